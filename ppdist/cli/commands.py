@@ -1,0 +1,190 @@
+"""The commands and their arguments. Each imports what it needs when it runs, so that --help answers at once."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import ppdist
+from ppdist.cli.terminal import terminal
+from ppdist.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Fit = Annotated[str, Argument(metavar="FIT.zarr", help="The store that 'ppdist fit' wrote.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+Draws = Annotated[int, Option(metavar="N", help="Posterior draws to use, in total.")]
+Exact = Annotated[bool, Option("--exact", help="Use the direct formula. The default is within 0.001 SDs of it.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. All, by default.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ppdist {ppdist.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Wall-to-wall maps with honest uncertainty, from field plots and covariate rasters."""
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write.")] = Path("ppdist-demo"),
+    workers: Workers = None,
+) -> None:
+    """Simulate a forest of 4 million pixels, fit it, map it, and draw the result."""
+    with terminal():
+        from ppdist.cli.output import summary_text
+        from ppdist.demo.run import run_demo
+        from ppdist.jobs.cluster import connect
+
+        with connect(workers=workers) as client:
+            result = run_demo(folder, client)
+        print(summary_text(result.posterior))
+        print(f"\nThe 95% intervals hold the truth at {result.coverage:.1%} of {result.pixels:,} pixels.")
+        print(f"Map: {result.map}\nPicture: {result.picture}")
+
+
+@app.command()
+def fit(
+    plots: Annotated[str, Argument(metavar="PLOTS", help="A CSV file of plots.")],
+    formula: Annotated[list[str], Option(metavar="F", help="Such as 'log(biomass) ~ elev + C(soil)'.")],
+    out: Annotated[str, Option(metavar="FIT.zarr", help="The store to write, or to finish.")],
+    coords: Annotated[str, Option(metavar="X,Y", help="The columns of east and north coordinates.")] = "x,y",
+    crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the coordinates, such as EPSG:3338.")] = None,
+    knots: Annotated[str | None, Option(metavar="N|FILE", help="A count (144 by default) or a CSV file.")] = None,
+    process: Annotated[str, Option(metavar="P", help="modified, plain, full or none.")] = "modified",
+    kernel: Annotated[str, Option(metavar="K", help="The correlation function.")] = "exponential",
+    family: Annotated[str, Option(metavar="F", help="The response's distribution.")] = "gaussian",
+    method: Annotated[str, Option(metavar="M", help="The method of inference.")] = "mcmc",
+    prior: Annotated[list[str] | None, Option(metavar="NAME=SPEC", help="Such as 'range=U(200,20000)'.")] = None,
+    chains: Annotated[int, Option(metavar="N", help="Chains to run.")] = 4,
+    draws: Annotated[int, Option(metavar="N", help="Draws to keep in each chain.")] = 1000,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a model to field plots, and print its summary."""
+    with terminal():
+        from ppdist.cli.output import summary_text
+        from ppdist.jobs.cluster import connect
+
+        model = ppdist.Model(
+            formula,
+            knots=_count_or_file(knots),
+            process=process,
+            kernel=kernel,
+            family=family,
+            priors=_priors(prior or []),
+        )
+        with connect(workers=workers, scheduler=scheduler) as client:
+            posterior = ppdist.fit(
+                model,
+                plots,
+                coords=coords,
+                crs=crs,
+                store=out,
+                method=method,
+                chains=chains,
+                draws=draws,
+                seed=seed,
+                overwrite=overwrite,
+                client=client,
+            )
+        print(summary_text(posterior))
+
+
+def _count_or_file(knots: str | None) -> float | str | None:
+    if knots is None or not re.fullmatch(r"[+-]?\d+(\.\d*)?", knots):
+        return knots
+    return float(knots) if "." in knots else int(knots)
+
+
+def _priors(options: list[str]) -> dict[str, str]:
+    priors: dict[str, str] = {}
+    for option in options:
+        name, _, text = (part.strip() for part in option.rpartition("="))  # a coefficient's name may hold a '='
+        if not name:
+            raise InputError(f"--prior takes NAME=SPEC, such as 'tau2=IG(2,10)', not {option!r}.")
+        if priors.setdefault(name, text) != text:
+            raise InputError(f"There are two priors for {name}. Give one.")
+    return priors
+
+
+@app.command()
+def summary(store: Fit, json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
+    """Print a fit's parameters and diagnostics."""
+    with terminal():
+        from ppdist.cli.output import summary_json, summary_text
+
+        print((summary_json if json else summary_text)(ppdist.open_posterior(store)))
+
+
+@app.command()
+def predict(
+    store: Fit,
+    sites: Annotated[str, Argument(metavar="SITES", help="A CSV file with coordinates and covariates.")],
+    out: Annotated[str, Option(metavar="PRED.csv", help="The sites' columns, then the predictions.")],
+    coords: Annotated[str | None, Option(metavar="X,Y", help="The coordinate columns, if not the plots'.")] = None,
+    crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the sites, if not the plots'.")] = None,
+    draws: Draws = 1000,
+    exact: Exact = False,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict at the sites of a table."""
+    with terminal():
+        from ppdist.io.predictions import check_destination, write_predictions
+
+        location = check_destination(out, sites, overwrite=overwrite)
+        predictions = ppdist.predict(store, sites, coords=coords, crs=crs, draws=draws, exact=exact, seed=seed)
+        write_predictions(predictions, location)
+        print(f"Predicted {int(predictions['mean'].count()):,} of {predictions.sizes['site']:,} sites: {location}")
+
+
+@app.command("map")
+def map_(
+    store: Fit,
+    rasters: Annotated[list[str], Argument(metavar="[NAME=]RASTER...", help="The covariates, on one grid.")],
+    out: Annotated[str, Option(metavar="MAP.zarr|MAP.tif", help="The store or GeoTIFF to write, or to finish.")],
+    draws: Draws = 500,
+    tile: Annotated[int, Option(metavar="N", help="The side of one task's square of pixels.")] = 512,
+    exact: Exact = False,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict at every valid pixel of the covariate rasters."""
+    with terminal():
+        from ppdist.io.location import Location
+        from ppdist.jobs.cluster import connect
+
+        with connect(workers=workers, scheduler=scheduler) as client:
+            result = ppdist.predict_raster(
+                store,
+                rasters,
+                store=out,
+                draws=draws,
+                tile=tile,
+                exact=exact,
+                seed=seed,
+                overwrite=overwrite,
+                client=client,
+            )
+        print(f"Mapped {result.attrs['mapped_pixels']:,} pixels: {Location.of(out)}")

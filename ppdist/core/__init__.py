@@ -1,0 +1,1 @@
+"""Numba kernels and linear algebra: arrays in, arrays out."""

@@ -1,0 +1,31 @@
+"""Reductions over the draws of each site."""
+
+import math
+
+import numpy as np
+
+from ppdist.core.jit import Array, jit_reduction
+
+
+@jit_reduction
+def summarise_sorted(draws: Array, probabilities: Array) -> Array:
+    """Mean, SD and quantiles of each ascending row, as an array of shape (2 + quantiles, sites).
+
+    The k-th of n draws stands at probability (k - 1/2) / n (Hazen's rule), the middle of its stratum.
+    """
+    sites, count = draws.shape
+    out = np.empty((2 + len(probabilities), sites))
+    for i in range(sites):
+        pivot = draws[i, count // 2]  # sums about the median do not cancel
+        total = squares = 0.0
+        for draw in range(count):
+            deviation = np.float64(draws[i, draw] - pivot)
+            total += deviation
+            squares += deviation * deviation
+        out[0, i] = pivot + total / count
+        out[1, i] = math.sqrt((squares - total * total / count) / (count - 1))
+        for j in range(len(probabilities)):
+            position = min(max(probabilities[j] * count - 0.5, 0.0), count - 1.0)
+            below = min(int(position), count - 2)
+            out[2 + j, i] = draws[i, below] + (position - below) * (draws[i, below + 1] - draws[i, below])
+    return out

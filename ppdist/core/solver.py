@@ -1,0 +1,105 @@
+"""The linear-Gaussian problem to which every model reduces once its kernel parameters are given.
+
+    y = B z + X β + e,    z ~ N(0, s I),    e ~ N(0, s D),    a Gaussian or flat prior on β
+
+All that the data say is in the Gram matrix [B X y]' D⁻¹ [B X y], which is a sum over blocks of rows. One Cholesky
+factor of it holds the marginal likelihood and the conditional of z and β, for every overall scale s at once.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core import blas
+from ppdist.core.jit import Array, jit
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Gram:
+    """What a set of rows says about the unknowns."""
+
+    matrix: Array  # (k + 1, k + 1), lower triangle; y is last
+    log_determinant: float  # of D
+    rows: int
+
+    @classmethod
+    def of_whitened(cls, columns: Array, log_determinant: float) -> "Gram":
+        """From the transpose of D^(-1/2) [H y], of shape (k + 1, rows)."""
+        matrix = np.zeros((len(columns), len(columns)))
+        blas.add_gram(matrix, columns)
+        return cls(matrix, log_determinant, columns.shape[1])
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.matrix + other.matrix, self.log_determinant + other.log_determinant, self.rows + other.rows)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The Gaussian distribution of z and β given y."""
+
+    log_likelihood: float  # with both integrated out
+    scale: float
+    leading: Array  # (m + p + 1, m): the columns of the Gram matrix's factor that belong to z
+    trailing: Array  # (p + 1, p + 1): the factor for [X y], prior included
+
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """Turn m + p standard normals into a draw of z and β. Zeros give the mean."""
+        m = self.leading.shape[1]
+        beta = _back_substitute(self.trailing[:-1, :-1], self.trailing[-1, :-1] + normals[m:])
+        pull = self.leading[-1] - beta @ self.leading[m:-1]
+        return _back_substitute(self.leading[:m], pull + math.sqrt(self.scale) * normals[:m]), beta
+
+
+def _back_substitute(lower: Array, vector: Array) -> Array:
+    return blas.solve_lower(np.ascontiguousarray(lower), vector[:, None], transpose=True)[:, 0]
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """The problem with z integrated out, which leaves only work in the size of β."""
+
+    leading: Array
+    trailing: Array  # T, where T T' = [X y]' (B B' + D)⁻¹ [X y]
+    log_determinant: float  # of B B' + D
+    rows: int
+
+    @classmethod
+    def of(cls, gram: Gram, coefficients: int) -> "Factorisation":
+        m = len(gram.matrix) - coefficients - 1
+        matrix = gram.matrix.copy()
+        matrix[np.diag_indices(m)] += 1.0
+        factor = blas.cholesky(matrix)
+        log_determinant = gram.log_determinant + 2 * float(np.log(factor.diagonal()[:m]).sum())
+        return cls(factor[:, :m].copy(), factor[m:, m:], log_determinant, gram.rows)
+
+    @property
+    def misfit(self) -> float:
+        """The generalised least-squares sum of squares at s = 1."""
+        return float(self.trailing[-1, -1] ** 2)
+
+    def condition(self, scale: float, prior: Gram) -> Conditional:
+        """Integrate β out. Its prior is given as rows of [X y], and is flat where there are none."""
+        factor = blas.cholesky(self.trailing @ self.trailing.T / scale + prior.matrix)
+        diagonal = factor.diagonal()
+        deviance = (
+            (self.rows + prior.rows - len(factor) + 1) * _LOG_2PI
+            + self.rows * math.log(scale)
+            + self.log_determinant
+            + prior.log_determinant
+            + 2 * np.log(diagonal[:-1]).sum()
+            + diagonal[-1] ** 2
+        )
+        return Conditional(-0.5 * float(deviance), scale, self.leading, factor)
+
+
+@jit
+def unexplained(basis: Array) -> Array:
+    """1 - |b|² for each column b of a whitened basis: the share of a site's variance that the knots miss."""
+    share = np.ones(basis.shape[1])
+    for k in range(basis.shape[0]):
+        for i in range(basis.shape[1]):
+            share[i] -= basis[k, i] * basis[k, i]
+    return np.maximum(share, 0.0)

@@ -1,0 +1,1 @@
+"""A whole job on a simulated landscape, with nothing to download."""

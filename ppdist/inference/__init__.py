@@ -1,0 +1,1 @@
+"""The marginal posterior, and samplers for it as pure steps."""

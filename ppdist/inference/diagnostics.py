@@ -1,0 +1,84 @@
+"""The summary of a fit, and what it means in plain words."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+from ppdist.core.solver import unexplained
+from ppdist.errors import listing
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels import KnotBasis
+
+_RHAT_LIMIT = 1.01
+_ESS_PER_CHAIN = 100
+_CAPTURED_LIMIT = 0.5
+_BLOCK = 4096
+
+
+def summarise(parameters: Mapping[str, Array]) -> pd.DataFrame:
+    """One row for each (chain, draw) array, with rank-normalised split R-hat and effective sample sizes."""
+    from arviz_stats.base import array_stats  # a second to import, which prediction need not spend
+
+    rows = {}
+    for name, draws in parameters.items():
+        # ArviZ takes differences below 1e-15 for none, whatever the units.
+        standard = (draws - draws.mean()) / (draws.std() or 1.0)
+        # It also wants two chains for R-hat. One chain's halves can still be compared.
+        half = draws.shape[1] // 2
+        compared = standard if len(draws) > 1 else standard[0, : 2 * half].reshape(2, half)
+        with np.errstate(all="ignore"):
+            rows[name] = [
+                draws.mean(),
+                draws.std(ddof=1),
+                *np.quantile(draws, [0.025, 0.5, 0.975]),
+                float(array_stats.ess(standard, method="bulk")),
+                float(array_stats.ess(standard, method="tail", prob=(0.05, 0.95))),
+                float(array_stats.rhat(compared, method="rank")),
+            ]
+    columns = ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "ess_tail", "rhat"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
+
+
+def captured_share(model: FrozenModel, sites: Array, phi: float) -> float:
+    """The share of the process's variance that the knots account for, averaged over the sites."""
+    basis = KnotBasis.at(model.kernel, model.knot_points, phi)
+    missed = 0.0
+    for start in range(0, sites.shape[1], _BLOCK):
+        block = sites[:, start : start + _BLOCK]
+        missed += unexplained(basis.fill(block, np.empty((len(basis.factor), block.shape[1])))).sum()
+    return 1 - missed / sites.shape[1]
+
+
+def notes(table: pd.DataFrame, model: FrozenModel, chains: int, captured: float | None) -> list[str]:
+    """What a user should know before trusting the fit. Empty when all is well."""
+    found = []
+    if len(unsettled := table[~(table["rhat"] <= _RHAT_LIMIT)]):
+        found.append(
+            f"The chains disagree on {listing(unsettled.index)}: R-hat reaches {unsettled['rhat'].max():.3f}, and "
+            f"should be at most {_RHAT_LIMIT}. Do not rely on the intervals yet. Run more draws."
+        )
+    if len(scarce := table[~(table["ess_bulk"] >= _ESS_PER_CHAIN * chains)]):
+        found.append(
+            f"There are too few effective draws of {listing(scarce.index)}: as few as "
+            f"{scarce['ess_bulk'].min():.0f}, where {_ESS_PER_CHAIN * chains} are wanted. Run more draws."
+        )
+    for name, prior in model.scalar_priors.items():
+        for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
+            if 0 < bound < np.inf and _presses(bound, table.at[name, tail], table.at[name, "q50"]):
+                found.append(
+                    f"{name} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
+                    f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
+                )
+    if captured is not None and captured < _CAPTURED_LIMIT:
+        found.append(
+            f"The knots are too sparse for the fitted range of {table.at['range', 'q50']:.4g}: they carry only "
+            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots."
+        )
+    return found
+
+
+def _presses(bound: float, tail: float, median: float) -> bool:
+    """Whether a tail ends at the bound. The ratio is 0.05 for a flat density, and 0.15 for a normal cut at 1.9 SD."""
+    return abs(np.log(tail / bound)) < 0.15 * abs(np.log(median / tail))

@@ -1,0 +1,72 @@
+"""A raster's grid and its tiling: small values that hold no pixels."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+from affine import Affine
+
+from ppdist.core.jit import Array
+from ppdist.model.space import same_crs
+
+Window = tuple[slice, slice]  # rows, columns
+_ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
+
+
+@dataclass(frozen=True)
+class Grid:
+    transform: Affine  # from (column, row) at a pixel's corner to coordinates
+    height: int
+    width: int
+    crs: pyproj.CRS | None
+
+    def centres(self, rows: Array, columns: Array) -> Array:
+        """The (2, n) coordinates of pixels."""
+        return _apply(self.transform, columns + 0.5, rows + 0.5)
+
+    def pixels(self, xy: Array) -> Array:
+        """The inverse of `centres`: fractional rows and columns."""
+        return _apply(~self.transform, xy[0], xy[1])[::-1] - 0.5
+
+    def matches(self, other: "Grid") -> bool:
+        if (self.height, self.width) != (other.height, other.width):
+            return False
+        if self.crs is not None and other.crs is not None and not same_crs(self.crs, other.crs):
+            return False
+        corners = np.array([[0, 0, self.height], [0, self.width, 0]])
+        return bool(np.abs(self.pixels(other.centres(*corners)) - corners).max() < _ALIGNED)
+
+    def __str__(self) -> str:
+        t, crs = self.transform, "no CRS" if self.crs is None else self.crs.name
+        return f"{self.height} × {self.width} pixels of {t.a:.10g} × {t.e:.10g} from ({t.c:.10g}, {t.f:.10g}), {crs}"
+
+    def to_record(self) -> list[Any]:
+        return [list(self.transform.to_gdal()), self.height, self.width, self.crs and self.crs.to_wkt()]
+
+
+def _apply(t: Affine, first: Array, second: Array) -> Array:
+    return np.array([t.a * first + t.b * second + t.c, t.d * first + t.e * second + t.f])
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Square tiles, numbered row by row."""
+
+    height: int
+    width: int
+    size: int
+
+    def __len__(self) -> int:
+        return math.ceil(self.height / self.size) * math.ceil(self.width / self.size)
+
+    def __getitem__(self, number: int) -> Window:
+        if not 0 <= number < len(self):
+            raise IndexError(number)
+        top, left = (self.size * index for index in divmod(number, math.ceil(self.width / self.size)))
+        return slice(top, min(top + self.size, self.height)), slice(left, min(left + self.size, self.width))
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return min(self.size, self.height), min(self.size, self.width)

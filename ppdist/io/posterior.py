@@ -1,0 +1,66 @@
+"""The public view of a finished fit."""
+
+import functools
+
+import pandas as pd
+import xarray as xr
+
+from ppdist.errors import InputError
+from ppdist.inference import diagnostics
+from ppdist.io.location import Location, PathLike
+from ppdist.io.posterior_store import StoredFit
+from ppdist.io.store import Store
+
+
+class Posterior:
+    """A finished fit, as `fit` and `open_posterior` return it."""
+
+    def __init__(self, stored: StoredFit) -> None:
+        self._stored = stored
+
+    @property
+    def store(self) -> str:
+        """The path or URL of the Zarr store."""
+        return self._stored.store.location.url
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The parameters' draws, by `chain` and `draw`."""
+        return self._stored.groups["posterior"].copy(deep=True)
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each parameter: mean, SD, quantiles, effective sample sizes and rank R-hat."""
+        return self._summary.copy()
+
+    def notes(self) -> list[str]:
+        """In plain words, any reason not to trust the fit. Empty when there is none."""
+        facts = self._stored.attributes
+        return diagnostics.notes(self._summary, self._stored.model, facts["chains"], facts["captured_share"])
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        model, draws = self._stored.model, self._stored.groups["posterior"]
+        parameters = {name: draws[name].to_numpy() for name in model.parameters}
+        for j, coefficient in enumerate(model.design.coefficients):
+            parameters[f"beta[{coefficient}]"] = draws["beta"].to_numpy()[..., j]
+        return diagnostics.summarise(parameters)
+
+    def __repr__(self) -> str:
+        facts, formula = self._stored.attributes, self._stored.model.design.formula.text
+        return f"<Posterior of {formula!r}: {facts['chains']} chains of {facts['draws']} draws>"
+
+
+def open_posterior(store: PathLike) -> Posterior:
+    """Open the store that `fit` wrote."""
+    return Posterior(StoredFit.open(Store(Location.of(store))))
+
+
+def stored_fit(posterior: Posterior | PathLike) -> StoredFit:
+    """What lies behind a posterior, or behind the address of one."""
+    if isinstance(posterior, Posterior):
+        return posterior._stored
+    try:
+        location = Location.of(posterior)
+    except InputError:
+        raise InputError(f"Expected a Posterior or its store's path, not a {type(posterior).__name__}.") from None
+    return StoredFit.open(Store(location))

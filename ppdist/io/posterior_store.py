@@ -1,0 +1,176 @@
+"""The posterior store: ArviZ's groups, and the model and knots that mapping needs."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.inference.chain import SEGMENT, ChainState
+from ppdist.inference.modes import Mode
+from ppdist.io.fingerprint import digest
+from ppdist.io.store import COMPRESSOR, Store
+from ppdist.model.frozen import FrozenModel
+from ppdist.prediction.draws import Draws
+
+KIND = "posterior"
+_GROUPS = ("posterior", "sample_stats", "latent")
+
+
+@dataclass(frozen=True)
+class _Variable:
+    group: str
+    name: str
+    axes: tuple[tuple[str, int], ...] = ()  # after chain and draw
+    dtype: str = "float64"
+
+    @property
+    def path(self) -> str:
+        return f"{self.group}/{self.name}"
+
+
+def _variables(model: FrozenModel) -> list[_Variable]:
+    sized = [
+        _Variable("posterior", "beta", (("coefficient", len(model.design.coefficients)),)),
+        _Variable("latent", "knot_values", (("knot", model.knots.shape[1]),)),
+    ]
+    return [
+        *(_Variable("posterior", name) for name in model.parameters),
+        *(variable for variable in sized if variable.axes[0][1]),
+        _Variable("sample_stats", "lp"),
+        _Variable("sample_stats", "accepted", dtype="bool"),
+    ]
+
+
+def _load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
+    knots = zarr.open_array(store.zarr_store(), path="latent/knots", mode="r")[:]
+    return FrozenModel.from_record(attributes["model"], np.transpose(knots))
+
+
+@dataclass(frozen=True)
+class PosteriorWriter:
+    """Each chunk holds one segment of one chain, so no two chains ever write the same chunk."""
+
+    store: Store
+    model: FrozenModel
+    chains: int
+    draws: int
+
+    def begin(self, inputs: dict[str, Any], facts: dict[str, Any], *, overwrite: bool) -> "PosteriorWriter | None":
+        """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do."""
+        attributes = {"model": self.model.to_record(), "chains": self.chains, "draws": self.draws, **facts}
+        found = self.store.begin(KIND, inputs, attributes, self._build, overwrite=overwrite)
+        if found["draws"] > self.draws:
+            raise InputError(
+                f"{self.store.location} already exists with {found['draws']:,} draws a chain, more than the "
+                f"{self.draws:,} asked for. Choose another name, or use --overwrite to replace it."
+            )
+        if found["draws"] == self.draws and found["complete"]:
+            return None
+        self.store.write_attributes(found | {"draws": self.draws, "complete": False})
+        # Knots and default priors may round differently on another machine; the stored ones count.
+        writer = PosteriorWriter(self.store, _load_model(self.store, found), self.chains, self.draws)
+        for variable in _variables(writer.model):
+            array = self.store.array(variable.path)
+            if array.shape[1] != self.draws:
+                array.resize((self.chains, self.draws, *array.shape[2:]))
+        return writer
+
+    def _build(self) -> None:
+        root = self.store.group()
+        for group in _GROUPS:
+            root.create_group(group, attributes={"inference_library": "ppdist"})
+        root.create_array("latent/knots", data=self.model.knots.T.copy(), dimension_names=("knot", "axis"))
+        for variable in _variables(self.model):
+            sizes = [size for _, size in variable.axes]
+            root.create_array(
+                variable.path,
+                shape=(self.chains, self.draws, *sizes),
+                chunks=(1, SEGMENT, *sizes),
+                dtype=variable.dtype,
+                fill_value=np.nan if variable.dtype == "float64" else False,
+                compressors=COMPRESSOR,
+                dimension_names=("chain", "draw", *(name for name, _ in variable.axes)),
+            )
+
+    def mode(self, start: int) -> Mode | None:
+        record = self.store.record(f"modes/{start}")
+        return None if record is None else Mode.from_record(record)
+
+    def put_mode(self, start: int, mode: Mode) -> None:
+        self.store.put_record(f"modes/{start}", mode.to_record())
+
+    def last_state(self, chain: int) -> ChainState | None:
+        steps = max(map(int, self.store.record_names(f"chains/{chain}")), default=None)
+        return None if steps is None else ChainState.from_record(self.store.record(f"chains/{chain}/{steps}"))
+
+    def put_segment(self, state: ChainState, segment: Mapping[str, Array]) -> None:
+        """Write the draws that led to `state`, and only then the checkpoint that vouches for them."""
+        for variable in _variables(self.model) if segment else ():
+            values = segment[variable.name]
+            self.store.array(variable.path)[state.chain, state.drawn - len(values) : state.drawn] = values
+        self.store.put_record(f"chains/{state.chain}/{state.steps}", state.to_record())
+
+    def read(self, path: str) -> Array:
+        return np.asarray(self.store.array(path)[:])
+
+    def finish(self, results: Mapping[str, Any]) -> None:
+        labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
+        if self.model.design.coefficients:
+            labels["posterior/coefficient"] = self.model.design.coefficients
+        for group in _GROUPS:
+            labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
+        root = self.store.group()
+        for path, values in labels.items():
+            dtype: Any = "int64" if isinstance(values, range) else str
+            names = (path.partition("/")[2],)
+            array = root.create_array(path, shape=len(values), dtype=dtype, dimension_names=names, overwrite=True)
+            array[:] = np.array(values, dtype=object if dtype is str else dtype)
+        paths = [variable.path for variable in _variables(self.model)]
+        self.store.finish(results, [*_GROUPS, "latent/knots", *paths, *labels])
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """A complete posterior store."""
+
+    store: Store
+    attributes: dict[str, Any]
+    model: FrozenModel
+    groups: dict[str, xr.Dataset]  # in memory, so that replacing the store does not change them
+
+    @classmethod
+    def open(cls, store: Store) -> "StoredFit":
+        attributes = store.open(KIND)
+        try:
+            model = _load_model(store, attributes)
+            groups = {name: xr.open_zarr(store.zarr_store(), group=name, chunks=None).load() for name in _GROUPS}
+            lost = [v.path for v in _variables(model) if not np.isfinite(groups[v.group][v.name]).all()]
+        except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
+            raise InputError(f"{store.location} is damaged: {error}") from None
+        if lost or not np.isfinite(model.knots).all():
+            raise InputError(f"{store.location} is damaged: parts of {', '.join(lost) or 'the knots'} are missing.")
+        return cls(store, attributes, model, groups)
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(self.attributes["inputs"], self.attributes["draws"])
+
+    @functools.cached_property
+    def draws(self) -> Draws:
+        count = self.attributes["chains"] * self.attributes["draws"]
+
+        def pooled(group: str, name: str, absent: Array) -> Array:
+            variable = self.groups[group].get(name)
+            return absent if variable is None else variable.to_numpy().reshape(count, *variable.shape[2:])
+
+        return Draws(
+            beta=pooled("posterior", "beta", np.empty((count, 0))),
+            knot_values=pooled("latent", "knot_values", np.empty((count, 0))),
+            **{name: pooled("posterior", name, np.zeros(count)) for name in ("sigma2", "tau2", "phi")},
+        )

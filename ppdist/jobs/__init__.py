@@ -1,0 +1,1 @@
+"""Whole jobs, and all use of Dask: clients, chains, tiles and resuming."""

@@ -1,0 +1,89 @@
+"""The task that reads, predicts and writes one tile."""
+
+import functools
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.io.grid import Grid, Window
+from ppdist.io.map_store import MapWriter
+from ppdist.io.posterior_store import StoredFit
+from ppdist.io.rasters import RasterStack
+from ppdist.io.store import Store
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.space import convert
+from ppdist.prediction.patches import LARGEST
+from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.reducers import Summary
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Says how to make the predictor. It travels with every tile, and each worker follows it once."""
+
+    posterior: Store
+    fingerprint: str
+    reducer: Summary
+    draws: int
+    seed: int
+    exact: bool
+
+
+_building = threading.Lock()
+
+
+@functools.lru_cache(maxsize=2)
+def _follow(recipe: Recipe) -> tuple[FrozenModel, Predictor]:
+    fit = StoredFit.open(recipe.posterior)
+    if fit.fingerprint != recipe.fingerprint:
+        raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
+    draws = fit.draws.thin(recipe.draws)
+    return fit.model, Predictor(fit.model, draws, recipe.reducer, seed=recipe.seed, exact=recipe.exact)
+
+
+def map_tile(recipe: Recipe, stack: RasterStack, writer: MapWriter, number: int) -> None:
+    window = writer.tiling[number]
+    tile = stack.read(window)
+    if tile is None:
+        writer.put_tile(number, None, 0, 0)
+        return
+    with _building:
+        model, predictor = _follow(recipe)
+    values, valid = _predict_tile(model, predictor, tile, window, stack.grid, len(writer.variables))
+    mapped = np.isfinite(values).all(axis=0)
+    values[:, ~mapped] = np.nan
+    writer.put_tile(number, values, int(mapped.sum()), valid - int(mapped.sum()))
+
+
+def _predict_tile(
+    model: FrozenModel, predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid, variables: int
+) -> tuple[Array, int]:
+    """The map's values, and the number of valid pixels."""
+    layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
+    valid = functools.reduce(np.logical_and, map(np.isfinite, layers.values()))
+    values = np.full((variables, *valid.shape), np.nan, dtype=np.float32)
+    top, left = window[0].start, window[1].start
+
+    def coordinates(rows: Array, columns: Array) -> Array:
+        return convert(grid.centres(rows, columns), grid.crs, model.space.crs)
+
+    def locate(rows: Array, columns: Array) -> Array:
+        return model.space.embed(coordinates(rows, columns))
+
+    # A strip at a time bounds the design matrix. Strips end where the predictor's squares do.
+    for start in range(-(top % LARGEST), len(valid), LARGEST):
+        rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
+        rows += max(start, 0)
+        data = {name: layer[rows, columns] for name, layer in layers.items()}
+        if set(model.design.formula.covariates) - set(data):
+            data = dict(zip(model.coords, coordinates(rows + top, columns + left), strict=True)) | data
+        design = model.design.matrix(data, len(rows))
+        defined = np.isfinite(design).all(axis=1)
+        rows, columns = rows[defined], columns[defined]
+        with np.errstate(over="ignore"):
+            values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, design[defined])
+    return values, int(valid.sum())

@@ -1,0 +1,1 @@
+"""The parts of a model: formula, response, kernel, process, priors and knots."""

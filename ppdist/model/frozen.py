@@ -1,0 +1,91 @@
+"""A model with everything that the plots decide filled in."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import require_choice
+from ppdist.model.design import Design
+from ppdist.model.kernels import KERNELS, Kernel
+from ppdist.model.priors import ScalarPrior, is_coefficient, scalar_prior
+from ppdist.model.process import PROCESSES, Process
+from ppdist.model.response import RESPONSES, Response
+from ppdist.model.space import Extent, Space, parse_crs
+from ppdist.model.spec import FAMILIES
+
+
+@dataclass(frozen=True)
+class FrozenModel:
+    """With the draws, this is all that prediction needs. It holds no plot."""
+
+    design: Design
+    process_name: str
+    kernel_name: str
+    family_name: str
+    priors: dict[str, str]
+    space: Space
+    coords: tuple[str, str]  # the names of the coordinate columns
+    knots: Array  # (2, m), in the CRS
+    extent: Extent
+
+    @property
+    def process(self) -> Process:
+        return PROCESSES[self.process_name]
+
+    @property
+    def kernel(self) -> Kernel:
+        return KERNELS[self.kernel_name]
+
+    @property
+    def response(self) -> Response:
+        return RESPONSES[self.design.formula.transform]
+
+    @functools.cached_property
+    def knot_points(self) -> Array:
+        """(axes, m), in the embedding space."""
+        return self.space.embed(self.knots)
+
+    @functools.cached_property
+    def scalar_priors(self) -> dict[str, ScalarPrior]:
+        """Of the parameters that are sampled: those that are not integrated out."""
+        return {name: scalar_prior(name, text) for name, text in self.priors.items() if not is_coefficient(name)}
+
+    @property
+    def parameters(self) -> list[str]:
+        """The scalar parameters that are reported."""
+        return ["sigma2", "tau2", "phi", "range"] if self.process.spatial else ["tau2"]
+
+    def to_record(self) -> dict[str, Any]:
+        """As JSON values, but for the knots, which are stored as an array."""
+        return {
+            "outcomes": [self.design.to_record()],
+            "process": self.process_name,
+            "kernel": self.kernel_name,
+            "family": self.family_name,
+            "priors": self.priors,
+            "crs": None if self.space.crs is None else self.space.crs.to_wkt(),
+            "coords": list(self.coords),
+            "extent": asdict(self.extent) | {"centre": list(self.extent.centre)},
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], knots: Array) -> "FrozenModel":
+        require_choice("process", record["process"], PROCESSES)
+        require_choice("kernel", record["kernel"], KERNELS)
+        require_choice("family", record["family"], FAMILIES)
+        (design,) = record["outcomes"]
+        return cls(
+            Design.from_record(design),
+            record["process"],
+            record["kernel"],
+            record["family"],
+            record["priors"],
+            Space(parse_crs(record["crs"])),
+            tuple(record["coords"]),
+            np.ascontiguousarray(knots),
+            Extent(tuple(record["extent"]["centre"]), record["extent"]["radius"]),
+        )

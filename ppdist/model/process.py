@@ -1,0 +1,97 @@
+"""Treatments of the spatial process. Each turns its covariance into the solver's Gram matrix.
+
+`columns` is the transpose of [X y], of shape (p + 1, n). Covariances are in units of the nugget τ², which is the
+solver's overall scale, so they depend only on φ and the ratio σ² / τ².
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core import blas
+from ppdist.core.jit import Array
+from ppdist.core.solver import Gram, unexplained
+from ppdist.model.kernels import Kernel, KnotBasis, correlation_matrix
+
+# Rows handled at a time: enough for BLAS to run at speed, few enough to stay in the processor's cache.
+_ROWS = 480
+FULL_PROCESS_LIMIT = 5000
+
+
+@dataclass(frozen=True)
+class Process:
+    """What the rest of the package needs to know of a choice of `process`."""
+
+    spatial: bool
+    chooses_knots: bool  # else a spatial process has a knot at every site
+    keeps_residual: bool  # the variance that the knots miss is added to each site's own
+
+
+PROCESSES = {
+    "none": Process(spatial=False, chooses_knots=False, keeps_residual=False),
+    "plain": Process(spatial=True, chooses_knots=True, keeps_residual=False),
+    "modified": Process(spatial=True, chooses_knots=True, keeps_residual=True),
+    "full": Process(spatial=True, chooses_knots=False, keeps_residual=True),
+}
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The plots reduced to a Gram matrix."""
+
+    gram: Gram
+    # From a draw of the solver's z and β, and τ², to a draw of the process at the knots.
+    knot_values: Callable[[Array, Array, float, np.random.Generator], Array]
+
+
+def reduce_plots(
+    process: Process, kernel: Kernel, knots: Array, sites: Array, columns: Array, ratio: float, phi: float
+) -> Reduction:
+    if not process.spatial:
+        return Reduction(Gram.of_whitened(columns, 0.0), lambda *_: np.empty(0))
+    if not process.chooses_knots:
+        return _dense(ratio * correlation_matrix(kernel, knots, phi), sites, columns)
+    basis = KnotBasis.at(kernel, knots, phi)
+    gram = _low_rank_gram(basis, ratio, ratio if process.keeps_residual else 0.0, sites, columns)
+    return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))
+
+
+def _low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array, columns: Array) -> Gram:
+    """For the covariance ratio b(s)'b(t), plus 1 + residual (1 - |b(s)|²) on the diagonal."""
+    knots, rows = len(basis.factor), sites.shape[1]
+    size = knots + len(columns)
+    matrix, buffer, variance = np.zeros((size, size)), np.empty(size * _ROWS), np.empty(rows)
+    for start in range(0, rows, _ROWS):
+        part = slice(start, min(start + _ROWS, rows))
+        block = buffer[: size * (part.stop - start)].reshape(size, -1)
+        variance[part] = 1 + residual * unexplained(basis.fill(sites[:, part], block[:knots]))
+        block[knots:] = columns[:, part]
+        block *= 1 / np.sqrt(variance[part])
+        blas.add_gram(matrix, block)
+    matrix[:knots] *= math.sqrt(ratio)
+    matrix[:, :knots] *= math.sqrt(ratio)
+    return Gram(matrix, float(np.log(variance).sum()), rows)
+
+
+def _dense(knot_covariance: Array, sites: Array, columns: Array) -> Reduction:
+    """For the parent process, whose knots are the distinct sites in the order of `np.unique`. All of it is in D."""
+    knot_of_site = np.unique(sites, axis=1, return_inverse=True)[1].ravel()
+    covariance = knot_covariance.take(knot_of_site, axis=0).take(knot_of_site, axis=1)
+    covariance[np.diag_indices_from(covariance)] += 1.0
+    factor = blas.cholesky(covariance)
+    whitened = blas.solve_lower(factor, columns.T.copy())
+    knot_factor = functools.cache(lambda: blas.cholesky(knot_covariance))
+
+    def knot_values(z: Array, beta: Array, tau2: float, rng: np.random.Generator) -> Array:
+        """Draw from the prior, then krige what that draw leaves unexplained (Matheron's rule)."""
+        values = knot_factor() @ rng.normal(0, math.sqrt(tau2), len(knot_covariance))
+        noise = rng.normal(0, math.sqrt(tau2), len(factor))
+        misfit = columns[-1] - beta @ columns[:-1] - values[knot_of_site] - noise
+        weights = blas.solve_lower(factor, blas.solve_lower(factor, misfit[:, None]), transpose=True)
+        return values + knot_covariance @ np.bincount(knot_of_site, weights[:, 0])
+
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+    return Reduction(Gram.of_whitened(whitened.T.copy(), log_determinant), knot_values)

@@ -1,0 +1,1 @@
+"""Composition sampling and reducers for a block of sites."""
