@@ -15,7 +15,7 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
         "process": fit.model.process_name,
         "knots": fit.model.knots.shape[1],
         "priors": fit.model.priors,
-        **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "chains", "draws", "warm_up", "evaluations")},
+        **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "chains", "draws", "evaluations")},
     }
 
 

@@ -1,8 +1,9 @@
-"""Learning a proposal during warm-up.
+"""Learning the chains' proposal, in rounds of importance sampling.
 
-Every independence proposal, accepted or not, is an importance sample of the posterior. After each round the
-mixture is refitted to all of them, weighted against the average of the rounds' proposals (Cornuet et al. 2012,
-"Adaptive multiple importance sampling").
+After each round a mixture is fitted to all points so far, weighted against the average of the rounds' proposals
+(Cornuet et al. 2012, "Adaptive multiple importance sampling"). Variance parameters have posteriors with long, bent
+arms, and a chain sticks in any arm that its proposal underrates. So the rounds aim at a flattened posterior, and
+spend half of their points around those that they have underrated most.
 """
 
 import math
@@ -16,58 +17,64 @@ from scipy.special import logsumexp, softmax
 from ppdist.core.jit import Array
 from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.modes import Mode
+from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.target import Density
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10
-_GOOD_EFFICIENCY = 0.6
-_DEFENCE = 0.1  # the share of proposals that stay wide, so that no tail is ever starved
+ROUNDS, BATCHES, BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
+_FLATTENING = 0.45  # the power of the posterior that the rounds explore
+_FRONTIER = 6  # points
+_DEFENCE = 0.2  # the share of the final proposal that goes on exploring
 
 
 @dataclass(frozen=True)
-class Round:
-    proposal: Mixture
+class Batch:
     points: Array
     log_densities: Array  # finite, because checkpoints are JSON
 
-    @property
-    def efficiency(self) -> float:
-        """Effective points per point."""
-        weights = softmax(self.log_densities - self.proposal.log_density(self.points))
-        return float(1 / (weights @ weights) / len(weights))
-
     def to_record(self) -> list[Any]:
-        return [self.proposal.to_record(), self.points.tolist(), self.log_densities.tolist()]
+        return [self.points.tolist(), self.log_densities.tolist()]
 
     @classmethod
-    def from_record(cls, record: list[Any]) -> "Round":
-        return cls(Mixture.from_record(record[0]), np.array(record[1]), np.array(record[2]))
+    def from_record(cls, record: list[Any]) -> "Batch":
+        return cls(*map(np.array, record))
+
+
+def explore(density: Density, proposal: Mixture, seed: int, number: int) -> Batch:
+    rng = generator(seed, Purpose.EXPLORE, number)
+    points = np.array([proposal.draw(rng) for _ in range(BATCH_SIZE)])
+    return Batch(points, np.array([max(density(point).log_density, -1e300) for point in points]))
 
 
 def first_proposal(modes: Sequence[Mode]) -> Mixture:
-    """A widened t at every mode, weighted by its mass, but never so little that it goes unvisited."""
-    weights = softmax([mode.log_mass for mode in modes]) + 0.02
+    """A wide t at every mode, weighted by its mass, but never so little that it goes unvisited."""
+    weights = softmax([mode.log_mass for mode in modes]) + 0.05
     return Mixture(
         weights / weights.sum(),
         np.array([mode.position for mode in modes]),
-        np.array([1.5 * mode.covariance for mode in modes]),
+        np.array([4 * mode.covariance for mode in modes]),
         np.full(len(modes), 4.0),
     )
 
 
-def is_tuned(rounds: Sequence[Round]) -> bool:
-    if len(rounds) < _FEWEST_ROUNDS:
-        return False
-    return len(rounds) >= _MOST_ROUNDS or min(past.efficiency for past in rounds[-2:]) > _GOOD_EFFICIENCY
+def next_proposal(proposals: Sequence[Mixture], batches: Sequence[Batch]) -> Mixture:
+    """From each past round's proposal and all their batches. After the last round, this is the chains' proposal."""
+    points = np.concatenate([batch.points for batch in batches])
+    log_densities = np.concatenate([batch.log_densities for batch in batches])
+    proposed = logsumexp([proposal.log_density(points) for proposal in proposals], axis=0) - math.log(len(proposals))
+    flattened = _FLATTENING * log_densities - proposed
+    underrated = np.argsort(flattened)[-_FRONTIER:]
+    spread = 0.7 * _fit(points, flattened, 1, 30.0).scales
+    shares = 0.99 * softmax(flattened[underrated]) + 0.01 / _FRONTIER
+    frontier = Mixture(shares, points[underrated], np.repeat(spread, _FRONTIER, axis=0), np.full(_FRONTIER, 4.0))
+    exploring = _fit(points, flattened, 8, 6.0).blend(frontier, 0.5)
+    if len(proposals) < ROUNDS:
+        return exploring
+    return _fit(points, log_densities - proposed, 8, 30.0).blend(exploring, _DEFENCE)
 
 
-def next_proposal(rounds: Sequence[Round]) -> Mixture:
-    points = np.concatenate([past.points for past in rounds])
-    proposed = logsumexp([past.proposal.log_density(points) + math.log(len(past.points)) for past in rounds], axis=0)
-    log_weights = np.concatenate([past.log_densities for past in rounds]) - proposed
+def _fit(points: Array, log_weights: Array, most_components: int, freedom: float) -> Mixture:
     # Capping the few largest weights lets the fit move towards a find without collapsing onto it.
-    cap = np.sort(log_weights)[-round(len(points) ** 0.4)]
-    weights = softmax(np.minimum(log_weights, cap))
+    weights = softmax(np.minimum(log_weights, np.sort(log_weights)[-4]))
     weights /= weights @ weights
-    components = int(np.clip(weights.sum() // (12 * points.shape[1]), 1, 5))
-    overall = fit_mixture(points, weights, 1, 8.0)
-    wide = Mixture(overall.weights, overall.means, 3 * overall.scales, np.array([3.0]))
-    return fit_mixture(points, weights, components, 8.0).blend(wide.blend(rounds[0].proposal, 0.3), _DEFENCE)
+    components = int(np.clip(weights.sum() // (8 * points.shape[1]), 1, most_components))
+    return fit_mixture(points, weights, components, freedom)

@@ -12,7 +12,6 @@ import zarr
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.chain import SEGMENT, ChainState
-from ppdist.inference.modes import Mode
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import COMPRESSOR, Store
 from ppdist.model.frozen import FrozenModel
@@ -98,23 +97,16 @@ class PosteriorWriter:
                 dimension_names=("chain", "draw", *(name for name, _ in variable.axes)),
             )
 
-    def mode(self, start: int) -> Mode | None:
-        record = self.store.record(f"modes/{start}")
-        return None if record is None else Mode.from_record(record)
-
-    def put_mode(self, start: int, mode: Mode) -> None:
-        self.store.put_record(f"modes/{start}", mode.to_record())
-
     def last_state(self, chain: int) -> ChainState | None:
-        steps = max(map(int, self.store.record_names(f"chains/{chain}")), default=None)
-        return None if steps is None else ChainState.from_record(self.store.record(f"chains/{chain}/{steps}"))
+        drawn = max(map(int, self.store.record_names(f"chains/{chain}")), default=None)
+        return None if drawn is None else ChainState.from_record(self.store.record(f"chains/{chain}/{drawn}"))
 
     def put_segment(self, state: ChainState, segment: Mapping[str, Array]) -> None:
         """Write the draws that led to `state`, and only then the checkpoint that vouches for them."""
-        for variable in _variables(self.model) if segment else ():
+        for variable in _variables(self.model):
             values = segment[variable.name]
             self.store.array(variable.path)[state.chain, state.drawn - len(values) : state.drawn] = values
-        self.store.put_record(f"chains/{state.chain}/{state.steps}", state.to_record())
+        self.store.put_record(f"chains/{state.chain}/{state.drawn}", state.to_record())
 
     def read(self, path: str) -> Array:
         return np.asarray(self.store.array(path)[:])

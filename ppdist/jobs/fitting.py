@@ -15,7 +15,7 @@ from ppdist.io.posterior import Posterior
 from ppdist.io.posterior_store import PosteriorWriter, StoredFit
 from ppdist.io.store import Store
 from ppdist.io.tables import coordinate_names, read_table
-from ppdist.jobs.chains import find_modes, sample
+from ppdist.jobs.chains import run_chains
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
 from ppdist.jobs.preparation import prepare
@@ -81,15 +81,8 @@ def fit(
 
 
 def _complete(client: Client, target: Target, writer: PosteriorWriter, seed: int) -> None:
-    modes = find_modes(client, target, writer)
-    states = sample(client, target, writer, modes, seed)
+    evaluations = run_chains(client, target, writer, seed)
     captured = None
     if target.model.process.chooses_knots:
         captured = captured_share(target.model, target.plots.sites, float(np.median(writer.read("posterior/phi"))))
-    writer.finish(
-        {
-            "warm_up": [state.warm_up for state in states],
-            "evaluations": sum(part.evaluations for part in (*modes, *states)),  # type: ignore[attr-defined]
-            "captured_share": captured,
-        }
-    )
+    writer.finish({"evaluations": evaluations, "captured_share": captured})
