@@ -71,6 +71,13 @@ def _triangular(name: str, lower: Array, block: Array, transpose: bool) -> Array
     return block
 
 
+def aligned(size: int) -> Array:
+    """An uninitialised float64 buffer that starts on a cache line, where wide loads are fastest."""
+    buffer = np.empty(size + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + size]
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of L L' = `matrix`, from its lower triangle."""
     return _factorise("potrf", np.ascontiguousarray(np.tril(matrix)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ppdist.core.jit import Array, jit
 
-ORDER = 6  # nodes along each side of a square; a constant, so that `expand` unrolls
+ORDER = 8  # nodes along each side of a square; a constant, so that `expand` unrolls
 
 
 def nodes(low: float, high: float, count: int) -> Array:

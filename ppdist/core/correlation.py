@@ -38,6 +38,4 @@ def exponential(knots: Array, sites: Array, phi: float, out: Array) -> None:
             for i in range(count):
                 squared[i] += (sites[axis, i] - position) ** 2
         for i in range(count):
-            squared[i] = phi * math.sqrt(squared[i])
-        for i in range(count):
-            out[k, i] = _exp_negative(squared[i])
+            out[k, i] = _exp_negative(phi * math.sqrt(squared[i]))

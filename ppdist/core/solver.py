@@ -103,3 +103,12 @@ def unexplained(basis: Array) -> Array:
         for i in range(basis.shape[1]):
             share[i] -= basis[k, i] * basis[k, i]
     return np.maximum(share, 0.0)
+
+
+@jit
+def standardise(block: Array, variance: Array) -> None:
+    """Divide each column by the square root of its variance."""
+    weights = 1 / np.sqrt(variance)
+    for k in range(block.shape[0]):
+        for i in range(block.shape[1]):
+            block[k, i] *= weights[i]

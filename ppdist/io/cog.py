@@ -72,7 +72,7 @@ def cog_attributes(location: Location) -> dict[str, Any] | None:
 def open_cog(location: Location) -> xr.Dataset:
     import rioxarray
 
-    bands = rioxarray.open_rasterio(location.url, chunks=(1, _BLOCK, _BLOCK), masked=True, lock=False)
+    bands = rioxarray.open_rasterio(location.url, chunks={"band": 1, "y": _BLOCK, "x": _BLOCK}, masked=True, lock=False)
     assert isinstance(bands, xr.DataArray)
     layers = {name: bands.isel(band=i, drop=True).drop_attrs(deep=False) for i, name in enumerate(bands.long_name)}
     return xr.Dataset(layers, attrs=json.loads(bands.attrs[_TAG]))

@@ -46,7 +46,7 @@ class Design:
                 )
         learned: Learned = {}
         names = cls(formula, levels, learned, [])._assemble(data, rows, learned)[1]
-        return cls(formula, levels, _decode(json.dumps(learned, default=np.ndarray.tolist)), names)
+        return cls(formula, levels, _decode(_encode(learned)), names)
 
     def matrix(self, data: Mapping[str, Array], rows: int) -> Array:
         """(rows, coefficients). A row with an unseen level or an undefined transform is not finite."""
@@ -101,19 +101,27 @@ class Design:
         return {
             "formula": self.formula.text,
             "levels": self.levels,
-            "learned": json.loads(json.dumps(self.learned)),
+            "learned": _encode(self.learned),
             "coefficients": self.coefficients,
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Design":
-        learned = _decode(json.dumps(record["learned"]))
+        learned = _decode(record["learned"])
         return cls(parse_formula(record["formula"]), record["levels"], learned, record["coefficients"])
 
 
-def _decode(text: str) -> Learned:
-    """JSON has only text keys, and `poly` keeps its state under whole numbers."""
-    return json.loads(text, object_pairs_hook=lambda pairs: {int(k) if k.isdecimal() else k: v for k, v in pairs})
+def _encode(learned: Learned) -> Any:
+    return json.loads(json.dumps(learned, default=lambda array: {"array": array.tolist()}))
+
+
+def _decode(value: Any) -> Any:
+    """Restore what JSON lacks: arrays, and the whole-number keys under which `poly` keeps its state."""
+    if not isinstance(value, dict):
+        return value
+    if list(value) == ["array"]:
+        return np.array(value["array"])
+    return {int(key) if key.isdecimal() else key: _decode(item) for key, item in value.items()}
 
 
 def level_number(level: object) -> float | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.core.solver import Gram, unexplained
+from ppdist.core.solver import Gram, standardise, unexplained
 from ppdist.model.kernels import Kernel, KnotBasis, correlation_matrix
 
 # Rows handled at a time: enough for BLAS to run at speed, few enough to stay in the processor's cache.
@@ -63,13 +63,13 @@ def _low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array
     """For the covariance ratio b(s)'b(t), plus 1 + residual (1 - |b(s)|²) on the diagonal."""
     knots, rows = len(basis.factor), sites.shape[1]
     size = knots + len(columns)
-    matrix, buffer, variance = np.zeros((size, size)), np.empty(size * _ROWS), np.empty(rows)
+    matrix, buffer, variance = np.zeros((size, size)), blas.aligned(size * _ROWS), np.empty(rows)
     for start in range(0, rows, _ROWS):
         part = slice(start, min(start + _ROWS, rows))
         block = buffer[: size * (part.stop - start)].reshape(size, -1)
         variance[part] = 1 + residual * unexplained(basis.fill(sites[:, part], block[:knots]))
         block[knots:] = columns[:, part]
-        block *= 1 / np.sqrt(variance[part])
+        standardise(block, variance[part])
         blas.add_gram(matrix, block)
     matrix[:knots] *= math.sqrt(ratio)
     matrix[:, :knots] *= math.sqrt(ratio)

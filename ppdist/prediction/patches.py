@@ -1,7 +1,7 @@
 """The second shortcut: interpolation over space, which evaluates the field at few of a raster's pixels.
 
 The field is smooth except at the knots. Over a square of pixels with no knot in or beside it, a polynomial through
-6 × 6 nodes reproduces it. A square that holds a knot or fails its check is quartered, and the smallest ones are
+8 × 8 nodes reproduces it. A square that holds a knot or fails its check is quartered, and the smallest ones are
 evaluated pixel by pixel. Squares are anchored to the raster and judged whole, so tiling changes no decision.
 """
 

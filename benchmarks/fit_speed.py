@@ -1,0 +1,52 @@
+"""Effective draws per likelihood evaluation, and the evaluation's share of the matrix-product rate, on one core."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
+
+from ppdist import Model, open_posterior
+from ppdist.inference.target import Target
+from ppdist.io.posterior import stored_fit
+from ppdist.io.tables import read_table
+from ppdist.jobs.preparation import prepare
+
+
+def seconds(function, repeats):
+    began = time.perf_counter()
+    for _ in range(repeats):
+        function()
+    return (time.perf_counter() - began) / repeats
+
+
+def main(folder):
+    use_one_core()
+    ppdist(*BCEF_FIT, "--out", folder / "compile.zarr", "--draws", 10, "--chains", 1)
+    whole, _ = ppdist(*BCEF_FIT, "--out", folder / "fit.zarr")
+    posterior = open_posterior(folder / "fit.zarr")
+    ess, evaluations = posterior.summary()["ess_bulk"].min(), stored_fit(posterior).attributes["evaluations"]
+    report("Seconds for the whole command", whole)
+    report("Likelihood evaluations, tuning included", evaluations)
+    report("Smallest ESS", ess)
+    report("Smallest ESS per evaluation", ess / evaluations, least=0.2)
+    report("Smallest ESS per second", ess / whole)
+
+    table = read_table(DATA / BCEF["plots"], "plots", ("x", "y"))
+    ready = prepare(Model("FCH ~ PTC", knots=DATA / BCEF["knots"]), table, ("x", "y"))
+    target, square = Target(ready.model, ready.plots), np.random.default_rng(0).random((2000, 2000))
+    position = target.coordinates.start(0.7, 0.15)
+    operations = 2 * len(table.frame) * ready.model.knots.shape[1] ** 2
+    # In alternation, so that both see the same machine.
+    timings = [(seconds(lambda: target(position), 50), seconds(lambda: square @ square, 1)) for _ in range(21)]
+    evaluation, product = np.median(timings, axis=0)
+    report("Milliseconds per evaluation", 1000 * evaluation)
+    report("GFLOP/s of a 2000 × 2000 float64 product", 2 * 2000**3 / product / 1e9)
+    report("2nm² per evaluation, as a share of that rate", operations / evaluation / (2 * 2000**3 / product), least=0.5)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
+    conclude()

@@ -1,0 +1,53 @@
+"""The commands on the Bonanza Creek lidar data, against an independent fit."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from rio_cogeo import cog_validate
+
+from tests.cli.running import ppdist
+from tests.making import assert_within_sds
+
+
+@pytest.fixture(scope="module")
+def reference(data):
+    return json.loads((data / "reference.json").read_text())["bcef"]
+
+
+@pytest.fixture(scope="module")
+def store(data, reference, tmp_path_factory):
+    store = tmp_path_factory.mktemp("bcef") / "fit.zarr"
+    ppdist(
+        "fit", data / reference["plots"], "--knots", data / reference["knots"], *reference["arguments"], "--out", store
+    )
+    return store
+
+
+def test_the_posterior_agrees(store, reference):
+    summary = json.loads(ppdist("summary", store, "--json").stdout)
+    assert summary["notes"] == []
+    for name, expected in reference["posterior"].items():
+        assert summary["parameters"][name]["mean"] == pytest.approx(expected["mean"], abs=0.25 * expected["sd"])
+        assert summary["parameters"][name]["sd"] == pytest.approx(expected["sd"], rel=0.25)
+
+
+def test_held_out_plots(store, data, tmp_path):
+    ppdist("predict", store, data / "bcef_holdout.csv", "--out", tmp_path / "predicted.csv")
+    table = pd.read_csv(tmp_path / "predicted.csv")
+    assert np.sqrt(((table["mean"] - table["FCH"]) ** 2).mean()) == pytest.approx(4.78, abs=0.03)
+    assert 0.94 <= table["FCH"].between(table["q2.5"], table["q97.5"]).mean() <= 0.975
+
+
+def test_the_map(store, data, tmp_path):
+    for name, options in {"tuned.tif": [], "exact.tif": ["--exact"]}.items():
+        ppdist("map", store, data / "bcef_ptc.tif", "--draws", 100, "--out", tmp_path / name, *options)
+    assert cog_validate(tmp_path / "tuned.tif", strict=True)[0]
+    with rasterio.open(tmp_path / "tuned.tif") as tuned, rasterio.open(data / "bcef_ptc.tif") as source:
+        assert (tuned.crs, tuned.transform, tuned.shape) == (source.crs, source.transform, source.shape)
+        values = tuned.read()
+    assert np.isfinite(values).sum(axis=(1, 2)).tolist() == [84_144] * 5
+    with rasterio.open(tmp_path / "exact.tif") as exact:
+        assert_within_sds(values, exact.read(), 1e-3)

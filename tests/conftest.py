@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import ppdist
+from ppdist.jobs.cluster import connect
+from tests.making import CRS, make_layers, make_plots, write_raster
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("PPDIST_DATA"):
+        pytest.skip("PPDIST_DATA does not name the folder of real data")
+    return Path(os.environ["PPDIST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def client():
+    with connect(workers=1) as local:
+        yield local
+
+
+@pytest.fixture
+def plots():
+    return make_plots()
+
+
+@pytest.fixture(scope="session")
+def posterior(tmp_path_factory, client):
+    model = ppdist.Model("height ~ scale(elev) + C(soil)", knots=12)
+    store = tmp_path_factory.mktemp("fit") / "fit.zarr"
+    return ppdist.fit(model, make_plots(), crs=CRS, store=store, draws=200, client=client)
+
+
+@pytest.fixture(scope="session")
+def rasters(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rasters")
+    return [write_raster(folder / f"{name}.tif", layer) for name, layer in make_layers().items()]
+
+
+@pytest.fixture(scope="session")
+def reference_map(posterior, rasters, client):
+    return ppdist.predict_raster(posterior, rasters, draws=60, client=client).compute(scheduler="synchronous")

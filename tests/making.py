@@ -1,0 +1,73 @@
+"""Small simulated inputs."""
+
+import numpy as np
+import pandas as pd
+import rasterio
+from affine import Affine
+from scipy.spatial.distance import cdist
+
+import ppdist
+from ppdist.io.tables import read_table
+from ppdist.jobs.preparation import prepare
+from ppdist.prediction.draws import Draws
+
+CRS = "EPSG:32633"
+WEST, NORTH, SIDE = 500_000.0, 6_800_000.0, 6000.0
+TRANSFORM = Affine(20, 0, WEST, 0, -20, NORTH)
+SHAPE = (230, 300)
+VARIABLES = ["mean", "sd", "q2.5", "q50", "q97.5"]
+
+
+def make_plots(count=120, seed=0):
+    rng = np.random.default_rng(seed)
+    xy = np.array([WEST, NORTH - SIDE]) + SIDE * rng.random((count, 2))
+    elev, soil = rng.normal(500, 80, count), rng.integers(1, 4, count)
+    process = np.linalg.cholesky(4 * np.exp(-cdist(xy, xy) / 1500)) @ rng.standard_normal(count)
+    height = 10 + 0.02 * elev + 1.5 * (soil == 2) + process + rng.normal(0, 1, count)
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "height": height, "elev": elev, "soil": soil})
+
+
+def make_layers(seed=1):
+    rng = np.random.default_rng(seed)
+    elev = rng.normal(500, 80, SHAPE).astype("float32")
+    elev[:70, :90] = np.nan
+    elev[rng.random(SHAPE) < 0.02] = np.nan
+    return {"elev": elev, "soil": rng.integers(1, 4, SHAPE).astype("uint8")}
+
+
+def write_raster(path, values, *, transform=TRANSFORM, crs=CRS, nodata=None, **attributes):
+    values = np.asarray(values).reshape(-1, *np.shape(values)[-2:])
+    count, height, width = values.shape
+    with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, values.dtype, nodata) as dataset:
+        dataset.write(values)
+        for name, value in attributes.items():
+            setattr(dataset, name, value)
+    return path
+
+
+def prepared(formula, plots, crs=None, **options):
+    return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", ("x", "y"), crs), ("x", "y"))
+
+
+def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
+    """Draws from a prior: rougher, and so harder to interpolate, than those of any posterior."""
+    rng = np.random.default_rng(seed)
+    phi = 3 / np.exp(rng.uniform(*np.log(ranges), count))
+    sigma2, tau2 = sigma2 * rng.uniform(0.7, 1.3, count), tau2 * rng.uniform(0.7, 1.3, count)
+    distances = cdist(model.knot_points.T, model.knot_points.T)
+    values = [
+        np.linalg.cholesky(s * np.exp(-p * distances)) @ rng.standard_normal(len(distances))
+        for s, p in zip(sigma2, phi, strict=True)
+    ]
+    beta = rng.normal(1, 0.05, (count, len(model.design.coefficients)))
+    return Draws(beta, np.array(values), sigma2, tau2, phi)
+
+
+def stacked(dataset):
+    return np.array([dataset[name].to_numpy() for name in VARIABLES])
+
+
+def assert_within_sds(found, expected, sds):
+    """For (variables, ...) arrays whose second variable is the SD."""
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+    assert np.nanmax(np.abs(found - expected) / expected[1]) <= sds

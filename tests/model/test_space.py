@@ -1,0 +1,21 @@
+import numpy as np
+import pyproj
+import pytest
+
+from ppdist.model import knots
+from ppdist.model.space import Space, parse_crs
+
+
+def test_degrees_become_metres_also_across_the_antimeridian():
+    space, xy = Space(parse_crs("EPSG:4326")), np.array([[179.9, -179.8], [65.0, 65.2]])
+    points = space.embed(xy)
+    geodesic = pyproj.Geod(ellps="WGS84").inv(*xy[:, 0], *xy[:, 1])[2]
+    assert np.linalg.norm(points[:, 0] - points[:, 1]) == pytest.approx(geodesic, rel=1e-5)
+    np.testing.assert_allclose(space.coordinates(points), xy, atol=1e-10)
+
+
+def test_knots_on_a_regular_grid_do_not_depend_on_units():
+    sites = knots.distinct(np.mgrid[:20, :20].reshape(2, -1) * 30.0)
+    found = knots.cluster(sites / 1000 + 7, 16)
+    np.testing.assert_allclose((found - 7) * 1000, knots.cluster(sites, 16), atol=1e-6)
+    assert knots.nearest_other(found)[0].min() > 0.08

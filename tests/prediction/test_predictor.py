@@ -1,0 +1,102 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from ppdist.prediction.direct import DirectField
+from ppdist.prediction.patches import Patches
+from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.reducers import Summary
+from tests import oracles
+from tests.core.test_noise import normals
+from tests.making import NORTH, WEST, assert_within_sds, make_draws, make_plots, prepared
+
+INVERSES = {
+    "height": lambda z: z,
+    "log(height)": np.exp,
+    "log1p(height)": np.expm1,
+    "sqrt(height)": lambda z: z.clip(0) ** 2,
+}
+ROWS, COLUMNS = np.divmod(np.arange(200 * 260), 260)
+
+
+def model_for(response="height", process="modified", right_side="1", knots=12):
+    plots = make_plots(40 if process == "full" else 120)
+    return prepared(
+        f"{response} ~ {right_side}", plots, process=process, knots=knots if process in ("plain", "modified") else None
+    ).model
+
+
+def locator(pixel, west=WEST):
+    return lambda rows, columns: np.array([west + pixel * columns, NORTH - pixel * rows], dtype=float)
+
+
+@pytest.mark.parametrize(
+    ("process", "response"),
+    [*((process, "height") for process in ("none", "plain", "full")), *(("modified", name) for name in INVERSES)],
+)
+def test_the_exact_path_is_the_dense_formula(process, response):
+    model = model_for(response, process, "elev")
+    draws = make_draws(model, 50, (1000, 9000), sigma2=0.5, tau2=0.3)
+    sites = np.vstack([make_plots(600, seed=5)[["x", "y"]], model.knots.T])
+    design = np.column_stack([np.ones(len(sites)), np.linspace(-1, 1, len(sites))])
+    keys = np.arange(len(sites), dtype="uint64")
+    mean, sd = oracles.field(process, sites, model.knots.T, draws)
+    sample = INVERSES[response](design @ draws.beta.T + mean + sd * normals(keys, 50, seed=3))
+    quantiles = np.quantile(sample, [0.025, 0.5, 0.975], axis=1, method="hazen")
+    found = Predictor(model, draws, Summary(), seed=3, exact=True).at_sites(sites.T, design, keys)
+    np.testing.assert_allclose(
+        found, [sample.mean(axis=1), sample.std(axis=1, ddof=1), *quantiles], rtol=1e-5, atol=1e-5
+    )
+
+
+def both_paths(model, draws, locate, design=None):
+    design = np.ones((len(ROWS), 1)) if design is None else design
+    predictors = (Predictor(model, draws, Summary(), seed=0, exact=exact) for exact in (False, True))
+    return [predictor.at_pixels(ROWS, COLUMNS, locate, design) for predictor in predictors]
+
+
+@pytest.mark.parametrize(
+    ("options", "ranges", "variances", "pixel"),
+    [
+        pytest.param({}, (3000, 6000), (4, 1), 20, id="usual"),
+        pytest.param({}, (20, 500_000), (4, 1), 20, id="wide phi"),
+        pytest.param({}, (4000, 4000), (4, 1), 20, id="one phi"),
+        pytest.param({}, (30, 100), (4, 1), 20, id="range of a few pixels"),
+        pytest.param({}, (3000, 60_000), (100, 1e-5), 20, id="hardly any nugget"),
+        pytest.param({}, (3000, 6000), (4, 1), 1000, id="far beyond the knots"),
+        pytest.param({"knots": 1}, (1000, 9000), (4, 1), 20, id="one knot"),
+        pytest.param({"knots": 100}, (1000, 9000), (4, 1), 10, id="many knots"),
+        pytest.param({"process": "plain"}, (1000, 9000), (50, 0.1), 20, id="plain"),
+        pytest.param({"process": "full"}, (1000, 9000), (4, 1), 20, id="full"),
+        pytest.param({"response": "log(height)"}, (1000, 9000), (1, 0.5), 20, id="log"),
+    ],
+)
+def test_the_tuned_path_is_within_a_thousandth_of_an_sd(options, ranges, variances, pixel):
+    model = model_for(**options)
+    draws = make_draws(model, 80, ranges, sigma2=variances[0], tau2=variances[1])
+    assert_within_sds(*both_paths(model, draws, locator(pixel)), 1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 1e6])
+def test_the_tuned_path_keeps_its_digits_with_covariates_in_the_millions(level):
+    model, locate = model_for(right_side="y"), locator(20)
+    draws = make_draws(model, 80, (3000, 6000))
+    slopes = np.random.default_rng(0).normal(1e-3, 3e-4, 80)
+    draws = replace(draws, beta=np.column_stack([level - slopes * NORTH, slopes]))
+    design = np.column_stack([np.ones(len(ROWS)), locate(ROWS, COLUMNS)[1]])
+    assert_within_sds(*both_paths(model, draws, locate, design), 1e-3)
+
+
+def test_patches_spare_most_pixels_and_give_up_on_a_field_that_is_not_smooth():
+    model = model_for()
+    smooth = DirectField(model, make_draws(model, 5, (3000, 6000)))
+
+    def rough_share(field):
+        groups = list(Patches(field, KDTree(model.knots.T), 5e-4).cover(ROWS, COLUMNS, locator(10)))
+        assert sorted(np.concatenate([members for members, _ in groups])) == list(range(len(ROWS)))
+        return sum(len(members) for members, values in groups if values is None) / len(ROWS)
+
+    assert rough_share(smooth) < 0.1
+    assert rough_share(lambda sites: smooth(sites) + 0.01 * np.sin(sites.sum(axis=0) / 3)[:, None]) == 1
