@@ -16,7 +16,8 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
-from ppdist.core.jit import Array
+from ppdist.core.jit import Array, jit
+from ppdist.core.small_gram import ROW_LIMIT, add_small_gram
 
 _PRECISIONS: dict[Any, tuple[str, Any]] = {np.float32: ("s", ctypes.c_float), np.float64: ("d", ctypes.c_double)}
 
@@ -78,9 +79,19 @@ def aligned(size: int) -> Array:
     return buffer[start : start + size]
 
 
+@jit
+def _lower_triangle(matrix: Array) -> Array:
+    """`np.tril`, which would take as long as the factorisation itself."""
+    lower = np.zeros(matrix.shape, matrix.dtype)
+    for i in range(len(matrix)):
+        for j in range(min(i + 1, matrix.shape[1])):
+            lower[i, j] = matrix[i, j]
+    return lower
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of L L' = `matrix`, from its lower triangle."""
-    return _factorise("potrf", np.ascontiguousarray(np.tril(matrix)))
+    return _factorise("potrf", _lower_triangle(matrix))
 
 
 def invert_lower(lower: Array) -> Array:
@@ -101,7 +112,9 @@ def add_gram(gram: Array, block: Array) -> None:
     """Add `block @ block.T` to the lower triangle of `gram`."""
     rows, columns = block.shape
     _require_square(gram, rows)
-    if block.size:
+    if rows <= ROW_LIMIT:
+        add_small_gram(gram, block)
+    elif block.size:
         _call("syrk", block.dtype, b"U", b"T", rows, columns, 1.0, block, columns, 1.0, gram, rows)
 
 

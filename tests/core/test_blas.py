@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -8,6 +8,7 @@ from ppdist.core import blas
 
 
 @given(st.integers(1, 40), st.integers(0, 30), st.sampled_from([np.float32, np.float64]))
+@example(size=410, columns=7, dtype=np.float64)
 def test_routines_match_numpy(size, columns, dtype):
     rng = np.random.default_rng(size)
     root = rng.standard_normal((size, 3 * size + 5)).astype(dtype)
