@@ -21,6 +21,7 @@ from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.target import Density
 
 ROUNDS, BATCHES, BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
+_FEWEST_ROUNDS = 2
 _FLATTENING = 0.45  # the power of the posterior that the rounds explore
 _FRONTIER = 6  # points
 _DEFENCE = 0.2  # the share of the final proposal that goes on exploring
@@ -56,8 +57,24 @@ def first_proposal(modes: Sequence[Mode]) -> Mixture:
     )
 
 
-def next_proposal(proposals: Sequence[Mixture], batches: Sequence[Batch]) -> Mixture:
-    """From each past round's proposal and all their batches. After the last round, this is the chains' proposal."""
+def is_tuned(modes: Sequence[Mode], batches: Sequence[Batch]) -> bool:
+    """After all rounds, or early if the posterior has no arms, as with very many plots.
+
+    It has none if, wherever it has mass, it falls at least half as fast as the normal fitted at its mode.
+    """
+    if len(batches) < _FEWEST_ROUNDS * BATCHES:
+        return False
+    mode = max(modes, key=lambda mode: mode.log_density)
+    offsets = (
+        np.concatenate([[other.position for other in modes], *(batch.points for batch in batches)]) - mode.position
+    )
+    heights = np.concatenate([[other.log_density for other in modes], *(batch.log_densities for batch in batches)])
+    fall, normal_fall = mode.log_density - heights, 0.5 * np.sum(offsets @ np.linalg.inv(mode.covariance) * offsets, 1)
+    return len(batches) >= ROUNDS * BATCHES or bool(np.all((fall > 12) | (fall > normal_fall / 2 - 0.5)))
+
+
+def next_proposal(proposals: Sequence[Mixture], batches: Sequence[Batch], *, final: bool) -> Mixture:
+    """From each past round's proposal and all their batches: for the next round, or if `final` for the chains."""
     points = np.concatenate([batch.points for batch in batches])
     log_densities = np.concatenate([batch.log_densities for batch in batches])
     proposed = logsumexp([proposal.log_density(points) for proposal in proposals], axis=0) - math.log(len(proposals))
@@ -67,7 +84,7 @@ def next_proposal(proposals: Sequence[Mixture], batches: Sequence[Batch]) -> Mix
     shares = 0.99 * softmax(flattened[underrated]) + 0.01 / _FRONTIER
     frontier = Mixture(shares, points[underrated], np.repeat(spread, _FRONTIER, axis=0), np.full(_FRONTIER, 4.0))
     exploring = _fit(points, flattened, 8, 6.0).blend(frontier, 0.5)
-    if len(proposals) < ROUNDS:
+    if not final:
         return exploring
     return _fit(points, log_densities - proposed, 8, 30.0).blend(exploring, _DEFENCE)
 

@@ -14,7 +14,7 @@ from ppdist.inference.coordinates import Coordinates
 from ppdist.model import priors
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.plots import Plots
-from ppdist.model.process import Reduction, reduce_plots
+from ppdist.model.process import Reduction, RowSum, reduce_plots
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ Density = Callable[[Array], Evaluation]
 class Target:
     model: FrozenModel
     plots: Plots
+    sum_rows: RowSum | None = None
 
     def __call__(self, position: Array) -> Evaluation:
         try:
@@ -51,7 +52,7 @@ class Target:
         model, plots = self.model, self.plots
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             reduction = reduce_plots(
-                model.process, model.kernel, model.knot_points, plots.sites, plots.columns, ratio, phi
+                model.process, model.kernel, model.knot_points, plots.sites, plots.columns, ratio, phi, self.sum_rows
             )
         return reduction, Factorisation.of(reduction.gram, len(plots.rotation))
 

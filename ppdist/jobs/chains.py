@@ -19,31 +19,39 @@ from ppdist.io.posterior_store import PosteriorWriter
 from ppdist.io.store import Store
 from ppdist.jobs import runner
 from ppdist.jobs.progress import Advance, meter
+from ppdist.jobs.runner import Executor
+from ppdist.jobs.shards import placed
 
 
 def run_chains(client: Client, target: Target, writer: PosteriorWriter, seed: int) -> int:
     """Fill the store with draws. Returns the number of likelihood evaluations that they took in all."""
-    with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
-        searches = {f"modes/{n}": partial(climb, target, target.coordinates.start(*s)) for n, s in enumerate(STARTS)}
-        modes = [Mode.from_record(record) for record in _checkpointed(client, writer.store, searches, advance)]
-        proposal = _tune(client, target, writer.store, modes, seed, advance)
-    states = [
-        writer.last_state(number) or chain.init(modes[number % len(modes)], proposal, seed, number)
-        for number in range(writer.chains)
-    ]
-    states = _sample(client, target, writer, states)
-    tuning = sum(mode.evaluations for mode in modes) + ROUNDS * BATCHES * BATCH_SIZE
-    return tuning + sum(state.evaluations for state in states)
+    with placed(client, target) as (executor, target):
+        with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
+            starts = (target.coordinates.start(*start) for start in STARTS)
+            searches = {f"modes/{n}": partial(climb, target, start) for n, start in enumerate(starts)}
+            modes = [Mode.from_record(record) for record in _checkpointed(executor, writer.store, searches, advance)]
+            proposal, batches = _tune(executor, target, writer.store, modes, seed, advance)
+            advance(ROUNDS * BATCHES - batches)
+        states = [
+            writer.last_state(number) or chain.init(modes[number % len(modes)], proposal, seed, number)
+            for number in range(writer.chains)
+        ]
+        states = _sample(executor, target, writer, states)
+    return sum(mode.evaluations for mode in modes) + batches * BATCH_SIZE + sum(state.evaluations for state in states)
 
 
-def _tune(client: Client, target: Target, store: Store, modes: list[Mode], seed: int, advance: Advance) -> Mixture:
-    proposals, batches = [adaptation.first_proposal(modes)], list[Batch]()
-    for _ in range(ROUNDS):
+def _tune(
+    executor: Executor, target: Target, store: Store, modes: list[Mode], seed: int, advance: Advance
+) -> tuple[Mixture, int]:
+    """The chains' proposal, and the number of batches that it took."""
+    proposals, batches, tuned = [adaptation.first_proposal(modes)], list[Batch](), False
+    while not tuned:
         numbers = range(len(batches), len(batches) + BATCHES)
         work = {f"tuning/{n}": partial(adaptation.explore, target, proposals[-1], seed, n) for n in numbers}
-        batches += map(Batch.from_record, _checkpointed(client, store, work, advance))
-        proposals.append(adaptation.next_proposal(proposals, batches))
-    return proposals[-1]
+        batches += map(Batch.from_record, _checkpointed(executor, store, work, advance))
+        tuned = adaptation.is_tuned(modes, batches)
+        proposals.append(adaptation.next_proposal(proposals, batches, final=tuned))
+    return proposals[-1], len(batches)
 
 
 def _warm_up(store: Store, key: str, work: Callable[[], Mode | Batch]) -> tuple[str, Any]:
@@ -52,12 +60,12 @@ def _warm_up(store: Store, key: str, work: Callable[[], Mode | Batch]) -> tuple[
     return key, record
 
 
-def _checkpointed(client: Client, store: Store, work: dict[str, Any], advance: Advance) -> Iterable[Any]:
+def _checkpointed(executor: Executor, store: Store, work: dict[str, Any], advance: Advance) -> Iterable[Any]:
     """The record of each piece of work, in order: from the store, or else by doing it."""
     records = {key: store.record(key) for key in work}
     tasks = [partial(_warm_up, store, key, work[key]) for key in work if records[key] is None]
     advance(len(work) - len(tasks))
-    for key, record in runner.run(client, tasks):
+    for key, record in runner.run(executor, tasks):
         records[key] = record
         advance(1)
     return records.values()
@@ -69,13 +77,13 @@ def _segment(target: Target, writer: PosteriorWriter, state: ChainState) -> Chai
     return after
 
 
-def _sample(client: Client, target: Target, writer: PosteriorWriter, states: list[ChainState]) -> list[ChainState]:
+def _sample(executor: Executor, target: Target, writer: PosteriorWriter, states: list[ChainState]) -> list[ChainState]:
     def task_for(state: ChainState) -> runner.Task | None:
         return partial(_segment, target, writer, state) if state.drawn < writer.draws else None
 
     tasks = [task for state in states if (task := task_for(state))]
     with meter("Sampling", writer.chains * writer.draws, sum(state.drawn for state in states)) as advance:
-        for state in runner.run(client, tasks, task_for):
+        for state in runner.run(executor, tasks, task_for):
             advance(state.drawn - states[state.chain].drawn)
             states[state.chain] = state
     return states

@@ -124,7 +124,7 @@ def _map_tiles(client: Client, recipe: Recipe, stack: RasterStack, writer: MapWr
     missing = (number for number in range(len(tiling)) if number not in done)
     tasks = (partial(map_tile, recipe, stack.crop(tiling[number]), writer, number) for number in missing)
     with meter("Mapping tiles", len(tiling), len(done)) as advance:
-        for _ in runner.run(client, tasks):
+        for _ in runner.run(runner.Cluster(client), tasks):
             advance(1)
     writer.finish()
 

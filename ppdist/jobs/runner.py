@@ -1,59 +1,147 @@
-"""Running tasks on a cluster, a bounded number at a time."""
+"""Running tasks on a cluster, a bounded number at a time, through the loss of workers."""
 
+import concurrent.futures
 import functools
 import itertools
+import queue
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, Protocol
 
-from distributed import Client, as_completed
+from distributed import Client, KilledWorker
+from distributed.comm import CommClosedError
 
+import ppdist
 from ppdist.core import blas
+from ppdist.errors import InputError
+from ppdist.jobs.progress import log
 
 Task = functools.partial[Any]
-_QUEUED_PER_THREAD = 2
+# Enough waiting work that an autoscaler sees a reason to grow, and little enough for any scheduler.
+_QUEUED_PER_THREAD, _FEWEST_QUEUED = 8, 32
+# Dask gives a task up when three workers die under it, which pre-emption alone can do.
+RESUBMISSIONS = 5
+_POLL_SECONDS = 2.0
+
+# A fit's tasks carry the plots, so that none is lost with a worker. They run for long enough to be worth it.
+warnings.filterwarnings("ignore", "Sending large graph", module="distributed")
 
 
-def _execute(task: Task) -> Any:
-    # Dask does the parallel work, and caps BLAS threads only under a nanny.
-    with blas.one_thread():
-        return task()
+class ClusterError(OSError):
+    """The cluster failed, through no fault of the input."""
+
+
+class Executor(Protocol):
+    def submit(self, task: Task) -> Any:
+        """A future."""
+
+    def capacity(self) -> int:
+        """How many tasks to have under way."""
+
+
+def _execute(version: str, task: Task, *arguments: Any) -> Any:
+    if version != ppdist.__version__:  # a worker that joins late has missed the pre-flight check
+        raise InputError(f"A worker has ppdist {ppdist.__version__}, and the client has {version}. Install the same.")
+    with blas.one_thread():  # Dask does the parallel work, and caps BLAS threads only under a nanny
+        return task(*arguments)
+
+
+@contextmanager
+def cluster_faults() -> Iterator[None]:
+    """Turn what Dask raises when its scheduler is gone into one clear error."""
+    try:
+        yield
+    except (concurrent.futures.CancelledError, CommClosedError) as error:
+        raise ClusterError("The Dask scheduler was lost. Finished work is kept: run the same command again.") from error
+
+
+class Cluster:
+    """Tasks carry what they need, so a lost one can run again on any worker."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self._threads, self._counted = -1, -float("inf")
+
+    def submit(self, task: Task, *futures: Any, **options: Any) -> Any:
+        self._require_scheduler()
+        key = f"{task.func.__name__.strip('_')}-{uuid.uuid4().hex}"
+        return self.client.submit(functools.partial(_execute, ppdist.__version__, task), *futures, key=key, **options)
+
+    def capacity(self) -> int:
+        if time.monotonic() > self._counted + _POLL_SECONDS:
+            self._require_scheduler()
+            try:
+                threads = sum(self.client.nthreads().values())
+            except OSError as error:
+                raise CommClosedError from error
+            if not threads and self._threads:
+                log.info("Waiting for workers to join.")
+            self._threads, self._counted = threads, time.monotonic()
+        return max(_QUEUED_PER_THREAD * self._threads, _FEWEST_QUEUED)
+
+    def _require_scheduler(self) -> None:
+        if self.client.status != "running" or self.client.scheduler is None:
+            raise CommClosedError
+
+
+class Threads:
+    """For tasks that only direct work, and spend their time waiting for a cluster."""
+
+    def __init__(self, pool: concurrent.futures.Executor) -> None:
+        self._pool = pool
+
+    def submit(self, task: Task) -> Any:
+        return self._pool.submit(_execute, ppdist.__version__, task)
+
+    def capacity(self) -> int:
+        return _FEWEST_QUEUED
+
+
+def too_many_deaths(error: KilledWorker) -> ClusterError:
+    return ClusterError(
+        f"Workers keep dying under one task, last {error.last_worker.address}. They may be short of memory: give "
+        "them more, or use smaller tiles. Finished work is kept: run the same command again."
+    )
 
 
 def run(
-    client: Client, tasks: Iterable[Task], follow: Callable[[Any], Task | None] = lambda result: None
+    executor: Executor, tasks: Iterable[Task], follow: Callable[[Any], Task | None] = lambda result: None
 ) -> Iterator[Any]:
-    """Yield results as they come. `follow` may turn a result into the task that continues it.
+    """Yield results as they come. `follow` may turn a result into the task that continues it."""
+    waiting, finished = iter(tasks), queue.SimpleQueue[Any]()
+    running: dict[Any, tuple[Task, int]] = {}
 
-    Tasks depend on no other and carry what they need, so a lost one can run again on any worker.
-    """
-    waiting, running = iter(tasks), as_completed(loop=client.loop)
-    futures = set()
-
-    def submit(task: Task) -> None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            future = client.submit(
-                functools.partial(_execute, task), key=f"{task.func.__name__.strip('_')}-{uuid.uuid4().hex}"
-            )
-        futures.add(future)
-        running.add(future)
-
-    def top_up() -> None:
-        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 2) - len(futures)
-        for task in itertools.islice(waiting, max(room, 0)):
-            submit(task)
+    def submit(task: Task, resubmitted: int = 0) -> None:
+        future = executor.submit(task)
+        running[future] = task, resubmitted
+        future.add_done_callback(finished.put)
 
     try:
-        top_up()
-        for future in running:
-            result = future.result()
-            futures.remove(future)
-            if (task := follow(result)) is not None:
-                submit(task)
-            top_up()
-            yield result
+        with cluster_faults():
+            while True:
+                for task in itertools.islice(waiting, max(executor.capacity() - len(running), 0)):
+                    submit(task)
+                if not running:
+                    return
+                try:
+                    future = finished.get(timeout=_POLL_SECONDS)
+                except queue.Empty:
+                    continue
+                task, resubmitted = running.pop(future)
+                try:
+                    result = future.result()
+                except KilledWorker as error:
+                    if resubmitted == RESUBMISSIONS:
+                        raise too_many_deaths(error) from None
+                    submit(task, resubmitted + 1)
+                    continue
+                if (sequel := follow(result)) is not None:
+                    submit(sequel)
+                yield result
     finally:
-        if futures:
-            client.cancel(list(futures))
+        for future in running:
+            # Releasing a Dask future cancels it without waiting for a scheduler that may be gone.
+            getattr(future, "release", future.cancel)()

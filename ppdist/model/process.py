@@ -47,19 +47,30 @@ class Reduction:
     knot_values: Callable[[Array, Array, float, np.random.Generator], Array]
 
 
+RowSum = Callable[[KnotBasis, float, float], Gram]  # `low_rank_gram` over all plots, wherever they are kept
+
+
 def reduce_plots(
-    process: Process, kernel: Kernel, knots: Array, sites: Array, columns: Array, ratio: float, phi: float
+    process: Process,
+    kernel: Kernel,
+    knots: Array,
+    sites: Array,
+    columns: Array,
+    ratio: float,
+    phi: float,
+    sum_rows: RowSum | None = None,
 ) -> Reduction:
     if not process.spatial:
         return Reduction(Gram.of_whitened(columns, 0.0), lambda *_: np.empty(0))
     if not process.chooses_knots:
         return _dense(ratio * correlation_matrix(kernel, knots, phi), sites, columns)
     basis = KnotBasis.at(kernel, knots, phi)
-    gram = _low_rank_gram(basis, ratio, ratio if process.keeps_residual else 0.0, sites, columns)
+    sum_rows = sum_rows or functools.partial(low_rank_gram, sites=sites, columns=columns)
+    gram = sum_rows(basis, ratio, ratio if process.keeps_residual else 0.0)
     return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))
 
 
-def _low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array, columns: Array) -> Gram:
+def low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array, columns: Array) -> Gram:
     """For the covariance ratio b(s)'b(t), plus 1 + residual (1 - |b(s)|²) on the diagonal."""
     knots, rows = len(basis.factor), sites.shape[1]
     size = knots + len(columns)
