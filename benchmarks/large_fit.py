@@ -60,9 +60,7 @@ def timing(folder, plots):
     sizes, seconds = (125_000, 250_000, 500_000, PLOTS), {}
     with cluster(folder, 2) as (address, _), connect(scheduler=address) as client:
         for size in sizes * 2:
-            ready = prepare(
-                Model("height ~ cover", knots=KNOTS), read_table(plots[:size], "plots", ("x", "y")), ("x", "y")
-            )
+            ready = prepare(Model("height ~ cover", knots=KNOTS), read_table(plots[:size], "plots", ("x", "y")))
             with placed(client, Target(ready.model, ready.plots)) as (_, target):
                 for _ in range(4):
                     began = time.perf_counter()

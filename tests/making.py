@@ -46,7 +46,7 @@ def write_raster(path, values, *, transform=TRANSFORM, crs=CRS, nodata=None, **a
 
 
 def prepared(formula, plots, crs=None, **options):
-    return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", ("x", "y"), crs), ("x", "y"))
+    return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", ("x", "y"), crs))
 
 
 def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):

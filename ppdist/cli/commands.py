@@ -163,6 +163,10 @@ def map_(
     rasters: Annotated[list[str], Argument(metavar="[NAME=]RASTER...", help="The covariates, on one grid.")],
     out: Annotated[str, Option(metavar="MAP.zarr|MAP.tif", help="The store or GeoTIFF to write, or to finish.")],
     draws: Draws = 500,
+    bounds: Annotated[str | None, Option(metavar="L,B,R,T", help="Map only this box, in the rasters' CRS.")] = None,
+    mask: Annotated[
+        str | None, Option(metavar="FILE", help="Map only in these polygons, or where this is not 0.")
+    ] = None,
     tile: Annotated[int, Option(metavar="N", help="The side of one task's square of pixels.")] = 512,
     exact: Exact = False,
     seed: Seed = 0,
@@ -172,7 +176,7 @@ def map_(
 ) -> None:
     """Predict at every valid pixel of the covariate rasters."""
     with terminal():
-        from ppdist.io.location import Location
+        from ppdist.cli.output import map_text
         from ppdist.jobs.cluster import connect
 
         with connect(workers=workers, scheduler=scheduler) as client:
@@ -181,10 +185,47 @@ def map_(
                 rasters,
                 store=out,
                 draws=draws,
+                bounds=bounds,
+                mask=mask,
                 tile=tile,
                 exact=exact,
                 seed=seed,
                 overwrite=overwrite,
                 client=client,
             )
-        print(f"Mapped {result.attrs['mapped_pixels']:,} pixels: {Location.of(out)}")
+        print(map_text(result, out))
+
+
+@app.command()
+def run(
+    job: Annotated[str, Argument(metavar="JOB.toml", help="The model, the fit, the map and the cluster.")],
+    dry_run: Annotated[bool, Option("--dry-run", help="Check the job and print its cost. Write nothing.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace results of other inputs.")] = False,
+) -> None:
+    """Run a whole job from a file, or finish it."""
+    with terminal():
+        from ppdist.cli.output import estimate_text, map_text, summary_text
+        from ppdist.jobs.estimate import estimate
+        from ppdist.jobs.job_file import read_job
+        from ppdist.jobs.whole import plan_job, run_job
+
+        plan = plan_job(read_job(job), overwrite=overwrite)
+        if dry_run:
+            print(estimate_text(plan, *estimate(plan)))
+            return
+        posterior, result = run_job(plan)
+        print(summary_text(posterior))
+        if plan.map is not None and result is not None:
+            print(f"\n{map_text(result, plan.map.output.url)}")
+
+
+@app.command()
+def status(
+    store: Annotated[str, Argument(metavar="STORE", help="A fit, or a map as Zarr or GeoTIFF.")],
+    json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show how far a fit or a map has come."""
+    with terminal():
+        from ppdist.cli.output import status_text
+
+        print(status_text(store, as_json=json))

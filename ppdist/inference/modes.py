@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.target import Density
+from ppdist.inference.target import Density, Target
 
 # Over-dispersed starts: the process's share of the variance, and its range in diameters of the plots.
 STARTS = ((0.8, 0.3), (0.2, 0.03), (0.8, 0.01), (0.3, 1.0))
@@ -38,11 +38,14 @@ class Mode:
         return cls(position, covariance, record["log_density"], record["evaluations"])
 
 
+def require_computable(target: Target) -> None:
+    if not np.isfinite(target(target.coordinates.start(*STARTS[0])).log_density):
+        raise InputError("The likelihood cannot be computed where the priors put the parameters. Check their units.")
+
+
 def climb(density: Density, start: Array) -> Mode:
     """Find the mode above `start`, to a small fraction of the posterior's width."""
-    base, evaluations = density(start).log_density, 1
-    if not np.isfinite(base):
-        raise InputError("The likelihood cannot be computed where the priors put the parameters. Check their units.")
+    base, evaluations = max(density(start).log_density, -1e300), 1
 
     def depth(position: Array) -> float:
         nonlocal evaluations

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import lzma
 import re
 import zipfile
 import zlib
@@ -19,9 +20,12 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|-")
 
 def read_delimited(location: Location) -> pd.DataFrame:
     """Every cell as text, so that nothing is guessed. The index holds the line numbers."""
-    text = _decode(_content(location), location)
+    text = _decode(content_of(location), location)
+    if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
+        text = text[stated.end() :]
     first = next((line for line in io.StringIO(text, newline="") if line.strip()), "")
     delimiter = max(_DELIMITERS, key=lambda candidate: len(next(csv.reader([first], delimiter=candidate))))
+    delimiter = stated[1] if stated else delimiter
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
     header: list[str] = []
     rows, lines = [], []
@@ -48,15 +52,16 @@ def read_delimited(location: Location) -> pd.DataFrame:
     return pd.DataFrame(rows, index=lines, columns=header, dtype=object)
 
 
-def _content(location: Location) -> bytes:
-    system, path = location.resolve()
+def content_of(location: Location) -> bytes:
+    if (content := location.read()) is None:
+        raise InputError(f"{location} {'is a folder, not a table' if location.exists() else 'does not exist'}.")
     try:
-        with system.open(path, compression=fsspec.utils.infer_compression(location.name)) as file:
+        with fsspec.compression.compr[fsspec.utils.infer_compression(location.name)](
+            io.BytesIO(content), mode="r"
+        ) as file:
             return bytes(file.read())
-    except FileNotFoundError:
-        raise InputError(f"{location} does not exist.") from None
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise InputError(f"{location} cannot be read: {error}") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{location} cannot be decompressed: {error}") from None
 
 
 def _decode(content: bytes, location: Location) -> str:
@@ -82,8 +87,3 @@ def write_delimited(frame: pd.DataFrame, location: Location) -> None:
     compression = fsspec.utils.infer_compression(location.name)
     safe.rename(columns=_inert).to_csv(content, index=False, compression=compression, lineterminator="\n")
     location.write(content.getvalue())
-
-
-def header_of(location: Location) -> list[str]:
-    """The names in the first line of a file that `write_delimited` may have written."""
-    return next(csv.reader([_content(location).partition(b"\n")[0].decode(errors="replace").strip()]), [])

@@ -9,7 +9,7 @@ import pyproj
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.model.space import same_crs
+from ppdist.model.space import convert
 
 Window = tuple[slice, slice]  # rows, columns
 _ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
@@ -30,13 +30,19 @@ class Grid:
         """The inverse of `centres`: fractional rows and columns."""
         return _apply(~self.transform, xy[0], xy[1])[::-1] - 0.5
 
+    def part(self, window: Window) -> "Grid":
+        rows, columns = window
+        t, (x, y) = self.transform, _apply(self.transform, np.array(columns.start), np.array(rows.start))
+        transform = Affine(t.a, t.b, float(x), t.d, t.e, float(y))
+        return Grid(transform, rows.stop - rows.start, columns.stop - columns.start, self.crs)
+
     def matches(self, other: "Grid") -> bool:
         if (self.height, self.width) != (other.height, other.width):
             return False
-        if self.crs is not None and other.crs is not None and not same_crs(self.crs, other.crs):
-            return False
+        # One CRS has many spellings, so the grids are compared by where they put their corners.
         corners = np.array([[0, 0, self.height], [0, self.width, 0]])
-        return bool(np.abs(self.pixels(other.centres(*corners)) - corners).max() < _ALIGNED)
+        placed = self.pixels(convert(other.centres(*corners), other.crs, self.crs))
+        return bool(np.abs(placed - corners).max() < _ALIGNED)
 
     def __str__(self) -> str:
         t, crs = self.transform, "no CRS" if self.crs is None else self.crs.name
@@ -44,6 +50,14 @@ class Grid:
 
     def to_record(self) -> list[Any]:
         return [list(self.transform.to_gdal()), self.height, self.width, self.crs and self.crs.to_wkt()]
+
+
+def shifted(window: Window, within: Window) -> Window:
+    """A window of a part of a grid, as a window of the whole."""
+    rows, columns = (
+        slice(w.start + outer.start, w.stop + outer.start) for w, outer in zip(window, within, strict=True)
+    )
+    return rows, columns
 
 
 def _apply(t: Affine, first: Array, second: Array) -> Array:
@@ -66,6 +80,11 @@ class Tiling:
             raise IndexError(number)
         top, left = (self.size * index for index in divmod(number, math.ceil(self.width / self.size)))
         return slice(top, min(top + self.size, self.height)), slice(left, min(left + self.size, self.width))
+
+    def under(self, window: Window) -> list[int]:
+        """The tiles that a window overlaps."""
+        rows, columns = (range(part.start // self.size, (part.stop - 1) // self.size + 1) for part in window)
+        return [row * math.ceil(self.width / self.size) + column for row in rows for column in columns]
 
     @property
     def chunks(self) -> tuple[int, int]:

@@ -1,21 +1,25 @@
 """Where a file or a store is: a local path, or a URL that fsspec understands."""
 
+import functools
 import os
 import posixpath
-import re
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
 
 from ppdist.errors import InputError
+from ppdist.io.patience import patiently, redact
 
 PathLike = str | os.PathLike[str]
+# Other machines write to the same stores, so a remembered listing would be wrong.
+REMOTE_OPTIONS = {"use_listings_cache": False}
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,8 +36,7 @@ class Location:
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
 
     def __repr__(self) -> str:
-        """Without a password or a query, either of which may be a secret."""
-        return self.url if self.is_local else re.sub(r"(?<=://)[^/]*@|\?.*", "", self.url)
+        return redact(self.url)
 
     def __truediv__(self, key: str) -> "Location":
         return Location(f"{self.url}/{key}")
@@ -50,65 +53,103 @@ class Location:
     def suffix(self) -> str:
         return Path(self.name).suffix.lower()
 
+    def beside(self, name: str) -> "Location":
+        """What a name means in a file at this location: a relative one starts from the file's folder."""
+        if "://" in name or Path(name).expanduser().is_absolute():
+            return Location.of(name)
+        if self.is_local:
+            return Location.of(Path(self.url).parent / name)
+        scheme, _, path = self.url.partition("?")[0].rpartition("://")
+        return Location(f"{scheme}://{posixpath.normpath(posixpath.join(posixpath.dirname(path), name))}")
+
     def resolve(self) -> tuple[Any, str]:
         """The file system, and the path within it."""
+        if self.is_local:
+            return fsspec.filesystem("file"), Path(self.url).as_posix()
         try:
-            return fsspec.core.url_to_fs(self.url, **({} if self.is_local else {"use_listings_cache": False}))
+            return fsspec.core.url_to_fs(self.url, **REMOTE_OPTIONS)
         except (ImportError, ValueError) as error:
-            raise InputError(f"{self} cannot be opened: {error}") from None
+            hint = " Install ppdist with its s3 extra." if self.url.startswith("s3://") else ""
+            raise InputError(f"{self} cannot be opened: {redact(str(error)).rstrip('.')}.{hint}") from None
+
+    def attempt(self, action: Callable[[], _Result]) -> _Result:
+        """Do something here that is safe to repeat. Remote faults are waited out."""
+        return action() if self.is_local else patiently(action, repr(self))
+
+    def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
+        system, path = self.resolve()
+        return self.attempt(lambda: getattr(system, method)(path, *arguments, **options))
+
+    def info(self) -> dict[str, Any] | None:
+        """None if nothing is here. Unlike fsspec's `exists`, this does not take a fault for an absence."""
+        try:
+            return dict(self._call("info"))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def exists(self) -> bool:
-        system, path = self.resolve()
-        return bool(system.exists(path))
+        return self.info() is not None
 
     def is_file(self) -> bool:
-        system, path = self.resolve()
-        return bool(system.isfile(path))
+        return (self.info() or {}).get("type") == "file"
 
     def same_as(self, other: "Location") -> bool:
         if self.is_local and other.is_local:
             return Path(self.url).resolve() == Path(other.url).resolve()
         return self == other
 
-    def read(self) -> bytes | None:
+    def read(self, start: int | None = None, end: int | None = None) -> bytes | None:
         """The file's content, or None if there is no such file."""
-        system, path = self.resolve()
         try:
-            return bytes(system.cat_file(path))
+            return bytes(self._call("cat_file", start=start, end=end))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def names(self) -> list[str]:
         """What this folder holds. Nothing, if there is no such folder."""
-        system, path = self.resolve()
         try:
-            entries = system.ls(path, detail=False)
+            entries = [entry.rstrip("/") for entry in self._call("ls", detail=False)]
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return [posixpath.basename(entry.rstrip("/")) for entry in entries if entry.rstrip("/") != path]
+        own = self.resolve()[1]
+        return [posixpath.basename(entry) for entry in entries if entry != own]
 
-    def write(self, content: bytes) -> None:
-        """A reader sees the old content or the new, never a part."""
+    def write(self, content: bytes, *, new: bool = False) -> None:
+        """A reader sees the old content or the new, never a part. With `new`, a file that exists is an error."""
         if not self.is_local:
-            system, path = self.resolve()
-            system.pipe_file(path, content)
+            self._write_remote(content, new)
             return
         target = Path(self.url)
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+        draft = target if new else target.with_name(f".{uuid.uuid4().hex}.partial")
+        with draft.open("xb") as file:
+            try:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())  # else a power cut could keep a record, and lose what it vouches for
+            except BaseException:
+                draft.unlink()
+                raise
+        draft.replace(target)
+
+    def _write_remote(self, content: bytes, new: bool) -> None:
+        system, path = self.resolve()
         try:
-            draft.write_bytes(content)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+            if not system.async_impl:  # object stores have no folders, but the likes of SFTP do
+                self.attempt(lambda: system.makedirs(posixpath.dirname(path), exist_ok=True))
+            self._call("pipe_file", content, **({"mode": "create"} if new else {}))
+        except (FileNotFoundError, NotImplementedError) as error:
+            raise InputError(f"{self} cannot be written: {redact(str(error)) or 'it is read-only'}.") from None
 
     def take(self, file: Path) -> None:
         """Move a finished file here, in one step. A local one must be on the same file system."""
         if self.is_local:
+            with file.open("r+b") as opened:
+                os.fsync(opened.fileno())
             file.replace(self.url)
         else:
             system, path = self.resolve()
-            system.put_file(str(file), path)
+            self.attempt(lambda: system.put_file(str(file), path))
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
@@ -116,7 +157,22 @@ class Location:
         with tempfile.TemporaryDirectory(prefix=".scratch-", dir=self.url if self.is_local else None) as folder:
             yield Path(folder)
 
-    def remove(self) -> None:
+    def remove_if_empty(self) -> None:
         system, path = self.resolve()
-        if system.exists(path):
-            system.rm(path, recursive=True)
+        if not system.async_impl:  # an object store has no empty folders
+            with suppress(OSError):
+                system.rmdir(path)
+
+    def remove(self) -> None:
+        """A file, or a folder with all in it. The name is taken as it stands, never as a pattern."""
+        if (info := self.info()) is None:
+            return
+        system, path = self.resolve()
+        with suppress(FileNotFoundError):
+            if info["type"] == "file":
+                self._call("rm_file")
+            elif self.is_local or not any(character in path for character in "*?["):
+                self._call("rm", recursive=True)
+            else:
+                for file in self._call("find"):
+                    self.attempt(functools.partial(system.rm_file, file))

@@ -1,16 +1,32 @@
 """The map store: CF coordinates and grid mapping, and one chunk of each variable for each tile."""
 
+import json
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ppdist.core.jit import Array
+from ppdist.io import cf
+from ppdist.io.claim import Claim
 from ppdist.io.grid import Grid, Tiling
+from ppdist.io.patience import StorageError
 from ppdist.io.store import COMPRESSOR, Store
 
 KIND = "map"
+
+
+class TileCounts(NamedTuple):
+    mapped_pixels: int = 0
+    undefined_pixels: int = 0  # valid, but with an unseen category or an undefined transform
+    extrapolated_pixels: int = 0  # with a covariate far outside the plots' range
+
+
+def finished_tiles(store: Store) -> dict[int, TileCounts]:
+    records = (map(int, name.split("_")) for name in store.record_names("tiles"))
+    return {number: TileCounts(*counts) for number, *counts in records}
 
 
 @dataclass(frozen=True)
@@ -20,29 +36,15 @@ class MapWriter:
     tiling: Tiling
     variables: dict[str, str]  # names, each with what it means
 
-    def begin(self, inputs: dict[str, Any], facts: dict[str, Any], *, overwrite: bool) -> bool:
+    def begin(self, claim: Claim, facts: dict[str, Any]) -> bool:
         """Start or take up the store. Returns whether anything is left to do."""
-        attributes = {"Conventions": "CF-1.8", "tiles": len(self.tiling), **facts}
-        inputs = inputs | {"tile size": list(self.tiling.chunks)}
-        return not self.store.begin(KIND, inputs, attributes, self._build, overwrite=overwrite)["complete"]
-
-    def _axes(self) -> dict[str, Array]:
-        """The coordinates of pixel centres. A rotated grid has none, only its transform."""
-        grid = self.grid
-        if grid.transform.b or grid.transform.d:
-            return {}
-        columns, rows = np.arange(grid.width), np.arange(grid.height)
-        return {"x": grid.centres(0 * columns, columns)[0], "y": grid.centres(rows, 0 * rows)[1]}
+        return not self.store.begin(claim, {"Conventions": "CF-1.8", **facts}, self._build)["complete"]
 
     def _build(self) -> None:
-        root, crs = self.store.group(), self.grid.crs
-        described = {} if crs is None else {axis.get("axis"): axis for axis in crs.cs_to_cf()}
-        for name, values in self._axes().items():
-            attributes: Any = {"axis": name.upper(), **described.get(name.upper(), {})}
+        root = self.store.group()
+        for name, (values, attributes) in cf.axes(self.grid).items():
             root.create_array(name, data=values, dimension_names=(name,), attributes=attributes)
-        mapping = {} if crs is None else {**crs.to_cf(), "spatial_ref": crs.to_wkt()}
-        mapping["GeoTransform"] = " ".join(repr(float(term)) for term in self.grid.transform.to_gdal())
-        root.create_array("spatial_ref", shape=(), dtype="int32", attributes=mapping)
+        root.create_array(cf.GRID_MAPPING, shape=(), dtype="int32", attributes=cf.grid_mapping(self.grid))
         for name, meaning in self.variables.items():
             root.create_array(
                 name,
@@ -52,39 +54,38 @@ class MapWriter:
                 fill_value=np.nan,
                 compressors=COMPRESSOR,
                 dimension_names=("y", "x"),
-                attributes={"long_name": meaning, "grid_mapping": "spatial_ref", "coordinates": "spatial_ref"},
+                attributes={"long_name": meaning, "grid_mapping": cf.GRID_MAPPING, "coordinates": cf.GRID_MAPPING},
             )
 
-    def done(self) -> set[int]:
-        return {int(name.partition("_")[0]) for name in self.store.record_names("tiles")}
-
-    def put_tile(self, number: int, values: Array | None, mapped: int, undefined: int) -> None:
+    def put_tile(self, number: int, values: Array | None, counts: TileCounts) -> None:
         """Write (variables, rows, columns), and only then the record that vouches for them."""
-        if values is not None:
+
+        def write(values: Array) -> None:
             for name, layer in zip(self.variables, values, strict=True):
                 self.store.array(name)[self.tiling[number]] = layer
-        # The counts are in the name, so that one listing gives the totals of a million tiles.
-        self.store.put_record(f"tiles/{number}_{mapped}_{undefined}", {})
 
-    def finish(self) -> None:
-        counts = {
-            int(n): (int(a), int(b)) for n, a, b in (name.split("_") for name in self.store.record_names("tiles"))
-        }
-        if missing := len(self.tiling) - len(counts):
-            raise OSError(
-                f"{missing:,} tiles are missing from {self.store.location}. Do the workers see the same store?"
-            )
-        mapped, undefined = (sum(column) for column in zip(*counts.values(), strict=True))
-        nodes = [*self._axes(), "spatial_ref", *self.variables]
-        self.store.finish({"mapped_pixels": mapped, "undefined_pixels": undefined}, nodes)
+        if values is not None:
+            self.store.write(lambda: write(values))
+        # The counts are in the name, so that one listing gives the totals of a million tiles.
+        self.store.put_record("tiles/" + "_".join(map(str, (number, *counts))), {})
+
+    def finish(self, wanted: Iterable[int]) -> None:
+        counts = finished_tiles(self.store)
+        if missing := sum(number not in counts for number in wanted):
+            raise StorageError(f"{missing:,} tiles are missing from {self.store.location}. Run the same command again.")
+        totals = TileCounts(*map(sum, zip(*counts.values(), strict=True)))
+        self.store.finish(totals._asdict(), [*cf.axes(self.grid), cf.GRID_MAPPING, *self.variables])
 
 
 def open_map(store: Store) -> xr.Dataset:
-    """Lazily, with the `.rio` accessor."""
+    store.open(KIND)
+    return with_rio(store.location.attempt(lambda: xr.open_zarr(store.zarr_store(), decode_coords="all")))
+
+
+def with_rio(dataset: xr.Dataset) -> xr.Dataset:
+    """With the `.rio` accessor, which knows that NaN is nodata, and with attributes that NetCDF can hold."""
     import rioxarray  # noqa: F401
 
-    store.open(KIND)
-    dataset = xr.open_zarr(store.zarr_store(), decode_coords="all")
     for variable in dataset.data_vars.values():
         variable.rio.write_nodata(np.nan, encoded=True, inplace=True)
-    return dataset
+    return dataset.assign_attrs({k: json.dumps(v) for k, v in dataset.attrs.items() if isinstance(v, dict | bool)})

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.chain import SEGMENT, ChainState
+from ppdist.io.claim import Claim
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import COMPRESSOR, Store
 from ppdist.model.frozen import FrozenModel
@@ -47,8 +47,17 @@ def _variables(model: FrozenModel) -> list[_Variable]:
 
 
 def _load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
-    knots = zarr.open_array(store.zarr_store(), path="latent/knots", mode="r")[:]
-    return FrozenModel.from_record(attributes["model"], np.transpose(knots))
+    return FrozenModel.from_record(attributes["model"], np.transpose(store.read("latent/knots")))
+
+
+def fingerprint_of(inputs: Mapping[str, Any], draws: int) -> str:
+    """By which a map knows its posterior."""
+    return digest(inputs, draws)
+
+
+def last_checkpoint(store: Store, chain: int) -> int:
+    """The number of a chain's draws that are safely stored."""
+    return max(map(int, store.record_names(f"chains/{chain}")), default=0)
 
 
 @dataclass(frozen=True)
@@ -60,25 +69,27 @@ class PosteriorWriter:
     chains: int
     draws: int
 
-    def begin(self, inputs: dict[str, Any], facts: dict[str, Any], *, overwrite: bool) -> "PosteriorWriter | None":
+    def begin(self, claim: Claim, facts: dict[str, Any]) -> "PosteriorWriter | None":
         """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do."""
         attributes = {"model": self.model.to_record(), "chains": self.chains, "draws": self.draws, **facts}
-        found = self.store.begin(KIND, inputs, attributes, self._build, overwrite=overwrite)
-        if found["draws"] > self.draws:
-            raise InputError(
-                f"{self.store.location} already exists with {found['draws']:,} draws a chain, more than the "
-                f"{self.draws:,} asked for. Choose another name, or use --overwrite to replace it."
-            )
-        if found["draws"] == self.draws and found["complete"]:
+        found = self.store.begin(claim, attributes, self._build)
+        if claim.is_met(found):
             return None
+        for chain in range(self.chains):  # an unfinished run may have aimed further
+            for drawn in self.store.record_names(f"chains/{chain}"):
+                if int(drawn) > self.draws:
+                    self.store.drop_record(f"chains/{chain}/{drawn}")
         self.store.write_attributes(found | {"draws": self.draws, "complete": False})
         # Knots and default priors may round differently on another machine; the stored ones count.
         writer = PosteriorWriter(self.store, _load_model(self.store, found), self.chains, self.draws)
-        for variable in _variables(writer.model):
+        self.store.write(writer._resize)
+        return writer
+
+    def _resize(self) -> None:
+        for variable in _variables(self.model):
             array = self.store.array(variable.path)
             if array.shape[1] != self.draws:
                 array.resize((self.chains, self.draws, *array.shape[2:]))
-        return writer
 
     def _build(self) -> None:
         root = self.store.group()
@@ -98,18 +109,19 @@ class PosteriorWriter:
             )
 
     def last_state(self, chain: int) -> ChainState | None:
-        drawn = max(map(int, self.store.record_names(f"chains/{chain}")), default=None)
-        return None if drawn is None else ChainState.from_record(self.store.record(f"chains/{chain}/{drawn}"))
+        drawn = last_checkpoint(self.store, chain)
+        return ChainState.from_record(self.store.record(f"chains/{chain}/{drawn}")) if drawn else None
 
     def put_segment(self, state: ChainState, segment: Mapping[str, Array]) -> None:
         """Write the draws that led to `state`, and only then the checkpoint that vouches for them."""
-        for variable in _variables(self.model):
-            values = segment[variable.name]
-            self.store.array(variable.path)[state.chain, state.drawn - len(values) : state.drawn] = values
-        self.store.put_record(f"chains/{state.chain}/{state.drawn}", state.to_record())
 
-    def read(self, path: str) -> Array:
-        return np.asarray(self.store.array(path)[:])
+        def write() -> None:
+            for variable in _variables(self.model):
+                values = segment[variable.name]
+                self.store.array(variable.path)[state.chain, state.drawn - len(values) : state.drawn] = values
+
+        self.store.write(write)
+        self.store.put_record(f"chains/{state.chain}/{state.drawn}", state.to_record())
 
     def finish(self, results: Mapping[str, Any]) -> None:
         labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
@@ -117,14 +129,17 @@ class PosteriorWriter:
             labels["posterior/coefficient"] = self.model.design.coefficients
         for group in _GROUPS:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
+        self.store.write(lambda: self._label(labels))
+        paths = [variable.path for variable in _variables(self.model)]
+        self.store.finish({**results, "finished_draws": self.draws}, [*_GROUPS, "latent/knots", *paths, *labels])
+
+    def _label(self, labels: Mapping[str, Any]) -> None:
         root = self.store.group()
         for path, values in labels.items():
             dtype: Any = "int64" if isinstance(values, range) else str
             names = (path.partition("/")[2],)
             array = root.create_array(path, shape=len(values), dtype=dtype, dimension_names=names, overwrite=True)
             array[:] = np.array(values, dtype=object if dtype is str else dtype)
-        paths = [variable.path for variable in _variables(self.model)]
-        self.store.finish(results, [*_GROUPS, "latent/knots", *paths, *labels])
 
 
 @dataclass(frozen=True)
@@ -141,8 +156,12 @@ class StoredFit:
         attributes = store.open(KIND)
         try:
             model = _load_model(store, attributes)
-            groups = {name: xr.open_zarr(store.zarr_store(), group=name, chunks=None).load() for name in _GROUPS}
+            groups = store.location.attempt(
+                lambda: {name: xr.open_zarr(store.zarr_store(), group=name, chunks=None).load() for name in _GROUPS}
+            )
             lost = [v.path for v in _variables(model) if not np.isfinite(groups[v.group][v.name]).all()]
+        except InputError:
+            raise
         except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
             raise InputError(f"{store.location} is damaged: {error}") from None
         if lost or not np.isfinite(model.knots).all():
@@ -151,7 +170,7 @@ class StoredFit:
 
     @property
     def fingerprint(self) -> str:
-        return digest(self.attributes["inputs"], self.attributes["draws"])
+        return fingerprint_of(self.attributes["inputs"], self.attributes["draws"])
 
     @functools.cached_property
     def draws(self) -> Draws:

@@ -4,8 +4,9 @@ import pandas as pd
 import xarray as xr
 
 from ppdist.errors import InputError
-from ppdist.io.delimited import header_of, write_delimited
+from ppdist.io.delimited import content_of, write_delimited
 from ppdist.io.location import Location
+from ppdist.prediction.reducers import Summary
 
 _SUFFIXES = (".csv", ".txt", ".gz", "")
 
@@ -17,13 +18,16 @@ def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
         raise InputError(f"Predictions are written as CSV, so {location.name} should end in .csv or .csv.gz.")
     if location.same_as(Location.of(sites)):
         raise InputError(f"{location} is the file of sites. Choose another name for the predictions.")
-    if location.exists() and not overwrite:
-        header = header_of(location)
-        if header and not {"mean", "sd", "q50"} <= set(header):
-            raise InputError(
-                f"{location} already exists, and holds no predictions. Choose another name, or use --overwrite."
-            )
+    if location.exists() and not overwrite and not _holds_predictions(location):
+        raise InputError(
+            f"{location} already exists, and holds no predictions. Choose another name, or use --overwrite."
+        )
     return location
+
+
+def _holds_predictions(location: Location) -> bool:
+    content = content_of(location)
+    return not content or content.partition(b"\n")[0].endswith(",".join(["", *Summary().variables]).encode())
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:

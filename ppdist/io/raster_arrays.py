@@ -1,17 +1,23 @@
-"""Bands of xarray objects, in memory or lazy."""
+"""Bands of xarray objects, in memory or lazy.
+
+Attributes outlive the selections and arithmetic that make them wrong, so coordinates are trusted before them.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask
 import dask.base
 import numpy as np
 import rioxarray.exceptions
 import xarray as xr
+from affine import Affine
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
+from ppdist.io.location import Location
 from ppdist.io.raster_files import OpenFiles
 from ppdist.model.space import parse_crs
 
@@ -20,10 +26,13 @@ from ppdist.model.space import parse_crs
 class ArrayBand:
     array: xr.Variable  # (rows, columns): the whole grid, or after `crop` just one window
     nodata: float | None
+    scale: float
+    offset: float
     description: str | None
     source_name: str | None
     label: str
     grid: Grid
+    origin: str | None  # the file that it was opened from
     cropped: bool = False
 
     def read(self, window: Window, files: OpenFiles) -> Array:
@@ -32,8 +41,7 @@ class ArrayBand:
         values = stored.astype(np.float64)
         if self.nodata is not None:
             values[stored == np.asarray(self.nodata).astype(stored.dtype)] = np.nan
-        # These stay among the attributes only while the values are still encoded.
-        return values * part.attrs.get("scale_factor", 1.0) + part.attrs.get("add_offset", 0.0)
+        return values * self.scale + self.offset
 
     def crop(self, window: Window) -> "ArrayBand":
         """What a task needs for one window, so that the whole array does not travel with each."""
@@ -43,42 +51,81 @@ class ArrayBand:
         return replace(self, array=part, cropped=True)
 
     def fingerprint(self) -> str:
+        decoding = self.nodata, self.scale, self.offset
         if self.array.chunks is not None:
-            return dask.base.tokenize(self.array, self.nodata)
+            return digest(decoding, dask.base.tokenize(self.array))
         rows = (self.array[start : start + 256].to_numpy() for start in range(0, self.grid.height, 256))
-        decoding = self.nodata, self.array.attrs.get("scale_factor"), self.array.attrs.get("add_offset")
         return digest(decoding, *map(digest, rows))
+
+    def files(self) -> list[Location]:
+        return [Location.of(self.origin)] if self.origin else []
 
 
 def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
-    if isinstance(source, xr.Dataset):
-        return [band for array in source.data_vars.values() if array.ndim >= 2 for band in array_bands(array)]
-    name = None if source.name is None else str(source.name)
-    label = "an unnamed array" if name is None else f"the array {name!r}"
+    name = getattr(source, "name", None) if isinstance(source, xr.DataArray) else None
+    label = "the array" if name is None else f"the array {str(name)!r}"
     try:
         spatial = source.rio.y_dim, source.rio.x_dim
     except rioxarray.exceptions.DimensionError:
         raise InputError(f"Of {label}, two dimensions must be y and x. It has {listing(source.dims)}.") from None
+    if isinstance(source, xr.Dataset):
+        # Unless it was opened with decode_coords="all", a Dataset holds its CRS as one more variable.
+        source = source.set_coords([key for key, variable in source.data_vars.items() if not variable.ndim])
+        arrays = (array for array in source.data_vars.values() if set(spatial) <= set(array.dims))
+        return [band for array in arrays for band in array_bands(array.rio.set_spatial_dims(*spatial[::-1]))]
+    if not source.size:
+        raise InputError(f"There are no pixels in {label}. To select from a north-up raster, give y from high to low.")
     grid, nodata = _grid_of(source, spatial, label), source.rio.nodata
-    nodata = None if nodata is None or np.isnan(nodata) else nodata
-    array = source.squeeze([dim for dim in source.dims if dim not in spatial and source.sizes[dim] == 1])
-    described = array.attrs.get("long_name")
-    if array.ndim == 2:
-        description = described if isinstance(described, str) else None
-        return [ArrayBand(array.variable.transpose(*spatial), nodata, description, name, label, grid)]
-    if array.ndim > 3:
+    others = [dim for dim in source.dims if dim not in spatial]
+    stacked = [dim for dim in others if source.sizes[dim] > 1]
+    if len(stacked) > 1:
         raise InputError(f"Of {label}, select one layer or one stack of bands. It has {listing(source.dims)}.")
-    (dim,) = set(array.dims) - set(spatial)
-    layers = array.variable.transpose(dim, *spatial)
-    names = described if isinstance(described, tuple | list) and len(described) == len(layers) else array[dim].values
-    bands = []
-    for index, description in enumerate(names):
-        layer = layers[index].copy(deep=False)
-        for single, several in (("scale_factor", "scales"), ("add_offset", "offsets")):
-            if several in layer.attrs:  # rioxarray's names for values that differ between bands
-                layer.attrs[single] = layer.attrs[several][index]
-        bands.append(ArrayBand(layer, nodata, str(description), None, f"band {index + 1} of {label}", grid))
-    return bands
+    array = source.squeeze([dim for dim in others if dim not in stacked])
+    layers = [array.isel({stacked[0]: i}) for i in range(array.sizes[stacked[0]])] if stacked else [array]
+    return [
+        ArrayBand(
+            layer.variable.transpose(*spatial),
+            None if nodata is None or np.isnan(nodata) else nodata,
+            *_decoding(layer, label),
+            _description(layer, stacked),
+            None if stacked or name is None else str(name),
+            f"band {number} of {label}" if stacked else label,
+            grid,
+            source.encoding.get("source"),
+        )
+        for number, layer in enumerate(layers, 1)
+    ]
+
+
+def _own(layer: xr.DataArray, values: Any) -> Any:
+    """Of an attribute that rioxarray gave for each band of a file, this layer's entry, if that can be told."""
+    band = layer.coords.get("band")
+    known = band is not None and band.dtype.kind in "iu" and 1 <= int(band) <= len(values)
+    return values[int(layer["band"]) - 1] if known else None
+
+
+def _description(layer: xr.DataArray, stacked: list[Any]) -> str | None:
+    for dim in stacked or ["band"]:
+        if dim in layer.coords and isinstance(label := layer[dim].item(), str):
+            return label
+    described = layer.attrs.get("long_name")
+    if isinstance(described, tuple | list):
+        return _own(layer, described)
+    return None if stacked else described
+
+
+def _decoding(layer: xr.DataArray, label: str) -> tuple[float, float]:
+    """The scale and offset that are still to be applied."""
+    scale, offset = (
+        _own(layer, layer.attrs[several]) if several in layer.attrs else layer.attrs.get(single, neutral)
+        for single, several, neutral in (("scale_factor", "scales", 1.0), ("add_offset", "offsets", 0.0))
+    )
+    if (scale, offset) != (1, 0) and (layer.dtype.kind == "f" or scale is None or offset is None):
+        raise InputError(
+            f"The attributes of {label} give a scale or an offset, but do not show whether it has been applied. "
+            "Pass the file's path, or open it with mask_and_scale=True, or scale it and drop those attributes."
+        )
+    return float(scale), float(offset)
 
 
 def _grid_of(array: xr.DataArray, spatial: tuple[str, str], label: str) -> Grid:
@@ -90,7 +137,10 @@ def _grid_of(array: xr.DataArray, spatial: tuple[str, str], label: str) -> Grid:
             steps = np.diff(array[dim].to_numpy().astype(np.float64))
             if len(steps) and np.abs(np.cumsum(steps - steps.mean())).max() >= 0.05 * abs(steps.mean()):
                 raise InputError(f"Of {label}, the coordinate {dim!r} is not evenly spaced. Resample it to a grid.")
-        # The stored transform goes stale when an array is thinned or flipped; the coordinates do not.
         transform = array.rio.transform(recalc=True)
+    elif {"xc", "yc"} <= set(array.coords) and min(array.sizes[dim] for dim in spatial) > 1:
+        corner = np.array([array[name].transpose(*spatial)[:2, :2] for name in ("xc", "yc")])
+        across, down = corner[:, 0, 1] - corner[:, 0, 0], corner[:, 1, 0] - corner[:, 0, 0]
+        transform = Affine(*np.column_stack([across, down, corner[:, 0, 0] - (across + down) / 2]).ravel().tolist())
     crs = parse_crs(array.rio.crs.to_wkt(version="WKT2_2019")) if array.rio.crs else None
     return Grid(transform, array.sizes[spatial[0]], array.sizes[spatial[1]], crs)

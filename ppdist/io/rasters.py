@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from ppdist.errors import InputError, listing, warn
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location
-from ppdist.io.raster_files import FileBand, OpenFiles, file_bands
+from ppdist.io.raster_files import OpenFiles, file_bands
 
 
 class Band(Protocol):
@@ -29,6 +30,7 @@ class Band(Protocol):
     def read(self, window: Window, files: OpenFiles) -> Array: ...
     def crop(self, window: Window) -> "Band": ...
     def fingerprint(self) -> str: ...
+    def files(self) -> list[Location]: ...
 
 
 @dataclass(frozen=True)
@@ -37,27 +39,36 @@ class RasterStack:
 
     bands: dict[str, Band]
     grid: Grid
+    files: Sequence[Location] = ()  # behind all the rasters that were given, used or not
+    mask: Band | None = None  # a pixel is also invalid where this is zero
 
     def crop(self, window: Window) -> "RasterStack":
-        return replace(self, bands={name: band.crop(window) for name, band in self.bands.items()})
+        bands = {name: band.crop(window) for name, band in self.bands.items()}
+        return replace(self, bands=bands, files=(), mask=self.mask and self.mask.crop(window))
 
     def read(self, window: Window) -> xr.Dataset | None:
         """The tile, with NaN for nodata. None, and as early as possible, if it has no valid pixel."""
         layers, valid = {}, np.array(True)
         with OpenFiles() as files:
+            if self.mask is not None:
+                valid = np.abs(self.mask.read(window, files)) > 0
             for name, band in self.bands.items():
-                layers[name] = band.read(window, files)
-                valid = valid & np.isfinite(layers[name])
-                if not np.any(valid):
-                    return None
-        return xr.Dataset({name: (TILE_DIMS, layer) for name, layer in layers.items()})
+                if valid.any():
+                    layers[name] = band.read(window, files)
+                    valid = valid & np.isfinite(layers[name])
+        if not valid.any():
+            return None
+        return xr.Dataset({name: (TILE_DIMS, np.where(valid, layer, np.nan)) for name, layer in layers.items()})
 
     def fingerprint(self) -> str:
-        return digest(self.grid.to_record(), {name: band.fingerprint() for name, band in self.bands.items()})
+        bands = {name: band.fingerprint() for name, band in self.bands.items()}
+        return digest(self.grid.to_record(), bands, self.mask and self.mask.fingerprint())
 
-    @property
-    def files(self) -> list[Location]:
-        return list(dict.fromkeys(band.location for band in self.bands.values() if isinstance(band, FileBand)))
+    def probes(self) -> list[Callable[[], object]]:
+        """For each band, a small job that reads its first pixel."""
+        corner = slice(0, 1), slice(0, 1)
+        bands = [band for band in (*self.bands.values(), self.mask) if band is not None]
+        return [partial(RasterStack({"probe": band.crop(corner)}, self.grid).read, corner) for band in bands]
 
 
 TILE_DIMS = ("tile row", "tile column")
@@ -86,32 +97,42 @@ def open_stack(rasters: Any, covariates: Sequence[str], optional: Sequence[str] 
     first = next(iter(bands.values()))
     first = next((band for band in bands.values() if band.grid.crs is not None), first)
     for band in bands.values():
-        if not first.grid.matches(band.grid):
-            raise InputError(
-                f"The rasters are on different grids. {first.label} has {first.grid}, but {band.label} has "
-                f"{band.grid}. Resample them to one grid, for example with gdalwarp."
-            )
-    return RasterStack(bands, first.grid)
+        require_same_grid(first.grid, first.label, band)
+    return RasterStack(
+        bands, first.grid, [file for source in sources for band in source.bands for file in band.files()]
+    )
+
+
+def require_same_grid(grid: Grid, label: str, band: Band) -> None:
+    if not grid.matches(band.grid):
+        raise InputError(
+            f"The rasters are on different grids: {label} has {grid}, but {band.label} has {band.grid}. "
+            "Resample them to one grid, for example with gdalwarp."
+        )
+
+
+def split_name(text: str, locate: Callable[[str], Location] = Location.of) -> tuple[str | None, str]:
+    """`elev=dem.tif` as its two parts. A file such as `year=2020/dem.tif` has no name."""
+    if not re.match(r"[^/\\:=]+=.", text) or ("://" not in text and locate(text).exists()):
+        return None, text
+    name, _, path = text.partition("=")
+    return name, path
 
 
 def _sources(rasters: Any) -> Iterator[_Source]:
     if isinstance(rasters, Mapping) and not isinstance(rasters, xr.Dataset):
-        yield from (_Source(name, _bands(raster)) for name, raster in rasters.items())
+        yield from (_Source(name, bands_of(raster)) for name, raster in rasters.items())
     elif isinstance(rasters, list | tuple):
         for raster in rasters:
             yield from _sources(raster)
-    elif (
-        isinstance(rasters, str)
-        and re.match(r"[^/\\:=]+=.", rasters)
-        and not Location.of(rasters.split("://")[0]).exists()
-    ):
-        name, _, path = rasters.partition("=")
-        yield _Source(name, _bands(path))
+    elif isinstance(rasters, str):
+        name, path = split_name(rasters)
+        yield _Source(name, bands_of(path))
     else:
-        yield _Source(None, _bands(rasters))
+        yield _Source(None, bands_of(rasters))
 
 
-def _bands(raster: Any) -> Sequence[Band]:
+def bands_of(raster: Any) -> Sequence[Band]:
     if isinstance(raster, str | os.PathLike):
         return file_bands(Location.of(raster))
     if isinstance(raster, xr.DataArray | xr.Dataset):

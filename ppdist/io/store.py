@@ -4,51 +4,44 @@ A chunk's file cannot tell whether its work is done, so each finished piece leav
 The `complete` attribute is written last, in one write with the consolidated metadata.
 """
 
+import asyncio
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import zarr
 from zarr.codecs import BloscCodec
 
 import ppdist
 from ppdist.errors import InputError
-from ppdist.io.location import Location
+from ppdist.io import lease
+from ppdist.io.claim import FORMAT, Claim, require_known_format
+from ppdist.io.location import REMOTE_OPTIONS, Location
 
-FORMAT = 1
 COMPRESSOR = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
 _ROOT = "zarr.json"
+_Result = TypeVar("_Result")
 
 
-def require_known_format(location: Location, attributes: Mapping[str, Any]) -> None:
-    if attributes["ppdist_format"] != FORMAT:
-        raise InputError(
-            f"{location} has format {attributes['ppdist_format']}, and this ppdist reads {FORMAT}. Upgrade ppdist."
-        )
+class _DurableStore(zarr.storage.LocalStore):
+    """Zarr's own writes are atomic, but not flushed to the disk."""
 
-
-def refuse_other_inputs(location: Location, found: Mapping[str, Any], kind: str, inputs: Mapping[str, Any]) -> None:
-    """Raise, unless what was `found` at the location is the same kind of result from the same inputs."""
-    require_known_format(location, found)
-    if found["kind"] != kind:
-        cause = f"it holds a {found['kind']}"
-    elif changed := [name for name in {**inputs, **found["inputs"]} if found["inputs"].get(name) != inputs.get(name)]:
-        cause = f"it was made from other inputs (different {', '.join(changed)})"
-    else:
-        return
-    raise InputError(f"{location} already exists, and {cause}. Choose another name, or use --overwrite to replace it.")
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(Location(str(self.root / key)).write, value.to_bytes())
 
 
 @dataclass(frozen=True)
 class Store:
     location: Location
+    held: lease.Lease | None = None  # without it, the store is only read
 
     def attributes(self) -> dict[str, Any] | None:
         """None where there is no ppdist store."""
         try:
             attributes = json.loads((self.location / _ROOT).read() or b"{}").get("attributes", {})
-        except (ValueError, AttributeError):
+        except (json.JSONDecodeError, UnicodeDecodeError, AttributeError):
             return None
         return attributes if "ppdist_format" in attributes else None
 
@@ -65,69 +58,108 @@ class Store:
             raise InputError(f"{self.location} is incomplete. To finish it, run the command that started it again.")
         return attributes
 
-    def begin(
-        self,
-        kind: str,
-        inputs: dict[str, Any],
-        attributes: dict[str, Any],
-        build: Callable[[], None],
-        *,
-        overwrite: bool,
-    ) -> dict[str, Any]:
-        """Take up the store that these inputs started, or else start one with `build`. Returns its attributes."""
+    def inspect(self, claim: Claim) -> dict[str, Any] | None:
+        """The attributes of a store to go on with, or None to start afresh. Raises if neither may be done."""
         found = self.attributes()
-        if found is None:
-            # Not even --overwrite deletes what ppdist did not write: a slip could name a folder of data.
-            if self.location.is_file() or any(not name.startswith(".") for name in self.location.names()):
+        # Not even --overwrite deletes what ppdist did not write: a slip could name a folder of data.
+        if found is None and (self.location.is_file() or not all(map(_is_ours, self.location.names()))):
+            found = self.attributes()  # another job may have started it just now
+            if found is None:
                 raise InputError(f"{self.location} already exists, and is not a ppdist store. Choose another name.")
-        elif overwrite and found["kind"] != kind:
-            raise InputError(
-                f"{self.location} holds a {found['kind']}, which a {kind} never replaces. Choose another name."
-            )
-        elif not overwrite:
-            refuse_other_inputs(self.location, found, kind, inputs)
-            if found["complete"] or self.record("started") is not None:
-                return found
-        fresh = {"ppdist_format": FORMAT, "ppdist_version": ppdist.__version__, "kind": kind, "complete": False}
-        # In this order, an interruption leaves a store that is either as it was or starts afresh.
-        (self.location / "progress/started").remove()
-        self.write_attributes(fresh | {"inputs": inputs} | attributes)
-        for name in self.location.names():
-            if name != _ROOT:
-                (self.location / name).remove()
-        self.group().create_group("progress")  # else Zarr warns of a stray folder
-        build()
-        self.put_record("started", {})
-        return fresh | {"inputs": inputs} | attributes
+        return found if found is not None and claim.keeps(self.location, found) else None
 
-    def write_attributes(self, attributes: Mapping[str, Any]) -> None:
+    @contextmanager
+    def hold(self) -> Iterator["Store"]:
+        """This store, to write to, for as long as no other job may."""
+        with lease.hold(self.location) as held:
+            yield Store(self.location, held)
+
+    def write(self, action: Callable[[], _Result]) -> _Result:
+        """Make a change that is safe to repeat, each time first making sure that the store is still this job's."""
+        held = self.held
+        assert held is not None
+
+        def checked() -> _Result:
+            held.require()
+            return action()
+
+        return self.location.attempt(checked)
+
+    def begin(self, claim: Claim, attributes: dict[str, Any], build: Callable[[], None]) -> dict[str, Any]:
+        """Take up the store that these inputs started, or else start one with `build`. Returns its attributes."""
+        found = self.inspect(claim)
+        if found is not None:
+            return found
+
+        def start() -> None:
+            self._empty(claim.kind)
+            self.group().create_group("progress")  # else Zarr warns of a stray folder
+            build()
+
+        self.write(start)
+        attributes = _header(claim.kind) | {"inputs": claim.inputs} | attributes
+        self.write_attributes(attributes)
+        return attributes
+
+    def _empty(self, kind: str) -> None:
+        """A store with no inputs is nobody's, so an interruption from here on leaves nothing that could be trusted."""
+        self.write_attributes(_header(kind))
+        for name in self.location.names():
+            # Beside its root a store has only folders, so a file there is the user's.
+            if name != lease.FOLDER and (_is_ours(name) or not (name[0] == "." or (self.location / name).is_file())):
+                (self.location / name).remove()
+
+    def delete(self, kind: str) -> None:
+        self._empty(kind)
+        (self.location / _ROOT).remove()
+
+    def write_attributes(self, attributes: Mapping[str, Any], **more: Any) -> None:
         """This also drops the consolidated metadata, which would go stale."""
-        root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        (self.location / _ROOT).write(json.dumps(root, indent=1).encode())
+        root = {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more}
+        self.write(lambda: (self.location / _ROOT).write(json.dumps(root, indent=1).encode()))
 
     def finish(self, results: Mapping[str, Any], nodes: list[str]) -> None:
         """Mark the store complete, with the metadata of its `nodes` consolidated."""
-        root = json.loads((self.location / _ROOT).read() or b"")
-        root["attributes"] |= {**results, "complete": True}
+        # Zarr reads nested nodes only if they are in order.
         metadata = {node: json.loads((self.location / node / _ROOT).read() or b"") for node in sorted(nodes)}
-        root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": metadata}
-        (self.location / _ROOT).write(json.dumps(root, indent=1).encode())
+        self.write_attributes(
+            {**(self.attributes() or {}), **results, "complete": True},
+            consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": metadata},
+        )
 
     def zarr_store(self) -> Any:
-        return zarr.storage.LocalStore(self.location.url) if self.location.is_local else self.location.url
+        if self.location.is_local:
+            return _DurableStore(self.location.url) if self.held else zarr.storage.LocalStore(self.location.url)
+        return zarr.storage.FsspecStore.from_url(self.location.url, storage_options=dict(REMOTE_OPTIONS))
 
     def group(self) -> zarr.Group:
         return zarr.open_group(self.zarr_store(), mode="r+", zarr_format=3, use_consolidated=False)
 
     def array(self, path: str) -> Any:
-        return zarr.open_array(self.zarr_store(), path=path, mode="r+", zarr_format=3)
+        mode: Any = "r+" if self.held else "r"
+        return self.location.attempt(lambda: zarr.open_array(self.zarr_store(), path=path, mode=mode, zarr_format=3))
+
+    def read(self, path: str) -> Any:
+        return self.location.attempt(lambda: self.array(path)[...])
 
     def record(self, key: str) -> Any:
         content = (self.location / "progress" / key).read()
         return None if content is None else json.loads(content)
 
     def put_record(self, key: str, record: Any) -> None:
-        (self.location / "progress" / key).write(json.dumps(record, allow_nan=False).encode())
+        self.write(lambda: (self.location / "progress" / key).write(json.dumps(record, allow_nan=False).encode()))
+
+    def drop_record(self, key: str) -> None:
+        self.write((self.location / "progress" / key).remove)
 
     def record_names(self, folder: str) -> list[str]:
         return [name for name in (self.location / "progress" / folder).names() if not name.startswith(".")]
+
+
+def _is_ours(name: str) -> bool:
+    """Whether an entry of a folder is one that a job leaves there even before its store exists."""
+    return name == lease.FOLDER or name.startswith(".scratch-") or (name[0] == "." and name.endswith(".partial"))
+
+
+def _header(kind: str) -> dict[str, Any]:
+    return {"ppdist_format": FORMAT, "ppdist_version": ppdist.__version__, "kind": kind, "complete": False}

@@ -1,19 +1,30 @@
 """Getting a Dask client."""
 
+import importlib.machinery
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, LocalCluster, Security, default_client
 
 from ppdist.errors import InputError, whole_number
+
+# Up to this many cores, threads of this process start at once and lose little to the GIL. Past it, processes win.
+MOST_THREADS = 4
+_LOOPBACK = "127.0.0.1:0"
 
 
 @contextmanager
 def connect(
-    client: Client | None = None, *, workers: int | None = None, scheduler: str | None = None
+    client: Client | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    security: Security | None = None,
 ) -> Iterator[Client]:
     """The given client, one for `scheduler`, the active one, or else one for this machine's cores."""
     if workers is not None and scheduler is not None:
@@ -22,7 +33,7 @@ def connect(
         raise InputError(f"client= must be a distributed.Client, not a {type(client).__name__}.")
     with ExitStack() as stack:
         if scheduler is not None:
-            client = stack.enter_context(_remote(scheduler))
+            client = stack.enter_context(_remote(scheduler, security))
         elif workers is not None:
             client = stack.enter_context(_local(whole_number("workers", workers, 1)))
         yield client or _active() or stack.enter_context(_local(CPU_COUNT))
@@ -35,31 +46,46 @@ def _active() -> Client | None:
         return None
 
 
-def _remote(address: str) -> Client:
+def _remote(address: str, security: Security | None) -> Client:
     try:
-        return Client(address, set_as_default=False, timeout=15)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+        return Client(address, security=security, set_as_default=False, timeout=15)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        hint = " Check the TLS files." if address.startswith("tls:") else ""
+        raise InputError(
+            f"No Dask scheduler could be reached at {address}: {error.__cause__ or error}.{hint}"
+        ) from None
 
 
 @contextmanager
-def _local(threads: int) -> Iterator[Client]:
-    """Threads of this process. The heavy work releases the GIL, and threads need no `__main__` guard,
-    no second import of the libraries and no port through which another user could run code.
-    """
-    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}
+def _local(cores: int) -> Iterator[Client]:
+    layout: dict[str, Any] = {"n_workers": 1, "threads_per_worker": cores, "processes": False}
+    if cores > MOST_THREADS:
+        layout = {"n_workers": cores, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
     with (
-        dask.config.set(quiet),
+        dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}),
+        _script_hidden(),
         LocalCluster(
-            n_workers=1,
-            threads_per_worker=threads,
-            processes=False,
             memory_limit=0,
             silence_logs=logging.CRITICAL,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": _LOOPBACK},
+            worker_dashboard_address=_LOOPBACK,
+            **layout,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A new process runs the user's script again, unless that seems to be a package's `__main__` module.
+
+    Workers need nothing from the script, and users' scripts seldom have the guard that would make that safe.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ from distributed import Client
 
 from ppdist.errors import FitWarning, InputError, require_choice, whole_number
 from ppdist.inference.diagnostics import captured_share
+from ppdist.inference.modes import require_computable
 from ppdist.inference.target import Target
-from ppdist.io.location import PathLike
+from ppdist.io.claim import Claim, Replace
+from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.posterior_store import PosteriorWriter, StoredFit
+from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit
 from ppdist.io.store import Store
 from ppdist.io.tables import coordinate_names, read_table
 from ppdist.jobs.chains import run_chains
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
-from ppdist.jobs.preparation import prepare
+from ppdist.jobs.preflight import check_cluster
+from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.model.spec import Model
 
@@ -48,41 +52,89 @@ def fit(
     coords, crs
         The columns of east and north coordinates, and their CRS. A GeoDataFrame brings its own.
     store
-        The Zarr store to write; a temporary one by default. If the same inputs started it, it is finished,
-        or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
+        The path or URL of the Zarr store; a temporary one by default. If the same inputs started it, it is
+        finished, or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
     draws
         Kept for each chain, after warm-up.
     client
         By default the active Dask client, or else this machine's cores.
     """
+    plan = plan_fit(
+        model,
+        plots,
+        destination(store, "fit.zarr"),
+        coords=coords,
+        crs=crs,
+        method=method,
+        chains=chains,
+        draws=draws,
+        seed=seed,
+    )
+    return run_fit(plan, Replace.FINISHED if overwrite else Replace.NOTHING, client)
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """A fit whose inputs have all been read and checked."""
+
+    prepared: Prepared
+    store: Store
+    inputs: dict[str, Any]
+    chains: int
+    draws: int
+    seed: int
+
+    def claim(self, replacing: Replace) -> Claim:
+        return Claim(KIND, self.inputs, replacing, self.draws)
+
+    def is_done(self, replacing: Replace) -> bool:
+        """Whether this very fit is there and is to be kept. Raises if something is in the way."""
+        return self.claim(replacing).is_met(self.store.inspect(self.claim(replacing)))
+
+
+def plan_fit(
+    model: Model,
+    plots: Any,
+    output: Location,
+    *,
+    coords: Sequence[str] = ("x", "y"),
+    crs: Any = None,
+    method: str = "mcmc",
+    chains: int = 4,
+    draws: int = 1000,
+    seed: int = 0,
+) -> FitPlan:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
     require_choice("method", method, METHODS)
-    chains, draws, seed = (
-        whole_number("chains", chains, 1),
-        whole_number("draws", draws, 10),
-        whole_number("seed", seed, 0),
-    )
-    names = coordinate_names(coords)
-    prepared = prepare(model, read_table(plots, "plots", names, crs), names)
-    output = Store(destination(store, "fit.zarr"))
+    chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 10)
+    names, seed = coordinate_names(coords), whole_number("seed", seed, 0)
+    prepared = prepare(model, read_table(plots, "plots", names, crs))
+    require_computable(Target(prepared.model, prepared.plots))
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed}
-    facts = {"plots": prepared.plots.sites.shape[1], "dropped_rows": prepared.dropped}
-    with connect(client) as cluster:
-        writer = PosteriorWriter(output, prepared.model, chains, draws).begin(inputs, facts, overwrite=overwrite)
-        if writer is None:
-            log.info("%s already exists and holds this fit.", output.location)
-        else:
-            _complete(cluster, Target(writer.model, prepared.plots), writer, seed)
-    posterior = Posterior(StoredFit.open(output))
+    return FitPlan(prepared, Store(output), inputs, chains, draws, seed)
+
+
+def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
+    if plan.is_done(replacing):
+        log.info("%s already exists and holds this fit.", plan.store.location)
+    else:
+        with connect(client) as cluster, plan.store.hold() as store:
+            check_cluster(cluster, store)
+            _complete(cluster, plan, store, replacing)
+    posterior = Posterior(StoredFit.open(plan.store))
     for note in posterior.notes():
-        warnings.warn(note, FitWarning, stacklevel=2)
+        warnings.warn(note, FitWarning, stacklevel=3)
     return posterior
 
 
-def _complete(client: Client, target: Target, writer: PosteriorWriter, seed: int) -> None:
-    evaluations = run_chains(client, target, writer, seed)
-    captured = None
-    if target.model.process.chooses_knots:
-        captured = captured_share(target.model, target.plots.sites, float(np.median(writer.read("posterior/phi"))))
+def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
+    plots = plan.prepared.plots
+    facts = {"plots": plots.sites.shape[1], "dropped_rows": plan.prepared.dropped}
+    writer = PosteriorWriter(store, plan.prepared.model, plan.chains, plan.draws).begin(plan.claim(replacing), facts)
+    if writer is None:  # another job finished it just now
+        return
+    evaluations, captured = run_chains(client, Target(writer.model, plots), writer, plan.seed), None
+    if writer.model.process.chooses_knots:
+        captured = captured_share(writer.model, plots.sites, float(np.median(store.read("posterior/phi"))))
     writer.finish({"evaluations": evaluations, "captured_share": captured})

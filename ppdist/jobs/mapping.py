@@ -1,28 +1,30 @@
 """The map, from a posterior and rasters to a complete store or GeoTIFF."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import xarray as xr
 from distributed import Client
 
-from ppdist.errors import InputError, warn, whole_number
-from ppdist.io import cog
-from ppdist.io.grid import Tiling
-from ppdist.io.location import Location, PathLike
-from ppdist.io.map_store import KIND, MapWriter, open_map
+from ppdist.errors import warn
+from ppdist.io import cog, lease
+from ppdist.io.claim import Replace
+from ppdist.io.location import PathLike
+from ppdist.io.map_store import KIND, MapWriter, finished_tiles, open_map
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.rasters import RasterStack
-from ppdist.io.store import Store, refuse_other_inputs
+from ppdist.io.posterior_store import KIND as POSTERIOR
+from ppdist.io.posterior_store import StoredFit
+from ppdist.io.store import Store
 from ppdist.jobs import runner
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
-from ppdist.jobs.map_inputs import covariate_stack
+from ppdist.jobs.map_plan import MapPlan, plan_map
+from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.progress import log, meter
 from ppdist.jobs.tiles import Recipe, map_tile
+from ppdist.model.design import FAR_OUTSIDE
 from ppdist.prediction.reducers import Summary
-
-_TILE_LIMIT = 4096
 
 
 def predict_raster(
@@ -30,6 +32,8 @@ def predict_raster(
     rasters: Any,
     *,
     store: PathLike | None = None,
+    bounds: Sequence[float] | str | None = None,
+    mask: Any = None,
     draws: int = 500,
     tile: int = 512,
     exact: bool = False,
@@ -47,6 +51,11 @@ def predict_raster(
     store
         A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default.
         If the same inputs started it, it is finished. One from other inputs is replaced only with `overwrite`.
+    bounds
+        Left, bottom, right and top, in the rasters' CRS. The map is cut to the pixels whose centres are inside.
+    mask
+        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster on the same grid that is zero or
+        nodata where no map is wanted.
     draws
         In total, spread evenly over the chains.
     tile
@@ -60,76 +69,67 @@ def predict_raster(
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5`, read lazily from the store. Invalid pixels are NaN.
     """
-    draws, seed, tile = whole_number("draws", draws, 2), whole_number("seed", seed, 0), whole_number("tile", tile, 1)
-    fit = stored_fit(posterior)
-    stack = covariate_stack(fit.model, rasters)
-    tiling = Tiling(stack.grid.height, stack.grid.width, tile)
-    if tiling.chunks[0] * tiling.chunks[1] > _TILE_LIMIT**2:
-        raise InputError(f"A tile of {tile:,} pixels a side would not fit in memory. Use at most {_TILE_LIMIT}.")
-    recipe = Recipe(fit.store, fit.fingerprint, Summary(), draws, seed, bool(exact))
-    inputs = {
-        "posterior": fit.fingerprint,
-        "rasters": stack.fingerprint(),
-        "draws": draws,
-        "seed": seed,
-        "exact": bool(exact),
-    }
-    facts = {
-        "formula": fit.model.design.formula.text,
-        "covariates": {name: band.label for name, band in stack.bands.items()},
-    }
-    output = destination(store, "map.zarr")
-    as_tiff = output.suffix in cog.SUFFIXES
-    if any(output.same_as(file) for file in stack.files):
-        raise InputError(f"{output} is one of the input rasters. Choose another name for the map.")
-    writer = MapWriter(
-        Store(_working_store(output) if as_tiff else output), stack.grid, tiling, recipe.reducer.variables
+    fit, output = stored_fit(posterior), destination(store, "map.zarr")
+    plan = plan_map(
+        fit.model, rasters, output, bounds=bounds, mask=mask, draws=draws, tile=tile, exact=exact, seed=seed
     )
-    if as_tiff and not overwrite and _holds(output, inputs):
-        log.info("%s already exists and holds this map.", output)
+    return run_map(plan, fit, Replace.FINISHED if overwrite else Replace.NOTHING, client)
+
+
+def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | None) -> xr.Dataset:
+    if plan.is_done(fit.fingerprint, replacing):
+        log.info("%s already exists and holds this map.", plan.output)
+        _clear_away(plan, fit)
     else:
-        with connect(client) as cluster:
-            if writer.begin(inputs, facts, overwrite=overwrite):
-                _map_tiles(cluster, recipe, stack, writer)
-            elif not as_tiff:
-                log.info("%s already exists and holds this map.", output)
-        if as_tiff:
-            with meter("Writing the GeoTIFF", len(cog.blocks(writer)) + 1) as advance:
-                cog.write_cog(writer, output, advance)
-            writer.store.location.remove()
-    result = cog.open_cog(output) if as_tiff else open_map(writer.store)
+        with plan.store.hold() as store:
+            if not plan.is_done(fit.fingerprint, replacing):  # another job may have finished it just now
+                _complete(plan, fit, store, replacing, client)
+    result = cog.open_cog(plan.output) if plan.as_tiff else open_map(plan.store)
     _warn_of_gaps(result.attrs)
     return result
 
 
-def _working_store(tiff: Location) -> Location:
-    """Where the tiles of a GeoTIFF gather until all are done."""
-    return Location(f"{tiff.url}.partial.zarr")
+def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
+    recipe = Recipe(fit.store, fit.fingerprint, Summary(), plan.draws, plan.seed, plan.exact)
+    writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, recipe.reducer.variables)
+    facts = {
+        "formula": fit.model.design.formula.text,
+        "covariates": {name: band.label for name, band in plan.stack.bands.items()},
+        "tiles": len(plan.wanted),
+    }
+    with connect(client) as cluster:
+        check_cluster(cluster, store, [partial(fit.store.open, POSTERIOR), *plan.stack.probes()])
+        if writer.begin(plan.claim(fit.fingerprint, replacing), facts):
+            _map_tiles(cluster, plan, recipe, writer)
+    if plan.as_tiff:
+        with meter("Writing the GeoTIFF", len(cog.blocks(writer)) + 1) as advance:
+            cog.write_cog(writer, plan.output, advance)
+        store.delete(KIND)
 
 
-def _holds(tiff: Location, inputs: dict[str, Any]) -> bool:
-    """Whether this very map is there. Raises if something else is."""
-    if not tiff.exists():
-        return False
-    found = cog.cog_attributes(tiff)
-    if found is None:
-        raise InputError(f"{tiff} already exists, and is not a ppdist map. Choose another name, or use --overwrite.")
-    found["inputs"].pop("tile size")  # a finished GeoTIFF keeps no trace of the tiles
-    refuse_other_inputs(tiff, found, KIND, inputs)
-    return True
-
-
-def _map_tiles(client: Client, recipe: Recipe, stack: RasterStack, writer: MapWriter) -> None:
-    done, tiling = writer.done(), writer.tiling
-    missing = (number for number in range(len(tiling)) if number not in done)
-    tasks = (partial(map_tile, recipe, stack.crop(tiling[number]), writer, number) for number in missing)
-    with meter("Mapping tiles", len(tiling), len(done)) as advance:
+def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter) -> None:
+    done = finished_tiles(writer.store)
+    windows = ((number, plan.source_window(number)) for number in plan.wanted if number not in done)
+    tasks = (partial(map_tile, recipe, plan.stack.crop(window), window, writer, number) for number, window in windows)
+    with meter("Mapping tiles", len(plan.wanted), len(done)) as advance:
         for _ in runner.run(runner.Cluster(client), tasks):
             advance(1)
-    writer.finish()
+    writer.finish(plan.wanted)
+
+
+def _clear_away(plan: MapPlan, fit: StoredFit) -> None:
+    """Delete the tiles of a finished GeoTIFF, if its job was stopped before it could."""
+    inputs = plan.claim(fit.fingerprint, Replace.NOTHING).inputs
+    if plan.as_tiff and plan.store.location.exists():
+        found = plan.store.attributes()
+        if found.get("inputs", inputs) == inputs if found else set(plan.store.location.names()) <= {lease.FOLDER}:
+            with plan.store.hold() as store:
+                store.delete(KIND)
 
 
 def _warn_of_gaps(facts: dict[str, Any]) -> None:
+    if facts["extrapolated_pixels"]:
+        warn(f"{facts['extrapolated_pixels']:,} pixels {FAR_OUTSIDE}")
     if facts["undefined_pixels"]:
         warn(
             f"{facts['undefined_pixels']:,} pixels have a category that no plot had, or a value that a transform "

@@ -13,6 +13,7 @@ from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.tables import Table, coordinate_names, read_table
 from ppdist.jobs.progress import meter
+from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import Space, convert
 from ppdist.prediction.predictor import Predictor
@@ -53,7 +54,7 @@ def predict(
     fit, reducer = stored_fit(posterior), Summary()
     names = fit.model.coords if coords is None else coordinate_names(coords)
     table = read_table(sites, "sites", names, crs)
-    usable, points, design = _usable_sites(fit.model, table, names)
+    usable, points, design = _usable_sites(fit.model, table)
     values = np.full((len(reducer.variables), len(table.frame)), np.nan)
     with blas.one_thread(), meter("Predicting", len(usable)) as advance:
         predictor = Predictor(fit.model, fit.draws.thin(draws), reducer, seed=seed, exact=exact)
@@ -65,19 +66,19 @@ def predict(
         name: ("site", row, {"long_name": meaning})
         for (name, meaning), row in zip(reducer.variables.items(), values, strict=True)
     }
-    return xr.Dataset(variables, coords=_carried_columns(table, names, {*variables, "site"}))
+    return xr.Dataset(variables, coords=_carried_columns(table, {*variables, "site"}))
 
 
-def _usable_sites(model: FrozenModel, table: Table, names: tuple[str, str]) -> tuple[Any, Any, Any]:
+def _usable_sites(model: FrozenModel, table: Table) -> tuple[Any, Any, Any]:
     """The rows that can be predicted, with their points and design."""
-    given, own = table.coordinates(names), Space(table.crs or model.space.crs)
+    given, own = table.coordinates(), Space(table.crs or model.space.crs)
     own.check(given[:, np.isfinite(given).all(axis=0)], table.label)
     model.space.require_convertible(own.crs, table.label)
     xy = convert(given, table.crs, model.space.crs)
-    data = dict(zip(model.coords, xy, strict=True))
+    data = model.coordinate_columns(xy)
     covariates = [name for name in model.design.formula.covariates if name not in data]
     table.require(covariates, "for the formula")
-    data |= {name: table.labels(name) if name in model.design.levels else table.numbers(name) for name in covariates}
+    data |= {name: table.covariate(name, as_category=name in model.design.levels) for name in covariates}
     complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
     if not complete.all():
         warn(f"{table.where(~complete)}: {(~complete).sum():,} sites have missing values, and are not predicted.")
@@ -89,6 +90,8 @@ def _usable_sites(model: FrozenModel, table: Table, names: tuple[str, str]) -> t
             f"{table.where(undefined)}: {undefined.sum():,} sites have a category that no plot had, or a value "
             "that a transform does not allow, and are not predicted."
         )
+    if (wild := model.design.far_outside(data, len(usable)) & usable).any():
+        warn(f"{table.where(wild)}: {wild.sum():,} sites {FAR_OUTSIDE}")
     points = model.space.embed(xy[:, usable])
     if (far := model.extent.is_far(points)).any():
         warn(
@@ -98,12 +101,14 @@ def _usable_sites(model: FrozenModel, table: Table, names: tuple[str, str]) -> t
     return np.flatnonzero(usable), points, design[usable[complete]]
 
 
-def _carried_columns(table: Table, names: tuple[str, str], taken: set[str]) -> dict[str, Any]:
-    carried = {}
+def _carried_columns(table: Table, taken: set[str]) -> dict[str, Any]:
+    carried: dict[str, Any] = {}
+    if table.unit == "row" and not table.frame.index.equals(pd.RangeIndex(len(table.frame))):
+        carried["site"] = table.frame.index.to_flat_index().to_numpy()
     for position, label in enumerate(table.frame.columns):
         name = str(label)
         while name in taken or name in carried:
             name += "_input"
-        column = table.numbers(label) if label in names else table.frame.iloc[:, position].to_numpy()
+        column = table.numbers(label) if label in table.coords else table.frame.iloc[:, position].to_numpy()
         carried[name] = ("site", column)
     return carried

@@ -1,7 +1,7 @@
 """From a user's table and Model to the checked arrays that the chains take."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,9 @@ class Prepared:
     dropped: int
 
 
-def prepare(model: Model, table: Table, coords: tuple[str, str]) -> Prepared:
-    formula, space = parse_formula(model.formula), Space(table.crs)
-    columns = _read_columns(formula, table, coords)
+def prepare(model: Model, table: Table) -> Prepared:
+    formula, space, coords = parse_formula(model.formula), Space(table.crs), table.coords
+    columns = _read_columns(formula, table)
     table, data = _drop_incomplete(table, columns)
     rows = len(table.frame)
     xy = np.array([data[name] for name in coords])
@@ -61,8 +61,12 @@ def prepare(model: Model, table: Table, coords: tuple[str, str]) -> Prepared:
     return Prepared(frozen, plots, inputs, len(columns[formula.outcome]) - rows)
 
 
-def _read_columns(formula: Formula, table: Table, coords: tuple[str, str]) -> dict[str, Array]:
-    columns = dict(zip(coords, table.coordinates(coords), strict=True))
+def _read_columns(formula: Formula, table: Table) -> dict[str, Array]:
+    if formula.outcome in table.coords:
+        raise InputError(
+            f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with --coords."
+        )
+    columns = dict(zip(table.coords, table.coordinates(), strict=True))
     table.require([formula.outcome, *formula.covariates], "for the formula")
     columns[formula.outcome] = table.numbers(formula.outcome)
     factors = formula.factors.values()
@@ -70,7 +74,7 @@ def _read_columns(formula: Formula, table: Table, coords: tuple[str, str]) -> di
         declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
         if name not in columns:
             is_category = declared or (Column(name) in factors and table.holds_classes(name))
-            columns[name] = table.labels(name) if is_category else table.numbers(name)
+            columns[name] = table.covariate(name, as_category=is_category)
     return columns
 
 
@@ -82,7 +86,7 @@ def _drop_incomplete(table: Table, columns: dict[str, Array]) -> tuple[Table, di
         raise InputError(f"{table.label} has no complete row." + (f" Values are missing in {gappy}." if gappy else ""))
     if not keep.all():
         warn(f"{table.label}: dropped {(~keep).sum():,} of {len(keep):,} rows, which have missing values in {gappy}.")
-    kept = Table(table.frame.iloc[keep, :0], table.label, table.unit, table.crs)
+    kept = replace(table, frame=table.frame.iloc[keep, :0])
     return kept, {name: values[keep] for name, values in columns.items()}
 
 
@@ -134,8 +138,9 @@ def _knots(
         knots = space.coordinates(knot_design.cluster(distinct, None if model.knots is None else int(model.knots)))
         return knots, knots.shape[1]
     table = _knot_table(model.knots, coords)
-    names = next((pair for pair in (coords, ("x", "y")) if set(pair) <= set(table.frame.columns)), coords)
-    knots = table.coordinates(names)
+    if not set(table.coords) <= set(table.frame.columns) and {"x", "y"} <= set(table.frame.columns):
+        table = replace(table, coords=("x", "y"))
+    knots = table.coordinates()
     if (missing := np.isnan(knots[0] + knots[1])).any():
         raise InputError(f"{table.where(missing)}: a knot has no coordinates.")
     knots = convert(knots, table.crs, space.crs)

@@ -10,7 +10,7 @@ import xarray as xr
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.grid import Grid, Window
-from ppdist.io.map_store import MapWriter
+from ppdist.io.map_store import MapWriter, TileCounts
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.rasters import RasterStack
 from ppdist.io.store import Store
@@ -45,27 +45,27 @@ def _follow(recipe: Recipe) -> tuple[FrozenModel, Predictor]:
     return fit.model, Predictor(fit.model, draws, recipe.reducer, seed=recipe.seed, exact=recipe.exact)
 
 
-def map_tile(recipe: Recipe, stack: RasterStack, writer: MapWriter, number: int) -> None:
-    window = writer.tiling[number]
+def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
+    """`window` is where the tile is in the rasters, which bounds may make larger than the map."""
     tile = stack.read(window)
     if tile is None:
-        writer.put_tile(number, None, 0, 0)
+        writer.put_tile(number, None, TileCounts())
         return
     with _building:
         model, predictor = _follow(recipe)
-    values, valid = _predict_tile(model, predictor, tile, window, stack.grid, len(writer.variables))
+    values, valid, wild = predict_tile(model, predictor, tile, window, stack.grid)
     mapped = np.isfinite(values).all(axis=0)
     values[:, ~mapped] = np.nan
-    writer.put_tile(number, values, int(mapped.sum()), valid - int(mapped.sum()))
+    writer.put_tile(number, values, TileCounts(int(mapped.sum()), valid - int(mapped.sum()), wild))
 
 
-def _predict_tile(
-    model: FrozenModel, predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid, variables: int
-) -> tuple[Array, int]:
-    """The map's values, and the number of valid pixels."""
+def predict_tile(
+    model: FrozenModel, predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid
+) -> tuple[Array, int, int]:
+    """The map's values, the number of valid pixels, and that of those far outside the plots' covariates."""
     layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
-    valid = functools.reduce(np.logical_and, map(np.isfinite, layers.values()))
-    values = np.full((variables, *valid.shape), np.nan, dtype=np.float32)
+    valid, wild = np.isfinite(next(iter(layers.values()))), 0
+    values = np.full((len(predictor.variables), *valid.shape), np.nan, dtype=np.float32)
     top, left = window[0].start, window[1].start
 
     def coordinates(rows: Array, columns: Array) -> Array:
@@ -80,10 +80,11 @@ def _predict_tile(
         rows += max(start, 0)
         data = {name: layer[rows, columns] for name, layer in layers.items()}
         if set(model.design.formula.covariates) - set(data):
-            data = dict(zip(model.coords, coordinates(rows + top, columns + left), strict=True)) | data
+            data = model.coordinate_columns(coordinates(rows + top, columns + left)) | data
         design = model.design.matrix(data, len(rows))
         defined = np.isfinite(design).all(axis=1)
+        wild += int((model.design.far_outside(data, len(rows)) & defined).sum())
         rows, columns = rows[defined], columns[defined]
         with np.errstate(over="ignore"):
             values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, design[defined])
-    return values, int(valid.sum())
+    return values, int(valid.sum()), wild

@@ -1,7 +1,9 @@
 """The design matrix of a formula, with its transforms and category levels frozen at the plots."""
 
 import copy
+import functools
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +21,7 @@ from ppdist.model.expression import Category, Column, Learned
 from ppdist.model.formula import Formula, parse_formula
 
 COEFFICIENT_LIMIT = 1000
+FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units, and whether nodata is declared."
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Design:
 
     formula: Formula
     levels: dict[str, list[str]]  # of each column that is a category
+    ranges: dict[str, list[float]]  # of each other column, at the plots
     learned: Learned
     coefficients: list[str]
 
@@ -44,9 +48,23 @@ class Design:
                     f"The category {name!r} needs 2 to {COEFFICIENT_LIMIT:,} levels, but has {len(found):,}: "
                     f"{listing(found, most=5)}. Take it out of the formula, or regroup it."
                 )
+        ranges = {
+            name: [float(data[name].min()), float(data[name].max())]
+            for name in formula.covariates
+            if name not in levels
+        }
+        if "Intercept" in formula.covariates:
+            raise InputError("A covariate may not be named 'Intercept'. Rename the column.")
         learned: Learned = {}
-        names = cls(formula, levels, learned, [])._assemble(data, rows, learned)[1]
-        return cls(formula, levels, _decode(_encode(learned)), names)
+        names = cls(formula, levels, ranges, learned, [])._assemble(data, rows, learned)[1]
+        return cls(formula, levels, ranges, _decode(_encode(learned)), names)
+
+    def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
+        """Rows with a covariate beyond the plots' range by more than twice that range's width."""
+        flags = np.zeros(rows, dtype=bool)
+        for name, (low, high) in self.ranges.items():
+            flags |= np.abs(data[name] - (low + high) / 2) > 2.5 * (high - low)
+        return flags
 
     def matrix(self, data: Mapping[str, Array], rows: int) -> Array:
         """(rows, coefficients). A row with an unseen level or an undefined transform is not finite."""
@@ -91,16 +109,18 @@ class Design:
     def _category(self, name: str, reference: object, values: Array) -> pd.Series:
         levels = self.levels[name]
         if reference is not None:
-            if _label(reference) not in levels:
+            if (first := _position(_label(reference), levels)) < 0:
                 raise InputError(f"{reference!r} is not a level of {name!r}, which has {listing(levels)}.")
-            levels = sorted(levels, key=lambda level: level != _label(reference))
+            levels = [levels[first], *levels[:first], *levels[first + 1 :]]
         labels, codes = _labels(values)
-        return pd.Series(pd.Categorical.from_codes(pd.Index(levels).get_indexer(labels)[codes], levels))
+        positions = np.array([_position(label, levels) for label in labels])
+        return pd.Series(pd.Categorical.from_codes(positions[codes], levels))
 
     def to_record(self) -> dict[str, Any]:
         return {
             "formula": self.formula.text,
             "levels": self.levels,
+            "ranges": self.ranges,
             "learned": _encode(self.learned),
             "coefficients": self.coefficients,
         }
@@ -108,7 +128,9 @@ class Design:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Design":
         learned = _decode(record["learned"])
-        return cls(parse_formula(record["formula"]), record["levels"], learned, record["coefficients"])
+        return cls(
+            parse_formula(record["formula"]), record["levels"], record["ranges"], learned, record["coefficients"]
+        )
 
 
 def _encode(learned: Learned) -> Any:
@@ -124,21 +146,30 @@ def _decode(value: Any) -> Any:
     return {int(key) if key.isdecimal() else key: _decode(item) for key, item in value.items()}
 
 
-def level_number(level: object) -> float | None:
-    """The number that a level stands for, if it stands for one."""
+@functools.lru_cache(maxsize=4 * COEFFICIENT_LIMIT)
+def level_number(level: str) -> float | None:
+    """The number that a level stands for, if it stands for one, to the digits that a float32 raster keeps."""
     try:
-        number = float(level)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+        number = float({"true": "1", "false": "0"}.get(level.lower(), level))
+    except ValueError:
         return None
-    return number if np.isfinite(number) and "_" not in str(level) else None
+    if not np.isfinite(number) or "_" in level:
+        return None
+    return number if number.is_integer() else float(f"{number:.7g}")
 
 
 def _label(value: object) -> str:
-    """One spelling for a level, so that "3" in a table and 3.0 in a raster are the same class."""
-    number = None if isinstance(value, bool | np.bool_) else level_number(value)
-    if number is None:
-        return str(value)
-    return str(int(number)) if number.is_integer() else f"{number:.7g}"  # as much as a float32 raster keeps
+    """A level's text. "3.0" is "3", because one gap turns a column of codes into floats; "1.10" is not "1.1"."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value))
+
+
+def _position(label: str, levels: list[str]) -> int:
+    """By its text, or else as the one level with the same number, such as "03" for a raster's 3. -1 if neither."""
+    if label in levels:
+        return levels.index(label)
+    number = level_number(label)
+    equal = [i for i, level in enumerate(levels) if number is not None and level_number(level) == number]
+    return equal[0] if len(equal) == 1 else -1
 
 
 def _labels(values: Array) -> tuple[list[str], Array]:

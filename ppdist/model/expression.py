@@ -5,7 +5,6 @@ They are interpreted here and never run as Python, because a formula may come ou
 
 import ast
 import functools
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -74,21 +73,17 @@ class Call:
 Expression = Column | Call
 
 
-def parse(text: str) -> Expression | Category:
-    quoted = re.findall(r"`([^`]*)`", text)
-    # Backticked names need not be identifiers, so each is replaced by one that the text does not hold.
-    stem = "_" * (len(text) + 1)
-    names = {f"{stem}{index}": name for index, name in enumerate(quoted)}
-    aliases = iter(names)
+def parse(text: str, names: Mapping[str, str], shown: str) -> Expression | Category:
+    """`names` gives the column for each identifier that stands in for one. `shown` is the text as it was written."""
     try:
-        tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), text).strip(), mode="eval").body
+        tree = ast.parse(text.strip(), mode="eval").body
         result = _category(tree, names) or _translate(tree, names)
         if isinstance(result, float) or not columns_of(result):
             raise ValueError
     except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError):
         raise InputError(
-            f"The formula cannot use {text!r}. It allows columns, numbers, arithmetic, comparisons, "
-            f"and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}."
+            f"The formula cannot use {shown!r}. It allows columns, numbers, arithmetic (with ** for a power, not ^), "
+            f"comparisons, and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}."
         ) from None
     return result
 

@@ -1,5 +1,7 @@
 """A formula, parsed: `log(biomass) ~ scale(elev) * C(soil)`."""
 
+import keyword
+import re
 from dataclasses import dataclass
 
 import formulaic
@@ -10,6 +12,8 @@ from ppdist.errors import InputError
 from ppdist.model import expression
 from ppdist.model.expression import Call, Category, Column, Expression
 from ppdist.model.response import RESPONSES
+
+_KEYWORDS = set(keyword.kwlist) - {"True", "False", "None"}
 
 
 @dataclass(frozen=True)
@@ -25,38 +29,73 @@ class Formula:
         return list(dict.fromkeys(name for factor in self.factors.values() for name in expression.columns_of(factor)))
 
 
+class _Names:
+    """Inside a function, formulaic needs Python identifiers. Other names get stand-ins while it parses."""
+
+    def __init__(self, text: str) -> None:
+        self._stem = "_" * (len(text) + 1)
+        self.columns: dict[str, str] = {}
+        self.text = re.sub(
+            r"""`([^`]*)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))""", self._hide, text
+        )
+
+    def _hide(self, match: re.Match[str]) -> str:
+        name = match[1] if match[1] is not None else match[2]
+        if name is None or (match[2] and name.isascii() and "." not in name and name not in _KEYWORDS):
+            return match[0]
+        alias = next((key for key, known in self.columns.items() if known == name), f"{self._stem}{len(self.columns)}_")
+        self.columns[alias] = name
+        return alias
+
+    def shown(self, factor: Factor) -> str:
+        if factor.expr in self.columns:
+            return self.columns[factor.expr]
+        return re.sub(rf"{self._stem}\d+_", lambda alias: _quoted(self.columns[alias[0]]), factor.expr)
+
+    def parse(self, factor: Factor) -> Expression | Category:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return Column(self.shown(factor))
+        return expression.parse(factor.expr, self.columns, self.shown(factor))
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
 def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'log(biomass) ~ elev + C(soil)', not {text!r}.")
+    names = _Names(text)
     try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError, IndexError) as error:
-        reason = (str(error).splitlines() or ["bad syntax"])[0].rstrip(".")
+        parsed = formulaic.Formula(names.text)
+    except (FormulaicError, SyntaxError, IndexError):
         raise InputError(
-            f"The formula {text!r} cannot be read: {reason}. Put a name with spaces or symbols in `backticks`."
+            f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "
+            "symbols in `backticks`."
         ) from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
         raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
-    outcome, transform = _response(text, [factor for term in left for factor in term.factors])
-    terms = [[factor for factor in term.factors if factor.expr != "1" or not _is_literal(factor)] for term in right]
-    factors = {factor.expr: _parse_factor(factor) for term in terms for factor in term}
-    formula = Formula(text, outcome, transform, tuple(tuple(f.expr for f in term) for term in terms), factors)
+    _refuse_idle_power(text, names.text)
+    outcome, transform = _response(text, [names.parse(factor) for term in left for factor in term.factors])
+    terms = [[factor for factor in term.factors if factor.expr != "1"] for term in right]
+    factors = {names.shown(factor): names.parse(factor) for term in terms for factor in term}
+    formula = Formula(text, outcome, transform, tuple(tuple(map(names.shown, term)) for term in terms), factors)
     if outcome in formula.covariates:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
 
 
-def _is_literal(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.LITERAL
+def _refuse_idle_power(text: str, plain: str) -> None:
+    """Between terms, `elev^2` means `elev` crossed with itself, which is just `elev`."""
+    for _ in range(len(plain)):  # innermost first: a call counts as one name, and a bracketed sum as none
+        plain = re.sub(r"(\w?)\([^()]*\)|\{[^{}]*\}", lambda match: "#" if match[1] == "" else "f", plain, count=1)
+    if re.search(r"\w\s*(\^|\*\*)", plain):
+        raise InputError(f"In {text!r}, the power would do nothing. For a square, write I(elev**2) or poly(elev, 2).")
 
 
-def _parse_factor(factor: Factor) -> Expression | Category:
-    return Column(factor.expr) if factor.eval_method is Factor.EvalMethod.LOOKUP else expression.parse(factor.expr)
-
-
-def _response(text: str, factors: list[Factor]) -> tuple[str, str]:
-    match [_parse_factor(factor) for factor in factors]:
+def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str]:
+    match factors:
         case [Column(name)]:
             return name, "identity"
         case [Call(str(function), (Column(name),))] if function in RESPONSES:

@@ -59,6 +59,14 @@ class FrozenModel:
         """The scalar parameters that are reported."""
         return ["sigma2", "tau2", "phi", "range"] if self.process.spatial else ["tau2"]
 
+    def coordinate_columns(self, xy: Array) -> dict[str, Array]:
+        """Coordinates as the formula knows them: a longitude is counted the way that the plots' was."""
+        east, north = self.coords
+        if self.space.geographic and east in self.design.ranges:
+            middle = sum(self.design.ranges[east]) / 2
+            return {east: (xy[0] - middle + 180) % 360 + middle - 180, north: xy[1]}
+        return {east: xy[0], north: xy[1]}
+
     def to_record(self) -> dict[str, Any]:
         """As JSON values, but for the knots, which are stored as an array."""
         return {

@@ -26,6 +26,7 @@ class Predictor:
 
     def __init__(self, model: FrozenModel, draws: Draws, reducer: Reducer, *, seed: int, exact: bool) -> None:
         self._model, self._reducer = model, reducer
+        self.variables = reducer.variables
         self._stream = noise.stream_of(seed)
         self._field: Field = DirectField(model, draws)
         self._patches = None
@@ -68,7 +69,7 @@ class Predictor:
             yield from self._batches(members, locate(rows[members], columns[members]))
 
     def _compose(self, groups: Iterator[tuple[Array, Array]], design: Array, keys: Array) -> Array:
-        out = np.empty((len(self._reducer.variables), len(keys)))
+        out = np.empty((len(self.variables), len(keys)))
         rotated = design @ self._rotation.T
         for members, (values, scale) in groups:
             trend = rotated[members]

@@ -37,6 +37,10 @@ def test_fit_summary_predict_and_map(plots, posterior, rasters, reference_map, t
     assert "120 of 121" in invoke("predict", store, tmp_path / "plots.csv", "--out", tmp_path / "out.csv").stdout
     predicted = pd.read_csv(tmp_path / "out.csv", dtype={"id": str})
     assert list(predicted) == [*plots, "id", *VARIABLES] and set(predicted["id"]) == {"007"}
+    invoke("predict", store, tmp_path / "plots.csv", "--out", tmp_path / "out.csv")
+    for own in ("\nx,y\n1,2\n", "stand,mean,sd,q50\r1,2,3,4\r"):
+        (tmp_path / "own.csv").write_text(own)
+        invoke("predict", store, tmp_path / "plots.csv", "--out", tmp_path / "own.csv", code=2)
     assert predicted["mean"].corr(predicted["height"]) > 0.7
 
     invoke("map", store, f"elev={rasters[0]}", rasters[1], "--draws", 60, "--out", tmp_path / "map.tif")
@@ -82,7 +86,8 @@ def test_help_imports_nothing_heavy():
 def test_a_script_needs_no_main_guard(plots, tmp_path):
     plots.to_csv(tmp_path / "plots.csv")
     (tmp_path / "script.py").write_text(
-        "import ppdist\nprint(ppdist.fit(ppdist.Model('height ~ 1', process='none'), 'plots.csv', draws=300))"
+        "import ppdist.jobs.cluster\nppdist.jobs.cluster.MOST_THREADS = 0  # processes, as on a large machine\n"
+        "print(ppdist.fit(ppdist.Model('height ~ 1', process='none'), 'plots.csv', draws=300))"
     )
     result = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert (result.stdout, result.stderr) == ("<Posterior of 'height ~ 1': 4 chains of 300 draws>\n", "")

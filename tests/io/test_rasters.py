@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import rioxarray
 from affine import Affine
 
@@ -25,7 +26,7 @@ def read(rasters, *names):
         str,
         rioxarray.open_rasterio,
         lambda path: rioxarray.open_rasterio(path, chunks={"x": 2}),
-        lambda path: rioxarray.open_rasterio(path, masked=True).transpose("x", "band", "y"),
+        lambda path: rioxarray.open_rasterio(path).transpose("x", "band", "y"),
     ],
 )
 def test_each_band_is_decoded_by_its_own_scale_and_offset(tmp_path, opened):
@@ -67,7 +68,7 @@ def test_grids_that_differ_by_rounding_are_one_grid(tmp_path):
 )
 def test_other_grids_are_refused(tmp_path, other):
     paths = [write_raster(tmp_path / "a.tif", VALUES), write_raster(tmp_path / "b.tif", **{"values": VALUES} | other)]
-    with pytest.raises(ppdist.InputError, match="different grids. a.tif has .* but b.tif has"):
+    with pytest.raises(ppdist.InputError, match="different grids: a.tif has .* but b.tif has"):
         open_stack(paths, ["a", "b"])
 
 
@@ -93,3 +94,48 @@ def test_missing_ambiguous_and_unreadable_bands(tmp_path):
     ]:
         with pytest.raises(ppdist.InputError, match=cause):
             open_stack(rasters, ["a"])
+
+
+@pytest.mark.filterwarnings("ignore:.*differ across bands")
+def test_selected_bands_keep_their_own_names_and_scales(tmp_path):
+    path = write_raster(tmp_path / "both.tif", [VALUES, VALUES], descriptions=("a", "b"), scales=(2, 3))
+    stack = rioxarray.open_rasterio(path)
+    np.testing.assert_array_equal(read(stack.sel(band=[2, 1]), "a", "b"), [2 * VALUES, 3 * VALUES])
+    np.testing.assert_array_equal(read(stack.sel(band=2), "b"), [3 * VALUES])
+    with pytest.raises(ppdist.InputError, match="whether it has been applied"):
+        read((stack * 0.5).assign_attrs(stack.attrs), "a")
+
+
+def test_a_cropped_rotated_array_stays_in_its_place(tmp_path):
+    path = write_raster(tmp_path / "a.tif", VALUES, transform=Affine(16, 12, WEST, 12, -16, NORTH))
+    grid = open_stack({"a": rioxarray.open_rasterio(path)[:, 1:, 2:]}, ["a"]).grid
+    assert grid.transform.almost_equals(Affine(16, 12, WEST + 44, 12, -16, NORTH + 8))
+
+
+def test_a_dataset_with_bounds_and_its_crs_as_a_variable(tmp_path):
+    dataset = rioxarray.open_rasterio(write_raster(tmp_path / "a.tif", VALUES)).to_dataset(name="a").reset_coords()
+    stack = open_stack(dataset.assign(x_bnds=(("x", "side"), np.zeros((4, 2)))), ["a"])
+    assert stack.grid.crs.to_epsg() == 32633
+    with pytest.raises(ppdist.InputError, match="no pixels"):
+        open_stack(dataset.sel(y=slice(0, NORTH)), ["a"])
+
+
+def test_a_described_fourth_byte_band_is_data(tmp_path):
+    path = write_raster(tmp_path / "image.tif", np.array([VALUES] * 4, "uint8"), descriptions=("r", "g", "b", "nir"))
+    np.testing.assert_array_equal(read(path, "r", "nir"), [VALUES, VALUES])
+
+
+def test_one_crs_in_two_spellings_is_one_grid(tmp_path):
+    paths = [write_raster(tmp_path / "a.tif", VALUES), write_raster(tmp_path / "b.tif", VALUES, crs="EPSG:32633+5703")]
+    assert len(read(paths, "a", "b")) == 2
+
+
+def test_the_sources_behind_nested_vrts_count_as_inputs(tmp_path):
+    source = write_raster(tmp_path / "source.tif", np.zeros((50, 50), "uint8"))
+    rasterio.shutil.copy(source, tmp_path / "inner.vrt", driver="VRT")
+    (tmp_path / "a.vrt").write_text((tmp_path / "inner.vrt").read_text().replace("source.tif", "inner.vrt"))
+    before = open_stack(tmp_path / "a.vrt", ["a"])
+    assert [file.name for file in before.files] == ["a.vrt", "inner.vrt", "source.tif"]
+    fingerprint = before.fingerprint()
+    write_raster(source, np.eye(50, k=49, dtype="uint8"))
+    assert open_stack(tmp_path / "a.vrt", ["a"]).fingerprint() != fingerprint

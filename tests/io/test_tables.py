@@ -26,14 +26,15 @@ def read(tmp_path, content, name="plots.csv"):
         (TEXT.replace(",", "\t").encode("utf-16"), "plots.txt"),
         (TEXT.replace(",", ";").replace("\n", "\r\n"), "plots.csv"),
         (TEXT.replace("\n", "\r"), "plots.csv"),
+        ("sep=;\n" + TEXT.replace(",", ";"), "plots.csv"),
         ("\n" + TEXT.replace(",", " , ").replace("\n", ",\n,,,,\n"), "plots.csv"),
         (gzip.compress(TEXT.encode(), mtime=0), "plots.csv.gz"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_saved_forms_give_the_same_values(tmp_path, content, name):
     table = read(tmp_path, content, name)
-    np.testing.assert_array_equal(table.coordinates(["x", "y"]), [[500000.1, 500001], [6.8e6, 6800002]])
+    np.testing.assert_array_equal(table.coordinates(), [[500000.1, 500001], [6.8e6, 6800002]])
     np.testing.assert_array_equal(table.numbers("höhe"), [0.1, np.nan])
     assert table.labels("plot").tolist() == ["007", "008"]
 
@@ -56,13 +57,13 @@ def test_saved_forms_give_the_same_values(tmp_path, content, name):
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, cause):
     with pytest.raises(ppdist.InputError, match=cause):
-        read(tmp_path, content).coordinates(["x", "y"])
+        read(tmp_path, content).coordinates()
 
 
 def test_a_geodataframe_brings_its_points_and_crs():
     frame = geopandas.GeoDataFrame({"x": [0.0]}, geometry=geopandas.points_from_xy([3.0], [4.0]), crs=3338)
     table = read_table(frame, "plots", ("x", "y"))
-    assert table.coordinates(["x", "y"]).tolist() == [[3], [4]] and table.crs.to_epsg() == 3338
+    assert table.coordinates().tolist() == [[3], [4]] and table.crs.to_epsg() == 3338
     assert frame["x"].tolist() == [0]
     with pytest.raises(ppdist.InputError, match="crs= says"):
         read_table(frame, "plots", ("x", "y"), 4326)

@@ -113,3 +113,26 @@ def test_repeated_sites_and_sites_on_knots(fit, process, formula):
     found = fit(ppdist.Model(formula, process=process), twice, draws=100)
     observed = twice.groupby(level=0)["height"].mean()
     np.testing.assert_allclose(ppdist.predict(found, once)["mean"], observed, atol=0.3)
+
+
+def test_an_interrupted_lengthening_can_be_given_up_or_taken_up(fit, posterior, monkeypatch):
+    first, advance = fit(draws=130), chain.advance
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(chain, "advance", lambda *given: advance(*given) if given[1].drawn < 300 else 1 / 0)
+        fit(draws=5000)
+    xr.testing.assert_identical(fit(draws=130).draws, first.draws)
+    xr.testing.assert_identical(fit().draws, posterior.draws)
+
+
+def test_a_users_files_outlast_a_store_that_is_replaced(fit, tmp_path):
+    (tmp_path / "project/.git").mkdir(parents=True)
+    with pytest.raises(ppdist.InputError, match="not a ppdist store"):
+        fit(store=tmp_path / "project")
+    model = ppdist.Model("height ~ 1", process="none")
+    fit(model, draws=10)
+    make_plots().to_csv(tmp_path / "fit.zarr/plots.csv")
+    with pytest.raises(ppdist.InputError, match="cannot be computed"):
+        fit(ppdist.Model("height ~ 1", priors={"beta": "N(0,1e-310)"}), overwrite=True)
+    assert ppdist.open_posterior(tmp_path / "fit.zarr").draws.sizes["draw"] == 10
+    fit(model, tmp_path / "fit.zarr/plots.csv", draws=10, overwrite=True)
+    assert (tmp_path / "fit.zarr/plots.csv").exists()

@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 from rio_cogeo import cog_validate
 
 import ppdist
+from ppdist.io.store import Store
 from ppdist.jobs import tiles
 from tests.making import (
     CRS,
@@ -119,7 +120,7 @@ def test_a_geotiff_is_a_valid_cog_with_described_bands(run, tmp_path):
 
 @pytest.mark.parametrize("name", ["map.zarr", "map.tif"])
 def test_an_interrupted_map_does_only_the_missing_tiles(run, reference_map, tmp_path, monkeypatch, name):
-    predict_tile, calls = tiles._predict_tile, []
+    predict_tile, calls = tiles.predict_tile, []
 
     def failing_once(model, predictor, tile, window, *rest):
         calls.append((window[0].start, window[1].start))
@@ -127,7 +128,7 @@ def test_an_interrupted_map_does_only_the_missing_tiles(run, reference_map, tmp_
             raise ZeroDivisionError
         return predict_tile(model, predictor, tile, window, *rest)
 
-    monkeypatch.setattr(tiles, "_predict_tile", failing_once)
+    monkeypatch.setattr(tiles, "predict_tile", failing_once)
     with pytest.raises(ZeroDivisionError):
         run(store=tmp_path / name, tile=64)
     assert not (tmp_path / "map.tif").exists()
@@ -151,8 +152,11 @@ def test_an_existing_map_is_kept_unless_overwritten(run, rasters, tmp_path, name
 
 
 def test_a_map_never_replaces_its_inputs(run, posterior, rasters):
-    with pytest.raises(ppdist.InputError, match="one of the input rasters"):
-        run(store=rasters[0], overwrite=True)
+    for given in (rasters, {path.stem: rioxarray.open_rasterio(path) for path in rasters}):
+        with pytest.raises(ppdist.InputError, match="one of the input rasters"):
+            run(given, store=rasters[0], overwrite=True)
+    with pytest.raises(ppdist.InputError, match="should end in .zarr or .tif"):
+        run(store="map.nc")
     with pytest.raises(ppdist.InputError, match="holds a posterior"):
         run(store=posterior.store, overwrite=True)
 
@@ -174,3 +178,22 @@ def test_a_raster_far_from_the_plots_is_refused(run, tmp_path, place):
     with pytest.raises(ppdist.InputError, match="elev.tif is far from the plots"):
         run(paths, store=tmp_path / "map.zarr")
     assert not (tmp_path / "map.zarr").exists()
+
+
+def test_undeclared_nodata_is_pointed_out(run, rasters, tmp_path):
+    elev = make_layers()["elev"]
+    path = write_raster(tmp_path / "elev.tif", np.nan_to_num(elev, nan=-9999))
+    with pytest.warns(ppdist.InputWarning, match=f"{np.isnan(elev).sum():,} pixels have a covariate far outside"):
+        run([path, rasters[1]], draws=10)
+
+
+def test_tiles_left_behind_a_finished_geotiff_are_cleared_away(run, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Store, "delete", lambda *given: 1 / 0)
+        run(store=tmp_path / "map.tif", draws=10)
+    run(store=tmp_path / "map.tif", draws=10)
+    assert [path.name for path in tmp_path.iterdir()] == ["map.tif"]
+
+
+def test_a_map_has_only_attributes_that_netcdf_can_hold(reference_map):
+    assert {type(value) for value in reference_map.attrs.values()} == {str, int}

@@ -40,3 +40,8 @@ def test_no_usable_site_and_far_sites(posterior):
         ppdist.predict(posterior, sites, coords=("y", "x"))
     with pytest.raises(ppdist.InputError, match="no column 'soil'"):
         ppdist.predict(posterior, sites.drop(columns="soil"))
+
+
+def test_an_index_of_plot_names_is_kept(posterior):
+    found = ppdist.predict(posterior, make_plots(2).set_axis(["north", "south"]), draws=10)
+    assert found["site"].to_numpy().tolist() == ["north", "south"]

@@ -1,3 +1,4 @@
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,9 @@ def spoiled(column, value):
         ("height ~ C(soil)", PLOTS.assign(soil=1), {}, "'soil' needs 2 to"),
         ("height ~ C(soil, Treatment(9))", PLOTS, {}, "9 is not a level of 'soil'"),
         ("height ~ C(soil) + log(soil)", PLOTS, {}, "'soil' is a category"),
+        ("y ~ elev", PLOTS, {}, "both the response and a coordinate"),
+        ("height ~ Intercept", PLOTS.assign(Intercept=PLOTS["elev"]), {}, "may not be named"),
+        ("height ~ elev", pd.concat({"a": PLOTS}, axis=1), {}, "names of 2 levels"),
         ("height ~ elev", PLOTS.assign(height=2.0), {}, "response is constant"),
         ("height ~ elev", PLOTS[:3], {}, "3 plots are too few"),
         ("height ~ elev", PLOTS.assign(elev=np.nan), {}, "no complete row. Values are missing in 'elev'"),
@@ -77,3 +81,16 @@ def test_a_column_of_words_is_a_category(plots):
 def test_degrees_without_a_crs_are_pointed_out(plots):
     with pytest.warns(ppdist.InputWarning, match="look like degrees"):
         prepared("height ~ 1", plots.assign(x=plots["x"] / 3e4, y=plots["y"] / 1e5))
+
+
+def test_a_geodataframes_own_x_and_y_columns_are_not_its_coordinates(plots):
+    points = geopandas.points_from_xy(plots["x"], plots["y"])
+    frame = geopandas.GeoDataFrame({"y": plots["height"], "x": plots["elev"]}, geometry=points, crs=CRS)
+    found, expected = prepared("y ~ x", frame).plots, prepared("height ~ elev", plots).plots
+    np.testing.assert_array_equal(found.least_squares, expected.least_squares)
+    np.testing.assert_array_equal(found.sites, expected.sites)
+
+
+def test_a_longitude_in_the_formula_is_counted_as_at_the_plots(plots):
+    model = prepared("height ~ x", plots.assign(x=plots["x"] / 1e4 - 200, y=plots["y"] / 1e5), "EPSG:4326").model
+    assert model.coordinate_columns(np.array([[210.0, -150.0], [68, 68]]))["x"] == pytest.approx([-150, -150])

@@ -62,7 +62,10 @@ def test_undefined_values_spoil_only_their_own_rows(right_side):
     ("formula", "cause"),
     [
         ("height ~ open('marker', 'w')", "cannot use"),
-        ("height ~ I(elev.__class__)", "cannot use"),
+        ("height ~ I(elev[0])", "cannot use"),
+        ("height ~ I(elev^2)", "for a power"),
+        ("height ~ elev + elev^2", "power would do nothing"),
+        ("height ~ log(elev)**2", "power would do nothing"),
         ("height ~ np.load(elev)", "cannot use"),
         ("height ~ scale(elev, _state={})", "cannot use"),
         ("height ~ log(elev, elev)", "cannot use"),
@@ -77,3 +80,20 @@ def test_undefined_values_spoil_only_their_own_rows(right_side):
 def test_bad_formulas_are_refused_when_the_model_is_built(formula, cause):
     with pytest.raises(ppdist.InputError, match=cause):
         ppdist.Model(formula)
+
+
+@pytest.mark.parametrize("name", ["class", "lambda", "elev.m", "µ", "a+b", "höhe"])
+def test_any_column_name_works_inside_a_function(name):
+    for written in {f"`{name}`", f"`{name}`" if "+" in name else name}:
+        formula = parse_formula(f"height ~ log({written}) + {written} + I({written} == 1)")
+        np.testing.assert_allclose(
+            Design.learn(formula, {name: np.array([1.0, 2])}, 2).matrix({name: np.array([np.e])}, 1), [[1, 1, np.e, 0]]
+        )
+
+
+def test_codes_that_differ_only_as_text_stay_apart():
+    formula = parse_formula("height ~ C(kind)")
+    design = Design.learn(formula, {"kind": np.array(["1.1", "1.10", "02", "TRUE"], dtype=object)}, 4)
+    assert design.levels["kind"] == ["TRUE", "1.1", "1.10", "02"]
+    found = design.matrix({"kind": np.array(["1.10", 2.0, True], dtype=object)}, 3)
+    np.testing.assert_array_equal(found, [[1, 0, 1, 0], [1, 0, 0, 1], [1, 0, 0, 0]])

@@ -1,0 +1,164 @@
+"""A whole job as one TOML file. Every key is checked, and relative paths start from the file's folder."""
+
+import os
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+from ppdist.errors import InputError, listing, require_choice, suggestion, whole_number
+from ppdist.io.location import Location, PathLike
+from ppdist.io.rasters import split_name
+from ppdist.jobs.launchers import Launcher, Local, Scheduler, Slurm
+from ppdist.model.spec import Model
+
+# A key's type is a class, [class] for a list, {str: class} for a table, or a tuple of those. `!` marks a required key.
+_TEXTS = [str]
+_SECTIONS: dict[str, dict[str, Any]] = {
+    "model": {
+        "formula!": (str, _TEXTS),
+        "knots": (int, str),
+        "process": str,
+        "kernel": str,
+        "family": str,
+        "priors": {str: str},
+    },
+    "fit": {
+        "plots!": str,
+        "out!": str,
+        "coords": (str, _TEXTS),
+        "crs": (str, int),
+        "method": str,
+        "chains": int,
+        "draws": int,
+        "seed": int,
+    },
+    "map": {
+        "rasters!": (str, _TEXTS, {str: str}),
+        "out!": str,
+        "bounds": [(int, float)],
+        "mask": str,
+        "draws": int,
+        "tile": int,
+        "exact": bool,
+        "seed": int,
+    },
+}
+_CLUSTERS: dict[str, dict[str, Any]] = {
+    "local": {"workers": int},
+    "scheduler": {"address": str, "tls": {str: str}},
+    "slurm": {
+        "jobs!": int,
+        "cores!": int,
+        "memory!": str,
+        **dict.fromkeys(("walltime", "queue", "account", "interface", "log_directory", "shared_temp_directory"), str),
+        **dict.fromkeys(("job_extra_directives", "job_script_prologue"), _TEXTS),
+    },
+}
+_TLS = {"ca_file!": str, "cert!": str, "key": str}
+_WORDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    fit: dict[str, Any]  # the arguments of `plan_fit`
+    map: dict[str, Any] | None  # those of `plan_map`
+    launcher: Launcher
+
+
+def read_job(path: PathLike) -> Job:
+    file = Location.of(path)
+    if (content := file.read()) is None:
+        raise InputError(f"{file} does not exist.")
+    try:
+        return _interpret(tomllib.loads(content.decode("utf-8-sig")), file)
+    except UnicodeDecodeError:
+        raise InputError(f"{file.name} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        hint = " Put a path with backslashes in 'single quotes'." if b"\\" in content else ""
+        raise InputError(f"{file.name} is not valid TOML: {error}.{hint}") from None
+    except InputError as error:
+        raise InputError(f"{file.name}: {error}") from None
+
+
+def _interpret(document: dict[str, Any], file: Location) -> Job:
+    _check(document, {"model!": dict, "fit!": dict, "map": dict, "cluster": dict}, "The file")
+    for name in _SECTIONS.keys() & document.keys():
+        _check(document[name], _SECTIONS[name], f"[{name}]")
+    model, fit, mapping = document["model"], document["fit"], document.get("map")
+    for section, key in ((model, "knots"), (fit, "plots"), (mapping or {}, "mask")):
+        if isinstance(section.get(key), str):
+            section[key] = file.beside(section[key]).url
+    fit["output"] = file.beside(fit.pop("out"))
+    if mapping is not None:
+        mapping["output"] = file.beside(mapping.pop("out"))
+        mapping["rasters"] = _rasters(mapping["rasters"], file)
+        if mapping["output"].same_as(fit["output"]):
+            raise InputError("[fit] and [map] have the same out. Give each its own.")
+    return Job(Model(**model), fit, mapping, _launcher(document.get("cluster", {}), file))
+
+
+def _rasters(given: Any, file: Location) -> list[Any]:
+    if isinstance(given, dict):
+        pairs = list(given.items())
+    else:
+        pairs = [split_name(text, file.beside) for text in ([given] if isinstance(given, str) else given)]
+    return [file.beside(path).url if name is None else {name: file.beside(path).url} for name, path in pairs]
+
+
+def _launcher(section: dict[str, Any], file: Location) -> Launcher:
+    kind = section.pop("type", "scheduler" if "address" in section else "local")
+    require_choice("cluster type", kind, _CLUSTERS)
+    _check(section, _CLUSTERS[kind], f"[cluster] of type {kind!r}")
+    for key in section.keys() & {"workers", "jobs", "cores"}:
+        whole_number(key, section[key], 1)
+    if kind == "local":
+        return Local(**section)
+    if kind == "slurm":
+        for key in section.keys() & {"log_directory", "shared_temp_directory"}:
+            section[key] = file.beside(section[key]).url
+        return Slurm(section.pop("jobs"), section)
+    address = section.get("address") or os.environ.get("DASK_SCHEDULER_ADDRESS")
+    if not address:
+        raise InputError("[cluster] needs the scheduler's address, there or in DASK_SCHEDULER_ADDRESS.")
+    if "tls" not in section:
+        return Scheduler(address)
+    _check(section["tls"], _TLS, "[cluster.tls]")
+    if not address.startswith("tls://"):
+        raise InputError(f"[cluster.tls] is given, so the address must start with tls://. It is {address!r}.")
+    files = {key: file.beside(name) for key, name in section["tls"].items()}
+    for key, location in files.items():
+        if not (location.is_local and location.is_file()):
+            raise InputError(f"[cluster.tls] {key} must be a file on this machine, and {location} is not.")
+    return Scheduler(address, {key: location.url for key, location in files.items()})
+
+
+def _check(section: dict[str, Any], schema: dict[str, Any], where: str) -> None:
+    kinds = {key.rstrip("!"): kind for key, kind in schema.items()}
+    for key, value in section.items():
+        if key not in kinds:
+            raise InputError(f"{where} has the unknown key {key!r}. It takes {listing(kinds)}.{suggestion(key, kinds)}")
+        if not _fits(value, kinds[key]):
+            raise InputError(f"{where}: {key} must be {_describe(kinds[key])}.")
+    if missing := [key[:-1] for key in schema if key.endswith("!") and key[:-1] not in section]:
+        raise InputError(f"{where} needs {listing(missing)}.")
+
+
+def _fits(value: Any, kind: Any) -> bool:
+    if isinstance(kind, tuple):
+        return any(_fits(value, option) for option in kind)
+    if isinstance(kind, list):
+        return isinstance(value, list) and all(_fits(item, kind[0]) for item in value)
+    if isinstance(kind, dict):
+        return isinstance(value, dict) and all(_fits(item, kind[str]) for item in value.values())
+    return type(value) is kind
+
+
+def _describe(kind: Any) -> str:
+    if isinstance(kind, tuple):
+        return ", or ".join(map(_describe, kind))
+    if isinstance(kind, list):
+        return f"a list of which each item is {_describe(kind[0])}"
+    if isinstance(kind, dict):
+        return f"a table of which each value is {_describe(kind[str])}"
+    return _WORDS.get(kind, "a table")

@@ -1,0 +1,73 @@
+"""Checks on a cluster's workers, made before a job changes anything."""
+
+import os
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from distributed import Client
+
+from ppdist.errors import InputError
+from ppdist.io import lease
+from ppdist.io.store import Store
+from ppdist.jobs import runner
+
+# Those whose objects travel between processes, or that decide the numbers.
+_PACKAGES = ["ppdist", "numba", "numpy", "scipy", "pandas", "xarray", "zarr", "formulaic", "rasterio", "pyproj"]
+
+
+def check_cluster(client: Client, store: Store, reads: Sequence[Callable[[], object]] = ()) -> None:
+    """Every worker must have the client's versions, write to the held `store`, and succeed at each of `reads`."""
+    if client.scheduler.address.startswith("inproc:"):
+        return
+    cluster = runner.Cluster(client)
+    with runner.cluster_faults():
+        cluster.capacity()
+        client.submit(os.getpid, pure=False).result()  # waits for a worker, and makes an autoscaler start one
+        workers = _check_versions(client)
+    pinned = _Pinned(cluster)
+    for _ in runner.run(pinned, (partial(_preflight, worker, store, reads) for worker in workers)):
+        pass
+
+
+class _Pinned:
+    """Sends a task to the worker that is its first argument, or to another if that one has gone."""
+
+    def __init__(self, cluster: runner.Cluster) -> None:
+        self._cluster, self.capacity = cluster, cluster.capacity
+
+    def submit(self, task: runner.Task) -> Any:
+        return self._cluster.submit(task, workers=[task.args[0]], allow_other_workers=True)
+
+
+def _check_versions(client: Client) -> list[str]:
+    found: Any = client.get_versions(packages=_PACKAGES)
+    workers = {address: report for address, report in found["workers"].items() if isinstance(report, dict)}
+    ours = _versions(found["client"])
+    for name, report in [("The scheduler", found["scheduler"]), *((f"The worker {a}", r) for a, r in workers.items())]:
+        theirs = _versions(report)
+        if differing := [package for package in ours if theirs.get(package) != ours[package]]:
+            details = "; ".join(f"{p} is {theirs.get(p) or 'missing'}, not {ours[p]}" for p in differing)
+            raise InputError(f"{name} differs from the client: {details}. Use one environment or image for all.")
+    return list(workers)
+
+
+def _versions(report: dict[str, Any]) -> dict[str, str | None]:
+    packages = report["packages"]
+    python = ".".join(packages["python"].split(".")[:2])
+    return {"python": python} | {name: packages.get(name) for name in ("dask", "distributed", *_PACKAGES)}
+
+
+def _preflight(worker: str, store: Store, reads: Sequence[Callable[[], object]]) -> None:
+    assert store.held is not None
+    try:
+        if not store.held.is_held():
+            raise InputError(f"It does not see {store.location}. Use a bucket or a disk that all machines share.")
+        probe = store.location / lease.FOLDER / f"probe-{uuid.uuid4().hex}"
+        probe.write(b"")
+        probe.remove()
+        for read in reads:
+            read()
+    except (InputError, PermissionError) as error:
+        raise InputError(f"The worker {worker} cannot do this job. {error}") from None

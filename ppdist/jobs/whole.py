@@ -1,0 +1,57 @@
+"""A job file's fit and map, planned together so that a mistake in either shows before any work starts."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+from distributed import Client
+
+from ppdist.io.claim import Replace
+from ppdist.io.posterior import Posterior, stored_fit
+from ppdist.io.posterior_store import fingerprint_of
+from ppdist.jobs.fitting import FitPlan, plan_fit, run_fit
+from ppdist.jobs.job_file import Job
+from ppdist.jobs.launchers import Launcher
+from ppdist.jobs.map_plan import MapPlan, plan_map
+from ppdist.jobs.mapping import run_map
+from ppdist.jobs.preflight import check_cluster
+
+
+@dataclass(frozen=True)
+class JobPlan:
+    fit: FitPlan
+    map: MapPlan | None
+    launcher: Launcher
+    replacing: Replace
+    fit_done: bool
+    map_done: bool
+
+    @property
+    def posterior(self) -> str:
+        """The fingerprint that the fit has, or will have."""
+        return fingerprint_of(self.fit.inputs, self.fit.draws)
+
+
+def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
+    """Reads and checks, and writes nothing."""
+    # A finished fit of the same inputs is kept even so: the command may be a repeat, after the map was interrupted.
+    replacing = Replace.OTHERS if overwrite else Replace.NOTHING
+    fit = plan_fit(job.model, **job.fit)
+    mapping = None if job.map is None else plan_map(fit.prepared.model, **job.map)
+    fit_done = fit.is_done(replacing)
+    map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
+    return JobPlan(fit, mapping, job.launcher, replacing, fit_done, map_done)
+
+
+def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
+    if plan.fit_done and plan.map_done:
+        return _run(plan, None)  # which starts no cluster
+    with plan.launcher.client() as client:
+        if plan.map is not None and not (plan.fit_done or plan.map_done):
+            with plan.map.store.hold() as store:  # hours before the map's own check would come
+                check_cluster(client, store, plan.map.stack.probes())
+        return _run(plan, client)
+
+
+def _run(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dataset | None]:
+    posterior = run_fit(plan.fit, plan.replacing, client)
+    return posterior, None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)

@@ -1,0 +1,121 @@
+"""A job on real scheduler and worker processes, over TLS, with everything on S3."""
+
+import time
+
+import pytest
+import xarray as xr
+
+from tests.cli.running import ppdist
+from tests.cluster.rig import Cluster, kill, wait_for
+from tests.cluster.trial import Trial
+from tests.making import assert_within_sds, stacked
+
+
+@pytest.fixture(scope="module")
+def cluster(server, tmp_path_factory):
+    started = Cluster(tmp_path_factory.mktemp("cluster"), server)
+    yield started
+    started.close()
+
+
+@pytest.fixture
+def trial(cluster, s3, inputs):
+    cluster.mend()
+    made = Trial(cluster, inputs)
+    yield made
+    for client in made.clients:
+        kill(client)
+
+
+@pytest.fixture
+def assert_undisturbed(posterior, reference_map):
+    def check(trial, redone=0):
+        draws, values = trial.results()
+        xr.testing.assert_identical(draws, posterior.draws)
+        assert_within_sds(values, stacked(reference_map), 1e-5)
+        assert trial.redone() <= redone
+
+    return check
+
+
+def test_the_local_result_with_each_process_on_its_own_credentials(cluster, s3, inputs, assert_undisturbed):
+    cluster.mend()
+    trial = Trial(cluster, inputs, out="map.tif")
+    assert "Mapped" in trial.run()
+    assert_undisturbed(trial)
+    assert {key for method, path, key in s3.served if method == "PUT" and "/mean/c/" in path} == {"worker-key"}
+    logs = [process.log().encode() for process in (cluster.scheduler, *cluster.workers, *trial.clients)]
+    for content in (*logs, *s3.files.cat(trial.bucket, recursive=True).values()):
+        assert not any(word in content for word in (b"secret-of", b"worker-key", b"client-key"))
+
+
+@pytest.mark.parametrize(("victim", "reruns"), [("worker", False), ("scheduler", True), ("client", True)])
+def test_a_kill_in_the_fit_and_another_in_the_map(trial, victim, reruns, assert_undisturbed):
+    client = trial.start()
+    for stage, records in (("fit.zarr/progress/chains", 2), ("map", 6)):
+        trial.wait_until(stage, records)
+        kill({"client": client, "scheduler": trial.cluster.scheduler, "worker": trial.cluster.workers[0]}[victim])
+        if reruns:
+            assert client.wait(120) != 0 and "Traceback" not in client.log()
+            assert "An incomplete" in ppdist("status", trial.url(f"{stage[:3]}.zarr")).stdout
+        trial.cluster.mend()
+        client = trial.start() if reruns else client
+    assert client.wait(120) == 0, client.log()
+    assert_undisturbed(trial, redone=2)  # a piece that was just being finished at each kill
+
+
+def test_outages_and_failed_writes_are_waited_out(trial, assert_undisturbed):
+    client, s3, seen = trial.start(), trial.s3, set()
+    for stage in ("fit", "map"):
+        trial.wait_until(stage, 5)
+        s3.fault, before = lambda *request: 503, s3.failed
+        time.sleep(4)
+        s3.fault = None
+        assert s3.failed > before
+
+    def fail_each_first_write(method, path, key):
+        if method == "PUT" and path not in seen:
+            seen.add(path)
+            return 500
+
+    s3.fault = lambda method, path, key: "/sd/c/" in path and fail_each_first_write(method, path, key)
+    assert client.wait(200) == 0, client.log()
+    assert seen
+    assert_undisturbed(trial)
+
+
+def test_a_refused_write_stops_the_job_and_a_rerun_finishes_it(trial, assert_undisturbed):
+    trial.s3.fault = lambda method, path, key: method == "PUT" and path.endswith("map.zarr/q50/c/2/2") and 403
+    assert "was refused" in trial.run(code=2)
+    assert "of 20 tiles" in ppdist("status", trial.url("map.zarr")).stdout
+    trial.s3.fault = None
+    trial.run()
+    assert_undisturbed(trial)
+
+
+def test_a_second_job_on_the_store_is_turned_away(trial, assert_undisturbed):
+    # Holding the workers' checkpoints back keeps the first job busy until the second has had its answer.
+    trial.s3.fault = lambda method, path, key: method == "PUT" and "/chains/" in path and 503
+    clients = trial.start(), trial.start()
+    wait_for(lambda: any(client.poll() is not None for client in clients))
+    trial.s3.fault = None
+    assert sorted(client.wait(200) for client in clients) == [0, 2]
+    assert "in use by another job" in "".join(client.log() for client in clients)
+    assert_undisturbed(trial)
+
+
+def test_the_preflight_check_names_what_a_worker_lacks(trial, tmp_path, inputs):
+    trial.s3.fault = lambda method, path, key: key == "worker-key" and path.endswith("soil.tif") and 403
+    assert "cannot do this job. Access to s3://" in trial.run(code=2)
+    trial.s3.fault = lambda method, path, key: key == "worker-key" and method == "PUT" and 403
+    assert "cannot do this job" in trial.run(code=2)
+    trial.s3.fault = None
+
+    (tmp_path / "sitecustomize.py").write_text("import ppdist; ppdist.__version__ = '0.0.1'")
+    odd = trial.cluster.add_worker(PYTHONPATH=str(tmp_path))
+    trial.cluster.mend()
+    try:
+        assert "differs from the client: ppdist is 0.0.1" in trial.run(code=2)
+    finally:
+        kill(odd)
+    assert len(trial.s3.files.find(trial.bucket)) == len(inputs) + 1

@@ -1,0 +1,48 @@
+import os
+from functools import partial
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import ppdist
+from ppdist.jobs import runner, shards
+from tests.making import CRS, make_plots
+
+
+def test_tasks_are_made_only_as_there_is_room(client):
+    made, done = [], []
+
+    def tasks():
+        for number in range(200):
+            made.append(number)
+            yield partial(abs, -number)
+
+    for result in runner.run(runner.Cluster(client), tasks()):
+        assert len(made) - len(done) <= 32
+        done.append(result)
+    assert sorted(done) == made
+
+
+def die_the_first_times(folder, deaths):
+    if len(list(folder.iterdir())) < deaths:
+        (folder / str(os.getpid())).touch()
+        os._exit(1)
+    return "done"
+
+
+def test_a_task_that_dask_gives_up_is_submitted_again(tmp_path, monkeypatch):
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"allowed_failures": 0}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **private) as cluster, Client(cluster) as client:
+        assert list(runner.run(runner.Cluster(client), [partial(die_the_first_times, tmp_path, 1)])) == ["done"]
+        monkeypatch.setattr(runner, "RESUBMISSIONS", 0)
+        with pytest.raises(OSError, match="Workers keep dying"):
+            list(runner.run(runner.Cluster(client), [partial(die_the_first_times, tmp_path, 2)]))
+
+
+def test_rows_spread_over_shards_give_the_same_fit(posterior, client, monkeypatch):
+    monkeypatch.setattr(shards, "_MOST_ROWS", 35)
+    model = ppdist.Model("height ~ scale(elev) + C(soil)", knots=12)
+    found = ppdist.fit(model, make_plots(), crs=CRS, chains=1, draws=20, client=client)
+    assert client.run_on_scheduler(lambda dask_scheduler: "sum_rows" in dask_scheduler.task_prefixes)
+    np.testing.assert_allclose(found.draws["beta"], posterior.draws["beta"][:1, :20], rtol=1e-3)
