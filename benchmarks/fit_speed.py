@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
 
+from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
 from ppdist import Model, open_posterior
 from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit

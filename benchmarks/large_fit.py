@@ -1,6 +1,6 @@
 """A million plots on 256 knots: the workers' memory in a whole fit, and the time of an evaluation against n.
 
-`large_fit.py memory` or `large_fit.py time` runs one part alone. Only the second needs an idle machine.
+The argument `memory` or `time` runs one part alone. Only the second needs an idle machine.
 """
 
 import sys
@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import cluster, conclude, peak_mib, ppdist, report
 from scipy.spatial.distance import cdist
 
+from benchmarks.harness import cluster, conclude, peak_mib, ppdist, report
 from ppdist import Model, open_posterior
 from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit

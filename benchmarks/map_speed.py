@@ -5,10 +5,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import BCEF_FIT, cluster, conclude, cover_raster, peak_mib, ppdist, report, use_one_core
 from scipy.linalg import blas, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
+from benchmarks.harness import BCEF_FIT, cluster, conclude, cover_raster, peak_mib, ppdist, report, use_one_core
 from ppdist.io.posterior import stored_fit
 
 DRAWS, SIDE, LARGE_SIDE = 500, 2000, 6325

@@ -47,7 +47,7 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Simulate a forest of 4 million pixels, fit it, map it, and draw the result."""
-    with terminal():
+    with terminal(cluster=True):
         from ppdist.cli.output import summary_text
         from ppdist.demo.run import run_demo
         from ppdist.jobs.cluster import connect
@@ -80,7 +80,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to field plots, and print its summary."""
-    with terminal():
+    with terminal(cluster=True):
         from ppdist.cli.output import summary_text
         from ppdist.jobs.cluster import connect
 
@@ -175,7 +175,7 @@ def map_(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at every valid pixel of the covariate rasters."""
-    with terminal():
+    with terminal(cluster=True):
         from ppdist.cli.output import map_text
         from ppdist.jobs.cluster import connect
 
@@ -203,7 +203,7 @@ def run(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace results of other inputs.")] = False,
 ) -> None:
     """Run a whole job from a file, or finish it."""
-    with terminal():
+    with terminal(cluster=True):
         from ppdist.cli.output import estimate_text, map_text, summary_text
         from ppdist.jobs.estimate import estimate
         from ppdist.jobs.job_file import read_job

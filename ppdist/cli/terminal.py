@@ -1,5 +1,6 @@
 """What a command shows on standard error: progress, warnings, and mistakes without a traceback."""
 
+import importlib
 import logging
 import sys
 import warnings
@@ -38,8 +39,15 @@ class _Notices(logging.Handler):
         _say(record.getMessage())
 
 
+def _quieten_dask() -> None:
+    """It logs a traceback for each lost connection. What matters reaches the user as an error."""
+    importlib.import_module("ppdist.jobs.cluster")  # Dask sets its levels when it is imported
+    for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
 @contextmanager
-def terminal() -> Iterator[None]:
+def terminal(*, cluster: bool = False) -> Iterator[None]:
     """A user's mistake exits with 2, a failure of the machine with 1, and an interruption with 130."""
 
     def show(message: Any, *details: Any, **more: Any) -> None:
@@ -53,6 +61,8 @@ def terminal() -> Iterator[None]:
             warnings.simplefilter("always", InputWarning)
             warnings.simplefilter("ignore", FitWarning)  # they are printed with the summary
             warnings.showwarning = show
+            if cluster:
+                _quieten_dask()
             yield
     except (InputError, OSError) as error:
         _say(f"Error: {error}")

@@ -17,6 +17,7 @@ from distributed.comm import CommClosedError
 import ppdist
 from ppdist.core import blas
 from ppdist.errors import InputError
+from ppdist.io.patience import StorageError
 from ppdist.jobs.progress import log
 
 Task = functools.partial[Any]
@@ -45,8 +46,13 @@ class Executor(Protocol):
 def _execute(version: str, task: Task, *arguments: Any) -> Any:
     if version != ppdist.__version__:  # a worker that joins late has missed the pre-flight check
         raise InputError(f"A worker has ppdist {ppdist.__version__}, and the client has {version}. Install the same.")
-    with blas.one_thread():  # Dask does the parallel work, and caps BLAS threads only under a nanny
-        return task(*arguments)
+    try:
+        with blas.one_thread():  # Dask does the parallel work, and caps BLAS threads only under a nanny
+            return task(*arguments)
+    except (InputError, StorageError) as error:
+        plain = type(error)(*error.args)
+    # What led to the error stays behind: it may not survive pickling, and may quote a signed URL.
+    raise plain
 
 
 @contextmanager

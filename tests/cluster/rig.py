@@ -29,7 +29,7 @@ class S3:
     """`fault(method, path, access key)` may return an HTTP status with which to fail a request."""
 
     def __init__(self):
-        self.fault, self.served, self.failed = None, [], 0
+        self.fault, self.served, self.failed, self._records = None, [], 0, []
         self._moto, self._lock = DomainDispatcherApplication(create_backend_app), threading.Lock()
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self._server = make_server("127.0.0.1", 0, self._answer, threaded=True)
@@ -51,6 +51,8 @@ class S3:
         with self._lock:  # moto's conditional writes are not atomic
             answer = list(self._moto(environ | {"wsgi.input": io.BytesIO(body)}, respond))
             self.served.append(request)
+            if request[0] == "PUT" and re.search(r"/progress/(modes|tuning|chains|tiles)/", request[1]):
+                self._records.append(request[1])
         return answer
 
     def environment(self, key):
@@ -76,8 +78,7 @@ class S3:
 
     def records(self, prefix):
         """How often each record of finished work was written."""
-        written = (path for method, path, _ in list(self.served) if method == "PUT" and path.startswith(prefix))
-        return Counter(path for path in written if re.search(r"/progress/(modes|tuning|chains|tiles)/", path))
+        return Counter(path for path in self._records if path.startswith(prefix))
 
     def close(self):
         self._server.shutdown()

@@ -45,7 +45,7 @@ def test_the_local_result_with_each_process_on_its_own_credentials(cluster, s3, 
     assert_undisturbed(trial)
     assert {key for method, path, key in s3.served if method == "PUT" and "/mean/c/" in path} == {"worker-key"}
     logs = [process.log().encode() for process in (cluster.scheduler, *cluster.workers, *trial.clients)]
-    for content in (*logs, *s3.files.cat(trial.bucket, recursive=True).values()):
+    for content in (*logs, *map(s3.files.cat_file, s3.files.find(trial.bucket))):
         assert not any(word in content for word in (b"secret-of", b"worker-key", b"client-key"))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import rasterio
 import xarray as xr
 
-from tests.cluster.rig import kill, wait_for
+from tests.cluster.rig import wait_for
 from tests.making import CRS, VARIABLES
 
 JOB = f"""
@@ -47,19 +47,11 @@ class Trial:
     def wait_until(self, stage, records):
         """Until the fit or the map has finished so many pieces."""
         client = self.clients[-1]
-        wait_for(lambda: len(self.s3.records(f"{self.bucket}/{stage}")) >= records or client.poll() is not None)
+        wait_for(lambda: self.finished(stage) >= records or client.poll() is not None)
         assert client.poll() is None, client.log()
 
-    def strike(self, victim):
-        """SIGKILL a process, and see the job through. Returns whether that took a second run."""
-        client = self.clients[-1]
-        kill({"client": client, "scheduler": self.cluster.scheduler, "worker": self.cluster.workers[0]}[victim])
-        code = client.wait(300)
-        assert "Traceback" not in client.log(), client.log()
-        self.cluster.mend()
-        if code:
-            self.run()
-        return bool(code)
+    def finished(self, stage):
+        return len(self.s3.records(f"{self.bucket}/{stage}"))
 
     def redone(self):
         return sum(count - 1 for count in self.s3.records(self.bucket).values())

@@ -1,0 +1,1 @@
+"""Long studies. Run each from the repository's root, as in `python -m benchmarks.fit_speed`."""
