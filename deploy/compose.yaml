@@ -18,7 +18,7 @@ x-ppdist: &ppdist
 
 services:
   s3:
-    image: versity/versitygw:v1.0.18
+    image: versity/versitygw:v1.8.0
     command: [--port, ":9000", posix, /data]
     environment:
       ROOT_ACCESS_KEY: ${S3_USER}

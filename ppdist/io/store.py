@@ -5,6 +5,7 @@ The `complete` attribute is written last, in one write with the consolidated met
 """
 
 import asyncio
+import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -136,7 +137,9 @@ class Store:
         return zarr.open_group(self.zarr_store(), mode="r+", zarr_format=3, use_consolidated=False)
 
     def array(self, path: str) -> Any:
-        mode: Any = "r+" if self.held else "r"
+        return _held_array(self, path) if self.held else self._open_array(path, "r")
+
+    def _open_array(self, path: str, mode: Any) -> Any:
         return self.location.attempt(lambda: zarr.open_array(self.zarr_store(), path=path, mode=mode, zarr_format=3))
 
     def read(self, path: str) -> Any:
@@ -154,6 +157,12 @@ class Store:
 
     def record_names(self, folder: str) -> list[str]:
         return [name for name in (self.location / "progress" / folder).names() if not name.startswith(".")]
+
+
+@functools.lru_cache(maxsize=64)
+def _held_array(store: Store, path: str) -> Any:
+    """While one job holds a store, nobody else changes an array's metadata. So it is fetched just once."""
+    return store._open_array(path, "r+")
 
 
 def _is_ours(name: str) -> bool:

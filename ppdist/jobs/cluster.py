@@ -10,10 +10,11 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, default_client
+from distributed.comm.inproc import global_manager
 
 from ppdist.errors import InputError, whole_number
 
-# Up to this many cores, threads of this process start at once and lose little to the GIL. Past it, processes win.
+# Threads of this process start at once and need no port, but share one GIL, so more cores get a process each.
 MOST_THREADS = 4
 _LOOPBACK = "127.0.0.1:0"
 
@@ -61,6 +62,9 @@ def _local(cores: int) -> Iterator[Client]:
     layout: dict[str, Any] = {"n_workers": 1, "threads_per_worker": cores, "processes": False}
     if cores > MOST_THREADS:
         layout = {"n_workers": cores, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    elif not getattr(global_manager, "_ip", None):
+        # Dask would name its in-process addresses by looking up the route to a public host.
+        global_manager._ip = "127.0.0.1"  # type: ignore[assignment]
     with (
         dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}),
         _script_hidden(),

@@ -2,12 +2,14 @@ import os
 from functools import partial
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
 import ppdist
+from ppdist.inference.target import Target
 from ppdist.jobs import runner, shards
-from tests.making import CRS, make_plots
+from tests.making import CRS, make_plots, prepared
 
 
 def test_tasks_are_made_only_as_there_is_room(client):
@@ -46,3 +48,19 @@ def test_rows_spread_over_shards_give_the_same_fit(posterior, client, monkeypatc
     found = ppdist.fit(model, make_plots(), crs=CRS, chains=1, draws=20, client=client)
     assert client.run_on_scheduler(lambda dask_scheduler: "sum_rows" in dask_scheduler.task_prefixes)
     np.testing.assert_allclose(found.draws["beta"], posterior.draws["beta"][:1, :20], rtol=1e-3)
+
+
+def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
+    monkeypatch.setattr(shards, "_MOST_ROWS", 20)
+    ready, position = prepared("height ~ elev", make_plots(), knots=12), np.array([0.3, -1.0, 2.0])
+    whole = Target(ready.model, ready.plots)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+        shards.placed(client, whole) as (_, spread),
+    ):
+        before = spread(position).log_density
+        holders = [worker for worker, keys in client.has_what().items() if any("keep_shard" in key for key in keys)]
+        assert len(holders) == 2
+        psutil.Process(client.run(os.getpid)[holders[0]]).kill()
+        assert spread(position).log_density == before == pytest.approx(whole(position).log_density, rel=1e-12)
