@@ -128,6 +128,10 @@ def _polygon_band(geometries: Array, crs: pyproj.CRS | None, label: str, grid: G
     polygons = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
     if not len(polygons):
         raise InputError(f"{label} holds no polygon.")
+    if others := int(((shapely.get_dimensions(geometries) != 2) | shapely.is_empty(geometries)).sum()):
+        warn(
+            f"{label}: {others:,} of {len(geometries):,} features are not polygons or cannot be read, and are left out."
+        )
     if crs is None and grid.crs is not None:
         warn(f"{label} has no CRS, and is taken to be in that of the rasters, {grid.crs.name}.")
     if crs is not None and grid.crs is not None and not same_crs(crs, grid.crs):  # straight edges become curves

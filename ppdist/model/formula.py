@@ -67,7 +67,7 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"A formula is text, such as 'log(biomass) ~ elev + C(soil)', not {text!r}.")
     names = _Names(text)
     try:
-        parsed = formulaic.Formula(names.text)
+        parsed = formulaic.Formula(names.text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
     except (FormulaicError, SyntaxError, IndexError):
         raise InputError(
             f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "

@@ -26,7 +26,7 @@ def test_bounds_give_that_part_of_the_whole_map(run, reference_map, tmp_path, na
 @pytest.mark.parametrize("form", ["geometry", "frame", "gpkg", "geojson", "raster"])
 def test_a_mask_keeps_the_pixels_whose_centres_are_inside(run, reference_map, tmp_path, form):
     inside = shapely.contains_xy(RING, *np.meshgrid(reference_map["x"], reference_map["y"]))
-    frame = geopandas.GeoDataFrame(geometry=[RING, None], crs=CRS).to_crs(4326)
+    frame = geopandas.GeoDataFrame(geometry=[RING], crs=CRS).to_crs(4326)
     mask = {"geometry": RING, "frame": frame}.get(form, tmp_path / f"mask.{form}")
     if form == "raster":
         mask = write_raster(
@@ -75,3 +75,8 @@ def test_another_region_is_another_map(run, tmp_path):
     for options in ({"mask": RING.buffer(50)}, {"mask": RING, "bounds": RING.bounds}):
         with pytest.raises(ppdist.InputError, match="other inputs"):
             run(store=tmp_path / "map.zarr", **options)
+
+
+def test_features_that_are_not_polygons_are_counted(run):
+    with pytest.warns(ppdist.InputWarning, match="2 of 3 features are not polygons"):
+        run(mask=geopandas.GeoSeries([RING, None, RING.centroid], crs=CRS))

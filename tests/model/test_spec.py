@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import ppdist
+from ppdist.model.formula import parse_formula
 from ppdist.model.priors import scalar_prior
 
 
@@ -53,3 +54,7 @@ def test_what_a_process_does_not_use_is_pointed_out():
 def test_priors_are_scipys_densities(text, distribution):
     for x in (1.5, 7.0):
         assert scalar_prior("tau2", text).log_density(np.log(x)) == pytest.approx(distribution.logpdf(x) + np.log(x))
+
+
+def test_a_formula_pasted_with_no_break_spaces_is_read():
+    assert parse_formula("a ~ poly(b, 2) + c".replace(" ", "\xa0")).covariates == ["b", "c"]
