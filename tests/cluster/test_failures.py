@@ -111,11 +111,12 @@ def test_the_preflight_check_names_what_a_worker_lacks(trial, tmp_path, inputs):
     assert "cannot do this job" in trial.run(code=2)
     trial.s3.fault = None
 
-    (tmp_path / "sitecustomize.py").write_text("import ppdist; ppdist.__version__ = '0.0.1'")
+    (tmp_path / "formulaic-0.0.1.dist-info").mkdir()
+    (tmp_path / "formulaic-0.0.1.dist-info/METADATA").write_text("Name: formulaic\nVersion: 0.0.1\n")
     odd = trial.cluster.add_worker(PYTHONPATH=str(tmp_path))
     trial.cluster.mend()
     try:
-        assert "differs from the client: ppdist is 0.0.1" in trial.run(code=2)
+        assert "differs from the client: formulaic is 0.0.1" in trial.run(code=2)
     finally:
         kill(odd)
     assert len(trial.s3.files.find(trial.bucket)) == len(inputs) + 1

@@ -64,3 +64,8 @@ def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
         assert len(holders) == 2
         psutil.Process(client.run(os.getpid)[holders[0]]).kill()
         assert spread(position).log_density == before == pytest.approx(whole(position).log_density, rel=1e-12)
+
+
+def test_a_task_refuses_a_worker_with_another_ppdist():
+    with pytest.raises(ppdist.InputError, match="the client has 0.0.1"):
+        runner._execute("0.0.1", partial(abs, 1))
