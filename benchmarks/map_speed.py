@@ -20,7 +20,7 @@ def direct_nanoseconds(store):
     Distances, factorisations, noise, reduction and all input and output are left out, which favours it.
     """
     fit = stored_fit(store)
-    knots, draws = fit.model.knots.T, fit.draws.thin(DRAWS)
+    knots, draws = fit.model.knots.T, fit.draws.thin(DRAWS).predictors[0]
     factors = (cholesky(np.exp(-phi * cdist(knots, knots)), lower=True) for phi in draws.phi)
     inverses = [np.asfortranarray(solve_triangular(factor, np.eye(len(knots)), lower=True)) for factor in factors]
     whitened = [inverse @ values for inverse, values in zip(inverses, draws.knot_values, strict=True)]

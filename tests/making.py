@@ -9,7 +9,9 @@ from scipy.spatial.distance import cdist
 import ppdist
 from ppdist.io.tables import read_table
 from ppdist.jobs.preparation import prepare
-from ppdist.prediction.draws import Draws
+from ppdist.model.subject import Subject
+from ppdist.prediction.draws import Draws, PredictorDraws
+from ppdist.prediction.predictor import Predictor
 
 CRS = "EPSG:32633"
 WEST, NORTH, SIDE = 500_000.0, 6_800_000.0, 6000.0
@@ -60,7 +62,12 @@ def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
         for s, p in zip(sigma2, phi, strict=True)
     ]
     beta = rng.normal(1, 0.05, (count, len(model.design.coefficients)))
-    return Draws(beta, np.array(values), sigma2, tau2, phi)
+    return PredictorDraws(beta, np.array(values), sigma2, tau2, phi)
+
+
+def predictor_of(model, *predictors, quantity=None, dispersion=0.0, seed=0, exact=False):
+    draws = Draws(list(predictors), np.full(len(predictors[0]), dispersion))
+    return Predictor(Subject.of(model, quantity), draws, seed=seed, exact=exact)
 
 
 def stacked(dataset):

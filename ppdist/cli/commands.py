@@ -2,12 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import ppdist
+from ppdist import defaults
 from ppdist.cli.terminal import terminal
 from ppdist.errors import InputError
 
@@ -22,6 +23,9 @@ app = typer.Typer(
 Fit = Annotated[str, Argument(metavar="FIT.zarr", help="The store that 'ppdist fit' wrote.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Draws = Annotated[int, Option(metavar="N", help="Posterior draws to use, in total.")]
+Quantity = Annotated[
+    str | None, Option(metavar="Q", help="For counts: count or rate. For binomial: probability or count.")
+]
 Exact = Annotated[bool, Option("--exact", help="Use the direct formula. The default is within 0.001 SDs of it.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. All, by default.")]
@@ -69,12 +73,18 @@ def fit(
     knots: Annotated[str | None, Option(metavar="N|FILE", help="A count (144 by default) or a CSV file.")] = None,
     process: Annotated[str, Option(metavar="P", help="modified, plain, full or none.")] = "modified",
     kernel: Annotated[str, Option(metavar="K", help="The correlation function.")] = "exponential",
-    family: Annotated[str, Option(metavar="F", help="The response's distribution.")] = "gaussian",
-    method: Annotated[str, Option(metavar="M", help="The method of inference.")] = "mcmc",
+    family: Annotated[
+        str, Option(metavar="F", help="gaussian, binomial, poisson, negative_binomial or multinomial.")
+    ] = "gaussian",
+    link: Annotated[str | None, Option(metavar="L", help="For binomial: logit (the default) or probit.")] = None,
+    trials: Annotated[str | None, Option(metavar="COL|N", help="For binomial: the trials, if not 1.")] = None,
+    exposure: Annotated[str | None, Option(metavar="COL", help="For counts: the area or effort.")] = None,
+    baseline: Annotated[str | None, Option(metavar="CLASS", help="For classes, if not the commonest.")] = None,
+    method: Annotated[str, Option(metavar="M", help="mcmc, or laplace: approximate and fast.")] = defaults.METHOD,
     prior: Annotated[list[str] | None, Option(metavar="NAME=SPEC", help="Such as 'range=U(200,20000)'.")] = None,
-    chains: Annotated[int, Option(metavar="N", help="Chains to run.")] = 4,
-    draws: Annotated[int, Option(metavar="N", help="Draws to keep in each chain.")] = 1000,
-    seed: Seed = 0,
+    chains: Annotated[int, Option(metavar="N", help="Chains to run.")] = defaults.CHAINS,
+    draws: Annotated[int, Option(metavar="N", help="Draws to keep in each chain.")] = defaults.CHAIN_DRAWS,
+    seed: Seed = defaults.SEED,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
@@ -86,10 +96,14 @@ def fit(
 
         model = ppdist.Model(
             formula,
-            knots=_count_or_file(knots),
+            knots=_number_or_name(knots),
             process=process,
             kernel=kernel,
             family=family,
+            link=link,
+            trials=_number_or_name(trials),
+            exposure=exposure,
+            baseline=baseline,
             priors=_priors(prior or []),
         )
         with connect(workers=workers, scheduler=scheduler) as client:
@@ -109,10 +123,10 @@ def fit(
         print(summary_text(posterior))
 
 
-def _count_or_file(knots: str | None) -> float | str | None:
-    if knots is None or not re.fullmatch(r"[+-]?\d+(\.\d*)?", knots):
-        return knots
-    return float(knots) if "." in knots else int(knots)
+def _number_or_name(text: str | None) -> Any:
+    if text is None or not re.fullmatch(r"[+-]?\d+(\.\d*)?", text):
+        return text
+    return float(text) if "." in text else int(text)
 
 
 def _priors(options: list[str]) -> dict[str, str]:
@@ -142,9 +156,10 @@ def predict(
     out: Annotated[str, Option(metavar="PRED.csv", help="The sites' columns, then the predictions.")],
     coords: Annotated[str | None, Option(metavar="X,Y", help="The coordinate columns, if not the plots'.")] = None,
     crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the sites, if not the plots'.")] = None,
-    draws: Draws = 1000,
+    quantity: Quantity = None,
+    draws: Draws = defaults.SITE_DRAWS,
     exact: Exact = False,
-    seed: Seed = 0,
+    seed: Seed = defaults.SEED,
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at the sites of a table."""
@@ -152,9 +167,12 @@ def predict(
         from ppdist.io.predictions import check_destination, write_predictions
 
         location = check_destination(out, sites, overwrite=overwrite)
-        predictions = ppdist.predict(store, sites, coords=coords, crs=crs, draws=draws, exact=exact, seed=seed)
+        predictions = ppdist.predict(
+            store, sites, coords=coords, crs=crs, quantity=quantity, draws=draws, exact=exact, seed=seed
+        )
         write_predictions(predictions, location)
-        print(f"Predicted {int(predictions['mean'].count()):,} of {predictions.sizes['site']:,} sites: {location}")
+        predicted = int(predictions["mean"].count()) // predictions.sizes.get("class", 1)
+        print(f"Predicted {predicted:,} of {predictions.sizes['site']:,} sites: {location}")
 
 
 @app.command("map")
@@ -162,14 +180,15 @@ def map_(
     store: Fit,
     rasters: Annotated[list[str], Argument(metavar="[NAME=]RASTER...", help="The covariates, on one grid.")],
     out: Annotated[str, Option(metavar="MAP.zarr|MAP.tif", help="The store or GeoTIFF to write, or to finish.")],
-    draws: Draws = 500,
+    quantity: Quantity = None,
+    draws: Draws = defaults.MAP_DRAWS,
     bounds: Annotated[str | None, Option(metavar="L,B,R,T", help="Map only this box, in the rasters' CRS.")] = None,
     mask: Annotated[
         str | None, Option(metavar="FILE", help="Map only in these polygons, or where this is not 0.")
     ] = None,
-    tile: Annotated[int, Option(metavar="N", help="The side of one task's square of pixels.")] = 512,
+    tile: Annotated[int, Option(metavar="N", help="The side of one task's square of pixels.")] = defaults.TILE,
     exact: Exact = False,
-    seed: Seed = 0,
+    seed: Seed = defaults.SEED,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
@@ -184,6 +203,7 @@ def map_(
                 store,
                 rasters,
                 store=out,
+                quantity=quantity,
                 draws=draws,
                 bounds=bounds,
                 mask=mask,

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from ppdist.io import class_map, cog
 from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.status import status
+from ppdist.model.family import Family
 
 if TYPE_CHECKING:
     from ppdist.jobs.estimate import Stage
@@ -20,10 +22,13 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
     fit = stored_fit(posterior)
     return {
         "formula": fit.model.design.formula.text,
+        "family": fit.model.family.to_record(),
         "process": fit.model.process_name,
         "knots": fit.model.knots.shape[1],
         "priors": fit.model.priors,
-        **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "chains", "draws", "evaluations")},
+        **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
+        "log_marginal_likelihood": posterior.log_marginal_likelihood,
+        "laplace_error": posterior.laplace_error,
     }
 
 
@@ -39,19 +44,39 @@ def summary_text(posterior: Posterior) -> str:
     facts, table = _facts(posterior), posterior.summary().rename_axis(None)
     dropped = f" ({facts['dropped_rows']:,} rows dropped)" if facts["dropped_rows"] else ""
     formats = dict.fromkeys(table.columns, "{:.4g}") | {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
-    notes = [f"Warning: {note}" for note in posterior.notes()] or ["The chains agree, and no check found a problem."]
+    run, verdict = f"{facts['chains']} chains of {facts['draws']:,} draws", "The chains agree, and no check"
+    lines = []
+    if facts["method"] == "laplace":  # its draws are independent, so their diagnostics say nothing
+        table = table.drop(columns=["ess_bulk", "ess_tail", "rhat"])
+        run, verdict = f"{facts['chains'] * facts['draws']:,} draws by Laplace", "No check"
+        lines.append(
+            f"Log marginal likelihood: {facts['log_marginal_likelihood']:.2f}. "
+            f"Estimated error of the approximation: {facts['laplace_error']:.2f} posterior SDs."
+        )
+    lines += [f"Warning: {note}" for note in posterior.notes()] or [f"{verdict} found a problem."]
     return "\n\n".join(
         [
-            f"{facts['formula']}\n{facts['plots']:,} plots{dropped}, process {facts['process']}, "
-            f"{facts['knots']:,} knots, {facts['chains']} chains of {facts['draws']:,} draws",
-            table.to_string(formatters={column: pattern.format for column, pattern in formats.items()}),
-            *(textwrap.fill(note, 110) for note in notes),
+            f"{facts['formula']}{_family_text(stored_fit(posterior).model.family)}\n"
+            f"{facts['plots']:,} plots{dropped}, process {facts['process']}, {facts['knots']:,} knots, {run}",
+            table.to_string(formatters={column: formats[column].format for column in table.columns}),
+            *(textwrap.fill(line, 110) for line in lines),
         ]
     )
 
 
+def _family_text(family: Family) -> str:
+    if family.has_classes:
+        return f"\n{family.name}, {len(family.classes)} classes, against the baseline {family.baseline!r}"
+    trials = "" if family.trials == 1 else f", trials {family.trials!r}"
+    return "" if family.gaussian else f"\n{family.name}, {family.link} link{trials}"
+
+
 def map_text(result: xr.Dataset, out: str) -> str:
-    return f"Mapped {result.attrs['mapped_pixels']:,} pixels: {Location.of(out)}"
+    location = Location.of(out)
+    text = f"Mapped {result.attrs['mapped_pixels']:,} pixels: {location}"
+    if "class" in result.dims and location.suffix in cog.SUFFIXES:
+        text += f"\nThe most likely class, with names and colours: {class_map.beside(location)}"
+    return text
 
 
 def status_text(store: str, *, as_json: bool) -> str:
@@ -69,7 +94,7 @@ def estimate_text(plan: "JobPlan", fit: "Stage", mapping: "Stage | None") -> str
     prepared, cores = plan.fit.prepared, plan.launcher.total_cores
     lines = [
         f"Fit: {prepared.plots.sites.shape[1]:,} plots, {prepared.model.knots.shape[1]:,} knots, "
-        f"{plan.fit.chains} chains of {plan.fit.draws:,} draws, to {plan.fit.store.location}",
+        f"{plan.fit.chains} chains of {plan.fit.draws:,} draws by {plan.fit.method}, to {plan.fit.store.location}",
         f"  About {fit.left:,} likelihood evaluations to do",
         *_cost(fit, cores),
     ]

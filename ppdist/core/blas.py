@@ -108,6 +108,15 @@ def solve_lower(lower: Array, block: Array, *, transpose: bool = False) -> Array
     return _triangular("trsm", lower, block, transpose)
 
 
+def solve_vector(lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    """L⁻¹ `vector`, or L⁻ᵀ `vector`, as a new array."""
+    size, result = len(vector), np.array(vector, dtype=lower.dtype)
+    _require_square(lower, size)
+    if size:
+        _call("trsv", lower.dtype, b"U", b"N" if transpose else b"T", b"N", size, lower, size, result, 1)
+    return result
+
+
 def add_gram(gram: Array, block: Array) -> None:
     """Add `block @ block.T` to the lower triangle of `gram`."""
     rows, columns = block.shape

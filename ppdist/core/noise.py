@@ -6,6 +6,7 @@ normal quantile function. Each value is still exactly N(0, 1), but their average
 of means has almost no Monte Carlo speckle.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -84,6 +85,7 @@ def add_noise(values: Array, scale: Array, sites: Array, stream: Any) -> None:
             values[i, draw] += scale[i, draw] * normals[draw]
 
 
-def stream_of(seed: int) -> np.uint64:
-    """The key of a seed's noise. Neighbouring seeds get unrelated keys."""
-    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+@functools.lru_cache(maxsize=256)
+def stream_of(seed: int, number: int = 0) -> np.uint64:
+    """The key of one of a seed's independent noises. Neighbouring seeds get unrelated keys."""
+    return np.random.SeedSequence(seed).generate_state(number + 1, np.uint64)[number]

@@ -14,6 +14,8 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array, jit
 
+# Rows handled at a time: enough for BLAS to run at speed, few enough to stay in the processor's cache.
+ROWS = 480
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -32,8 +34,43 @@ class Gram:
         blas.add_gram(matrix, columns)
         return cls(matrix, log_determinant, columns.shape[1])
 
+    @classmethod
+    def of_weighted(cls, columns: Array, weights: Array, coefficients: int) -> "Gram":
+        """H' W H for k predictors, with a y that is unrelated to them: for steps that bring their own gradient.
+
+        `columns` is (k, m + p, rows), and `weights` is (k, k, rows), of which the lower triangle is used.
+        """
+        (count, size, rows), buffer = columns.shape, blas.aligned(columns.shape[1] * ROWS)
+        blocks = np.zeros((count, count, size, size))
+        for start in range(0, rows, ROWS):
+            part = slice(start, min(start + ROWS, rows))
+            scaled = buffer[: size * (part.stop - start)].reshape(size, part.stop - start)
+            for k in range(count):
+                np.multiply(columns[k, :, part], np.sqrt(np.maximum(weights[k, k, part], 0.0)), out=scaled)
+                blas.add_gram(blocks[k, k], scaled)
+                for other in range(k):
+                    np.multiply(columns[k, :, part], weights[k, other, part], out=scaled)
+                    blocks[k, other] += scaled @ columns[other, :, part].T
+        return cls(_knots_first(blocks, size - coefficients), 0.0, 0)
+
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.matrix + other.matrix, self.log_determinant + other.log_determinant, self.rows + other.rows)
+
+
+@jit
+def _knots_first(blocks: Array, m: int) -> Array:
+    """From the lower triangle of blocks by predictor, to that of one matrix for [z₁ ... z_k, β₁ ... β_k, y]."""
+    count, size = blocks.shape[1:3]
+    matrix = np.zeros((count * size + 1, count * size + 1))
+    matrix[-1, -1] = 1.0
+    for k in range(count):
+        for i in range(size):
+            row = k * m + i if i < m else count * m + k * (size - m) + i - m
+            for other in range(k + 1):
+                for j in range(i + 1 if other == k else size):
+                    column = other * m + j if j < m else count * m + other * (size - m) + j - m
+                    matrix[max(row, column), min(row, column)] = blocks[k, other, i, j]
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -45,6 +82,14 @@ class Conditional:
     leading: Array  # (m + p + 1, m): the columns of the Gram matrix's factor that belong to z
     trailing: Array  # (p + 1, p + 1): the factor for [X y], prior included
 
+    @property
+    def root(self) -> Array:
+        """The lower Cholesky factor of the precision of z and β."""
+        size, m = len(self.leading) - 1, self.leading.shape[1]
+        root = np.zeros((size, size))
+        root[:, :m], root[m:, m:] = self.leading[:-1] / math.sqrt(self.scale), self.trailing[:-1, :-1]
+        return root
+
     def draw(self, normals: Array) -> tuple[Array, Array]:
         """Turn m + p standard normals into a draw of z and β. Zeros give the mean."""
         m = self.leading.shape[1]
@@ -54,7 +99,7 @@ class Conditional:
 
 
 def _back_substitute(lower: Array, vector: Array) -> Array:
-    return blas.solve_lower(np.ascontiguousarray(lower), vector[:, None], transpose=True)[:, 0]
+    return blas.solve_vector(np.ascontiguousarray(lower), vector, transpose=True)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 
 from ppdist.core.jit import Array
 from ppdist.inference.mixture import Mixture, fit_mixture
-from ppdist.inference.modes import Mode
+from ppdist.inference.modes import Mode, climb
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.target import Density
 
@@ -38,6 +38,10 @@ class Batch:
     @classmethod
     def from_record(cls, record: list[Any]) -> "Batch":
         return cls(*map(np.array, record))
+
+
+def search(density: Density, start: Array) -> Mode:
+    return climb(lambda points: np.array([density(point).log_density for point in points]), start)
 
 
 def explore(density: Density, proposal: Mixture, seed: int, number: int) -> Batch:

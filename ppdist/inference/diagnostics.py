@@ -1,6 +1,7 @@
 """The summary of a fit, and what it means in plain words."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,14 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.errors import listing
+from ppdist.model.family import indexed
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _CAPTURED_LIMIT = 0.5
+_LAPLACE_LIMIT = 0.25  # posterior SDs
 _BLOCK = 4096
 
 
@@ -51,8 +54,23 @@ def captured_share(model: FrozenModel, sites: Array, phi: float) -> float:
     return 1 - missed / sites.shape[1]
 
 
-def notes(table: pd.DataFrame, model: FrozenModel, chains: int, captured: float | None) -> list[str]:
-    """What a user should know before trusting the fit. Empty when all is well."""
+def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> list[str]:
+    """What a user should know before trusting the fit, whose store has these `facts`. Empty when all is well."""
+    mcmc = facts["method"] == "mcmc"
+    found = _on_chains(table, facts["chains"]) if mcmc else _on_laplace(facts["laplace_error"])
+    return found + _on_model(table, model, facts["captured_share"])
+
+
+def _on_laplace(error: float) -> list[str]:
+    if error <= _LAPLACE_LIMIT:
+        return []
+    return [
+        f"The Laplace approximation is poor here: it is off by about {error:.2f} posterior SDs, and should be within "
+        f"{_LAPLACE_LIMIT}. That happens with few plots or few presences. Fit again with --method mcmc."
+    ]
+
+
+def _on_chains(table: pd.DataFrame, chains: int) -> list[str]:
     found = []
     if len(unsettled := table[~(table["rhat"] <= _RHAT_LIMIT)]):
         found.append(
@@ -64,6 +82,11 @@ def notes(table: pd.DataFrame, model: FrozenModel, chains: int, captured: float 
             f"There are too few effective draws of {listing(scarce.index)}: as few as "
             f"{scarce['ess_bulk'].min():.0f}, where {_ESS_PER_CHAIN * chains} are wanted. Run more draws."
         )
+    return found
+
+
+def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -> list[str]:
+    found = []
     for name, prior in model.scalar_priors.items():
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
             if 0 < bound < np.inf and _presses(bound, table.at[name, tail], table.at[name, "q50"]):
@@ -72,8 +95,9 @@ def notes(table: pd.DataFrame, model: FrozenModel, chains: int, captured: float 
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
     if captured is not None and captured < _CAPTURED_LIMIT:
+        shortest = min(table.at[indexed("range", label), "q50"] for label in model.family.predictors)
         found.append(
-            f"The knots are too sparse for the fitted range of {table.at['range', 'q50']:.4g}: they carry only "
+            f"The knots are too sparse for the fitted range of {shortest:.4g}: they carry only "
             f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots."
         )
     return found

@@ -1,22 +1,62 @@
 """Metropolis-Hastings with independence proposals, and a few local moves to leave tails that they underrate."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from ppdist.core.jit import Array
 from ppdist.inference.mixture import Mixture
-from ppdist.inference.target import Density, Evaluation
 
-_LOCAL_SHARE = 0.05
+_MOST_BLOCKS = 7  # that move at once; with more, too few candidates would be accepted
 
 
-def step(density: Density, proposal: Mixture, current: Evaluation, rng: np.random.Generator) -> tuple[Evaluation, bool]:
+class Scored(Protocol):
+    @property
+    def position(self) -> Array: ...
+
+    @property
+    def log_density(self) -> float: ...
+
+
+_Point = TypeVar("_Point", bound=Scored)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    mixtures: list[Mixture]  # one for each block of the position, in order
+    local_share: float = 0.05
+
+    def propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
+        """A candidate, and the log of the ratio between the chances of the way back and the way there."""
+        local, count = rng.random() < self.local_share, len(self.mixtures)
+        most = min(count, _MOST_BLOCKS)
+        moved = rng.permutation(count)[: rng.integers(most // 3, most) + 1]
+        blocks = np.split(position.copy(), np.cumsum([mixture.means.shape[1] for mixture in self.mixtures])[:-1])
+        log_ratio = 0.0
+        for i in moved:
+            if local:
+                blocks[i] += self.mixtures[i].offset(rng)[1] * 2 / math.sqrt(len(blocks[i]) * len(moved))
+            else:
+                old, blocks[i] = blocks[i], self.mixtures[i].draw(rng)
+                log_ratio += np.subtract(*self.mixtures[i].log_density(np.array([old, blocks[i]])))
+        return np.concatenate(blocks), log_ratio
+
+    def to_record(self) -> dict[str, Any]:
+        return vars(self) | {"mixtures": [mixture.to_record() for mixture in self.mixtures]}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Proposal":
+        return cls([*map(Mixture.from_record, record["mixtures"])], record["local_share"])
+
+
+def step(
+    density: Callable[[Array], _Point], proposal: Proposal, current: _Point, rng: np.random.Generator
+) -> tuple[_Point, bool]:
     """The next point, and whether it is a new one."""
-    if rng.random() >= _LOCAL_SHARE:
-        candidate = density(proposal.draw(rng))
-        back, forth = proposal.log_density(np.array([current.position, candidate.position]))
-    else:
-        candidate = density(current.position + proposal.offset(rng)[1] * 2 / math.sqrt(len(current.position)))
-        back = forth = 0.0
-    accepted = bool(-rng.exponential() < candidate.log_density - current.log_density + back - forth)
+    position, log_ratio = proposal.propose(current.position, rng)
+    candidate = density(position)
+    accepted = bool(-rng.exponential() < candidate.log_density - current.log_density + log_ratio)
     return (candidate if accepted else current), accepted

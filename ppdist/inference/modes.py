@@ -1,20 +1,23 @@
 """Modes of a density, and its curvature there."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
-from ppdist.inference.target import Density, Target
 
 # Over-dispersed starts: the process's share of the variance, and its range in diameters of the plots.
 STARTS = ((0.8, 0.3), (0.2, 0.03), (0.8, 0.01), (0.3, 1.0))
 _WIDEST = 2.0  # SD on the unconstrained scale, for directions in which the density is flat
+_PROBE, _LONGEST_PROBE = 0.3, 0.2  # differences are taken over this many SDs, but no further than this
+_LONGEST_MOVE = 2.0
+_LEVEL = 0.01  # the search ends when a step promises no more than this
+_WALL = 20.0  # how far below counts a probe that cannot be evaluated
+
+Heights = Callable[[Array], Array]  # the log density at each of (points, d), which may be evaluated side by side
 
 
 @dataclass(frozen=True)
@@ -38,40 +41,71 @@ class Mode:
         return cls(position, covariance, record["log_density"], record["evaluations"])
 
 
-def require_computable(target: Target) -> None:
-    if not np.isfinite(target(target.coordinates.start(*STARTS[0])).log_density):
-        raise InputError("The likelihood cannot be computed where the priors put the parameters. Check their units.")
+def climb(heights: Heights, start: Array, blocks: Sequence[slice] = (slice(None),)) -> Mode:
+    """Find the mode above `start` by Newton steps, to a small fraction of the posterior's width.
 
+    Differences run along the posterior's own axes, as far as they are known. So they resolve a thin ridge, and are
+    long enough to ignore the noise of an inner search. Curvature between `blocks` is left out until the end.
+    """
+    size, evaluations = len(start), 0
 
-def climb(density: Density, start: Array) -> Mode:
-    """Find the mode above `start`, to a small fraction of the posterior's width."""
-    base, evaluations = max(density(start).log_density, -1e300), 1
-
-    def depth(position: Array) -> float:
+    def counted(points: Array) -> Array:
         nonlocal evaluations
-        evaluations += 1
-        # A finite wall lets the line search back away from a point that cannot be evaluated.
-        return min(base - density(position).log_density, 1e12)
+        evaluations += len(points)
+        return np.maximum(heights(points), -1e300) if len(points) else np.empty(0)
 
-    def stop_when_level(intermediate_result: Any) -> None:
-        depths.append(intermediate_result.fun)
-        if len(depths) > 2 and depths[-3] - depths[-1] < 0.005:
-            raise StopIteration
+    members = [np.arange(size)[block] for block in blocks]
+    within = [pair for block in members for pair in itertools.combinations(block, 2)]
+    position, height, axes = start, counted(start[None])[0], 0.05 * np.eye(size)
+    for iteration in range(60):
+        probes = _Probes(counted, position, height, axes)
+        gradient, curvature = probes.gradient, probes.curvature(within)
+        move, axes = np.zeros(size), np.zeros((size, size))
+        for block in members:
+            sds, directions = _principal(curvature[np.ix_(block, block)])
+            move[block] = (directions * sds**2) @ directions.T @ gradient[block]
+            move[block] /= max(np.linalg.norm(move[block]) / _LONGEST_MOVE, 1.0)
+            axes[np.ix_(block, block)] = directions * np.minimum(_PROBE * sds, _LONGEST_PROBE)
+        if iteration and gradient @ move / 2 < _LEVEL * len(members):
+            break
+        for lengths in ([1.0, 1.7], [0.4, 0.15], [0.05, 0.01]):
+            tried = position + np.outer(lengths, move)
+            if (found := counted(tried)).max() > height:
+                position, height = tried[found.argmax()], found.max()
+                break
+        else:
+            if iteration:
+                break
+    sds, directions = _principal(probes.curvature(list(itertools.combinations(range(size), 2))))
+    return Mode(position, (directions * sds**2) @ directions.T, float(height), evaluations)
 
-    depths: list[float] = []
-    options = {"eps": 1e-5, "ftol": 0.0, "gtol": 0.02, "maxiter": 200}
-    found = minimize(depth, start, method="L-BFGS-B", callback=stop_when_level, options=options)
-    curvatures, axes = np.linalg.eigh(_hessian(depth, found.x, found.fun))
-    covariance = (axes / np.maximum(curvatures, _WIDEST**-2)) @ axes.T
-    return Mode(found.x, covariance, base - float(found.fun), evaluations)
+
+def _principal(curvature: Array) -> tuple[Array, Array]:
+    """SDs and their directions. Where the density bends upwards, the size of the bend still sets the scale."""
+    values, directions = eigen(curvature)
+    return np.maximum(np.abs(values), _WIDEST**-2) ** -0.5, directions
 
 
-def _hessian(function: Callable[[Array], float], centre: Array, value: float, step: float = 0.02) -> Array:
-    def along(direction: Array) -> float:
-        return (function(centre + step * direction) + function(centre - step * direction) - 2 * value) / step**2
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """As `np.linalg.eigh`, but rounding does not choose the vectors' signs, which would change every later draw."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values, vectors * np.where(np.sqrt(np.arange(1, len(values) + 1)) @ vectors < 0, -1, 1)
 
-    axes = np.eye(len(centre))
-    hessian = np.diag([along(axis) for axis in axes])
-    for i, j in itertools.combinations(range(len(centre)), 2):
-        hessian[i, j] = hessian[j, i] = (along(axes[i] + axes[j]) - hessian[i, i] - hessian[j, j]) / 2
-    return hessian
+
+class _Probes:
+    """Finite differences along the columns of `axes`, turned back into the position's coordinates."""
+
+    def __init__(self, heights: Heights, centre: Array, height: float, axes: Array) -> None:
+        self._rise = lambda offsets: np.where((found := heights(centre + offsets)) > -1e300, found - height, -_WALL)
+        self._axes, self._inverse = axes.T, np.linalg.inv(axes)
+        self._up, down = np.split(self._rise(np.vstack([self._axes, -self._axes])), 2)
+        self._bends, self._known = np.diag(-self._up - down), set[tuple[int, int]]()
+        self.gradient: Array = (self._up - down) / 2 @ self._inverse
+
+    def curvature(self, pairs: list[tuple[int, int]]) -> Array:
+        """Minus the second derivatives. Between two axes that were never a pair, it is taken as zero."""
+        first, second = np.array([pair for pair in pairs if pair not in self._known], dtype=int).reshape(-1, 2).T
+        cross = self._up[first] + self._up[second] - self._rise(self._axes[first] + self._axes[second])
+        self._bends[first, second] = self._bends[second, first] = cross
+        self._known.update(pairs)
+        return self._inverse.T @ self._bends @ self._inverse

@@ -9,6 +9,10 @@ class Purpose(enum.IntEnum):
     EXPLORE = 0
     START = 1
     STEP = 2
+    ANCHOR = 3
+    PARAMETERS = 4
+    LATENT = 5
+    CHECK = 6
 
 
 def generator(seed: int, purpose: Purpose, *numbers: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""The posterior of the kernel parameters, with β and the knot values integrated out."""
+"""A Gaussian response: the posterior of the kernel parameters, with β and the knot values integrated out."""
 
 import functools
 import math
@@ -11,10 +11,12 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.solver import Conditional, Factorisation, Gram
 from ppdist.inference.coordinates import Coordinates
-from ppdist.model import priors
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.plots import Plots
+from ppdist.model.plots import Plots, prior_rows
 from ppdist.model.process import Reduction, RowSum, reduce_plots
+
+# What is raised so far out that rounding takes over, and no mass is left.
+BEYOND_REACH = (np.linalg.LinAlgError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Evaluation:
     position: Array
     log_density: float
     # Draws every reported quantity given this point, from the factorisation that gave the density.
-    draw: Callable[[np.random.Generator], dict[str, Any]]
+    draw: Callable[[np.random.Generator | None], dict[str, Any]]
 
 
 Density = Callable[[Array], Evaluation]
@@ -37,16 +39,39 @@ class Target:
     sum_rows: RowSum | None = None
 
     def __call__(self, position: Array) -> Evaluation:
+        """A position is the z-score of τ², and then the shape."""
+        return self.at_shape(position[1:])(position[0])
+
+    @property
+    def operations(self) -> float:
+        """Of one evaluation, roughly."""
+        return 2.0 * self.plots.sites.shape[1] * (self.model.knots.shape[1] + len(self.plots.columns)) ** 2
+
+    def start(self, share: float, reach: float) -> Array:
+        return np.append(0.0, self.coordinates.start(share, reach))
+
+    def at_shape(self, position: Array) -> Callable[[float], Evaluation]:
+        """The density over the z-score, from one factorisation."""
+
+        def nowhere(score: float) -> Evaluation:
+            return Evaluation(np.append(score, position), -math.inf, lambda rng: {})
+
+        def at_score(score: float) -> Evaluation:
+            try:
+                freedom = factorisation.rows - len(self.plots.rotation)
+                values, log_prior = self.coordinates.values(score, shape, factorisation.misfit, freedom)
+                conditional = factorisation.condition(values["tau2"], self.coefficient_prior)
+            except BEYOND_REACH:
+                return nowhere(score)
+            draw = functools.partial(self.draw, values, reduction, conditional)
+            return Evaluation(np.append(score, position), log_prior + conditional.log_likelihood, draw)
+
         try:
             shape = self.coordinates.shape(position)
             reduction, factorisation = self.factorise(math.exp(shape.log_ratio), shape.phi)
-            freedom = factorisation.rows - len(self.plots.rotation)
-            values, log_prior = self.coordinates.values(position, shape, factorisation.misfit, freedom)
-            conditional = factorisation.condition(values["tau2"], self.coefficient_prior)
-        except (np.linalg.LinAlgError, ArithmeticError):  # so far out that rounding takes over, and no mass is left
-            return Evaluation(position, -math.inf, lambda rng: {})
-        draw = functools.partial(self.draw, values, reduction, conditional)
-        return Evaluation(position, log_prior + conditional.log_likelihood, draw)
+        except BEYOND_REACH:
+            return nowhere
+        return at_score
 
     def factorise(self, ratio: float, phi: float) -> tuple[Reduction, Factorisation]:
         model, plots = self.model, self.plots
@@ -58,24 +83,18 @@ class Target:
 
     @functools.cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.model.scalar_priors, self.model.kernel.range_times_phi, 2 * self.model.extent.radius)
+        return Coordinates.of(self.model)
 
     @functools.cached_property
     def coefficient_prior(self) -> Gram:
-        """Each normal prior as one observation of γ. The Jacobian of β → γ goes into the determinant."""
-        rotation, rows = self.plots.rotation, []
-        log_determinant = -2 * float(np.log(np.abs(rotation.diagonal())).sum())
-        for j, coefficient in enumerate(self.model.design.coefficients):
-            name = f"beta[{coefficient}]"
-            if prior := priors.coefficient_prior(name, self.model.priors[name]):
-                rows.append(np.append(rotation[j], prior.mean - self.plots.least_squares[j]) / prior.variance**0.5)
-                log_determinant += math.log(prior.variance)
-        return Gram.of_whitened(np.reshape(rows, (len(rows), len(rotation) + 1)).T.copy(), log_determinant)
+        return prior_rows(self.plots, self.model.coefficient_priors)
 
     def draw(
-        self, values: dict[str, float], reduction: Reduction, conditional: Conditional, rng: np.random.Generator
+        self, values: dict[str, float], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
     ) -> dict[str, Any]:
-        z, gamma = conditional.draw(rng.standard_normal(len(conditional.leading) - 1))
+        """Without `rng`, the conditional mean."""
+        size = len(conditional.leading) - 1
+        z, gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))
         return {
             **values,
             "beta": self.plots.least_squares + self.plots.rotation @ gamma,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.io.grid import Grid
+from ppdist.prediction.layout import MOST_LIKELY, Layout, Variable
 
 GRID_MAPPING = "spatial_ref"
 
@@ -25,3 +26,10 @@ def axes(grid: Grid) -> dict[str, tuple[Array, dict[str, Any]]]:
 def grid_mapping(grid: Grid) -> dict[str, Any]:
     mapping = {} if grid.crs is None else {**grid.crs.to_cf(), "spatial_ref": grid.crs.to_wkt()}
     return mapping | {"GeoTransform": " ".join(repr(float(term)) for term in grid.transform.to_gdal())}
+
+
+def description(layout: Layout, variable: Variable) -> dict[str, Any]:
+    if variable.name != MOST_LIKELY:
+        return {"long_name": variable.meaning}
+    words = " ".join("_".join(label.split()) for label in layout.classes)
+    return {"long_name": variable.meaning, "flag_values": layout.codes, "flag_meanings": words}

@@ -14,6 +14,7 @@ from ppdist.io.claim import Claim
 from ppdist.io.grid import Grid, Tiling
 from ppdist.io.patience import StorageError
 from ppdist.io.store import COMPRESSOR, Store
+from ppdist.prediction.layout import Layout
 
 KIND = "map"
 
@@ -34,7 +35,7 @@ class MapWriter:
     store: Store
     grid: Grid
     tiling: Tiling
-    variables: dict[str, str]  # names, each with what it means
+    layout: Layout
 
     def begin(self, claim: Claim, facts: dict[str, Any]) -> bool:
         """Start or take up the store. Returns whether anything is left to do."""
@@ -45,24 +46,32 @@ class MapWriter:
         for name, (values, attributes) in cf.axes(self.grid).items():
             root.create_array(name, data=values, dimension_names=(name,), attributes=attributes)
         root.create_array(cf.GRID_MAPPING, shape=(), dtype="int32", attributes=cf.grid_mapping(self.grid))
-        for name, meaning in self.variables.items():
+        if classes := self.layout.classes:
+            labels = root.create_array("class", shape=len(classes), dtype=str, dimension_names=("class",))
+            labels[:] = np.array(classes, dtype=object)
+        for variable in self.layout.variables:
+            leading = int(variable.by_class)
             root.create_array(
-                name,
-                shape=(self.grid.height, self.grid.width),
-                chunks=self.tiling.chunks,
+                variable.name,
+                shape=(*[len(classes)] * leading, self.grid.height, self.grid.width),
+                chunks=(*[1] * leading, *self.tiling.chunks),
                 dtype="float32",
                 fill_value=np.nan,
                 compressors=COMPRESSOR,
-                dimension_names=("y", "x"),
-                attributes={"long_name": meaning, "grid_mapping": cf.GRID_MAPPING, "coordinates": cf.GRID_MAPPING},
+                dimension_names=(*["class"] * leading, "y", "x"),
+                attributes={
+                    **cf.description(self.layout, variable),
+                    "grid_mapping": cf.GRID_MAPPING,
+                    "coordinates": cf.GRID_MAPPING,
+                },
             )
 
     def put_tile(self, number: int, values: Array | None, counts: TileCounts) -> None:
-        """Write (variables, rows, columns), and only then the record that vouches for them."""
+        """Write (bands, rows, columns), and only then the record that vouches for them."""
 
         def write(values: Array) -> None:
-            for name, layer in zip(self.variables, values, strict=True):
-                self.store.array(name)[self.tiling[number]] = layer
+            for variable, layer in self.layout.split(values):
+                self.store.array(variable.name)[..., *self.tiling[number]] = layer
 
         if values is not None:
             self.store.write(lambda: write(values))
@@ -74,7 +83,8 @@ class MapWriter:
         if missing := sum(number not in counts for number in wanted):
             raise StorageError(f"{missing:,} tiles are missing from {self.store.location}. Run the same command again.")
         totals = TileCounts(*map(sum, zip(*counts.values(), strict=True)))
-        self.store.finish(totals._asdict(), [*cf.axes(self.grid), cf.GRID_MAPPING, *self.variables])
+        coordinates = [*cf.axes(self.grid), cf.GRID_MAPPING, *(["class"] if self.layout.classes else [])]
+        self.store.finish(totals._asdict(), [*coordinates, *(variable.name for variable in self.layout.variables)])
 
 
 def open_map(store: Store) -> xr.Dataset:

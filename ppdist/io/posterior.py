@@ -1,6 +1,7 @@
 """The public view of a finished fit."""
 
 import functools
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -10,6 +11,7 @@ from ppdist.inference import diagnostics
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
+from ppdist.model.family import indexed
 
 
 class Posterior:
@@ -34,15 +36,28 @@ class Posterior:
 
     def notes(self) -> list[str]:
         """In plain words, any reason not to trust the fit. Empty when there is none."""
-        facts = self._stored.attributes
-        return diagnostics.notes(self._summary, self._stored.model, facts["chains"], facts["captured_share"])
+        return diagnostics.notes(self._summary, self._stored.model, self._stored.attributes)
+
+    @property
+    def log_marginal_likelihood(self) -> float | None:
+        """Of a Laplace fit, and else None. A flat prior counts as a density of 1."""
+        return self._stored.attributes.get("log_marginal_likelihood")
+
+    @property
+    def laplace_error(self) -> float | None:
+        """Of a Laplace fit, and else None: its estimated distance from the exact posterior, in posterior SDs."""
+        return self._stored.attributes.get("laplace_error")
 
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
         model, draws = self._stored.model, self._stored.groups["posterior"]
-        parameters = {name: draws[name].to_numpy() for name in model.parameters}
-        for j, coefficient in enumerate(model.design.coefficients):
-            parameters[f"beta[{coefficient}]"] = draws["beta"].to_numpy()[..., j]
+        names = {name: [indexed(name, label) for label in model.family.predictors] for name in model.parameters}
+        if model.coefficient_names:
+            names["beta"] = model.coefficient_names
+        parameters: dict[str, Any] = {}
+        for variable, entries in names.items():
+            values = draws[variable].to_numpy()
+            parameters |= zip(entries, values.reshape(*values.shape[:2], -1).transpose(2, 0, 1), strict=True)
         return diagnostics.summarise(parameters)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,16 +33,17 @@ class _Variable:
         return f"{self.group}/{self.name}"
 
 
-def _variables(model: FrozenModel) -> list[_Variable]:
+def _variables(model: FrozenModel, method: str) -> list[_Variable]:
+    classes = (("class", len(model.family.predictors)),) if model.family.has_classes else ()
     sized = [
-        _Variable("posterior", "beta", (("coefficient", len(model.design.coefficients)),)),
-        _Variable("latent", "knot_values", (("knot", model.knots.shape[1]),)),
+        _Variable("posterior", "beta", (*classes, ("coefficient", len(model.design.coefficients)))),
+        _Variable("latent", "knot_values", (*classes, ("knot", model.knots.shape[1]))),
     ]
     return [
-        *(_Variable("posterior", name) for name in model.parameters),
-        *(variable for variable in sized if variable.axes[0][1]),
+        *(_Variable("posterior", name, classes) for name in model.parameters),
+        *(variable for variable in sized if variable.axes[-1][1]),
         _Variable("sample_stats", "lp"),
-        _Variable("sample_stats", "accepted", dtype="bool"),
+        *([_Variable("sample_stats", "accepted", dtype="bool")] if method == "mcmc" else []),
     ]
 
 
@@ -66,13 +67,19 @@ class PosteriorWriter:
 
     store: Store
     model: FrozenModel
+    method: str
     chains: int
     draws: int
 
     def begin(self, claim: Claim, facts: dict[str, Any]) -> "PosteriorWriter | None":
         """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do."""
-        attributes = {"model": self.model.to_record(), "chains": self.chains, "draws": self.draws, **facts}
-        found = self.store.begin(claim, attributes, self._build)
+        attributes = {
+            "model": self.model.to_record(),
+            "method": self.method,
+            "chains": self.chains,
+            "draws": self.draws,
+        }
+        found = self.store.begin(claim, attributes | facts, self._build)
         if claim.is_met(found):
             return None
         for chain in range(self.chains):  # an unfinished run may have aimed further
@@ -81,12 +88,12 @@ class PosteriorWriter:
                     self.store.drop_record(f"chains/{chain}/{drawn}")
         self.store.write_attributes(found | {"draws": self.draws, "complete": False})
         # Knots and default priors may round differently on another machine; the stored ones count.
-        writer = PosteriorWriter(self.store, _load_model(self.store, found), self.chains, self.draws)
+        writer = replace(self, model=_load_model(self.store, found))
         self.store.write(writer._resize)
         return writer
 
     def _resize(self) -> None:
-        for variable in _variables(self.model):
+        for variable in _variables(self.model, self.method):
             array = self.store.array(variable.path)
             if array.shape[1] != self.draws:
                 array.resize((self.chains, self.draws, *array.shape[2:]))
@@ -96,7 +103,7 @@ class PosteriorWriter:
         for group in _GROUPS:
             root.create_group(group, attributes={"inference_library": "ppdist"})
         root.create_array("latent/knots", data=self.model.knots.T.copy(), dimension_names=("knot", "axis"))
-        for variable in _variables(self.model):
+        for variable in _variables(self.model, self.method):
             sizes = [size for _, size in variable.axes]
             root.create_array(
                 variable.path,
@@ -112,25 +119,28 @@ class PosteriorWriter:
         drawn = last_checkpoint(self.store, chain)
         return ChainState.from_record(self.store.record(f"chains/{chain}/{drawn}")) if drawn else None
 
-    def put_segment(self, state: ChainState, segment: Mapping[str, Array]) -> None:
-        """Write the draws that led to `state`, and only then the checkpoint that vouches for them."""
+    def put_segment(self, chain: int, drawn: int, segment: Mapping[str, Array], checkpoint: Any) -> None:
+        """Write the draws that bring a chain up to `drawn`, and only then the checkpoint that vouches for them."""
 
         def write() -> None:
-            for variable in _variables(self.model):
+            for variable in _variables(self.model, self.method):
                 values = segment[variable.name]
-                self.store.array(variable.path)[state.chain, state.drawn - len(values) : state.drawn] = values
+                self.store.array(variable.path)[chain, drawn - len(values) : drawn] = values
 
         self.store.write(write)
-        self.store.put_record(f"chains/{state.chain}/{state.drawn}", state.to_record())
+        self.store.put_record(f"chains/{chain}/{drawn}", checkpoint)
 
     def finish(self, results: Mapping[str, Any]) -> None:
         labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
         if self.model.design.coefficients:
             labels["posterior/coefficient"] = self.model.design.coefficients
+        if self.model.family.has_classes:
+            groups = ["posterior", "latent"] if self.model.process.spatial else ["posterior"]
+            labels |= {f"{group}/class": self.model.family.predictors for group in groups}
         for group in _GROUPS:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
         self.store.write(lambda: self._label(labels))
-        paths = [variable.path for variable in _variables(self.model)]
+        paths = [variable.path for variable in _variables(self.model, self.method)]
         self.store.finish({**results, "finished_draws": self.draws}, [*_GROUPS, "latent/knots", *paths, *labels])
 
     def _label(self, labels: Mapping[str, Any]) -> None:
@@ -159,7 +169,11 @@ class StoredFit:
             groups = store.location.attempt(
                 lambda: {name: xr.open_zarr(store.zarr_store(), group=name, chunks=None).load() for name in _GROUPS}
             )
-            lost = [v.path for v in _variables(model) if not np.isfinite(groups[v.group][v.name]).all()]
+            lost = [
+                v.path
+                for v in _variables(model, attributes["method"])
+                if not np.isfinite(groups[v.group][v.name]).all()
+            ]
         except InputError:
             raise
         except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
@@ -174,14 +188,7 @@ class StoredFit:
 
     @functools.cached_property
     def draws(self) -> Draws:
-        count = self.attributes["chains"] * self.attributes["draws"]
-
-        def pooled(group: str, name: str, absent: Array) -> Array:
-            variable = self.groups[group].get(name)
-            return absent if variable is None else variable.to_numpy().reshape(count, *variable.shape[2:])
-
-        return Draws(
-            beta=pooled("posterior", "beta", np.empty((count, 0))),
-            knot_values=pooled("latent", "knot_values", np.empty((count, 0))),
-            **{name: pooled("posterior", name, np.zeros(count)) for name in ("sigma2", "tau2", "phi")},
+        variables = _variables(self.model, self.attributes["method"])
+        return Draws.of(
+            self.model, {v.name: np.concatenate(self.groups[v.group][v.name].to_numpy()) for v in variables}
         )

@@ -6,7 +6,7 @@ import xarray as xr
 from ppdist.errors import InputError
 from ppdist.io.delimited import content_of, write_delimited
 from ppdist.io.location import Location
-from ppdist.prediction.reducers import Summary
+from ppdist.model.family import indexed
 
 _SUFFIXES = (".csv", ".txt", ".gz", "")
 
@@ -27,9 +27,18 @@ def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
 
 def _holds_predictions(location: Location) -> bool:
     content = content_of(location)
-    return not content or content.partition(b"\n")[0].endswith(",".join(["", *Summary().variables]).encode())
+    header = (content or b"").partition(b"\n")[0]
+    return not content or header.endswith((b",mean,sd,q2.5,q50,q97.5", b",most_likely,entropy"))
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:
-    names = [*predictions.coords, *predictions.data_vars]
-    write_delimited(pd.DataFrame({name: predictions[name].to_numpy() for name in names}), location)
+    """A variable by class becomes a column for each, such as `mean[oak]`."""
+    columns = {}
+    for name in [*predictions.coords, *predictions.data_vars]:
+        values = predictions[name]
+        if values.dims == ("site",):
+            columns[name] = values.to_numpy()
+        elif values.ndim == 2:
+            labels = (indexed(str(name), label) for label in values["class"].to_numpy())
+            columns |= zip(labels, values.to_numpy().T, strict=True)
+    write_delimited(pd.DataFrame(columns), location)

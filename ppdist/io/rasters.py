@@ -80,16 +80,20 @@ class _Source:
     bands: Sequence[Band]
 
 
-def open_stack(rasters: Any, covariates: Sequence[str], optional: Sequence[str] = ()) -> RasterStack:
+def open_stack(
+    rasters: Any, covariates: Sequence[str], optional: Sequence[str] = (), purposes: Mapping[str, str] | None = None
+) -> RasterStack:
     """Find a band for each covariate. With no covariate, the first band gives the grid and the valid pixels.
 
     Covariates in `optional` have another source, and are taken from a band only if one is named for them.
+    `purposes` says in a message what a name is for, if it is no covariate.
     """
     sources = list(_sources(rasters))
     if not any(source.bands for source in sources):
         raise InputError("No raster was given. A map needs at least one, for its grid.")
     named = {source.name for source in sources}
-    bands = {name: _match(name, sources) for name in covariates if name not in optional or name in named}
+    wanted = [name for name in covariates if name not in optional or name in named]
+    bands = {name: _match(name, sources, (purposes or {}).get(name)) for name in wanted}
     bands = bands or {"valid pixels": next(band for source in sources for band in source.bands)}
     used = {id(band) for band in bands.values()}
     if unused := [s.bands[0].label for s in sources if s.bands and not used & set(map(id, s.bands))]:
@@ -142,7 +146,7 @@ def bands_of(raster: Any) -> Sequence[Band]:
     raise InputError(f"A raster must be a path, a URL or an xarray object, not a {type(raster).__name__}.")
 
 
-def _match(covariate: str, sources: Sequence[_Source]) -> Band:
+def _match(covariate: str, sources: Sequence[_Source], purpose: str | None) -> Band:
     """By NAME= first, then by band description, then by file name. Case matters only if it decides."""
     named = [band for source in sources if source.name == covariate for band in source.bands]
     pool = named or [band for source in sources if source.name is None for band in source.bands]
@@ -160,8 +164,9 @@ def _match(covariate: str, sources: Sequence[_Source]) -> Band:
     offered = [
         source.name or band.description or band.source_name or band.label for source in sources for band in source.bands
     ]
+    sought = f"{covariate!r}{purpose}" if purpose else f"the covariate {covariate!r}"
     raise InputError(
-        f"No raster band matches the covariate {covariate!r}. The bands are {listing(offered)}. "
+        f"No raster band matches {sought}. The bands are {listing(offered)}. "
         f"Name the right one, as in {covariate}=FILE."
     )
 

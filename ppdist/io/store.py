@@ -114,6 +114,18 @@ class Store:
         self._empty(kind)
         (self.location / _ROOT).remove()
 
+    def discard(self, claim: Claim) -> None:
+        """Delete what the claim's job has left here. Anything else stays."""
+        if not self.location.exists():
+            return
+        found = self.attributes()
+        # A deletion that was cut short leaves a store with no inputs, and then only the lease's folder.
+        if found is None and set(self.location.names()) - {lease.FOLDER}:
+            return
+        if (found or {}).get("inputs") in (None, claim.inputs):
+            with self.hold() as held:
+                held.delete(claim.kind)
+
     def write_attributes(self, attributes: Mapping[str, Any], **more: Any) -> None:
         """This also drops the consolidated metadata, which would go stale."""
         root = {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more}

@@ -33,6 +33,10 @@ class Table:
         more = f" (and {count - 1:,} more)" if count > 1 else ""
         return f"{self.label}, {self.unit} {self.frame.index[int(flagged.argmax())]}{more}"
 
+    def rows(self, keep: Array) -> "Table":
+        """Those rows with no columns: enough to say where something is."""
+        return replace(self, frame=self.frame.iloc[keep, :0])
+
     def require(self, names: Sequence[str], purpose: str) -> None:
         columns = [str(name) for name in self.frame.columns]
         for name in names:

@@ -1,85 +1,67 @@
-"""A fit as Dask tasks: searches for the mode, rounds that tune the proposal, then the chains' segments.
+"""MCMC as Dask tasks: those that tune the proposal, then the chains' segments. Every task leaves a checkpoint."""
 
-Every task leaves a checkpoint, and only those without one are run.
-"""
-
-from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from distributed import Client
-
 from ppdist.inference import adaptation, chain
 from ppdist.inference.adaptation import BATCH_SIZE, BATCHES, ROUNDS, Batch
-from ppdist.inference.chain import ChainState
-from ppdist.inference.mixture import Mixture
-from ppdist.inference.modes import STARTS, Mode, climb
+from ppdist.inference.chain import ChainState, CollapsedSampler, Sampler
+from ppdist.inference.latent.sampler import tuned
+from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.metropolis import Proposal
+from ppdist.inference.modes import STARTS, Mode
 from ppdist.inference.target import Target
 from ppdist.io.posterior_store import PosteriorWriter
 from ppdist.io.store import Store
 from ppdist.jobs import runner
-from ppdist.jobs.progress import Advance, meter
+from ppdist.jobs.checkpoints import checkpointed
+from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
-from ppdist.jobs.shards import placed
+from ppdist.jobs.surveying import Surveyor
 
 
-def run_chains(client: Client, target: Target, writer: PosteriorWriter, seed: int) -> int:
-    """Fill the store with draws. Returns the number of likelihood evaluations that they took in all."""
-    with placed(client, target) as (executor, target):
-        with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
-            starts = (target.coordinates.start(*start) for start in STARTS)
-            searches = {f"modes/{n}": partial(climb, target, start) for n, start in enumerate(starts)}
-            modes = [Mode.from_record(record) for record in _checkpointed(executor, writer.store, searches, advance)]
-            proposal, batches = _tune(executor, target, writer.store, modes, seed, advance)
-            advance(ROUNDS * BATCHES - batches)
-        states = [
-            writer.last_state(number) or chain.init(modes[number % len(modes)], proposal, seed, number)
-            for number in range(writer.chains)
-        ]
-        states = _sample(executor, target, writer, states)
-    return sum(mode.evaluations for mode in modes) + batches * BATCH_SIZE + sum(state.evaluations for state in states)
+def run_chains(executor: Executor, target: Target | LatentTarget, writer: PosteriorWriter, seed: int) -> dict[str, Any]:
+    """Fill the store with draws. Returns what else is to be recorded."""
+    sampler: Sampler
+    if isinstance(target, Target):
+        sampler, (modes, proposal, evaluations) = CollapsedSampler(target), _tune(executor, target, writer.store, seed)
+    else:
+        target, surface, evaluations = Surveyor(executor, writer.store).latent(target)
+        modes, (sampler, proposal) = surface.modes, tuned(target, surface, seed)
+    states = [
+        writer.last_state(number) or chain.init(modes[number % len(modes)], proposal, seed, number)
+        for number in range(writer.chains)
+    ]
+    return {"evaluations": evaluations + sum(state.evaluations for state in _sample(executor, sampler, writer, states))}
 
 
-def _tune(
-    executor: Executor, target: Target, store: Store, modes: list[Mode], seed: int, advance: Advance
-) -> tuple[Mixture, int]:
-    """The chains' proposal, and the number of batches that it took."""
-    proposals, batches, tuned = [adaptation.first_proposal(modes)], list[Batch](), False
-    while not tuned:
-        numbers = range(len(batches), len(batches) + BATCHES)
-        work = {f"tuning/{n}": partial(adaptation.explore, target, proposals[-1], seed, n) for n in numbers}
-        batches += map(Batch.from_record, _checkpointed(executor, store, work, advance))
-        tuned = adaptation.is_tuned(modes, batches)
-        proposals.append(adaptation.next_proposal(proposals, batches, final=tuned))
-    return proposals[-1], len(batches)
+def _tune(executor: Executor, target: Target, store: Store, seed: int) -> tuple[list[Mode], Proposal, int]:
+    """For a Gaussian response: the modes, the chains' proposal, and the number of evaluations that they took."""
+    with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
+        searches = {f"modes/{n}": partial(adaptation.search, target, target.start(*at)) for n, at in enumerate(STARTS)}
+        modes = [Mode.from_record(record) for record in checkpointed(executor, store, searches, advance)]
+        proposals, batches, final = [adaptation.first_proposal(modes)], list[Batch](), False
+        while not final:
+            numbers = range(len(batches), len(batches) + BATCHES)
+            work = {f"tuning/{n}": partial(adaptation.explore, target, proposals[-1], seed, n) for n in numbers}
+            batches += map(Batch.from_record, checkpointed(executor, store, work, advance))
+            final = adaptation.is_tuned(modes, batches)
+            proposals.append(adaptation.next_proposal(proposals, batches, final=final))
+        advance(ROUNDS * BATCHES - len(batches))
+    return modes, Proposal([proposals[-1]]), sum(mode.evaluations for mode in modes) + len(batches) * BATCH_SIZE
 
 
-def _warm_up(store: Store, key: str, work: Callable[[], Mode | Batch]) -> tuple[str, Any]:
-    record = work().to_record()
-    store.put_record(key, record)
-    return key, record
-
-
-def _checkpointed(executor: Executor, store: Store, work: dict[str, Any], advance: Advance) -> Iterable[Any]:
-    """The record of each piece of work, in order: from the store, or else by doing it."""
-    records = {key: store.record(key) for key in work}
-    tasks = [partial(_warm_up, store, key, work[key]) for key in work if records[key] is None]
-    advance(len(work) - len(tasks))
-    for key, record in runner.run(executor, tasks):
-        records[key] = record
-        advance(1)
-    return records.values()
-
-
-def _segment(target: Target, writer: PosteriorWriter, state: ChainState) -> ChainState:
-    after, draws = chain.advance(target, state, writer.draws)
-    writer.put_segment(after, draws)
+def _segment(sampler: Sampler, writer: PosteriorWriter, state: ChainState) -> ChainState:
+    after, draws = chain.advance(sampler, state, writer.draws)
+    writer.put_segment(after.chain, after.drawn, draws, after.to_record())
     return after
 
 
-def _sample(executor: Executor, target: Target, writer: PosteriorWriter, states: list[ChainState]) -> list[ChainState]:
+def _sample(
+    executor: Executor, sampler: Sampler, writer: PosteriorWriter, states: list[ChainState]
+) -> list[ChainState]:
     def task_for(state: ChainState) -> runner.Task | None:
-        return partial(_segment, target, writer, state) if state.drawn < writer.draws else None
+        return partial(_segment, sampler, writer, state) if state.drawn < writer.draws else None
 
     tasks = [task for state in states if (task := task_for(state))]
     with meter("Sampling", writer.chains * writer.draws, sum(state.drawn for state in states)) as advance:

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
+from ppdist import defaults
 from ppdist.errors import FitWarning, InputError, require_choice, whole_number
 from ppdist.inference.diagnostics import captured_share
-from ppdist.inference.modes import require_computable
+from ppdist.inference.laplace.search import NOT_COMPUTABLE
+from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.modes import STARTS
 from ppdist.inference.target import Target
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
@@ -21,12 +24,16 @@ from ppdist.io.tables import coordinate_names, read_table
 from ppdist.jobs.chains import run_chains
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
+from ppdist.jobs.laplace import run_laplace
 from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
+from ppdist.jobs.shards import placed
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.plots import CountPlots, Plots
 from ppdist.model.spec import Model
 
-METHODS = ("mcmc",)
+METHODS = {"mcmc": run_chains, "laplace": run_laplace}
 
 
 def fit(
@@ -36,10 +43,10 @@ def fit(
     coords: Sequence[str] = ("x", "y"),
     crs: Any = None,
     store: PathLike | None = None,
-    method: str = "mcmc",
-    chains: int = 4,
-    draws: int = 1000,
-    seed: int = 0,
+    method: str = defaults.METHOD,
+    chains: int = defaults.CHAINS,
+    draws: int = defaults.CHAIN_DRAWS,
+    seed: int = defaults.SEED,
     overwrite: bool = False,
     client: Client | None = None,
 ) -> Posterior:
@@ -54,6 +61,8 @@ def fit(
     store
         The path or URL of the Zarr store; a temporary one by default. If the same inputs started it, it is
         finished, or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
+    method
+        ``"mcmc"``, or ``"laplace"``: an approximation that is many times faster, and measures its own error.
     draws
         Kept for each chain, after warm-up.
     client
@@ -80,6 +89,7 @@ class FitPlan:
     prepared: Prepared
     store: Store
     inputs: dict[str, Any]
+    method: str
     chains: int
     draws: int
     seed: int
@@ -99,10 +109,10 @@ def plan_fit(
     *,
     coords: Sequence[str] = ("x", "y"),
     crs: Any = None,
-    method: str = "mcmc",
-    chains: int = 4,
-    draws: int = 1000,
-    seed: int = 0,
+    method: str = defaults.METHOD,
+    chains: int = defaults.CHAINS,
+    draws: int = defaults.CHAIN_DRAWS,
+    seed: int = defaults.SEED,
 ) -> FitPlan:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
@@ -110,9 +120,15 @@ def plan_fit(
     chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 10)
     names, seed = coordinate_names(coords), whole_number("seed", seed, 0)
     prepared = prepare(model, read_table(plots, "plots", names, crs))
-    require_computable(Target(prepared.model, prepared.plots))
+    target = target_of(prepared.model, prepared.plots)
+    if isinstance(target, Target) and not np.isfinite(target(target.start(*STARTS[0])).log_density):
+        raise InputError(NOT_COMPUTABLE)
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed}
-    return FitPlan(prepared, Store(output), inputs, chains, draws, seed)
+    return FitPlan(prepared, Store(output), inputs, method, chains, draws, seed)
+
+
+def target_of(model: FrozenModel, plots: Plots | CountPlots) -> Target | LatentTarget:
+    return Target(model, plots) if isinstance(plots, Plots) else LatentTarget(model, plots)
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
@@ -131,10 +147,12 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
     plots = plan.prepared.plots
     facts = {"plots": plots.sites.shape[1], "dropped_rows": plan.prepared.dropped}
-    writer = PosteriorWriter(store, plan.prepared.model, plan.chains, plan.draws).begin(plan.claim(replacing), facts)
-    if writer is None:  # another job finished it just now
+    writer = PosteriorWriter(store, plan.prepared.model, plan.method, plan.chains, plan.draws)
+    if (begun := writer.begin(plan.claim(replacing), facts)) is None:  # another job finished it just now
         return
-    evaluations, captured = run_chains(client, Target(writer.model, plots), writer, plan.seed), None
-    if writer.model.process.chooses_knots:
-        captured = captured_share(writer.model, plots.sites, float(np.median(store.read("posterior/phi"))))
-    writer.finish({"evaluations": evaluations, "captured_share": captured})
+    with placed(client, target_of(begun.model, plots)) as (executor, target):
+        results, captured = METHODS[plan.method](executor, target, begun, plan.seed), None
+    if begun.model.process.chooses_knots:  # for the predictor of the shortest range
+        phi = float(np.median(store.read("posterior/phi"), axis=(0, 1)).max())
+        captured = captured_share(begun.model, plots.sites, phi)
+    begun.finish(results | {"captured_share": captured})

@@ -20,6 +20,10 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "process": str,
         "kernel": str,
         "family": str,
+        "link": str,
+        "trials": (str, int),
+        "exposure": str,
+        "baseline": (str, int),
         "priors": {str: str},
     },
     "fit": {
@@ -37,6 +41,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "out!": str,
         "bounds": [(int, float)],
         "mask": str,
+        "quantity": str,
         "draws": int,
         "tile": int,
         "exact": bool,

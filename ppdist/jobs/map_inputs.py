@@ -8,19 +8,23 @@ import numpy as np
 from ppdist.errors import InputError, listing, warn
 from ppdist.io.grid import Grid
 from ppdist.io.rasters import RasterStack, open_stack
-from ppdist.model.design import level_number
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.levels import level_number
 from ppdist.model.space import Space, convert
+from ppdist.model.subject import Subject
 
 
-def covariate_stack(model: FrozenModel, rasters: Any) -> RasterStack:
+def covariate_stack(subject: Subject, rasters: Any) -> RasterStack:
+    model = subject.model
     for name, levels in model.design.levels.items():
         if all(level_number(level) is None for level in levels):
             raise InputError(
                 f"The category {name!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
                 f"numbers. Give the plots the raster's codes, and fit again with C({name})."
             )
-    stack = open_stack(rasters, model.design.formula.covariates, optional=model.coords)
+    sizes = [name for name in subject.columns if name not in model.design.formula.covariates]
+    purposes = dict.fromkeys(sizes, f", which the {subject.quantity} needs{subject.alternative}")
+    stack = open_stack(rasters, subject.columns, optional=model.coords, purposes=purposes)
     label = next(iter(stack.bands.values())).label
     if stack.grid.crs is None and model.space.crs is not None:
         warn(f"{label} has no CRS, and is taken to be in that of the plots, {model.space.crs.name}.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ppdist import defaults
 from ppdist.errors import InputError, whole_number
 from ppdist.io import cog, masks
 from ppdist.io.claim import Claim, Replace
@@ -17,6 +18,9 @@ from ppdist.io.rasters import RasterStack
 from ppdist.io.store import Store
 from ppdist.jobs.map_inputs import covariate_stack
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.subject import Subject
+from ppdist.prediction.layout import Layout
+from ppdist.prediction.reducers import reducer_of
 
 _TILE_LIMIT, _MOST_TILES = 4096, 5_000_000
 _OTHER_FORMATS = (".nc", ".img", ".png", ".jpg", ".asc", ".vrt", ".gpkg", ".csv", ".h5", ".hdf", ".grd")
@@ -29,6 +33,8 @@ class MapPlan:
     tiling: Tiling  # of that part
     wanted: Sequence[int]  # the tiles that a polygon mask leaves
     output: Location
+    quantity: str
+    layout: Layout
     draws: int
     seed: int
     exact: bool
@@ -48,7 +54,11 @@ class MapPlan:
     def claim(self, posterior: str, replacing: Replace) -> Claim:
         """On the store. Tiles that wait to become a GeoTIFF are unfinished work, even if all are there."""
         inputs = {"posterior": posterior, "rasters": self.fingerprint, "draws": self.draws, "seed": self.seed}
-        inputs |= {"exact": self.exact, "bounds": [[part.start, part.stop] for part in self.window]}
+        inputs |= {
+            "quantity": self.quantity,
+            "exact": self.exact,
+            "bounds": [[part.start, part.stop] for part in self.window],
+        }
         if self.as_tiff and replacing is Replace.FINISHED:
             replacing = Replace.OTHERS
         return Claim(KIND, inputs | {"tile size": list(self.tiling.chunks)}, replacing)
@@ -56,7 +66,7 @@ class MapPlan:
     def is_done(self, posterior: str, replacing: Replace) -> bool:
         """Whether this very map is there and is to be kept. Raises if something is in the way."""
         claim = self.claim(posterior, replacing)
-        if self.as_tiff and cog.holds(self.output, replace(claim, replace=replacing)):
+        if self.as_tiff and cog.holds(self.output, self.layout, replace(claim, replace=replacing)):
             return True
         return claim.is_met(self.store.inspect(claim)) and not self.as_tiff
 
@@ -68,20 +78,23 @@ def plan_map(
     *,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
-    draws: int = 500,
-    tile: int = 512,
+    quantity: str | None = None,
+    draws: int = defaults.MAP_DRAWS,
+    tile: int = defaults.TILE,
     exact: bool = False,
-    seed: int = 0,
+    seed: int = defaults.SEED,
 ) -> MapPlan:
     draws, seed, tile = whole_number("draws", draws, 2), whole_number("seed", seed, 0), whole_number("tile", tile, 1)
-    stack = covariate_stack(model, rasters)
+    subject = Subject.of(model, quantity)
+    stack, layout = covariate_stack(subject, rasters), reducer_of(subject).layout
     if mask is not None:
         band = masks.open_mask(mask, stack.grid)
         stack = replace(stack, mask=band, files=[*stack.files, *band.files()])
     if output.suffix in _OTHER_FORMATS:
         raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
-    if any(output.same_as(file) for file in stack.files):
-        raise InputError(f"{output} is one of the input rasters. Choose another name for the map.")
+    for written in cog.files_of(output, layout):
+        if any(written.same_as(file) for file in stack.files):
+            raise InputError(f"{written} is one of the input rasters. Choose another name for the map.")
     window = masks.window_of(stack.grid, bounds)
     tiling = Tiling(window[0].stop - window[0].start, window[1].stop - window[1].start, tile)
     if tiling.chunks[0] * tiling.chunks[1] > _TILE_LIMIT**2:
@@ -93,7 +106,9 @@ def plan_map(
     wanted: Sequence[int] = range(len(tiling))
     if isinstance(stack.mask, masks.PolygonBand):
         wanted = _touched(stack.mask, tiling, window)
-    return MapPlan(stack, window, tiling, wanted, output, draws, seed, bool(exact), stack.fingerprint())
+    return MapPlan(
+        stack, window, tiling, wanted, output, subject.quantity, layout, draws, seed, bool(exact), stack.fingerprint()
+    )
 
 
 def _touched(mask: masks.PolygonBand, tiling: Tiling, window: Window) -> list[int]:

@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
+from ppdist import defaults
 from ppdist.errors import warn
-from ppdist.io import cog, lease
+from ppdist.io import cog
 from ppdist.io.claim import Replace
 from ppdist.io.location import PathLike
 from ppdist.io.map_store import KIND, MapWriter, finished_tiles, open_map
@@ -24,7 +25,7 @@ from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.progress import log, meter
 from ppdist.jobs.tiles import Recipe, map_tile
 from ppdist.model.design import FAR_OUTSIDE
-from ppdist.prediction.reducers import Summary
+from ppdist.model.subject import UNDEFINED
 
 
 def predict_raster(
@@ -34,14 +35,15 @@ def predict_raster(
     store: PathLike | None = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
-    draws: int = 500,
-    tile: int = 512,
+    quantity: str | None = None,
+    draws: int = defaults.MAP_DRAWS,
+    tile: int = defaults.TILE,
     exact: bool = False,
-    seed: int = 0,
+    seed: int = defaults.SEED,
     overwrite: bool = False,
     client: Client | None = None,
 ) -> xr.Dataset:
-    """Predict a new observation at every valid pixel, on the response's own scale.
+    """Map a new observation on the response's own scale; for presence and classes, its probability.
 
     Parameters
     ----------
@@ -56,6 +58,9 @@ def predict_raster(
     mask
         Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster on the same grid that is zero or
         nodata where no map is wanted.
+    quantity
+        ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
+        successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
     draws
         In total, spread evenly over the chains.
     tile
@@ -68,32 +73,34 @@ def predict_raster(
     Returns
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5`, read lazily from the store. Invalid pixels are NaN.
+    Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     """
     fit, output = stored_fit(posterior), destination(store, "map.zarr")
-    plan = plan_map(
-        fit.model, rasters, output, bounds=bounds, mask=mask, draws=draws, tile=tile, exact=exact, seed=seed
-    )
+    options: dict[str, Any] = {"quantity": quantity, "draws": draws, "tile": tile, "exact": exact, "seed": seed}
+    plan = plan_map(fit.model, rasters, output, bounds=bounds, mask=mask, **options)
     return run_map(plan, fit, Replace.FINISHED if overwrite else Replace.NOTHING, client)
 
 
 def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | None) -> xr.Dataset:
     if plan.is_done(fit.fingerprint, replacing):
         log.info("%s already exists and holds this map.", plan.output)
-        _clear_away(plan, fit)
+        if plan.as_tiff:  # its job may have been stopped before it could delete the tiles
+            plan.store.discard(plan.claim(fit.fingerprint, Replace.NOTHING))
     else:
         with plan.store.hold() as store:
             if not plan.is_done(fit.fingerprint, replacing):  # another job may have finished it just now
                 _complete(plan, fit, store, replacing, client)
-    result = cog.open_cog(plan.output) if plan.as_tiff else open_map(plan.store)
+    result = cog.open_cog(plan.output, plan.layout) if plan.as_tiff else open_map(plan.store)
     _warn_of_gaps(result.attrs)
     return result
 
 
 def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
-    recipe = Recipe(fit.store, fit.fingerprint, Summary(), plan.draws, plan.seed, plan.exact)
-    writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, recipe.reducer.variables)
+    recipe = Recipe(fit.store, fit.fingerprint, plan.quantity, plan.draws, plan.seed, plan.exact)
+    writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
     facts = {
         "formula": fit.model.design.formula.text,
+        "quantity": plan.quantity,
         "covariates": {name: band.label for name, band in plan.stack.bands.items()},
         "tiles": len(plan.wanted),
     }
@@ -102,7 +109,7 @@ def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, c
         if writer.begin(plan.claim(fit.fingerprint, replacing), facts):
             _map_tiles(cluster, plan, recipe, writer)
     if plan.as_tiff:
-        with meter("Writing the GeoTIFF", len(cog.blocks(writer)) + 1) as advance:
+        with meter("Writing the GeoTIFF", cog.steps(writer)) as advance:
             cog.write_cog(writer, plan.output, advance)
         store.delete(KIND)
 
@@ -117,23 +124,10 @@ def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter)
     writer.finish(plan.wanted)
 
 
-def _clear_away(plan: MapPlan, fit: StoredFit) -> None:
-    """Delete the tiles of a finished GeoTIFF, if its job was stopped before it could."""
-    inputs = plan.claim(fit.fingerprint, Replace.NOTHING).inputs
-    if plan.as_tiff and plan.store.location.exists():
-        found = plan.store.attributes()
-        if found.get("inputs", inputs) == inputs if found else set(plan.store.location.names()) <= {lease.FOLDER}:
-            with plan.store.hold() as store:
-                store.delete(KIND)
-
-
 def _warn_of_gaps(facts: dict[str, Any]) -> None:
     if facts["extrapolated_pixels"]:
         warn(f"{facts['extrapolated_pixels']:,} pixels {FAR_OUTSIDE}")
     if facts["undefined_pixels"]:
-        warn(
-            f"{facts['undefined_pixels']:,} pixels have a category that no plot had, or a value that a transform "
-            "does not allow. They are nodata in the map."
-        )
+        warn(f"{facts['undefined_pixels']:,} pixels have {UNDEFINED}. They are nodata in the map.")
     elif not facts["mapped_pixels"]:
         warn("The map is empty: no pixel has a value in every raster.")

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ppdist import defaults
 from ppdist.core import blas
+from ppdist.core.jit import Array
 from ppdist.errors import warn, whole_number
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.tables import Table, coordinate_names, read_table
 from ppdist.jobs.progress import meter
 from ppdist.model.design import FAR_OUTSIDE
-from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import Space, convert
+from ppdist.model.subject import UNDEFINED, Subject, Terms
+from ppdist.prediction.layout import MOST_LIKELY, Layout
 from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.reducers import Summary
 
 _BLOCK = 16_384
 
@@ -28,11 +30,12 @@ def predict(
     *,
     coords: Sequence[str] | None = None,
     crs: Any = None,
-    draws: int = 1000,
-    seed: int = 0,
+    quantity: str | None = None,
+    draws: int = defaults.SITE_DRAWS,
+    seed: int = defaults.SEED,
     exact: bool = False,
 ) -> xr.Dataset:
-    """Predict a new observation at each site, on the response's own scale.
+    """At each site, predict a new observation on the response's own scale; for presence and classes, its probability.
 
     Parameters
     ----------
@@ -40,6 +43,9 @@ def predict(
         A CSV file, a DataFrame or a GeoDataFrame with the coordinates and the covariates.
     coords, crs
         As for the plots, unless given.
+    quantity
+        ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
+        successes.
     draws
         In total, spread evenly over the chains.
     exact
@@ -48,48 +54,54 @@ def predict(
     Returns
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5` along `site`, with the table's columns as coordinates.
+    Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     A site that cannot be predicted is NaN.
     """
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
-    fit, reducer = stored_fit(posterior), Summary()
-    names = fit.model.coords if coords is None else coordinate_names(coords)
-    table = read_table(sites, "sites", names, crs)
-    usable, points, design = _usable_sites(fit.model, table)
-    values = np.full((len(reducer.variables), len(table.frame)), np.nan)
+    fit = stored_fit(posterior)
+    subject = Subject.of(fit.model, quantity)
+    table = read_table(sites, "sites", fit.model.coords if coords is None else coordinate_names(coords), crs)
+    usable, points, terms = _usable_sites(subject, table)
     with blas.one_thread(), meter("Predicting", len(usable)) as advance:
-        predictor = Predictor(fit.model, fit.draws.thin(draws), reducer, seed=seed, exact=exact)
+        predictor = Predictor(subject, fit.draws.thin(draws), seed=seed, exact=exact)
+        values = np.full((len(predictor.layout.bands), len(table.frame)), np.nan)
         for start in range(0, len(usable), _BLOCK):
             part = slice(start, start + _BLOCK)
-            values[:, usable[part]] = predictor.at_sites(points[:, part], design[part], usable[part].astype(np.uint64))
+            values[:, usable[part]] = predictor.at_sites(points[:, part], terms[part], usable[part].astype(np.uint64))
             advance(len(usable[part]))
-    variables = {
-        name: ("site", row, {"long_name": meaning})
-        for (name, meaning), row in zip(reducer.variables.items(), values, strict=True)
-    }
-    return xr.Dataset(variables, coords=_carried_columns(table, {*variables, "site"}))
+    return _dataset(predictor.layout, values, table).assign_attrs(quantity=subject.quantity)
 
 
-def _usable_sites(model: FrozenModel, table: Table) -> tuple[Any, Any, Any]:
-    """The rows that can be predicted, with their points and design."""
+def _dataset(layout: Layout, values: Array, table: Table) -> xr.Dataset:
+    variables = {}
+    for variable, part in layout.split(values):
+        if variable.name == MOST_LIKELY:  # a table can hold the labels themselves
+            part = pd.Series(part).map(dict(zip(layout.codes, layout.classes, strict=True))).to_numpy(dtype=object)
+        variables[variable.name] = (("site", "class")[: part.ndim], part.T, {"long_name": variable.meaning})
+    classes = {"class": list(layout.classes)} if layout.classes else {}
+    return xr.Dataset(variables, _carried_columns(table, {*variables, *layout.bands, *classes, "site"}) | classes)
+
+
+def _usable_sites(subject: Subject, table: Table) -> tuple[Array, Array, Terms]:
+    """The rows that can be predicted, with their points and terms."""
+    model = subject.model
     given, own = table.coordinates(), Space(table.crs or model.space.crs)
     own.check(given[:, np.isfinite(given).all(axis=0)], table.label)
     model.space.require_convertible(own.crs, table.label)
     xy = convert(given, table.crs, model.space.crs)
     data = model.coordinate_columns(xy)
-    covariates = [name for name in model.design.formula.covariates if name not in data]
-    table.require(covariates, "for the formula")
+    covariates = [name for name in subject.columns if name not in data]
+    table.require([name for name in covariates if name in model.design.formula.covariates], "for the formula")
+    table.require(covariates, f"for the {subject.quantity}{subject.alternative}")
     data |= {name: table.covariate(name, as_category=name in model.design.levels) for name in covariates}
     complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
     if not complete.all():
         warn(f"{table.where(~complete)}: {(~complete).sum():,} sites have missing values, and are not predicted.")
-    design = model.design.matrix({name: values[complete] for name, values in data.items()}, int(complete.sum()))
+    terms = subject.terms({name: values[complete] for name, values in data.items()}, int(complete.sum()))
     usable = complete.copy()
-    usable[complete] = np.isfinite(design).all(axis=1)
+    usable[complete] = terms.defined
     if (undefined := complete & ~usable).any():
-        warn(
-            f"{table.where(undefined)}: {undefined.sum():,} sites have a category that no plot had, or a value "
-            "that a transform does not allow, and are not predicted."
-        )
+        warn(f"{table.where(undefined)}: {undefined.sum():,} sites have {UNDEFINED}, and are not predicted.")
     if (wild := model.design.far_outside(data, len(usable)) & usable).any():
         warn(f"{table.where(wild)}: {wild.sum():,} sites {FAR_OUTSIDE}")
     points = model.space.embed(xy[:, usable])
@@ -98,7 +110,7 @@ def _usable_sites(model: FrozenModel, table: Table) -> tuple[Any, Any, Any]:
             f"{table.label}: {far.sum():,} sites are far from the plots, by up to "
             f"{model.extent.gap(points).max():,.0f} map units. Check their CRS and the order of their coordinates."
         )
-    return np.flatnonzero(usable), points, design[usable[complete]]
+    return np.flatnonzero(usable), points, terms[usable[complete]]
 
 
 def _carried_columns(table: Table, taken: set[str]) -> dict[str, Any]:

@@ -11,49 +11,66 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, warn
 from ppdist.io.fingerprint import digest
 from ppdist.io.tables import Table, read_table
+from ppdist.jobs import observations
 from ppdist.model import knots as knot_design
 from ppdist.model.design import Design
 from ppdist.model.expression import Category, Column
-from ppdist.model.formula import Formula, parse_formula
+from ppdist.model.family import Family
+from ppdist.model.formula import Formula
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.plots import Plots
-from ppdist.model.priors import complete_priors
+from ppdist.model.likelihoods import likelihood_of
+from ppdist.model.plots import CountPlots, Plots
+from ppdist.model.priors import complete_priors, default_variances
 from ppdist.model.process import FULL_PROCESS_LIMIT, PROCESSES
-from ppdist.model.response import RESPONSES
+from ppdist.model.separation import refuse_separation
 from ppdist.model.space import Extent, Space, convert
-from ppdist.model.spec import Model
+from ppdist.model.spec import Model, parts_of
+
+_UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
 
 
 @dataclass(frozen=True)
 class Prepared:
     model: FrozenModel
-    plots: Plots
+    plots: Plots | CountPlots
     inputs: dict[str, Any]  # fingerprints
     dropped: int
 
 
 def prepare(model: Model, table: Table) -> Prepared:
-    formula, space, coords = parse_formula(model.formula), Space(table.crs), table.coords
-    columns = _read_columns(formula, table)
+    (formula, family), space, coords = parts_of(model), Space(table.crs), table.coords
+    columns = _read_columns(formula, family, table)
     table, data = _drop_incomplete(table, columns)
+    table, data = observations.drop_untried(family, formula.outcome, table, data)
     rows = len(table.frame)
     xy = np.array([data[name] for name in coords])
     space.check(xy, table.label)
     space.warn_if_degrees(xy, table.label)
     sites = space.embed(xy)
+    family, observed, trials = observations.read(formula, family, table, data)
     design = Design.learn(formula, data, rows)
-    plots = Plots.of(sites, _design_matrix(design, table, data), _response(formula, table, data), design.coefficients)
+    matrix, offset = _design_matrix(design, table, data), _offset(design, table, data)
+    plots: Plots | CountPlots
+    if family.gaussian:
+        plots = Plots.of(sites, matrix, observed - offset, design.coefficients)
+    else:
+        plots = CountPlots.of(sites, matrix, offset, likelihood_of(family, observed, trials), design.coefficients)
     extent, distinct = Extent.of(sites), knot_design.distinct(sites)
     ranges = _default_ranges(distinct, extent) if PROCESSES[model.process].spatial else None
-    priors = complete_priors(model.priors, design.coefficients, plots.residual_variance, ranges)
+    variances = default_variances(family, plots.residual_variance if isinstance(plots, Plots) else None)
+    priors = complete_priors(model.priors, family, design.coefficients, variances, ranges)
     knots, knots_given = _knots(model, space, coords, xy, distinct, extent)
-    frozen = FrozenModel(design, model.process, model.kernel, model.family, priors, space, coords, knots, extent)
+    frozen = FrozenModel(design, model.process, model.kernel, family, priors, space, coords, knots, extent)
+    if isinstance(plots, CountPlots):
+        _refuse_too_large(frozen, rows)
+        flat = np.reshape([prior is None for prior in frozen.coefficient_priors], plots.least_squares.shape)
+        refuse_separation(matrix, plots.likelihood.pulls(), frozen.coefficient_names, flat == 1, formula.outcome)
     inputs = {
         "plots": digest(*data.values()),
-        "formula": digest(formula.outcome, formula.transform, formula.terms),
+        "formula": digest(formula.outcome, formula.transform, formula.terms, list(formula.offsets)),
         "process": model.process,
         "kernel": model.kernel,
-        "family": model.family,
+        "family": digest(family.to_record()),
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
         "knots": digest(knots_given),
         "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
@@ -61,14 +78,27 @@ def prepare(model: Model, table: Table) -> Prepared:
     return Prepared(frozen, plots, inputs, len(columns[formula.outcome]) - rows)
 
 
-def _read_columns(formula: Formula, table: Table) -> dict[str, Array]:
+def _refuse_too_large(model: FrozenModel, rows: int) -> None:
+    """A task keeps every predictor's basis at every plot, and the factor of their joint precision."""
+    unknowns = len(model.family.predictors) * (model.knots.shape[1] + len(model.design.coefficients))
+    if unknowns > _UNKNOWN_LIMIT or unknowns * rows > _BASIS_LIMIT:
+        raise InputError(
+            f"This {model.family.name} model has {unknowns:,} knot values and coefficients, for {rows:,} plots. The "
+            f"limits are {_UNKNOWN_LIMIT:,} of them, and {_BASIS_LIMIT:,} for their product with the plots. Use fewer "
+            f"knots{' or classes' if model.family.has_classes else ''}."
+        )
+
+
+def _read_columns(formula: Formula, family: Family, table: Table) -> dict[str, Array]:
     if formula.outcome in table.coords:
         raise InputError(
             f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with --coords."
         )
     columns = dict(zip(table.coords, table.coordinates(), strict=True))
-    table.require([formula.outcome, *formula.covariates], "for the formula")
-    columns[formula.outcome] = table.numbers(formula.outcome)
+    table.require([formula.outcome, *formula.covariates, *formula.offset_columns], "for the formula")
+    table.require(family.trial_columns, "for the trials")
+    columns[formula.outcome] = observations.response_column(family, formula.outcome, table)
+    columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
     factors = formula.factors.values()
     for name in formula.covariates:
         declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
@@ -86,8 +116,7 @@ def _drop_incomplete(table: Table, columns: dict[str, Array]) -> tuple[Table, di
         raise InputError(f"{table.label} has no complete row." + (f" Values are missing in {gappy}." if gappy else ""))
     if not keep.all():
         warn(f"{table.label}: dropped {(~keep).sum():,} of {len(keep):,} rows, which have missing values in {gappy}.")
-    kept = replace(table, frame=table.frame.iloc[keep, :0])
-    return kept, {name: values[keep] for name, values in columns.items()}
+    return table.rows(keep), {name: values[keep] for name, values in columns.items()}
 
 
 def _design_matrix(design: Design, table: Table, data: dict[str, Array]) -> Array:
@@ -101,16 +130,15 @@ def _design_matrix(design: Design, table: Table, data: dict[str, Array]) -> Arra
     return matrix
 
 
-def _response(formula: Formula, table: Table, data: dict[str, Array]) -> Array:
-    response, values = RESPONSES[formula.transform], data[formula.outcome]
-    with np.errstate(all="ignore"):
-        transformed = response.forward(values)
-    if (undefined := ~np.isfinite(transformed)).any():
+def _offset(design: Design, table: Table, data: dict[str, Array]) -> Array:
+    offset = design.offset(data, len(table.frame))
+    if (undefined := ~np.isfinite(offset)).any():
+        found = " and ".join(f"{name!r} is {data[name][undefined][0]:g}" for name in design.formula.offset_columns)
         raise InputError(
-            f"{table.where(undefined)}: {formula.outcome!r} is {values[undefined][0]:g}, but for "
-            f"{formula.transform}({formula.outcome}) its values must be {response.domain}."
+            f"{table.where(undefined)}: {found}, so {' + '.join(design.formula.offsets)} is not a finite number. "
+            "An exposure must be above 0. Correct it, or leave the cell empty."
         )
-    return transformed
+    return offset
 
 
 def _default_ranges(distinct: Array, extent: Extent) -> tuple[float, float]:

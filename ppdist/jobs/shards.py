@@ -1,4 +1,4 @@
-"""A large fit's rows, spread over the workers.
+"""A large Gaussian fit's rows, spread over the workers.
 
 The Gram matrix is a sum over rows. With many plots each worker keeps some shards of them, an evaluation is one task
 for each shard, and the chains themselves run in threads of the client. Shards depend on the size of the problem
@@ -17,6 +17,7 @@ from distributed import Client
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
+from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.target import Target
 from ppdist.jobs import runner
 from ppdist.model.kernels import Kernel, KnotBasis
@@ -30,9 +31,9 @@ _DIRECTORS = 8
 Shard = tuple[Array, Array]
 
 
-def shard_rows(target: Target) -> list[slice]:
+def shard_rows(target: Target | LatentTarget) -> list[slice]:
     """The rows of each shard, or none if the fit is not worth spreading."""
-    if not target.model.process.chooses_knots:
+    if isinstance(target, LatentTarget) or not target.model.process.chooses_knots:
         return []
     size = min(int(_OPERATIONS / (2 * target.model.knots.shape[1] ** 2)) + 1, _MOST_ROWS)
     shards = [slice(start, start + size) for start in range(0, target.plots.sites.shape[1], size)]
@@ -80,10 +81,10 @@ def _sum_rows(number: int, task: runner.Task, shard: Shard) -> tuple[int, Gram]:
 
 
 @contextmanager
-def placed(client: Client, target: Target) -> Iterator[tuple[runner.Executor, Target]]:
-    """Where the chains' tasks run, and the target that they evaluate."""
+def placed(client: Client, target: Target | LatentTarget) -> Iterator[tuple[runner.Executor, Target | LatentTarget]]:
+    """Where a fit's tasks run, and the target that they evaluate."""
     cluster, rows = runner.Cluster(client), shard_rows(target)
-    if not rows:
+    if isinstance(target, LatentTarget) or not rows:
         yield cluster, target
         return
     with runner.cluster_faults():

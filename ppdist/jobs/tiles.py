@@ -14,11 +14,10 @@ from ppdist.io.map_store import MapWriter, TileCounts
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.rasters import RasterStack
 from ppdist.io.store import Store
-from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
+from ppdist.model.subject import Subject
 from ppdist.prediction.patches import LARGEST
 from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.reducers import Summary
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Recipe:
 
     posterior: Store
     fingerprint: str
-    reducer: Summary
+    quantity: str
     draws: int
     seed: int
     exact: bool
@@ -37,12 +36,12 @@ _building = threading.Lock()
 
 
 @functools.lru_cache(maxsize=2)
-def _follow(recipe: Recipe) -> tuple[FrozenModel, Predictor]:
+def _follow(recipe: Recipe) -> Predictor:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
     draws = fit.draws.thin(recipe.draws)
-    return fit.model, Predictor(fit.model, draws, recipe.reducer, seed=recipe.seed, exact=recipe.exact)
+    return Predictor(Subject(fit.model, recipe.quantity), draws, seed=recipe.seed, exact=recipe.exact)
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
@@ -52,20 +51,19 @@ def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWrit
         writer.put_tile(number, None, TileCounts())
         return
     with _building:
-        model, predictor = _follow(recipe)
-    values, valid, wild = predict_tile(model, predictor, tile, window, stack.grid)
+        predictor = _follow(recipe)
+    values, valid, wild = predict_tile(predictor, tile, window, stack.grid)
     mapped = np.isfinite(values).all(axis=0)
     values[:, ~mapped] = np.nan
     writer.put_tile(number, values, TileCounts(int(mapped.sum()), valid - int(mapped.sum()), wild))
 
 
-def predict_tile(
-    model: FrozenModel, predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid
-) -> tuple[Array, int, int]:
+def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid) -> tuple[Array, int, int]:
     """The map's values, the number of valid pixels, and that of those far outside the plots' covariates."""
+    subject, model = predictor.subject, predictor.subject.model
     layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
     valid, wild = np.isfinite(next(iter(layers.values()))), 0
-    values = np.full((len(predictor.variables), *valid.shape), np.nan, dtype=np.float32)
+    values = np.full((len(predictor.layout.bands), *valid.shape), np.nan, dtype=np.float32)
     top, left = window[0].start, window[1].start
 
     def coordinates(rows: Array, columns: Array) -> Array:
@@ -79,12 +77,12 @@ def predict_tile(
         rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
         rows += max(start, 0)
         data = {name: layer[rows, columns] for name, layer in layers.items()}
-        if set(model.design.formula.covariates) - set(data):
+        if set(subject.columns) - set(data):
             data = model.coordinate_columns(coordinates(rows + top, columns + left)) | data
-        design = model.design.matrix(data, len(rows))
-        defined = np.isfinite(design).all(axis=1)
+        terms = subject.terms(data, len(rows))
+        defined = terms.defined
         wild += int((model.design.far_outside(data, len(rows)) & defined).sum())
         rows, columns = rows[defined], columns[defined]
         with np.errstate(over="ignore"):
-            values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, design[defined])
+            values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, terms[defined])
     return values, int(valid.sum()), wild

@@ -1,9 +1,7 @@
 """The design matrix of a formula, with its transforms and category levels frozen at the plots."""
 
 import copy
-import functools
 import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +15,9 @@ from formulaic.parser.types import Factor, Term
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model import expression
-from ppdist.model.expression import Category, Column, Learned
+from ppdist.model.expression import Category, Column, Expression, Learned
 from ppdist.model.formula import Formula, parse_formula
+from ppdist.model.levels import levels_of, position_of, positions_of
 
 COEFFICIENT_LIMIT = 1000
 FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units, and whether nodata is declared."
@@ -38,9 +37,7 @@ class Design:
     def learn(cls, formula: Formula, data: Mapping[str, Array], rows: int) -> "Design":
         declared = {factor.name for factor in formula.factors.values() if isinstance(factor, Category)}
         levels = {
-            name: sorted(set(_labels(data[name])[0]), key=_level_order)
-            for name in formula.covariates
-            if name in declared or data[name].dtype == object
+            name: levels_of(data[name]) for name in formula.covariates if name in declared or data[name].dtype == object
         }
         for name, found in levels.items():
             if not 2 <= len(found) <= COEFFICIENT_LIMIT:
@@ -56,7 +53,9 @@ class Design:
         if "Intercept" in formula.covariates:
             raise InputError("A covariate may not be named 'Intercept'. Rename the column.")
         learned: Learned = {}
-        names = cls(formula, levels, ranges, learned, [])._assemble(data, rows, learned)[1]
+        draft = cls(formula, levels, ranges, learned, [])
+        names = draft._assemble(data, rows, learned)[1]
+        draft._offset(data, rows, learned)
         return cls(formula, levels, ranges, _decode(_encode(learned)), names)
 
     def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
@@ -76,6 +75,19 @@ class Design:
         if not np.isfinite(matrix).all(axis=1).any():  # with no defined row, a basis has no columns to name
             return np.full((rows, len(self.coefficients)), np.nan)
         raise InputError(f"The formula now gives the columns {listing(names)}, not {listing(self.coefficients)}.")
+
+    def offset(self, data: Mapping[str, Array], rows: int) -> Array:
+        """The sum of the formula's offsets. It is not finite where one is undefined."""
+        return self._offset(data, rows, copy.deepcopy(self.learned))
+
+    def _offset(self, data: Mapping[str, Array], rows: int, learned: Learned) -> Array:
+        total = np.zeros(rows)
+        for text, inside in self.formula.offsets.items():
+            if isinstance(values := self._numbers(text, inside, data, learned), dict):
+                raise InputError(f"{text} gives several columns, but an offset is one.")
+            with np.errstate(invalid="ignore"):
+                total += values
+        return total
 
     def _assemble(self, data: Mapping[str, Array], rows: int, learned: Learned) -> tuple[Array, list[str]]:
         values = {text: self._factor(text, data, learned) for text in self.formula.factors}
@@ -99,6 +111,9 @@ class Design:
         factor = self.formula.factors[text]
         if isinstance(factor, Category) or (isinstance(factor, Column) and factor.name in self.levels):
             return self._category(factor.name, getattr(factor, "reference", None), data[factor.name])
+        return self._numbers(text, factor, data, learned)
+
+    def _numbers(self, text: str, factor: Expression, data: Mapping[str, Array], learned: Learned) -> Any:
         if categories := [name for name in expression.columns_of(factor) if name in self.levels]:
             raise InputError(f"{text} needs numbers, but {categories[0]!r} is a category.")
         try:
@@ -109,12 +124,10 @@ class Design:
     def _category(self, name: str, reference: object, values: Array) -> pd.Series:
         levels = self.levels[name]
         if reference is not None:
-            if (first := _position(_label(reference), levels)) < 0:
+            if (first := position_of(reference, levels)) < 0:
                 raise InputError(f"{reference!r} is not a level of {name!r}, which has {listing(levels)}.")
             levels = [levels[first], *levels[:first], *levels[first + 1 :]]
-        labels, codes = _labels(values)
-        positions = np.array([_position(label, levels) for label in labels])
-        return pd.Series(pd.Categorical.from_codes(positions[codes], levels))
+        return pd.Series(pd.Categorical.from_codes(positions_of(values, levels), levels))
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -144,39 +157,3 @@ def _decode(value: Any) -> Any:
     if list(value) == ["array"]:
         return np.array(value["array"])
     return {int(key) if key.isdecimal() else key: _decode(item) for key, item in value.items()}
-
-
-@functools.lru_cache(maxsize=4 * COEFFICIENT_LIMIT)
-def level_number(level: str) -> float | None:
-    """The number that a level stands for, if it stands for one, to the digits that a float32 raster keeps."""
-    try:
-        number = float({"true": "1", "false": "0"}.get(level.lower(), level))
-    except ValueError:
-        return None
-    if not np.isfinite(number) or "_" in level:
-        return None
-    return number if number.is_integer() else float(f"{number:.7g}")
-
-
-def _label(value: object) -> str:
-    """A level's text. "3.0" is "3", because one gap turns a column of codes into floats; "1.10" is not "1.1"."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value))
-
-
-def _position(label: str, levels: list[str]) -> int:
-    """By its text, or else as the one level with the same number, such as "03" for a raster's 3. -1 if neither."""
-    if label in levels:
-        return levels.index(label)
-    number = level_number(label)
-    equal = [i for i, level in enumerate(levels) if number is not None and level_number(level) == number]
-    return equal[0] if len(equal) == 1 else -1
-
-
-def _labels(values: Array) -> tuple[list[str], Array]:
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return [_label(value) for value in distinct], codes
-
-
-def _level_order(level: str) -> tuple[bool, float, str]:
-    number = level_number(level)
-    return number is None, number or 0.0, level

@@ -2,6 +2,7 @@
 
 import keyword
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import formulaic
@@ -23,10 +24,22 @@ class Formula:
     transform: str  # a key of RESPONSES
     terms: tuple[tuple[str, ...], ...]  # each a product of factors; the intercept is the empty one
     factors: dict[str, Expression | Category]
+    offsets: dict[str, Expression]  # terms whose coefficient is 1
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in self.factors.values() for name in expression.columns_of(factor)))
+        return _columns(self.factors.values())
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return _columns(self.offsets.values())
+
+    def with_exposure(self, column: str) -> "Formula":
+        return parse_formula(f"{self.text} + offset(log({_quoted(column)}))")
+
+
+def _columns(factors: Iterable[Expression | Category]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in expression.columns_of(factor)))
 
 
 class _Names:
@@ -57,6 +70,15 @@ class _Names:
             return Column(self.shown(factor))
         return expression.parse(factor.expr, self.columns, self.shown(factor))
 
+    def offset(self, term: list[Factor]) -> Expression | None:
+        """What is inside a term that is one `offset(...)`."""
+        if len(term) != 1 or not term[0].expr.startswith("offset("):
+            return None
+        inside = expression.parse(term[0].expr.removeprefix("offset"), self.columns, self.shown(term[0]))
+        if isinstance(inside, Category):
+            raise InputError(f"{self.shown(term[0])} needs numbers, not a category.")
+        return inside
+
 
 def _quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
@@ -79,9 +101,13 @@ def parse_formula(text: str) -> Formula:
     _refuse_idle_power(text, names.text)
     outcome, transform = _response(text, [names.parse(factor) for term in left for factor in term.factors])
     terms = [[factor for factor in term.factors if factor.expr != "1"] for term in right]
+    offsets = {names.shown(term[0]): inside for term in terms if (inside := names.offset(term))}
+    terms = [term for term in terms if not names.offset(term)]
     factors = {names.shown(factor): names.parse(factor) for term in terms for factor in term}
-    formula = Formula(text, outcome, transform, tuple(tuple(map(names.shown, term)) for term in terms), factors)
-    if outcome in formula.covariates:
+    formula = Formula(
+        text, outcome, transform, tuple(tuple(map(names.shown, term)) for term in terms), factors, offsets
+    )
+    if outcome in formula.covariates + formula.offset_columns:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
 
@@ -102,5 +128,6 @@ def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str
             return name, function
     raise InputError(
         f"The left side of {text!r} must be one column, alone or inside log(), log1p() or sqrt(): "
-        "those are the transforms that predictions are converted back from."
+        "those are the transforms that predictions are converted back from. For successes out of trials, name the "
+        "trials' column with --trials."
     )

@@ -10,12 +10,12 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import require_choice
 from ppdist.model.design import Design
+from ppdist.model.family import Family, indexed
 from ppdist.model.kernels import KERNELS, Kernel
-from ppdist.model.priors import ScalarPrior, is_coefficient, scalar_prior
+from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, scalar_prior, stem
 from ppdist.model.process import PROCESSES, Process
-from ppdist.model.response import RESPONSES, Response
+from ppdist.model.response import LINKS, RESPONSES, Response
 from ppdist.model.space import Extent, Space, parse_crs
-from ppdist.model.spec import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class FrozenModel:
     design: Design
     process_name: str
     kernel_name: str
-    family_name: str
+    family: Family
     priors: dict[str, str]
     space: Space
     coords: tuple[str, str]  # the names of the coordinate columns
@@ -42,7 +42,8 @@ class FrozenModel:
 
     @property
     def response(self) -> Response:
-        return RESPONSES[self.design.formula.transform]
+        """What stands between the linear predictor and the response's scale."""
+        return RESPONSES[self.design.formula.transform] if self.family.gaussian else LINKS[self.family.link]
 
     @functools.cached_property
     def knot_points(self) -> Array:
@@ -52,12 +53,22 @@ class FrozenModel:
     @functools.cached_property
     def scalar_priors(self) -> dict[str, ScalarPrior]:
         """Of the parameters that are sampled: those that are not integrated out."""
-        return {name: scalar_prior(name, text) for name, text in self.priors.items() if not is_coefficient(name)}
+        return {name: scalar_prior(name, text) for name, text in self.priors.items() if stem(name) != "beta"}
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """Predictor by predictor."""
+        return [indexed("beta", label, name) for label in self.family.predictors for name in self.design.coefficients]
+
+    @property
+    def coefficient_priors(self) -> list[Normal | None]:
+        return [coefficient_prior(name, self.priors[name]) for name in self.coefficient_names]
 
     @property
     def parameters(self) -> list[str]:
-        """The scalar parameters that are reported."""
-        return ["sigma2", "tau2", "phi", "range"] if self.process.spatial else ["tau2"]
+        """Those that are reported, β aside. All but the family's own have one value for each predictor."""
+        own = list(self.family.parameters)
+        return ["sigma2", *own, "phi", "range"] if self.process.spatial else own
 
     def coordinate_columns(self, xy: Array) -> dict[str, Array]:
         """Coordinates as the formula knows them: a longitude is counted the way that the plots' was."""
@@ -70,10 +81,9 @@ class FrozenModel:
     def to_record(self) -> dict[str, Any]:
         """As JSON values, but for the knots, which are stored as an array."""
         return {
-            "outcomes": [self.design.to_record()],
+            "outcomes": [self.design.to_record() | {"family": self.family.to_record()}],
             "process": self.process_name,
             "kernel": self.kernel_name,
-            "family": self.family_name,
             "priors": self.priors,
             "crs": None if self.space.crs is None else self.space.crs.to_wkt(),
             "coords": list(self.coords),
@@ -84,13 +94,12 @@ class FrozenModel:
     def from_record(cls, record: Mapping[str, Any], knots: Array) -> "FrozenModel":
         require_choice("process", record["process"], PROCESSES)
         require_choice("kernel", record["kernel"], KERNELS)
-        require_choice("family", record["family"], FAMILIES)
         (design,) = record["outcomes"]
         return cls(
             Design.from_record(design),
             record["process"],
             record["kernel"],
-            record["family"],
+            Family.from_record(design["family"]),
             record["priors"],
             Space(parse_crs(record["crs"])),
             tuple(record["coords"]),

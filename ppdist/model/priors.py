@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ppdist.errors import InputError, listing, suggestion
+from ppdist.model.family import Family, indexed
 
 
 @dataclass(frozen=True)
 class ScalarPrior:
-    """Density ∝ x^(-shape-1) exp(-rate / x) between two bounds: a form that covers all three families."""
+    """Density ∝ x^(-shape-1) exp(-rate / x - decay x) between two bounds: a form that covers all four families."""
 
     shape: float
     rate: float
     bounds: tuple[float, float]
     log_normaliser: float
+    decay: float = 0.0
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -25,13 +27,20 @@ class ScalarPrior:
 
     def log_density(self, log_value: float) -> float:
         """Of log x, inside the bounds."""
-        return self.log_normaliser - self.shape * log_value - self.rate * math.exp(-log_value)
+        value = math.exp(log_value)
+        return self.log_normaliser - self.shape * log_value - self.rate / value - self.decay * value
 
 
 def _inverse_gamma(shape: float, scale: float) -> ScalarPrior:
     if min(shape, scale) <= 0:
         raise ValueError("its shape and scale must be positive")
     return ScalarPrior(shape, scale, (0.0, math.inf), shape * math.log(scale) - math.lgamma(shape))
+
+
+def _gamma(shape: float, rate: float) -> ScalarPrior:
+    if min(shape, rate) <= 0:
+        raise ValueError("its shape and rate must be positive")
+    return ScalarPrior(-shape, 0.0, (0.0, math.inf), shape * math.log(rate) - math.lgamma(shape), rate)
 
 
 def _uniform(low: float, high: float) -> ScalarPrior:
@@ -56,8 +65,12 @@ class Normal:
             raise ValueError("its variance must be positive")
 
 
-_SCALAR_FAMILIES = {"IG": _inverse_gamma, "U": _uniform, "LogU": _log_uniform}
-_SCALAR_NAMES = ("sigma2", "tau2", "phi", "range")
+_SCALAR_FAMILIES = {"IG": _inverse_gamma, "Gamma": _gamma, "U": _uniform, "LogU": _log_uniform}
+PROCESS_PARAMETERS = ("sigma2", "phi", "range")
+# Half-normal priors on σ, by link. The data of a binary response may not bound σ at all, and with a flat prior on p
+# coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
+_LINKED_VARIANCES = {"logit": "Gamma(0.5,0.05)", "probit": "Gamma(0.5,0.15)", "log": "Gamma(0.5,0.1)"}
+_DISPERSION = "Gamma(0.5,0.5)"
 _Prior = TypeVar("_Prior")
 
 
@@ -76,7 +89,7 @@ def _parse(name: str, text: str, families: Mapping[str, Callable[[float, float],
 
 
 def scalar_prior(name: str, text: str) -> ScalarPrior:
-    return _parse(name, text, _SCALAR_FAMILIES, "IG(shape,scale), U(low,high) or LogU(low,high)")
+    return _parse(name, text, _SCALAR_FAMILIES, "IG(shape,scale), Gamma(shape,rate), U(low,high) or LogU(low,high)")
 
 
 def coefficient_prior(name: str, text: str) -> Normal | None:
@@ -86,44 +99,62 @@ def coefficient_prior(name: str, text: str) -> Normal | None:
     return _parse(name, text, {"N": Normal}, "N(mean,variance) or flat")
 
 
-def is_coefficient(name: str) -> bool:
-    return name == "beta" or (name.startswith("beta[") and name.endswith("]"))
+def stem(name: str) -> str:
+    """`sigma2` for `sigma2[oak]`."""
+    return name.partition("[")[0] if name.endswith("]") else name
 
 
-def check_priors(priors: Mapping[str, str]) -> None:
+def check_priors(priors: Mapping[str, str], family: Family) -> None:
+    known = [*PROCESS_PARAMETERS, *family.parameters, "beta"]
     for name, text in priors.items():
+        if not isinstance(name, str) or stem(name) not in known:
+            raise InputError(
+                f"There is no parameter {name!r} in a {family.name} model. Priors go on {listing(known)}."
+                + suggestion(str(name), known)
+            )
         if not isinstance(text, str):
             raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
-        if is_coefficient(name):
-            coefficient_prior(name, text)
-        elif name in _SCALAR_NAMES:
-            scalar_prior(name, text)
-        else:
-            known = [*_SCALAR_NAMES, "beta"]
-            raise InputError(f"There is no parameter {name!r}. Priors go on {listing(known)}.{suggestion(name, known)}")
-    if "phi" in priors and "range" in priors:
-        raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
+        (coefficient_prior if stem(name) == "beta" else scalar_prior)(name, text)
+        if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
+            raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
+
+
+def default_variances(family: Family, residual_variance: float | None) -> dict[str, str]:
+    """For a Gaussian response they scale with the variance of the least-squares residuals.
+
+    They have heavy tails that start far below it, so that neither is pushed up when the other holds nearly all of it.
+    """
+    if residual_variance is None:
+        return {"sigma2": _LINKED_VARIANCES[family.link], "dispersion": _DISPERSION}
+    return {"sigma2": f"IG(1,{residual_variance / 10:.12g})", "tau2": f"IG(0.5,{residual_variance / 200:.12g})"}
 
 
 def complete_priors(
-    given: Mapping[str, str], coefficients: Sequence[str], variance: float, ranges: tuple[float, float] | None
+    given: Mapping[str, str],
+    family: Family,
+    coefficients: Sequence[str],
+    variances: Mapping[str, str],
+    ranges: tuple[float, float] | None,
 ) -> dict[str, str]:
-    """A prior for every parameter, each coefficient by name. The defaults scale with the data's units.
+    """A prior for every parameter, by its full name. `ranges` bounds the effective range of a spatial model."""
+    priors, understood = {}, set()
 
-    `variance` is that of the least-squares residuals, and `ranges` bounds the effective range of a spatial model.
-    The variances get heavy tails that start far below `variance`, so that neither is pushed up when the other
-    holds nearly all of it.
-    """
-    priors = {}
-    if ranges is not None:
-        priors["sigma2"] = given.get("sigma2", f"IG(1,{variance / 10:.12g})")
-    priors["tau2"] = given.get("tau2", f"IG(0.5,{variance / 200:.12g})")
-    if ranges is not None and "phi" in given:
-        priors["phi"] = given["phi"]
-    elif ranges is not None:
-        priors["range"] = given.get("range", f"LogU({ranges[0]:.12g},{ranges[1]:.12g})")
-    names = [f"beta[{coefficient}]" for coefficient in coefficients]
-    for name in given:
-        if name.startswith("beta[") and name not in names:
-            raise InputError(f"There is a prior for {name}, but the coefficients are {listing(names)}.")
-    return priors | {name: given.get(name, given.get("beta", "flat")) for name in names}
+    def choose(names: list[str], default: str) -> tuple[str, str]:
+        """The first of `names` that is given, with its prior."""
+        understood.update(names)
+        return next(((name, given[name]) for name in names if name in given), (names[0], default))
+
+    for label in family.predictors if ranges else ():
+        priors[indexed("sigma2", label)] = choose([indexed("sigma2", label), "sigma2"], variances["sigma2"])[1]
+        names = [indexed(form, scope) for scope in (label, None) for form in ("range", "phi")]
+        name, text = choose(names, "LogU({:.12g},{:.12g})".format(*ranges or ()))
+        priors[indexed(stem(name), label)] = text
+    priors |= {name: choose([name], variances[name])[1] for name in family.parameters}
+    for label in family.predictors:
+        for coefficient in coefficients:
+            name = indexed("beta", label, coefficient)
+            priors[name] = choose([name, indexed("beta", coefficient), "beta"], "flat")[1]
+    for name in given.keys() - understood - {"beta"}:
+        if ranges or stem(name) not in PROCESS_PARAMETERS:
+            raise InputError(f"There is a prior for {name}, but the parameters are {listing(priors, most=30)}.")
+    return priors

@@ -13,11 +13,9 @@ import numpy as np
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.core.solver import Gram, standardise, unexplained
+from ppdist.core.solver import ROWS, Gram, standardise, unexplained
 from ppdist.model.kernels import Kernel, KnotBasis, correlation_matrix
 
-# Rows handled at a time: enough for BLAS to run at speed, few enough to stay in the processor's cache.
-_ROWS = 480
 FULL_PROCESS_LIMIT = 5000
 
 
@@ -43,8 +41,8 @@ class Reduction:
     """The plots reduced to a Gram matrix."""
 
     gram: Gram
-    # From a draw of the solver's z and β, and τ², to a draw of the process at the knots.
-    knot_values: Callable[[Array, Array, float, np.random.Generator], Array]
+    # From a draw of the solver's z and β, and τ², to a draw of the process at the knots: with no generator, its mean.
+    knot_values: Callable[[Array, Array, float, np.random.Generator | None], Array]
 
 
 RowSum = Callable[[KnotBasis, float, float], Gram]  # `low_rank_gram` over all plots, wherever they are kept
@@ -74,9 +72,9 @@ def low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array,
     """For the covariance ratio b(s)'b(t), plus 1 + residual (1 - |b(s)|²) on the diagonal."""
     knots, rows = len(basis.factor), sites.shape[1]
     size = knots + len(columns)
-    matrix, buffer, variance = np.zeros((size, size)), blas.aligned(size * _ROWS), np.empty(rows)
-    for start in range(0, rows, _ROWS):
-        part = slice(start, min(start + _ROWS, rows))
+    matrix, buffer, variance = np.zeros((size, size)), blas.aligned(size * ROWS), np.empty(rows)
+    for start in range(0, rows, ROWS):
+        part = slice(start, min(start + ROWS, rows))
         block = buffer[: size * (part.stop - start)].reshape(size, -1)
         variance[part] = 1 + residual * unexplained(basis.fill(sites[:, part], block[:knots]))
         block[knots:] = columns[:, part]
@@ -96,10 +94,12 @@ def _dense(knot_covariance: Array, sites: Array, columns: Array) -> Reduction:
     whitened = blas.solve_lower(factor, columns.T.copy())
     knot_factor = functools.cache(lambda: blas.cholesky(knot_covariance))
 
-    def knot_values(z: Array, beta: Array, tau2: float, rng: np.random.Generator) -> Array:
+    def knot_values(z: Array, beta: Array, tau2: float, rng: np.random.Generator | None) -> Array:
         """Draw from the prior, then krige what that draw leaves unexplained (Matheron's rule)."""
-        values = knot_factor() @ rng.normal(0, math.sqrt(tau2), len(knot_covariance))
-        noise = rng.normal(0, math.sqrt(tau2), len(factor))
+        values, noise = np.zeros(len(knot_covariance)), np.zeros(len(factor))
+        if rng is not None:
+            values = knot_factor() @ rng.normal(0, math.sqrt(tau2), len(values))
+            noise = rng.normal(0, math.sqrt(tau2), len(noise))
         misfit = columns[-1] - beta @ columns[:-1] - values[knot_of_site] - noise
         weights = blas.solve_lower(factor, blas.solve_lower(factor, misfit[:, None]), transpose=True)
         return values + knot_covariance @ np.bincount(knot_of_site, weights[:, 0])

@@ -1,10 +1,12 @@
-"""Transforms of the response, and their inverses, which are applied draw by draw."""
+"""Transforms of the response and links, with their inverses, which are applied draw by draw."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit, ndtri
 
+from ppdist.core.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
 
 
@@ -23,4 +25,16 @@ RESPONSES = {
     "log1p": Response(np.log1p, lambda draws: np.expm1(draws, out=draws), "above -1", 3.5),
     # A negative draw of a square root means none of the quantity, not the same as its positive twin.
     "sqrt": Response(np.sqrt, lambda draws: np.square(np.maximum(draws, 0, out=draws), out=draws), "0 or more", 3.5),
+}
+
+
+def _invert_logit(draws: Array) -> None:
+    np.exp(np.minimum(np.negative(draws, out=draws), 80, out=draws), out=draws)  # beyond it, float32 overflows
+    np.reciprocal(np.add(draws, 1, out=draws), out=draws)
+
+
+LINKS = {
+    "log": RESPONSES["log"],
+    "logit": Response(logit, _invert_logit, "between 0 and 1", 5.0),
+    "probit": Response(ndtri, lambda draws: apply_normal_cdf(draws.reshape(-1)), "between 0 and 1", 5.0),
 }

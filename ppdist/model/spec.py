@@ -5,17 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ppdist.errors import InputError, require_choice, warn, whole_number
-from ppdist.model.formula import parse_formula
+from ppdist.model.family import Family
+from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.kernels import KERNELS
 from ppdist.model.knots import KNOT_LIMIT
-from ppdist.model.priors import check_priors
+from ppdist.model.priors import PROCESS_PARAMETERS, check_priors, stem
 from ppdist.model.process import PROCESSES
-
-FAMILIES = ("gaussian",)
 
 
 class Model:
-    """A spatial regression: response = covariates + spatial process + noise.
+    """A spatial regression: the response follows its family, around covariates plus a spatial process.
 
     Parameters
     ----------
@@ -29,7 +28,16 @@ class Model:
     kernel
         The correlation function: ``"exponential"``.
     family
-        The distribution of the response: ``"gaussian"``.
+        The distribution of the response: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``
+        or ``"multinomial"``.
+    link
+        For the binomial family: ``"logit"`` (the default) or ``"probit"``.
+    trials
+        For the binomial family: a column, or one number for all plots. The default is 1.
+    exposure
+        For counts: the column of plot area or effort. It adds ``offset(log(column))`` to the formula.
+    baseline
+        For classes: the one that the others are compared with. The default is the commonest.
     priors
         Such as ``{"range": "U(200,20000)", "tau2": "IG(2,10)"}``. The data set the rest.
     """
@@ -42,6 +50,10 @@ class Model:
         process: str = "modified",
         kernel: str = "exponential",
         family: str = "gaussian",
+        link: str | None = None,
+        trials: str | int | None = None,
+        exposure: str | None = None,
+        baseline: str | int | None = None,
         priors: Mapping[str, str] | None = None,
     ) -> None:
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
@@ -49,7 +61,6 @@ class Model:
             raise InputError(f"A model takes one formula, but {len(formulas)} were given.")
         require_choice("process", process, PROCESSES)
         require_choice("kernel", kernel, KERNELS)
-        require_choice("family", family, FAMILIES)
         if isinstance(knots, numbers.Number) and whole_number("knots", knots, 1) > KNOT_LIMIT:
             raise InputError(f"{knots} knots are more than the limit of {KNOT_LIMIT:,}.")
         if not isinstance(priors, Mapping | None):
@@ -59,16 +70,44 @@ class Model:
         self.process = process
         self.kernel = kernel
         self.family = family
+        self.link = link
+        self.trials = trials
+        self.exposure = exposure
+        self.baseline = baseline
         self.priors = dict(priors or {})
-        check_priors(self.priors)
+        check_priors(self.priors, parts_of(self)[1])
         if knots is not None and not PROCESSES[process].chooses_knots:
             warn(f"The process {process!r} takes no knots, so those given are not used.")
-        if not PROCESSES[process].spatial and (unused := self.priors.keys() & {"sigma2", "phi", "range"}):
+        if not PROCESSES[process].spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
             warn(f"The process 'none' has no {' or '.join(sorted(unused))}, so that prior is not used.")
 
     def __repr__(self) -> str:
-        knots = self.knots if isinstance(self.knots, int | str | None) else ...
-        return (
-            f"Model({self.formula!r}, knots={knots!r}, process={self.process!r}, kernel={self.kernel!r}, "
-            f"family={self.family!r}, priors={self.priors!r})"
+        options = vars(self) | {"knots": self.knots if isinstance(self.knots, int | str | None) else ...}
+        shown = (f"{name}={value!r}" for name, value in options.items() if name != "formula" and value is not None)
+        return f"Model({self.formula!r}, {', '.join(shown)})"
+
+
+def parts_of(model: Model) -> tuple[Formula, Family]:
+    """The formula, exposure included, and the family, checked against each other."""
+    family = Family.chosen(
+        model.family, model.link, trials=model.trials, exposure=model.exposure, baseline=model.baseline
+    )
+    formula = parse_formula(model.formula)
+    if model.exposure is not None:
+        if not isinstance(model.exposure, str) or "`" in model.exposure or not model.exposure:
+            raise InputError(f"exposure must be the name of a column, not {model.exposure!r}.")
+        if model.exposure in formula.offset_columns:
+            raise InputError(f"{model.exposure!r} is both the exposure and in an offset(). Give it once.")
+        formula = formula.with_exposure(model.exposure)
+    if formula.transform != "identity" and not family.gaussian:
+        raise InputError(
+            f"A {family.name} response is not transformed, because its link does that. Write "
+            f"{formula.outcome!r} without {formula.transform}()."
         )
+    if formula.offsets and family.has_classes:
+        raise InputError("A multinomial model takes no offset(). Make it a covariate, or take it out.")
+    if formula.outcome in family.trial_columns:
+        raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
+    if not (formula.terms or family.gaussian or PROCESSES[model.process].spatial):
+        raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
+    return formula, family

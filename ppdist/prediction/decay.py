@@ -15,8 +15,8 @@ from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
 from ppdist.model.knots import nearest_other
-from ppdist.prediction.direct import DirectField, Field, discrepancy
-from ppdist.prediction.draws import Draws
+from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
+from ppdist.prediction.draws import PredictorDraws
 
 _NODE_COUNTS = (3, 4, 5, 7, 10)
 _CHECKED_DRAWS = 24
@@ -32,7 +32,7 @@ class _Panel:
     variance_weights: Array  # (nodes + 1, draws); the last row is τ²
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: Draws, log_nodes: Array, dtype: Any) -> "_Panel":
+    def of(cls, model: FrozenModel, draws: PredictorDraws, log_nodes: Array, dtype: Any) -> "_Panel":
         weights = chebyshev.lagrange_weights(log_nodes, np.log(draws.phi)).T
         bases = [KnotBasis.at(model.kernel, model.knot_points, phi) for phi in np.exp(log_nodes)]
         mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
@@ -72,13 +72,18 @@ class _PanelField:
         return out
 
 
-def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float, dtype: Any) -> Field:
+def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: float, dtype: Any) -> Field:
     """A field that is within `tolerance` of the direct one at a set of probing sites.
 
     An interval of φ gets more nodes, then float64, and is then halved, until it passes. At worst every φ is a
     node, which is the direct formula.
     """
-    probes = _probes(model)
+    probes, units = _probes(model), None
+    if not model.family.gaussian:  # the unit then depends on the spread over all intervals
+        spread = draws.take(
+            np.unique(np.linspace(0, len(draws) - 1, 2 * _CHECKED_DRAWS + draws.beta.shape[1], dtype=int))
+        )
+        units = Yardstick.of(model, spread)(DirectField(model, spread)(probes))
 
     def cover(members: Array) -> list[tuple[Array, _Panel]]:
         chosen = draws.take(members)
@@ -88,13 +93,14 @@ def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float, dtype:
         marks = np.linspace(values[0], values[-1], _CHECKED_DRAWS)
         checked = np.unique(np.abs(log_phi[:, None] - marks).argmin(axis=0))
         reference = DirectField(model, chosen.take(checked))(probes)
+        unit = Yardstick.of(model, chosen.take(checked))(reference) if units is None else units
         for precision in dict.fromkeys([dtype, np.float64]):
             for count in _NODE_COUNTS:
                 every = len(values) <= count
                 nodes = values if every else chebyshev.nodes(values[0], values[-1], count)
                 panel = _Panel.of(model, chosen, nodes, precision)
                 if (every and precision == np.float64) or discrepancy(
-                    panel(probes)[..., checked], reference
+                    panel(probes)[..., checked], reference, unit
                 ) <= tolerance:
                     return [(members, panel)]
         lower = log_phi <= (values[0] + values[-1]) / 2

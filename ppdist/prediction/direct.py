@@ -9,17 +9,17 @@ from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
-from ppdist.prediction.draws import Draws
+from ppdist.prediction.draws import PredictorDraws
 
 _ROWS = 512
 
 
 class Field(Protocol):
-    """Given draw d, a new observation at s is x(s)'β + mean(s, d) + scale(s, d) ε, with ε standard normal.
+    """Given draw d, a linear predictor at a new site s is x(s)'β + mean(s, d) + scale(s, d) ε, with ε standard normal.
 
         mean = r(s)' R⁻¹ w        scale² = τ² + σ² (1 - r(s)' R⁻¹ r(s))
 
-    The plain process leaves out the second term of the scale.
+    The plain process leaves out the second term of the scale, and only a Gaussian response has the first.
     """
 
     @property
@@ -38,7 +38,7 @@ class DirectField:
     """One factorisation, one set of correlations and one triangular product for each draw, in float64."""
 
     model: FrozenModel
-    draws: Draws
+    draws: PredictorDraws
     dtype = np.float64
 
     @property
@@ -63,11 +63,32 @@ class DirectField:
         return np.ascontiguousarray(out.transpose(0, 2, 1))
 
 
-def discrepancy(found: Array, reference: Array) -> float:
-    """The most by which a draw within ±2 scales moves between two results of a field, in predictive SDs.
+@dataclass(frozen=True)
+class Yardstick:
+    """From a field alone: a number that the predictive SD at a site is never below, whatever its covariates.
 
-    The unit is the root mean square of the scale, which a site's predictive SD is never below.
+    With a nugget, the root mean square of the scale will do. Without one that can vanish, so the spread over the draws
+    is added: that of the mean and the intercept, less all that the other coefficients could cancel.
     """
+
+    intercept: Array
+    others: Array | None  # (draws, p), orthonormal: a constant, and those coefficients
+
+    @classmethod
+    def of(cls, model: FrozenModel, draws: PredictorDraws) -> "Yardstick":
+        constant = np.array([name == "Intercept" for name in model.design.coefficients], dtype=bool)
+        others = np.linalg.qr(np.column_stack([np.ones(len(draws)), draws.beta[:, ~constant]]))[0]
+        return cls(draws.beta[:, constant].sum(axis=1), None if model.family.gaussian else others)
+
+    def __call__(self, values: Array) -> Array:
+        variance = np.mean(np.square(values[1]), axis=1)
+        if self.others is not None:
+            total = values[0] + self.intercept
+            variance = variance + np.mean(np.square(total - total @ self.others @ self.others.T), axis=1) + 1e-30
+        return np.sqrt(variance)
+
+
+def discrepancy(found: Array, reference: Array, units: Array) -> float:
+    """The most by which a draw within ±2 scales moves between two results of a field, in each site's unit."""
     error = np.abs(found - reference)
-    unit = np.sqrt(np.mean(np.square(reference[1]), axis=1))
-    return float(((error[0] + 2 * error[1]).max(axis=1) / unit).max())
+    return float(((error[0] + 2 * error[1]).max(axis=1) / units).max())

@@ -6,7 +6,7 @@ evaluated pixel by pixel. Squares are anchored to the raster and judged whole, s
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from ppdist.core import chebyshev
 from ppdist.core.jit import Array
-from ppdist.prediction.direct import Field, discrepancy
+from ppdist.prediction.direct import Field, Yardstick, discrepancy
 
 LARGEST, _SMALLEST = 128, 16
 _BATCH_VALUES = 128_000  # pixels × draws expanded at a time, to stay in the processor's cache
@@ -51,12 +51,13 @@ def _stencil(size: int) -> _Stencil:
 
 @dataclass(frozen=True)
 class Patches:
-    field: Field
+    fields: Sequence[Field]  # one for each linear predictor
+    yardsticks: Sequence[Yardstick]
     knots: KDTree
     tolerance: float
 
     def cover(self, rows: Array, columns: Array, locate: Locate) -> Iterator[tuple[Array, Array | None]]:
-        """Split pixels into groups. Yields each group's indices with the field there, or None if it is too rough."""
+        """Split pixels into groups. Yields each group's indices with the fields there, or None if it is too rough."""
         top, left = rows.min(), columns.min()
         index = np.full((rows.max() + 1 - top, columns.max() + 1 - left), -1)
         index[rows - top, columns - left] = np.arange(len(rows))
@@ -80,7 +81,7 @@ class Patches:
                 yield members, None
 
     def _sample(self, row: int, column: int, size: int, locate: Locate) -> Array | None:
-        """The field at a square's nodes, if the polynomial through them passes the check."""
+        """The fields at a square's nodes, if the polynomials through them pass the check."""
         stencil = _stencil(size)
         sites = locate(row + stencil.rows, column + stencil.columns)
         if not np.isfinite(sites).all():
@@ -89,18 +90,23 @@ class Patches:
         # A knot's cusp could hide between the samples, so its square is never trusted.
         if self.knots.query(centre)[0] <= 1.1 * np.linalg.norm(sites.T - centre, axis=1).max():
             return None
-        values = self.field(sites)
-        at_nodes, at_checks = values[:, : _ORDER**2], values[:, _ORDER**2 :]
-        error = discrepancy(stencil.check_weights.astype(values.dtype) @ at_nodes, at_checks)
-        return at_nodes.reshape(2, _ORDER, _ORDER, -1) if error <= self.tolerance else None
+        sampled = []
+        for field, yardstick in zip(self.fields, self.yardsticks, strict=True):
+            at_nodes, at_checks = np.split(field(sites), [_ORDER**2], axis=1)
+            found = stencil.check_weights.astype(at_nodes.dtype) @ at_nodes
+            if not discrepancy(found, at_checks, yardstick(at_checks)) <= self.tolerance:
+                return None
+            sampled.append(at_nodes.reshape(2, _ORDER, _ORDER, -1))
+        return np.stack(sampled, axis=1)
 
 
 def _expand(values: Array, size: int, members: Array, rows: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
-    weights, draws = _stencil(size).weights.astype(values.dtype), values.shape[-1]
-    batch = max(_BATCH_VALUES // draws, 1)
+    """Yields (2, predictors, pixels, draws)."""
+    weights, layers, draws = _stencil(size).weights.astype(values.dtype), values.shape[:2], values.shape[-1]
+    batch = max(_BATCH_VALUES // draws // min(layers[1], 4), 1)
     for start in range(0, len(members), batch):
         part = slice(start, start + batch)
-        out = np.empty((2, len(members[part]), draws), values.dtype)
-        for layer in range(2):
+        out = np.empty((*layers, len(members[part]), draws), values.dtype)
+        for layer in np.ndindex(layers):
             chebyshev.expand(values[layer], weights, rows[part], columns[part], out[layer])
         yield members[part], out

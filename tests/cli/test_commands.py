@@ -58,7 +58,7 @@ def test_fit_summary_predict_and_map(plots, posterior, rasters, reference_map, t
         ("fit plots.csv --formula height~1 --out new.zarr --knots -3", "knots must be"),
         ("fit plots.csv --formula height~1 --out new.zarr --draws 0", "draws must be"),
         ("fit plots.csv --formula height~1 --out new.zarr --coords x", "two different columns"),
-        ("fit plots.csv --formula height~1 --out new.zarr --method laplace", "not supported"),
+        ("fit plots.csv --formula height~1 --out new.zarr --method variational", "not supported"),
         ("fit plots.csv --formula height~1 --out new.zarr --workers 0", "workers must be"),
         ("fit plots.csv --formula height~1 --out plots.csv/new.zarr", "plots.csv"),
         ("summary plots.csv", "not a ppdist posterior"),

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from ppdist.inference import adaptation, metropolis
-from ppdist.inference.modes import climb
 from ppdist.inference.target import Evaluation
 
 ARM = 0.05
@@ -20,7 +19,7 @@ def with_arm(position):
 
 
 def tune(density, seed):
-    modes = [climb(density, np.full(3, -0.5))]
+    modes = [adaptation.search(density, np.full(3, -0.5))]
     proposals, batches, tuned = [adaptation.first_proposal(modes)], [], False
     while not tuned:
         numbers = range(len(batches), len(batches) + adaptation.BATCHES)
@@ -39,7 +38,7 @@ def test_an_arm_is_found_and_gets_its_mass(seed):
     proposal, rounds = tune(with_arm, seed)
     rng, current, beyond = np.random.default_rng(seed), with_arm(np.zeros(3)), []
     for _ in range(6000):
-        current, _ = metropolis.step(with_arm, proposal, current, rng)
+        current, _ = metropolis.step(with_arm, metropolis.Proposal([proposal]), current, rng)
         beyond.append(current.position[2] > 6)
     assert rounds == adaptation.ROUNDS
     assert np.mean(beyond) == pytest.approx(ARM / 2, abs=4.5 * np.sqrt(ARM / 2 / 1500))  # at an ESS of a quarter

@@ -11,7 +11,9 @@ MODEL = prepared("height ~ 1", make_plots(), knots=9, priors={"range": "U(100,10
 
 def notes(ranges, captured=0.9):
     table = diagnostics.summarise({"range": ranges})
-    return " ".join(diagnostics.notes(table, MODEL, len(ranges), captured))
+    return " ".join(
+        diagnostics.notes(table, MODEL, {"method": "mcmc", "chains": len(ranges), "captured_share": captured})
+    )
 
 
 def healthy(chains=4):

@@ -11,8 +11,9 @@ def test_predictions_have_the_moments_of_the_dense_mixture(posterior):
     sites, plots, fit = make_plots(40, seed=4), make_plots(), stored_fit(posterior)
     scaled = (sites["elev"] - plots["elev"].mean()) / plots["elev"].std()
     design = np.column_stack([np.ones(40), scaled, sites["soil"] == 2, sites["soil"] == 3])
-    mean, sd = oracles.field("modified", sites[["x", "y"]], fit.model.knots.T, fit.draws)
-    mean += design @ fit.draws.beta.T
+    (draws,) = fit.draws.predictors
+    mean, sd = oracles.field("modified", sites[["x", "y"]], fit.model.knots.T, draws)
+    mean += design @ draws.beta.T
     spread = np.sqrt(mean.var(axis=1) + (sd**2).mean(axis=1))
     found = ppdist.predict(posterior.store, sites, draws=8000)
     assert list(found.data_vars) == VARIABLES

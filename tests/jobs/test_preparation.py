@@ -50,7 +50,7 @@ def spoiled(column, value):
         ("height ~ elev", PLOTS, {"knots": KNOTS[:, ::-1]}, "nearest knot is .* from the plots"),
         ("height ~ elev", PLOTS, {"knots": KNOTS.T}, "shape \\(m, 2\\)"),
         ("height ~ elev", PLOTS, {"knots": "absent.csv"}, "absent.csv does not exist"),
-        ("height ~ elev", PLOTS, {"priors": {"beta[soil]": "N(0,1)"}}, "coefficients are 'beta\\[Intercept\\]'"),
+        ("height ~ elev", PLOTS, {"priors": {"beta[soil]": "N(0,1)"}}, "parameters are .*'beta\\[Intercept\\]'"),
         ("height ~ elev", PLOTS, {"crs": "EPSG:999999"}, "not a known CRS"),
         ("height ~ elev", PLOTS, {"crs": "EPSG:4326"}, "must be longitude, then latitude"),
         ("height ~ elev", pd.concat([PLOTS] * 50), {"process": "full"}, "at most 5,000 plots"),

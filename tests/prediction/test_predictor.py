@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from ppdist.prediction.direct import DirectField
+from ppdist.model.subject import Terms
+from ppdist.prediction.direct import DirectField, Yardstick
 from ppdist.prediction.patches import Patches
-from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.reducers import Summary
 from tests import oracles
 from tests.core.test_noise import normals
-from tests.making import NORTH, WEST, assert_within_sds, make_draws, make_plots, prepared
+from tests.making import NORTH, WEST, assert_within_sds, make_draws, make_plots, predictor_of, prepared
 
 INVERSES = {
     "height": lambda z: z,
@@ -45,7 +44,7 @@ def test_the_exact_path_is_the_dense_formula(process, response):
     mean, sd = oracles.field(process, sites, model.knots.T, draws)
     sample = INVERSES[response](design @ draws.beta.T + mean + sd * normals(keys, 50, seed=3))
     quantiles = np.quantile(sample, [0.025, 0.5, 0.975], axis=1, method="hazen")
-    found = Predictor(model, draws, Summary(), seed=3, exact=True).at_sites(sites.T, design, keys)
+    found = predictor_of(model, draws, seed=3, exact=True).at_sites(sites.T, Terms(design, np.ones(len(keys))), keys)
     np.testing.assert_allclose(
         found, [sample.mean(axis=1), sample.std(axis=1, ddof=1), *quantiles], rtol=1e-5, atol=1e-5
     )
@@ -53,8 +52,8 @@ def test_the_exact_path_is_the_dense_formula(process, response):
 
 def both_paths(model, draws, locate, design=None):
     design = np.ones((len(ROWS), 1)) if design is None else design
-    predictors = (Predictor(model, draws, Summary(), seed=0, exact=exact) for exact in (False, True))
-    return [predictor.at_pixels(ROWS, COLUMNS, locate, design) for predictor in predictors]
+    predictors = (predictor_of(model, draws, exact=exact) for exact in (False, True))
+    return [predictor.at_pixels(ROWS, COLUMNS, locate, Terms(design, np.ones(len(ROWS)))) for predictor in predictors]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +93,11 @@ def test_patches_spare_most_pixels_and_give_up_on_a_field_that_is_not_smooth():
     smooth = DirectField(model, make_draws(model, 5, (3000, 6000)))
 
     def rough_share(field):
-        groups = list(Patches(field, KDTree(model.knots.T), 5e-4).cover(ROWS, COLUMNS, locator(10)))
+        groups = list(
+            Patches([field], [Yardstick.of(model, smooth.draws)], KDTree(model.knots.T), 5e-4).cover(
+                ROWS, COLUMNS, locator(10)
+            )
+        )
         assert sorted(np.concatenate([members for members, _ in groups])) == list(range(len(ROWS)))
         return sum(len(members) for members, values in groups if values is None) / len(ROWS)
 

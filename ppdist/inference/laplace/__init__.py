@@ -1,0 +1,1 @@
+"""Laplace inference: a design over the kernel parameters in place of chains."""

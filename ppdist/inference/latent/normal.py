@@ -1,0 +1,109 @@
+"""Laplace's normal approximation to the unknowns of a `Problem`: its mode, its curvature, and a better mean."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core import blas
+from ppdist.core.jit import Array
+from ppdist.core.solver import ROWS
+from ppdist.inference.latent.problem import Point, Problem
+
+_MOST_STEPS = 200
+_NUDGE = 0.5  # SDs
+_STALE = 0.15  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
+
+
+@dataclass(frozen=True)
+class Normal:
+    centre: Array
+    root: Array  # L, where L L' is the precision
+    log_peak: float  # the height at which this normal has the problem's mass
+
+    @property
+    def log_scale(self) -> float:
+        """Of the map from standard normals to the unknowns."""
+        return -float(np.log(self.root.diagonal()).sum())
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to the likelihood of the kernel parameters."""
+        return self.log_peak + self.log_scale + len(self.centre) / 2 * math.log(2 * math.pi)
+
+    def place(self, normals: Array) -> Array:
+        return self.centre + blas.solve_vector(self.root, normals, transpose=True)
+
+    def whiten(self, gradient: Array) -> Array:
+        """From a gradient by the unknowns to that by the standard normals."""
+        return blas.solve_vector(self.root, gradient)
+
+
+def approximate(problem: Problem, start: Array, tolerance: float, *, settle: bool) -> Normal:
+    """By Newton steps, until the mode is within `tolerance` SDs. A factor serves for as long as its steps do well.
+
+    With `settle`, the curvature is the mode's own, as the marginal likelihood needs.
+    """
+    point = problem(start)
+    if not point.log_density > -math.inf:
+        raise FloatingPointError("the start has no mass")
+    root, fresh, before = problem.root(point.weights), True, math.inf
+    for _ in range(_MOST_STEPS):
+        pull = blas.solve_vector(root, point.gradient)
+        distance = float(pull @ pull)  # squared, in SDs
+        arrived = distance < tolerance**2
+        if not fresh and (settle if arrived else distance > _STALE * before):
+            root, fresh, before = problem.root(point.weights), True, math.inf
+            continue
+        step = blas.solve_vector(root, pull, transpose=True)
+        if arrived:
+            return Normal(point.unknowns + step, root, point.log_density + distance / 2)
+        if (higher := _ascend(problem, point, step, distance)) is not None:
+            point, fresh, before = higher, False, distance
+        elif not fresh:
+            before = 0.0
+        elif distance < 1:  # rounding hides the rest of the way
+            return Normal(point.unknowns, root, point.log_density)
+        else:
+            break
+    raise FloatingPointError("the search for the mode does not end")
+
+
+def _ascend(problem: Problem, point: Point, step: Array, distance: float) -> Point | None:
+    for halvings in range(30 if distance > 1e-3 else 2):
+        trial = problem(point.unknowns + step / 2**halvings)
+        # The slope is known to more digits than the height. If it still rises, so did the concave density.
+        if trial.log_density > point.log_density or (trial.log_density > -math.inf and trial.gradient @ step > 0):
+            return trial
+    return None
+
+
+def skew_shift(problem: Problem, normal: Normal) -> Array:
+    """From the mode to the mean: the nested Laplace correction, expanded to first order, for every unknown at once.
+
+    The nested approximation to one unknown's marginal is the joint density along the others' conditional mode, less
+    half the log determinant of their curvature. The slope of that term, and the marginal's own skew, move the mean by
+    Σ H' t / 2, where t is each plot's third derivative, contracted with the covariance of its predictors.
+    """
+    variances, axes = np.linalg.eigh(predictor_covariances(problem, normal.root))
+    means, spreads = problem.means(normal.centre), (axes * np.sqrt(np.maximum(variances, 0))[:, None]).T
+    pull = -2 * len(spreads) * problem.likelihood(means).slope
+    for spread in spreads:  # second differences of the slope, along each axis of that covariance
+        pull += problem.likelihood(means + _NUDGE * spread).slope + problem.likelihood(means - _NUDGE * spread).slope
+    return blas.solve_vector(normal.root, normal.whiten(problem.gather(pull / (2 * _NUDGE**2))), transpose=True)
+
+
+def predictor_covariances(problem: Problem, root: Array) -> Array:
+    """(n, k, k): at each plot, under the normal whose precision has this factor."""
+    count, _, rows = problem.columns.shape
+    inverse = blas.invert_lower(root)
+    covariance = problem.by_predictor(problem.by_predictor(inverse.T @ inverse).transpose(2, 0, 1))
+    found = np.empty((rows, count, count))
+    for k in range(count):
+        for other in range(k + 1):
+            block = np.ascontiguousarray(covariance[k, :, other])
+            for start in range(0, rows, ROWS):
+                left, right = (problem.columns[j, :, start : start + ROWS] for j in (k, other))
+                found[start : start + ROWS, k, other] = np.einsum("ji,ji->i", left, block @ right)
+            found[:, other, k] = found[:, k, other]
+    return found

@@ -1,0 +1,72 @@
+"""A better normal where Laplace's is poor, by expectation propagation (Minka 2001).
+
+With few plots for each knot, a plot's predictor stays uncertain over the whole bend of its likelihood, and the
+curvature at the mode says little. So each plot's Gaussian stand-in is matched to its likelihood with both blurred by
+what the other plots leave unknown there: the *cavity*. The likelihoods can blur already. They take independent noise
+only, so classes use the diagonal of the cavity's covariance. With a cavity of zero, this is Laplace's approximation.
+"""
+
+import numpy as np
+
+from ppdist.core import blas
+from ppdist.core.jit import Array
+from ppdist.inference.latent.normal import Normal, predictor_covariances
+from ppdist.inference.latent.problem import Problem
+
+_MOST_SWEEPS = 40
+_WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a category has an unbounded one
+
+
+def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
+    """Update all plots at once, until that would move the normal by less than `tolerance` SDs.
+
+    Arrays have the plots first here. A stand-in is exp(linear' μ - μ' weights μ / 2).
+    """
+    centre, identity = normal.centre, np.eye(len(problem.columns))
+    means = problem.means(centre).T
+    expansion = problem.likelihood(means.T)
+    weights = _symmetric(expansion.curvature)
+    linear = expansion.slope.T + _apply(weights, means)
+    pace, before = 0.8, np.inf
+    for _ in range(_MOST_SWEEPS):
+        root = problem.root(weights.T)
+        pull = blas.solve_vector(
+            root, problem.gather((linear - _apply(weights, means)).T) + problem.prior_at(centre)[1]
+        )
+        centre = centre + blas.solve_vector(root, pull, transpose=True)
+        means, covariances = problem.means(centre).T, predictor_covariances(problem, root)
+        slope = linear - _apply(weights, means)
+        cavity = np.diagonal(_divide(identity - covariances @ weights, covariances), axis1=1, axis2=2)
+        cavity = np.where((cavity >= 0) & (cavity < _WIDEST_CAVITY), cavity, _WIDEST_CAVITY)
+        cavity_means = means - cavity * slope
+        blurred = problem.likelihood(cavity_means.T, cavity.T)
+
+        curvature = _symmetric(blurred.curvature)
+        wanted = _divide((1 + 1e-9) * identity - curvature * cavity[:, None], curvature)
+        wanted_linear = blurred.slope.T + _apply(wanted, cavity_means + cavity * blurred.slope.T)
+        pull = blas.solve_vector(root, problem.gather((wanted_linear - _apply(wanted, means) - slope).T))
+        distance = pull @ pull + np.square(np.einsum("nij,nij->n", covariances, wanted - weights)).sum()
+        log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
+        log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
+        if not np.isfinite(distance + log_peak):
+            break
+        normal = Normal(centre, root, float(log_peak))
+        if distance < tolerance**2:
+            break
+        pace, before = pace * (0.6 if distance > 0.8 * before else 1.0), distance  # updates in parallel can overshoot
+        weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)
+    return normal
+
+
+def _symmetric(lower: Array) -> Array:
+    """(n, k, k) from the lower triangle of (k, k, n)."""
+    return np.tril(lower.transpose(2, 0, 1)) + np.triu(lower.T, 1)
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def _divide(left: Array, right: Array) -> Array:
+    """left⁻¹ right, plot by plot."""
+    return right / left if left.shape[1] == 1 else np.linalg.solve(left, right)

@@ -1,0 +1,97 @@
+"""Exact MCMC for the families that are not Gaussian.
+
+The chain holds the unknowns as standard normals of their Laplace approximation. So a move of the kernel parameters
+carries β and all the knot values along, almost as if they were integrated out, and a Hamiltonian move then renews
+them. The approximation only has to be a fixed function of the position: every move is judged by the exact density.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.inference import metropolis
+from ppdist.inference.laplace.surface import Surface
+from ppdist.inference.latent import hamiltonian
+from ppdist.inference.latent.hamiltonian import Spot
+from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.metropolis import Proposal
+from ppdist.inference.mixture import Mixture, fit_mixture
+from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.target import BEYOND_REACH
+
+_FITTED_DRAWS = 1500
+_DEFENCE = 0.12
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    position: Array
+    log_density: float
+    spot: Spot | None
+
+
+@dataclass(frozen=True)
+class LatentSampler:
+    target: LatentTarget
+    trend: Array  # (1 + d, effects): the centre as a linear function of the position, where searches for it start
+    burn_in = 80
+
+    def resume(self, position: Array, memory: Any) -> "_Walker":
+        normals, step = (np.array(memory["normals"]), memory["step"]) if memory else (None, hamiltonian.FIRST_STEP)
+        return _Walker(self, self.at(position, normals), step)
+
+    def at(self, position: Array, normals: Array | None) -> _Candidate:
+        try:
+            given = self.target.given(position, np.append(1, position) @ self.trend, precise=False)
+            spot = Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
+        except BEYOND_REACH:
+            return _Candidate(position, -math.inf, None)
+        return _Candidate(position, spot.log_density, spot)
+
+
+@dataclass(frozen=True)
+class _Walker:
+    sampler: LatentSampler
+    at: _Candidate
+    length: float  # of a Hamiltonian step
+
+    def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
+        at, accepted, length = self.at, True, self.length
+        if len(at.position):
+            normals = None if at.spot is None else at.spot.normals
+            at, accepted = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, at, rng)
+        if at.spot is not None:
+            spot, chance = hamiltonian.move(at.spot, length, rng)
+            at = replace(at, log_density=spot.log_density, spot=spot)
+            length = length if warm_up is None else hamiltonian.tune(length, chance, warm_up)
+        return _Walker(self.sampler, at, length), accepted
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        assert self.at.spot is not None
+        given = self.at.spot.given
+        return self.sampler.target.report(
+            given.position, given.problem.effects(given.normal.place(self.at.spot.normals))
+        )
+
+    @property
+    def memory(self) -> Any:
+        assert self.at.spot is not None
+        return {"normals": self.at.spot.normals.tolist(), "step": self.length}
+
+
+def tuned(target: LatentTarget, surface: Surface, seed: int) -> tuple[LatentSampler, Proposal]:
+    """The Laplace fit is the whole tuning: each block's proposal is a mixture fitted to it, with wide tails added."""
+    rng, mixtures = generator(seed, Purpose.EXPLORE), []
+    positions = np.array([surface.draw(rng) for _ in range(_FITTED_DRAWS)])
+    for points in (positions[:, block] for block in target.blocks if positions.size):
+        wide = Mixture(
+            np.ones(1), points.mean(axis=0)[None], np.atleast_2d(2 * np.cov(points.T))[None], np.full(1, 4.0)
+        )
+        mixtures.append(
+            fit_mixture(points, np.ones(len(points)), 4, 15.0).blend(wide, _DEFENCE / len(target.blocks) ** 0.5)
+        )
+    trend = np.linalg.lstsq(np.insert(positions, 0, 1.0, axis=1), surface.centres(positions))[0]
+    return LatentSampler(target, trend), Proposal(mixtures, local_share=0.15)

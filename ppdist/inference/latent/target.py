@@ -1,0 +1,118 @@
+"""The posterior of the kernel parameters and the dispersion, by Laplace's approximation over the rest."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.core.solver import Gram
+from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine
+from ppdist.inference.latent.normal import Normal, approximate, skew_shift
+from ppdist.inference.latent.problem import Problem
+from ppdist.inference.latent.propagation import refine
+from ppdist.inference.marginal import NO_MASS, Draw, Slice
+from ppdist.inference.target import BEYOND_REACH
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.plots import CountPlots, prior_rows
+
+_FIRST_DISPERSION = 0.3
+
+
+@dataclass(frozen=True)
+class Given:
+    """One position, and all that follows from it."""
+
+    position: Array
+    log_prior: float
+    problem: Problem
+    normal: Normal
+
+
+@dataclass(frozen=True)
+class LatentTarget:
+    """A `Marginal`. A position holds each predictor's shape, and then the log of the dispersion if there is one."""
+
+    model: FrozenModel
+    plots: CountPlots
+    refined: bool = False  # by expectation propagation
+
+    @functools.cached_property
+    def _coordinates(self) -> list[Coordinates]:
+        labels = self.model.family.predictors if self.model.process.spatial else ()
+        return [Coordinates.of(self.model, label) for label in labels]
+
+    @functools.cached_property
+    def _coefficient_prior(self) -> Gram:
+        return prior_rows(self.plots, self.model.coefficient_priors)
+
+    @property
+    def operations(self) -> float:
+        """Of one evaluation, roughly: a few Gram matrices, and the integrals over what the knots miss."""
+        size = len(self.plots.offset) * (self.model.knots.shape[1] + len(self.plots.columns))
+        return self.plots.sites.shape[1] * (3.0 * size**2 + 2e4 * len(self.plots.offset))
+
+    @property
+    def blocks(self) -> list[slice]:
+        count = len(self._coordinates)
+        return [slice(2 * k, 2 * k + 2) for k in range(count)] if count > 1 else [slice(None)]
+
+    def start(self, share: float, reach: float) -> Array:
+        parts = [coordinates.start(share, reach) for coordinates in self._coordinates]
+        if prior := self.model.scalar_priors.get("dispersion"):
+            parts.append(np.clip([math.log(_FIRST_DISPERSION)], *prior.log_bounds))
+        return np.concatenate([[], *parts])
+
+    def values(self, position: Array) -> tuple[dict[str, Array], float]:
+        """The parameters, each by predictor but for the dispersion, and the log prior density of the position."""
+        logs: dict[str, Any] = {}
+        log_prior = 0.0
+        for k, coordinates in enumerate(self._coordinates):
+            shape = coordinates.shape(position[2 * k : 2 * k + 2])
+            log_prior += shape.log_prior + coordinates.priors["sigma2"].log_density(shape.log_ratio)
+            for name, log in (shape.log_values | {"sigma2": shape.log_ratio}).items():
+                logs.setdefault(name, []).append(log)
+        if prior := self.model.scalar_priors.get("dispersion"):
+            logs["dispersion"], slope = confine(position[-1], *prior.log_bounds, SOFTNESS)
+            log_prior += prior.log_density(logs["dispersion"]) + slope
+        return {name: np.exp(log) for name, log in logs.items()}, log_prior
+
+    def given(self, position: Array, near: Array | None, *, precise: bool = True) -> Given:
+        """`near` holds effects to start the search from. Raises one of `BEYOND_REACH` where there is no mass."""
+        with np.errstate(all="ignore"):
+            values, log_prior = self.values(position)
+            problem = Problem.of(self.model, self.plots, self._coefficient_prior, values)
+            start = np.zeros(problem.size) if near is None else problem.unknowns(near)
+            if self.refined:
+                normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.03 if precise else 0.5)
+            else:
+                normal = approximate(problem, start, 2e-3 if precise else 0.5, settle=precise)
+        return Given(position, log_prior, problem, normal)
+
+    def mean(self, given: Given) -> Array:
+        """Of the unknowns."""
+        return given.normal.centre + (0.0 if self.refined else skew_shift(given.problem, given.normal))
+
+    def __call__(self, position: Array, near: Array | None) -> Slice:
+        try:
+            given = self.given(position, near)
+        except BEYOND_REACH:
+            return NO_MASS
+        problem, normal = given.problem, given.normal
+
+        def drawer() -> Draw:
+            shift = self.mean(given) - normal.centre
+            return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)) + shift)
+
+        return Slice(given.log_prior + normal.log_mass, problem.effects(normal.centre), drawer)
+
+    def report(self, position: Array, effects: Array) -> dict[str, Any]:
+        """Only classes have an axis for the predictor."""
+        count, p = self.plots.least_squares.shape
+        knot_values, beta = np.split(effects, [len(effects) - count * p])
+        drawn = {"knot_values": knot_values.reshape(count, -1), "beta": beta.reshape(count, p)}
+        drawn |= self.values(position)[0]
+        lone = not self.model.family.has_classes
+        return {name: value[0] if lone and np.ndim(value) else value for name, value in drawn.items()}

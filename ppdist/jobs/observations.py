@@ -1,0 +1,115 @@
+"""The response's column, checked against its family."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing, suggestion, warn
+from ppdist.io.tables import Table
+from ppdist.model.family import CLASS_LIMIT, Family
+from ppdist.model.formula import Formula
+from ppdist.model.levels import levels_of, position_of, positions_of
+from ppdist.model.response import RESPONSES
+
+_COUNT_LIMIT = 1e9  # beyond it, the log likelihood has too few digits left
+
+
+def response_column(family: Family, name: str, table: Table) -> Array:
+    if family.has_classes:
+        return table.labels(name)
+    advice = "If the column holds classes, use the multinomial family"
+    return table.numbers(name, advice + (", or code presence as 1 and 0." if family.name == "binomial" else "."))
+
+
+def drop_untried(family: Family, name: str, table: Table, data: dict[str, Array]) -> tuple[Table, dict[str, Array]]:
+    """A plot with no success out of no trials says nothing."""
+    if not family.trial_columns:
+        return table, data
+    untried = (data[family.trial_columns[0]] == 0) & (data[name] == 0)
+    if untried.all():
+        raise InputError(f"{table.label}: {family.trials!r} is 0 in every row, so nothing was observed.")
+    if untried.any():
+        warn(f"{table.where(untried)}: dropped {untried.sum():,} rows, in which {family.trials!r} is 0.")
+    return table.rows(~untried), {key: values[~untried] for key, values in data.items()}
+
+
+def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Array]) -> tuple[Family, Array, Array]:
+    """The family with its classes filled in, the response as the likelihood takes it, and the trials."""
+    name, values = formula.outcome, data[formula.outcome]
+    trials = data[family.trials] if isinstance(family.trials, str) else np.full(len(values), float(family.trials))
+    if family.gaussian:
+        return family, _transformed(formula, table, values), trials
+    if family.has_classes:
+        return *_classes(family, name, table, values), trials
+    if family.name == "binomial":
+        _check_successes(family, name, table, values, trials)
+    else:
+        _check_counts(name, table, values, "For a density, give the count and its --exposure.")
+    if not values.any():
+        raise InputError(f"{table.label}: {name!r} is 0 at every plot, a single class. There is nothing to map.")
+    return family, values, trials
+
+
+def _transformed(formula: Formula, table: Table, values: Array) -> Array:
+    response = RESPONSES[formula.transform]
+    with np.errstate(all="ignore"):
+        transformed = response.forward(values)
+    if (undefined := ~np.isfinite(transformed)).any():
+        raise InputError(
+            f"{table.where(undefined)}: {formula.outcome!r} is {values[undefined][0]:g}, but for "
+            f"{formula.transform}({formula.outcome}) its values must be {response.domain}."
+        )
+    return transformed
+
+
+def _check_counts(name: str, table: Table, values: Array, if_fractional: str) -> None:
+    faults = {
+        "negative. If that stands for a missing value, leave the cell empty.": values < 0,
+        f"fractional: it must be a whole number. {if_fractional}".strip(): values != np.round(values),
+        f"above {_COUNT_LIMIT:,.0f}. Use the gaussian family, with log({name}).": values > _COUNT_LIMIT,
+    }
+    for fault, flags in faults.items():
+        if flags.any():
+            raise InputError(
+                f"{table.where(flags)}: {name!r} is {values[flags][0]:.15g}, but a count cannot be {fault}"
+            )
+
+
+def _check_successes(family: Family, name: str, table: Table, values: Array, trials: Array) -> None:
+    _check_counts(name, table, values, "For a proportion, give the number of successes and their --trials.")
+    _check_counts(str(family.trials), table, trials, "")
+    if (excess := values > trials).any():
+        advice = "Correct one of them." if family.trials != 1 else "Code presence as 1 and 0, or name the --trials."
+        raise InputError(
+            f"{table.where(excess)}: {name!r} is {values[excess][0]:.0f}, which is more successes than the "
+            f"{trials[excess][0]:.0f} trials. {advice}"
+        )
+    if (values == trials).all():
+        raise InputError(
+            f"{table.label}: every trial of {name!r} is a success, a single class. There is nothing to map."
+        )
+
+
+def _classes(family: Family, name: str, table: Table, values: Array) -> tuple[Family, Array]:
+    classes = levels_of(values)
+    if len(classes) == 1:
+        raise InputError(f"{table.label}: {name!r} has a single class, {classes[0]!r}. At least two are needed.")
+    if len(classes) > CLASS_LIMIT:
+        raise InputError(
+            f"{table.label}: {name!r} has {len(classes):,} classes ({listing(classes, most=5)}), and the limit is "
+            f"{CLASS_LIMIT}. Merge some, or use another family if these are measurements."
+        )
+    spellings: dict[str, str] = {}
+    for label in classes:
+        if (other := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
+            warn(f"{table.label}: {other!r} and {label!r} differ only in case or spacing, but count as two classes.")
+    positions = positions_of(values, classes)
+    baseline = np.bincount(positions).argmax() if family.baseline is None else position_of(family.baseline, classes)
+    if baseline < 0:
+        raise InputError(
+            f"The baseline {family.baseline!r} is not a class of {name!r}, which has {listing(classes)}."
+            + suggestion(str(family.baseline), classes)
+        )
+    return replace(family, classes=tuple(classes), baseline=classes[baseline]), positions

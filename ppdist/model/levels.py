@@ -1,0 +1,52 @@
+"""The levels of a category or the classes of a response, as text."""
+
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+
+
+@functools.lru_cache(maxsize=4096)
+def level_number(level: str) -> float | None:
+    """The number that a level stands for, if it stands for one, to the digits that a float32 raster keeps."""
+    try:
+        number = float({"true": "1", "false": "0"}.get(level.lower(), level))
+    except ValueError:
+        return None
+    if not np.isfinite(number) or "_" in level:
+        return None
+    return number if number.is_integer() else float(f"{number:.7g}")
+
+
+def _label(value: object) -> str:
+    """A level's text. "3.0" is "3", because one gap turns a column of codes into floats; "1.10" is not "1.1"."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value))
+
+
+def position_of(value: object, levels: Sequence[str]) -> int:
+    """By its text, or else as the one level with the same number, such as "03" for a raster's 3. -1 if neither."""
+    label = _label(value)
+    if label in levels:
+        return levels.index(label)
+    number = level_number(label)
+    equal = [i for i, level in enumerate(levels) if number is not None and level_number(level) == number]
+    return equal[0] if len(equal) == 1 else -1
+
+
+def positions_of(values: Array, levels: Sequence[str]) -> Array:
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return np.array([position_of(value, levels) for value in distinct], dtype=int)[codes]
+
+
+def levels_of(values: Array) -> list[str]:
+    """Numbers in their order, then words in theirs."""
+    return sorted({_label(value) for value in pd.unique(values)}, key=_level_order)
+
+
+def _level_order(level: str) -> tuple[bool, float, str]:
+    number = level_number(level)
+    return number is None, number or 0.0, level
