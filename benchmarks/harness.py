@@ -13,9 +13,18 @@ import rasterio
 from affine import Affine
 
 DATA = Path(os.environ.get("PPDIST_DATA") or sys.exit("Set PPDIST_DATA to the folder of real data.")).resolve()
-BCEF = json.loads((DATA / "reference.json").read_text())["bcef"]
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+BCEF, HEMLOCK = REFERENCE["bcef"], REFERENCE["hemlock"]
+HEMLOCK_FORMULA = "TSCA ~ MIN + MAX + SUP + WIP + AET + DEF"
 BCEF_FIT = ["fit", DATA / BCEF["plots"], "--knots", DATA / BCEF["knots"], *BCEF["arguments"]]
 _missed = []
+
+
+def hemlock_fit(folder):
+    """The arguments of the reference fit, whose plots it writes to `folder`."""
+    lines = (DATA / HEMLOCK["plots"]).read_text().splitlines(keepends=True)
+    (folder / "plots.csv").write_text("".join(lines[: 1 + HEMLOCK["first_rows"]]))
+    return ["fit", folder / "plots.csv", "--knots", DATA / HEMLOCK["knots"], *HEMLOCK["arguments"]]
 
 
 def use_one_core():
@@ -89,7 +98,7 @@ def cover_raster(path, side):
 def report(what, value, *, least=-np.inf, most=np.inf):
     target = f"at least {least:g}" if least > -np.inf else f"at most {most:g}" if most < np.inf else ""
     met = least <= value <= most
-    print(f"{what:<68}{value:>10.4g}  {target}{'' if met else '  MISSED'}", flush=True)
+    print(f"{what:<76}{value:>10.4g}  {target}{'' if met else '  MISSED'}", flush=True)
     if not met:
         _missed.append(what)
 

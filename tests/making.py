@@ -5,6 +5,7 @@ import pandas as pd
 import rasterio
 from affine import Affine
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 import ppdist
 from ppdist.io.tables import read_table
@@ -78,3 +79,29 @@ def assert_within_sds(found, expected, sds):
     """For (variables, ...) arrays whose second variable is the SD."""
     np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
     assert np.nanmax(np.abs(found - expected) / expected[1]) <= sds
+
+
+FAMILIES = {
+    "logit": ("dead ~ elev", {"family": "binomial", "trials": "trees"}),
+    "probit": ("dead ~ elev", {"family": "binomial", "link": "probit", "trials": "trees"}),
+    "poisson": ("stems ~ elev", {"family": "poisson", "exposure": "area"}),
+    "negative binomial": ("stems ~ elev + offset(log(area))", {"family": "negative_binomial"}),
+    "multinomial": ("kind ~ elev", {"family": "multinomial"}),
+}
+
+
+def make_counts(count=120, seed=0):
+    """Plots with a response for each family. `elev` is standardised."""
+    plots, rng = make_plots(count, seed), np.random.default_rng(seed + 1000)
+    eta = (plots.pop("height").to_numpy() - 20.5) / 3.5
+    trees, area = rng.integers(1, 5, count), rng.uniform(0.5, 2, count)
+    kind = (np.array([0 * eta, eta - 0.3, -eta]) + rng.gumbel(size=(3, count))).argmax(axis=0)
+    return plots.assign(
+        elev=(plots["elev"] - 500) / 80,
+        trees=trees,
+        area=area,
+        dead=rng.binomial(trees, expit(eta)),
+        present=rng.binomial(1, expit(eta)),
+        stems=rng.poisson(area * np.exp(eta)),
+        kind=np.array(["oak", "birch", "pine"])[kind],
+    )

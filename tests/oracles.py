@@ -1,7 +1,9 @@
 """The model in dense linear algebra: slow, and plainly the papers' formulas. Points are (n, axes) here."""
 
+import itertools
+
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 
@@ -35,6 +37,15 @@ def log_likelihood(covariance, design, y, prior_mean, prior_precision):
     )
 
 
+def intercept_only(covariances, y, prior_precision):
+    """The log likelihood and the intercept's mean for a stack of covariances, with a prior around zero."""
+    columns = np.column_stack([np.ones(len(y)), y])
+    (ones, cross), (_, squares) = (columns.T @ np.linalg.solve(covariances, columns)).transpose(1, 2, 0)
+    precision, log_determinant = ones + prior_precision, np.linalg.slogdet(2 * np.pi * covariances)[1]
+    deviance = log_determinant + squares - cross**2 / precision + np.log(precision / (prior_precision or 2 * np.pi))
+    return -deviance / 2, cross / precision
+
+
 def joint_conditional(covariance, cross, star, design, y, prior_mean, prior_precision):
     """Mean and covariance of (w*, β) given y."""
     beta, variance = beta_conditional(covariance, design, y, prior_mean, prior_precision)
@@ -55,3 +66,38 @@ def field(process, sites, knots, draws):
         means.append(weights @ values)
         variances.append(tau2 + (process in ("modified", "full")) * sigma2 * (1 - (weights * cross).sum(axis=1)))
     return np.transpose(means), np.sqrt(np.transpose(variances))
+
+
+def scipy_density(family, plots, outcome, dispersion=None):
+    """log p(y | η) at each plot, for η of shape (predictors, ..., plots)."""
+    y = plots[outcome].to_numpy()
+    if family.has_classes:
+        seen = np.array([y == label for label in family.predictors])
+        return lambda eta: np.einsum("k...n,kn->...n", eta, seen) - np.log1p(np.exp(eta).sum(axis=0))
+    if family.name == "binomial":
+        trials, inverse = plots.get(family.trials, 1), special.ndtr if family.link == "probit" else special.expit
+        return lambda eta: stats.binom.logpmf(y, np.array(trials), inverse(eta[0]))
+    if family.name == "poisson":
+        return lambda eta: stats.poisson.logpmf(y, np.exp(eta[0]))
+    return lambda eta: stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta[0])))
+
+
+def blurred(density, mean, variance, order):
+    """The density with independent normal noise on each predictor integrated out, by Gauss-Hermite."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+    total = 0.0
+    for picks in itertools.product(range(order), repeat=len(mean)):
+        noise = np.sqrt(variance) * np.expand_dims(nodes[list(picks)], tuple(range(1, mean.ndim)))
+        total += np.exp(density(mean + noise)) * np.prod(weights[list(picks)] / weights.sum())
+    return np.log(total + 1e-300)
+
+
+def importance_sample(log_joint, size, rng, count=10_000):
+    """Points and their log weights, from a t that has been moved onto the posterior in a few smaller rounds."""
+    proposal = stats.multivariate_t(np.zeros(size), np.eye(size), df=8, seed=rng)
+    for power in (0.1, 0.25, 0.5, 0.8, 1.0):
+        points = proposal.rvs(count // 6)
+        weights = special.softmax(power * (log_joint(points) - proposal.logpdf(points)))
+        proposal = stats.multivariate_t(weights @ points, 1.1 * np.cov(points.T, aweights=weights), df=8, seed=rng)
+    points = proposal.rvs(count)
+    return points, log_joint(points) - proposal.logpdf(points)

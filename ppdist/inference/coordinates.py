@@ -91,25 +91,17 @@ class Coordinates:
         log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items() if name in self.priors)
         return Shape(logs, log_ratio, log_prior + reach_slope + ratio_slope)
 
-    def _offsets(self, shape: Shape) -> dict[str, float]:
-        """Of each log variance from log τ²."""
-        return {name: offset for name, offset in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in self.priors}
-
-    def nugget_bounds(self, shape: Shape) -> tuple[float, float]:
-        """Of log τ², given the shape."""
-        bounds = [np.subtract(self.priors[name].log_bounds, offset) for name, offset in self._offsets(shape).items()]
-        return float(max(low for low, _ in bounds)), float(min(high for _, high in bounds))
-
     def values(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, float], float]:
         """All parameters, and the log prior density of the shape and the z-score.
 
         With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a)
         and an SD near 1 / sqrt(a).
         """
-        offsets = self._offsets(shape)
+        offsets = {name: offset for name, offset in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in self.priors}
         a = freedom / 2 + sum(max(self.priors[name].shape, 0.0) for name in offsets)
         b = misfit / 2 + sum(self.priors[name].rate * math.exp(-offset) for name, offset in offsets.items())
-        low, high = self.nugget_bounds(shape)
+        low = max(self.priors[name].log_bounds[0] - offset for name, offset in offsets.items())
+        high = min(self.priors[name].log_bounds[1] - offset for name, offset in offsets.items())
         if not low < high:
             raise FloatingPointError("the ratio has rounded onto its bound")
         centre, spread = min(max(math.log(b / a), low), high), a**-0.5

@@ -40,26 +40,29 @@ class Target:
 
     def __call__(self, position: Array) -> Evaluation:
         """A position is the z-score of τ², and then the shape."""
-        return self.at_shape(position[1:])(position[0])
+        return self.at_shape(position[1:])[0](position[0])
 
     @property
     def operations(self) -> float:
         """Of one evaluation, roughly."""
         return 2.0 * self.plots.sites.shape[1] * (self.model.knots.shape[1] + len(self.plots.columns)) ** 2
 
+    @property
+    def freedom(self) -> int:
+        return self.plots.sites.shape[1] - len(self.plots.rotation)
+
     def start(self, share: float, reach: float) -> Array:
         return np.append(0.0, self.coordinates.start(share, reach))
 
-    def at_shape(self, position: Array) -> Callable[[float], Evaluation]:
-        """The density over the z-score, from one factorisation."""
+    def at_shape(self, position: Array) -> tuple[Callable[[float], Evaluation], float]:
+        """The density over the z-score, from one factorisation, and the misfit that centres it."""
 
         def nowhere(score: float) -> Evaluation:
             return Evaluation(np.append(score, position), -math.inf, lambda rng: {})
 
         def at_score(score: float) -> Evaluation:
             try:
-                freedom = factorisation.rows - len(self.plots.rotation)
-                values, log_prior = self.coordinates.values(score, shape, factorisation.misfit, freedom)
+                values, log_prior = self.coordinates.values(score, shape, factorisation.misfit, self.freedom)
                 conditional = factorisation.condition(values["tau2"], self.coefficient_prior)
             except BEYOND_REACH:
                 return nowhere(score)
@@ -70,8 +73,8 @@ class Target:
             shape = self.coordinates.shape(position)
             reduction, factorisation = self.factorise(math.exp(shape.log_ratio), shape.phi)
         except BEYOND_REACH:
-            return nowhere
-        return at_score
+            return nowhere, math.nan
+        return at_score, factorisation.misfit
 
     def factorise(self, ratio: float, phi: float) -> tuple[Reduction, Factorisation]:
         model, plots = self.model, self.plots

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from ppdist.io.store import Store
 from ppdist.jobs import runner
 from ppdist.jobs.progress import Advance
 
 
-class Recorded(Protocol):
-    def to_record(self) -> Any: ...
-
-
-def _warm_up(store: Store, key: str, work: Callable[[], Recorded]) -> tuple[str, Any]:
-    record = work().to_record()
+def _warm_up(store: Store, key: str, work: Callable[[], Any]) -> tuple[str, Any]:
+    result = work()
+    record = result.to_record() if hasattr(result, "to_record") else result
     store.put_record(key, record)
     return key, record
 

@@ -9,17 +9,21 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.inference.chain import SEGMENT
 from ppdist.inference.laplace import accuracy, drawing
+from ppdist.inference.laplace.accuracy import Check
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.target import Target
 from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
+from ppdist.io.store import Store
 from ppdist.jobs import runner
+from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
-from ppdist.jobs.surveying import Surveyor
+from ppdist.jobs.surveying import Surveyor, is_cheap
 
-_CHECKED_DRAWS = 1000
+_WEIGHED_DRAWS = 1000
+_CHECKS, _CHECKS_IF_CHEAP = 4, 12  # small problems are the noisy ones
 
 
 def run_laplace(
@@ -32,9 +36,7 @@ def run_laplace(
     )
     anchors = drawing.anchors(surface, seed)
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
-    if (error := writer.store.record("accuracy")) is None:
-        error = _measure_error(executor, marginal, surface, anchors, misfits, seed)
-        writer.store.put_record("accuracy", error)
+    error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
     return {
         "evaluations": evaluations + len(anchors),
         "log_marginal_likelihood": surface.log_mass,
@@ -78,23 +80,21 @@ def _draw(
 
 
 def _measure_error(
-    executor: Executor, marginal: Marginal, surface: Surface, anchors: Array, misfits: Array, seed: int
+    executor: Executor, store: Store, marginal: Marginal, surface: Surface, anchors: Array, misfits: Array, seed: int
 ) -> float:
-    mode, effects_error = surface.modes[0], 0.0
-    positions = np.vstack([anchors, drawing.positions(surface, seed, [(0, draw) for draw in range(_CHECKED_DRAWS)])])
-    offsets = positions - mode.position
-    axes, slopes = np.linalg.cholesky(offsets.T @ offsets / len(offsets)), np.zeros(len(mode.position))
+    positions = np.vstack([anchors, drawing.positions(surface, seed, [(0, draw) for draw in range(_WEIGHED_DRAWS)])])
+    offsets, centres = positions - positions.mean(axis=0), surface.centres(positions)
+    axes = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
+    checks = []
     if isinstance(marginal, LatentTarget):  # a Gaussian response has an exact marginal and exact effects
-        where = marginal, mode.position, surface.centre
-        with meter("Checking", 1 + len(slopes)) as advance:
-            (exact,) = runner.run(executor, [partial(accuracy.draw_exactly, *where, seed)])
-            effects_error = exact.effects_error
-            advance(1)
-            tasks = (partial(accuracy.exact_slope, *where, exact, *axis) for axis in enumerate(axes.T))
-            for number, slope in runner.run(executor, tasks):
-                slopes[number] = slope
-                advance(1)
-    reports = map(marginal.report, positions, surface.centres(positions))
+        count = min(_CHECKS_IF_CHEAP if is_cheap(marginal) and len(marginal.blocks) == 1 else _CHECKS, len(anchors))
+        work = {
+            f"checks/{n}": partial(accuracy.check, marginal, anchors[n], centres[n], axes, seed, n)
+            for n in range(count)
+        }
+        with meter("Checking", count) as advance:
+            checks = [Check.from_record(record) for record in checkpointed(executor, store, work, advance)]
+    reports = list(map(marginal.report, positions, centres))
     logs = np.log([np.hstack([report.get(name, []) for name in ("sigma2", "phi", "dispersion")]) for report in reports])
-    tilts = slopes @ np.linalg.solve(axes, offsets.T)
-    return min(max(effects_error, accuracy.parameter_error(logs, misfits, tilts)), 99.0)
+    scores, knots = np.linalg.solve(axes, offsets.T).T, np.size(reports[0]["knot_values"])
+    return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ppdist.inference.laplace.gaussian import GaussianMarginal
-from ppdist.inference.laplace.search import disagree, find_modes
+from ppdist.inference.laplace.search import coefficients_disagree, find_modes, marginals_disagree
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.laplace.survey import Readings, Request, Survey, read
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.marginal import Marginal
-from ppdist.inference.modes import STARTS, climb
+from ppdist.inference.modes import Mode, climb
 from ppdist.inference.target import Target
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
@@ -24,6 +24,10 @@ POINTS_PER_BLOCK = 110  # typically, the search for the mode included
 _TASK_OPERATIONS, _MOST_POINTS = 1e9, 12  # smaller tasks would be all overhead
 
 
+def is_cheap(target: Target | LatentTarget) -> bool:
+    return target.operations < _TASK_OPERATIONS
+
+
 @dataclass(frozen=True)
 class Surveyor:
     executor: Executor
@@ -31,26 +35,31 @@ class Surveyor:
 
     def gaussian(self, target: Target) -> tuple[GaussianMarginal, Surface, int]:
         """The marginal, its surface, and the evaluations that it took."""
-        marginal = GaussianMarginal(target)
+        marginal, cheap = GaussianMarginal(target), is_cheap(target)
         with _progress(marginal) as advance:
             survey = self._survey("design", marginal, target.operations, advance)
-            modes = find_modes(survey, marginal, _climbs(marginal, target.operations))
-            return marginal, Surface.around(modes, survey, marginal.blocks), len(survey)
+            modes = find_modes(survey, marginal, cheap=cheap)
+            return marginal, Surface.around(modes, survey, marginal.blocks, cheap=cheap), len(survey)
 
     def latent(self, target: LatentTarget) -> tuple[LatentTarget, Surface, int]:
         """The same. Laplace's normal is refined only if that makes a difference around the mode."""
-        refined = replace(target, refined=True)
+        refined, cheap = replace(target, refined=True), is_cheap(target)
         with _progress(target) as advance:
             first = survey = self._survey("design", target, target.operations, advance)
             second = self._survey("refined", refined, target.operations, advance)
-            modes = find_modes(first, target, _climbs(target, target.operations))
-            if disagree(first, second, modes[0]):
+            modes = find_modes(first, target, cheap=cheap)
+            if self._needs_refining(target, first, second, modes[0]):
                 target, survey, modes = (
                     refined,
                     second,
                     [climb(second.heights, modes[0].position, target.blocks), *modes],
                 )
-            return target, Surface.around(modes, survey, target.blocks), len(first) + len(second)
+            return target, Surface.around(modes, survey, target.blocks, cheap=cheap), len(first) + len(second)
+
+    def _needs_refining(self, target: LatentTarget, first: Survey, second: Survey, mode: Mode) -> bool:
+        work = partial(coefficients_disagree, target, mode.position, first.nearest(mode.position[None])[0])
+        (moved,) = checkpointed(self.executor, self.store, {"refined/coefficients": work}, lambda done: None)
+        return bool(moved) or marginals_disagree(first, second, mode)
 
     def _survey(self, folder: str, marginal: Marginal, operations: float, advance: Advance) -> Survey:
         size = min(math.ceil(_TASK_OPERATIONS / operations), _MOST_POINTS)
@@ -63,11 +72,6 @@ class Surveyor:
             return [Readings(**record) for record in records]
 
         return Survey(read_wave)
-
-
-def _climbs(marginal: Marginal, operations: float) -> int:
-    """Few plots may leave several modes, and are quick to search. Many plots are neither."""
-    return len(STARTS) if operations < _TASK_OPERATIONS and len(marginal.blocks) == 1 else 1
 
 
 @contextmanager

@@ -99,6 +99,8 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
         raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
     _refuse_idle_power(text, names.text)
+    if names.text.lstrip().startswith("cbind("):
+        raise InputError(f"In {text!r}, put only the successes on the left, and name the column of their --trials.")
     outcome, transform = _response(text, [names.parse(factor) for term in left for factor in term.factors])
     terms = [[factor for factor in term.factors if factor.expr != "1"] for term in right]
     offsets = {names.shown(term[0]): inside for term in terms if (inside := names.offset(term))}
@@ -128,6 +130,5 @@ def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str
             return name, function
     raise InputError(
         f"The left side of {text!r} must be one column, alone or inside log(), log1p() or sqrt(): "
-        "those are the transforms that predictions are converted back from. For successes out of trials, name the "
-        "trials' column with --trials."
+        "those are the transforms that predictions are converted back from."
     )

@@ -1,4 +1,4 @@
-"""The commands on the Bonanza Creek lidar data, against an independent fit."""
+"""The commands on Bonanza Creek lidar and Michigan hemlock stands, against independent fits."""
 
 import json
 
@@ -26,12 +26,16 @@ def store(data, reference, tmp_path_factory):
     return store
 
 
-def test_the_posterior_agrees(store, reference):
+def assert_agrees(store, reference):
     summary = json.loads(ppdist("summary", store, "--json").stdout)
     assert summary["notes"] == []
     for name, expected in reference["posterior"].items():
         assert summary["parameters"][name]["mean"] == pytest.approx(expected["mean"], abs=0.25 * expected["sd"])
         assert summary["parameters"][name]["sd"] == pytest.approx(expected["sd"], rel=0.25)
+
+
+def test_the_posterior_agrees(store, reference):
+    assert_agrees(store, reference)
 
 
 def test_held_out_plots(store, data, tmp_path):
@@ -51,3 +55,12 @@ def test_the_map(store, data, tmp_path):
     assert np.isfinite(values).sum(axis=(1, 2)).tolist() == [84_144] * 5
     with rasterio.open(tmp_path / "exact.tif") as exact:
         assert_within_sds(values, exact.read(), 1e-3)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+def test_hemlock_agrees(data, method, tmp_path):
+    reference = json.loads((data / "reference.json").read_text())["hemlock"]
+    pd.read_csv(data / reference["plots"])[: reference["first_rows"]].to_csv(tmp_path / "plots.csv", index=False)
+    options = ["--knots", data / reference["knots"], "--method", method, "--chains", 2, *reference["arguments"]]
+    ppdist("fit", tmp_path / "plots.csv", *options, "--out", tmp_path / "fit.zarr")
+    assert_agrees(tmp_path / "fit.zarr", reference)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import ppdist
 from tests import oracles
@@ -18,10 +18,11 @@ def assert_mean(draws, expected):
     assert abs(draws.mean() - expected) < 4.5 * error
 
 
-def test_the_conjugate_posterior_of_a_plain_regression(client):
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+def test_the_conjugate_posterior_of_a_plain_regression(method, client):
     plots = make_plots(25)
     model = ppdist.Model("height ~ elev", process="none", priors={"tau2": "IG(3,2)"})
-    draws = ppdist.fit(model, plots, client=client).draws
+    draws = ppdist.fit(model, plots, method=method, client=client).draws
     design = np.column_stack([np.ones(25), plots["elev"]])
     beta, (squares,), *_ = np.linalg.lstsq(design, plots["height"])
     shape, scale = 3 + 23 / 2, 2 + squares / 2
@@ -31,12 +32,12 @@ def test_the_conjugate_posterior_of_a_plain_regression(client):
             assert_mean(1.0 * (values.to_numpy() < exact.ppf(level)), level)
 
 
-def quadrature(prior, count=20):
+def quadrature(prior, count=28):
     """Gauss-Legendre nodes over log x, and their log weights under the prior."""
     low, high = np.log([prior.support()[0] or prior.ppf(1e-5), min(prior.support()[1], prior.ppf(1 - 1e-9), 300)])
     nodes, weights = np.polynomial.legendre.leggauss(count)
     values = np.exp(low + (high - low) * (nodes + 1) / 2)
-    return values, np.log(weights * values) + prior.logpdf(values)
+    return values, np.log(weights * values * (high - low) / 2) + prior.logpdf(values)
 
 
 @pytest.mark.parametrize(
@@ -63,29 +64,25 @@ def test_spatial_posteriors_match_quadrature(process, priors, densities, client)
     plots = make_plots(30)
     sites, y = plots[["x", "y"]].to_numpy(), plots["height"].to_numpy()
     model = ppdist.Model("height ~ 1", process=process, priors=priors, knots=None if process == "full" else sites[:6])
-    draws = ppdist.fit(model, plots, client=client).draws
-    precision = np.array([1 / 9 if "beta" in priors else 0.0])
+    precision = 1 / 9 if "beta" in priors else 0.0
 
     axes, log_weights = zip(*map(quadrature, densities), strict=True)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-    log_mass, intercept = sum(np.meshgrid(*log_weights)).ravel(), []
-    for i, parameters in enumerate(grid):
-        given = (
-            oracles.covariances(process, sites, sites[:6], *parameters)[0],
-            np.ones((30, 1)),
-            y,
-            np.zeros(1),
-            precision,
-        )
-        log_mass[i] += oracles.log_likelihood(*given)
-        intercept.append(oracles.beta_conditional(*given)[0][0])
+    unit = {phi: oracles.covariances(process, sites, sites[:6], 1.0, 0.0, phi)[0] for phi in axes[2]}
+    covariances = np.array([sigma2 * unit[phi] + tau2 * np.eye(30) for sigma2, tau2, phi in grid])
+    log_likelihood, intercept = oracles.intercept_only(covariances, y, precision)
+    log_mass = sum(np.meshgrid(*log_weights)).ravel() + log_likelihood
     mass = softmax(log_mass)
 
-    assert_mean(draws["beta"][..., 0].to_numpy(), mass @ intercept)
-    for name, values in zip(("sigma2", "tau2", "phi"), np.log(grid.T), strict=True):
-        logs = np.log(draws[name].to_numpy())
-        assert_mean(logs, mass @ values)
-        assert_mean((logs - mass @ values) ** 2, mass @ (values - mass @ values) ** 2)
+    for method in ("mcmc", "laplace"):
+        posterior = ppdist.fit(model, plots, method=method, client=client)
+        draws = posterior.draws
+        assert_mean(draws["beta"][..., 0].to_numpy(), mass @ intercept)
+        for name, values in zip(("sigma2", "tau2", "phi"), np.log(grid.T), strict=True):
+            logs = np.log(draws[name].to_numpy())
+            assert_mean(logs, mass @ values)
+            assert_mean((logs - mass @ values) ** 2, mass @ (values - mass @ values) ** 2)
+    assert posterior.log_marginal_likelihood == pytest.approx(logsumexp(log_mass), abs=0.03)
 
 
 @pytest.mark.parametrize("seed", [1, 2])

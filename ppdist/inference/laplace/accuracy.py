@@ -1,87 +1,102 @@
 """How far a Laplace fit is from the exact posterior, in posterior SDs. Three things can go wrong, and each is measured.
 
 1. The surface may miss the marginal between the design's points. The anchors show that.
-2. The effects may not be normal. A short exact chain at the mode shows that.
-3. The marginal itself may be tilted, as a consequence. That chain's draws give the exact one's slope.
+2. The effects may not be normal. Short exact chains at a few anchors show that.
+3. The marginal itself may then be tilted. Those chains' draws give the exact one's slope, and to first order, the
+   average error in that slope is the error in the parameters' mean.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.inference.latent import hamiltonian
 from ppdist.inference.latent.hamiltonian import Spot
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.latent.target import Given, LatentTarget
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.target import BEYOND_REACH
 
-_WARM_UP, _KEPT = 30, 160
+_WARM_UP, _KEPT, _LONE_KEPT = 15, 50, 1000
 _NUDGE = 0.15  # SDs
-_FEWEST_DRAWS, _WANTED_ERROR = 16, 0.04
+_FEWEST_DRAWS, _WANTED_NOISE = 8, 0.1  # for one slope at one anchor
+WORST = 9.99  # stands for an error that is too large to measure
 
 
 @dataclass(frozen=True)
-class ExactDraws:
-    normals: Array  # (draws, unknowns)
-    excess: Array  # of their exact log density over Laplace's marginal
-    effects_error: float
+class Check:
+    """At one anchor: what is exact less what Laplace claims, in SDs."""
+
+    errors: Array  # (2, effects): of the means, and of the SDs
+    slopes: Array  # of the log marginal, along each axis
+
+    def to_record(self) -> list[list[float]]:
+        return [np.nan_to_num(row, nan=WORST).clip(-WORST, WORST).tolist() for row in (*self.errors, self.slopes)]
+
+    @classmethod
+    def from_record(cls, record: list[list[float]]) -> "Check":
+        return cls(np.array(record[:2]), np.array(record[2]))
 
 
-def draw_exactly(target: LatentTarget, position: Array, centre: Array, seed: int) -> ExactDraws:
-    given, rng = target.given(position, centre), generator(seed, Purpose.CHECK)
-    spot, step, spots = Spot.at(given, np.zeros(given.problem.size)), hamiltonian.FIRST_STEP, []
-    for iteration in range(_WARM_UP + _KEPT):
-        spot, chance = hamiltonian.move(spot, step, rng)
-        if iteration < _WARM_UP:
-            step = hamiltonian.tune(step, chance, iteration)
-        else:
-            spots.append(spot)
-    normals, forces = np.array([spot.normals for spot in spots]), np.array([spot.force for spot in spots])
-    excess = np.array([spot.log_density for spot in spots]) - given.log_prior - given.normal.log_mass
-
-    # By Stein's identity, E[u] = E[f] and Cov(u) = I + Cov(u, f) for the force f, which varies far less than u.
-    origin = given.problem.effects(np.zeros(given.problem.size))
-    loadings = np.array([given.problem.effects(row) - origin for row in blas.invert_lower(given.normal.root)])
-    loadings /= np.linalg.norm(loadings, axis=0)
-    claimed = given.normal.root.T @ (target.mean(given) - given.normal.centre)
-    values, pulls = (normals - normals.mean(axis=0)) @ loadings, forces @ loadings
-    sd_ratio = np.sqrt(np.abs(1 + (values * pulls).mean(axis=0)))
-    errors = np.maximum(np.abs(pulls.mean(axis=0) - claimed @ loadings), np.abs(sd_ratio - 1)) / sd_ratio
-    knots, coefficients = np.split(errors, [given.problem.knot_count])
-    return ExactDraws(
-        normals, excess, max(np.linalg.norm(knots) / max(len(knots), 1) ** 0.5, coefficients.max(initial=0))
-    )
-
-
-def exact_slope(
-    target: LatentTarget, position: Array, centre: Array, exact: ExactDraws, number: int, axis: Array
-) -> tuple[int, float]:
-    """Of the exact log marginal less Laplace's, for one SD along `axis`, by importance sampling from the mode."""
-    logs: list[float] = []
+def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed: int, number: int) -> Check:
+    """The columns of `axes` are one SD long."""
     try:
-        given = target.given(position + _NUDGE * axis, centre)
-        for i in np.argsort(np.arange(_KEPT) % 4, kind="stable"):  # draws far apart first
-            logs.append(Spot.at(given, exact.normals[i]).log_density - exact.excess[i])
-            if len(logs) >= _FEWEST_DRAWS and np.std(logs) < _WANTED_ERROR * _NUDGE * math.sqrt(len(logs)):
-                break
-    except BEYOND_REACH:
-        return number, 1.0  # the mode is against a wall, where no normal fits
-    return number, float(logsumexp(logs) - math.log(len(logs)) - given.log_prior - given.normal.log_mass) / _NUDGE
+        given = target.given(anchor, centre)
+        spots = _exact_draws(given, _KEPT if len(anchor) else _LONE_KEPT, generator(seed, Purpose.CHECK, number))
+        slopes = [_slope(target.given(anchor + _NUDGE * axis, centre), spots) for axis in axes.T]
+    except BEYOND_REACH:  # against a wall, where no normal fits
+        return Check(np.full((2, len(centre)), WORST), np.zeros(len(anchor)))
+    # By Stein's identity, E[u] = E[f] and Cov(u) = I + Cov(u, f) for the force f, which varies far less than u.
+    loadings = given.loadings()
+    loadings /= np.linalg.norm(loadings, axis=0)
+    values, pulls = (np.array([getattr(spot, name) for spot in spots]) @ loadings for name in ("normals", "force"))
+    sd = np.sqrt(np.maximum(1 + ((values - values.mean(axis=0)) * pulls).mean(axis=0), 0.1))
+    claimed = (target.mean(given) - given.normal.centre) @ given.normal.root @ loadings
+    return Check(np.array([pulls.mean(axis=0) - claimed, sd - 1]) / sd, np.array(slopes))
 
 
-def parameter_error(logs: Array, misfits: Array, tilts: Array) -> float:
-    """The most that reweighting would move the mean of a log parameter.
+def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[Spot]:
+    spots, step = [Spot.at(given, np.zeros(given.problem.size))], hamiltonian.FIRST_STEP
+    for iteration in range(_WARM_UP + count):
+        spot, chance = hamiltonian.move(spots[-1], step, rng)
+        step = hamiltonian.tune(step, chance, iteration) if iteration < _WARM_UP else step
+        spots.append(spot)
+    return spots[-count:]
 
-    `logs` is (draws, parameters), and its first rows are the anchors, with the surface's `misfits` there. `tilts` is
-    the error in the marginal at every draw.
+
+def _slope(nudged: Given, spots: list[Spot]) -> float:
+    """The exact marginals' ratio comes by importance sampling, with the standard normals held fixed."""
+    logs = []
+    for spot in (spot for first in range(4) for spot in spots[first::4]):  # draws far apart first
+        logs.append(Spot.at(nudged, spot.normals).log_density - spot.log_density)
+        if len(logs) >= _FEWEST_DRAWS and np.std(logs) < _WANTED_NOISE * _NUDGE * math.sqrt(len(logs)):
+            break
+    claimed = nudged.log_density - spots[0].given.log_density
+    return float(logsumexp(logs) - math.log(len(logs)) - claimed) / _NUDGE
+
+
+def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[Check], knots: int) -> float:
+    """The largest error of a log parameter or a coefficient, or the root mean square of the knot values' errors.
+
+    `logs` is (draws, parameters) and `scores` is (draws, axes). The first draws are the anchors, where the surface
+    has `misfits`.
     """
-    if len(misfits) < 2:
-        return 0.0
-    scores, misfits = (logs - logs.mean(axis=0)) / logs.std(axis=0), np.clip(misfits - np.median(misfits), -3, 3)
-    shifts: Any = (misfits - misfits.mean()) @ scores[: len(misfits)] / len(misfits) + tilts @ scores / len(tilts)
-    return float(np.abs(shifts).max())
+    errors = [0.0]
+    if logs.size:
+        logs, misfits = (logs - logs.mean(axis=0)) / logs.std(axis=0), np.clip(misfits - np.median(misfits), -3, 3)
+        errors.append(_beyond_noise((misfits - misfits.mean())[:, None] * logs[: len(misfits)]).max())
+    if logs.size and checks:
+        errors[-1] += _beyond_noise(np.array([each.slopes for each in checks]) @ scores.T @ logs / len(logs)).max()
+    if checks:
+        at_knots, others = np.split(_beyond_noise(np.array([each.errors for each in checks])).max(axis=0), [knots])
+        errors += [np.linalg.norm(at_knots) / math.sqrt(max(knots, 1)), others.max(initial=0.0)]
+    return min(float(np.max(errors)), WORST)
+
+
+def _beyond_noise(values: Array) -> Array:
+    """The size of the mean over the first axis, less what its standard error accounts for."""
+    noise = values.var(axis=0) / max(len(values) - 1, 1)
+    return np.sqrt(np.maximum(values.mean(axis=0) ** 2 - noise, 0.0))

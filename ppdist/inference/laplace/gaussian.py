@@ -18,7 +18,7 @@ _STEP, _DEPTH, _MOST_STEPS = 0.6, 14.0, 2000  # of the rule over τ²'s z-score
 
 @dataclass(frozen=True)
 class GaussianMarginal:
-    """A position is a shape. The effects are the knot values, β and log τ²."""
+    """A position is a shape. The effects are the knot values, β, τ²'s z-score, and the log misfit that it refers to."""
 
     target: Target
 
@@ -30,7 +30,7 @@ class GaussianMarginal:
         return self.target.coordinates.start(share, reach)
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
-        at_score = self.target.at_shape(position)
+        at_score, misfit = self.target.at_shape(position)
         scores, heights = _walk(at_score)
         if len(scores) < 2:
             return NO_MASS
@@ -38,8 +38,8 @@ class GaussianMarginal:
         mass = cumulative_trapezoid(np.exp(CubicSpline(scores, heights - heights.max())(fine)), fine, initial=0)
 
         def effects(share: float, rng: np.random.Generator | None) -> Array:
-            drawn = at_score(float(np.interp(share * mass[-1], mass, fine))).draw(rng)
-            return np.concatenate([drawn["knot_values"], drawn["beta"], [math.log(drawn["tau2"])]])
+            drawn = at_score(score := float(np.interp(share * mass[-1], mass, fine))).draw(rng)
+            return np.concatenate([drawn["knot_values"], drawn["beta"], [score, math.log(misfit)]])
 
         def drawer() -> Draw:
             return lambda rng: effects(rng.random(), rng)
@@ -47,14 +47,10 @@ class GaussianMarginal:
         return Slice(heights.max() + math.log(mass[-1]), effects(0.5, None), drawer)
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
-        coordinates = self.target.coordinates
-        shape, (knot_values, beta) = (
-            coordinates.shape(position),
-            np.split(effects[:-1], [self.target.model.knots.shape[1]]),
-        )
-        log_nugget = min(max(effects[-1], (bounds := coordinates.nugget_bounds(shape))[0]), bounds[1])
-        logs = {"tau2": log_nugget, "sigma2": log_nugget + shape.log_ratio, **shape.log_values}
-        return {"knot_values": knot_values, "beta": beta, **{name: math.exp(log) for name, log in logs.items()}}
+        coordinates, (score, log_misfit) = self.target.coordinates, effects[-2:]
+        values, _ = coordinates.values(score, coordinates.shape(position), math.exp(log_misfit), self.target.freedom)
+        knot_values, beta = np.split(effects[:-2], [self.target.model.knots.shape[1]])
+        return {"knot_values": knot_values, "beta": beta, **values}
 
 
 def _walk(at_score: Callable[[float], Evaluation]) -> tuple[Array, Array]:

@@ -67,8 +67,8 @@ class Surface:
     stretch: Array
 
     @classmethod
-    def around(cls, modes: list[Mode], survey: Survey, blocks: Sequence[slice]) -> "Surface":
-        sheets = [_Sheet.through(lattice, survey) for lattice in spread(survey, modes, blocks)]
+    def around(cls, modes: list[Mode], survey: Survey, blocks: Sequence[slice], *, cheap: bool) -> "Surface":
+        sheets = [_Sheet.through(lattice, survey) for lattice in spread(survey, modes, blocks, cheap=cheap)]
         return cls(modes, survey.nearest(modes[0].position[None])[0], sheets, _stretch(modes[0], blocks))
 
     @property

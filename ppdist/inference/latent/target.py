@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
 from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine
@@ -29,6 +30,16 @@ class Given:
     log_prior: float
     problem: Problem
     normal: Normal
+
+    @property
+    def log_density(self) -> float:
+        """Of the position, by Laplace's approximation."""
+        return self.log_prior + self.normal.log_mass
+
+    def loadings(self) -> Array:
+        """(unknowns, effects): how each of the normal's standard normals moves the effects."""
+        origin = self.problem.effects(np.zeros(self.problem.size))
+        return np.array([self.problem.effects(row) - origin for row in blas.invert_lower(self.normal.root)])
 
 
 @dataclass(frozen=True)
@@ -106,7 +117,7 @@ class LatentTarget:
             shift = self.mean(given) - normal.centre
             return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)) + shift)
 
-        return Slice(given.log_prior + normal.log_mass, problem.effects(normal.centre), drawer)
+        return Slice(given.log_density, problem.effects(normal.centre), drawer)
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         """Only classes have an axis for the predictor."""
