@@ -17,7 +17,7 @@ def draw_counts(values: Array, trials: Array, scores: Array) -> None:
     """Overwrite (sites, draws) probabilities with binomial counts; or with no `trials`, rates with Poisson counts."""
     draws, binomial = values.shape[1], len(trials) > 0
     mean, chance, score, count = np.empty(draws), np.zeros(draws), np.empty(draws), np.empty(draws)
-    scratch = np.empty((2, draws))
+    scratch = np.empty((4, draws))
     for i in range(len(values)):
         if binomial:  # count the rarer outcome
             for d in range(draws):
@@ -26,28 +26,34 @@ def draw_counts(values: Array, trials: Array, scores: Array) -> None:
         else:
             for d in range(draws):
                 mean[d], score[d] = values[i, d], scores[i, d]
-        _search(mean, chance, score, count, scratch[0], scratch[1])
+        _search(mean, chance, score, count, scratch)
         _expand(mean, chance, score, count)
         for d in range(draws):
             values[i, d] = trials[i] - count[d] if binomial and values[i, d] > 0.5 else count[d]
 
 
 @jit
-def _search(mean: Array, chance: Array, score: Array, count: Array, left: Array, mass: Array) -> None:
+def _search(mean: Array, chance: Array, score: Array, count: Array, scratch: Array) -> None:
     """Count up from zero, all draws in step. A Poisson count is a binomial one whose chance is zero."""
+    left, mass, rise, odds = scratch[0], scratch[1], scratch[2], scratch[3]
     for d in range(len(mean)):
-        odds = chance[d] / (1 - chance[d]) + 1e-100
-        mass[d] = elementary.exp(-mean[d] / (1 - chance[d]) * elementary.log1p_unit(odds) / odds)
+        odds[d], rise[d] = chance[d] / (1 - chance[d]) + 1e-100, mean[d] / (1 - chance[d])
     for d in range(len(mean)):
-        left[d], count[d] = elementary.normal_cdf(score[d]) if mean[d] < _LARGE else 0.0, 0.0
-    for k in range(4 * int(_LARGE)):
-        going, share = 0, 1 / (k + 1)
+        mass[d] = elementary.exp(-rise[d] * elementary.log1p_unit(odds[d]) / odds[d])
+    for d in range(len(mean)):
+        level = elementary.normal_cdf(score[d]) - 1e-12  # so that rounding never leaves some of it over
+        left[d], count[d] = level if mean[d] < _LARGE else 0.0, 0.0
+    for k in range(0, 4 * int(_LARGE), 4):
+        going, shares = 0, (1 / (k + 1), 1 / (k + 2), 1 / (k + 3), 1 / (k + 4))
         for d in range(len(mean)):
-            left[d] -= mass[d]
-            mass[d] *= (mean[d] - k * chance[d]) * share / (1 - chance[d])
-            more = (left[d] > 0) & (mass[d] > 1e-14)
-            count[d] += more
-            going += more
+            rest, term, passed = left[d], mass[d], 0.0
+            for j in range(4):
+                rest -= term
+                term *= (rise[d] - (k + j) * odds[d]) * shares[j]
+                passed += 1.0 if rest > 0 else 0.0
+            left[d], mass[d] = rest, term
+            count[d] += passed
+            going += rest > 0
         if not going:
             break
 

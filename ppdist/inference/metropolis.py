@@ -10,7 +10,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.inference.mixture import Mixture
 
-_MOST_BLOCKS = 7  # that move at once; with more, too few candidates would be accepted
+_MOST_BLOCKS = 5  # that move at once; with more, too few candidates would be accepted
 
 
 class Scored(Protocol):

@@ -1,6 +1,7 @@
 """A Laplace fit as Dask tasks: the design, a check of its accuracy, and draws at the anchors."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ from ppdist.core.jit import Array
 from ppdist.inference.chain import SEGMENT
 from ppdist.inference.laplace import accuracy, drawing
 from ppdist.inference.laplace.accuracy import Check
+from ppdist.inference.laplace.drawing import ANCHORS
+from ppdist.inference.laplace.search import coefficients_disagree
 from ppdist.inference.laplace.surface import Surface
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.target import Target
 from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
@@ -34,7 +37,11 @@ def run_laplace(
     marginal, surface, evaluations = (
         surveyor.gaussian(target) if isinstance(target, Target) else surveyor.latent(target)
     )
-    anchors = drawing.anchors(surface, seed)
+    if isinstance(marginal, LatentTarget) and marginal.refining is Refine.NOWHERE:
+        work = partial(coefficients_disagree, marginal, surface.modes[0].position, surface.centre)
+        if checkpointed(executor, writer.store, {"refined/coefficients": work}, lambda done: None) == [True]:
+            marginal = replace(marginal, refining=Refine.DRAWS)
+    anchors = drawing.anchors(surface, seed)[: ANCHORS if is_cheap(target) else ANCHORS // 2]
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
     error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
     return {

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ppdist.inference.laplace.gaussian import GaussianMarginal
-from ppdist.inference.laplace.search import coefficients_disagree, find_modes, marginals_disagree
+from ppdist.inference.laplace.search import find_modes, marginals_disagree
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.laplace.survey import Readings, Request, Survey, read
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
-from ppdist.inference.modes import Mode, climb
+from ppdist.inference.modes import climb
 from ppdist.inference.target import Target
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
@@ -43,23 +43,18 @@ class Surveyor:
 
     def latent(self, target: LatentTarget) -> tuple[LatentTarget, Surface, int]:
         """The same. Laplace's normal is refined only if that makes a difference around the mode."""
-        refined, cheap = replace(target, refined=True), is_cheap(target)
+        refined, cheap = replace(target, refining=Refine.EVERYWHERE), is_cheap(target)
         with _progress(target) as advance:
             first = survey = self._survey("design", target, target.operations, advance)
             second = self._survey("refined", refined, target.operations, advance)
             modes = find_modes(first, target, cheap=cheap)
-            if self._needs_refining(target, first, second, modes[0]):
+            if marginals_disagree(first, second, modes[0], cheap=cheap):
                 target, survey, modes = (
                     refined,
                     second,
                     [climb(second.heights, modes[0].position, target.blocks), *modes],
                 )
             return target, Surface.around(modes, survey, target.blocks, cheap=cheap), len(first) + len(second)
-
-    def _needs_refining(self, target: LatentTarget, first: Survey, second: Survey, mode: Mode) -> bool:
-        work = partial(coefficients_disagree, target, mode.position, first.nearest(mode.position[None])[0])
-        (moved,) = checkpointed(self.executor, self.store, {"refined/coefficients": work}, lambda done: None)
-        return bool(moved) or marginals_disagree(first, second, mode)
 
     def _survey(self, folder: str, marginal: Marginal, operations: float, advance: Advance) -> Survey:
         size = min(math.ceil(_TASK_OPERATIONS / operations), _MOST_POINTS)

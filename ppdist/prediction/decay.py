@@ -19,6 +19,9 @@ from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
 from ppdist.prediction.draws import PredictorDraws
 
 _NODE_COUNTS = (3, 4, 5, 7, 10)
+# Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
+# which float32 never gets right.
+_PRECISIONS = [(np.float32, np.float32), (np.float64, np.float32), (np.float64, np.float64)]
 _CHECKED_DRAWS = 24
 _PROBED_KNOTS = 200
 
@@ -32,22 +35,23 @@ class _Panel:
     variance_weights: Array  # (nodes + 1, draws); the last row is τ²
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: PredictorDraws, log_nodes: Array, dtype: Any) -> "_Panel":
+    def of(cls, model: FrozenModel, draws: PredictorDraws, log_nodes: Array, whitening: Any, dtype: Any) -> "_Panel":
         weights = chebyshev.lagrange_weights(log_nodes, np.log(draws.phi)).T
         bases = [KnotBasis.at(model.kernel, model.knot_points, phi) for phi in np.exp(log_nodes)]
         mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
         return cls(
-            [replace(basis, inverse=basis.inverse.astype(dtype)) for basis in bases],
+            [replace(basis, inverse=basis.inverse.astype(whitening)) for basis in bases],
             np.vstack(mean_weights).astype(dtype),
             np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2]).astype(dtype),
         )
 
     def __call__(self, sites: Array) -> Array:
         count, dtype = sites.shape[1], self.mean_weights.dtype
-        stack = np.empty((len(self.bases), len(self.bases[0].inverse), count), dtype)
+        stack = np.empty((len(self.bases), len(self.bases[0].inverse), count), self.bases[0].inverse.dtype)
         shares = np.ones((len(self.bases) + 1, count), dtype)
         for j, basis in enumerate(self.bases):
             shares[j] = unexplained(basis.fill(sites, stack[j]))
+        stack = stack.astype(dtype, copy=False)
         if dtype == np.float32:  # products of tiny numbers are subnormal, which is slow
             stack[np.abs(stack) < 1e-15] = 0
         mean, scale = out = np.empty((2, count, self.mean_weights.shape[1]), dtype)
@@ -60,7 +64,7 @@ class _Panel:
 @dataclass(frozen=True)
 class _PanelField:
     panels: list[tuple[Array, _Panel]]  # each with the indices of its draws
-    dtype: Any
+    dtype = np.float32
     batch = 512
 
     def __call__(self, sites: Array) -> Array:
@@ -72,7 +76,7 @@ class _PanelField:
         return out
 
 
-def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: float, dtype: Any) -> Field:
+def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: float) -> Field:
     """A field that is within `tolerance` of the direct one at a set of probing sites.
 
     An interval of φ gets more nodes, then float64, and is then halved, until it passes. At worst every φ is a
@@ -94,19 +98,18 @@ def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: floa
         checked = np.unique(np.abs(log_phi[:, None] - marks).argmin(axis=0))
         reference = DirectField(model, chosen.take(checked))(probes)
         unit = Yardstick.of(model, chosen.take(checked))(reference) if units is None else units
-        for precision in dict.fromkeys([dtype, np.float64]):
+        for precisions in _PRECISIONS[0 if model.family.gaussian or not model.process.keeps_residual else 1 :]:
             for count in _NODE_COUNTS:
                 every = len(values) <= count
                 nodes = values if every else chebyshev.nodes(values[0], values[-1], count)
-                panel = _Panel.of(model, chosen, nodes, precision)
-                if (every and precision == np.float64) or discrepancy(
-                    panel(probes)[..., checked], reference, unit
-                ) <= tolerance:
+                panel = _Panel.of(model, chosen, nodes, *precisions)
+                exact = every and precisions == _PRECISIONS[-1]
+                if exact or discrepancy(panel(probes)[..., checked], reference, unit) <= tolerance:
                     return [(members, panel)]
         lower = log_phi <= (values[0] + values[-1]) / 2
         return cover(members[lower]) + cover(members[~lower])
 
-    return _PanelField(cover(np.arange(len(draws))), dtype)
+    return _PanelField(cover(np.arange(len(draws))))
 
 
 def _probes(model: FrozenModel) -> Array:

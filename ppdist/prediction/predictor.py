@@ -53,9 +53,7 @@ class Predictor:
         self._patches = None
         if model.process.spatial and not exact:
             tolerance = TOLERANCE / model.response.magnification
-            self._fields = [
-                interpolate_decay(model, each, _DECAY_PART * tolerance, np.float32) for each in draws.predictors
-            ]
+            self._fields = [interpolate_decay(model, each, _DECAY_PART * tolerance) for each in draws.predictors]
             yardsticks = [Yardstick.of(model, each) for each in draws.predictors]
             self._patches = Patches(self._fields, yardsticks, KDTree(model.knot_points.T), _PATCH_PART * tolerance)
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ppdist.inference.latent import hamiltonian
 from ppdist.inference.latent.normal import predictor_covariances
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.latent.target import LatentTarget, Refine
 from tests.making import FAMILIES, make_counts, prepared
 
 
@@ -66,7 +66,7 @@ def test_the_corrected_mean_is_that_of_the_nested_laplace_approximation(name):
             curvature = hessian(problem, np.insert(found.x, j, mode[j] + score * sd))[np.ix_(others, others)]
             logs.append(-found.fun - np.linalg.slogdet(curvature)[1] / 2)
         shifts.append(special.softmax(logs) @ grid)
-        assert (target.mean(given) - mode)[j] / sd == pytest.approx(shifts[-1], abs=0.04)
+        assert (target.for_drawing(given).centre - mode)[j] / sd == pytest.approx(shifts[-1], abs=0.04)
     assert np.abs(shifts).max() > 0.25
 
 
@@ -80,7 +80,9 @@ def test_refinement_mends_the_marginal_likelihood_where_each_knot_has_one_plot()
     covariance = (basis.T @ basis + 4 * design @ design.T + np.eye(10)) * np.outer(signs, signs)
     exact = stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-6, maxpts=200_000).logcdf(np.zeros(10))
     assert abs(target.given(position, None).normal.log_mass - exact) > 0.5
-    assert replace(target, refined=True).given(position, None).normal.log_mass == pytest.approx(exact, abs=0.06)
+    assert replace(target, refining=Refine.EVERYWHERE).given(position, None).normal.log_mass == pytest.approx(
+        exact, abs=0.06
+    )
 
 
 def test_hamiltonian_moves_are_exact_where_the_normal_is_poor():

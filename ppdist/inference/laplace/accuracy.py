@@ -50,12 +50,13 @@ def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed:
     except BEYOND_REACH:  # against a wall, where no normal fits
         return Check(np.full((2, len(centre)), WORST), np.zeros(len(anchor)))
     # By Stein's identity, E[u] = E[f] and Cov(u) = I + Cov(u, f) for the force f, which varies far less than u.
-    loadings = given.loadings()
-    loadings /= np.linalg.norm(loadings, axis=0)
+    loadings, claim = given.normal.loadings(given.problem), target.for_drawing(given)
     values, pulls = (np.array([getattr(spot, name) for spot in spots]) @ loadings for name in ("normals", "force"))
-    sd = np.sqrt(np.maximum(1 + ((values - values.mean(axis=0)) * pulls).mean(axis=0), 0.1))
-    claimed = (target.mean(given) - given.normal.centre) @ given.normal.root @ loadings
-    return Check(np.array([pulls.mean(axis=0) - claimed, sd - 1]) / sd, np.array(slopes))
+    base = np.square(loadings).sum(axis=0)
+    sd = np.sqrt(np.maximum(base + ((values - values.mean(axis=0)) * pulls).mean(axis=0), base / 10))
+    shift = given.problem.effects(claim.centre) - given.problem.effects(given.normal.centre)
+    errors = [pulls.mean(axis=0) - shift, sd - np.linalg.norm(claim.loadings(given.problem), axis=0)]
+    return Check(np.array(errors) / sd, np.array(slopes))
 
 
 def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[Spot]:

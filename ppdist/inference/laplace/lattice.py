@@ -14,7 +14,6 @@ from ppdist.inference.laplace.survey import Survey
 from ppdist.inference.modes import Mode, eigen
 
 _SPACING, _WIDEST_SPACING = 1.3, 0.9  # in SDs, and on the log scale
-_FINE = 0.65  # of those, for two parameters whose evaluation costs little
 _DEPTH = 7.0  # a point less far below the highest has its neighbours evaluated
 _MOST_POINTS = 3000
 
@@ -46,10 +45,11 @@ class Lattice:
 def spread(survey: Survey, modes: Sequence[Mode], blocks: Sequence[slice], *, cheap: bool) -> list[Lattice]:
     """Along the axes of the first mode. The grid also spreads from the others, in case a valley lies between."""
     lattices, waves, precision = [], [], np.linalg.inv(modes[0].covariance)
+    # Finer for two parameters that cost little, and coarser for many that cost much.
+    coarseness = (0.65 if cheap else 1.0) if len(precision) <= 2 else (1.0 if cheap else 1.3)
     for block in blocks:
         curvatures, directions = eigen(precision[block, block])
-        axes = directions * np.minimum(_SPACING * curvatures**-0.5, _WIDEST_SPACING)
-        axes *= _FINE if cheap and len(precision) <= 2 else 1.0
+        axes = coarseness * directions * np.minimum(_SPACING * curvatures**-0.5, _WIDEST_SPACING)
         lattices.append(lattice := Lattice(modes[0].position, block, axes))
         seeds = np.rint(lattice.cells(np.array([mode.position for mode in modes]))).astype(int).tolist()
         waves.append(sorted({*map(tuple, seeds), *itertools.product((-1, 0, 1), repeat=len(axes))}))

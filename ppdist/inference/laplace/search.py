@@ -7,14 +7,13 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.laplace.survey import Survey
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.modes import STARTS, Mode, climb
-from ppdist.inference.target import BEYOND_REACH
 
 NOT_COMPUTABLE = "The likelihood cannot be computed where the priors put the parameters. Check their units."
-_PROBES, _PROBED_SDS = 8, 1.5
-_TILT_LIMIT = 0.1  # SDs by which a parameter may move
+_PROBED_SDS = 1.5
+_LIMIT = 0.1  # SDs by which a parameter may move
 
 
 def find_modes(survey: Survey, marginal: Marginal, *, cheap: bool) -> list[Mode]:
@@ -28,27 +27,26 @@ def find_modes(survey: Survey, marginal: Marginal, *, cheap: bool) -> list[Mode]
     return sorted((climb(survey.heights, starts[i], marginal.blocks) for i in best), key=lambda mode: -mode.log_density)
 
 
-def marginals_disagree(first: Survey, second: Survey, mode: Mode) -> bool:
+def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
     """Whether two approximations to one marginal differ by more than a constant, where it has its mass."""
     size = len(mode.position)
     if not size:
         return False
-    directions = np.random.default_rng(0).standard_normal((_PROBES // 2, size))
-    offsets = directions / np.linalg.norm(directions, axis=1)[:, None] @ np.linalg.cholesky(mode.covariance).T
-    points = mode.position + _PROBED_SDS * size**0.5 * np.vstack([offsets, -offsets])
+    directions = np.linalg.qr(np.random.default_rng(0).standard_normal((size, min(size, 4 if cheap else 2))))[0]
+    offsets = _PROBED_SDS * size**0.5 * (np.linalg.cholesky(mode.covariance) @ directions).T
+    points = mode.position + np.vstack([offsets, -offsets])
     heights = np.array([survey.heights(points) for survey in (first, second)])
     gaps = np.subtract(*heights[:, heights.max(axis=0) > mode.log_density - 10 - 2 * size])
-    return len(gaps) < 2 or bool(np.std(np.clip(gaps, -1e6, 1e6)) > _TILT_LIMIT * _PROBED_SDS * size**0.5)
+    # A slope of `limit` along every axis would spread the gaps this much. What costs more must gain more.
+    limit = (_LIMIT if cheap else 2 * _LIMIT) * _PROBED_SDS * size**0.5
+    return len(gaps) < 2 or bool(np.std(np.clip(gaps, -1e6, 1e6)) > limit)
 
 
 def coefficients_disagree(target: LatentTarget, position: Array, centre: Array) -> bool:
-    """Whether refining moves a coefficient's mean or SD, as it does for a level in which nothing was found."""
-    moments = []
-    for each in (target, replace(target, refined=True)):
-        try:
-            given = each.given(position, centre)
-        except BEYOND_REACH:
-            return False
-        effects = given.problem.effects(each.mean(given)), np.linalg.norm(given.loadings(), axis=0)
-        moments.append(np.array(effects)[:, given.problem.knot_count :])
-    return bool((np.abs(moments[0] - moments[1]) > _TILT_LIMIT * moments[1][1]).any())
+    """Whether refining moves a coefficient's mean or SD, as it does for a class or a level that is hardly ever found."""
+    given, moments = target.given(position, centre), []
+    for refining in (Refine.NOWHERE, Refine.DRAWS):
+        normal, problem = replace(target, refining=refining).for_drawing(given), given.problem
+        effects = problem.effects(normal.centre), np.linalg.norm(normal.loadings(problem), axis=0)
+        moments.append(np.array(effects)[:, problem.knot_count :])
+    return bool((np.abs(moments[0] - moments[1]) > _LIMIT * moments[1][1]).any())

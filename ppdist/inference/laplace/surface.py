@@ -51,10 +51,11 @@ class _Sheet:
 
 
 def _interpolant(cells: Array, values: Array) -> Callable[[Array], Array]:
-    """Exact for a quadratic, and so for a normal posterior."""
+    """Exact for a quadratic, and so for a normal posterior. It levels off beyond the design."""
     if len(cells) == 1:
         return lambda points: np.repeat(values, len(points), axis=0)
-    return RBFInterpolator(cells, values, kernel="cubic", degree=2)
+    spline, low, high = RBFInterpolator(cells, values, kernel="cubic", degree=2), cells.min(axis=0), cells.max(axis=0)
+    return lambda points: spline(np.clip(points, low - 1, high + 1))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ppdist.inference.latent.problem import Point, Problem
 
 _MOST_STEPS = 200
 _NUDGE = 0.5  # SDs
-_STALE = 0.15  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
+_STALE = 0.4  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class Normal:
     def whiten(self, gradient: Array) -> Array:
         """From a gradient by the unknowns to that by the standard normals."""
         return blas.solve_vector(self.root, gradient)
+
+    def loadings(self, problem: Problem) -> Array:
+        """(unknowns, effects): how each standard normal moves the effects."""
+        origin = problem.effects(np.zeros(problem.size))
+        return np.array([problem.effects(row) - origin for row in blas.invert_lower(self.root)])
 
 
 def approximate(problem: Problem, start: Array, tolerance: float, *, settle: bool) -> Normal:

@@ -6,29 +6,45 @@ what the other plots leave unknown there: the *cavity*. The likelihoods can blur
 only, so classes use the diagonal of the cavity's covariance. With a cavity of zero, this is Laplace's approximation.
 """
 
+import contextlib
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.inference.latent.normal import Normal, predictor_covariances
 from ppdist.inference.latent.problem import Problem
+from ppdist.inference.target import BEYOND_REACH
 
 _MOST_SWEEPS = 40
 _WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a category has an unbounded one
 
 
 def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
-    """Update all plots at once, until that would move the normal by less than `tolerance` SDs.
+    """Until another sweep would move the normal by less than `tolerance` SDs, or cannot be computed."""
+    with contextlib.suppress(*BEYOND_REACH):
+        for better, distance in itertools.islice(_sweeps(problem, normal.centre), _MOST_SWEEPS):
+            if not np.isfinite(distance + better.log_peak):
+                break
+            normal = better
+            if distance < tolerance**2:
+                break
+    return normal
+
+
+def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
+    """Update all plots at once. Yields each normal, with the squared distance that is left to go.
 
     Arrays have the plots first here. A stand-in is exp(linear' μ - μ' weights μ / 2).
     """
-    centre, identity = normal.centre, np.eye(len(problem.columns))
-    means = problem.means(centre).T
+    identity, means = np.eye(len(problem.columns)), problem.means(centre).T
     expansion = problem.likelihood(means.T)
     weights = _symmetric(expansion.curvature)
     linear = expansion.slope.T + _apply(weights, means)
-    pace, before = 0.8, np.inf
-    for _ in range(_MOST_SWEEPS):
+    pace, before = 0.7, np.inf
+    while True:
         root = problem.root(weights.T)
         pull = blas.solve_vector(
             root, problem.gather((linear - _apply(weights, means)).T) + problem.prior_at(centre)[1]
@@ -48,14 +64,10 @@ def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
         distance = pull @ pull + np.square(np.einsum("nij,nij->n", covariances, wanted - weights)).sum()
         log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
         log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
-        if not np.isfinite(distance + log_peak):
-            break
-        normal = Normal(centre, root, float(log_peak))
-        if distance < tolerance**2:
-            break
-        pace, before = pace * (0.6 if distance > 0.8 * before else 1.0), distance  # updates in parallel can overshoot
+        yield Normal(centre, root, float(log_peak)), distance
+        pace = pace / 2 if distance > before else min(1.1 * pace, 1.0)  # updates in parallel can overshoot
+        before = distance
         weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)
-    return normal
 
 
 def _symmetric(lower: Array) -> Array:

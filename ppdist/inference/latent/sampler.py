@@ -24,6 +24,7 @@ from ppdist.inference.target import BEYOND_REACH
 
 _FITTED_DRAWS = 1500
 _DEFENCE = 0.12
+_BLOCKS_PER_MOVE = 3  # with more classes than this, a step tries more than one move of their parameters
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class _Candidate:
 @dataclass(frozen=True)
 class LatentSampler:
     target: LatentTarget
-    trend: Array  # (1 + d, effects): the centre as a linear function of the position, where searches for it start
+    surface: Surface  # its centres are where the searches for a mode start
     burn_in = 80
 
     def resume(self, position: Array, memory: Any) -> "_Walker":
@@ -45,7 +46,7 @@ class LatentSampler:
 
     def at(self, position: Array, normals: Array | None) -> _Candidate:
         try:
-            given = self.target.given(position, np.append(1, position) @ self.trend, precise=False)
+            given = self.target.given(position, self.surface.centres(position[None])[0], precise=False)
             spot = Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
         except BEYOND_REACH:
             return _Candidate(position, -math.inf, None)
@@ -59,10 +60,11 @@ class _Walker:
     length: float  # of a Hamiltonian step
 
     def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
-        at, accepted, length = self.at, True, self.length
-        if len(at.position):
-            normals = None if at.spot is None else at.spot.normals
-            at, accepted = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, at, rng)
+        at, length = self.at, self.length
+        normals, accepted = None if at.spot is None else at.spot.normals, not len(at.position)
+        for _ in range(math.ceil(len(proposal.mixtures) / _BLOCKS_PER_MOVE)):
+            at, moved = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, at, rng)
+            accepted |= moved
         if at.spot is not None:
             spot, chance = hamiltonian.move(at.spot, length, rng)
             at = replace(at, log_density=spot.log_density, spot=spot)
@@ -93,5 +95,4 @@ def tuned(target: LatentTarget, surface: Surface, seed: int) -> tuple[LatentSamp
         mixtures.append(
             fit_mixture(points, np.ones(len(points)), 4, 15.0).blend(wide, _DEFENCE / len(target.blocks) ** 0.5)
         )
-    trend = np.linalg.lstsq(np.insert(positions, 0, 1.0, axis=1), surface.centres(positions))[0]
-    return LatentSampler(target, trend), Proposal(mixtures, local_share=0.15)
+    return LatentSampler(target, surface), Proposal(mixtures, local_share=0.15)

@@ -1,13 +1,13 @@
 """The posterior of the kernel parameters and the dispersion, by Laplace's approximation over the rest."""
 
+import enum
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
 from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine
@@ -20,6 +20,14 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.plots import CountPlots, prior_rows
 
 _FIRST_DISPERSION = 0.3
+
+
+class Refine(enum.Enum):
+    """Where expectation propagation refines Laplace's normal, at several times its cost."""
+
+    NOWHERE = enum.auto()
+    DRAWS = enum.auto()
+    EVERYWHERE = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -36,11 +44,6 @@ class Given:
         """Of the position, by Laplace's approximation."""
         return self.log_prior + self.normal.log_mass
 
-    def loadings(self) -> Array:
-        """(unknowns, effects): how each of the normal's standard normals moves the effects."""
-        origin = self.problem.effects(np.zeros(self.problem.size))
-        return np.array([self.problem.effects(row) - origin for row in blas.invert_lower(self.normal.root)])
-
 
 @dataclass(frozen=True)
 class LatentTarget:
@@ -48,7 +51,7 @@ class LatentTarget:
 
     model: FrozenModel
     plots: CountPlots
-    refined: bool = False  # by expectation propagation
+    refining: Refine = Refine.NOWHERE
 
     @functools.cached_property
     def _coordinates(self) -> list[Coordinates]:
@@ -96,28 +99,31 @@ class LatentTarget:
             values, log_prior = self.values(position)
             problem = Problem.of(self.model, self.plots, self._coefficient_prior, values)
             start = np.zeros(problem.size) if near is None else problem.unknowns(near)
-            if self.refined:
-                normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.03 if precise else 0.5)
+            if self.refining is Refine.EVERYWHERE:
+                normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.05 if precise else 0.5)
             else:
                 normal = approximate(problem, start, 2e-3 if precise else 0.5, settle=precise)
         return Given(position, log_prior, problem, normal)
 
-    def mean(self, given: Given) -> Array:
-        """Of the unknowns."""
-        return given.normal.centre + (0.0 if self.refined else skew_shift(given.problem, given.normal))
+    def for_drawing(self, given: Given) -> Normal:
+        """With the unknowns' mean as its centre."""
+        if self.refining is Refine.NOWHERE:
+            return replace(given.normal, centre=given.normal.centre + skew_shift(given.problem, given.normal))
+        with np.errstate(all="ignore"):
+            return refine(given.problem, given.normal, 0.3) if self.refining is Refine.DRAWS else given.normal
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
         try:
             given = self.given(position, near)
         except BEYOND_REACH:
             return NO_MASS
-        problem, normal = given.problem, given.normal
+        problem = given.problem
 
         def drawer() -> Draw:
-            shift = self.mean(given) - normal.centre
-            return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)) + shift)
+            normal = self.for_drawing(given)
+            return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)))
 
-        return Slice(given.log_density, problem.effects(normal.centre), drawer)
+        return Slice(given.log_density, problem.effects(given.normal.centre), drawer)
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         """Only classes have an axis for the predictor."""
