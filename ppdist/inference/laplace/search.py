@@ -43,7 +43,7 @@ def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool
 
 
 def coefficients_disagree(target: LatentTarget, position: Array, centre: Array) -> bool:
-    """Whether refining moves a coefficient's mean or SD, as it does for a class or a level that is hardly ever found."""
+    """Whether refining moves a coefficient's mean or SD, as it does for a very rare class or level."""
     given, moments = target.given(position, centre), []
     for refining in (Refine.NOWHERE, Refine.DRAWS):
         normal, problem = replace(target, refining=refining).for_drawing(given), given.problem
