@@ -21,7 +21,8 @@ def direct_nanoseconds(store):
     """
     fit = stored_fit(store)
     knots, draws = fit.model.knots.T, fit.draws.thin(DRAWS).predictors[0]
-    factors = (cholesky(np.exp(-phi * cdist(knots, knots)), lower=True) for phi in draws.phi)
+    decays = np.exp(draws.kernel[:, 0])
+    factors = (cholesky(np.exp(-phi * cdist(knots, knots)), lower=True) for phi in decays)
     inverses = [np.asfortranarray(solve_triangular(factor, np.eye(len(knots)), lower=True)) for factor in factors]
     whitened = [inverse @ values for inverse, values in zip(inverses, draws.knot_values, strict=True)]
     times = []
@@ -32,7 +33,7 @@ def direct_nanoseconds(store):
         basis, mean, variance = np.empty_like(distances), np.empty((DRAWS, pixels)), np.empty((DRAWS, pixels))
         began = time.perf_counter()
         for d in range(DRAWS):
-            np.exp(np.multiply(distances, -draws.phi[d], out=basis), out=basis)
+            np.exp(np.multiply(distances, -decays[d], out=basis), out=basis)
             basis = blas.dtrmm(1.0, inverses[d], basis, side=1, lower=1, trans_a=1, overwrite_b=1)
             mean[d] = basis @ whitened[d]
             variance[d] = draws.tau2[d] + draws.sigma2[d] * (1 - np.einsum("ij,ij->i", basis, basis))

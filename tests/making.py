@@ -63,7 +63,7 @@ def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
         for s, p in zip(sigma2, phi, strict=True)
     ]
     beta = rng.normal(1, 0.05, (count, len(model.design.coefficients)))
-    return PredictorDraws(beta, np.array(values), sigma2, tau2, phi)
+    return PredictorDraws(beta, np.array(values), sigma2, tau2, np.log(phi)[:, None])
 
 
 def predictor_of(model, *predictors, quantity=None, dispersion=0.0, seed=0, exact=False):

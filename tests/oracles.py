@@ -60,7 +60,9 @@ def joint_conditional(covariance, cross, star, design, y, prior_mean, prior_prec
 def field(process, sites, knots, draws):
     """Mean and SD, each (sites, draws), of the spatial part of a new observation."""
     means, variances = [], []
-    for values, sigma2, tau2, phi in zip(draws.knot_values, draws.sigma2, draws.tau2, draws.phi, strict=True):
+    for values, sigma2, tau2, phi in zip(
+        draws.knot_values, draws.sigma2, draws.tau2, np.exp(draws.kernel[:, 0]), strict=True
+    ):
         cross = np.exp(-phi * cdist(sites, knots))
         weights = np.linalg.solve(np.exp(-phi * cdist(knots, knots)), cross.T).T
         means.append(weights @ values)
@@ -101,3 +103,31 @@ def importance_sample(log_joint, size, rng, count=10_000):
         proposal = stats.multivariate_t(weights @ points, 1.1 * np.cov(points.T, aweights=weights), df=8, seed=rng)
     points = proposal.rvs(count)
     return points, log_joint(points) - proposal.logpdf(points)
+
+
+def profile(name, x, nu=None):
+    if name != "matern":
+        return {
+            "exponential": np.exp(-x),
+            "gaussian": np.exp(-(x**2)),
+            "spherical": (1 - 1.5 * x + 0.5 * x**3) * (x < 1),
+        }[name]
+    with np.errstate(invalid="ignore"):
+        return np.where(x > 0, x**nu * special.kv(nu, x) / (2 ** (nu - 1) * special.gamma(nu)), 1.0)
+
+
+def correlations(kernel, reported, first, second):
+    """From the values that a summary reports. Points are (n, 2), or (n, 3) with the numbers of their regions."""
+    phi, ratio, angle = np.broadcast_arrays(
+        np.atleast_1d(reported["phi"]), reported.get("axis_ratio", 1), reported.get("angle", 0)
+    )
+    long = np.column_stack([np.sin(np.radians(angle)), np.cos(np.radians(angle))])
+    short = long[:, ::-1] * [1, -1]
+    ellipses = np.einsum("r,ri,rj->rij", ratio / phi**2, long, long) + np.einsum(
+        "r,ri,rj->rij", 1 / ratio / phi**2, short, short
+    )
+    one, other = (ellipses[points[:, 2:].sum(axis=1).astype(int)] for points in (first, second))
+    mean, gaps = (one[:, None] + other) / 2, first[:, None, :2] - second[:, :2]
+    height = np.outer(np.linalg.det(one), np.linalg.det(other)) ** 0.25 / np.linalg.det(mean) ** 0.5
+    distances = np.sqrt(np.einsum("abi,abij,abj->ab", gaps, np.linalg.inv(mean), gaps))
+    return height * profile(kernel.name, distances, reported.get("nu", kernel.smoothness))

@@ -72,7 +72,12 @@ def fit(
     crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the coordinates, such as EPSG:3338.")] = None,
     knots: Annotated[str | None, Option(metavar="N|FILE", help="A count (144 by default) or a CSV file.")] = None,
     process: Annotated[str, Option(metavar="P", help="modified, plain, full or none.")] = "modified",
-    kernel: Annotated[str, Option(metavar="K", help="The correlation function.")] = "exponential",
+    kernel: Annotated[str, Option(metavar="K", help="exponential, matern, spherical or gaussian.")] = "exponential",
+    smoothness: Annotated[float | None, Option(metavar="NU", help="For matern, if it is not to be estimated.")] = None,
+    anisotropic: Annotated[bool, Option("--anisotropic", help="Let the range depend on the direction.")] = False,
+    regions: Annotated[
+        str | None, Option(metavar="COL", help="Labels of regions, each with its own anisotropy.")
+    ] = None,
     family: Annotated[
         str, Option(metavar="F", help="gaussian, binomial, poisson, negative_binomial or multinomial.")
     ] = "gaussian",
@@ -99,6 +104,9 @@ def fit(
             knots=_number_or_name(knots),
             process=process,
             kernel=kernel,
+            smoothness=smoothness,
+            anisotropic=anisotropic,
+            regions=regions,
             family=family,
             link=link,
             trials=_number_or_name(trials),

@@ -24,6 +24,7 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
         "formula": fit.model.design.formula.text,
         "family": fit.model.family.to_record(),
         "process": fit.model.process_name,
+        "kernel": fit.model.kernel.to_record(),
         "knots": fit.model.knots.shape[1],
         "priors": fit.model.priors,
         **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
@@ -57,11 +58,17 @@ def summary_text(posterior: Posterior) -> str:
     return "\n\n".join(
         [
             f"{facts['formula']}{_family_text(stored_fit(posterior).model.family)}\n"
-            f"{facts['plots']:,} plots{dropped}, process {facts['process']}, {facts['knots']:,} knots, {run}",
+            f"{facts['plots']:,} plots{dropped}, process {facts['process']}{_kernel_text(facts['kernel'])}, "
+            f"{facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
             *(textwrap.fill(line, 110) for line in lines),
         ]
     )
+
+
+def _kernel_text(kernel: dict[str, Any]) -> str:
+    smoothness = f" of smoothness {kernel['smoothness']:g}" if kernel["smoothness"] else ""
+    return "" if kernel["name"] == "exponential" else f", kernel {kernel['name']}{smoothness}"
 
 
 def _family_text(family: Family) -> str:

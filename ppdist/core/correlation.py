@@ -1,19 +1,24 @@
-"""Correlations between knots and sites. Point sets have shape (axes, points), so that loops vectorise."""
+"""Correlations between knots and sites. Point sets have shape (axes, points), so that loops vectorise.
+
+A kernel is a distance, and a *profile*: the correlation as a function of that distance times φ.
+"""
 
 import math
 
 import numpy as np
 
+from ppdist.core import matern
 from ppdist.core.elementary import unchecked_exp
 from ppdist.core.jit import Array, jit
 
-# Past this φ d, a correlation is zero: products of still smaller numbers are subnormal, and slow BLAS down many times.
+EXPONENTIAL, MATERN, SPHERICAL, GAUSSIAN = range(4)
+# A correlation below exp(-60) is zero: products of still smaller numbers are subnormal, and slow BLAS down many times.
 _FAR = 60.0
 
 
 @jit
-def exponential(knots: Array, sites: Array, phi: float, out: Array) -> None:
-    """out[k, i] = exp(-φ |knot k - site i|), in float64 whatever the precision of `out`."""
+def isotropic(profile: int, table: Array, knots: Array, sites: Array, phi: float, out: Array) -> None:
+    """out[k, i] = ρ(φ |knot k - site i|), in float64 whatever the precision of `out`. Only Matérn reads `table`."""
     count = sites.shape[1]
     squared = np.empty(count)
     for k in range(knots.shape[1]):
@@ -22,7 +27,42 @@ def exponential(knots: Array, sites: Array, phi: float, out: Array) -> None:
             position = knots[axis, k]
             for i in range(count):
                 squared[i] += (sites[axis, i] - position) ** 2
-        for i in range(count):
-            reach = phi * math.sqrt(squared[i])
-            correlation = unchecked_exp(-reach)
-            out[k, i] = 0.0 if reach > _FAR else correlation
+        _apply(profile, table, squared, phi, out[k])
+
+
+@jit
+def stretched(profile: int, table: Array, knots: Array, sites: Array, regions: Array, forms: Array, out: Array) -> None:
+    """out[k, i] = c ρ(sqrt(h' M h)) in the plane. `forms[regions[k], :, i]` holds M₁₁, 2 M₁₂, M₂₂ and c."""
+    squared = np.empty(sites.shape[1])
+    for k in range(knots.shape[1]):
+        form, x, y = forms[regions[k]], knots[0, k], knots[1, k]
+        for i in range(len(squared)):
+            east, north = sites[0, i] - x, sites[1, i] - y
+            squared[i] = max(east * (form[0, i] * east + form[1, i] * north) + form[2, i] * north * north, 0.0)
+        _apply(profile, table, squared, 1.0, out[k])
+        for i in range(len(squared)):
+            out[k, i] *= form[3, i]
+
+
+@jit
+def _apply(profile: int, table: Array, squared: Array, phi: float, out: Array) -> None:
+    if profile == EXPONENTIAL:
+        for i in range(len(out)):
+            out[i] = _decay(phi * math.sqrt(squared[i]))
+    elif profile == GAUSSIAN:
+        for i in range(len(out)):
+            out[i] = _decay(phi * phi * squared[i])
+    elif profile == SPHERICAL:
+        for i in range(len(out)):
+            x = min(phi * math.sqrt(squared[i]), 1.0)
+            out[i] = (1 - x) * (1 - x) * (1 + x / 2)
+    else:
+        for i in range(len(out)):
+            squared[i] = phi * math.sqrt(squared[i])
+        matern.look_up(table, squared, out)
+
+
+@jit
+def _decay(x: float) -> float:
+    value = unchecked_exp(-x)
+    return 0.0 if x > _FAR else value

@@ -100,6 +100,6 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> tuple[ChainState
         walker, accepted = walker.step(state.proposal, rng, step if step < burn_in else None)
         if step >= burn_in:
             kept.append(walker.draw(rng) | {"lp": walker.at.log_density, "accepted": accepted})
-    evaluations = state.evaluations + len(steps) + 1
+    evaluations = state.evaluations + len(steps) * metropolis.tries(len(state.proposal.mixtures)) + 1
     after = replace(state, position=walker.at.position, memory=walker.memory, drawn=drawn, evaluations=evaluations)
     return after, {name: np.array([draw[name] for draw in kept]) for name in kept[0]}

@@ -1,25 +1,38 @@
 """The coordinates in which chains move: unbounded, free of units, and with the posterior's ridges straight.
 
 Data fix the total variance far more sharply than its split between σ² and τ², so in (log σ², log τ², log φ) the
-posterior is a thin, curved sheet that no simple proposal fits. A position is therefore a *shape*, which is φ and
-the ratio σ² / τ², and one more number: log τ² as a z-score of its conditional given the shape. One factorisation
-serves every τ², so that conditional costs nothing. The map is triangular, and its Jacobian keeps the posterior exact.
+posterior is a thin, curved sheet that no simple proposal fits. A position is therefore a *shape*, which is the
+kernel's parameters and the ratio σ² / τ², and one more number: log τ² as a z-score of its conditional given the shape.
+One factorisation serves every τ², so that conditional costs nothing. The map is triangular, and its Jacobian keeps
+the posterior exact.
 
 The other families have no τ². Each of their linear predictors has a shape, in which the ratio is σ² itself.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.core.matern import SMOOTHEST
 from ppdist.model.family import indexed
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.priors import ScalarPrior, stem
+from ppdist.model.kernels import Kernel
+from ppdist.model.priors import ScalarPrior, anisotropy_prior
 
 SOFTNESS = 0.25  # on the log scale
+_FIRST_SMOOTHNESS = 0.7
+
+
+def blocks_of(sizes: list[int]) -> list[slice]:
+    """Consecutive slices. A position with no numbers still has one."""
+    return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes), strict=True)] or [
+        slice(0)
+    ]
 
 
 def confine(free: float, low: float, high: float, softness: float) -> tuple[float, float]:
@@ -34,44 +47,92 @@ def confine(free: float, low: float, high: float, softness: float) -> tuple[floa
 
 @dataclass(frozen=True)
 class Shape:
-    log_values: dict[str, float]  # of φ and the range; empty without a spatial process
+    kernel: Array  # its parameters; empty without a spatial process
     log_ratio: float
     log_prior: float  # so far, with the Jacobian
-
-    @property
-    def phi(self) -> float:
-        return math.exp(self.log_values.get("phi", 0.0))
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    priors: Mapping[str, ScalarPrior]
-    range_times_phi: float
-    diameter: float  # of the plots
+    """For one linear predictor. A shape holds, in order:
+
+    - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
+    - for each region of an anisotropic kernel: its log reach less the first one's, unless it is the first; and (a, b)
+    """
+
+    priors: Mapping[str, ScalarPrior]  # of σ², τ² and ν
+    reach_priors: list[tuple[str, ScalarPrior]]  # by region: "range" or "phi", and its prior
+    stretch_variance: float
+    kernel: Kernel
+    diameter: float
 
     @classmethod
     def of(cls, model: FrozenModel, label: str | None = None) -> "Coordinates":
-        """For one linear predictor."""
-        priors = {
-            stem(name): prior for name, prior in model.scalar_priors.items() if name == indexed(stem(name), label)
-        }
-        return cls(priors, model.kernel.range_times_phi, 2 * model.extent.radius)
+        known, stretch = model.scalar_priors, model.priors.get(name := indexed("anisotropy", label))
+        priors = {stem: known[key] for stem in ("sigma2", "tau2", "nu") if (key := indexed(stem, label)) in known}
+        names = [
+            (form, indexed(form, label, region)) for region in model.kernel.region_labels for form in ("range", "phi")
+        ]
+        reach_priors = [(form, known[key]) for form, key in names if key in known]
+        variance = anisotropy_prior(name, stretch).variance if stretch else 0.0
+        return cls(priors, reach_priors, variance, model.kernel, 2 * model.extent.radius)
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the blocks of a shape, which the posterior ties only loosely to each other."""
+        if "sigma2" not in self.priors:
+            return []
+        return [
+            2 + ("nu" in self.priors),
+            *([2] + [3] * (len(self.reach_priors) - 1) if self.kernel.anisotropic else []),
+        ]
 
     def start(self, share: float, reach: float) -> Array:
         """The shape with about `share` of the variance in the process, and a range of `reach` diameters."""
-        if "sigma2" not in self.priors:
-            return np.zeros(0)
-        log_reach = float(np.clip(math.log(reach), *self._reach_bounds))
-        log_ratio = float(np.clip(math.log(share / (1 - share)), *self._ratio_bounds))
-        return np.array([log_reach, log_ratio - log_reach])
+        position = np.zeros(sum(self.sizes))
+        if len(position):
+            if "nu" in self.priors:
+                position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
+            position[0] = np.clip(math.log(reach), *self._reach_bounds(0, self._smoothness(position)[1]))
+            position[1] = np.clip(math.log(share / (1 - share)), *self._ratio_bounds) - position[0]
+        return position
+
+    def shape(self, position: Array) -> Shape:
+        if not len(position):
+            return Shape(position, 0.0, 0.0)
+        log_nu, log_span, log_prior = self._smoothness(position)
+        regions = np.append(0.0, position[self.sizes[0] :]).reshape(len(self.reach_priors), -1)
+        log_reaches: list[float] = []
+        for number, (form, prior) in enumerate(self.reach_priors):
+            free = log_reaches[0] + regions[number, 0] if number else position[0]
+            log_reach, slope = confine(free, *self._reach_bounds(number, log_span), SOFTNESS)
+            log_range = log_reach + math.log(self.diameter)
+            log_prior += slope + prior.log_density(log_range if form == "range" else log_span - log_range)
+            log_reaches.append(log_reach)
+        if len(stretch := regions[:, 1:].ravel()):
+            variance = self.stretch_variance
+            log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
+        # Where the range is long, only σ² φ is well determined.
+        log_ratio, slope = confine(position[1] + log_reaches[0], *self._ratio_bounds, SOFTNESS)
+        log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
+        return Shape(np.concatenate([log_phi, stretch, log_nu]), log_ratio, log_prior + slope)
+
+    def _smoothness(self, position: Array) -> tuple[list[float], float, float]:
+        """log ν if it is estimated, the log of φ times the range, and the log prior density of ν."""
+        if "nu" not in self.priors:
+            return [], math.log(self.kernel.range_times_phi()), 0.0
+        log_nu, slope = confine(position[2], *self._smoothness_bounds, SOFTNESS)
+        log_span = math.log(self.kernel.range_times_phi(math.exp(log_nu)))
+        return [log_nu], log_span, slope + self.priors["nu"].log_density(log_nu)
 
     @property
-    def _reach_bounds(self) -> tuple[float, float]:
-        """Of the log of the range in diameters."""
-        if "range" in self.priors:
-            low, high = self.priors["range"].log_bounds
-        else:
-            high, low = (math.log(self.range_times_phi) - bound for bound in self.priors["phi"].log_bounds)
+    def _smoothness_bounds(self) -> tuple[float, float]:
+        low, high = self.priors["nu"].log_bounds
+        return low, min(high, math.log(SMOOTHEST) - 1e-9)
+
+    def _reach_bounds(self, region: int, log_span: float) -> tuple[float, float]:
+        form, prior = self.reach_priors[region]
+        low, high = prior.log_bounds if form == "range" else (log_span - bound for bound in prior.log_bounds[::-1])
         return low - math.log(self.diameter), high - math.log(self.diameter)
 
     @property
@@ -80,18 +141,7 @@ class Coordinates:
         nugget = self.priors["tau2"].log_bounds if "tau2" in self.priors else (0.0, 0.0)
         return process[0] - nugget[1], process[1] - nugget[0]
 
-    def shape(self, position: Array) -> Shape:
-        if "sigma2" not in self.priors:
-            return Shape({}, 0.0, 0.0)
-        log_reach, reach_slope = confine(position[0], *self._reach_bounds, SOFTNESS)
-        # Where the range is long, only σ² φ is well determined.
-        log_ratio, ratio_slope = confine(position[1] + log_reach, *self._ratio_bounds, SOFTNESS)
-        log_range = log_reach + math.log(self.diameter)
-        logs = {"range": log_range, "phi": math.log(self.range_times_phi) - log_range}
-        log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items() if name in self.priors)
-        return Shape(logs, log_ratio, log_prior + reach_slope + ratio_slope)
-
-    def values(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, float], float]:
+    def values(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, Any], float]:
         """All parameters, and the log prior density of the shape and the z-score.
 
         With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a)
@@ -108,5 +158,6 @@ class Coordinates:
         log_nugget, slope = confine(centre + spread * score, low, high, spread / 2)
         logs = {name: log_nugget + offset for name, offset in offsets.items()}
         log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items())
-        values = {name: math.exp(log) for name, log in (logs | shape.log_values).items()}
+        values = {name: math.exp(log) for name, log in logs.items()}
+        values |= self.kernel.report(shape.kernel) if len(shape.kernel) else {}
         return values, shape.log_prior + log_prior + slope + math.log(spread)

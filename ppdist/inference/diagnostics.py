@@ -9,7 +9,6 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.errors import listing
-from ppdist.model.family import indexed
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
 
@@ -44,9 +43,15 @@ def summarise(parameters: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
 
-def captured_share(model: FrozenModel, sites: Array, phi: float) -> float:
+def unwrapped(angles: Array) -> Array:
+    """(chain, draw, ...) directions within 90° of their mean, so that 179° and 1° count as neighbours."""
+    mean = np.degrees(np.angle(np.exp(2j * np.radians(angles)).mean(axis=(0, 1)))) / 2 % 180
+    return (angles - mean + 90) % 180 + mean - 90
+
+
+def captured_share(model: FrozenModel, sites: Array, parameters: Array) -> float:
     """The share of the process's variance that the knots account for, averaged over the sites."""
-    basis = KnotBasis.at(model.kernel, model.knot_points, phi)
+    basis = KnotBasis.at(model.kernel, model.knot_points, parameters)
     missed = 0.0
     for start in range(0, sites.shape[1], _BLOCK):
         block = sites[:, start : start + _BLOCK]
@@ -95,7 +100,7 @@ def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
     if captured is not None and captured < _CAPTURED_LIMIT:
-        shortest = min(table.at[indexed("range", label), "q50"] for label in model.family.predictors)
+        shortest = min(table.at[name, "q50"] for name in model.entries("range"))
         found.append(
             f"The knots are too sparse for the fitted range of {shortest:.4g}: they carry only "
             f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots."

@@ -10,6 +10,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.inference.mixture import Mixture
 
+_BLOCKS_PER_TRY = 3  # with more blocks than this, a step tries more than one move
 _MOST_BLOCKS = 5  # that move at once; with more, too few candidates would be accepted
 
 
@@ -26,7 +27,8 @@ _Point = TypeVar("_Point", bound=Scored)
 
 @dataclass(frozen=True)
 class Proposal:
-    mixtures: list[Mixture]  # one for each block of the position, in order
+    mixtures: list[Mixture]  # one for each block, in order
+    stretch: Array | None = None  # from the blocks to the position, unless they are that already
     local_share: float = 0.05
 
     def propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
@@ -34,7 +36,8 @@ class Proposal:
         local, count = rng.random() < self.local_share, len(self.mixtures)
         most = min(count, _MOST_BLOCKS)
         moved = rng.permutation(count)[: rng.integers(most // 3, most) + 1]
-        blocks = np.split(position.copy(), np.cumsum([mixture.means.shape[1] for mixture in self.mixtures])[:-1])
+        unstretched = position.copy() if self.stretch is None else np.linalg.solve(self.stretch, position)
+        blocks = np.split(unstretched, np.cumsum([mixture.means.shape[1] for mixture in self.mixtures])[:-1])
         log_ratio = 0.0
         for i in moved:
             if local:
@@ -42,21 +45,31 @@ class Proposal:
             else:
                 old, blocks[i] = blocks[i], self.mixtures[i].draw(rng)
                 log_ratio += np.subtract(*self.mixtures[i].log_density(np.array([old, blocks[i]])))
-        return np.concatenate(blocks), log_ratio
+        return np.concatenate(blocks) if self.stretch is None else self.stretch @ np.concatenate(blocks), log_ratio
 
     def to_record(self) -> dict[str, Any]:
-        return vars(self) | {"mixtures": [mixture.to_record() for mixture in self.mixtures]}
+        stretch = None if self.stretch is None else self.stretch.tolist()
+        return vars(self) | {"stretch": stretch, "mixtures": [mixture.to_record() for mixture in self.mixtures]}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Proposal":
-        return cls([*map(Mixture.from_record, record["mixtures"])], record["local_share"])
+        stretch = None if record["stretch"] is None else np.array(record["stretch"])
+        return cls([*map(Mixture.from_record, record["mixtures"])], stretch, record["local_share"])
+
+
+def tries(blocks: int) -> int:
+    """The evaluations that one step takes."""
+    return math.ceil(blocks / _BLOCKS_PER_TRY)
 
 
 def step(
     density: Callable[[Array], _Point], proposal: Proposal, current: _Point, rng: np.random.Generator
 ) -> tuple[_Point, bool]:
     """The next point, and whether it is a new one."""
-    position, log_ratio = proposal.propose(current.position, rng)
-    candidate = density(position)
-    accepted = bool(-rng.exponential() < candidate.log_density - current.log_density + log_ratio)
-    return (candidate if accepted else current), accepted
+    moved = not proposal.mixtures  # where there is no position, nothing can be refused
+    for _ in range(tries(len(proposal.mixtures))):
+        position, log_ratio = proposal.propose(current.position, rng)
+        candidate = density(position)
+        if -rng.exponential() < candidate.log_density - current.log_density + log_ratio:
+            current, moved = candidate, True
+    return current, moved

@@ -71,16 +71,23 @@ class Target:
 
         try:
             shape = self.coordinates.shape(position)
-            reduction, factorisation = self.factorise(math.exp(shape.log_ratio), shape.phi)
+            reduction, factorisation = self.factorise(math.exp(shape.log_ratio), shape.kernel)
         except BEYOND_REACH:
             return nowhere, math.nan
         return at_score, factorisation.misfit
 
-    def factorise(self, ratio: float, phi: float) -> tuple[Reduction, Factorisation]:
+    def factorise(self, ratio: float, parameters: Array) -> tuple[Reduction, Factorisation]:
         model, plots = self.model, self.plots
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             reduction = reduce_plots(
-                model.process, model.kernel, model.knot_points, plots.sites, plots.columns, ratio, phi, self.sum_rows
+                model.process,
+                model.kernel,
+                model.knot_points,
+                plots.sites,
+                plots.columns,
+                ratio,
+                parameters,
+                self.sum_rows,
             )
         return reduction, Factorisation.of(reduction.gram, len(plots.rotation))
 
@@ -93,7 +100,7 @@ class Target:
         return prior_rows(self.plots, self.model.coefficient_priors)
 
     def draw(
-        self, values: dict[str, float], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
+        self, values: dict[str, Any], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """Without `rng`, the conditional mean."""
         size = len(conditional.leading) - 1

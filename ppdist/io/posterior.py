@@ -11,7 +11,6 @@ from ppdist.inference import diagnostics
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
-from ppdist.model.family import indexed
 
 
 class Posterior:
@@ -51,12 +50,13 @@ class Posterior:
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
         model, draws = self._stored.model, self._stored.groups["posterior"]
-        names = {name: [indexed(name, label) for label in model.family.predictors] for name in model.parameters}
+        names = {name: model.entries(name) for name in model.parameters}
         if model.coefficient_names:
             names["beta"] = model.coefficient_names
         parameters: dict[str, Any] = {}
         for variable, entries in names.items():
             values = draws[variable].to_numpy()
+            values = diagnostics.unwrapped(values) if variable == "angle" else values
             parameters |= zip(entries, values.reshape(*values.shape[:2], -1).transpose(2, 0, 1), strict=True)
         return diagnostics.summarise(parameters)
 

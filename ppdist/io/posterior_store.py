@@ -40,7 +40,10 @@ def _variables(model: FrozenModel, method: str) -> list[_Variable]:
         _Variable("latent", "knot_values", (*classes, ("knot", model.knots.shape[1]))),
     ]
     return [
-        *(_Variable("posterior", name, classes) for name in model.parameters),
+        *(
+            _Variable("posterior", name, tuple((dim, len(labels)) for dim, labels in dims.items()))
+            for name, dims in model.parameters.items()
+        ),
         *(variable for variable in sized if variable.axes[-1][1]),
         _Variable("sample_stats", "lp"),
         *([_Variable("sample_stats", "accepted", dtype="bool")] if method == "mcmc" else []),
@@ -134,6 +137,8 @@ class PosteriorWriter:
         labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
         if self.model.design.coefficients:
             labels["posterior/coefficient"] = self.model.design.coefficients
+        if self.model.kernel.regions:
+            labels["posterior/region"] = self.model.kernel.regions
         if self.model.family.has_classes:
             groups = ["posterior", "latent"] if self.model.process.spatial else ["posterior"]
             labels |= {f"{group}/class": self.model.family.predictors for group in groups}

@@ -164,7 +164,7 @@ def _match(covariate: str, sources: Sequence[_Source], purpose: str | None) -> B
     offered = [
         source.name or band.description or band.source_name or band.label for source in sources for band in source.bands
     ]
-    sought = f"{covariate!r}{purpose}" if purpose else f"the covariate {covariate!r}"
+    sought = f"{covariate!r} {purpose}" if purpose else f"the covariate {covariate!r}"
     raise InputError(
         f"No raster band matches {sought}. The bands are {listing(offered)}. "
         f"Name the right one, as in {covariate}=FILE."

@@ -1,12 +1,17 @@
 """MCMC as Dask tasks: those that tune the proposal, then the chains' segments. Every task leaves a checkpoint."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
 
 from ppdist.inference import adaptation, chain
 from ppdist.inference.adaptation import BATCH_SIZE, BATCHES, ROUNDS, Batch
 from ppdist.inference.chain import ChainState, CollapsedSampler, Sampler
-from ppdist.inference.latent.sampler import tuned
+from ppdist.inference.laplace.proposal import proposal_from
+from ppdist.inference.latent.sampler import LatentSampler
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.metropolis import Proposal
 from ppdist.inference.modes import STARTS, Mode
@@ -23,11 +28,17 @@ from ppdist.jobs.surveying import Surveyor
 def run_chains(executor: Executor, target: Target | LatentTarget, writer: PosteriorWriter, seed: int) -> dict[str, Any]:
     """Fill the store with draws. Returns what else is to be recorded."""
     sampler: Sampler
-    if isinstance(target, Target):
-        sampler, (modes, proposal, evaluations) = CollapsedSampler(target), _tune(executor, target, writer.store, seed)
-    else:
+    if isinstance(target, LatentTarget):
         target, surface, evaluations = Surveyor(executor, writer.store).latent(target)
-        modes, (sampler, proposal) = surface.modes, tuned(target, surface, seed)
+        sampler, modes, proposal = LatentSampler(target, surface), surface.modes, proposal_from(surface, seed)
+    elif len(target.coordinates.sizes) > 1:  # too many dimensions for importance sampling to learn
+        _, surface, evaluations = Surveyor(executor, writer.store).gaussian(target)
+        sampler, proposal = CollapsedSampler(target), proposal_from(surface, seed, leading_score=True)
+        modes = [
+            replace(m, position=np.append(0, m.position), covariance=block_diag(1, m.covariance)) for m in surface.modes
+        ]
+    else:
+        sampler, (modes, proposal, evaluations) = CollapsedSampler(target), _tune(executor, target, writer.store, seed)
     states = [
         writer.last_state(number) or chain.init(modes[number % len(modes)], proposal, seed, number)
         for number in range(writer.chains)

@@ -11,7 +11,7 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference import adaptation
+from ppdist.inference import adaptation, metropolis
 from ppdist.inference.chain import CollapsedSampler
 from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.laplace.gaussian import GaussianMarginal
@@ -88,7 +88,8 @@ def _fit(plan: JobPlan, target: Target | LatentTarget, blocks: int, seconds: flo
     left, most_cores = POINTS_PER_BLOCK * blocks + 3 * ANCHORS, _WAVE * blocks
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if gaussian else LatentSampler.burn_in
-        left, most_cores = (_TUNING_EVALUATIONS if gaussian else left) + fit.chains * (burn_in + fit.draws), fit.chains
+        steps = fit.chains * (burn_in + fit.draws) * metropolis.tries(blocks + gaussian)
+        left, most_cores = (_TUNING_EVALUATIONS if gaussian and blocks == 1 else left) + steps, fit.chains
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
         drawn = [min(last_checkpoint(fit.store, number), fit.draws) for number in range(fit.chains)]
         left = min(left, fit.chains * fit.draws - sum(drawn)) if any(drawn) else left

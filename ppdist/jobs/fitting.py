@@ -32,6 +32,7 @@ from ppdist.jobs.shards import placed
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.plots import CountPlots, Plots
 from ppdist.model.spec import Model
+from ppdist.prediction.draws import Draws
 
 METHODS = {"mcmc": run_chains, "laplace": run_laplace}
 
@@ -152,7 +153,9 @@ def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -
         return
     with placed(client, target_of(begun.model, plots)) as (executor, target):
         results, captured = METHODS[plan.method](executor, target, begun, plan.seed), None
-    if begun.model.process.chooses_knots:  # for the predictor of the shortest range
-        phi = float(np.median(store.read("posterior/phi"), axis=(0, 1)).max())
-        captured = captured_share(begun.model, plots.sites, phi)
+    if begun.model.process.chooses_knots:
+        draws = Draws.of(
+            begun.model, {name: np.concatenate(store.read(f"posterior/{name}")) for name in begun.model.parameters}
+        )
+        captured = min(captured_share(begun.model, plots.sites, np.median(each.kernel, 0)) for each in draws.predictors)
     begun.finish(results | {"captured_share": captured})

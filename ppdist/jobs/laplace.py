@@ -102,6 +102,7 @@ def _measure_error(
         with meter("Checking", count) as advance:
             checks = [Check.from_record(record) for record in checkpointed(executor, store, work, advance)]
     reports = list(map(marginal.report, positions, centres))
-    logs = np.log([np.hstack([report.get(name, []) for name in ("sigma2", "phi", "dispersion")]) for report in reports])
+    names = ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
+    logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
     scores, knots = np.linalg.solve(axes, offsets.T).T, np.size(reports[0]["knot_values"])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -16,14 +16,14 @@ from ppdist.model.subject import Subject
 
 def covariate_stack(subject: Subject, rasters: Any) -> RasterStack:
     model = subject.model
-    for name, levels in model.design.levels.items():
+    for name, levels in subject.label_columns.items():
         if all(level_number(level) is None for level in levels):
             raise InputError(
                 f"The category {name!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
-                f"numbers. Give the plots the raster's codes, and fit again with C({name})."
+                f"numbers. Give the plots the raster's codes, and fit again"
+                + (f" with C({name})." if name in model.design.levels else ".")
             )
-    sizes = [name for name in subject.columns if name not in model.design.formula.covariates]
-    purposes = dict.fromkeys(sizes, f", which the {subject.quantity} needs{subject.alternative}")
+    purposes = {name: subject.purpose(name) for name in subject.columns if name not in model.design.formula.covariates}
     stack = open_stack(rasters, subject.columns, optional=model.coords, purposes=purposes)
     label = next(iter(stack.bands.values())).label
     if stack.grid.crs is None and model.space.crs is not None:

@@ -91,9 +91,9 @@ def _usable_sites(subject: Subject, table: Table) -> tuple[Array, Array, Terms]:
     xy = convert(given, table.crs, model.space.crs)
     data = model.coordinate_columns(xy)
     covariates = [name for name in subject.columns if name not in data]
-    table.require([name for name in covariates if name in model.design.formula.covariates], "for the formula")
-    table.require(covariates, f"for the {subject.quantity}{subject.alternative}")
-    data |= {name: table.covariate(name, as_category=name in model.design.levels) for name in covariates}
+    for name in covariates:
+        table.require([name], subject.purpose(name))
+    data |= {name: table.covariate(name, as_category=name in subject.label_columns) for name in covariates}
     complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
     if not complete.all():
         warn(f"{table.where(~complete)}: {(~complete).sum():,} sites have missing values, and are not predicted.")

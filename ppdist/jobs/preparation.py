@@ -13,6 +13,7 @@ from ppdist.io.fingerprint import digest
 from ppdist.io.tables import Table, read_table
 from ppdist.jobs import observations
 from ppdist.model import knots as knot_design
+from ppdist.model import regions
 from ppdist.model.design import Design
 from ppdist.model.expression import Category, Column
 from ppdist.model.family import Family
@@ -38,15 +39,21 @@ class Prepared:
 
 
 def prepare(model: Model, table: Table) -> Prepared:
-    (formula, family), space, coords = parts_of(model), Space(table.crs), table.coords
+    (formula, family, kernel), space, coords = parts_of(model), Space(table.crs), table.coords
     columns = _read_columns(formula, family, table)
+    in_regions = f"{kernel.region_column} (the regions)"  # the column may be a numeric covariate as well
+    if kernel.region_column:
+        table.require([kernel.region_column], "for the regions")
+        columns[in_regions] = table.labels(kernel.region_column)
     table, data = _drop_incomplete(table, columns)
     table, data = observations.drop_untried(family, formula.outcome, table, data)
     rows = len(table.frame)
     xy = np.array([data[name] for name in coords])
     space.check(xy, table.label)
     space.warn_if_degrees(xy, table.label)
-    sites = space.embed(xy)
+    places = sites = space.embed(xy)
+    if kernel.region_column:
+        kernel, sites = regions.with_regions(kernel, data[in_regions], places)
     family, observed, trials = observations.read(formula, family, table, data)
     design = Design.learn(formula, data, rows)
     matrix, offset = _design_matrix(design, table, data), _offset(design, table, data)
@@ -55,12 +62,14 @@ def prepare(model: Model, table: Table) -> Prepared:
         plots = Plots.of(sites, matrix, observed - offset, design.coefficients)
     else:
         plots = CountPlots.of(sites, matrix, offset, likelihood_of(family, observed, trials), design.coefficients)
-    extent, distinct = Extent.of(sites), knot_design.distinct(sites)
+    extent, distinct = Extent.of(places), knot_design.distinct(places)
     ranges = _default_ranges(distinct, extent) if PROCESSES[model.process].spatial else None
     variances = default_variances(family, plots.residual_variance if isinstance(plots, Plots) else None)
-    priors = complete_priors(model.priors, family, design.coefficients, variances, ranges)
+    priors = complete_priors(model.priors, family, kernel, design.coefficients, variances, ranges)
     knots, knots_given = _knots(model, space, coords, xy, distinct, extent)
-    frozen = FrozenModel(design, model.process, model.kernel, family, priors, space, coords, knots, extent)
+    inside, chosen = regions.knot_regions(kernel, sites, space.embed(knots)), kernel.to_record()
+    kernel = regions.with_plane(kernel, space, extent)
+    frozen = FrozenModel(design, model.process, kernel, family, priors, space, coords, knots, extent, inside)
     if isinstance(plots, CountPlots):
         _refuse_too_large(frozen, rows)
         flat = np.reshape([prior is None for prior in frozen.coefficient_priors], plots.least_squares.shape)
@@ -69,7 +78,7 @@ def prepare(model: Model, table: Table) -> Prepared:
         "plots": digest(*data.values()),
         "formula": digest(formula.outcome, formula.transform, formula.terms, list(formula.offsets)),
         "process": model.process,
-        "kernel": model.kernel,
+        "kernel": digest(chosen),
         "family": digest(family.to_record()),
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
         "knots": digest(knots_given),

@@ -44,8 +44,8 @@ def _keep_shard(sites: Array, columns: Array) -> Shard:
     return sites, columns
 
 
-def _shard_gram(kernel: Kernel, knots: Array, phi: float, ratio: float, residual: float, shard: Shard) -> Gram:
-    return low_rank_gram(KnotBasis.at(kernel, knots, phi), ratio, residual, *shard)
+def _shard_gram(kernel: Kernel, knots: Array, parameters: Array, ratio: float, residual: float, shard: Shard) -> Gram:
+    return low_rank_gram(KnotBasis.at(kernel, knots, parameters), ratio, residual, *shard)
 
 
 class _Shards:
@@ -59,7 +59,7 @@ class _Shards:
         self._held = [cluster.submit(task) for task in self._tasks]
 
     def __call__(self, basis: KnotBasis, ratio: float, residual: float) -> Gram:
-        task = partial(_shard_gram, basis.kernel, basis.knots, basis.phi, ratio, residual)
+        task = partial(_shard_gram, basis.kernel, basis.knots, basis.parameters, ratio, residual)
         tasks = [partial(_sum_rows, number, task) for number in range(len(self._held))]
         grams = dict(runner.run(self, tasks))
         return functools.reduce(operator.add, (grams[number] for number in sorted(grams)))

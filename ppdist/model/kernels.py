@@ -1,48 +1,165 @@
-"""Correlation functions of the latent process."""
+"""Correlation functions of the latent process.
+
+A kernel's *parameters* are one vector, on which its correlations depend smoothly: log φ for each region; then, if it
+is anisotropic, a pair (a, b) for each region; then log ν, if that is estimated. The lengths over which a region's
+correlation decays are those of the ellipse Σ = exp([[a, b], [b, -a]]) / φ², so its axes have the ratio exp |(a, b)|.
+
+With regions, points have one more row after their coordinates: the number of their region.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+import numbers
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
-from ppdist.core import blas, correlation
+from ppdist.core import blas, correlation, matern
 from ppdist.core.jit import Array
+from ppdist.errors import InputError, require_choice
 
 # Added to the diagonal of the knots' correlation matrix, so that knots a hair apart still factorise.
 JITTER = 1e-10
+REGION_LIMIT = 12
+_NO_TABLE = np.empty((0, 0))
 
-
-class Kernel(Protocol):
-    @property
-    def range_times_phi(self) -> float:
-        """φ times the effective range, the distance at which the correlation is 0.05."""
-
-    def fill(self, knots: Array, sites: Array, phi: float, out: Array) -> None:
-        """Write the (knots, sites) correlations between two (axes, n) point sets."""
+# Each profile, and where it is 0.05. Matérn's depends on ν.
+PROFILES = {
+    "exponential": (correlation.EXPONENTIAL, -math.log(0.05)),
+    "matern": (correlation.MATERN, math.nan),
+    "spherical": (correlation.SPHERICAL, 2 * math.sin(math.asin(0.95) / 3)),
+    "gaussian": (correlation.GAUSSIAN, math.sqrt(-math.log(0.05))),
+}
 
 
 @dataclass(frozen=True)
-class Exponential:
-    range_times_phi: float = -math.log(0.05)
+class Kernel:
+    name: str = "exponential"
+    smoothness: float | None = None  # a Matérn kernel without one estimates it
+    anisotropic: bool = False
+    region_column: str | None = None
+    regions: tuple[str, ...] = ()  # once the plots are known
+    plane: tuple[tuple[float, ...], ...] = ((1.0, 0.0), (0.0, 1.0))  # east and north, in the embedding space
 
-    def fill(self, knots: Array, sites: Array, phi: float, out: Array) -> None:
-        correlation.exponential(knots, np.ascontiguousarray(sites), float(phi), out)
+    @classmethod
+    def chosen(cls, name: str, smoothness: Any, anisotropic: Any, regions: Any) -> "Kernel":
+        """From a user's arguments, which it checks."""
+        require_choice("kernel", name := name.lower().replace("é", "e") if isinstance(name, str) else name, PROFILES)
+        if smoothness is not None and name != "matern":
+            raise InputError(f"The kernel {name!r} takes no smoothness. That goes with 'matern'.")
+        if smoothness is not None and not (
+            isinstance(smoothness, numbers.Real) and 0.05 <= float(smoothness) <= matern.SMOOTHEST
+        ):
+            raise InputError(f"smoothness must be a number from 0.05 to {matern.SMOOTHEST:g}, not {smoothness!r}.")
+        if not isinstance(anisotropic, bool | np.bool_):
+            raise InputError(f"anisotropic must be True or False, not {anisotropic!r}.")
+        if not isinstance(regions, str | None):
+            raise InputError(f"regions must be the name of a column, not {regions!r}.")
+        if regions is not None and name == "spherical":
+            raise InputError("The spherical kernel is not a valid correlation across regions. Choose another kernel.")
+        return cls(
+            name, None if smoothness is None else float(smoothness), bool(anisotropic) or regions is not None, regions
+        )
+
+    @property
+    def estimates_smoothness(self) -> bool:
+        return self.name == "matern" and self.smoothness is None
+
+    @property
+    def region_labels(self) -> tuple[str | None, ...]:
+        """A lone region has none."""
+        return self.regions or (None,)
+
+    @property
+    def variables(self) -> dict[str, bool]:
+        """What is reported, and whether it has a value for each region."""
+        stretch = {"axis_ratio": True, "angle": True} if self.anisotropic else {}
+        return {"phi": True, "range": True, **stretch, **({"nu": False} if self.estimates_smoothness else {})}
+
+    def range_times_phi(self, nu: float | None = None) -> float:
+        """φ times the effective range, the distance at which the correlation is 0.05."""
+        return matern.reach(self.smoothness or nu) if self.name == "matern" else PROFILES[self.name][1]
+
+    def report(self, parameters: Array) -> dict[str, Any]:
+        """`variables`, for one draw. `angle` is the long axis's, in degrees clockwise from north."""
+        phi, (a, b), nu = self._unpack(parameters)
+        values = {"phi": phi, "range": self.range_times_phi(nu) / phi, "nu": nu}
+        values |= {"axis_ratio": np.exp(np.hypot(a, b)), "angle": (90 - np.degrees(np.arctan2(b, a)) / 2) % 180}
+        return {
+            name: values[name][0] if each and not self.regions else values[name]
+            for name, each in self.variables.items()
+        }
+
+    def parameters_of(self, reported: Mapping[str, Array]) -> Array:
+        """(draws, parameters), from `variables` with the draws along their first axis."""
+        flat = {name: reported[name].reshape(len(reported[name]), -1) for name in self.variables}
+        parts = [np.log(flat["phi"])]
+        if self.anisotropic:
+            stretch = np.log(flat["axis_ratio"]) * np.exp(2j * np.radians(90 - flat["angle"]))
+            parts.append(np.stack([stretch.real, stretch.imag], axis=2).reshape(len(stretch), -1))
+        return np.hstack([*parts, np.log(flat["nu"])] if self.estimates_smoothness else parts)
+
+    def fill(self, knots: Array, sites: Array, parameters: Array, out: Array) -> None:
+        """Write the (knots, sites) correlations between two point sets."""
+        (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0]
+        table = matern.table(nu) if self.name == "matern" else _NO_TABLE
+        if not self.anisotropic:
+            correlation.isotropic(profile, table, knots, np.ascontiguousarray(sites), float(phi[0]), out)
+            return
+        (knots, knot_regions), (sites, site_regions) = self._in_plane(knots), self._in_plane(sites)
+        forms = _forms(phi, stretch).take(site_regions, axis=2)
+        correlation.stretched(profile, table, knots, sites, knot_regions, forms, out)
+
+    def _unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
+        count = len(self.region_labels)
+        stretch = parameters[count : 3 * count].reshape(count, 2).T if self.anisotropic else np.zeros((2, 1))
+        return (
+            np.exp(parameters[:count]),
+            stretch,
+            math.exp(parameters[-1]) if self.estimates_smoothness else self.smoothness,
+        )
+
+    def _in_plane(self, points: Array) -> tuple[Array, Array]:
+        regions = points[-1].astype(int) if self.regions else np.zeros(points.shape[1], dtype=int)
+        # Term by term, so that a site on a knot rounds as the knot does.
+        return np.array(
+            [sum(part * row for part, row in zip(axis, points, strict=False)) for axis in self.plane]
+        ), regions
+
+    def to_record(self) -> dict[str, Any]:
+        return asdict(self) | {"regions": list(self.regions), "plane": [list(axis) for axis in self.plane]}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Kernel":
+        require_choice("kernel", record["name"], PROFILES)
+        return cls(**{**record, "regions": tuple(record["regions"]), "plane": tuple(map(tuple, record["plane"]))})
 
 
-KERNELS: dict[str, Kernel] = {"exponential": Exponential()}
+def _forms(phi: Array, stretch: Array) -> Array:
+    """(regions, 4, regions), for `correlation.stretched`.
+
+    Between two regions, M is the inverse of their ellipses' mean, and c = |Σ₁|^¼ |Σ₂|^¼ |M|^½ (Paciorek and Schervish).
+    """
+    size = np.maximum(np.hypot(*stretch), 1e-300)
+    a, b = stretch * np.sinh(size) / size
+    entries = np.array([np.cosh(size) + a, b, np.cosh(size) - a]) / phi**2
+    xx, xy, yy = (entries[:, :, None] + entries[:, None]) / 2
+    determinant = xx * yy - xy**2
+    np.fill_diagonal(determinant, phi**-4)  # exactly, so that a site's own variance is 1
+    return np.stack([yy, -2 * xy, xx, np.sqrt(determinant) / np.outer(phi, phi)], axis=1) / determinant[:, None]
 
 
-def correlation_matrix(kernel: Kernel, points: Array, phi: float) -> Array:
+def correlation_matrix(kernel: Kernel, points: Array, parameters: Array) -> Array:
     matrix = np.empty((points.shape[1], points.shape[1]))
-    kernel.fill(points, points, phi, matrix)
+    kernel.fill(points, points, parameters, matrix)
     matrix[np.diag_indices_from(matrix)] += JITTER
     return matrix
 
 
 @dataclass(frozen=True)
 class KnotBasis:
-    """The whitened basis b(s) = L⁻¹ r(s) at one φ.
+    """The whitened basis b(s) = L⁻¹ r(s) at one value of the kernel's parameters.
 
     r(s) holds the correlations of s with the knots, and L L' is the knots' own correlation matrix. With knot values
     w = σ L z, the projection is σ b(s)' z and leaves the variance σ² (1 - |b(s)|²).
@@ -50,16 +167,16 @@ class KnotBasis:
 
     kernel: Kernel
     knots: Array  # (axes, m)
-    phi: float
+    parameters: Array
     factor: Array  # L
     inverse: Array  # L⁻¹: a triangular product runs twice as fast as a triangular solve
 
     @classmethod
-    def at(cls, kernel: Kernel, knots: Array, phi: float) -> "KnotBasis":
-        factor = blas.cholesky(correlation_matrix(kernel, knots, phi))
-        return cls(kernel, knots, phi, factor, blas.invert_lower(factor))
+    def at(cls, kernel: Kernel, knots: Array, parameters: Array) -> "KnotBasis":
+        factor = blas.cholesky(correlation_matrix(kernel, knots, parameters))
+        return cls(kernel, knots, parameters, factor, blas.invert_lower(factor))
 
     def fill(self, sites: Array, out: Array) -> Array:
         """Write b for (axes, n) sites into `out`, of shape (m, n) and the precision of `inverse`."""
-        self.kernel.fill(self.knots, sites, self.phi, out)
+        self.kernel.fill(self.knots, sites, self.parameters, out)
         return blas.multiply_lower(self.inverse, out)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from ppdist.core.matern import SMOOTHEST
 from ppdist.errors import InputError, listing, suggestion
 from ppdist.model.family import Family, indexed
+from ppdist.model.kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,12 @@ class Normal:
 
 
 _SCALAR_FAMILIES = {"IG": _inverse_gamma, "Gamma": _gamma, "U": _uniform, "LogU": _log_uniform}
-PROCESS_PARAMETERS = ("sigma2", "phi", "range")
+PROCESS_PARAMETERS = ("sigma2", "phi", "range", "nu", "anisotropy")
+NORMAL_PARAMETERS = ("beta", "anisotropy")
 # Half-normal priors on σ, by link. The data of a binary response may not bound σ at all, and with a flat prior on p
 # coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
 _LINKED_VARIANCES = {"logit": "Gamma(0.5,0.05)", "probit": "Gamma(0.5,0.15)", "log": "Gamma(0.5,0.1)"}
-_DISPERSION = "Gamma(0.5,0.5)"
+_DISPERSION, _SMOOTHNESS, _ANISOTROPY = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)"
 _Prior = TypeVar("_Prior")
 
 
@@ -99,22 +102,33 @@ def coefficient_prior(name: str, text: str) -> Normal | None:
     return _parse(name, text, {"N": Normal}, "N(mean,variance) or flat")
 
 
+def anisotropy_prior(name: str, text: str) -> Normal:
+    """Of each of the two numbers that stretch the kernel. It favours no direction only if its mean is zero."""
+    prior = _parse(name, text, {"N": Normal}, "N(0,variance)")
+    if prior.mean:
+        raise InputError(f"The prior {name}={text} is not valid: its mean must be 0.")
+    return prior
+
+
 def stem(name: str) -> str:
     """`sigma2` for `sigma2[oak]`."""
     return name.partition("[")[0] if name.endswith("]") else name
 
 
-def check_priors(priors: Mapping[str, str], family: Family) -> None:
-    known = [*PROCESS_PARAMETERS, *family.parameters, "beta"]
+def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel) -> None:
+    lacks = {"nu": not kernel.estimates_smoothness, "anisotropy": not kernel.anisotropic}
+    known = [*(name for name in PROCESS_PARAMETERS if not lacks.get(name)), *family.parameters, "beta"]
     for name, text in priors.items():
         if not isinstance(name, str) or stem(name) not in known:
             raise InputError(
-                f"There is no parameter {name!r} in a {family.name} model. Priors go on {listing(known)}."
+                f"There is no parameter {name!r} in this {family.name} model. Priors go on {listing(known)}."
                 + suggestion(str(name), known)
             )
         if not isinstance(text, str):
             raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
-        (coefficient_prior if stem(name) == "beta" else scalar_prior)(name, text)
+        {"beta": coefficient_prior, "anisotropy": anisotropy_prior}.get(stem(name), scalar_prior)(name, text)
+        if stem(name) == "nu" and scalar_prior(name, text).bounds[0] >= SMOOTHEST:
+            raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
         if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
             raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
 
@@ -132,6 +146,7 @@ def default_variances(family: Family, residual_variance: float | None) -> dict[s
 def complete_priors(
     given: Mapping[str, str],
     family: Family,
+    kernel: Kernel,
     coefficients: Sequence[str],
     variances: Mapping[str, str],
     ranges: tuple[float, float] | None,
@@ -146,9 +161,15 @@ def complete_priors(
 
     for label in family.predictors if ranges else ():
         priors[indexed("sigma2", label)] = choose([indexed("sigma2", label), "sigma2"], variances["sigma2"])[1]
-        names = [indexed(form, scope) for scope in (label, None) for form in ("range", "phi")]
-        name, text = choose(names, "LogU({:.12g},{:.12g})".format(*ranges or ()))
-        priors[indexed(stem(name), label)] = text
+        for region in kernel.region_labels:
+            scopes = [scope for scope in ((label, region), (label,), (region,)) if any(scope)] + [()]
+            names = [indexed(form, *scope) for scope in scopes for form in ("range", "phi")]
+            name, text = choose(names, "LogU({:.12g},{:.12g})".format(*ranges or ()))
+            priors[indexed(stem(name), label, region)] = text
+        if kernel.estimates_smoothness:
+            priors[indexed("nu", label)] = choose([indexed("nu", label), "nu"], _SMOOTHNESS)[1]
+        if kernel.anisotropic:
+            priors[indexed("anisotropy", label)] = choose([indexed("anisotropy", label), "anisotropy"], _ANISOTROPY)[1]
     priors |= {name: choose([name], variances[name])[1] for name in family.parameters}
     for label in family.predictors:
         for coefficient in coefficients:

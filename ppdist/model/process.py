@@ -1,7 +1,7 @@
 """Treatments of the spatial process. Each turns its covariance into the solver's Gram matrix.
 
 `columns` is the transpose of [X y], of shape (p + 1, n). Covariances are in units of the nugget τ², which is the
-solver's overall scale, so they depend only on φ and the ratio σ² / τ².
+solver's overall scale, so they depend only on the kernel and the ratio σ² / τ².
 """
 
 import functools
@@ -55,14 +55,14 @@ def reduce_plots(
     sites: Array,
     columns: Array,
     ratio: float,
-    phi: float,
+    parameters: Array,
     sum_rows: RowSum | None = None,
 ) -> Reduction:
     if not process.spatial:
         return Reduction(Gram.of_whitened(columns, 0.0), lambda *_: np.empty(0))
     if not process.chooses_knots:
-        return _dense(ratio * correlation_matrix(kernel, knots, phi), sites, columns)
-    basis = KnotBasis.at(kernel, knots, phi)
+        return _dense(ratio * correlation_matrix(kernel, knots, parameters), sites, columns)
+    basis = KnotBasis.at(kernel, knots, parameters)
     sum_rows = sum_rows or functools.partial(low_rank_gram, sites=sites, columns=columns)
     gram = sum_rows(basis, ratio, ratio if process.keeps_residual else 0.0)
     return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))

@@ -7,7 +7,7 @@ from typing import Any
 from ppdist.errors import InputError, require_choice, warn, whole_number
 from ppdist.model.family import Family
 from ppdist.model.formula import Formula, parse_formula
-from ppdist.model.kernels import KERNELS
+from ppdist.model.kernels import Kernel
 from ppdist.model.knots import KNOT_LIMIT
 from ppdist.model.priors import PROCESS_PARAMETERS, check_priors, stem
 from ppdist.model.process import PROCESSES
@@ -26,7 +26,13 @@ class Model:
     process
         ``"modified"``, ``"plain"``, ``"full"`` (no knots; for few plots) or ``"none"`` (not spatial).
     kernel
-        The correlation function: ``"exponential"``.
+        The correlation function: ``"exponential"``, ``"matern"``, ``"spherical"`` or ``"gaussian"``.
+    smoothness
+        Fixes the Matérn kernel's ν, which is otherwise estimated.
+    anisotropic
+        Lets the range depend on the direction.
+    regions
+        A column of labels. Each region gets its own range and anisotropy.
     family
         The distribution of the response: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``
         or ``"multinomial"``.
@@ -49,6 +55,9 @@ class Model:
         knots: Any = None,
         process: str = "modified",
         kernel: str = "exponential",
+        smoothness: float | None = None,
+        anisotropic: bool = False,
+        regions: str | None = None,
         family: str = "gaussian",
         link: str | None = None,
         trials: str | int | None = None,
@@ -60,7 +69,6 @@ class Model:
         if len(formulas) != 1:
             raise InputError(f"A model takes one formula, but {len(formulas)} were given.")
         require_choice("process", process, PROCESSES)
-        require_choice("kernel", kernel, KERNELS)
         if isinstance(knots, numbers.Number) and whole_number("knots", knots, 1) > KNOT_LIMIT:
             raise InputError(f"{knots} knots are more than the limit of {KNOT_LIMIT:,}.")
         if not isinstance(priors, Mapping | None):
@@ -69,13 +77,16 @@ class Model:
         self.knots = knots
         self.process = process
         self.kernel = kernel
+        self.smoothness = smoothness
+        self.anisotropic = anisotropic
+        self.regions = regions
         self.family = family
         self.link = link
         self.trials = trials
         self.exposure = exposure
         self.baseline = baseline
         self.priors = dict(priors or {})
-        check_priors(self.priors, parts_of(self)[1])
+        check_priors(self.priors, *parts_of(self)[1:])
         if knots is not None and not PROCESSES[process].chooses_knots:
             warn(f"The process {process!r} takes no knots, so those given are not used.")
         if not PROCESSES[process].spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
@@ -87,8 +98,8 @@ class Model:
         return f"Model({self.formula!r}, {', '.join(shown)})"
 
 
-def parts_of(model: Model) -> tuple[Formula, Family]:
-    """The formula, exposure included, and the family, checked against each other."""
+def parts_of(model: Model) -> tuple[Formula, Family, Kernel]:
+    """The formula, exposure included, the family and the kernel, checked against each other."""
     family = Family.chosen(
         model.family, model.link, trials=model.trials, exposure=model.exposure, baseline=model.baseline
     )
@@ -110,4 +121,9 @@ def parts_of(model: Model) -> tuple[Formula, Family]:
         raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
     if not (formula.terms or family.gaussian or PROCESSES[model.process].spatial):
         raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
-    return formula, family
+    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions)
+    if kernel.anisotropic and not PROCESSES[model.process].spatial:
+        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions.")
+    if model.regions in (formula.outcome, *formula.offset_columns, *family.trial_columns):
+        raise InputError(f"{model.regions!r} cannot name the regions, because it has another use in the model.")
+    return formula, family, kernel

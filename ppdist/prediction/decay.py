@@ -1,7 +1,7 @@
-"""The first shortcut: interpolation over the decay φ, which turns all draws into one matrix product.
+"""The first shortcut: interpolation over the kernel's parameters, which turns all draws into one matrix product.
 
-The kriging weights R⁻¹ r(s) and the unexplained share change slowly with log φ. They are computed at a few
-Chebyshev nodes, and each draw takes its own combination of those.
+The kriging weights R⁻¹ r(s) and the unexplained share change slowly with them. They are computed at a few nodes, and
+each draw takes its own combination of those.
 """
 
 from dataclasses import dataclass, replace
@@ -9,41 +9,43 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core import chebyshev
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
 from ppdist.model.knots import nearest_other
+from ppdist.prediction import nodes
 from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
 from ppdist.prediction.draws import PredictorDraws
 
-_NODE_COUNTS = (3, 4, 5, 7, 10)
 # Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
 # which float32 never gets right.
-_PRECISIONS = [(np.float32, np.float32), (np.float64, np.float32), (np.float64, np.float64)]
+_ROUNDINGS = [(np.float32, np.float32), (np.float64, np.float32)]
 _CHECKED_DRAWS = 24
 _PROBED_KNOTS = 200
 
 
 @dataclass(frozen=True)
 class _Panel:
-    """The draws of one interval of φ."""
+    """The draws that share one set of nodes."""
 
     bases: list[KnotBasis]  # at the nodes
     mean_weights: Array  # (nodes × m, draws)
     variance_weights: Array  # (nodes + 1, draws); the last row is τ²
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: PredictorDraws, log_nodes: Array, whitening: Any, dtype: Any) -> "_Panel":
-        weights = chebyshev.lagrange_weights(log_nodes, np.log(draws.phi)).T
-        bases = [KnotBasis.at(model.kernel, model.knot_points, phi) for phi in np.exp(log_nodes)]
+    def of(cls, model: FrozenModel, draws: PredictorDraws, at: Array, weights: Array) -> "_Panel":
+        bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in at]
         mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
-        return cls(
-            [replace(basis, inverse=basis.inverse.astype(whitening)) for basis in bases],
-            np.vstack(mean_weights).astype(dtype),
-            np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2]).astype(dtype),
-        )
+        variance_weights = np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2])
+        return cls([replace(basis, factor=np.empty(0)) for basis in bases], np.vstack(mean_weights), variance_weights)
+
+    def in_precision(self, whitening: Any, product: Any) -> "_Panel":
+        bases = [replace(basis, inverse=basis.inverse.astype(whitening, copy=False)) for basis in self.bases]
+        return _Panel(bases, self.mean_weights.astype(product, copy=False), self.variance_weights.astype(product))
+
+    def of_draws(self, indices: Array) -> "_Panel":
+        return _Panel(self.bases, self.mean_weights[:, indices], self.variance_weights[:, indices])
 
     def __call__(self, sites: Array) -> Array:
         count, dtype = sites.shape[1], self.mean_weights.dtype
@@ -79,8 +81,8 @@ class _PanelField:
 def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: float) -> Field:
     """A field that is within `tolerance` of the direct one at a set of probing sites.
 
-    An interval of φ gets more nodes, then float64, and is then halved, until it passes. At worst every φ is a
-    node, which is the direct formula.
+    A set of draws gets more nodes, and is then halved, until it passes. It is rounded to float32 if it passes so too.
+    At worst every draw is a node, which is the direct formula.
     """
     probes, units = _probes(model), None
     if not model.family.gaussian:  # the unit then depends on the spread over all intervals
@@ -91,22 +93,24 @@ def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: floa
 
     def cover(members: Array) -> list[tuple[Array, _Panel]]:
         chosen = draws.take(members)
-        log_phi = np.log(chosen.phi)
-        values = np.unique(log_phi)
-        # The error swings between the nodes, so the checked draws are spread over the interval, ends included.
-        marks = np.linspace(values[0], values[-1], _CHECKED_DRAWS)
-        checked = np.unique(np.abs(log_phi[:, None] - marks).argmin(axis=0))
+        checked = nodes.hardest(chosen.kernel, _CHECKED_DRAWS * min(chosen.kernel.shape[1], 2))
         reference = DirectField(model, chosen.take(checked))(probes)
         unit = Yardstick.of(model, chosen.take(checked))(reference) if units is None else units
-        for precisions in _PRECISIONS[0 if model.family.gaussian or not model.process.keeps_residual else 1 :]:
-            for count in _NODE_COUNTS:
-                every = len(values) <= count
-                nodes = values if every else chebyshev.nodes(values[0], values[-1], count)
-                panel = _Panel.of(model, chosen, nodes, *precisions)
-                exact = every and precisions == _PRECISIONS[-1]
-                if exact or discrepancy(panel(probes)[..., checked], reference, unit) <= tolerance:
-                    return [(members, panel)]
-        lower = log_phi <= (values[0] + values[-1]) / 2
+        distinct = len(np.unique(chosen.kernel, axis=0))
+
+        def error(panel: _Panel) -> float:
+            return discrepancy(panel.of_draws(checked)(probes), reference, unit) / tolerance
+
+        for at, weights in nodes.candidates(chosen.kernel):
+            panel = _Panel.of(model, chosen, at, weights)
+            if (used := 0.0 if len(at) == distinct else error(panel)) <= 1:
+                for precision in _ROUNDINGS:
+                    if error(rounded := panel.in_precision(*precision)) <= 1:
+                        return [(members, rounded)]
+            if used <= 0.5:  # so it is the rounding that fails, and more nodes would not help
+                return [(members, panel)]
+        widest = chosen.kernel[:, np.ptp(chosen.kernel, axis=0).argmax()]
+        lower = widest <= (widest.min() + widest.max()) / 2
         return cover(members[lower]) + cover(members[~lower])
 
     return _PanelField(cover(np.arange(len(draws))))
@@ -115,7 +119,7 @@ def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: floa
 def _probes(model: FrozenModel) -> Array:
     """Sites on the knots, between them, among the plots, and out to where no correlation is left."""
     rng = np.random.default_rng(0)
-    knots, extent = model.knot_points, model.extent
+    knots, extent = model.space.embed(model.knots), model.extent
     picked = rng.permutation(knots.shape[1])[:_PROBED_KNOTS]
     spacing = np.minimum(nearest_other(knots)[0][picked], extent.radius)
 
@@ -131,4 +135,9 @@ def _probes(model: FrozenModel) -> Array:
             around(knots[:, rng.choice(picked, 200)], extent.radius * np.geomspace(1e-3, 1e3, 200)),
         ]
     )
-    return np.hstack([knots[:, picked[:20]], model.space.embed(model.space.coordinates(points))])
+    points = np.hstack([knots[:, picked[:20]], model.space.embed(model.space.coordinates(points))])
+    if not model.kernel.regions:
+        return points
+    regions: Array = rng.integers(len(model.kernel.regions), size=points.shape[1])
+    regions[: len(picked[:20])] = np.take(model.knot_regions, picked[:20])
+    return np.vstack([points, regions])

@@ -51,7 +51,7 @@ class DirectField:
         mean, variance = out = np.zeros((2, len(draws), count))
         variance += draws.tau2[:, None]
         for d in range(len(draws) if model.process.spatial else 0):
-            basis = KnotBasis.at(model.kernel, model.knot_points, draws.phi[d])
+            basis = KnotBasis.at(model.kernel, model.knot_points, draws.kernel[d])
             whitened = basis.inverse @ draws.knot_values[d]
             for start in range(0, count, _ROWS):
                 part = slice(start, min(start + _ROWS, count))

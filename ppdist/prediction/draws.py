@@ -17,7 +17,7 @@ class PredictorDraws:
     knot_values: Array  # (draws, m)
     sigma2: Array
     tau2: Array
-    phi: Array
+    kernel: Array  # (draws, its parameters)
 
     def __len__(self) -> int:
         return len(self.tau2)
@@ -41,8 +41,13 @@ class Draws:
 
         beta = shaped("beta", predictors, len(model.design.coefficients))
         knot_values = shaped("knot_values", predictors, model.knots.shape[1])
-        sigma2, phi, tau2 = shaped("sigma2", predictors), shaped("phi", predictors), shaped("tau2")
-        each = [PredictorDraws(beta[:, k], knot_values[:, k], sigma2[:, k], tau2, phi[:, k]) for k in range(predictors)]
+        sigma2, tau2, kernels = shaped("sigma2", predictors), shaped("tau2"), np.zeros((count, predictors, 0))
+        if model.process.spatial:
+            reported = {name: stored[name].reshape(count * predictors, -1) for name in model.kernel.variables}
+            kernels = model.kernel.parameters_of(reported).reshape(count, predictors, -1)
+        each = [
+            PredictorDraws(beta[:, k], knot_values[:, k], sigma2[:, k], tau2, kernels[:, k]) for k in range(predictors)
+        ]
         return cls(each, shaped("dispersion"))
 
     def __len__(self) -> int:

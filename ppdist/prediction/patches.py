@@ -86,9 +86,9 @@ class Patches:
         sites = locate(row + stencil.rows, column + stencil.columns)
         if not np.isfinite(sites).all():
             return None
-        centre = sites.mean(axis=1)
+        centre = (places := sites[: self.knots.m]).mean(axis=1)
         # A knot's cusp could hide between the samples, so its square is never trusted.
-        if self.knots.query(centre)[0] <= 1.1 * np.linalg.norm(sites.T - centre, axis=1).max():
+        if self.knots.query(centre)[0] <= 1.1 * np.linalg.norm(places.T - centre, axis=1).max():
             return None
         sampled = []
         for field, yardstick in zip(self.fields, self.yardsticks, strict=True):

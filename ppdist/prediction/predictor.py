@@ -1,5 +1,6 @@
 """Composition sampling: one new value for each site and posterior draw, reduced at once."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -55,10 +56,13 @@ class Predictor:
             tolerance = TOLERANCE / model.response.magnification
             self._fields = [interpolate_decay(model, each, _DECAY_PART * tolerance) for each in draws.predictors]
             yardsticks = [Yardstick.of(model, each) for each in draws.predictors]
-            self._patches = Patches(self._fields, yardsticks, KDTree(model.knot_points.T), _PATCH_PART * tolerance)
+            self._patches = Patches(
+                self._fields, yardsticks, KDTree(model.space.embed(model.knots).T), _PATCH_PART * tolerance
+            )
 
     def at_sites(self, sites: Array, terms: Terms, keys: Array) -> Array:
         """(bands, n) for (axes, n) sites. A site's uint64 key selects its noise."""
+        sites = sites if terms.regions is None else np.vstack([sites, terms.regions])
         return self._compose(self._batches(np.arange(len(keys)), sites), terms, keys)
 
     def at_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Array:
@@ -66,7 +70,14 @@ class Predictor:
         keys = (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
         if self._patches is None or not len(keys):
             return self.at_sites(locate(rows, columns), terms, keys)
-        return self._compose(self._pixel_groups(self._patches, rows, columns, locate), terms, keys)
+        if terms.regions is None:
+            return self._compose(self._pixel_groups(self._patches, rows, columns, locate), terms, keys)
+        out = np.empty((len(self.layout.bands), len(keys)))
+        for region in np.unique(terms.regions):  # each one's field goes on smoothly past its border
+            inside, located = terms.regions == region, functools.partial(_in_region, locate, region)
+            groups = self._pixel_groups(self._patches, rows[inside], columns[inside], located)
+            out[:, inside] = self._compose(groups, terms[inside], keys[inside])
+        return out
 
     def _batches(self, members: Array, sites: Array) -> Iterator[tuple[Array, Array]]:
         batch = max(self._fields[0].batch // len(self._fields), 1)
@@ -101,3 +112,7 @@ class Predictor:
             with np.errstate(over="ignore", invalid="ignore"):
                 out[:, members] = self._reducer(self._quantity(linear, keys[members], terms.trials[members]))
         return out
+
+
+def _in_region(locate: Locate, region: int, rows: Array, columns: Array) -> Array:
+    return np.vstack([locate(rows, columns), np.full(len(rows), region)])

@@ -31,7 +31,7 @@ def problem(process, prior, count=40):
 
 
 def solve(target, sigma2, tau2, phi):
-    reduction, factorisation = target.factorise(sigma2 / tau2, phi)
+    reduction, factorisation = target.factorise(sigma2 / tau2, np.log([phi]))
     return reduction, factorisation.condition(tau2, target.coefficient_prior)
 
 

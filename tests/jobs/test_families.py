@@ -125,7 +125,7 @@ def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
     )
     np.testing.assert_allclose(count["mean"], rate["mean"] * read(layers["area"]), rtol=1e-4)
     assert (count.attrs["quantity"], rate.attrs["quantity"]) == ("count", "rate")
-    with pytest.raises(ppdist.InputError, match="'area', which the count needs .--quantity rate"):
+    with pytest.raises(ppdist.InputError, match="'area' for the count .--quantity rate"):
         mapped(posterior, layers["elev"])
     with pytest.raises(ppdist.InputError, match="no column 'area' for the count .--quantity rate"):
         ppdist.predict(posterior, make_counts().drop(columns="area"))
@@ -141,7 +141,7 @@ def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
 def test_successes_are_the_probability_times_the_trials_raster(fit, layers, mapped, tmp_path):
     posterior, trees = fit("dead ~ elev", family="binomial", trials="trees"), read(layers["trees"])
     trees[10, :2] = -1, 2.5
-    with pytest.warns(ppdist.InputWarning, match="2 pixels have .* a number of trials"):
+    with pytest.warns(ppdist.InputWarning, match="2 pixels have .* number of trials"):
         count = mapped(posterior, [layers["elev"], write_raster(tmp_path / "trees.tif", trees)], quantity="count")
     trees[10, :2] = np.nan
     np.testing.assert_allclose(count["mean"], mapped(posterior, layers["elev"])["mean"] * trees, rtol=1e-5)

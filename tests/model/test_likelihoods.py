@@ -122,7 +122,7 @@ def test_bad_plots_get_their_cause_named(formula, options, plots, cause):
         ("y ~ 1", {"exposure": "area"}, "takes no exposure"),
         ("y ~ 1", BINOMIAL | {"trials": 0}, "at least 1"),
         ("y ~ 1", BINOMIAL | {"trials": "y"}, "both the response and the trials"),
-        ("y ~ 1", BINOMIAL | {"priors": {"tau2": "IG(2,1)"}}, "no parameter 'tau2' in a binomial model"),
+        ("y ~ 1", BINOMIAL | {"priors": {"tau2": "IG(2,1)"}}, "no parameter 'tau2' in this binomial model"),
         ("log(y) ~ 1", POISSON, "without log"),
         ("y ~ offset(log(a))", POISSON | {"exposure": "a"}, "Give it once"),
         ("y ~ offset(a)", CLASSES, "no offset"),

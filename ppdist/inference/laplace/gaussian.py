@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from ppdist.core.jit import Array
+from ppdist.inference.coordinates import blocks_of
 from ppdist.inference.marginal import NO_MASS, Draw, Slice
 from ppdist.inference.target import Evaluation, Target
 
@@ -24,7 +25,7 @@ class GaussianMarginal:
 
     @property
     def blocks(self) -> list[slice]:
-        return [slice(None)]
+        return blocks_of(self.target.coordinates.sizes)
 
     def start(self, share: float, reach: float) -> Array:
         return self.target.coordinates.start(share, reach)

@@ -5,6 +5,7 @@ The unknowns x are in the solver's order and terms: every predictor's whitened k
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +36,13 @@ class Problem:
     dispersion: float
 
     @classmethod
-    def of(cls, model: FrozenModel, plots: CountPlots, prior: Gram, values: dict[str, Array]) -> "Problem":
+    def of(cls, model: FrozenModel, plots: CountPlots, prior: Gram, values: dict[str, Any]) -> "Problem":
         (count, rows), m = plots.offset.shape, model.knots.shape[1]
         columns, factors = np.empty((count, m + len(plots.columns), rows)), np.empty((count, m, m))
         columns[:, m:] = plots.columns
         variance = np.empty((count, rows)) if model.process.keeps_residual and model.process.chooses_knots else None
         for k in range(count if m else 0):
-            basis, sigma2 = KnotBasis.at(model.kernel, model.knot_points, values["phi"][k]), values["sigma2"][k]
+            basis, sigma2 = KnotBasis.at(model.kernel, model.knot_points, values["kernel"][k]), values["sigma2"][k]
             block = basis.fill(plots.sites, columns[k, :m])
             if variance is not None:
                 variance[k] = sigma2 * unexplained(block)

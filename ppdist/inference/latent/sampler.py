@@ -18,13 +18,7 @@ from ppdist.inference.latent import hamiltonian
 from ppdist.inference.latent.hamiltonian import Spot
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.metropolis import Proposal
-from ppdist.inference.mixture import Mixture, fit_mixture
-from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.target import BEYOND_REACH
-
-_FITTED_DRAWS = 1500
-_DEFENCE = 0.12
-_BLOCKS_PER_MOVE = 3  # with more classes than this, a step tries more than one move of their parameters
 
 
 @dataclass(frozen=True)
@@ -60,11 +54,8 @@ class _Walker:
     length: float  # of a Hamiltonian step
 
     def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
-        at, length = self.at, self.length
-        normals, accepted = None if at.spot is None else at.spot.normals, not len(at.position)
-        for _ in range(math.ceil(len(proposal.mixtures) / _BLOCKS_PER_MOVE)):
-            at, moved = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, at, rng)
-            accepted |= moved
+        normals, length = None if self.at.spot is None else self.at.spot.normals, self.length
+        at, accepted = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, self.at, rng)
         if at.spot is not None:
             spot, chance = hamiltonian.move(at.spot, length, rng)
             at = replace(at, log_density=spot.log_density, spot=spot)
@@ -82,17 +73,3 @@ class _Walker:
     def memory(self) -> Any:
         assert self.at.spot is not None
         return {"normals": self.at.spot.normals.tolist(), "step": self.length}
-
-
-def tuned(target: LatentTarget, surface: Surface, seed: int) -> tuple[LatentSampler, Proposal]:
-    """The Laplace fit is the whole tuning: each block's proposal is a mixture fitted to it, with wide tails added."""
-    rng, mixtures = generator(seed, Purpose.EXPLORE), []
-    positions = np.array([surface.draw(rng) for _ in range(_FITTED_DRAWS)])
-    for points in (positions[:, block] for block in target.blocks if positions.size):
-        wide = Mixture(
-            np.ones(1), points.mean(axis=0)[None], np.atleast_2d(2 * np.cov(points.T))[None], np.full(1, 4.0)
-        )
-        mixtures.append(
-            fit_mixture(points, np.ones(len(points)), 4, 15.0).blend(wide, _DEFENCE / len(target.blocks) ** 0.5)
-        )
-    return LatentSampler(target, surface), Proposal(mixtures, local_share=0.15)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
-from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine
+from ppdist.inference.coordinates import SOFTNESS, Coordinates, blocks_of, confine
 from ppdist.inference.latent.normal import Normal, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine
@@ -70,8 +70,9 @@ class LatentTarget:
 
     @property
     def blocks(self) -> list[slice]:
-        count = len(self._coordinates)
-        return [slice(2 * k, 2 * k + 2) for k in range(count)] if count > 1 else [slice(None)]
+        sizes = [size for coordinates in self._coordinates for size in coordinates.sizes]
+        sizes += [1] * len(self.model.family.parameters)
+        return blocks_of([3] if sizes == [2, 1] else sizes)
 
     def start(self, share: float, reach: float) -> Array:
         parts = [coordinates.start(share, reach) for coordinates in self._coordinates]
@@ -79,19 +80,20 @@ class LatentTarget:
             parts.append(np.clip([math.log(_FIRST_DISPERSION)], *prior.log_bounds))
         return np.concatenate([[], *parts])
 
-    def values(self, position: Array) -> tuple[dict[str, Array], float]:
-        """The parameters, each by predictor but for the dispersion, and the log prior density of the position."""
-        logs: dict[str, Any] = {}
-        log_prior = 0.0
-        for k, coordinates in enumerate(self._coordinates):
-            shape = coordinates.shape(position[2 * k : 2 * k + 2])
+    def values(self, position: Array) -> tuple[dict[str, Any], float]:
+        """Each predictor's σ² and kernel parameters, the dispersion, and the log prior density of the position."""
+        values: dict[str, Any] = {"sigma2": [], "kernel": []}
+        log_prior, start = 0.0, 0
+        for coordinates in self._coordinates:
+            shape = coordinates.shape(position[start : (start := start + sum(coordinates.sizes))])
             log_prior += shape.log_prior + coordinates.priors["sigma2"].log_density(shape.log_ratio)
-            for name, log in (shape.log_values | {"sigma2": shape.log_ratio}).items():
-                logs.setdefault(name, []).append(log)
+            values["sigma2"].append(math.exp(shape.log_ratio))
+            values["kernel"].append(shape.kernel)
         if prior := self.model.scalar_priors.get("dispersion"):
-            logs["dispersion"], slope = confine(position[-1], *prior.log_bounds, SOFTNESS)
-            log_prior += prior.log_density(logs["dispersion"]) + slope
-        return {name: np.exp(log) for name, log in logs.items()}, log_prior
+            log_dispersion, slope = confine(position[-1], *prior.log_bounds, SOFTNESS)
+            values["dispersion"] = math.exp(log_dispersion)
+            log_prior += prior.log_density(log_dispersion) + slope
+        return values, log_prior
 
     def given(self, position: Array, near: Array | None, *, precise: bool = True) -> Given:
         """`near` holds effects to start the search from. Raises one of `BEYOND_REACH` where there is no mass."""
@@ -129,7 +131,10 @@ class LatentTarget:
         """Only classes have an axis for the predictor."""
         count, p = self.plots.least_squares.shape
         knot_values, beta = np.split(effects, [len(effects) - count * p])
+        values = self.values(position)[0]
         drawn = {"knot_values": knot_values.reshape(count, -1), "beta": beta.reshape(count, p)}
-        drawn |= self.values(position)[0]
-        lone = not self.model.family.has_classes
-        return {name: value[0] if lone and np.ndim(value) else value for name, value in drawn.items()}
+        if kernels := [self.model.kernel.report(parameters) for parameters in values["kernel"]]:
+            drawn["sigma2"] = np.array(values["sigma2"])
+            drawn |= {name: np.array([each[name] for each in kernels]) for name in kernels[0]}
+        drawn = drawn if self.model.family.has_classes else {name: value[0] for name, value in drawn.items()}
+        return drawn | {name: values[name] for name in self.model.family.parameters}

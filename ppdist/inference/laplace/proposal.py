@@ -1,0 +1,28 @@
+"""A Laplace fit as the whole tuning of a chain."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ppdist.inference.laplace.surface import Surface
+from ppdist.inference.metropolis import Proposal
+from ppdist.inference.mixture import Mixture, fit_mixture
+from ppdist.inference.streams import Purpose, generator
+
+_FITTED_DRAWS = 1500
+_DEFENCE = 0.12
+_LOCAL_SHARE = 0.15
+
+
+def proposal_from(surface: Surface, seed: int, *, leading_score: bool = False) -> Proposal:
+    """For each block a mixture fitted to it, with wide tails added. `leading_score` puts a z-score before them."""
+    rng, mixtures = generator(seed, Purpose.EXPLORE), []
+    positions = np.linalg.solve(surface.stretch, np.transpose([surface.draw(rng) for _ in range(_FITTED_DRAWS)])).T
+    for points in (positions[:, sheet.lattice.block] for sheet in surface.sheets if positions.size):
+        spread = np.atleast_2d(2 * np.cov(points.T))
+        wide = Mixture(np.ones(1), points.mean(axis=0)[None], spread[None], np.full(1, 4.0))
+        fitted = fit_mixture(points, np.ones(len(points)), 4, 15.0)
+        mixtures.append(fitted.blend(wide, _DEFENCE / len(surface.sheets) ** 0.5))
+    if not leading_score:
+        return Proposal(mixtures, surface.stretch, _LOCAL_SHARE)
+    score = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), np.full(1, 6.0))
+    return Proposal([score, *mixtures], block_diag(1.0, surface.stretch), _LOCAL_SHARE)

@@ -1,0 +1,52 @@
+"""Regions, in each of which the process has its own range and direction."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing
+from ppdist.model.kernels import REGION_LIMIT, Kernel
+from ppdist.model.levels import levels_of, positions_of
+from ppdist.model.space import Extent, Space
+
+_FLAT_ENOUGH = 2e6  # metres from the centre, where the plane shortens distances by 5%
+
+
+def with_plane(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
+    """On the globe, directions are those of the plane that touches it at the plots' centre."""
+    if not (kernel.anisotropic and space.geographic):
+        return kernel
+    if extent.radius > _FLAT_ENOUGH:
+        raise InputError(
+            f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one north. For an "
+            "anisotropic kernel, give them in a projected CRS."
+        )
+    up = np.array(extent.centre) / np.linalg.norm(extent.centre)
+    longitude = np.arctan2(up[1], up[0])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
+    return replace(kernel, plane=(tuple(east.tolist()), tuple(np.cross(up, east).tolist())))
+
+
+def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, Array]:
+    """The kernel with its regions filled in, and the sites with their row of region numbers."""
+    regions = levels_of(labels)
+    if not 2 <= len(regions) <= REGION_LIMIT:
+        raise InputError(
+            f"{kernel.region_column!r} must name 2 to {REGION_LIMIT} regions, but has {len(regions):,}: "
+            f"{listing(regions, most=5)}. Merge some; for a single one, use --anisotropic."
+        )
+    tagged = np.vstack([sites, positions_of(labels, regions)])
+    if np.unique(tagged, axis=1).shape[1] > np.unique(sites, axis=1).shape[1]:
+        raise InputError(
+            f"Plots at one place have different values of {kernel.region_column!r}. A place has one region."
+        )
+    return replace(kernel, regions=tuple(regions)), tagged
+
+
+def knot_regions(kernel: Kernel, tagged_sites: Array, knots: Array) -> tuple[int, ...]:
+    """Each knot is in the region of the plot nearest to it."""
+    if not kernel.regions:
+        return ()
+    return tuple(tagged_sites[-1, KDTree(tagged_sites[:-1].T).query(knots.T)[1]].astype(int).tolist())
