@@ -94,7 +94,7 @@ class Coordinates:
             if "nu" in self.priors:
                 position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
             position[0] = np.clip(math.log(reach), *self._reach_bounds(0, self._smoothness(position)[1]))
-            position[1] = np.clip(math.log(share / (1 - share)), *self._ratio_bounds) - position[0]
+            position[1] = np.clip(math.log(share / (1 - share)), *self._ratio_bounds) - self._shear * position[0]
         return position
 
     def shape(self, position: Array) -> Shape:
@@ -112,8 +112,7 @@ class Coordinates:
         if len(stretch := regions[:, 1:].ravel()):
             variance = self.stretch_variance
             log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
-        # Where the range is long, only σ² φ is well determined.
-        log_ratio, slope = confine(position[1] + log_reaches[0], *self._ratio_bounds, SOFTNESS)
+        log_ratio, slope = confine(position[1] + self._shear * log_reaches[0], *self._ratio_bounds, SOFTNESS)
         log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
         return Shape(np.concatenate([log_phi, stretch, log_nu]), log_ratio, log_prior + slope)
 
@@ -124,6 +123,11 @@ class Coordinates:
         log_nu, slope = confine(position[2], *self._smoothness_bounds, SOFTNESS)
         log_span = math.log(self.kernel.range_times_phi(math.exp(log_nu)))
         return [log_nu], log_span, slope + self.priors["nu"].log_density(log_nu)
+
+    @property
+    def _shear(self) -> float:
+        """Where the range is long, the data determine only σ² φ. But a prior may hold σ² itself more tightly."""
+        return 0.0 if abs(self.priors["sigma2"].shape) > 25 else 1.0
 
     @property
     def _smoothness_bounds(self) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from ppdist.core.solver import unexplained
 from ppdist.errors import listing
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
+from ppdist.model.priors import LARGEST_LINKED_VARIANCE, stem
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
@@ -71,7 +72,7 @@ def _on_laplace(error: float) -> list[str]:
         return []
     return [
         f"The Laplace approximation is poor here: it is off by about {error:.2f} posterior SDs, and should be within "
-        f"{_LAPLACE_LIMIT}. That happens with few plots or few presences. Fit again with --method mcmc."
+        f"{_LAPLACE_LIMIT}. Fit again with --method mcmc."
     ]
 
 
@@ -94,7 +95,14 @@ def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -
     found = []
     for name, prior in model.scalar_priors.items():
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
-            if 0 < bound < np.inf and _presses(bound, table.at[name, tail], table.at[name, "q50"]):
+            if not (0 < bound < np.inf and _presses(bound, table.at[name, tail], table.at[name, "q50"])):
+                continue
+            if stem(name) == "sigma2" and not model.family.gaussian and bound == LARGEST_LINKED_VARIANCE:
+                found.append(
+                    f"{name} is pressing against its limit of {bound:g}: neither the data nor the prior bound it, and "
+                    "the coefficients grow with it. Give it a prior with a light tail, such as the default."
+                )
+            else:
                 found.append(
                     f"{name} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."

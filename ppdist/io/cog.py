@@ -66,14 +66,17 @@ def steps(source: MapWriter) -> int:
 
 
 def write_cog(source: MapWriter, location: Location, advance: Callable[[int], None]) -> None:
-    layout = source.layout
+    layout, file = source.layout, class_map.beside(location)
     arrays = [source.store.array(variable.name) for variable in layout.variables]
     if layout.classes:  # a colour table needs a file of its own, with one band of whole numbers
-        palette, file = class_map.Palette(layout), class_map.beside(location)
-        winners = source.store.array(MOST_LIKELY)
+        palette, winners = class_map.Palette(layout), source.store.array(MOST_LIKELY)
         content = _Content([MOST_LIKELY], palette.dtype, palette.nodata, lambda at: palette.encode(winners[at])[None])
         _write(source, replace(content, decorate=palette.decorate, overviews="MODE"), file, advance)
         source.store.write(lambda: Location(f"{file.url}.aux.xml").write(palette.sidecar()))
+    elif file.exists() and (old := cog_attributes(location)) and old == cog_attributes(file):
+        # It goes with the map that is being replaced.
+        for ending in (".aux.xml", ""):
+            Location(file.url + ending).remove()
     # An average of class codes is no class.
     content = _Content(layout.bands, "float32", np.nan, partial(_read, arrays))
     _write(source, replace(content, overviews="NEAREST") if layout.classes else content, location, advance)

@@ -71,7 +71,9 @@ def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
         if not (first := marginal(position, None)).centre.size:
             raise InputError(NOT_COMPUTABLE)
         seconds = min(_timed(lambda: marginal(position + 0.2, first.centre))[0] for _ in range(2))
-        fit = _fit(plan, target, len(marginal.blocks), seconds * target.operations / sample.operations)
+        fit = _fit(
+            plan, target, len(marginal.blocks) if len(position) else 0, seconds * target.operations / sample.operations
+        )
         return fit, None if plan.map is None else _map(
             plan, plan.map, partial(_stand_in, target.model, marginal, position, first)
         )
@@ -85,14 +87,17 @@ def _timed(action: Callable[[], Any]) -> tuple[float, Any]:
 
 def _fit(plan: JobPlan, target: Target | LatentTarget, blocks: int, seconds: float) -> Stage:
     fit, knots, gaussian = plan.fit, target.model.knots.shape[1], isinstance(target, Target)
-    left, most_cores = POINTS_PER_BLOCK * blocks + 3 * ANCHORS, _WAVE * blocks
+    left, most_cores = (POINTS_PER_BLOCK * blocks + 3 * ANCHORS if blocks else 2), _WAVE * blocks
+    tries = metropolis.tries(max(blocks + gaussian, 1))
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if gaussian else LatentSampler.burn_in
-        steps = fit.chains * (burn_in + fit.draws) * metropolis.tries(blocks + gaussian)
-        left, most_cores = (_TUNING_EVALUATIONS if gaussian and blocks == 1 else left) + steps, fit.chains
+        steps = fit.chains * (burn_in + fit.draws) * tries
+        left, most_cores = (_TUNING_EVALUATIONS if gaussian and blocks <= 1 else left) + steps, fit.chains
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
         drawn = [min(last_checkpoint(fit.store, number), fit.draws) for number in range(fit.chains)]
-        left = min(left, fit.chains * fit.draws - sum(drawn)) if any(drawn) else left
+        if any(drawn):
+            undrawn = fit.chains * fit.draws - sum(drawn)
+            left = undrawn * tries if fit.method == "mcmc" else min(left, ANCHORS, undrawn)
     memory = 3 * (target.plots.sites.nbytes + target.plots.columns.nbytes) + 8 * knots * (10 * knots + 500)
     if not gaussian:  # a chain holds the bases of its position and of a candidate
         unknowns = len(target.model.family.predictors) * (knots + len(target.plots.columns))

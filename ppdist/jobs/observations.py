@@ -10,7 +10,7 @@ from ppdist.errors import InputError, listing, suggestion, warn
 from ppdist.io.tables import Table
 from ppdist.model.family import CLASS_LIMIT, Family
 from ppdist.model.formula import Formula
-from ppdist.model.levels import levels_of, position_of, positions_of
+from ppdist.model.levels import codes_of, level_number, levels_of, position_of, positions_of
 from ppdist.model.response import RESPONSES
 
 _COUNT_LIMIT = 1e9  # beyond it, the log likelihood has too few digits left
@@ -105,6 +105,12 @@ def _classes(family: Family, name: str, table: Table, values: Array) -> tuple[Fa
     for label in classes:
         if (other := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
             warn(f"{table.label}: {other!r} and {label!r} differ only in case or spacing, but count as two classes.")
+    numbers = [level_number(label) for label in classes]
+    if None not in numbers and numbers != codes_of(classes):
+        warn(
+            f"{table.label}: the classes {listing(classes)} are numbers, but not all are whole ones from 0 to 65,534. "
+            "So a map numbers them 1, 2, 3 and so on. If one stands for a missing value, leave those cells empty."
+        )
     positions = positions_of(values, classes)
     baseline = np.bincount(positions).argmax() if family.baseline is None else position_of(family.baseline, classes)
     if baseline < 0:

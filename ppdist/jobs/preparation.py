@@ -28,6 +28,7 @@ from ppdist.model.space import Extent, Space, convert
 from ppdist.model.spec import Model, parts_of
 
 _UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
+_WIDEST_OFFSET = 25.0  # exposures that differ by a factor of 10¹¹
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def prepare(model: Model, table: Table) -> Prepared:
         kernel, sites = regions.with_regions(kernel, data[in_regions], places)
     family, observed, trials = observations.read(formula, family, table, data)
     design = Design.learn(formula, data, rows)
-    matrix, offset = _design_matrix(design, table, data), _offset(design, table, data)
+    matrix, offset = _design_matrix(design, table, data), _offset(design, family, table, data)
     plots: Plots | CountPlots
     if family.gaussian:
         plots = Plots.of(sites, matrix, observed - offset, design.coefficients)
@@ -139,13 +140,18 @@ def _design_matrix(design: Design, table: Table, data: dict[str, Array]) -> Arra
     return matrix
 
 
-def _offset(design: Design, table: Table, data: dict[str, Array]) -> Array:
+def _offset(design: Design, family: Family, table: Table, data: dict[str, Array]) -> Array:
     offset = design.offset(data, len(table.frame))
     if (undefined := ~np.isfinite(offset)).any():
         found = " and ".join(f"{name!r} is {data[name][undefined][0]:g}" for name in design.formula.offset_columns)
         raise InputError(
             f"{table.where(undefined)}: {found}, so {' + '.join(design.formula.offsets)} is not a finite number. "
             "An exposure must be above 0. Correct it, or leave the cell empty."
+        )
+    if not family.gaussian and np.ptp(offset) > _WIDEST_OFFSET:
+        raise InputError(
+            f"{table.label}: {' + '.join(design.formula.offsets)} runs from {offset.min():.4g} to {offset.max():.4g}, "
+            f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."
         )
     return offset
 

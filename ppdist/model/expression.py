@@ -83,7 +83,8 @@ def parse(text: str, names: Mapping[str, str], shown: str) -> Expression | Categ
     except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError):
         raise InputError(
             f"The formula cannot use {shown!r}. It allows columns, numbers, arithmetic (with ** for a power, not ^), "
-            f"comparisons, and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}."
+            f"comparisons, and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}. "
+            "A whole term may be an offset(...)."
         ) from None
     return result
 

@@ -99,8 +99,7 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
         raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
     _refuse_idle_power(text, names.text)
-    if names.text.lstrip().startswith("cbind("):
-        raise InputError(f"In {text!r}, put only the successes on the left, and name the column of their --trials.")
+    _refuse_habits(text, names.text)
     outcome, transform = _response(text, [names.parse(factor) for term in left for factor in term.factors])
     terms = [[factor for factor in term.factors if factor.expr != "1"] for term in right]
     offsets = {names.shown(term[0]): inside for term in terms if (inside := names.offset(term))}
@@ -112,6 +111,19 @@ def parse_formula(text: str) -> Formula:
     if outcome in formula.covariates + formula.offset_columns:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
+
+
+def _refuse_habits(text: str, plain: str) -> None:
+    """Forms that other packages take, or that formulaic would take in another sense."""
+    habits = {
+        r"^\s*cbind\(": "put only the successes on the left, and name the column of their --trials",
+        r"^\s*C\(": "put the column alone on the left, and use --family multinomial",
+        r"-\s*offset\(": "the minus would drop the offset. Put it inside, as in + offset(-log(area))",
+        r"[:*/]\s*offset\(|offset\(\s*[-+.\d\s]*\)": "an offset must be a term of its own, with a column inside",
+    }
+    for pattern, advice in habits.items():
+        if re.search(pattern, plain):
+            raise InputError(f"In {text!r}, {advice}.")
 
 
 def _refuse_idle_power(text: str, plain: str) -> None:
@@ -129,6 +141,6 @@ def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str
         case [Call(str(function), (Column(name),))] if function in RESPONSES:
             return name, function
     raise InputError(
-        f"The left side of {text!r} must be one column, alone or inside log(), log1p() or sqrt(): "
+        f"The left side of {text!r} must be one column. A Gaussian one may be inside log(), log1p() or sqrt(): "
         "those are the transforms that predictions are converted back from."
     )

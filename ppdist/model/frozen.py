@@ -13,7 +13,7 @@ from ppdist.errors import require_choice
 from ppdist.model.design import Design
 from ppdist.model.family import Family, indexed
 from ppdist.model.kernels import Kernel
-from ppdist.model.priors import NORMAL_PARAMETERS, Normal, ScalarPrior, coefficient_prior, scalar_prior, stem
+from ppdist.model.priors import NORMAL_PARAMETERS, Normal, ScalarPrior, coefficient_prior, parse_prior, stem
 from ppdist.model.process import PROCESSES, Process
 from ppdist.model.response import LINKS, RESPONSES, Response
 from ppdist.model.space import Extent, Space, parse_crs
@@ -52,7 +52,9 @@ class FrozenModel:
     def scalar_priors(self) -> dict[str, ScalarPrior]:
         """Of the parameters that are sampled: those that are not integrated out."""
         return {
-            name: scalar_prior(name, text) for name, text in self.priors.items() if stem(name) not in NORMAL_PARAMETERS
+            name: parse_prior(name, text, self.family)
+            for name, text in self.priors.items()
+            if stem(name) not in NORMAL_PARAMETERS
         }
 
     @property

@@ -9,6 +9,8 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 
+_LARGEST_CODE = 65_534  # a GeoTIFF's colour table goes one further, which is left for nodata
+
 
 @functools.lru_cache(maxsize=4096)
 def level_number(level: str) -> float | None:
@@ -50,3 +52,10 @@ def levels_of(values: Array) -> list[str]:
 def _level_order(level: str) -> tuple[bool, float, str]:
     number = level_number(level)
     return number is None, number or 0.0, level
+
+
+def codes_of(levels: Sequence[str]) -> list[int]:
+    """Their numbers in a raster: the levels themselves if those are codes already, and else from 1 up."""
+    numbers = [level_number(level) for level in levels]
+    codes = [int(n) for n in numbers if n is not None and n.is_integer() and 0 <= n <= _LARGEST_CODE]
+    return codes if len(set(codes)) == len(levels) else list(range(1, len(levels) + 1))

@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from ppdist.core.matern import SMOOTHEST
 from ppdist.errors import InputError, listing, suggestion
@@ -73,6 +73,8 @@ NORMAL_PARAMETERS = ("beta", "anisotropy")
 # Half-normal priors on σ, by link. The data of a binary response may not bound σ at all, and with a flat prior on p
 # coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
 _LINKED_VARIANCES = {"logit": "Gamma(0.5,0.05)", "probit": "Gamma(0.5,0.15)", "log": "Gamma(0.5,0.1)"}
+# Whatever the prior, σ² ends here. On a link's scale, more would only say that every probability is 0 or 1.
+LARGEST_LINKED_VARIANCE = 400.0
 _DISPERSION, _SMOOTHNESS, _ANISOTROPY = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)"
 _Prior = TypeVar("_Prior")
 
@@ -93,6 +95,21 @@ def _parse(name: str, text: str, families: Mapping[str, Callable[[float, float],
 
 def scalar_prior(name: str, text: str) -> ScalarPrior:
     return _parse(name, text, _SCALAR_FAMILIES, "IG(shape,scale), Gamma(shape,rate), U(low,high) or LogU(low,high)")
+
+
+def linked_variance_prior(name: str, text: str) -> ScalarPrior:
+    prior = scalar_prior(name, text)
+    if prior.bounds[0] >= LARGEST_LINKED_VARIANCE:
+        raise InputError(
+            f"The prior {name}={text} is not valid: in this family, sigma2 is at most {LARGEST_LINKED_VARIANCE:g}."
+        )
+    return replace(prior, bounds=(prior.bounds[0], min(prior.bounds[1], LARGEST_LINKED_VARIANCE)))
+
+
+def parse_prior(name: str, text: str, family: Family) -> Any:
+    variance = scalar_prior if family.gaussian else linked_variance_prior
+    parsers = {"beta": coefficient_prior, "anisotropy": anisotropy_prior, "sigma2": variance}
+    return parsers.get(stem(name), scalar_prior)(name, text)
 
 
 def coefficient_prior(name: str, text: str) -> Normal | None:
@@ -126,8 +143,8 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel) -> N
             )
         if not isinstance(text, str):
             raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
-        {"beta": coefficient_prior, "anisotropy": anisotropy_prior}.get(stem(name), scalar_prior)(name, text)
-        if stem(name) == "nu" and scalar_prior(name, text).bounds[0] >= SMOOTHEST:
+        prior = parse_prior(name, text, family)
+        if stem(name) == "nu" and prior.bounds[0] >= SMOOTHEST:
             raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
         if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
             raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
@@ -177,5 +194,8 @@ def complete_priors(
             priors[name] = choose([name, indexed("beta", coefficient), "beta"], "flat")[1]
     for name in given.keys() - understood - {"beta"}:
         if ranges or stem(name) not in PROCESS_PARAMETERS:
-            raise InputError(f"There is a prior for {name}, but the parameters are {listing(priors, most=30)}.")
+            baseline = f" The baseline, {family.baseline!r}, has none." if family.has_classes else ""
+            raise InputError(
+                f"There is a prior for {name}, but the parameters are {listing(priors, most=30)}.{baseline}"
+            )
     return priors

@@ -30,9 +30,10 @@ def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: A
     blamed = [names[i] for i in np.flatnonzero(needed & ~constant if (needed & ~constant).any() else needed).tolist()]
     raise InputError(
         f"There is perfect separation: {listing(blamed)} can grow without limit, because the covariates alone tell "
-        f"where {outcome!r} is never (or always) found, as with a category level that has no presence. Under a flat "
-        f"prior there is then no posterior. Give a proper one, such as --prior '{blamed[0]}=N(0,10)' or "
-        "--prior 'beta=N(0,100)' for all, or merge the level or drop the term."
+        f"where some value of {outcome!r} never occurs. Under a flat prior there is then no posterior. The usual cause "
+        "is a level of a category that lacks presences or a class (the reference level, if all others are named). "
+        "Merge that level, drop the term, or give each named coefficient a proper prior, such as "
+        f"--prior '{blamed[0]}=N(0,10)' for a level or a standardised covariate."
     )
 
 

@@ -138,6 +138,6 @@ def _probes(model: FrozenModel) -> Array:
     points = np.hstack([knots[:, picked[:20]], model.space.embed(model.space.coordinates(points))])
     if not model.kernel.regions:
         return points
-    regions: Array = rng.integers(len(model.kernel.regions), size=points.shape[1])
+    regions = np.arange(points.shape[1]) % len(model.kernel.regions)
     regions[: len(picked[:20])] = np.take(model.knot_regions, picked[:20])
     return np.vstack([points, regions])

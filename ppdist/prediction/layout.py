@@ -1,13 +1,13 @@
 """The variables that a prediction holds, and their order as flat bands."""
 
+import functools
 from dataclasses import dataclass
 
 from ppdist.core.jit import Array
 from ppdist.model.family import indexed
-from ppdist.model.levels import level_number
+from ppdist.model.levels import codes_of
 
 MOST_LIKELY = "most_likely"
-_LARGEST_CODE = 65_534  # a GeoTIFF's colour table goes one further, which is left for nodata
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,9 @@ class Layout:
         """`mean`, or `mean[oak]`: one for each variable and class."""
         return [indexed(v.name, label) for v in self.variables for label in (self.classes if v.by_class else [None])]
 
-    @property
+    @functools.cached_property
     def codes(self) -> list[int]:
-        """The classes' numbers in a raster: their own labels if those are codes already, and else from 1 up."""
-        numbers = [level_number(label) for label in self.classes]
-        codes = [int(n) for n in numbers if n is not None and n.is_integer() and 0 <= n <= _LARGEST_CODE]
-        return codes if len(set(codes)) == len(numbers) else list(range(1, len(numbers) + 1))
+        return codes_of(self.classes)
 
     def split(self, bands: Array) -> list[tuple[Variable, Array]]:
         """Each variable with its part of (bands, ...): with a leading axis only if it is by class."""

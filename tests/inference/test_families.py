@@ -126,3 +126,20 @@ def test_laplace_measures_its_error_and_asks_for_mcmc(refined, client, monkeypat
     assert 0.3 < error < 0.5 if refined else error > 0.6
     assert posterior.laplace_error == pytest.approx(error, abs=0.2)
     assert "--method mcmc" in posterior.notes()[0]
+
+
+def test_a_variance_that_nothing_bounds_ends_at_its_limit_with_a_warning(client):
+    model = ppdist.Model("present ~ elev", family="binomial", knots=3, priors={"sigma2": "IG(0.001,0.001)"})
+    posterior = ppdist.fit(model, make_counts(40), method="laplace", draws=100, client=client)
+    assert posterior.draws["sigma2"].max() <= 400 and 0 <= posterior.laplace_error < 10
+    assert any("sigma2 is pressing against its limit of 400" in note for note in posterior.notes())
+
+
+def test_two_priors_that_fix_the_variance_give_one_answer(client):
+    models = [
+        ppdist.Model("stems ~ elev", family="poisson", knots=3, priors={"sigma2": prior})
+        for prior in ("U(1,1.0001)", "IG(1e6,1e6)")
+    ]
+    first, second = (ppdist.fit(model, PLOTS, method="laplace", draws=200, client=client) for model in models)
+    assert first.log_marginal_likelihood == pytest.approx(second.log_marginal_likelihood, abs=0.05)
+    assert float(second.draws["sigma2"].std()) == pytest.approx(1e-3, rel=0.15)

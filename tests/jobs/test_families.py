@@ -17,7 +17,7 @@ from ppdist.cli.commands import app
 from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.jobs.cluster import connect
-from tests.making import CRS, make_counts, write_raster
+from tests.making import CRS, NORTH, WEST, make_counts, write_raster
 
 LABELS = {"oak": "=Oak, <red>", "birch": "Björk", "pine": "pine & spruce"}
 SHAPE = (40, 600)
@@ -98,7 +98,9 @@ def test_a_map_of_classes(classes, layers, mapped, tmp_path):
     assert [entry.text for entry in ElementTree.parse(tmp_path / "seen.vrt").iter("Category")][1:] == names
 
 
-def test_the_class_file_is_guarded_and_made_again(classes, layers, mapped, tmp_path):
+def test_the_class_file_is_guarded_made_again_and_replaced_with_its_map(
+    classes, layers, posterior, rasters, mapped, tmp_path
+):
     (theirs := tmp_path / "map.class.tif").write_text("the user's own")
     with pytest.raises(ppdist.InputError, match="map.class.tif already exists"):
         mapped(classes, layers["elev"], store=tmp_path / "map.tif")
@@ -107,6 +109,10 @@ def test_the_class_file_is_guarded_and_made_again(classes, layers, mapped, tmp_p
         theirs.unlink()
         mapped(classes, layers["elev"], store=tmp_path / "map.tif")
     assert read(theirs).shape == SHAPE
+    mapped(
+        posterior, rasters, store=tmp_path / "map.tif", bounds=(WEST, NORTH - 2000, WEST + 2000, NORTH), overwrite=True
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["map.tif"]
 
 
 def test_numeric_labels_are_the_codes_of_the_map(fit, layers, mapped, tmp_path):

@@ -73,6 +73,7 @@ POISSON, BINOMIAL, CLASSES = ({"family": name} for name in ("poisson", "binomial
         ("stems ~ 1", POISSON, at_row_4("stems", -9999), "row 4: 'stems' is -9999, but a count cannot be negative"),
         ("stems ~ 1", {"family": "negative binomial"}, at_row_4("stems", 2.5), "row 4: 'stems' is 2.5.*fractional"),
         ("stems ~ 1", POISSON, at_row_4("stems", 1e12), "cannot be above"),
+        ("stems ~ offset(400 * area)", POISSON, changed(), "runs from .* on the log scale.*--exposure"),
         ("stems ~ 1", POISSON, changed(stems=0), "0 at every plot"),
         ("stems ~ 1", POISSON | {"exposure": "area"}, at_row_4("area", 0), "row 4: 'area' is 0.*must be above 0"),
         ("stems ~ 1", POISSON | {"exposure": "Area"}, changed(), "no column 'Area'.*Did you mean 'area'"),
@@ -127,6 +128,10 @@ def test_bad_plots_get_their_cause_named(formula, options, plots, cause):
         ("y ~ offset(log(a))", POISSON | {"exposure": "a"}, "Give it once"),
         ("y ~ offset(a)", CLASSES, "no offset"),
         ("y ~ offset(a):b", POISSON, "cannot use"),
+        ("y ~ 1 - offset(log(a))", POISSON, "would drop the offset"),
+        ("y ~ offset(2)", POISSON, "with a column inside"),
+        ("C(y) ~ 1", CLASSES, "column alone on the left"),
+        ("y ~ 1", CLASSES | {"priors": {"sigma2": "U(700,800)"}}, "at most 400"),
         ("cbind(a, b) ~ 1", BINOMIAL, "--trials"),
     ],
 )
@@ -152,3 +157,8 @@ def test_priors_by_class():
     assert [found[f"sigma2[{name}]"] for name in ("birch", "pine")] == ["IG(2,1)", "IG(3,1)"]
     assert found["phi[birch]"] == "U(0,1)" and "range[birch]" not in found and "range[pine]" in found
     assert [found[f"beta[pine,{name}]"] for name in ("Intercept", "elev")] == ["flat", "N(0,4)"]
+
+
+def test_numbers_that_cannot_be_codes_get_a_warning():
+    with pytest.warns(ppdist.InputWarning, match="'-9999', '1', '2' are numbers.*missing value"):
+        prepared("kind ~ 1", changed(kind=np.resize([1, 2, -9999], 60)), knots=3, **CLASSES)

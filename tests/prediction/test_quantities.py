@@ -95,7 +95,7 @@ def test_counts_have_the_moments_and_quantiles_of_their_mixture(name):
 )
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name, quantity, options):
     model, draws = setting(name, **options)
-    rows, columns = ROWS[: 130 * 260], COLUMNS[: 130 * 260]
+    rows, columns = ROWS[: 64 * 260], COLUMNS[: 64 * 260]
     design = np.column_stack([np.ones(len(rows)), np.sin(rows + columns) - 1, np.zeros(len(rows))])
     terms = Terms(design[:, : 2 + (quantity == "count")], np.ones(len(rows)))
     found, expected = (

@@ -86,6 +86,8 @@ def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[C
     has `misfits`.
     """
     errors = [0.0]
+    if not np.isfinite(misfits).all():  # the surface has mass where the marginal cannot even be computed
+        return WORST
     if logs.size:
         logs, misfits = (logs - logs.mean(axis=0)) / logs.std(axis=0), np.clip(misfits - np.median(misfits), -3, 3)
         errors.append(_beyond_noise((misfits - misfits.mean())[:, None] * logs[: len(misfits)]).max())
@@ -94,7 +96,7 @@ def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[C
     if checks:
         at_knots, others = np.split(_beyond_noise(np.array([each.errors for each in checks])).max(axis=0), [knots])
         errors += [np.linalg.norm(at_knots) / math.sqrt(max(knots, 1)), others.max(initial=0.0)]
-    return min(float(np.max(errors)), WORST)
+    return float(np.fmin(np.max(errors), WORST))
 
 
 def _beyond_noise(values: Array) -> Array:

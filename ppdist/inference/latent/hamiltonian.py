@@ -26,6 +26,10 @@ class Spot:
     log_density: float  # exact, of the position and the normals
     force: Array  # the gradient of what the approximation misses
 
+    @property
+    def position(self) -> Array:
+        return self.given.position
+
     @classmethod
     def at(cls, given: Given, normals: Array) -> "Spot":
         with np.errstate(all="ignore"):

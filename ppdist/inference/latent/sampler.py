@@ -6,26 +6,29 @@ them. The approximation only has to be a fixed function of the position: every m
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.errors import InputError
 from ppdist.inference import metropolis
+from ppdist.inference.laplace.search import NOT_COMPUTABLE
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent import hamiltonian
 from ppdist.inference.latent.hamiltonian import Spot
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.inference.metropolis import Proposal
+from ppdist.inference.metropolis import Proposal, Scored
 from ppdist.inference.target import BEYOND_REACH
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _Nowhere:
     position: Array
-    log_density: float
-    spot: Spot | None
+    log_density = -math.inf
 
 
 @dataclass(frozen=True)
@@ -36,40 +39,37 @@ class LatentSampler:
 
     def resume(self, position: Array, memory: Any) -> "_Walker":
         normals, step = (np.array(memory["normals"]), memory["step"]) if memory else (None, hamiltonian.FIRST_STEP)
-        return _Walker(self, self.at(position, normals), step)
+        for start in (position, self.surface.modes[0].position):  # a dispersed start may have no mass
+            if isinstance(at := self.at(start, normals), Spot):
+                return _Walker(self, at, step)
+        raise InputError(NOT_COMPUTABLE)
 
-    def at(self, position: Array, normals: Array | None) -> _Candidate:
+    def at(self, position: Array, normals: Array | None) -> Spot | _Nowhere:
         try:
             given = self.target.given(position, self.surface.centres(position[None])[0], precise=False)
-            spot = Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
+            return Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
         except BEYOND_REACH:
-            return _Candidate(position, -math.inf, None)
-        return _Candidate(position, spot.log_density, spot)
+            return _Nowhere(position)
 
 
 @dataclass(frozen=True)
 class _Walker:
     sampler: LatentSampler
-    at: _Candidate
+    at: Spot
     length: float  # of a Hamiltonian step
 
     def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
-        normals, length = None if self.at.spot is None else self.at.spot.normals, self.length
-        at, accepted = metropolis.step(lambda position: self.sampler.at(position, normals), proposal, self.at, rng)
-        if at.spot is not None:
-            spot, chance = hamiltonian.move(at.spot, length, rng)
-            at = replace(at, log_density=spot.log_density, spot=spot)
-            length = length if warm_up is None else hamiltonian.tune(length, chance, warm_up)
+        density: Callable[[Array], Scored] = partial(self.sampler.at, normals=self.at.normals)
+        at, accepted = metropolis.step(density, proposal, self.at, rng)
+        assert isinstance(at, Spot)  # a place with no mass is never accepted
+        at, chance = hamiltonian.move(at, self.length, rng)
+        length = self.length if warm_up is None else hamiltonian.tune(self.length, chance, warm_up)
         return _Walker(self.sampler, at, length), accepted
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        assert self.at.spot is not None
-        given = self.at.spot.given
-        return self.sampler.target.report(
-            given.position, given.problem.effects(given.normal.place(self.at.spot.normals))
-        )
+        given = self.at.given
+        return self.sampler.target.report(given.position, given.problem.effects(given.normal.place(self.at.normals)))
 
     @property
     def memory(self) -> Any:
-        assert self.at.spot is not None
-        return {"normals": self.at.spot.normals.tolist(), "step": self.length}
+        return {"normals": self.at.normals.tolist(), "step": self.length}
