@@ -57,7 +57,7 @@ class Coordinates:
     """For one linear predictor. A shape holds, in order:
 
     - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
-    - for each region of an anisotropic kernel: its log reach less the first one's, unless it is the first; and (a, b)
+    - for each region of an anisotropic kernel: its log reach, unless it is the first; and (a, b)
     """
 
     priors: Mapping[str, ScalarPrior]  # of σ², τ² and ν
@@ -93,7 +93,9 @@ class Coordinates:
         if len(position):
             if "nu" in self.priors:
                 position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
-            position[0] = np.clip(math.log(reach), *self._reach_bounds(0, self._smoothness(position)[1]))
+            for region in range(len(self.reach_priors)):
+                bounds = self._reach_bounds(region, self._smoothness(position)[1])
+                position[sum(self.sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
             position[1] = np.clip(math.log(share / (1 - share)), *self._ratio_bounds) - self._shear * position[0]
         return position
 
@@ -101,11 +103,10 @@ class Coordinates:
         if not len(position):
             return Shape(position, 0.0, 0.0)
         log_nu, log_span, log_prior = self._smoothness(position)
-        regions = np.append(0.0, position[self.sizes[0] :]).reshape(len(self.reach_priors), -1)
+        regions = np.append(position[0], position[self.sizes[0] :]).reshape(len(self.reach_priors), -1)
         log_reaches: list[float] = []
         for number, (form, prior) in enumerate(self.reach_priors):
-            free = log_reaches[0] + regions[number, 0] if number else position[0]
-            log_reach, slope = confine(free, *self._reach_bounds(number, log_span), SOFTNESS)
+            log_reach, slope = confine(regions[number, 0], *self._reach_bounds(number, log_span), SOFTNESS)
             log_range = log_reach + math.log(self.diameter)
             log_prior += slope + prior.log_density(log_range if form == "range" else log_span - log_range)
             log_reaches.append(log_reach)

@@ -25,7 +25,7 @@ from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
 from ppdist.jobs.surveying import Surveyor, is_cheap
 
-_WEIGHED_DRAWS = 1000
+_WEIGHED_DRAWS = 300
 _CHECKS, _CHECKS_IF_CHEAP = 4, 12  # small problems are the noisy ones
 
 

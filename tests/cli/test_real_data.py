@@ -21,7 +21,15 @@ def reference(data):
 def store(data, reference, tmp_path_factory):
     store = tmp_path_factory.mktemp("bcef") / "fit.zarr"
     ppdist(
-        "fit", data / reference["plots"], "--knots", data / reference["knots"], *reference["arguments"], "--out", store
+        "fit",
+        data / reference["plots"],
+        "--knots",
+        data / reference["knots"],
+        *reference["arguments"],
+        "--draws",
+        500,
+        "--out",
+        store,
     )
     return store
 

@@ -47,7 +47,7 @@ def test_effective_draws_do_not_depend_on_units():
 def test_captured_share_is_the_projected_variance():
     sites = make_plots()[["x", "y"]].to_numpy()
     expected = np.diag(oracles.covariances("plain", sites, MODEL.knots.T, 1, 0, 1e-3)[0]).mean()
-    assert diagnostics.captured_share(MODEL, sites.T, 1e-3) == pytest.approx(expected)
+    assert diagnostics.captured_share(MODEL, sites.T, np.log([1e-3])) == pytest.approx(expected)
 
 
 def test_a_fit_warns_of_sparse_knots(plots, client):

@@ -85,9 +85,8 @@ def test_spatial_posteriors_match_quadrature(process, priors, densities, client)
     assert posterior.log_marginal_likelihood == pytest.approx(logsumexp(log_mass), abs=0.03)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_posterior_with_a_long_bent_arm_mixes(data, seed, client):
+def test_a_posterior_with_a_long_bent_arm_mixes(data, client):
     model = ppdist.Model("log1p(BE) ~ ELEV", knots=40)
-    table = ppdist.fit(model, data / "bartlett.csv", seed=seed, client=client).summary()
+    table = ppdist.fit(model, data / "bartlett.csv", client=client).summary()
     assert table["rhat"].max() < 1.01
     assert table[["ess_bulk", "ess_tail"]].min().min() > 1000

@@ -165,7 +165,7 @@ def test_unseen_categories_are_nodata_with_a_count(run, rasters, tmp_path):
     soil = make_layers()["soil"]
     soil[100:110] = 8
     count = np.isfinite(make_layers()["elev"][100:110]).sum()
-    with pytest.warns(ppdist.InputWarning, match=f"{count:,} pixels have a category that no plot had"):
+    with pytest.warns(ppdist.InputWarning, match=f"{count:,} pixels have a category or region that no plot had"):
         result = run([rasters[0], write_raster(tmp_path / "soil.tif", soil)], draws=10)
     np.testing.assert_array_equal(result["sd"].isnull(), np.isnan(make_layers()["elev"]) | (soil == 8))
 

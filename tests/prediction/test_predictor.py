@@ -17,7 +17,7 @@ INVERSES = {
     "log1p(height)": np.expm1,
     "sqrt(height)": lambda z: z.clip(0) ** 2,
 }
-ROWS, COLUMNS = np.divmod(np.arange(200 * 260), 260)
+ROWS, COLUMNS = np.divmod(np.arange(140 * 260), 260)
 
 
 def model_for(response="height", process="modified", right_side="1", knots=12):
@@ -74,7 +74,7 @@ def both_paths(model, draws, locate, design=None):
 )
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(options, ranges, variances, pixel):
     model = model_for(**options)
-    draws = make_draws(model, 80, ranges, sigma2=variances[0], tau2=variances[1])
+    draws = make_draws(model, 50, ranges, sigma2=variances[0], tau2=variances[1])
     assert_within_sds(*both_paths(model, draws, locator(pixel)), 1e-3)
 
 

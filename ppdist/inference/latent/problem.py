@@ -3,6 +3,7 @@
 The unknowns x are in the solver's order and terms: every predictor's whitened knot values z, then every one's γ.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -61,21 +62,27 @@ class Problem:
 
     def by_predictor(self, unknowns: Array) -> Array:
         """(k, m + p, ...) from (unknowns, ...)."""
-        count, rest = len(self.columns), unknowns.shape[1:]
-        parts = np.split(unknowns, [self.knot_count])
-        return np.concatenate([part.reshape(count, len(part) // count, *rest) for part in parts], axis=1)
+        return unknowns[self._places]
 
     def in_order(self, by_predictor: Array) -> Array:
         """The inverse of `by_predictor`, for a vector."""
-        return np.concatenate([part.ravel() for part in np.split(by_predictor, [self.factors.shape[1]], axis=1)])
+        unknowns = np.empty(self.size)
+        unknowns[self._places] = by_predictor
+        return unknowns
+
+    @functools.cached_property
+    def _places(self) -> Array:
+        count, (z, gamma) = len(self.columns), np.split(np.arange(self.size), [self.knot_count])
+        return np.hstack([z.reshape(count, len(z) // count), gamma.reshape(count, len(gamma) // count)])
 
     def means(self, unknowns: Array) -> Array:
         return self.plots.offset + (self.by_predictor(unknowns)[:, None] @ self.columns)[:, 0]
 
     def likelihood(self, means: Array, blur: Array | None = None) -> Expansion:
         """`blur` is more variance for each predictor at each plot."""
-        variances = [part for part in (self.variance, blur) if part is not None]
-        variance = np.sum(variances, axis=0) if variances else None
+        variance = self.variance
+        if blur is not None:
+            variance = np.ascontiguousarray(blur if variance is None else variance + blur)
         return self.plots.likelihood(np.ascontiguousarray(means), variance, self.dispersion)
 
     def gather(self, slope: Array) -> Array:

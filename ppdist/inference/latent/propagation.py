@@ -43,7 +43,7 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
     expansion = problem.likelihood(means.T)
     weights = _symmetric(expansion.curvature)
     linear = expansion.slope.T + _apply(weights, means)
-    pace, before = 0.7, np.inf
+    pace, before, diagonal = 0.7, np.inf, None
     while True:
         root = problem.root(weights.T)
         pull = blas.solve_vector(
@@ -62,11 +62,13 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
         wanted_linear = blurred.slope.T + _apply(wanted, cavity_means + cavity * blurred.slope.T)
         pull = blas.solve_vector(root, problem.gather((wanted_linear - _apply(wanted, means) - slope).T))
         distance = pull @ pull + np.square(np.einsum("nij,nij->n", covariances, wanted - weights)).sum()
+        if diagonal is not None:  # many plots may each move one variance a little
+            distance += np.square(np.log(root.diagonal() / diagonal) / pace).sum()
         log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
         log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
         yield Normal(centre, root, float(log_peak)), distance
         pace = pace / 2 if distance > before else min(1.1 * pace, 1.0)  # updates in parallel can overshoot
-        before = distance
+        before, diagonal = distance, root.diagonal()
         weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)
 
 

@@ -6,10 +6,9 @@ them. The approximation only has to be a fixed function of the position: every m
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -59,8 +58,8 @@ class _Walker:
     length: float  # of a Hamiltonian step
 
     def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
-        density: Callable[[Array], Scored] = partial(self.sampler.at, normals=self.at.normals)
-        at, accepted = metropolis.step(density, proposal, self.at, rng)
+        density = partial(self.sampler.at, normals=self.at.normals)
+        at, accepted = metropolis.step(density, proposal, cast(Scored, self.at), rng)
         assert isinstance(at, Spot)  # a place with no mass is never accepted
         at, chance = hamiltonian.move(at, self.length, rng)
         length = self.length if warm_up is None else hamiltonian.tune(self.length, chance, warm_up)

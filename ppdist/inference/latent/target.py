@@ -112,7 +112,11 @@ class LatentTarget:
         if self.refining is Refine.NOWHERE:
             return replace(given.normal, centre=given.normal.centre + skew_shift(given.problem, given.normal))
         with np.errstate(all="ignore"):
-            return refine(given.problem, given.normal, 0.3) if self.refining is Refine.DRAWS else given.normal
+            return (
+                refine(given.problem, given.normal, 0.05 * len(given.problem.columns))
+                if self.refining is Refine.DRAWS
+                else given.normal
+            )
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
         try:
