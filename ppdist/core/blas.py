@@ -89,6 +89,14 @@ def _lower_triangle(matrix: Array) -> Array:
     return lower
 
 
+@jit
+def copy_flushed(source: Array, out: Array) -> None:
+    """With zeros for tiny numbers, whose products would be subnormal in float32 and slow BLAS down many times."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            out[i, j] = source[i, j] if abs(source[i, j]) > 1e-15 else 0.0
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of L L' = `matrix`, from its lower triangle."""
     return _factorise("potrf", _lower_triangle(matrix))

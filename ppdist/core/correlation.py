@@ -31,17 +31,35 @@ def isotropic(profile: int, table: Array, knots: Array, sites: Array, phi: float
 
 
 @jit
-def stretched(profile: int, table: Array, knots: Array, sites: Array, regions: Array, forms: Array, out: Array) -> None:
-    """out[k, i] = c ρ(sqrt(h' M h)) in the plane. `forms[regions[k], :, i]` holds M₁₁, 2 M₁₂, M₂₂ and c."""
-    squared = np.empty(sites.shape[1])
+def stretched(profile: int, table: Array, knots: Array, sites: Array, plane: Array, forms: Array, out: Array) -> None:
+    """out[k, i] = c ρ(sqrt(h' M h)), for the gap h in a plane. Between regions r and t, `forms[r, :, t]` holds M₁₁,
+    2 M₁₂, M₂₂ and c."""
+    (knots, knot_regions), (sites, site_regions) = _flatten(knots, plane), _flatten(sites, plane)
+    squared, by_site = np.empty(sites.shape[1]), np.empty((len(forms), 4, sites.shape[1]))
+    for region in range(len(forms)):
+        for entry in range(4):
+            for i in range(len(squared)):
+                by_site[region, entry, i] = forms[region, entry, site_regions[i]]
     for k in range(knots.shape[1]):
-        form, x, y = forms[regions[k]], knots[0, k], knots[1, k]
+        form, x, y = by_site[knot_regions[k]], knots[0, k], knots[1, k]
         for i in range(len(squared)):
             east, north = sites[0, i] - x, sites[1, i] - y
             squared[i] = max(east * (form[0, i] * east + form[1, i] * north) + form[2, i] * north * north, 0.0)
         _apply(profile, table, squared, 1.0, out[k])
-        for i in range(len(squared)):
+        for i in range(len(squared) if len(forms) > 1 else 0):
             out[k, i] *= form[3, i]
+
+
+@jit
+def _flatten(points: Array, plane: Array) -> tuple[Array, Array]:
+    """The coordinates in the plane, and the regions, which are in a last row if there are any."""
+    flat, regions = np.zeros((2, points.shape[1])), np.zeros(points.shape[1], np.int64)
+    for i in range(points.shape[1]):
+        for axis in range(plane.shape[1]):
+            flat[0, i] += plane[0, axis] * points[axis, i]
+            flat[1, i] += plane[1, axis] * points[axis, i]
+        regions[i] = int(points[-1, i]) if len(points) > plane.shape[1] else 0
+    return flat, regions
 
 
 @jit

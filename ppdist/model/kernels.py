@@ -7,9 +7,10 @@ correlation decays are those of the ellipse Σ = exp([[a, b], [b, -a]]) / φ², 
 With regions, points have one more row after their coordinates: the number of their region.
 """
 
+import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from ppdist.errors import InputError, require_choice
 JITTER = 1e-10
 REGION_LIMIT = 12
 _NO_TABLE = np.empty((0, 0))
+Fill = Callable[[Array, Array], None]  # given sites, writes their (knots, sites) correlations
 
 # Each profile, and where it is 0.05. Matérn's depends on ν.
 PROFILES = {
@@ -100,16 +102,18 @@ class Kernel:
             parts.append(np.stack([stretch.real, stretch.imag], axis=2).reshape(len(stretch), -1))
         return np.hstack([*parts, np.log(flat["nu"])] if self.estimates_smoothness else parts)
 
-    def fill(self, knots: Array, sites: Array, parameters: Array, out: Array) -> None:
-        """Write the (knots, sites) correlations between two point sets."""
+    def from_knots(self, knots: Array, parameters: Array) -> Fill:
+        """All that does not depend on the sites is done once, here."""
         (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0]
         table = matern.table(nu) if self.name == "matern" else _NO_TABLE
         if not self.anisotropic:
-            correlation.isotropic(profile, table, knots, np.ascontiguousarray(sites), float(phi[0]), out)
-            return
-        (knots, knot_regions), (sites, site_regions) = self._in_plane(knots), self._in_plane(sites)
-        forms = _forms(phi, stretch).take(site_regions, axis=2)
-        correlation.stretched(profile, table, knots, sites, knot_regions, forms, out)
+            return lambda sites, out: correlation.isotropic(
+                profile, table, knots, np.ascontiguousarray(sites), phi[0], out
+            )
+        plane, forms = np.array(self.plane), _forms(phi, stretch)
+        return lambda sites, out: correlation.stretched(
+            profile, table, knots, np.ascontiguousarray(sites), plane, forms, out
+        )
 
     def _unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
         count = len(self.region_labels)
@@ -119,13 +123,6 @@ class Kernel:
             stretch,
             math.exp(parameters[-1]) if self.estimates_smoothness else self.smoothness,
         )
-
-    def _in_plane(self, points: Array) -> tuple[Array, Array]:
-        regions = points[-1].astype(int) if self.regions else np.zeros(points.shape[1], dtype=int)
-        # Term by term, so that a site on a knot rounds as the knot does.
-        return np.array(
-            [sum(part * row for part, row in zip(axis, points, strict=False)) for axis in self.plane]
-        ), regions
 
     def to_record(self) -> dict[str, Any]:
         return asdict(self) | {"regions": list(self.regions), "plane": [list(axis) for axis in self.plane]}
@@ -152,7 +149,7 @@ def _forms(phi: Array, stretch: Array) -> Array:
 
 def correlation_matrix(kernel: Kernel, points: Array, parameters: Array) -> Array:
     matrix = np.empty((points.shape[1], points.shape[1]))
-    kernel.fill(points, points, parameters, matrix)
+    kernel.from_knots(points, parameters)(points, matrix)
     matrix[np.diag_indices_from(matrix)] += JITTER
     return matrix
 
@@ -178,5 +175,9 @@ class KnotBasis:
 
     def fill(self, sites: Array, out: Array) -> Array:
         """Write b for (axes, n) sites into `out`, of shape (m, n) and the precision of `inverse`."""
-        self.kernel.fill(self.knots, sites, self.parameters, out)
+        self._correlations(sites, out)
         return blas.multiply_lower(self.inverse, out)
+
+    @functools.cached_property
+    def _correlations(self) -> Fill:
+        return self.kernel.from_knots(self.knots, self.parameters)

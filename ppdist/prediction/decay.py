@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
@@ -48,14 +49,15 @@ class _Panel:
         return _Panel(self.bases, self.mean_weights[:, indices], self.variance_weights[:, indices])
 
     def __call__(self, sites: Array) -> Array:
-        count, dtype = sites.shape[1], self.mean_weights.dtype
-        stack = np.empty((len(self.bases), len(self.bases[0].inverse), count), self.bases[0].inverse.dtype)
+        count, dtype, knots = sites.shape[1], self.mean_weights.dtype, len(self.bases[0].inverse)
+        stack, block = (
+            np.empty((len(self.bases), knots, count), dtype),
+            np.empty((knots, count), self.bases[0].inverse.dtype),
+        )
         shares = np.ones((len(self.bases) + 1, count), dtype)
         for j, basis in enumerate(self.bases):
-            shares[j] = unexplained(basis.fill(sites, stack[j]))
-        stack = stack.astype(dtype, copy=False)
-        if dtype == np.float32:  # products of tiny numbers are subnormal, which is slow
-            stack[np.abs(stack) < 1e-15] = 0
+            shares[j] = unexplained(basis.fill(sites, block))
+            blas.copy_flushed(block, stack[j])
         mean, scale = out = np.empty((2, count, self.mean_weights.shape[1]), dtype)
         np.matmul(stack.reshape(-1, count).T, self.mean_weights, out=mean)
         np.matmul(shares.T, self.variance_weights, out=scale)
