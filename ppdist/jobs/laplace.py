@@ -1,8 +1,8 @@
 """A Laplace fit as Dask tasks: the design, a check of its accuracy, and draws at the anchors."""
 
-import itertools
 from dataclasses import replace
 from functools import partial
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -59,26 +59,16 @@ def _draw(
     labels = [(chain, draw) for chain, first in enumerate(done) for draw in range(first, writer.draws)]
     positions = drawing.positions(surface, seed, labels).reshape(len(labels), anchors.shape[1])
     nearest, centres = drawing.nearest_anchor(surface, anchors, positions), surface.centres(anchors)
-    mode = surface.modes[0].position
     tasks = (
-        partial(
-            drawing.draw_at,
-            marginal,
-            n,
-            anchors[n],
-            centres[n],
-            mode,
-            seed,
-            [*itertools.compress(labels, nearest == n)],
-        )
-        for n in range(len(anchors))
+        partial(drawing.draw_at, marginal, surface.modes[0].position, seed, n, *at, [*compress(labels, nearest == n)])
+        for n, at in enumerate(zip(anchors, centres, strict=True))
     )
     deviations, heights = np.empty((len(labels), len(surface.centre))), np.empty(len(anchors))
     with meter("Drawing", len(anchors)) as advance:
         for found in runner.run(executor, tasks):
             deviations[nearest == found.number], heights[found.number] = found.deviations, found.log_density
             advance(1)
-    for (chain, _), group in itertools.groupby(range(len(labels)), lambda i: (labels[i][0], labels[i][1] // SEGMENT)):
+    for (chain, _), group in groupby(range(len(labels)), lambda i: (labels[i][0], labels[i][1] // SEGMENT)):
         at = positions[rows := list(group)]
         draws = list(map(marginal.report, at, surface.centres(at) + deviations[rows]))
         segment = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}

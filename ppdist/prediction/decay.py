@@ -24,6 +24,7 @@ from ppdist.prediction.draws import PredictorDraws
 _ROUNDINGS = [(np.float32, np.float32), (np.float64, np.float32)]
 _CHECKED_DRAWS = 24
 _PROBED_KNOTS = 200
+_STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,8 @@ class _Panel:
 
     def __call__(self, sites: Array) -> Array:
         count, dtype, knots = sites.shape[1], self.mean_weights.dtype, len(self.bases[0].inverse)
-        stack, block = (
-            np.empty((len(self.bases), knots, count), dtype),
-            np.empty((knots, count), self.bases[0].inverse.dtype),
-        )
+        stack = np.empty((len(self.bases), knots, count), dtype)
+        block = np.empty((knots, count), self.bases[0].inverse.dtype)
         shares = np.ones((len(self.bases) + 1, count), dtype)
         for j, basis in enumerate(self.bases):
             shares[j] = unexplained(basis.fill(sites, block))
@@ -68,13 +67,15 @@ class _Panel:
 @dataclass(frozen=True)
 class _PanelField:
     panels: list[tuple[Array, _Panel]]  # each with the indices of its draws
-    dtype = np.float32
-    batch = 512
+
+    @property
+    def batch(self) -> int:
+        return int(np.clip(_STACKED_VALUES // max(len(panel.mean_weights) for _, panel in self.panels), 16, 512))
 
     def __call__(self, sites: Array) -> Array:
         if len(self.panels) == 1:
-            return self.panels[0][1](sites).astype(self.dtype, copy=False)
-        out = np.empty((2, sites.shape[1], sum(len(members) for members, _ in self.panels)), self.dtype)
+            return self.panels[0][1](sites).astype(np.float32, copy=False)
+        out = np.empty((2, sites.shape[1], sum(len(members) for members, _ in self.panels)), np.float32)
         for members, panel in self.panels:
             out[:, :, members] = panel(sites)
         return out
@@ -87,7 +88,7 @@ def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: floa
     At worst every draw is a node, which is the direct formula.
     """
     probes, units = _probes(model), None
-    if not model.family.gaussian:  # the unit then depends on the spread over all intervals
+    if not model.family.gaussian:  # the unit then depends on the spread over all the draws
         spread = draws.take(
             np.unique(np.linspace(0, len(draws) - 1, 2 * _CHECKED_DRAWS + draws.beta.shape[1], dtype=int))
         )

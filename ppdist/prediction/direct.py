@@ -1,7 +1,7 @@
 """The spatial part of a prediction, straight from its formula."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -23,9 +23,6 @@ class Field(Protocol):
     """
 
     @property
-    def dtype(self) -> Any: ...
-
-    @property
     def batch(self) -> int:
         """How many sites to ask for at a time."""
 
@@ -39,7 +36,6 @@ class DirectField:
 
     model: FrozenModel
     draws: PredictorDraws
-    dtype = np.float64
 
     @property
     def batch(self) -> int:

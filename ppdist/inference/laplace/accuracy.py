@@ -90,16 +90,17 @@ def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[C
         return WORST
     if logs.size:
         logs, misfits = (logs - logs.mean(axis=0)) / logs.std(axis=0), np.clip(misfits - np.median(misfits), -3, 3)
-        errors.append(_beyond_noise((misfits - misfits.mean())[:, None] * logs[: len(misfits)]).max())
-    if logs.size and checks:
-        errors[-1] += _beyond_noise(np.array([each.slopes for each in checks]) @ scores.T @ logs / len(logs)).max()
+        shifts = [(misfits - misfits.mean())[:, None] * logs[: len(misfits)]]
+        if checks:
+            shifts.append(np.array([each.slopes for each in checks]) @ scores.T @ logs / len(logs))
+        errors.append(_beyond_noise(*shifts).max())
     if checks:
         at_knots, others = np.split(_beyond_noise(np.array([each.errors for each in checks])).max(axis=0), [knots])
         errors += [np.linalg.norm(at_knots) / math.sqrt(max(knots, 1)), others.max(initial=0.0)]
     return float(np.fmin(np.max(errors), WORST))
 
 
-def _beyond_noise(values: Array) -> Array:
-    """The size of the mean over the first axis, less what its standard error accounts for."""
-    noise = values.var(axis=0) / max(len(values) - 1, 1)
-    return np.sqrt(np.maximum(values.mean(axis=0) ** 2 - noise, 0.0))
+def _beyond_noise(*samples: Array) -> Array:
+    """The size of the sum of their means over the first axis, less what its standard error accounts for."""
+    noise = np.sum([values.var(axis=0) / max(len(values) - 1, 1) for values in samples], axis=0)
+    return np.sqrt(np.maximum(np.sum([values.mean(axis=0) for values in samples], axis=0) ** 2 - noise, 0.0))

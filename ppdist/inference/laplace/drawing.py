@@ -16,6 +16,7 @@ from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
 
 ANCHORS = 32
+Label = tuple[int, int]  # a chain, and a draw's number in it
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,7 @@ def anchors(surface: Surface, seed: int) -> Array:
     return np.array([surface.draw(rng) for _ in range(ANCHORS if len(surface.stretch) else 1)])
 
 
-def positions(surface: Surface, seed: int, labels: Sequence[tuple[int, int]]) -> Array:
-    """For each pair of a chain and a draw's number."""
+def positions(surface: Surface, seed: int, labels: Sequence[Label]) -> Array:
     return np.array([surface.draw(generator(seed, Purpose.PARAMETERS, *label)) for label in labels])
 
 
@@ -42,13 +42,7 @@ def nearest_anchor(surface: Surface, anchors: Array, positions: Array) -> Array:
 
 
 def draw_at(
-    marginal: Marginal,
-    number: int,
-    anchor: Array,
-    centre: Array,
-    mode: Array,
-    seed: int,
-    labels: Sequence[tuple[int, int]],
+    marginal: Marginal, mode: Array, seed: int, number: int, anchor: Array, centre: Array, labels: Sequence[Label]
 ) -> Anchored:
     found, origin = marginal(anchor, centre), centre
     log_density = found.log_density

@@ -111,12 +111,10 @@ class LatentTarget:
         """With the unknowns' mean as its centre."""
         if self.refining is Refine.NOWHERE:
             return replace(given.normal, centre=given.normal.centre + skew_shift(given.problem, given.normal))
+        if self.refining is Refine.EVERYWHERE:
+            return given.normal
         with np.errstate(all="ignore"):
-            return (
-                refine(given.problem, given.normal, 0.05 * len(given.problem.columns))
-                if self.refining is Refine.DRAWS
-                else given.normal
-            )
+            return refine(given.problem, given.normal, 0.05 * len(given.problem.columns))
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
         try:
