@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -28,6 +29,11 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     quoted = [repr(str(name)) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a terminal or an XML parser takes a user's label as text."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

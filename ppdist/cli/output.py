@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from ppdist.errors import printable
 from ppdist.io import class_map, cog
 from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
@@ -42,7 +43,7 @@ def summary_json(posterior: Posterior) -> str:
 
 
 def summary_text(posterior: Posterior) -> str:
-    facts, table = _facts(posterior), posterior.summary().rename_axis(None)
+    facts, table = _facts(posterior), posterior.summary().rename_axis(None).rename(index=printable)
     dropped = f" ({facts['dropped_rows']:,} rows dropped)" if facts["dropped_rows"] else ""
     formats = dict.fromkeys(table.columns, "{:.4g}") | {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
     run, verdict = f"{facts['chains']} chains of {facts['draws']:,} draws", "The chains agree, and no check"
@@ -61,7 +62,7 @@ def summary_text(posterior: Posterior) -> str:
             f"{facts['plots']:,} plots{dropped}, process {facts['process']}{_kernel_text(facts['kernel'])}, "
             f"{facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
-            *(textwrap.fill(line, 110) for line in lines),
+            *(textwrap.fill(printable(line), 110) for line in lines),
         ]
     )
 

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.errors import printable
 from ppdist.io.location import Location
 from ppdist.prediction.layout import Layout
 
@@ -52,7 +53,7 @@ class Palette:
 
     @property
     def _names(self) -> dict[int, str]:
-        return dict(zip(self.layout.codes, self.layout.classes, strict=True))
+        return dict(zip(self.layout.codes, map(printable, self.layout.classes), strict=True))
 
 
 def _colour(number: int) -> tuple[int, ...]:

@@ -14,9 +14,12 @@ from typer.testing import CliRunner
 
 import ppdist
 from ppdist.cli.commands import app
+from ppdist.cli.output import summary_text
 from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.latent.target import LatentTarget
+from ppdist.io.class_map import Palette
 from ppdist.jobs.cluster import connect
+from ppdist.prediction.layout import Layout
 from tests.making import CRS, NORTH, WEST, make_counts, write_raster
 
 LABELS = {"oak": "=Oak, <red>", "birch": "Björk", "pine": "pine & spruce"}
@@ -218,3 +221,12 @@ def test_the_commands(layers, classes, tmp_path, monkeypatch):
     job += f'[fit]\nplots = "plots.csv"\ncrs = "{CRS}"\nmethod = "laplace"\nout = "job.zarr"\n'
     (tmp_path / "job.toml").write_text(job + f"[map]\nrasters = '{layers['elev']}'\ndraws = 20\nout = 'map.tif'\n")
     assert command("run job.toml --dry-run").count("Time estimate") == 2
+
+
+def test_control_characters_in_a_label_stay_text(fit):
+    posterior = fit(
+        "kind ~ 1", make_counts(40).replace({"birch": "\x1b[2Jbirch"}), family="multinomial", baseline="oak"
+    )
+    assert "beta[\\x1b[2Jbirch,Intercept]" in summary_text(posterior) and "\x1b" not in summary_text(posterior)
+    sidecar = Palette(Layout((), tuple(posterior.draws["class"].to_numpy()))).sidecar()
+    assert [entry.text for entry in ElementTree.fromstring(sidecar).iter("Category")][1] == "\\x1b[2Jbirch"
