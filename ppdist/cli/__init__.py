@@ -1,7 +1,12 @@
 """The command line: arguments in, tables and progress out."""
 
+import io
+import sys
+
 from ppdist.cli.commands import app
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may have letters that the terminal's encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="ppdist")

@@ -1,6 +1,7 @@
 """Presence, counts and classes, from a table to maps and files; and Laplace fits as jobs."""
 
 import json
+import os
 from functools import partial
 from xml.etree import ElementTree
 
@@ -20,6 +21,7 @@ from ppdist.inference.latent.target import LatentTarget
 from ppdist.io.class_map import Palette
 from ppdist.jobs.cluster import connect
 from ppdist.prediction.layout import Layout
+from tests.cli import running
 from tests.making import CRS, NORTH, WEST, make_counts, write_raster
 
 LABELS = {"oak": "=Oak, <red>", "birch": "Björk", "pine": "pine & spruce"}
@@ -221,6 +223,12 @@ def test_the_commands(layers, classes, tmp_path, monkeypatch):
     job += f'[fit]\nplots = "plots.csv"\ncrs = "{CRS}"\nmethod = "laplace"\nout = "job.zarr"\n'
     (tmp_path / "job.toml").write_text(job + f"[map]\nrasters = '{layers['elev']}'\ndraws = 20\nout = 'map.tif'\n")
     assert command("run job.toml --dry-run").count("Time estimate") == 2
+
+
+def test_a_terminal_that_lacks_a_letter_still_gets_the_summary(classes):
+    assert (
+        "Bj\\xf6rk" in running.ppdist("summary", classes.store, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    )
 
 
 def test_control_characters_in_a_label_stay_text(fit):
