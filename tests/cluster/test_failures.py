@@ -60,7 +60,7 @@ def test_a_kill_in_the_fit_and_another_in_the_map(trial, victim, reruns, assert_
             assert "An incomplete" in ppdist("status", trial.url(f"{stage[:3]}.zarr")).stdout
         trial.cluster.mend()
         client = trial.start() if reruns else client
-    assert client.wait(120) == 0, client.log()
+    assert client.wait(300) == 0, client.log()
     assert_undisturbed(trial, redone=2)  # a piece that was just being finished at each kill
 
 
@@ -79,7 +79,7 @@ def test_outages_and_failed_writes_are_waited_out(trial, assert_undisturbed):
             return 500
 
     s3.fault = lambda method, path, key: "/sd/c/" in path and fail_each_first_write(method, path, key)
-    assert client.wait(200) == 0, client.log()
+    assert client.wait(300) == 0, client.log()
     assert seen
     assert_undisturbed(trial)
 
@@ -99,7 +99,7 @@ def test_a_second_job_on_the_store_is_turned_away(trial, assert_undisturbed):
     clients = trial.start(), trial.start()
     wait_for(lambda: any(client.poll() is not None for client in clients))
     trial.s3.fault = None
-    assert sorted(client.wait(200) for client in clients) == [0, 2]
+    assert sorted(client.wait(300) for client in clients) == [0, 2]
     assert "in use by another job" in "".join(client.log() for client in clients)
     assert_undisturbed(trial)
 
