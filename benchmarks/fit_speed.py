@@ -35,7 +35,7 @@ def main(folder):
 
     table = read_table(DATA / BCEF["plots"], "plots", ("x", "y"))
     ready = prepare(Model("FCH ~ PTC", knots=DATA / BCEF["knots"]), table)
-    target, square = Target(ready.model, ready.plots), np.random.default_rng(0).random((2000, 2000))
+    target, square = Target(ready.model, ready.parts[0]), np.random.default_rng(0).random((2000, 2000))
     position = target.start(0.7, 0.15)
     operations = 2 * len(table.frame) * ready.model.knots.shape[1] ** 2
     # In alternation, so that both see the same machine.

@@ -61,7 +61,7 @@ def timing(folder, plots):
     with cluster(folder, 2) as (address, _), connect(scheduler=address) as client:
         for size in sizes * 2:
             ready = prepare(Model("height ~ cover", knots=KNOTS), read_table(plots[:size], "plots", ("x", "y")))
-            with placed(client, Target(ready.model, ready.plots)) as (_, target):
+            with placed(client, Target(ready.model, ready.parts[0])) as (_, target):
                 for _ in range(4):
                     began = time.perf_counter()
                     target(target.start(0.8, 0.3))

@@ -4,7 +4,8 @@ import difflib
 import numbers
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -22,6 +23,17 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def concerning(kind: str, label: str | None) -> Iterator[None]:
+    """Say which outcome or class an error is about, if there are several."""
+    try:
+        yield
+    except InputError as error:
+        if label is None:
+            raise
+        raise InputError(f"For {kind} {label!r}: {error}") from None
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

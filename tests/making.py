@@ -1,5 +1,7 @@
 """Small simulated inputs."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import rasterio
@@ -11,7 +13,7 @@ import ppdist
 from ppdist.io.tables import read_table
 from ppdist.jobs.preparation import prepare
 from ppdist.model.subject import Subject
-from ppdist.prediction.draws import Draws, PredictorDraws
+from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.predictor import Predictor
 
 CRS = "EPSG:32633"
@@ -52,6 +54,17 @@ def prepared(formula, plots, crs=None, **options):
     return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", ("x", "y"), crs))
 
 
+@dataclass(frozen=True)
+class PredictorDraws:
+    """Of a linear predictor with one process of its own."""
+
+    beta: np.ndarray
+    knot_values: np.ndarray
+    sigma2: np.ndarray
+    tau2: np.ndarray
+    kernel: np.ndarray
+
+
 def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
     """Draws from a prior: rougher, and so harder to interpolate, than those of any posterior."""
     rng = np.random.default_rng(seed)
@@ -62,12 +75,19 @@ def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
         np.linalg.cholesky(s * np.exp(-p * distances)) @ rng.standard_normal(len(distances))
         for s, p in zip(sigma2, phi, strict=True)
     ]
-    beta = rng.normal(1, 0.05, (count, len(model.design.coefficients)))
+    beta = rng.normal(1, 0.05, (count, len(model.designs[0].coefficients)))
     return PredictorDraws(beta, np.array(values), sigma2, tau2, np.log(phi)[:, None])
 
 
+def draws_of(model, *predictors, dispersion=0.0):
+    count, beta = len(predictors[0].beta), np.hstack([each.beta for each in predictors])
+    processes = [ProcessDraws(each.knot_values, each.sigma2, each.kernel, np.zeros(count)) for each in predictors]
+    mixing, nugget = np.ones((count, len(processes), 1, 1)), np.sqrt(predictors[0].tau2)[:, None, None]
+    return Draws(beta, processes * model.process.spatial, mixing, nugget, np.full((count, 1), dispersion))
+
+
 def predictor_of(model, *predictors, quantity=None, dispersion=0.0, seed=0, exact=False):
-    draws = Draws(list(predictors), np.full(len(predictors[0]), dispersion))
+    draws = draws_of(model, *predictors, dispersion=dispersion)
     return Predictor(Subject.of(model, quantity), draws, seed=seed, exact=exact)
 
 

@@ -24,7 +24,11 @@ Fit = Annotated[str, Argument(metavar="FIT.zarr", help="The store that 'ppdist f
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Draws = Annotated[int, Option(metavar="N", help="Posterior draws to use, in total.")]
 Quantity = Annotated[
-    str | None, Option(metavar="Q", help="For counts: count or rate. For binomial: probability or count.")
+    str | None,
+    Option(metavar="Q", help="For counts: count or rate. For binomial: probability or count. Or coefficients."),
+]
+Derive = Annotated[
+    list[str] | None, Option(metavar="NAME=EXPR", help="A function of the outcomes, such as 'total=oak+pine'.")
 ]
 Exact = Annotated[bool, Option("--exact", help="Use the direct formula. The default is within 0.001 SDs of it.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
@@ -66,7 +70,9 @@ def demo(
 @app.command()
 def fit(
     plots: Annotated[str, Argument(metavar="PLOTS", help="A CSV file of plots.")],
-    formula: Annotated[list[str], Option(metavar="F", help="Such as 'log(biomass) ~ elev + C(soil)'.")],
+    formula: Annotated[
+        list[str], Option(metavar="F", help="Such as 'log(biomass) ~ elev + C(soil)'. One per outcome.")
+    ],
     out: Annotated[str, Option(metavar="FIT.zarr", help="The store to write, or to finish.")],
     coords: Annotated[str, Option(metavar="X,Y", help="The columns of east and north coordinates.")] = "x,y",
     crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the coordinates, such as EPSG:3338.")] = None,
@@ -78,6 +84,13 @@ def fit(
     regions: Annotated[
         str | None, Option(metavar="COL", help="Labels of regions, each with its own anisotropy.")
     ] = None,
+    varying: Annotated[
+        list[str] | None, Option(metavar="Intercept,COL", help="The coefficients that vary in space.")
+    ] = None,
+    independent: Annotated[
+        bool, Option("--independent", help="Take the spatial processes to be uncorrelated.")
+    ] = False,
+    nugget: Annotated[str | None, Option(metavar="diagonal|full", help="The noise between several outcomes.")] = None,
     family: Annotated[
         str, Option(metavar="F", help="gaussian, binomial, poisson, negative_binomial or multinomial.")
     ] = "gaussian",
@@ -85,6 +98,7 @@ def fit(
     trials: Annotated[str | None, Option(metavar="COL|N", help="For binomial: the trials, if not 1.")] = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="For counts: the area or effort.")] = None,
     baseline: Annotated[str | None, Option(metavar="CLASS", help="For classes, if not the commonest.")] = None,
+    separate: Annotated[bool, Option("--separate", help="For classes: a logit for each. Much faster.")] = False,
     method: Annotated[str, Option(metavar="M", help="mcmc, or laplace: approximate and fast.")] = defaults.METHOD,
     prior: Annotated[list[str] | None, Option(metavar="NAME=SPEC", help="Such as 'range=U(200,20000)'.")] = None,
     chains: Annotated[int, Option(metavar="N", help="Chains to run.")] = defaults.CHAINS,
@@ -107,11 +121,15 @@ def fit(
             smoothness=smoothness,
             anisotropic=anisotropic,
             regions=regions,
+            varying=",".join(varying) if varying else None,
+            independent=independent,
+            nugget=nugget,
             family=family,
             link=link,
             trials=_number_or_name(trials),
             exposure=exposure,
             baseline=baseline,
+            separate=separate,
             priors=_priors(prior or []),
         )
         with connect(workers=workers, scheduler=scheduler) as client:
@@ -148,6 +166,16 @@ def _priors(options: list[str]) -> dict[str, str]:
     return priors
 
 
+def _derived(options: list[str]) -> dict[str, str]:
+    functions: dict[str, str] = {}
+    for option in options:
+        if not (match := re.fullmatch(r"([^=<>!]+)=(?!=)(.+)", option, re.DOTALL)):
+            raise InputError(f"--derived takes NAME=EXPRESSION, such as 'total=oak+pine', not {option!r}.")
+        if functions.setdefault(match[1].strip(), match[2].strip()) != match[2].strip():
+            raise InputError(f"There are two derived outcomes named {match[1].strip()!r}. Rename one.")
+    return functions
+
+
 @app.command()
 def summary(store: Fit, json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
     """Print a fit's parameters and diagnostics."""
@@ -165,6 +193,7 @@ def predict(
     coords: Annotated[str | None, Option(metavar="X,Y", help="The coordinate columns, if not the plots'.")] = None,
     crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the sites, if not the plots'.")] = None,
     quantity: Quantity = None,
+    derived: Derive = None,
     draws: Draws = defaults.SITE_DRAWS,
     exact: Exact = False,
     seed: Seed = defaults.SEED,
@@ -176,10 +205,18 @@ def predict(
 
         location = check_destination(out, sites, overwrite=overwrite)
         predictions = ppdist.predict(
-            store, sites, coords=coords, crs=crs, quantity=quantity, draws=draws, exact=exact, seed=seed
+            store,
+            sites,
+            coords=coords,
+            crs=crs,
+            quantity=quantity,
+            derived=_derived(derived or []),
+            draws=draws,
+            exact=exact,
+            seed=seed,
         )
         write_predictions(predictions, location)
-        predicted = int(predictions["mean"].count()) // predictions.sizes.get("class", 1)
+        predicted = int(predictions["mean"].count("site").max())
         print(f"Predicted {predicted:,} of {predictions.sizes['site']:,} sites: {location}")
 
 
@@ -189,6 +226,7 @@ def map_(
     rasters: Annotated[list[str], Argument(metavar="[NAME=]RASTER...", help="The covariates, on one grid.")],
     out: Annotated[str, Option(metavar="MAP.zarr|MAP.tif", help="The store or GeoTIFF to write, or to finish.")],
     quantity: Quantity = None,
+    derived: Derive = None,
     draws: Draws = defaults.MAP_DRAWS,
     bounds: Annotated[str | None, Option(metavar="L,B,R,T", help="Map only this box, in the rasters' CRS.")] = None,
     mask: Annotated[
@@ -212,6 +250,7 @@ def map_(
                 rasters,
                 store=out,
                 quantity=quantity,
+                derived=_derived(derived or []),
                 draws=draws,
                 bounds=bounds,
                 mask=mask,

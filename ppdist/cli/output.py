@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 def _facts(posterior: Posterior) -> dict[str, Any]:
     fit = stored_fit(posterior)
     return {
-        "formula": fit.model.design.formula.text,
+        "formula": "; ".join(fit.model.formulas),
         "family": fit.model.family.to_record(),
         "process": fit.model.process_name,
         "kernel": fit.model.kernel.to_record(),
+        "varying": list(fit.model.loading.varying),
         "knots": fit.model.knots.shape[1],
         "priors": fit.model.priors,
         **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
@@ -47,18 +48,19 @@ def summary_text(posterior: Posterior) -> str:
     dropped = f" ({facts['dropped_rows']:,} rows dropped)" if facts["dropped_rows"] else ""
     formats = dict.fromkeys(table.columns, "{:.4g}") | {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
     run, verdict = f"{facts['chains']} chains of {facts['draws']:,} draws", "The chains agree, and no check"
-    lines = []
+    lines, model = [], stored_fit(posterior).model
     if facts["method"] == "laplace":  # its draws are independent, so their diagnostics say nothing
         table = table.drop(columns=["ess_bulk", "ess_tail", "rhat"])
         run, verdict = f"{facts['chains'] * facts['draws']:,} draws by Laplace", "No check"
+        evidence = facts["log_marginal_likelihood"]
         lines.append(
-            f"Log marginal likelihood: {facts['log_marginal_likelihood']:.2f}. "
-            f"Estimated error of the approximation: {facts['laplace_error']:.2f} posterior SDs."
+            ("" if evidence is None else f"Log marginal likelihood: {evidence:.2f}. ")
+            + f"Estimated error of the approximation: {facts['laplace_error']:.2f} posterior SDs."
         )
     lines += [f"Warning: {note}" for note in posterior.notes()] or [f"{verdict} found a problem."]
     return "\n\n".join(
         [
-            f"{facts['formula']}{_family_text(stored_fit(posterior).model.family)}\n"
+            "\n".join(model.formulas) + f"{_family_text(model.family)}\n"
             f"{facts['plots']:,} plots{dropped}, process {facts['process']}{_kernel_text(facts['kernel'])}, "
             f"{facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
@@ -74,7 +76,8 @@ def _kernel_text(kernel: dict[str, Any]) -> str:
 
 def _family_text(family: Family) -> str:
     if family.has_classes:
-        return f"\n{family.name}, {len(family.classes)} classes, against the baseline {family.baseline!r}"
+        manner = "each in a separate logit " if family.separate else ""
+        return f"\n{family.name}, {len(family.classes)} classes, {manner}against the baseline {family.baseline!r}"
     trials = "" if family.trials == 1 else f", trials {family.trials!r}"
     return "" if family.gaussian else f"\n{family.name}, {family.link} link{trials}"
 
@@ -101,7 +104,7 @@ def status_text(store: str, *, as_json: bool) -> str:
 def estimate_text(plan: "JobPlan", fit: "Stage", mapping: "Stage | None") -> str:
     prepared, cores = plan.fit.prepared, plan.launcher.total_cores
     lines = [
-        f"Fit: {prepared.plots.sites.shape[1]:,} plots, {prepared.model.knots.shape[1]:,} knots, "
+        f"Fit: {prepared.sites.shape[1]:,} plots, {prepared.model.knots.shape[1]:,} knots, "
         f"{plan.fit.chains} chains of {plan.fit.draws:,} draws by {plan.fit.method}, to {plan.fit.store.location}",
         f"  About {fit.left:,} likelihood evaluations to do",
         *_cost(fit, cores),

@@ -106,6 +106,14 @@ def invert_lower(lower: Array) -> Array:
     return _factorise("trtri", lower.copy(), b"N")
 
 
+def invert_from_factor(lower: Array) -> Array:
+    """(L L')⁻¹."""
+    triangle = _factorise("potri", _lower_triangle(lower))
+    inverse = triangle + triangle.T
+    np.fill_diagonal(inverse, triangle.diagonal())
+    return inverse
+
+
 def multiply_lower(lower: Array, block: Array) -> Array:
     """Overwrite `block` with `lower @ block`, and return it."""
     return _triangular("trmm", lower, block, False)

@@ -12,6 +12,7 @@ from ppdist.core.elementary import unchecked_exp
 from ppdist.core.jit import Array, jit
 
 EXPONENTIAL, MATERN, SPHERICAL, GAUSSIAN = range(4)
+SLOPE = 4  # added to a profile, it gives x ρ'(x): the derivative by log φ
 # A correlation below exp(-60) is zero: products of still smaller numbers are subnormal, and slow BLAS down many times.
 _FAR = 60.0
 
@@ -74,10 +75,21 @@ def _apply(profile: int, table: Array, squared: Array, phi: float, out: Array) -
         for i in range(len(out)):
             x = min(phi * math.sqrt(squared[i]), 1.0)
             out[i] = (1 - x) * (1 - x) * (1 + x / 2)
+    elif profile == EXPONENTIAL + SLOPE:
+        for i in range(len(out)):
+            x = phi * math.sqrt(squared[i])
+            out[i] = -x * _decay(x)
+    elif profile == GAUSSIAN + SLOPE:
+        for i in range(len(out)):
+            out[i] = -2 * phi * phi * squared[i] * _decay(phi * phi * squared[i])
+    elif profile == SPHERICAL + SLOPE:
+        for i in range(len(out)):
+            x = min(phi * math.sqrt(squared[i]), 1.0)
+            out[i] = 1.5 * x * (x * x - 1)
     else:
         for i in range(len(out)):
             squared[i] = phi * math.sqrt(squared[i])
-        matern.look_up(table, squared, out)
+        matern.look_up(table, squared, out, 1.0 if profile == MATERN else 0.0)
 
 
 @jit

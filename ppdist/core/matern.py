@@ -35,6 +35,13 @@ def table(nu: float) -> Array:
     return np.ascontiguousarray(np.linalg.solve(np.vander(_NODES), _profile(nu, _POINTS).T).T)
 
 
+def slope_table(nu: float) -> Array:
+    """Of x times the profile's derivative. Within a piece, x is in proportion to 9, 11, 13 or 15 plus its variable."""
+    derivative = table(nu)[:, :-1] * np.arange(_TERMS - 1, 0, -1)
+    offsets = 9 + 2 * (np.arange(len(derivative))[:, None] % 4)
+    return np.pad(derivative, ((0, 0), (0, 1))) + np.pad(offsets * derivative, ((0, 0), (1, 0)))
+
+
 @functools.lru_cache(maxsize=1024)
 def reach(nu: float) -> float:
     """Where the profile is 0.05."""
@@ -44,7 +51,7 @@ def reach(nu: float) -> float:
 
 
 @jit
-def look_up(pieces: Array, distances: Array, out: Array) -> None:
+def look_up(pieces: Array, distances: Array, out: Array, at_zero: float) -> None:
     for i in range(len(distances)):
         bits = np.float64(distances[i]).view(np.int64)
         piece = (bits >> 50) - 4 * (1023 + _FIRST_OCTAVE)
@@ -52,4 +59,4 @@ def look_up(pieces: Array, distances: Array, out: Array) -> None:
         if 0 <= piece < len(pieces):
             for j in range(_TERMS):
                 total = total * x + pieces[piece, j]
-        out[i] = 1.0 if piece < 0 else total
+        out[i] = at_zero if piece < 0 else total

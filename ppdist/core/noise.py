@@ -19,6 +19,7 @@ from ppdist.core import polynomial
 from ppdist.core.jit import Array, jit
 
 _u32, _u64, _f32 = np.uint32, np.uint64, np.float32
+PROCESS, NUGGET, COUNT, DISPERSION = range(4)  # the uses of noise
 
 # A tail probability p in [2⁻³³, 1/2] has t = sqrt(-2 log p) in [1.17, 6.77]; its quantile is smooth in t.
 _T_CENTRE, _T_RADIUS = 3.97, 2.8
@@ -85,7 +86,7 @@ def add_noise(values: Array, scale: Array, sites: Array, stream: Any) -> None:
             values[i, draw] += scale[i, draw] * normals[draw]
 
 
-@functools.lru_cache(maxsize=256)
-def stream_of(seed: int, number: int = 0) -> np.uint64:
+@functools.lru_cache(maxsize=4096)
+def stream_of(seed: int, use: int = PROCESS, number: int = 0) -> np.uint64:
     """The key of one of a seed's independent noises. Neighbouring seeds get unrelated keys."""
-    return np.random.SeedSequence(seed).generate_state(number + 1, np.uint64)[number]
+    return np.random.SeedSequence(seed).generate_state(4 * number + use + 1, np.uint64)[-1]

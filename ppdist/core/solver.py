@@ -34,43 +34,8 @@ class Gram:
         blas.add_gram(matrix, columns)
         return cls(matrix, log_determinant, columns.shape[1])
 
-    @classmethod
-    def of_weighted(cls, columns: Array, weights: Array, coefficients: int) -> "Gram":
-        """H' W H for k predictors, with a y that is unrelated to them: for steps that bring their own gradient.
-
-        `columns` is (k, m + p, rows), and `weights` is (k, k, rows), of which the lower triangle is used.
-        """
-        (count, size, rows), buffer = columns.shape, blas.aligned(columns.shape[1] * ROWS)
-        blocks = np.zeros((count, count, size, size))
-        for start in range(0, rows, ROWS):
-            part = slice(start, min(start + ROWS, rows))
-            scaled = buffer[: size * (part.stop - start)].reshape(size, part.stop - start)
-            for k in range(count):
-                np.multiply(columns[k, :, part], np.sqrt(np.maximum(weights[k, k, part], 0.0)), out=scaled)
-                blas.add_gram(blocks[k, k], scaled)
-                for other in range(k):
-                    np.multiply(columns[k, :, part], weights[k, other, part], out=scaled)
-                    blocks[k, other] += scaled @ columns[other, :, part].T
-        return cls(_knots_first(blocks, size - coefficients), 0.0, 0)
-
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.matrix + other.matrix, self.log_determinant + other.log_determinant, self.rows + other.rows)
-
-
-@jit
-def _knots_first(blocks: Array, m: int) -> Array:
-    """From the lower triangle of blocks by predictor, to that of one matrix for [z₁ ... z_k, β₁ ... β_k, y]."""
-    count, size = blocks.shape[1:3]
-    matrix = np.zeros((count * size + 1, count * size + 1))
-    matrix[-1, -1] = 1.0
-    for k in range(count):
-        for i in range(size):
-            row = k * m + i if i < m else count * m + k * (size - m) + i - m
-            for other in range(k + 1):
-                for j in range(i + 1 if other == k else size):
-                    column = other * m + j if j < m else count * m + other * (size - m) + j - m
-                    matrix[max(row, column), min(row, column)] = blocks[k, other, i, j]
-    return matrix
 
 
 @dataclass(frozen=True)

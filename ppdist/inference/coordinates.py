@@ -6,10 +6,9 @@ kernel's parameters and the ratio σ² / τ², and one more number: log τ² as 
 One factorisation serves every τ², so that conditional costs nothing. The map is triangular, and its Jacobian keeps
 the posterior exact.
 
-The other families have no τ². Each of their linear predictors has a shape, in which the ratio is σ² itself.
+In all other models (see `joint`), each process has a shape in which the ratio is σ² itself.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
 from ppdist.core.matern import SMOOTHEST
-from ppdist.model.family import indexed
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import Kernel
+from ppdist.model.loading import Layer
 from ppdist.model.priors import ScalarPrior, anisotropy_prior
 
 SOFTNESS = 0.25  # on the log scale
@@ -30,9 +30,7 @@ _FIRST_SMOOTHNESS = 0.7
 
 def blocks_of(sizes: list[int]) -> list[slice]:
     """Consecutive slices. A position with no numbers still has one."""
-    return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes), strict=True)] or [
-        slice(0)
-    ]
+    return slices_of(sizes) or [slice(0)]
 
 
 def confine(free: float, low: float, high: float, softness: float) -> tuple[float, float]:
@@ -40,9 +38,13 @@ def confine(free: float, low: float, high: float, softness: float) -> tuple[floa
 
     Away from the bounds, which may be infinite, this is the identity. It bends within `softness` of them.
     """
-    below, above = float(np.logaddexp(0, (low - free) / softness)), float(np.logaddexp(0, (free - high) / softness))
+    below, above = softplus((low - free) / softness), softplus((free - high) / softness)
     log_slope = math.log(-math.expm1((low - high) / softness)) - below - above
     return min(max(free + softness * (below - above), low), high), log_slope
+
+
+def softplus(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """For one linear predictor. A shape holds, in order:
+    """For one process. A shape holds, in order:
 
     - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
     - for each region of an anisotropic kernel: its log reach, unless it is the first; and (a, b)
@@ -65,17 +67,20 @@ class Coordinates:
     stretch_variance: float
     kernel: Kernel
     diameter: float
+    log_unit: float  # of the ratio
 
     @classmethod
-    def of(cls, model: FrozenModel, label: str | None = None) -> "Coordinates":
-        known, stretch = model.scalar_priors, model.priors.get(name := indexed("anisotropy", label))
-        priors = {stem: known[key] for stem in ("sigma2", "tau2", "nu") if (key := indexed(stem, label)) in known}
+    def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
+        """Without a `unit` for σ², that is τ²."""
+        known, stretch = model.scalar_priors, model.priors.get(name := layer.named("anisotropy"))
+        priors = {stem: known[key] for stem in ("sigma2", "nu") if (key := layer.named(stem)) in known}
+        priors |= {"tau2": known["tau2"]} if unit is None else {}
         names = [
-            (form, indexed(form, label, region)) for region in model.kernel.region_labels for form in ("range", "phi")
+            (form, layer.named(form, region)) for region in model.kernel.region_labels for form in ("range", "phi")
         ]
         reach_priors = [(form, known[key]) for form, key in names if key in known]
         variance = anisotropy_prior(name, stretch).variance if stretch else 0.0
-        return cls(priors, reach_priors, variance, model.kernel, 2 * model.extent.radius)
+        return cls(priors, reach_priors, variance, model.kernel, 2 * model.extent.radius, math.log(unit or 1.0))
 
     @property
     def sizes(self) -> list[int]:
@@ -87,8 +92,8 @@ class Coordinates:
             *([2] + [3] * (len(self.reach_priors) - 1) if self.kernel.anisotropic else []),
         ]
 
-    def start(self, share: float, reach: float) -> Array:
-        """The shape with about `share` of the variance in the process, and a range of `reach` diameters."""
+    def start(self, ratio: float, reach: float) -> Array:
+        """The shape with about this ratio, and a range of `reach` diameters."""
         position = np.zeros(sum(self.sizes))
         if len(position):
             if "nu" in self.priors:
@@ -96,7 +101,8 @@ class Coordinates:
             for region in range(len(self.reach_priors)):
                 bounds = self._reach_bounds(region, self._smoothness(position)[1])
                 position[sum(self.sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
-            position[1] = np.clip(math.log(share / (1 - share)), *self._ratio_bounds) - self._shear * position[0]
+            log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._ratio_bounds)
+            position[1] = log_ratio - self.log_unit - self._shear * position[0]
         return position
 
     def shape(self, position: Array) -> Shape:
@@ -113,7 +119,8 @@ class Coordinates:
         if len(stretch := regions[:, 1:].ravel()):
             variance = self.stretch_variance
             log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
-        log_ratio, slope = confine(position[1] + self._shear * log_reaches[0], *self._ratio_bounds, SOFTNESS)
+        free = position[1] + self.log_unit + self._shear * log_reaches[0]
+        log_ratio, slope = confine(free, *self._ratio_bounds, SOFTNESS)
         log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
         return Shape(np.concatenate([log_phi, stretch, log_nu]), log_ratio, log_prior + slope)
 

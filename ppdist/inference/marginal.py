@@ -12,7 +12,13 @@ import numpy as np
 
 from ppdist.core.jit import Array
 
+# What is raised so far out that rounding takes over, and no mass is left.
+BEYOND_REACH = (np.linalg.LinAlgError, ArithmeticError)
 Draw = Callable[[np.random.Generator], Array]
+
+
+def no_gradient() -> Array:
+    raise FloatingPointError("there is no gradient here")
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Slice:
     log_density: float
     centre: Array  # of the effects
     drawer: Callable[[], Draw]  # does the work that only drawing effects needs
+    gradient: Callable[[], Array] = no_gradient
 
 
 def _no_mass() -> Draw:
@@ -31,10 +38,27 @@ def _no_mass() -> Draw:
 NO_MASS = Slice(-math.inf, np.empty(0), _no_mass)
 
 
+def slope_of(found: Any) -> Array | None:
+    """The gradient of a slice or another point that has one, unless it cannot be computed."""
+    try:
+        with np.errstate(all="ignore"):
+            gradient = found.gradient()
+    except BEYOND_REACH:
+        return None
+    return gradient if np.isfinite(gradient).all() else None
+
+
 class Marginal(Protocol):
     @property
-    def blocks(self) -> list[slice]:
-        """Parts of a position, of at most three numbers each, that the posterior ties only loosely to each other."""
+    def blocks(self) -> list[slice] | None:
+        """Parts of a position, of at most three numbers each, that the posterior ties only loosely to each other.
+
+        None if it has no such parts. Its slices must then have gradients.
+        """
+
+    @property
+    def operations(self) -> float:
+        """Of one evaluation, roughly."""
 
     def start(self, share: float, reach: float) -> Array:
         """The position with about `share` of the variance in the process, and a range of `reach` diameters."""

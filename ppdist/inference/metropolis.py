@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _Point = TypeVar("_Point", bound=Scored)
 
 @dataclass(frozen=True)
 class Proposal:
+    """A `Mover`."""
+
     mixtures: list[Mixture]  # one for each block, in order
     stretch: Array | None = None  # from the blocks to the position, unless they are that already
     local_share: float = 0.05
@@ -47,29 +49,18 @@ class Proposal:
                 log_ratio += np.subtract(*self.mixtures[i].log_density(np.array([old, blocks[i]])))
         return np.concatenate(blocks) if self.stretch is None else self.stretch @ np.concatenate(blocks), log_ratio
 
-    def to_record(self) -> dict[str, Any]:
-        stretch = None if self.stretch is None else self.stretch.tolist()
-        return vars(self) | {"stretch": stretch, "mixtures": [mixture.to_record() for mixture in self.mixtures]}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Proposal":
-        stretch = None if record["stretch"] is None else np.array(record["stretch"])
-        return cls([*map(Mixture.from_record, record["mixtures"])], stretch, record["local_share"])
+    def move(
+        self, density: Callable[[Array], _Point], current: _Point, rng: np.random.Generator
+    ) -> tuple[_Point, bool, int]:
+        moved, count = not self.mixtures, tries(len(self.mixtures))  # where there is no position, nothing is refused
+        for _ in range(count):
+            position, log_ratio = self.propose(current.position, rng)
+            candidate = density(position)
+            if -rng.exponential() < candidate.log_density - current.log_density + log_ratio:
+                current, moved = candidate, True
+        return current, moved, count
 
 
 def tries(blocks: int) -> int:
     """The evaluations that one step takes."""
     return math.ceil(blocks / _BLOCKS_PER_TRY)
-
-
-def step(
-    density: Callable[[Array], _Point], proposal: Proposal, current: _Point, rng: np.random.Generator
-) -> tuple[_Point, bool]:
-    """The next point, and whether it is a new one."""
-    moved = not proposal.mixtures  # where there is no position, nothing can be refused
-    for _ in range(tries(len(proposal.mixtures))):
-        position, log_ratio = proposal.propose(current.position, rng)
-        candidate = density(position)
-        if -rng.exponential() < candidate.log_density - current.log_density + log_ratio:
-            current, moved = candidate, True
-    return current, moved

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, softmax
@@ -57,13 +56,6 @@ class Mixture:
             np.concatenate([self.scales, other.scales]),
             np.concatenate([self.freedoms, other.freedoms]),
         )
-
-    def to_record(self) -> list[Any]:
-        return [array.tolist() for array in (self.weights, self.means, self.scales, self.freedoms)]
-
-    @classmethod
-    def from_record(cls, record: list[Any]) -> "Mixture":
-        return cls(*map(np.array, record))
 
 
 def fit_mixture(points: Array, weights: Array, components: int, freedom: float) -> Mixture:

@@ -13,6 +13,7 @@ class Purpose(enum.IntEnum):
     PARAMETERS = 4
     LATENT = 5
     CHECK = 6
+    PART = 7
 
 
 def generator(seed: int, purpose: Purpose, *numbers: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""A Gaussian response: the posterior of the kernel parameters, with β and the knot values integrated out."""
+"""One Gaussian outcome and process: the kernel parameters' posterior, with β and the knot values integrated out."""
 
 import functools
 import math
@@ -11,12 +11,11 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.solver import Conditional, Factorisation, Gram
 from ppdist.inference.coordinates import Coordinates
+from ppdist.inference.marginal import BEYOND_REACH, no_gradient
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.loading import Layer
 from ppdist.model.plots import Plots, prior_rows
 from ppdist.model.process import Reduction, RowSum, reduce_plots
-
-# What is raised so far out that rounding takes over, and no mass is left.
-BEYOND_REACH = (np.linalg.LinAlgError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,7 @@ class Evaluation:
     log_density: float
     # Draws every reported quantity given this point, from the factorisation that gave the density.
     draw: Callable[[np.random.Generator | None], dict[str, Any]]
+    gradient: Callable[[], Array] = no_gradient
 
 
 Density = Callable[[Array], Evaluation]
@@ -38,7 +38,7 @@ class Target:
     plots: Plots
     sum_rows: RowSum | None = None
 
-    def __call__(self, position: Array) -> Evaluation:
+    def evaluate(self, position: Array) -> Evaluation:
         """A position is the z-score of τ², and then the shape."""
         return self.at_shape(position[1:])[0](position[0])
 
@@ -52,7 +52,7 @@ class Target:
         return self.plots.sites.shape[1] - len(self.plots.rotation)
 
     def start(self, share: float, reach: float) -> Array:
-        return np.append(0.0, self.coordinates.start(share, reach))
+        return np.append(0.0, self.coordinates.start(share / (1 - share), reach))
 
     def at_shape(self, position: Array) -> tuple[Callable[[float], Evaluation], float]:
         """The density over the z-score, from one factorisation, and the misfit that centres it."""
@@ -93,7 +93,7 @@ class Target:
 
     @functools.cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates.of(self.model)
+        return Coordinates.of(self.model, next(iter(self.model.loading.layers), Layer(0, None, None, None)))
 
     @functools.cached_property
     def coefficient_prior(self) -> Gram:

@@ -165,7 +165,7 @@ def open_cog(location: Location, layout: Layout) -> xr.Dataset:
     )
     variables = {
         variable.name: xr.Variable(
-            ("class", "y", "x")[-array.ndim :],
+            (*layout.dimensions_of(variable), "y", "x"),
             array,
             cf.description(layout, variable),
             {"grid_mapping": cf.GRID_MAPPING},
@@ -174,6 +174,5 @@ def open_cog(location: Location, layout: Layout) -> xr.Dataset:
     }
     coords = {name: xr.Variable(name, *axis) for name, axis in cf.axes(grid).items()}
     coords[cf.GRID_MAPPING] = xr.Variable((), 0, cf.grid_mapping(grid))
-    if layout.classes:
-        coords["class"] = xr.Variable("class", list(layout.classes))
+    coords |= {name: xr.Variable(name, labels) for name, labels in layout.coordinates.items()}
     return with_rio(xr.Dataset(variables, coords, cog_attributes(location)))

@@ -23,6 +23,7 @@ class TileCounts(NamedTuple):
     mapped_pixels: int = 0
     undefined_pixels: int = 0  # valid, but with an unseen category or an undefined transform
     extrapolated_pixels: int = 0  # with a covariate far outside the plots' range
+    underived_pixels: int = 0  # mapped, but for a derived outcome that is not defined there
 
 
 def finished_tiles(store: Store) -> dict[int, TileCounts]:
@@ -46,19 +47,19 @@ class MapWriter:
         for name, (values, attributes) in cf.axes(self.grid).items():
             root.create_array(name, data=values, dimension_names=(name,), attributes=attributes)
         root.create_array(cf.GRID_MAPPING, shape=(), dtype="int32", attributes=cf.grid_mapping(self.grid))
-        if classes := self.layout.classes:
-            labels = root.create_array("class", shape=len(classes), dtype=str, dimension_names=("class",))
-            labels[:] = np.array(classes, dtype=object)
+        for name, labels in self.layout.coordinates.items():
+            array = root.create_array(name, shape=len(labels), dtype=str, dimension_names=(name,))
+            array[:] = np.array(labels, dtype=object)
         for variable in self.layout.variables:
-            leading = int(variable.by_class)
+            leading = self.layout.dimensions_of(variable)
             root.create_array(
                 variable.name,
-                shape=(*[len(classes)] * leading, self.grid.height, self.grid.width),
-                chunks=(*[1] * leading, *self.tiling.chunks),
+                shape=(*[len(self.layout.labels)] * len(leading), self.grid.height, self.grid.width),
+                chunks=(*[1] * len(leading), *self.tiling.chunks),
                 dtype="float32",
                 fill_value=np.nan,
                 compressors=COMPRESSOR,
-                dimension_names=(*["class"] * leading, "y", "x"),
+                dimension_names=(*leading, "y", "x"),
                 attributes={
                     **cf.description(self.layout, variable),
                     "grid_mapping": cf.GRID_MAPPING,
@@ -83,7 +84,7 @@ class MapWriter:
         if missing := sum(number not in counts for number in wanted):
             raise StorageError(f"{missing:,} tiles are missing from {self.store.location}. Run the same command again.")
         totals = TileCounts(*map(sum, zip(*counts.values(), strict=True)))
-        coordinates = [*cf.axes(self.grid), cf.GRID_MAPPING, *(["class"] if self.layout.classes else [])]
+        coordinates = [*cf.axes(self.grid), cf.GRID_MAPPING, *self.layout.coordinates]
         self.store.finish(totals._asdict(), [*coordinates, *(variable.name for variable in self.layout.variables)])
 
 

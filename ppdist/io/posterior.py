@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -50,18 +51,20 @@ class Posterior:
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
         model, draws = self._stored.model, self._stored.groups["posterior"]
-        names = {name: model.entries(name) for name in model.parameters}
-        if model.coefficient_names:
-            names["beta"] = model.coefficient_names
         parameters: dict[str, Any] = {}
-        for variable, entries in names.items():
-            values = draws[variable].to_numpy()
+        for variable in model.parameters:
+            values: Any = draws[variable].to_numpy()
             values = diagnostics.unwrapped(values) if variable == "angle" else values
-            parameters |= zip(entries, values.reshape(*values.shape[:2], -1).transpose(2, 0, 1), strict=True)
+            parameters |= {name: values[:, :, *place] for name, place in model.entries(variable).items()}
+        if model.coefficient_names:
+            beta = draws["beta"].to_numpy()
+            parameters |= zip(
+                model.coefficient_names, np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0), strict=True
+            )
         return diagnostics.summarise(parameters)
 
     def __repr__(self) -> str:
-        facts, formula = self._stored.attributes, self._stored.model.design.formula.text
+        facts, formula = self._stored.attributes, "; ".join(self._stored.model.formulas)
         return f"<Posterior of {formula!r}: {facts['chains']} chains of {facts['draws']} draws>"
 
 

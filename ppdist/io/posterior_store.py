@@ -1,6 +1,7 @@
 """The posterior store: ArviZ's groups, and the model and knots that mapping needs."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +15,7 @@ from ppdist.inference.chain import SEGMENT, ChainState
 from ppdist.io.claim import Claim
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import COMPRESSOR, Store
-from ppdist.model.frozen import FrozenModel
+from ppdist.model.frozen import Dimensions, FrozenModel
 from ppdist.prediction.draws import Draws
 
 KIND = "posterior"
@@ -25,29 +26,33 @@ _GROUPS = ("posterior", "sample_stats", "latent")
 class _Variable:
     group: str
     name: str
-    axes: tuple[tuple[str, int], ...] = ()  # after chain and draw
+    dimensions: Dimensions  # after chain and draw
     dtype: str = "float64"
 
     @property
     def path(self) -> str:
         return f"{self.group}/{self.name}"
 
+    @property
+    def sizes(self) -> list[int]:
+        return [len(labels) for labels in self.dimensions.values()]
+
 
 def _variables(model: FrozenModel, method: str) -> list[_Variable]:
-    classes = (("class", len(model.family.predictors)),) if model.family.has_classes else ()
-    sized = [
-        _Variable("posterior", "beta", (*classes, ("coefficient", len(model.design.coefficients)))),
-        _Variable("latent", "knot_values", (*classes, ("knot", model.knots.shape[1]))),
+    knots, parts = {"knot": ("",) * model.knots.shape[1]}, model.class_dimensions if model.family.separate else {}
+    variables = [
+        *(_Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()),
+        _Variable("posterior", "beta", model.coefficient_dimensions),
+        _Variable("latent", "knot_values", model.layer_dimensions | knots),
+        _Variable("sample_stats", "lp", parts),
+        *([_Variable("sample_stats", "accepted", parts, "bool")] if method == "mcmc" else []),
     ]
-    return [
-        *(
-            _Variable("posterior", name, tuple((dim, len(labels)) for dim, labels in dims.items()))
-            for name, dims in model.parameters.items()
-        ),
-        *(variable for variable in sized if variable.axes[-1][1]),
-        _Variable("sample_stats", "lp"),
-        *([_Variable("sample_stats", "accepted", dtype="bool")] if method == "mcmc" else []),
-    ]
+    return [variable for variable in variables if all(variable.sizes)]
+
+
+def part_stores(store: Store, count: int) -> list[Store]:
+    """Each part of a model that is fitted in several keeps its own records."""
+    return [replace(store, scope=f"parts/{number}/") for number in range(count)] if count > 1 else [store]
 
 
 def _load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
@@ -66,13 +71,19 @@ def last_checkpoint(store: Store, chain: int) -> int:
 
 @dataclass(frozen=True)
 class PosteriorWriter:
-    """Each chunk holds one segment of one chain, so no two chains ever write the same chunk."""
+    """Each chunk holds one segment of one chain of one part, so no two tasks ever write the same chunk."""
 
     store: Store
     model: FrozenModel
     method: str
     chains: int
     draws: int
+    part: int | None = None  # the class that it writes, if those are fitted separately
+
+    @property
+    def parts(self) -> list["PosteriorWriter"]:
+        stores = part_stores(self.store, len(self.model.parts))
+        return [replace(self, store=each, part=k) for k, each in enumerate(stores)] if len(stores) > 1 else [self]
 
     def begin(self, claim: Claim, facts: dict[str, Any]) -> "PosteriorWriter | None":
         """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do."""
@@ -81,14 +92,17 @@ class PosteriorWriter:
             "method": self.method,
             "chains": self.chains,
             "draws": self.draws,
+            "parts": len(self.model.parts),
         }
         found = self.store.begin(claim, attributes | facts, self._build)
         if claim.is_met(found):
             return None
-        for chain in range(self.chains):  # an unfinished run may have aimed further
-            for drawn in self.store.record_names(f"chains/{chain}"):
+        for part, chain in itertools.product(
+            self.parts, range(self.chains)
+        ):  # an unfinished run may have aimed further
+            for drawn in part.store.record_names(f"chains/{chain}"):
                 if int(drawn) > self.draws:
-                    self.store.drop_record(f"chains/{chain}/{drawn}")
+                    part.store.drop_record(f"chains/{chain}/{drawn}")
         self.store.write_attributes(found | {"draws": self.draws, "complete": False})
         # Knots and default priors may round differently on another machine; the stored ones count.
         writer = replace(self, model=_load_model(self.store, found))
@@ -107,15 +121,15 @@ class PosteriorWriter:
             root.create_group(group, attributes={"inference_library": "ppdist"})
         root.create_array("latent/knots", data=self.model.knots.T.copy(), dimension_names=("knot", "axis"))
         for variable in _variables(self.model, self.method):
-            sizes = [size for _, size in variable.axes]
+            sizes = variable.sizes
             root.create_array(
                 variable.path,
                 shape=(self.chains, self.draws, *sizes),
-                chunks=(1, SEGMENT, *sizes),
+                chunks=(1, SEGMENT, *([1, *sizes[1:]] if self.model.family.separate else sizes)),
                 dtype=variable.dtype,
                 fill_value=np.nan if variable.dtype == "float64" else False,
                 compressors=COMPRESSOR,
-                dimension_names=("chain", "draw", *(name for name, _ in variable.axes)),
+                dimension_names=("chain", "draw", *variable.dimensions),
             )
 
     def last_state(self, chain: int) -> ChainState | None:
@@ -127,21 +141,17 @@ class PosteriorWriter:
 
         def write() -> None:
             for variable in _variables(self.model, self.method):
-                values = segment[variable.name]
-                self.store.array(variable.path)[chain, drawn - len(values) : drawn] = values
+                values, part = segment[variable.name], () if self.part is None else (self.part,)
+                values = values.reshape(len(values), *variable.sizes[len(part) :])
+                self.store.array(variable.path)[chain, drawn - len(values) : drawn, *part] = values
 
         self.store.write(write)
         self.store.put_record(f"chains/{chain}/{drawn}", checkpoint)
 
     def finish(self, results: Mapping[str, Any]) -> None:
         labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
-        if self.model.design.coefficients:
-            labels["posterior/coefficient"] = self.model.design.coefficients
-        if self.model.kernel.regions:
-            labels["posterior/region"] = self.model.kernel.regions
-        if self.model.family.has_classes:
-            groups = ["posterior", "latent"] if self.model.process.spatial else ["posterior"]
-            labels |= {f"{group}/class": self.model.family.predictors for group in groups}
+        for variable in _variables(self.model, self.method):
+            labels |= {f"{variable.group}/{name}": each for name, each in variable.dimensions.items() if name != "knot"}
         for group in _GROUPS:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
         self.store.write(lambda: self._label(labels))

@@ -1,5 +1,8 @@
 """Predictions at sites, as a CSV file."""
 
+import csv
+import io
+
 import pandas as pd
 import xarray as xr
 
@@ -7,8 +10,11 @@ from ppdist.errors import InputError
 from ppdist.io.delimited import content_of, write_delimited
 from ppdist.io.location import Location
 from ppdist.model.family import indexed
+from ppdist.model.priors import stem
+from ppdist.prediction.reducers import Summary
 
 _SUFFIXES = (".csv", ".txt", ".gz", "")
+_LONGEST_HEADER = 100_000  # bytes
 
 
 def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
@@ -27,18 +33,18 @@ def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
 
 def _holds_predictions(location: Location) -> bool:
     content = content_of(location)
-    header = (content or b"").partition(b"\n")[0]
-    return not content or header.endswith((b",mean,sd,q2.5,q50,q97.5", b",most_likely,entropy"))
+    header = next(csv.reader(io.StringIO((content or b"")[:_LONGEST_HEADER].decode(errors="replace"))), [])
+    return not content or {variable.name for variable in Summary("").layout.variables} <= set(map(stem, header))
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:
-    """A variable by class becomes a column for each, such as `mean[oak]`."""
+    """A variable by class, outcome or coefficient becomes a column for each, such as `mean[oak]`."""
     columns = {}
     for name in [*predictions.coords, *predictions.data_vars]:
         values = predictions[name]
         if values.dims == ("site",):
             columns[name] = values.to_numpy()
         elif values.ndim == 2:
-            labels = (indexed(str(name), label) for label in values["class"].to_numpy())
+            labels = (indexed(str(name), label) for label in values[values.dims[1]].to_numpy())
             columns |= zip(labels, values.to_numpy().T, strict=True)
     write_delimited(pd.DataFrame(columns), location)

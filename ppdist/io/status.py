@@ -6,7 +6,7 @@ from ppdist.errors import InputError
 from ppdist.io import cog, lease, map_store
 from ppdist.io.claim import require_known_format
 from ppdist.io.location import Location
-from ppdist.io.posterior_store import last_checkpoint
+from ppdist.io.posterior_store import last_checkpoint, part_stores
 from ppdist.io.store import Store
 
 
@@ -25,8 +25,9 @@ def status(location: Location) -> dict[str, Any]:
         unit, total = "tiles", found.get("tiles", 0)
         done = total if found["complete"] else len(map_store.finished_tiles(store))
     else:
-        unit, total = "draws", found.get("chains", 0) * found.get("draws", 0)
-        done = sum(last_checkpoint(store, chain) for chain in range(found.get("chains", 0)))
+        stores, chains = part_stores(store, found.get("parts", 1)), range(found.get("chains", 0))
+        unit, total = "draws", len(chains) * found.get("draws", 0)
+        done = sum(last_checkpoint(each, chain) for each in stores for chain in chains) // len(stores)
     return {
         "kind": found["kind"],
         "complete": found["complete"] and not gathering,

@@ -37,6 +37,7 @@ class _DurableStore(zarr.storage.LocalStore):
 class Store:
     location: Location
     held: lease.Lease | None = None  # without it, the store is only read
+    scope: str = ""  # a folder for the records of one part of the work
 
     def attributes(self) -> dict[str, Any] | None:
         """None where there is no ppdist store."""
@@ -157,18 +158,21 @@ class Store:
     def read(self, path: str) -> Any:
         return self.location.attempt(lambda: self.array(path)[...])
 
+    def _record_file(self, key: str) -> Location:
+        return self.location / "progress" / (self.scope + key)
+
     def record(self, key: str) -> Any:
-        content = (self.location / "progress" / key).read()
+        content = (self._record_file(key)).read()
         return None if content is None else json.loads(content)
 
     def put_record(self, key: str, record: Any) -> None:
-        self.write(lambda: (self.location / "progress" / key).write(json.dumps(record, allow_nan=False).encode()))
+        self.write(lambda: (self._record_file(key)).write(json.dumps(record, allow_nan=False).encode()))
 
     def drop_record(self, key: str) -> None:
-        self.write((self.location / "progress" / key).remove)
+        self.write((self._record_file(key)).remove)
 
     def record_names(self, folder: str) -> list[str]:
-        return [name for name in (self.location / "progress" / folder).names() if not name.startswith(".")]
+        return [name for name in (self._record_file(folder)).names() if not name.startswith(".")]
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,22 +11,21 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference import adaptation, metropolis
+from ppdist.inference import adaptation, glide, metropolis
 from ppdist.inference.chain import CollapsedSampler
 from ppdist.inference.laplace.drawing import ANCHORS
-from ppdist.inference.laplace.gaussian import GaussianMarginal
-from ppdist.inference.laplace.search import NOT_COMPUTABLE
+from ppdist.inference.laplace.survey import NOT_COMPUTABLE, read
 from ppdist.inference.latent.sampler import LatentSampler
-from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.marginal import Marginal, Slice
 from ppdist.inference.modes import STARTS
 from ppdist.inference.target import Target
 from ppdist.io.map_store import finished_tiles
-from ppdist.io.posterior_store import StoredFit, last_checkpoint
-from ppdist.jobs.fitting import target_of
+from ppdist.io.posterior_store import StoredFit, last_checkpoint, part_stores
+from ppdist.io.store import Store
 from ppdist.jobs.map_plan import MapPlan
 from ppdist.jobs.shards import shard_rows
-from ppdist.jobs.surveying import POINTS_PER_BLOCK
+from ppdist.jobs.surveying import typical_points
+from ppdist.jobs.targets import AnyTarget, marginal_of, target_of
 from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
 from ppdist.model.frozen import FrozenModel
@@ -37,6 +36,7 @@ from ppdist.prediction.predictor import Predictor
 
 _TUNING_EVALUATIONS = 40 * len(STARTS) + adaptation.ROUNDS * adaptation.BATCHES * adaptation.BATCH_SIZE
 _WAVE = 6  # points that a design evaluates side by side for each block, on average
+_PATH = 6  # evaluations in a Hamiltonian move: from 1 for a normal posterior to about 20 for a bent one
 _TIMED_PLOTS, _TIMED_TILES = 20_000, 12
 _LIBRARY_BYTES = 300 * 2**20
 _TILE_OVERHEAD = 0.02  # seconds, for a task and its record
@@ -60,23 +60,27 @@ class Stage:
 
 def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
     """For what is left of the fit, and of the map."""
-    target = sample = target_of(plan.fit.prepared.model, plan.fit.prepared.plots)
-    if isinstance(target, Target) and target.model.process.chooses_knots:
-        rows = np.random.default_rng(0).permutation(target.plots.sites.shape[1])[:_TIMED_PLOTS]
-        part = replace(target.plots, sites=target.plots.sites.take(rows, 1), columns=target.plots.columns.take(rows, 1))
-        sample = Target(target.model, part)
-    marginal: Marginal = GaussianMarginal(sample) if isinstance(sample, Target) else sample
+    stages, samples, prepared = [], [], plan.fit.prepared
     with blas.one_thread():
-        position = marginal.start(*STARTS[0])
-        if not (first := marginal(position, None)).centre.size:
-            raise InputError(NOT_COMPUTABLE)
-        seconds = min(_timed(lambda: marginal(position + 0.2, first.centre))[0] for _ in range(2))
-        fit = _fit(
-            plan, target, len(marginal.blocks) if len(position) else 0, seconds * target.operations / sample.operations
-        )
-        return fit, None if plan.map is None else _map(
-            plan, plan.map, partial(_stand_in, target.model, marginal, position, first)
-        )
+        stores = part_stores(plan.fit.store, len(prepared.parts))
+        for model, plots, store in zip(prepared.model.parts, prepared.parts, stores, strict=True):
+            marginal = marginal_of(_fewer_plots(target := target_of(model, plots)))
+            if not (first := marginal(position := marginal.start(*STARTS[0]), None)).centre.size:
+                raise InputError(NOT_COMPUTABLE)
+            request = [(position + 0.2, first.centre)]
+            seconds = min(_timed(partial(read, marginal, request))[0] for _ in range(2))
+            stages.append(_fit(plan, store, target, marginal, seconds * target.operations / marginal.operations))
+            samples.append((marginal, position, first))
+        left, seconds = sum(stage.left for stage in stages), sum(stage.core_seconds for stage in stages)
+        fit = Stage(left, seconds, stages[0].most_cores, max(stage.working_bytes for stage in stages))
+        return fit, None if plan.map is None else _map(plan, plan.map, partial(_stand_in, prepared.model, samples))
+
+
+def _fewer_plots(target: AnyTarget) -> AnyTarget:
+    if not (isinstance(target, Target) and target.model.process.chooses_knots):
+        return target
+    plots, rows = target.plots, np.random.default_rng(0).permutation(target.plots.sites.shape[1])[:_TIMED_PLOTS]
+    return Target(target.model, replace(plots, sites=plots.sites.take(rows, 1), columns=plots.columns.take(rows, 1)))
 
 
 def _timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -85,23 +89,25 @@ def _timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def _fit(plan: JobPlan, target: Target | LatentTarget, blocks: int, seconds: float) -> Stage:
-    fit, knots, gaussian = plan.fit, target.model.knots.shape[1], isinstance(target, Target)
-    left, most_cores = (POINTS_PER_BLOCK * blocks + 3 * ANCHORS if blocks else 2), _WAVE * blocks
-    tries = metropolis.tries(max(blocks + gaussian, 1))
+def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, seconds: float) -> Stage:
+    fit, knots, lone = plan.fit, target.model.knots.shape[1], isinstance(target, Target)
+    size = len(marginal.start(*STARTS[0]))
+    blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
+    left, most_cores = (typical_points(marginal) + 3 * ANCHORS if blocks else 2), _WAVE * blocks
+    tries = _PATH if marginal.blocks is None else metropolis.tries(max(blocks + lone, 1))
     if fit.method == "mcmc":
-        burn_in = CollapsedSampler.burn_in if gaussian else LatentSampler.burn_in
-        steps = fit.chains * (burn_in + fit.draws) * tries
-        left, most_cores = (_TUNING_EVALUATIONS if gaussian and blocks <= 1 else left) + steps, fit.chains
+        burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in
+        steps = fit.chains * (burn_in + fit.draws) + (marginal.blocks is None) * glide.PILOTS * sum(glide.ROUNDS)
+        left, most_cores = (_TUNING_EVALUATIONS if lone and blocks <= 1 else left) + steps * tries, fit.chains
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
-        drawn = [min(last_checkpoint(fit.store, number), fit.draws) for number in range(fit.chains)]
+        drawn = [min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains)]
         if any(drawn):
             undrawn = fit.chains * fit.draws - sum(drawn)
             left = undrawn * tries if fit.method == "mcmc" else min(left, ANCHORS, undrawn)
     memory = 3 * (target.plots.sites.nbytes + target.plots.columns.nbytes) + 8 * knots * (10 * knots + 500)
-    if not gaussian:  # a chain holds the bases of its position and of a candidate
-        unknowns = len(target.model.family.predictors) * (knots + len(target.plots.columns))
-        memory += 8 * unknowns * (2 * target.plots.sites.shape[1] + 8 * unknowns)
+    if not lone:  # a chain holds the bases of its position and of a candidate, and a gradient needs two more
+        unknowns, copies = target.model.unknowns, 4 if marginal.blocks is None else 2
+        memory += 8 * unknowns * (copies * target.plots.sites.shape[1] + 8 * unknowns)
     return Stage(left, left * seconds, most_cores * max(len(shard_rows(target)), 1), memory)
 
 
@@ -112,14 +118,16 @@ def _map(job: JobPlan, plan: MapPlan, stand_in: Callable[[], Draws]) -> Stage:
     left = [] if job.map_done else [number for number in plan.wanted if number not in done]
     (height, width), knots = plan.tiling.chunks, model.knots.shape[1]
     memory = height * width * (24 * len(plan.stack.bands) + 14 * len(plan.layout.bands))
-    memory += LARGEST * width * 32 * len(model.design.coefficients)
+    memory += LARGEST * width * 32 * sum(len(design.coefficients) for design in model.designs)
     memory += (
-        8 * len(model.family.predictors) * knots * (20 * knots + 20 * plan.draws) + (200 if plan.exact else 50) * 2**20
+        8 * len(model.loading.layers) * knots * (20 * knots + 20 * plan.draws) + (200 if plan.exact else 50) * 2**20
     )
     if not left:
         return Stage(0, 0.0, 0, memory)
     draws = StoredFit.open(job.fit.store).draws if job.fit_done else stand_in()
-    predictor = Predictor(Subject(model, plan.quantity), draws.thin(plan.draws), seed=plan.seed, exact=plan.exact)
+    predictor = Predictor(
+        Subject.of(model, plan.quantity, plan.derived), draws.thin(plan.draws), seed=plan.seed, exact=plan.exact
+    )
     numbers = np.random.default_rng(0).choice(left, min(_TIMED_TILES, len(left)), replace=False).tolist()
     _time_tile(plan, predictor, numbers[0])  # loads the compiled code
     seconds = np.mean([_time_tile(plan, predictor, number) for number in numbers])
@@ -141,8 +149,11 @@ def _time_tile(plan: MapPlan, predictor: Predictor, number: int) -> float:
     return reading + seconds * int(valid.sum()) / pixels
 
 
-def _stand_in(model: FrozenModel, marginal: Marginal, position: Array, found: Slice) -> Draws:
-    """Draws like the posterior's, for timing: effects from one position, and parameters spread about it."""
-    rng, draw = np.random.default_rng(0), found.drawer()
-    drawn = [marginal.report(position + 0.25 * rng.standard_normal(len(position)), draw(rng)) for _ in range(100)]
-    return Draws.of(model, {name: np.array([each[name] for each in drawn]) for name in drawn[0]})
+def _stand_in(model: FrozenModel, samples: list[tuple[Marginal, Array, Slice]]) -> Draws:
+    """Draws like the posterior's, for timing: each part's effects from one position, and parameters spread about it."""
+    rng, parts = np.random.default_rng(0), []
+    for marginal, position, found in samples:
+        draw, offsets = found.drawer(), 0.25 * rng.standard_normal((100, len(position)))
+        parts.append([marginal.report(position + offset, draw(rng)) for offset in offsets])
+    stored = {name: np.hstack([[np.ravel(each[name]) for each in part] for part in parts]) for name in parts[0][0]}
+    return Draws.of(model, stored)

@@ -11,10 +11,9 @@ from distributed import Client
 from ppdist import defaults
 from ppdist.errors import FitWarning, InputError, require_choice, whole_number
 from ppdist.inference.diagnostics import captured_share
-from ppdist.inference.laplace.search import NOT_COMPUTABLE
-from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
-from ppdist.inference.target import Target
+from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
@@ -29,12 +28,12 @@ from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.jobs.shards import placed
-from ppdist.model.frozen import FrozenModel
-from ppdist.model.plots import CountPlots, Plots
+from ppdist.jobs.targets import marginal_of, target_of
 from ppdist.model.spec import Model
 from ppdist.prediction.draws import Draws
 
 METHODS = {"mcmc": run_chains, "laplace": run_laplace}
+_COMBINED: dict[str, Any] = {"evaluations": sum, "log_marginal_likelihood": sum, "laplace_error": max}  # over parts
 
 
 def fit(
@@ -121,15 +120,12 @@ def plan_fit(
     chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 10)
     names, seed = coordinate_names(coords), whole_number("seed", seed, 0)
     prepared = prepare(model, read_table(plots, "plots", names, crs))
-    target = target_of(prepared.model, prepared.plots)
-    if isinstance(target, Target) and not np.isfinite(target(target.start(*STARTS[0])).log_density):
-        raise InputError(NOT_COMPUTABLE)
+    if prepared.model.family.gaussian:
+        marginal = marginal_of(target_of(prepared.model, *prepared.parts))
+        if not np.isfinite(marginal(marginal.start(*STARTS[0]), None).log_density):
+            raise InputError(NOT_COMPUTABLE)
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed}
     return FitPlan(prepared, Store(output), inputs, method, chains, draws, seed)
-
-
-def target_of(model: FrozenModel, plots: Plots | CountPlots) -> Target | LatentTarget:
-    return Target(model, plots) if isinstance(plots, Plots) else LatentTarget(model, plots)
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
@@ -146,16 +142,23 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 
 
 def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
-    plots = plan.prepared.plots
-    facts = {"plots": plots.sites.shape[1], "dropped_rows": plan.prepared.dropped}
+    sites = plan.prepared.sites
+    facts = {"plots": sites.shape[1], "dropped_rows": plan.prepared.dropped}
     writer = PosteriorWriter(store, plan.prepared.model, plan.method, plan.chains, plan.draws)
     if (begun := writer.begin(plan.claim(replacing), facts)) is None:  # another job finished it just now
         return
-    with placed(client, target_of(begun.model, plots)) as (executor, target):
-        results, captured = METHODS[plan.method](executor, target, begun, plan.seed), None
-    if begun.model.process.chooses_knots:
-        draws = Draws.of(
-            begun.model, {name: np.concatenate(store.read(f"posterior/{name}")) for name in begun.model.parameters}
-        )
-        captured = min(captured_share(begun.model, plots.sites, np.median(each.kernel, 0)) for each in draws.predictors)
-    begun.finish(results | {"captured_share": captured})
+    model, results, captured = begun.model, [], None
+    for part, plots, own in zip(model.parts, plan.prepared.parts, begun.parts, strict=True):
+        seed = plan.seed
+        if own.part is not None:
+            log.info("The logit of %r, %d of %d:", *part.loading.classes, own.part + 1, len(model.parts))
+            seed = int(generator(seed, Purpose.PART, own.part).integers(2**63))
+        with placed(client, target_of(part, plots)) as (executor, target):
+            results.append(METHODS[plan.method](executor, target, own, seed))
+    if model.process.chooses_knots:
+        draws = Draws.of(model, {name: np.concatenate(store.read(f"posterior/{name}")) for name in model.parameters})
+        captured = min(captured_share(model, sites, np.median(each.kernel, 0)) for each in draws.processes)
+    together = {name: _COMBINED[name](each[name] for each in results) for name in results[0]}
+    if len(results) > 1:  # the parts share the baseline's plots, so their product is no likelihood
+        together.pop("log_marginal_likelihood", None)
+    begun.finish(together | {"captured_share": captured})

@@ -11,12 +11,12 @@ from ppdist.core.jit import Array
 from ppdist.inference.chain import SEGMENT
 from ppdist.inference.laplace import accuracy, drawing
 from ppdist.inference.laplace.accuracy import Check
+from ppdist.inference.laplace.approximation import Approximation
+from ppdist.inference.laplace.bell import Bell
 from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.laplace.search import coefficients_disagree
-from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
-from ppdist.inference.target import Target
 from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
 from ppdist.io.store import Store
 from ppdist.jobs import runner
@@ -24,35 +24,32 @@ from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
 from ppdist.jobs.surveying import Surveyor, is_cheap
+from ppdist.jobs.targets import AnyTarget
 
 _WEIGHED_DRAWS = 300
 _CHECKS, _CHECKS_IF_CHEAP = 4, 12  # small problems are the noisy ones
 
 
-def run_laplace(
-    executor: Executor, target: Target | LatentTarget, writer: PosteriorWriter, seed: int
-) -> dict[str, Any]:
+def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, seed: int) -> dict[str, Any]:
     """Fill the store with draws. Returns what else is to be recorded."""
-    surveyor = Surveyor(executor, writer.store)
-    marginal, surface, evaluations = (
-        surveyor.gaussian(target) if isinstance(target, Target) else surveyor.latent(target)
-    )
+    surveyed = Surveyor(executor, writer.store).survey(target)
+    marginal, surface = surveyed.marginal, surveyed.approximation
     if isinstance(marginal, LatentTarget) and marginal.refining is Refine.NOWHERE:
         work = partial(coefficients_disagree, marginal, surface.modes[0].position, surface.centre)
         if checkpointed(executor, writer.store, {"refined/coefficients": work}, lambda done: None) == [True]:
             marginal = replace(marginal, refining=Refine.DRAWS)
-    anchors = drawing.anchors(surface, seed)[: ANCHORS if is_cheap(target) else ANCHORS // 2]
+    anchors = drawing.anchors(surface, seed)[: ANCHORS if is_cheap(marginal) else ANCHORS // 2]
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
     error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
     return {
-        "evaluations": evaluations + len(anchors),
+        "evaluations": surveyed.evaluations + len(anchors),
         "log_marginal_likelihood": surface.log_mass,
         "laplace_error": error,
     }
 
 
 def _draw(
-    executor: Executor, marginal: Marginal, surface: Surface, anchors: Array, writer: PosteriorWriter, seed: int
+    executor: Executor, marginal: Marginal, surface: Approximation, anchors: Array, writer: PosteriorWriter, seed: int
 ) -> Array:
     """Write the draws that the store lacks. Returns the marginal's log density at the anchors."""
     done = [last_checkpoint(writer.store, chain) for chain in range(writer.chains)]
@@ -77,22 +74,32 @@ def _draw(
 
 
 def _measure_error(
-    executor: Executor, store: Store, marginal: Marginal, surface: Surface, anchors: Array, misfits: Array, seed: int
+    executor: Executor,
+    store: Store,
+    marginal: Marginal,
+    surface: Approximation,
+    anchors: Array,
+    misfits: Array,
+    seed: int,
 ) -> float:
     positions = np.vstack([anchors, drawing.positions(surface, seed, [(0, draw) for draw in range(_WEIGHED_DRAWS)])])
     offsets, centres = positions - positions.mean(axis=0), surface.centres(positions)
     axes = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
     checks = []
     if isinstance(marginal, LatentTarget):  # a Gaussian response has an exact marginal and exact effects
-        count = min(_CHECKS_IF_CHEAP if is_cheap(marginal) and len(marginal.blocks) == 1 else _CHECKS, len(anchors))
+        count = min(
+            _CHECKS_IF_CHEAP if is_cheap(marginal) and len(marginal.blocks or ()) == 1 else _CHECKS, len(anchors)
+        )
         work = {
             f"checks/{n}": partial(accuracy.check, marginal, anchors[n], centres[n], axes, seed, n)
             for n in range(count)
         }
         with meter("Checking", count) as advance:
             checks = [Check.from_record(record) for record in checkpointed(executor, store, work, advance)]
-    reports = list(map(marginal.report, positions, centres))
-    names = ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
+    scores, knots = np.linalg.solve(axes, offsets.T).T, np.size(marginal.report(anchors[0], centres[0])["knot_values"])
+    if isinstance(surface, Bell):  # in many dimensions, a few heights say less than the gradients that it has seen
+        error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
+        return min(max(error, surface.error), accuracy.WORST)
+    reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
     logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
-    scores, knots = np.linalg.solve(axes, offsets.T).T, np.size(reports[0]["knot_values"])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

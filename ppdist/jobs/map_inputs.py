@@ -21,9 +21,9 @@ def covariate_stack(subject: Subject, rasters: Any) -> RasterStack:
             raise InputError(
                 f"The category {name!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
                 f"numbers. Give the plots the raster's codes, and fit again"
-                + (f" with C({name})." if name in model.design.levels else ".")
+                + (f" with C({name})." if name in subject.covariates else ".")
             )
-    purposes = {name: subject.purpose(name) for name in subject.columns if name not in model.design.formula.covariates}
+    purposes = {name: subject.purpose(name) for name in subject.columns if name not in subject.covariates}
     stack = open_stack(rasters, subject.columns, optional=model.coords, purposes=purposes)
     label = next(iter(stack.bands.values())).label
     if stack.grid.crs is None and model.space.crs is not None:

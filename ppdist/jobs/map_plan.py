@@ -1,7 +1,7 @@
 """What a map will cover, opened and checked before any tile is computed. It needs the model, but not its draws."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ class MapPlan:
     wanted: Sequence[int]  # the tiles that a polygon mask leaves
     output: Location
     quantity: str
+    derived: dict[str, str]
     layout: Layout
     draws: int
     seed: int
@@ -56,6 +57,7 @@ class MapPlan:
         inputs = {"posterior": posterior, "rasters": self.fingerprint, "draws": self.draws, "seed": self.seed}
         inputs |= {
             "quantity": self.quantity,
+            "derived": [list(pair) for pair in self.derived.items()],
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
         }
@@ -79,13 +81,14 @@ def plan_map(
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
     quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
     draws: int = defaults.MAP_DRAWS,
     tile: int = defaults.TILE,
     exact: bool = False,
     seed: int = defaults.SEED,
 ) -> MapPlan:
     draws, seed, tile = whole_number("draws", draws, 2), whole_number("seed", seed, 0), whole_number("tile", tile, 1)
-    subject = Subject.of(model, quantity)
+    subject = Subject.of(model, quantity, derived)
     stack, layout = covariate_stack(subject, rasters), reducer_of(subject).layout
     if mask is not None:
         band = masks.open_mask(mask, stack.grid)
@@ -106,9 +109,8 @@ def plan_map(
     wanted: Sequence[int] = range(len(tiling))
     if isinstance(stack.mask, masks.PolygonBand):
         wanted = _touched(stack.mask, tiling, window)
-    return MapPlan(
-        stack, window, tiling, wanted, output, subject.quantity, layout, draws, seed, bool(exact), stack.fingerprint()
-    )
+    settings = subject.quantity, subject.derived_texts, layout, draws, seed, bool(exact)
+    return MapPlan(stack, window, tiling, wanted, output, *settings, stack.fingerprint())
 
 
 def _touched(mask: masks.PolygonBand, tiling: Tiling, window: Window) -> list[int]:

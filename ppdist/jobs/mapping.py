@@ -1,6 +1,6 @@
 """The map, from a posterior and rasters to a complete store or GeoTIFF."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.progress import log, meter
 from ppdist.jobs.tiles import Recipe, map_tile
 from ppdist.model.design import FAR_OUTSIDE
-from ppdist.model.subject import UNDEFINED
+from ppdist.model.subject import UNDEFINED, UNDERIVED
 
 
 def predict_raster(
@@ -36,6 +36,7 @@ def predict_raster(
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
     quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
     draws: int = defaults.MAP_DRAWS,
     tile: int = defaults.TILE,
     exact: bool = False,
@@ -61,6 +62,9 @@ def predict_raster(
     quantity
         ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
         successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
+        ``"coefficients"`` maps those that vary in space, and needs only one raster, for its grid.
+    derived
+        Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     draws
         In total, spread evenly over the chains.
     tile
@@ -73,11 +77,12 @@ def predict_raster(
     Returns
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5`, read lazily from the store. Invalid pixels are NaN.
+    Several outcomes add the dimension `outcome`, and coefficients `coefficient`.
     Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     """
     fit, output = stored_fit(posterior), destination(store, "map.zarr")
     options: dict[str, Any] = {"quantity": quantity, "draws": draws, "tile": tile, "exact": exact, "seed": seed}
-    plan = plan_map(fit.model, rasters, output, bounds=bounds, mask=mask, **options)
+    plan = plan_map(fit.model, rasters, output, bounds=bounds, mask=mask, derived=derived, **options)
     return run_map(plan, fit, Replace.FINISHED if overwrite else Replace.NOTHING, client)
 
 
@@ -96,11 +101,14 @@ def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | 
 
 
 def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
-    recipe = Recipe(fit.store, fit.fingerprint, plan.quantity, plan.draws, plan.seed, plan.exact)
+    recipe = Recipe(
+        fit.store, fit.fingerprint, plan.quantity, (*plan.derived.items(),), plan.draws, plan.seed, plan.exact
+    )
     writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
     facts = {
-        "formula": fit.model.design.formula.text,
+        "formula": "; ".join(fit.model.formulas),
         "quantity": plan.quantity,
+        "derived": plan.derived,
         "covariates": {name: band.label for name, band in plan.stack.bands.items()},
         "tiles": len(plan.wanted),
     }
@@ -127,6 +135,8 @@ def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter)
 def _warn_of_gaps(facts: dict[str, Any]) -> None:
     if facts["extrapolated_pixels"]:
         warn(f"{facts['extrapolated_pixels']:,} pixels {FAR_OUTSIDE}")
+    if facts["underived_pixels"]:
+        warn(f"{facts['underived_pixels']:,} pixels have {UNDERIVED}. It is nodata there.")
     if facts["undefined_pixels"]:
         warn(f"{facts['undefined_pixels']:,} pixels have {UNDEFINED}. They are nodata in the map.")
     elif not facts["mapped_pixels"]:

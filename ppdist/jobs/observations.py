@@ -1,6 +1,6 @@
 """The response's column, checked against its family."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,16 +23,16 @@ def response_column(family: Family, name: str, table: Table) -> Array:
     return table.numbers(name, advice + (", or code presence as 1 and 0." if family.name == "binomial" else "."))
 
 
-def drop_untried(family: Family, name: str, table: Table, data: dict[str, Array]) -> tuple[Table, dict[str, Array]]:
-    """A plot with no success out of no trials says nothing."""
+def untried(family: Family, outcomes: Sequence[str], table: Table, data: Mapping[str, Array], seen: Array) -> Array:
+    """(outcomes, rows): no success out of no trials, which says nothing."""
     if not family.trial_columns:
-        return table, data
-    untried = (data[family.trial_columns[0]] == 0) & (data[name] == 0)
-    if untried.all():
+        return np.zeros_like(seen)
+    flags = seen & (data[family.trial_columns[0]] == 0) & np.array([data[name] == 0 for name in outcomes])
+    if (flags == seen).all(axis=1).any():
         raise InputError(f"{table.label}: {family.trials!r} is 0 in every row, so nothing was observed.")
-    if untried.any():
-        warn(f"{table.where(untried)}: dropped {untried.sum():,} rows, in which {family.trials!r} is 0.")
-    return table.rows(~untried), {key: values[~untried] for key, values in data.items()}
+    if (rows := flags.any(axis=0)).any():
+        warn(f"{table.where(rows)}: dropped {rows.sum():,} rows, in which {family.trials!r} is 0.")
+    return flags
 
 
 def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Array]) -> tuple[Family, Array, Array]:

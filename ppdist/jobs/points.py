@@ -1,6 +1,6 @@
 """Prediction at the sites of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ from ppdist.io.tables import Table, coordinate_names, read_table
 from ppdist.jobs.progress import meter
 from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.space import Space, convert
-from ppdist.model.subject import UNDEFINED, Subject, Terms
+from ppdist.model.subject import UNDEFINED, UNDERIVED, Subject, Terms
 from ppdist.prediction.layout import MOST_LIKELY, Layout
 from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.reducers import blank_undefined
 
 _BLOCK = 16_384
 
@@ -31,6 +32,7 @@ def predict(
     coords: Sequence[str] | None = None,
     crs: Any = None,
     quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
     draws: int = defaults.SITE_DRAWS,
     seed: int = defaults.SEED,
     exact: bool = False,
@@ -45,7 +47,9 @@ def predict(
         As for the plots, unless given.
     quantity
         ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
-        successes.
+        successes. ``"coefficients"`` gives those that vary in space.
+    derived
+        Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     draws
         In total, spread evenly over the chains.
     exact
@@ -54,12 +58,13 @@ def predict(
     Returns
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5` along `site`, with the table's columns as coordinates.
+    Several outcomes add the dimension `outcome`, and coefficients `coefficient`.
     Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     A site that cannot be predicted is NaN.
     """
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     fit = stored_fit(posterior)
-    subject = Subject.of(fit.model, quantity)
+    subject = Subject.of(fit.model, quantity, derived)
     table = read_table(sites, "sites", fit.model.coords if coords is None else coordinate_names(coords), crs)
     usable, points, terms = _usable_sites(subject, table)
     with blas.one_thread(), meter("Predicting", len(usable)) as advance:
@@ -69,6 +74,8 @@ def predict(
             part = slice(start, start + _BLOCK)
             values[:, usable[part]] = predictor.at_sites(points[:, part], terms[part], usable[part].astype(np.uint64))
             advance(len(usable[part]))
+    if subject.derived and (underived := blank_undefined(values, subject)[1]).any():
+        warn(f"{table.where(underived)}: {underived.sum():,} sites have {UNDERIVED}. It is left empty there.")
     return _dataset(predictor.layout, values, table).assign_attrs(quantity=subject.quantity)
 
 
@@ -77,9 +84,9 @@ def _dataset(layout: Layout, values: Array, table: Table) -> xr.Dataset:
     for variable, part in layout.split(values):
         if variable.name == MOST_LIKELY:  # a table can hold the labels themselves
             part = pd.Series(part).map(dict(zip(layout.codes, layout.classes, strict=True))).to_numpy(dtype=object)
-        variables[variable.name] = (("site", "class")[: part.ndim], part.T, {"long_name": variable.meaning})
-    classes = {"class": list(layout.classes)} if layout.classes else {}
-    return xr.Dataset(variables, _carried_columns(table, {*variables, *layout.bands, *classes, "site"}) | classes)
+        variables[variable.name] = (("site", *layout.dimensions_of(variable)), part.T, {"long_name": variable.meaning})
+    carried = _carried_columns(table, {*variables, *layout.bands, *layout.coordinates, "site"})
+    return xr.Dataset(variables, carried | layout.coordinates)
 
 
 def _usable_sites(subject: Subject, table: Table) -> tuple[Array, Array, Terms]:
@@ -102,7 +109,7 @@ def _usable_sites(subject: Subject, table: Table) -> tuple[Array, Array, Terms]:
     usable[complete] = terms.defined
     if (undefined := complete & ~usable).any():
         warn(f"{table.where(undefined)}: {undefined.sum():,} sites have {UNDEFINED}, and are not predicted.")
-    if (wild := model.design.far_outside(data, len(usable)) & usable).any():
+    if (wild := subject.far_outside(data, len(usable)) & usable).any():
         warn(f"{table.where(wild)}: {wild.sum():,} sites {FAR_OUTSIDE}")
     points = model.space.embed(xy[:, usable])
     if (far := model.extent.is_far(points)).any():

@@ -1,4 +1,4 @@
-"""A large Gaussian fit's rows, spread over the workers.
+"""The rows of a large fit with one Gaussian outcome and one process, spread over the workers.
 
 The Gram matrix is a sum over rows. With many plots each worker keeps some shards of them, an evaluation is one task
 for each shard, and the chains themselves run in threads of the client. Shards depend on the size of the problem
@@ -17,9 +17,9 @@ from distributed import Client
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
-from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.target import Target
 from ppdist.jobs import runner
+from ppdist.jobs.targets import AnyTarget
 from ppdist.model.kernels import Kernel, KnotBasis
 from ppdist.model.process import low_rank_gram
 
@@ -31,9 +31,9 @@ _DIRECTORS = 8
 Shard = tuple[Array, Array]
 
 
-def shard_rows(target: Target | LatentTarget) -> list[slice]:
+def shard_rows(target: AnyTarget) -> list[slice]:
     """The rows of each shard, or none if the fit is not worth spreading."""
-    if isinstance(target, LatentTarget) or not target.model.process.chooses_knots:
+    if not isinstance(target, Target) or not target.model.process.chooses_knots:
         return []
     size = min(int(_OPERATIONS / (2 * target.model.knots.shape[1] ** 2)) + 1, _MOST_ROWS)
     shards = [slice(start, start + size) for start in range(0, target.plots.sites.shape[1], size)]
@@ -81,10 +81,10 @@ def _sum_rows(number: int, task: runner.Task, shard: Shard) -> tuple[int, Gram]:
 
 
 @contextmanager
-def placed(client: Client, target: Target | LatentTarget) -> Iterator[tuple[runner.Executor, Target | LatentTarget]]:
+def placed(client: Client, target: AnyTarget) -> Iterator[tuple[runner.Executor, AnyTarget]]:
     """Where a fit's tasks run, and the target that they evaluate."""
     cluster, rows = runner.Cluster(client), shard_rows(target)
-    if isinstance(target, LatentTarget) or not rows:
+    if not isinstance(target, Target) or not rows:
         yield cluster, target
         return
     with runner.cluster_faults():

@@ -1,31 +1,49 @@
 """The design over the kernel parameters, as waves of Dask tasks that each leave a checkpoint."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ppdist.inference.laplace.gaussian import GaussianMarginal
-from ppdist.inference.laplace.search import find_modes, marginals_disagree
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.inference.laplace.approximation import Approximation
+from ppdist.inference.laplace.bell import Bell, Summit, ascend, curvature_at
+from ppdist.inference.laplace.search import find_modes, gradients_disagree, marginals_disagree
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.laplace.survey import Readings, Request, Survey, read
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
-from ppdist.inference.modes import climb
-from ppdist.inference.target import Target
+from ppdist.inference.modes import STARTS, climb
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
 from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import Advance, meter
 from ppdist.jobs.runner import Executor
+from ppdist.jobs.targets import AnyTarget, marginal_of
 
-POINTS_PER_BLOCK = 110  # typically, the search for the mode included
+_POINTS_PER_BLOCK, _POINTS_PER_PARAMETER = 110, 12  # typically, the search for the mode included
 _TASK_OPERATIONS, _MOST_POINTS = 1e9, 12  # smaller tasks would be all overhead
 
 
-def is_cheap(target: Target | LatentTarget) -> bool:
-    return target.operations < _TASK_OPERATIONS
+def is_cheap(marginal: Marginal) -> bool:
+    return marginal.operations < _TASK_OPERATIONS
+
+
+def typical_points(marginal: Marginal) -> int:
+    if marginal.blocks is None:
+        return _POINTS_PER_BLOCK + _POINTS_PER_PARAMETER * len(marginal.start(*STARTS[0]))
+    return _POINTS_PER_BLOCK * len(marginal.blocks)
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    marginal: Marginal  # refined, if that makes a difference around the mode
+    approximation: Approximation
+    summits: Sequence[Array]  # where each search for a mode ended
+    evaluations: int
 
 
 @dataclass(frozen=True)
@@ -33,31 +51,46 @@ class Surveyor:
     executor: Executor
     store: Store
 
-    def gaussian(self, target: Target) -> tuple[GaussianMarginal, Surface, int]:
-        """The marginal, its surface, and the evaluations that it took."""
-        marginal, cheap = GaussianMarginal(target), is_cheap(target)
-        with _progress(marginal) as advance:
-            survey = self._survey("design", marginal, target.operations, advance)
-            modes = find_modes(survey, marginal, cheap=cheap)
-            return marginal, Surface.around(modes, survey, marginal.blocks, cheap=cheap), len(survey)
+    def survey(self, target: AnyTarget) -> Surveyed:
+        marginal = marginal_of(target)
+        refined = replace(target, refining=Refine.EVERYWHERE) if isinstance(target, LatentTarget) else None
+        with _progress(typical_points(marginal)) as advance:
+            if marginal.blocks is None:
+                return self._with_gradients(marginal, refined, advance)
+            return self._on_grids(marginal, refined, marginal.blocks, advance)
 
-    def latent(self, target: LatentTarget) -> tuple[LatentTarget, Surface, int]:
-        """The same. Laplace's normal is refined only if that makes a difference around the mode."""
-        refined, cheap = replace(target, refining=Refine.EVERYWHERE), is_cheap(target)
-        with _progress(target) as advance:
-            first = survey = self._survey("design", target, target.operations, advance)
-            second = self._survey("refined", refined, target.operations, advance)
-            modes = find_modes(first, target, cheap=cheap)
-            if marginals_disagree(first, second, modes[0], cheap=cheap):
-                target, survey, modes = (
-                    refined,
-                    second,
-                    [climb(second.heights, modes[0].position, target.blocks), *modes],
-                )
-            return target, Surface.around(modes, survey, target.blocks, cheap=cheap), len(first) + len(second)
+    def _on_grids(
+        self, marginal: Marginal, refined: Marginal | None, blocks: list[slice], advance: Advance
+    ) -> Surveyed:
+        first, second = self._surveys(marginal, refined, advance)
+        survey, cheap = first, is_cheap(marginal)
+        modes = find_modes(first, marginal, blocks, cheap=cheap)
+        if refined is not None and marginals_disagree(first, second, modes[0], cheap=cheap):
+            marginal, survey, modes = refined, second, [climb(second.heights, modes[0].position, blocks), *modes]
+        surface = Surface.around(modes, survey, blocks, cheap=cheap)
+        return Surveyed(marginal, surface, [mode.position for mode in modes], len(first) + len(second))
 
-    def _survey(self, folder: str, marginal: Marginal, operations: float, advance: Advance) -> Survey:
-        size = min(math.ceil(_TASK_OPERATIONS / operations), _MOST_POINTS)
+    def _with_gradients(self, marginal: Marginal, refined: Marginal | None, advance: Advance) -> Surveyed:
+        first, second = self._surveys(marginal, refined, advance)
+        survey, cheap = first, is_cheap(marginal)
+        starts = enumerate(STARTS if cheap else STARTS[:2])
+        work = {f"modes/{n}": partial(ascend, marginal, marginal.start(*start)) for n, start in starts}
+        records = checkpointed(
+            self.executor, self.store, work, lambda done: advance(done * _POINTS_PER_BLOCK // len(work))
+        )
+        summits = sorted((Summit(**record) for record in records), key=lambda summit: -summit.log_density)
+        mode = curvature_at(first, summits[0])
+        if refined is not None and gradients_disagree(first, second, mode, cheap=cheap):
+            marginal, survey = refined, second
+        bell = Bell.around(mode, survey, cheap=cheap)
+        evaluations = sum(summit.evaluations for summit in summits) + len(first) + len(second)
+        return Surveyed(marginal, bell, [np.array(each.position) for each in summits if each.centre], evaluations)
+
+    def _surveys(self, marginal: Marginal, refined: Marginal | None, advance: Advance) -> tuple[Survey, Survey]:
+        return self._survey("design", marginal, advance), self._survey("refined", refined or marginal, advance)
+
+    def _survey(self, folder: str, marginal: Marginal, advance: Advance) -> Survey:
+        size = min(math.ceil(_TASK_OPERATIONS / max(marginal.operations, 1.0)), _MOST_POINTS)
 
         def read_wave(requests: list[Request]) -> list[Readings]:
             batches = (requests[start : start + size] for start in range(0, len(requests), size))
@@ -70,7 +103,7 @@ class Surveyor:
 
 
 @contextmanager
-def _progress(marginal: Marginal) -> Iterator[Advance]:
+def _progress(typical: int) -> Iterator[Advance]:
     """The design's size is known only when it ends, so the bar slows down as it nears its own end."""
     evaluated = shown = 0
     with meter("Exploring", 100) as advance:
@@ -78,7 +111,7 @@ def _progress(marginal: Marginal) -> Iterator[Advance]:
         def count(points: int) -> None:
             nonlocal evaluated, shown
             evaluated += points
-            share = int(99 * math.tanh(evaluated / (POINTS_PER_BLOCK * len(marginal.blocks))))
+            share = int(99 * math.tanh(evaluated / typical))
             advance(share - shown)
             shown = share
 

@@ -18,6 +18,7 @@ from ppdist.model.space import convert
 from ppdist.model.subject import Subject
 from ppdist.prediction.patches import LARGEST
 from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.reducers import blank_undefined
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Recipe:
     posterior: Store
     fingerprint: str
     quantity: str
+    derived: tuple[tuple[str, str], ...]
     draws: int
     seed: int
     exact: bool
@@ -41,7 +43,9 @@ def _follow(recipe: Recipe) -> Predictor:
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
     draws = fit.draws.thin(recipe.draws)
-    return Predictor(Subject(fit.model, recipe.quantity), draws, seed=recipe.seed, exact=recipe.exact)
+    return Predictor(
+        Subject.of(fit.model, recipe.quantity, dict(recipe.derived)), draws, seed=recipe.seed, exact=recipe.exact
+    )
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
@@ -53,9 +57,8 @@ def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWrit
     with _building:
         predictor = _follow(recipe)
     values, valid, wild = predict_tile(predictor, tile, window, stack.grid)
-    mapped = np.isfinite(values).all(axis=0)
-    values[:, ~mapped] = np.nan
-    writer.put_tile(number, values, TileCounts(int(mapped.sum()), valid - int(mapped.sum()), wild))
+    mapped, underived = (int(flags.sum()) for flags in blank_undefined(values, predictor.subject))
+    writer.put_tile(number, values, TileCounts(mapped, valid - mapped, wild, underived))
 
 
 def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid) -> tuple[Array, int, int]:
@@ -81,7 +84,7 @@ def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: G
             data = model.coordinate_columns(coordinates(rows + top, columns + left)) | data
         terms = subject.terms(data, len(rows))
         defined = terms.defined
-        wild += int((model.design.far_outside(data, len(rows)) & defined).sum())
+        wild += int((subject.far_outside(data, len(rows)) & defined).sum())
         rows, columns = rows[defined], columns[defined]
         with np.errstate(over="ignore"):
             values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, terms[defined])

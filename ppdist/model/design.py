@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,16 @@ class Design:
         names = draft._assemble(data, rows, learned)[1]
         draft._offset(data, rows, learned)
         return cls(formula, levels, ranges, _decode(_encode(learned)), names)
+
+    def coefficients_of(self, name: str) -> list[str]:
+        """Those of the terms that are this one factor, or a function of this one column."""
+        texts = [
+            text
+            for text, factor in self.formula.factors.items()
+            if "".join(text.split()) == "".join(name.split()) or set(expression.columns_of(factor)) == {name}
+        ]
+        pattern = "|".join(rf"{re.escape(text)}(\[((?!\]:).)*\])?" for text in texts)
+        return [coefficient for coefficient in self.coefficients if re.fullmatch(pattern, coefficient)]
 
     def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
         """Rows with a covariate beyond the plots' range by more than twice that range's width."""

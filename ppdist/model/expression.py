@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "radians", "sin", "sqrt", "tan")
 } | {"I": np.positive, "minimum": np.minimum, "maximum": np.maximum}
@@ -28,7 +28,7 @@ _LEARNING: dict[str, Callable[..., Any]] = {
     "poly": TRANSFORMS["poly"],
     "scale": TRANSFORMS["scale"],
 }
-FUNCTIONS = sorted(["C", *_ELEMENTWISE, *_LEARNING], key=str.lower)
+FUNCTIONS = sorted(["C", *ELEMENTWISE, *_LEARNING], key=str.lower)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -118,8 +118,8 @@ def _translate(node: ast.expr, names: Mapping[str, str]) -> Expression | float:
             return Call(type(operator), operands(operand))
         case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]) if type(operator) in _OPERATORS:
             return Call(type(operator), operands(left, right))
-        case ast.Call(_, arguments, []) if (name := _function_name(node)) in _ELEMENTWISE:
-            if len(arguments) == _ELEMENTWISE[name].nin:  # type: ignore[attr-defined]
+        case ast.Call(_, arguments, []) if (name := _function_name(node)) in ELEMENTWISE:
+            if len(arguments) == ELEMENTWISE[name].nin:  # type: ignore[attr-defined]
                 return Call(name, operands(*arguments))
         case ast.Call(_, [first, *rest], keywords) if (name := _function_name(node)) in _LEARNING:
             options = tuple((keyword.arg or "_", ast.literal_eval(keyword.value)) for keyword in keywords)
@@ -132,6 +132,10 @@ def columns_of(expression: Expression | Category | float) -> list[str]:
     if isinstance(expression, Call):
         return [name for operand in expression.operands for name in columns_of(operand)]
     return [expression.name] if isinstance(expression, Column | Category) else []
+
+
+def learns(expression: Expression | float) -> bool:
+    return isinstance(expression, Call) and (expression.function in _LEARNING or any(map(learns, expression.operands)))
 
 
 def evaluate(expression: Expression | float, data: Mapping[str, Array], learned: Learned, key: str) -> Any:
@@ -148,8 +152,8 @@ def evaluate(expression: Expression | float, data: Mapping[str, Array], learned:
     with np.errstate(all="ignore"):
         if not isinstance(expression.function, str):
             return np.where(defined, _OPERATORS[expression.function](*operands), np.nan)
-        if expression.function in _ELEMENTWISE:
-            return np.where(defined, _ELEMENTWISE[expression.function](*operands), np.nan)
+        if expression.function in ELEMENTWISE:
+            return np.where(defined, ELEMENTWISE[expression.function](*operands), np.nan)
         if not defined.any():
             return np.full(len(defined), np.nan)
         state = learned.setdefault(key, {})

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ CLASS_LIMIT = 50
 class _Traits:
     links: tuple[str, ...]  # the default first
     quantities: tuple[str, ...]  # what can be predicted; the default first
-    options: tuple[str, ...] = ()  # those of `trials`, `exposure` and `baseline` that apply
+    options: tuple[str, ...] = ()  # those of `trials`, `exposure`, `baseline` and `separate` that apply
     parameters: tuple[str, ...] = ()  # its own
 
 
@@ -24,7 +24,7 @@ FAMILIES = {
     "binomial": _Traits(("logit", "probit"), ("probability", "count"), ("trials",)),
     "poisson": _Traits(("log",), ("count", "rate"), ("exposure",)),
     "negative_binomial": _Traits(("log",), ("count", "rate"), ("exposure",), ("dispersion",)),
-    "multinomial": _Traits(("logit",), ("probability",), ("baseline",)),
+    "multinomial": _Traits(("logit",), ("probability",), ("baseline", "separate")),
 }
 
 
@@ -34,6 +34,7 @@ class Family:
     link: str
     trials: str | int = 1  # a column, or the number at every site
     baseline: str | None = None
+    separate: bool = False  # each class is fitted alone, on its own plots and the baseline's
     classes: tuple[str, ...] = ()  # all of them, once the plots are known
 
     @classmethod
@@ -47,7 +48,7 @@ class Family:
         if link is not None and link not in traits.links:
             raise InputError(f"The family {name!r} has no link {link!r}. Choose from {listing(traits.links)}.")
         for option, value in options.items():
-            if value is not None and option not in traits.options:
+            if value is not None and value is not False and option not in traits.options:
                 owners = [key for key, other in FAMILIES.items() if option in other.options]
                 raise InputError(f"The family {name!r} takes no {option}. That goes with {listing(owners)}.")
         trials, baseline = options["trials"], options["baseline"]
@@ -55,7 +56,10 @@ class Family:
             trials = 1 if trials is None else whole_number("trials, if not a column's name,", trials, 1)
         if not isinstance(baseline, str | numbers.Number | None):
             raise InputError(f"baseline must be the label of a class, not {baseline!r}.")
-        return cls(name, link or traits.links[0], trials, None if baseline is None else str(baseline))
+        if options["separate"] not in (True, False):
+            raise InputError(f"separate must be True or False, not {options['separate']!r}.")
+        baseline = None if baseline is None else str(baseline)
+        return cls(name, link or traits.links[0], trials, baseline, bool(options["separate"]))
 
     @property
     def gaussian(self) -> bool:
@@ -70,17 +74,17 @@ class Family:
         return FAMILIES[self.name].parameters
 
     @property
-    def predictors(self) -> tuple[str | None, ...]:
-        """The label of each linear predictor: every class but the baseline. A lone predictor has none."""
-        return tuple(label for label in self.classes if label != self.baseline) or (None,)
+    def compared(self) -> tuple[str, ...]:
+        """The classes that have a linear predictor: all but the baseline."""
+        return tuple(label for label in self.classes if label != self.baseline)
 
     @property
     def trial_columns(self) -> list[str]:
         return [self.trials] if isinstance(self.trials, str) else []
 
-    def quantity(self, wanted: str | None) -> str:
-        """What to predict, checked."""
-        offered = FAMILIES[self.name].quantities
+    def quantity(self, wanted: str | None, more: Sequence[str]) -> str:
+        """What to predict, checked. The rest of the model offers `more`."""
+        offered = [*FAMILIES[self.name].quantities, *more]
         if wanted is not None and wanted not in offered:
             raise InputError(
                 f"A {self.name} model cannot predict {wanted!r}. Choose from {listing(offered)}."

@@ -9,7 +9,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
-from ppdist.errors import InputError
+from ppdist.errors import InputError, listing
 from ppdist.model import expression
 from ppdist.model.expression import Call, Category, Column, Expression
 from ppdist.model.response import RESPONSES
@@ -111,6 +111,22 @@ def parse_formula(text: str) -> Formula:
     if outcome in formula.covariates + formula.offset_columns:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
+
+
+def parse_arithmetic(text: str) -> Expression:
+    """An expression on its own, with no function that learns from the plots."""
+    names = _Names(text)
+    try:
+        found = expression.parse(names.text, names.columns, text)
+    except InputError:
+        found = None
+    if found is None or isinstance(found, Category) or expression.learns(found):
+        raise InputError(
+            f"{text!r} cannot be computed from the outcomes. It may have their names, numbers, arithmetic (with ** for "
+            f"a power), comparisons, and the functions {listing(expression.ELEMENTWISE, most=20)}. Put a name with "
+            "spaces or symbols in `backticks`."
+        )
+    return found
 
 
 def _refuse_habits(text: str, plain: str) -> None:

@@ -3,27 +3,34 @@
 import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import require_choice
+from ppdist.model.covariances import CovariancePrior
 from ppdist.model.design import Design
 from ppdist.model.family import Family, indexed
 from ppdist.model.kernels import Kernel
-from ppdist.model.priors import NORMAL_PARAMETERS, Normal, ScalarPrior, coefficient_prior, parse_prior, stem
+from ppdist.model.loading import Loading
+from ppdist.model.prior_choice import cut_off
+from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, covariance_prior, scalar_prior, stem
 from ppdist.model.process import PROCESSES, Process
 from ppdist.model.response import LINKS, RESPONSES, Response
 from ppdist.model.space import Extent, Space, parse_crs
+
+Dimensions = dict[str, tuple[str, ...]]  # each with its labels
+MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
 
 
 @dataclass(frozen=True)
 class FrozenModel:
     """With the draws, this is all that prediction needs. It holds no plot."""
 
-    design: Design
+    designs: tuple[Design, ...]  # of each outcome
+    loading: Loading
     process_name: str
     kernel: Kernel
     family: Family
@@ -39,9 +46,33 @@ class FrozenModel:
         return PROCESSES[self.process_name]
 
     @property
-    def response(self) -> Response:
-        """What stands between the linear predictor and the response's scale."""
-        return RESPONSES[self.design.formula.transform] if self.family.gaussian else LINKS[self.family.link]
+    def responses(self) -> list[Response]:
+        """What stands between each outcome's linear predictor and its own scale."""
+        family = self.family
+        return [RESPONSES[each.formula.transform] if family.gaussian else LINKS[family.link] for each in self.designs]
+
+    @property
+    def formulas(self) -> list[str]:
+        return [design.formula.text for design in self.designs]
+
+    @property
+    def unknowns(self) -> int:
+        """The number of knot values and coefficients."""
+        return len(self.loading.layers) * self.knots.shape[1] + len(self.loading.coefficient_labels)
+
+    @property
+    def parts(self) -> list["FrozenModel"]:
+        """The models that are fitted: itself, or for separate logits one for each class against the baseline."""
+        if not self.family.separate:
+            return [self]
+        return [
+            replace(
+                self,
+                family=replace(self.family, separate=False, classes=(str(self.family.baseline), label)),
+                loading=replace(self.loading, classes=(label,)),
+            )
+            for label in self.family.compared
+        ]
 
     @functools.cached_property
     def knot_points(self) -> Array:
@@ -51,46 +82,96 @@ class FrozenModel:
     @functools.cached_property
     def scalar_priors(self) -> dict[str, ScalarPrior]:
         """Of the parameters that are sampled: those that are not integrated out."""
-        return {
-            name: parse_prior(name, text, self.family)
+        priors = {
+            name: scalar_prior(name, text)
             for name, text in self.priors.items()
-            if stem(name) not in NORMAL_PARAMETERS
+            if stem(name) not in ("beta", "anisotropy", *MATRICES)
         }
+        for k, layer in enumerate(() if self.family.gaussian else self.loading.layers):
+            name = layer.named("sigma2")
+            priors[name] = cut_off(name, priors[name], self.loading.mean_square(k))
+        return priors
+
+    @property
+    def covariance_priors(self) -> dict[str, CovariancePrior]:
+        """Of each group's K if the layers are correlated, and then of a full nugget."""
+        loading = self.loading
+        sizes = {indexed("K", label): len(loading.class_layers) for label in loading.classes or [None]}
+        sizes = (sizes if loading.correlated else {}) | ({"Psi": len(loading.outcomes)} if loading.full_nugget else {})
+        return {name: covariance_prior(name, self.priors[name], size) for name, size in sizes.items()}
 
     @property
     def coefficient_names(self) -> list[str]:
         """Predictor by predictor."""
-        return [indexed("beta", label, name) for label in self.family.predictors for name in self.design.coefficients]
+        return [indexed("beta", *labels) for labels in self.loading.coefficient_labels]
 
     @property
     def coefficient_priors(self) -> list[Normal | None]:
         return [coefficient_prior(name, self.priors[name]) for name in self.coefficient_names]
 
     @property
-    def parameters(self) -> dict[str, dict[str, tuple[str, ...]]]:
-        """Those that are reported, β aside, each with its dimensions and their labels."""
-        classes = {"class": tuple(map(str, self.family.predictors))} if self.family.has_classes else {}
-        regions = {"region": self.kernel.regions} if self.kernel.regions else {}
-        own: dict[str, Any] = {name: {} for name in self.family.parameters}
-        kernel = {name: classes | (regions if each else {}) for name, each in self.kernel.variables.items()}
-        return {"sigma2": classes, **own, **kernel} if self.process.spatial else own
+    def layer_dimensions(self) -> Dimensions:
+        names = tuple(layer.name for layer in self.loading.class_layers if layer.name is not None)
+        return self.class_dimensions | ({"process": names} if names else {})
 
-    def entries(self, parameter: str) -> list[str]:
-        """A parameter's names in a summary, in the order of its flattened array."""
-        return [indexed(parameter, *labels) for labels in itertools.product(*self.parameters[parameter].values())]
+    @property
+    def class_dimensions(self) -> Dimensions:
+        return {"class": self.loading.classes} if self.loading.classes else {}
+
+    @property
+    def coefficient_dimensions(self) -> Dimensions:
+        """Outcomes may have different coefficients, so theirs are in one row, labelled like `BE,ELEV`."""
+        if len(self.designs) == 1:
+            return self.class_dimensions | {"coefficient": self.loading.coefficients[0]}
+        return {"coefficient": tuple(",".join(map(str, labels)) for labels in self.loading.coefficient_labels)}
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Dimensions]:
+        """Those that are reported, β aside."""
+        loading, layers = self.loading, self.layer_dimensions
+        outcomes = {"outcome": loading.outcomes} if len(loading.outcomes) > 1 else {}
+        own = dict.fromkeys(self.family.parameters, outcomes)
+        if loading.full_nugget:
+            own = {"Psi": outcomes | {"outcome_bis": loading.outcomes}}
+        if not self.process.spatial:
+            return own
+        regions = {"region": self.kernel.regions} if self.kernel.regions else {}
+        kernel = {name: layers | (regions if each else {}) for name, each in self.kernel.variables.items()}
+        scale = {"K": layers | {"process_bis": layers["process"]}} if loading.correlated else {"sigma2": layers}
+        return scale | own | kernel
+
+    def entries(self, parameter: str) -> dict[str, tuple[int, ...]]:
+        """A parameter's names in a summary, with their places in its array. A matrix gives its lower triangle."""
+        labels = list(self.parameters[parameter].values())
+        places = itertools.product(*(range(len(each)) for each in labels))
+        return {
+            indexed(parameter, *(each[i] for each, i in zip(labels, place, strict=True))): place
+            for place in places
+            if parameter not in MATRICES or place[-2] >= place[-1]
+        }
+
+    @property
+    def diagonals(self) -> dict[str, str]:
+        """For each variance that is in a matrix, such as `sigma2[BE]`, its name in a summary: `K[BE,BE]`."""
+        return {
+            indexed(MATRICES[matrix], *labels): indexed(matrix, *labels, labels[-1])
+            for matrix in MATRICES.keys() & self.parameters.keys()
+            for labels in itertools.product(*list(self.parameters[matrix].values())[:-1])
+        }
 
     def coordinate_columns(self, xy: Array) -> dict[str, Array]:
         """Coordinates as the formula knows them: a longitude is counted the way that the plots' was."""
         east, north = self.coords
-        if self.space.geographic and east in self.design.ranges:
-            middle = sum(self.design.ranges[east]) / 2
+        if self.space.geographic and (spans := [each.ranges[east] for each in self.designs if east in each.ranges]):
+            middle = sum(spans[0]) / 2
             return {east: (xy[0] - middle + 180) % 360 + middle - 180, north: xy[1]}
         return {east: xy[0], north: xy[1]}
 
     def to_record(self) -> dict[str, Any]:
         """As JSON values, but for the knots, which are stored as an array."""
         return {
-            "outcomes": [self.design.to_record() | {"family": self.family.to_record()}],
+            "outcomes": [design.to_record() | {"family": self.family.to_record()} for design in self.designs],
+            "loading": self.loading.to_record(),
             "process": self.process_name,
             "kernel": self.kernel.to_record(),
             "knot_regions": list(self.knot_regions),
@@ -103,12 +184,12 @@ class FrozenModel:
     @classmethod
     def from_record(cls, record: Mapping[str, Any], knots: Array) -> "FrozenModel":
         require_choice("process", record["process"], PROCESSES)
-        (design,) = record["outcomes"]
         return cls(
-            Design.from_record(design),
+            tuple(map(Design.from_record, record["outcomes"])),
+            Loading.from_record(record["loading"]),
             record["process"],
             Kernel.from_record(record["kernel"]),
-            Family.from_record(design["family"]),
+            Family.from_record(record["outcomes"][0]["family"]),
             record["priors"],
             Space(parse_crs(record["crs"])),
             tuple(record["coords"]),

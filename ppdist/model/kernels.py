@@ -23,6 +23,7 @@ from ppdist.errors import InputError, require_choice
 # Added to the diagonal of the knots' correlation matrix, so that knots a hair apart still factorise.
 JITTER = 1e-10
 REGION_LIMIT = 12
+_NUDGE = 1e-5
 _NO_TABLE = np.empty((0, 0))
 Fill = Callable[[Array, Array], None]  # given sites, writes their (knots, sites) correlations
 
@@ -102,10 +103,10 @@ class Kernel:
             parts.append(np.stack([stretch.real, stretch.imag], axis=2).reshape(len(stretch), -1))
         return np.hstack([*parts, np.log(flat["nu"])] if self.estimates_smoothness else parts)
 
-    def from_knots(self, knots: Array, parameters: Array) -> Fill:
-        """All that does not depend on the sites is done once, here."""
-        (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0]
-        table = matern.table(nu) if self.name == "matern" else _NO_TABLE
+    def from_knots(self, knots: Array, parameters: Array, *, slope: bool = False) -> Fill:
+        """All that does not depend on the sites is done once, here. With `slope`, ρ(x) gives way to x ρ'(x)."""
+        (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0] + correlation.SLOPE * slope
+        table = (matern.slope_table if slope else matern.table)(nu) if self.name == "matern" else _NO_TABLE
         if not self.anisotropic:
             return lambda sites, out: correlation.isotropic(
                 profile, table, knots, np.ascontiguousarray(sites), phi[0], out
@@ -114,6 +115,40 @@ class Kernel:
         return lambda sites, out: correlation.stretched(
             profile, table, knots, np.ascontiguousarray(sites), plane, forms, out
         )
+
+    def pull_back(self, knots: Array, sites: Array, parameters: Array, adjoint: Array) -> Array:
+        """A function's gradient by the parameters, from its derivatives by the (knots, sites) correlations.
+
+        The Bessel function has no derivative by ν in closed form, so that one is a difference of two tables.
+        """
+
+        def weighted(at: Array, *, slope: bool = False) -> Array:
+            self.from_knots(knots, at, slope=slope)(sites, out := np.empty(adjoint.shape))
+            return np.multiply(out, adjoint, out=out)
+
+        slopes = weighted(parameters, slope=True)
+        if self.anisotropic:
+            gradient = self._by_ellipses(knots, sites, parameters, slopes, weighted(parameters))
+        else:
+            gradient = np.array([slopes.sum()])
+        if not self.estimates_smoothness:
+            return gradient
+        step = np.append(0 * gradient, _NUDGE)
+        return np.append(gradient, (weighted(parameters) - weighted(parameters - step)).sum() / _NUDGE)
+
+    def _by_ellipses(self, knots: Array, sites: Array, parameters: Array, slopes: Array, values: Array) -> Array:
+        """Through the forms between regions, which are few enough to be differenced."""
+        count, plane, forms = len(self.region_labels), np.array(self.plane), _forms(*self._unpack(parameters)[:2])
+        east, north = (plane @ sites[: plane.shape[1]])[:, None] - (plane @ knots[: plane.shape[1]])[..., None]
+        first, second = (points[-1].astype(int) * (count > 1) for points in (knots, sites))
+        terms = east * east, east * north, north * north
+        squared = sum(forms[first, entry][:, second] * term for entry, term in enumerate(terms))
+        by_squared = slopes / np.maximum(2 * squared, 1e-300)
+        sums = [np.eye(count)[first].T @ each @ np.eye(count)[second] for each in (*(by_squared * terms), values)]
+        by_forms = np.stack([*sums[:3], sums[3] / forms[:, 3]], axis=1)
+        steps = _NUDGE * np.eye(len(parameters))[: 3 * count]
+        up, down = ([_forms(*self._unpack(parameters + sign * step)[:2]) for step in steps] for sign in (1, -1))
+        return np.tensordot(np.subtract(up, down), by_forms, 3) / (2 * _NUDGE)
 
     def _unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
         count = len(self.region_labels)
@@ -177,6 +212,16 @@ class KnotBasis:
         """Write b for (axes, n) sites into `out`, of shape (m, n) and the precision of `inverse`."""
         self._correlations(sites, out)
         return blas.multiply_lower(self.inverse, out)
+
+    def pull_back(self, sites: Array, basis: Array, adjoint: Array) -> Array:
+        """A function's gradient by the parameters, from its derivatives by the `basis` at these sites.
+
+        It must depend on the basis only through b(s)'b(t), which leaves the Cholesky factor's own derivative out.
+        """
+        by_sites = self.inverse.T @ adjoint
+        by_knots = by_sites @ basis.T @ self.inverse / -2
+        points, by_points = np.hstack([sites, self.knots]), np.hstack([by_sites, by_knots])
+        return self.kernel.pull_back(self.knots, points, self.parameters, by_points)
 
     @functools.cached_property
     def _correlations(self) -> Fill:

@@ -23,12 +23,16 @@ class Expansion:
 
     value: float
     slope: Array  # (k, n)
-    curvature: Array  # (k, k, n): minus the second derivatives, in the lower triangle
+    curvature: Array  # (k, k, n): minus the second derivatives
 
 
-class Likelihood(Protocol):
-    def __call__(self, mean: Array, variance: Array | None, dispersion: float) -> Expansion:
-        """`mean` and `variance` are (k, n)."""
+class Expander(Protocol):
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        """`mean` and `variance` are (k, n). `dispersion` has a value for each outcome, if the family has one."""
+
+
+class Likelihood(Expander, Protocol):
+    """Of one outcome."""
 
     def rough_predictors(self) -> Array:
         """(k, n) values near each plot's own best, to start from."""
@@ -64,7 +68,7 @@ class Binomial:
     trials: Array
     probit: bool
 
-    def __call__(self, mean: Array, variance: Array | None, dispersion: float) -> Expansion:
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
         if self.probit and variance is not None and (self.trials == 1).all():  # E Φ(μ + δ) = Φ(μ / sqrt(1 + v))
             shrinking = (1 + variance[0]) ** -0.5
             terms = _expand(densities.PROBIT, mean * shrinking, None, self.counts, self.trials)
@@ -87,7 +91,7 @@ class Binomial:
 class Poisson:
     counts: Array
 
-    def __call__(self, mean: Array, variance: Array | None, dispersion: float) -> Expansion:
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
         return _expansion(_expand(densities.POISSON, mean, variance, self.counts, self.counts), self._constant)
 
     @functools.cached_property
@@ -105,9 +109,9 @@ class Poisson:
 class NegativeBinomial(Poisson):
     """With mean λ and variance λ + dispersion λ². In η it is a logit of y successes before 1 / dispersion failures."""
 
-    def __call__(self, mean: Array, variance: Array | None, dispersion: float) -> Expansion:
-        failures, (counts, repeats) = 1 / dispersion, self._distinct
-        terms = _expand(densities.LOGIT, mean + math.log(dispersion), variance, self.counts, self.counts + failures)
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        failures, (counts, repeats) = 1 / dispersion[0], self._distinct
+        terms = _expand(densities.LOGIT, mean - math.log(failures), variance, self.counts, self.counts + failures)
         return _expansion(terms, -float(repeats @ (np.log(counts) + betaln(counts, failures))))
 
     @functools.cached_property
@@ -120,7 +124,7 @@ class Multinomial:
     classes: Array  # of each plot: 0 for the baseline, and else its predictor's number, from 1
     predictors: int
 
-    def __call__(self, mean: Array, variance: Array | None, dispersion: float) -> Expansion:
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
         if variance is None:
             logs = log_softmax(np.vstack([np.zeros(mean.shape[1]), mean]), axis=0)
             shares = np.exp(logs[1:])
@@ -132,7 +136,7 @@ class Multinomial:
             raise FloatingPointError("beyond the table")
         slope, curvature = np.empty(mean.shape), np.zeros((len(mean), *mean.shape))
         value = blurred_classes.expand(blurred_classes.table(), mean, np.sqrt(variance), self.classes, slope, curvature)
-        return Expansion(value, slope, curvature)
+        return Expansion(value, slope, np.where(np.tri(len(mean))[..., None], curvature, curvature.swapaxes(0, 1)))
 
     @functools.cached_property
     def _seen(self) -> Array:
@@ -147,11 +151,28 @@ class Multinomial:
         return np.column_stack([plots, self.classes[plots], others])
 
 
+@dataclass(frozen=True)
+class Several:
+    """Outcomes of one family, each seen at some of the plots."""
+
+    outcomes: list[Likelihood]
+    seen: Array  # (k, n)
+
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        value, slope, curvature = 0.0, np.zeros(mean.shape), np.zeros((len(mean), *mean.shape))
+        for j, (likelihood, seen) in enumerate(zip(self.outcomes, self.seen, strict=True)):
+            noise = None if variance is None else variance[j, seen][None]
+            own = likelihood(mean[j, seen][None], noise, dispersion[j : j + 1])
+            value, slope[j, seen], curvature[j, j, seen] = value + own.value, own.slope[0], own.curvature[0, 0]
+        return Expansion(value, slope, curvature)
+
+
 def likelihood_of(family: Family, observed: Array, trials: Array) -> Likelihood:
     """`observed` holds counts, or the positions of classes in `family.classes`."""
     if family.has_classes:
-        order = [family.baseline, *family.predictors]
-        return Multinomial(np.array([order.index(label) for label in family.classes])[observed], len(order) - 1)
+        order = [family.baseline, *family.compared]
+        classes = np.array([order.index(label) for label in family.classes])[observed]
+        return Multinomial(classes, len(order) - 1) if len(order) > 2 else Binomial(1.0 * classes, trials, False)
     if family.name == "binomial":
         return Binomial(observed, trials, family.link == "probit")
     return NegativeBinomial(observed) if "dispersion" in family.parameters else Poisson(observed)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
-from ppdist.errors import InputError, listing
-from ppdist.model.likelihoods import Likelihood
+from ppdist.errors import InputError, concerning, listing
+from ppdist.model.likelihoods import Expander, Likelihood, Several
+from ppdist.model.loading import Loading
 from ppdist.model.priors import Normal
 
 
@@ -28,50 +30,126 @@ class Plots:
 
     @classmethod
     def of(cls, sites: Array, design: Array, response: Array, coefficients: Sequence[str]) -> "Plots":
-        q, rotation = _rotate(design, coefficients)
-        residuals = response - q @ (q.T @ response)
-        if np.linalg.norm(residuals) <= 1e-12 * np.linalg.norm(response):
-            raise InputError("The response is constant, or the covariates give it exactly: nothing is left to model.")
-        return cls(sites, np.ascontiguousarray(np.vstack([q.T, residuals])), rotation @ (q.T @ response), rotation)
+        q, rotation, least_squares, residuals = _regress(design, response, coefficients)
+        return cls(sites, np.ascontiguousarray(np.vstack([q.T, residuals])), least_squares, rotation)
 
     @property
-    def residual_variance(self) -> float:
-        return float(self.columns[-1] @ self.columns[-1]) / (self.columns.shape[1] - len(self.rotation))
+    def residual_variances(self) -> Array:
+        return np.array([self.columns[-1] @ self.columns[-1] / (self.columns.shape[1] - len(self.rotation))])
 
 
 @dataclass(frozen=True)
-class CountPlots:
-    """For the other families: each of k linear predictors is offset + Q γ + ..., with γ = R (β - β̂) again.
+class Observed:
+    """One outcome, at the plots where it was seen."""
 
-    Here β̂ is a rough fit, which the offset includes.
-    """
+    seen: Array  # (n,)
+    design: Array  # (seen, p)
+    offset: Array
+    values: Array
+    trials: Array
+    coefficients: Sequence[str]
+
+    def everywhere(self, values: Array) -> Array:
+        """(..., n) from (..., seen), with zeros between."""
+        filled = np.zeros((*values.shape[:-1], len(self.seen)))
+        filled[..., self.seen] = values
+        return filled
+
+
+@dataclass(frozen=True)
+class JointPlots:
+    """For q linear predictors, each rewritten in the same way. Where an outcome is missing, its columns are zero."""
 
     sites: Array
-    columns: Array  # (p, n): Q'
-    least_squares: Array  # (k, p)
-    rotation: Array
-    offset: Array  # (k, n)
-    likelihood: Likelihood
+    columns: Array  # (all coefficients, n): each predictor's Q'
+    widths: list[int]  # each predictor's number of coefficients
+    least_squares: Array
+    rotation: Array  # block diagonal
+    multipliers: Array  # Z
+
+
+def _joint_parts(sites: Array, outcomes: Sequence[Observed], loading: Loading, fits: Sequence[Any]) -> JointPlots:
+    """From each predictor's Q, R⁻¹ and β̂."""
+    columns = [outcomes[loading.outcome_of(j)].everywhere(fit[0].T) for j, fit in enumerate(fits)]
+    rotation = np.zeros((sum(map(len, columns)),) * 2)
+    for span, fit in zip(loading.coefficient_spans, fits, strict=True):
+        rotation[span, span] = fit[1]
+    multipliers = loading.multipliers([each.everywhere(each.design.T).T for each in outcomes])
+    least_squares = np.concatenate([fit[2] for fit in fits])
+    return JointPlots(sites, np.vstack(columns), [*map(len, columns)], least_squares, rotation, multipliers)
+
+
+@dataclass(frozen=True)
+class OutcomePlots(JointPlots):
+    """Gaussian outcomes."""
+
+    residuals: Array  # (q, n)
+    seen: Array
+
+    @classmethod
+    def of(cls, sites: Array, outcomes: Sequence[Observed], loading: Loading) -> "OutcomePlots":
+        fits = []
+        for label, each in zip(loading.outcome_labels, outcomes, strict=True):
+            with concerning("the outcome", label):
+                fits.append(_regress(each.design, each.values - each.offset, each.coefficients))
+        residuals = np.array([each.everywhere(fit[3]) for each, fit in zip(outcomes, fits, strict=True)])
+        seen = np.array([each.seen for each in outcomes])
+        return cls(**vars(_joint_parts(sites, outcomes, loading, fits)), residuals=residuals, seen=seen)
+
+    @property
+    def residual_variances(self) -> Array:
+        return np.square(self.residuals).sum(axis=1) / (self.seen.sum(axis=1) - self.widths)
+
+    def stacked(self) -> Array:
+        """The transpose of [Q y], with a row for each outcome at each plot where it was seen."""
+        outcomes, plots = np.nonzero(self.seen)
+        own = np.repeat(np.arange(len(self.widths)), self.widths)[:, None] == outcomes
+        return np.vstack([self.columns[:, plots] * own, self.residuals[self.seen]])
+
+
+@dataclass(frozen=True)
+class CountPlots(JointPlots):
+    """The other families. Here β̂ is a rough fit, which the offset includes."""
+
+    offset: Array  # (q, n)
+    likelihood: Expander
 
     @classmethod
     def of(
-        cls, sites: Array, design: Array, offset: Array, likelihood: Likelihood, coefficients: Sequence[str]
+        cls, sites: Array, outcomes: Sequence[Observed], likelihoods: Sequence[Likelihood], loading: Loading
     ) -> "CountPlots":
-        q, rotation = _rotate(design, coefficients)
-        rough = (likelihood.rough_predictors() - offset) @ q
-        return cls(sites, q.T.copy(), rough @ rotation.T, rotation, offset + rough @ q.T, likelihood)
+        fits, offsets = [], []
+        for label, each, likelihood in zip(loading.outcome_labels, outcomes, likelihoods, strict=True):
+            with concerning("the outcome", label):
+                q, rotation = _rotate(each.design, each.coefficients)
+            for rough in (likelihood.rough_predictors() - each.offset) @ q:
+                fits.append((q, rotation, rotation @ rough))
+                offsets.append(each.everywhere(each.offset + q @ rough))
+        joint = Several([*likelihoods], np.array([each.seen for each in outcomes])) if outcomes[1:] else likelihoods[0]
+        return cls(**vars(_joint_parts(sites, outcomes, loading, fits)), offset=np.array(offsets), likelihood=joint)
 
 
-def prior_rows(plots: Plots | CountPlots, priors: Sequence[Normal | None]) -> Gram:
+AnyPlots = Plots | OutcomePlots | CountPlots
+
+
+def prior_rows(plots: AnyPlots, priors: Sequence[Normal | None]) -> Gram:
     """Each normal prior on β as one observation of γ. The Jacobian of β → γ goes into the determinant."""
-    centre = np.atleast_2d(plots.least_squares)
-    rotation, rows = np.kron(np.eye(len(centre)), plots.rotation), []
+    rotation, rows = plots.rotation, []
     log_determinant = -2 * float(np.log(np.abs(rotation.diagonal())).sum())
-    for row, rough, prior in zip(rotation, centre.ravel(), priors, strict=True):
+    for row, rough, prior in zip(rotation, plots.least_squares, priors, strict=True):
         if prior:
             rows.append(np.append(row, prior.mean - rough) / prior.variance**0.5)
             log_determinant += math.log(prior.variance)
     return Gram.of_whitened(np.reshape(rows, (len(rows), len(rotation) + 1)).T.copy(), log_determinant)
+
+
+def _regress(design: Array, response: Array, coefficients: Sequence[str]) -> tuple[Array, Array, Array, Array]:
+    """Q, R⁻¹, β̂ and the residuals."""
+    q, rotation = _rotate(design, coefficients)
+    residuals = response - q @ (q.T @ response)
+    if np.linalg.norm(residuals) <= 1e-12 * np.linalg.norm(response):
+        raise InputError("The response is constant, or the covariates give it exactly: nothing is left to model.")
+    return q, rotation, rotation @ (q.T @ response), residuals
 
 
 def _rotate(design: Array, coefficients: Sequence[str]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Treatments of the spatial process. Each turns its covariance into the solver's Gram matrix.
+"""Treatments of the spatial process, and how each turns one Gaussian outcome into the solver's Gram matrix.
 
 `columns` is the transpose of [X y], of shape (p + 1, n). Covariances are in units of the nugget τ², which is the
 solver's overall scale, so they depend only on the kernel and the ratio σ² / τ².
@@ -14,7 +14,8 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import ROWS, Gram, standardise, unexplained
-from ppdist.model.kernels import Kernel, KnotBasis, correlation_matrix
+from ppdist.model.dense import Dense, Rows
+from ppdist.model.kernels import Kernel, KnotBasis
 
 FULL_PROCESS_LIMIT = 5000
 
@@ -61,7 +62,7 @@ def reduce_plots(
     if not process.spatial:
         return Reduction(Gram.of_whitened(columns, 0.0), lambda *_: np.empty(0))
     if not process.chooses_knots:
-        return _dense(ratio * correlation_matrix(kernel, knots, parameters), sites, columns)
+        return _dense(kernel, knots, sites, columns, math.sqrt(ratio), parameters)
     basis = KnotBasis.at(kernel, knots, parameters)
     sum_rows = sum_rows or functools.partial(low_rank_gram, sites=sites, columns=columns)
     gram = sum_rows(basis, ratio, ratio if process.keeps_residual else 0.0)
@@ -85,24 +86,7 @@ def low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array,
     return Gram(matrix, float(np.log(variance).sum()), rows)
 
 
-def _dense(knot_covariance: Array, sites: Array, columns: Array) -> Reduction:
-    """For the parent process, whose knots are the distinct sites in the order of `np.unique`. All of it is in D."""
-    knot_of_site = np.unique(sites, axis=1, return_inverse=True)[1].ravel()
-    covariance = knot_covariance.take(knot_of_site, axis=0).take(knot_of_site, axis=1)
-    covariance[np.diag_indices_from(covariance)] += 1.0
-    factor = blas.cholesky(covariance)
-    whitened = blas.solve_lower(factor, columns.T.copy())
-    knot_factor = functools.cache(lambda: blas.cholesky(knot_covariance))
-
-    def knot_values(z: Array, beta: Array, tau2: float, rng: np.random.Generator | None) -> Array:
-        """Draw from the prior, then krige what that draw leaves unexplained (Matheron's rule)."""
-        values, noise = np.zeros(len(knot_covariance)), np.zeros(len(factor))
-        if rng is not None:
-            values = knot_factor() @ rng.normal(0, math.sqrt(tau2), len(values))
-            noise = rng.normal(0, math.sqrt(tau2), len(noise))
-        misfit = columns[-1] - beta @ columns[:-1] - values[knot_of_site] - noise
-        weights = blas.solve_lower(factor, blas.solve_lower(factor, misfit[:, None]), transpose=True)
-        return values + knot_covariance @ np.bincount(knot_of_site, weights[:, 0])
-
-    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    return Reduction(Gram.of_whitened(whitened.T.copy(), log_determinant), knot_values)
+def _dense(kernel: Kernel, knots: Array, sites: Array, columns: Array, load: float, parameters: Array) -> Reduction:
+    rows = Rows.of(sites, np.ones((1, sites.shape[1]), bool), columns)
+    dense = Dense(kernel, knots, parameters[None], rows, np.full(rows.seen.shape, load), np.eye(1))
+    return Reduction(dense.gram, lambda z, beta, tau2, rng: load * dense.knot_values(beta, math.sqrt(tau2), rng)[0])

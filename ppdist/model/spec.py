@@ -9,7 +9,9 @@ from ppdist.model.family import Family
 from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.kernels import Kernel
 from ppdist.model.knots import KNOT_LIMIT
-from ppdist.model.priors import PROCESS_PARAMETERS, check_priors, stem
+from ppdist.model.loading import GROUP_LIMIT, Loading
+from ppdist.model.prior_choice import PROCESS_PARAMETERS, check_priors
+from ppdist.model.priors import stem
 from ppdist.model.process import PROCESSES
 
 
@@ -19,7 +21,7 @@ class Model:
     Parameters
     ----------
     formula
-        Such as ``"log(biomass) ~ elev + C(soil)"``.
+        Such as ``"log(biomass) ~ elev + C(soil)"``, or a list with one for each of several outcomes.
     knots
         A count, placed by k-means, or the knots' coordinates as a file, a table or an (m, 2) array.
         The default is 144, or every site if there are fewer.
@@ -33,6 +35,13 @@ class Model:
         Lets the range depend on the direction.
     regions
         A column of labels. Each region gets its own range and anisotropy.
+    varying
+        The coefficients that vary in space, such as ``["Intercept", "elev"]``. By default, only the intercept does.
+    independent
+        Takes the outcomes' processes, or the varying coefficients, to be uncorrelated.
+    nugget
+        For several Gaussian outcomes: ``"diagonal"``, or ``"full"`` for noise that is correlated between them.
+        The default is diagonal, unless `priors` has one for ``Psi``.
     family
         The distribution of the response: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``
         or ``"multinomial"``.
@@ -44,6 +53,8 @@ class Model:
         For counts: the column of plot area or effort. It adds ``offset(log(column))`` to the formula.
     baseline
         For classes: the one that the others are compared with. The default is the commonest.
+    separate
+        For classes: fits a logit for each, on its own plots and the baseline's. It is a much faster approximation.
     priors
         Such as ``{"range": "U(200,20000)", "tau2": "IG(2,10)"}``. The data set the rest.
     """
@@ -58,35 +69,43 @@ class Model:
         smoothness: float | None = None,
         anisotropic: bool = False,
         regions: str | None = None,
+        varying: str | Sequence[str] | None = None,
+        independent: bool = False,
+        nugget: str | None = None,
         family: str = "gaussian",
         link: str | None = None,
         trials: str | int | None = None,
         exposure: str | None = None,
         baseline: str | int | None = None,
+        separate: bool = False,
         priors: Mapping[str, str] | None = None,
     ) -> None:
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
-        if len(formulas) != 1:
-            raise InputError(f"A model takes one formula, but {len(formulas)} were given.")
+        if not 1 <= len(formulas) <= GROUP_LIMIT:
+            raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {len(formulas)} were given.")
         require_choice("process", process, PROCESSES)
         if isinstance(knots, numbers.Number) and whole_number("knots", knots, 1) > KNOT_LIMIT:
             raise InputError(f"{knots} knots are more than the limit of {KNOT_LIMIT:,}.")
         if not isinstance(priors, Mapping | None):
             raise InputError(f"priors must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {priors!r}.")
-        self.formula: str = parse_formula(formulas[0]).text
+        self.formula: str | list[str] = formulas if len(formulas) > 1 else formulas[0]
         self.knots = knots
         self.process = process
         self.kernel = kernel
         self.smoothness = smoothness
         self.anisotropic = anisotropic
         self.regions = regions
+        self.varying = varying
+        self.independent = independent
+        self.nugget = nugget
         self.family = family
         self.link = link
         self.trials = trials
         self.exposure = exposure
         self.baseline = baseline
+        self.separate = separate
         self.priors = dict(priors or {})
-        check_priors(self.priors, *parts_of(self)[1:])
+        check_priors(self.priors, *parts_of(self)[1:], len(formulas))
         if knots is not None and not PROCESSES[process].chooses_knots:
             warn(f"The process {process!r} takes no knots, so those given are not used.")
         if not PROCESSES[process].spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
@@ -94,16 +113,46 @@ class Model:
 
     def __repr__(self) -> str:
         options = vars(self) | {"knots": self.knots if isinstance(self.knots, int | str | None) else ...}
-        shown = (f"{name}={value!r}" for name, value in options.items() if name != "formula" and value is not None)
+        shown = (
+            f"{name}={value!r}" for name, value in options.items() if name != "formula" and value not in (None, False)
+        )
         return f"Model({self.formula!r}, {', '.join(shown)})"
 
 
-def parts_of(model: Model) -> tuple[Formula, Family, Kernel]:
-    """The formula, exposure included, the family and the kernel, checked against each other."""
-    family = Family.chosen(
-        model.family, model.link, trials=model.trials, exposure=model.exposure, baseline=model.baseline
-    )
-    formula = parse_formula(model.formula)
+def parts_of(model: Model) -> tuple[list[Formula], Family, Kernel, Loading]:
+    """The formulas, exposure included, the family, the kernel and the loading, checked against each other."""
+    options = {name: getattr(model, name) for name in ("trials", "exposure", "baseline", "separate")}
+    family, spatial = Family.chosen(model.family, model.link, **options), PROCESSES[model.process].spatial
+    texts = model.formula if isinstance(model.formula, list) else [model.formula]
+    formulas = [_formula(model, text, family) for text in texts]
+    _check_outcomes(formulas, family)
+    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions)
+    if kernel.anisotropic and not spatial:
+        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions.")
+    if model.nugget is not None and not family.gaussian:
+        raise InputError(f"The family {family.name!r} has no nugget. That goes with 'gaussian'.")
+    implied = "full" if "Psi" in model.priors and family.gaussian else "diagonal"
+    nugget = implied if model.nugget is None else model.nugget
+    loading = Loading.chosen(model.varying, model.independent, nugget, outcomes=len(texts), spatial=spatial)
+    return formulas, family, kernel, loading
+
+
+def _check_outcomes(formulas: Sequence[Formula], family: Family) -> None:
+    outcomes = [formula.outcome for formula in formulas]
+    if family.has_classes and len(formulas) > 1:
+        raise InputError("A multinomial model takes one formula, whose response holds all the classes.")
+    for formula in formulas:
+        if outcomes.count(formula.outcome) > 1:
+            raise InputError(f"{formula.outcome!r} is the response of two formulas. Each outcome has one.")
+        for name in {*formula.covariates, *formula.offset_columns} & {*outcomes}:
+            raise InputError(
+                f"{name!r} is both an outcome and a covariate in {formula.text!r}. Take it out there: outcomes inform "
+                "each other through their covariance."
+            )
+
+
+def _formula(model: Model, text: str, family: Family) -> Formula:
+    formula = parse_formula(text)
     if model.exposure is not None:
         if not isinstance(model.exposure, str) or "`" in model.exposure or not model.exposure:
             raise InputError(f"exposure must be the name of a column, not {model.exposure!r}.")
@@ -121,9 +170,6 @@ def parts_of(model: Model) -> tuple[Formula, Family, Kernel]:
         raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
     if not (formula.terms or family.gaussian or PROCESSES[model.process].spatial):
         raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
-    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions)
-    if kernel.anisotropic and not PROCESSES[model.process].spatial:
-        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions.")
     if model.regions in (formula.outcome, *formula.offset_columns, *family.trial_columns):
         raise InputError(f"{model.regions!r} cannot name the regions, because it has another use in the model.")
-    return formula, family, kernel
+    return formula

@@ -1,20 +1,28 @@
 """What is predicted from a model, and what that needs at each site."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.model.derived import Derived, parse_derived
+from ppdist.model.design import Design
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import positions_of
 
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
+UNDERIVED = "a derived outcome that is not defined in every draw, as with the log of a negative number or 0 / 0"
+COEFFICIENTS = "coefficients"
 
 
 @dataclass(frozen=True)
 class Terms:
-    design: Array  # (n, p), and then a column for the offset if one is used
+    design: Array  # (n, ...): each outcome's design matrix, and after it a column for its offset if that is used
     trials: Array
     regions: Array | None = None  # their numbers, or -1 for one that no plot had
 
@@ -31,47 +39,76 @@ class Terms:
 class Subject:
     model: FrozenModel
     quantity: str
+    derived: tuple[Derived, ...] = ()
 
     @classmethod
-    def of(cls, model: FrozenModel, quantity: str | None = None) -> "Subject":
-        return cls(model, model.family.quantity(quantity))
+    def of(cls, model: FrozenModel, quantity: str | None = None, derived: Any = None) -> "Subject":
+        """From a user's arguments, which it checks."""
+        if quantity == COEFFICIENTS and not model.loading.varying:
+            raise InputError("No coefficient of this model varies in space. To map some, fit again with --varying.")
+        quantity = model.family.quantity(quantity, [COEFFICIENTS] if model.loading.varying else [])
+        functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
+        if functions and (quantity == COEFFICIENTS or model.family.has_classes):
+            raise InputError(
+                "derived takes a function of the outcomes, so it goes with neither classes nor coefficients."
+            )
+        return cls(model, quantity, functions)
 
     @property
-    def uses_offset(self) -> bool:
+    def derived_texts(self) -> dict[str, str]:
+        return {each.name: each.text for each in self.derived}
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        """Those that are used."""
+        return () if self.quantity == COEFFICIENTS else self.model.designs
+
+    def uses_offset(self, design: Design) -> bool:
         """A rate is for one unit of exposure."""
-        return bool(self.model.design.formula.offsets) and self.quantity != "rate"
+        return bool(design.formula.offsets) and self.quantity != "rate"
+
+    @functools.cached_property
+    def spans(self) -> list[slice]:
+        """Each outcome's columns of `Terms.design`."""
+        return slices_of([len(design.coefficients) + self.uses_offset(design) for design in self.designs])
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for design in self.designs for name in design.formula.covariates))
 
     @property
     def columns(self) -> list[str]:
-        formula = self.model.design.formula
+        offsets = [name for each in self.designs if self.uses_offset(each) for name in each.formula.offset_columns]
         trials = self.model.family.trial_columns if self.quantity == "count" else []
-        sizes = [*(formula.offset_columns if self.uses_offset else []), *trials]
-        return list(dict.fromkeys([*formula.covariates, *sizes, *self.label_columns]))
+        return list(dict.fromkeys([*self.covariates, *offsets, *trials, *self.label_columns]))
 
     @property
     def label_columns(self) -> dict[str, Sequence[str]]:
         """Those of `columns` that hold labels and not measurements, with the labels that the plots had."""
-        kernel, design = self.model.kernel, self.model.design
-        regions = {kernel.region_column: kernel.regions} if kernel.region_column else {}
-        return {name: labels for name, labels in {**regions, **design.levels}.items() if name not in design.ranges}
+        kernel, measured = self.model.kernel, {name for design in self.designs for name in design.ranges}
+        found: dict[str, Sequence[str]] = {kernel.region_column: kernel.regions} if kernel.region_column else {}
+        found |= {name: levels for design in self.designs for name, levels in design.levels.items()}
+        return {name: labels for name, labels in found.items() if name not in measured}
 
     def purpose(self, column: str) -> str:
         """For a message about a missing column."""
-        if column in self.model.design.formula.covariates:
+        if column in self.covariates:
             return "for the formula"
         if column == self.model.kernel.region_column:
             return "for the regions"
         other = "probability" if self.model.family.name == "binomial" else "rate"
         return f"for the {self.quantity}" + (f" (--quantity {other} needs none)" if self.quantity == "count" else "")
 
+    def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
+        return np.any([np.zeros(rows, bool), *(design.far_outside(data, rows) for design in self.designs)], axis=0)
+
     def terms(self, data: Mapping[str, Array], rows: int) -> Terms:
-        design, trials = self.model.design.matrix(data, rows), self.model.family.trials
-        if self.uses_offset:
-            design = np.column_stack([design, self.model.design.offset(data, rows)])
-        kernel = self.model.kernel
+        blocks, kernel, trials = [np.empty((rows, 0))], self.model.kernel, self.model.family.trials
+        for design in self.designs:
+            blocks += [design.matrix(data, rows), *([design.offset(data, rows)] if self.uses_offset(design) else [])]
         regions = positions_of(data[kernel.region_column], kernel.regions) if kernel.region_column else None
         if isinstance(trials, str):
-            return Terms(
-                design, data[trials].astype(np.float64) if self.quantity == "count" else np.ones(rows), regions
-            )
-        return Terms(design, np.full(rows, float(trials)), regions)
+            sizes = data[trials].astype(np.float64) if self.quantity == "count" else np.ones(rows)
+        else:
+            sizes = np.full(rows, float(trials))
+        return Terms(np.column_stack(blocks), sizes, regions)

@@ -17,7 +17,7 @@ from ppdist.model.kernels import KnotBasis
 from ppdist.model.knots import nearest_other
 from ppdist.prediction import nodes
 from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
-from ppdist.prediction.draws import PredictorDraws
+from ppdist.prediction.draws import Draws, ProcessDraws
 
 # Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
 # which float32 never gets right.
@@ -36,7 +36,7 @@ class _Panel:
     variance_weights: Array  # (nodes + 1, draws); the last row is τ²
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: PredictorDraws, at: Array, weights: Array) -> "_Panel":
+    def of(cls, model: FrozenModel, draws: ProcessDraws, at: Array, weights: Array) -> "_Panel":
         bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in at]
         mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
         variance_weights = np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2])
@@ -81,24 +81,25 @@ class _PanelField:
         return out
 
 
-def interpolate_decay(model: FrozenModel, draws: PredictorDraws, tolerance: float) -> Field:
-    """A field that is within `tolerance` of the direct one at a set of probing sites.
+def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
+    """For each process, a field that is within `tolerance` of the direct one at a set of probing sites."""
+    probes, count = _probes(model), 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.processes)
+    spread = draws.thin(min(count, len(draws)))
+    values = np.stack([DirectField(model, each)(probes) for each in spread.processes], axis=1)
+    units = Yardstick.of(model, spread)(values)
+    return [_interpolate(model, *pair, probes, tolerance) for pair in zip(draws.processes, units, strict=True)]
 
-    A set of draws gets more nodes, and is then halved, until it passes. It is rounded to float32 if it passes so too.
+
+def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: Array, tolerance: float) -> Field:
+    """A set of draws gets more nodes, and is then halved, until it passes. It is rounded to float32 if that passes too.
+
     At worst every draw is a node, which is the direct formula.
     """
-    probes, units = _probes(model), None
-    if not model.family.gaussian:  # the unit then depends on the spread over all the draws
-        spread = draws.take(
-            np.unique(np.linspace(0, len(draws) - 1, 2 * _CHECKED_DRAWS + draws.beta.shape[1], dtype=int))
-        )
-        units = Yardstick.of(model, spread)(DirectField(model, spread)(probes))
 
     def cover(members: Array) -> list[tuple[Array, _Panel]]:
         chosen = draws.take(members)
         checked = nodes.hardest(chosen.kernel, _CHECKED_DRAWS * min(chosen.kernel.shape[1], 2))
         reference = DirectField(model, chosen.take(checked))(probes)
-        unit = Yardstick.of(model, chosen.take(checked))(reference) if units is None else units
         distinct = len(np.unique(chosen.kernel, axis=0))
 
         def error(panel: _Panel) -> float:

@@ -9,17 +9,17 @@ from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
-from ppdist.prediction.draws import PredictorDraws
+from ppdist.prediction.draws import Draws, ProcessDraws
 
 _ROWS = 512
 
 
 class Field(Protocol):
-    """Given draw d, a linear predictor at a new site s is x(s)'β + mean(s, d) + scale(s, d) ε, with ε standard normal.
+    """Given draw d, a process at a new site s is mean(s, d) + scale(s, d) ε, with ε standard normal.
 
         mean = r(s)' R⁻¹ w        scale² = τ² + σ² (1 - r(s)' R⁻¹ r(s))
 
-    The plain process leaves out the second term of the scale, and only a Gaussian response has the first.
+    The plain process leaves out the second term of the scale, and only a lone process has the first.
     """
 
     @property
@@ -35,7 +35,7 @@ class DirectField:
     """One factorisation, one set of correlations and one triangular product for each draw, in float64."""
 
     model: FrozenModel
-    draws: PredictorDraws
+    draws: ProcessDraws
 
     @property
     def batch(self) -> int:
@@ -46,7 +46,7 @@ class DirectField:
         model, draws, count = self.model, self.draws, sites.shape[1]
         mean, variance = out = np.zeros((2, len(draws), count))
         variance += draws.tau2[:, None]
-        for d in range(len(draws) if model.process.spatial else 0):
+        for d in range(len(draws)):
             basis = KnotBasis.at(model.kernel, model.knot_points, draws.kernel[d])
             whitened = basis.inverse @ draws.knot_values[d]
             for start in range(0, count, _ROWS):
@@ -61,30 +61,39 @@ class DirectField:
 
 @dataclass(frozen=True)
 class Yardstick:
-    """From a field alone: a number that the predictive SD at a site is never below, whatever its covariates.
+    """From the fields alone: a unit for each, in which their errors add up to no more predictive SDs at any covariates.
 
-    With a nugget, the root mean square of the scale will do. Without one that can vanish, so the spread over the draws
-    is added: that of the mean and the intercept, less all that the other coefficients could cancel.
+    With a nugget in it, the root mean square of a field's scale will do. Without one that can vanish, so the spread of
+    its mean over the draws is added, less all that the coefficients and the other fields of its class could cancel.
     """
 
-    intercept: Array
-    others: Array | None  # (draws, p), orthonormal: a constant, and those coefficients
+    coefficients: list[Array] | None  # for each class, (draws, 1 + p) and orthonormal: a constant, and its β
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: PredictorDraws) -> "Yardstick":
-        constant = np.array([name == "Intercept" for name in model.design.coefficients], dtype=bool)
-        others = np.linalg.qr(np.column_stack([np.ones(len(draws)), draws.beta[:, ~constant]]))[0]
-        return cls(draws.beta[:, constant].sum(axis=1), None if model.family.gaussian else others)
+    def of(cls, model: FrozenModel, draws: Draws) -> "Yardstick":
+        if draws.processes[0].tau2.any():
+            return cls(None)
+        spans = model.loading.coefficient_spans if model.loading.classes else [slice(None)]
+        return cls([np.linalg.qr(np.column_stack([np.ones(len(draws)), draws.beta[:, span]]))[0] for span in spans])
 
     def __call__(self, values: Array) -> Array:
-        variance = np.mean(np.square(values[1]), axis=1)
-        if self.others is not None:
-            total = values[0] + self.intercept
-            variance = variance + np.mean(np.square(total - total @ self.others @ self.others.T), axis=1) + 1e-30
-        return np.sqrt(variance)
+        """(fields, sites), from (2, fields, sites, draws)."""
+        variances = np.mean(np.square(values[1]), axis=2, dtype=np.float64)
+        if self.coefficients is None:
+            return np.sqrt(variances)
+        units, count = [], len(self.coefficients)
+        for means, own, basis in zip(
+            np.split(values[0], count), np.split(variances, count), self.coefficients, strict=True
+        ):
+            rest = (means - means @ basis @ basis.T).transpose(1, 0, 2)
+            covariances = rest @ rest.transpose(0, 2, 1) / len(basis)
+            diagonal = np.einsum("nkk->nk", covariances)
+            diagonal += own.T + 1e-12 * diagonal + 1e-30
+            units.append((len(means) * np.einsum("nkk->kn", np.linalg.inv(covariances))) ** -0.5)
+        return np.concatenate(units)
 
 
 def discrepancy(found: Array, reference: Array, units: Array) -> float:
-    """The most by which a draw within ±2 scales moves between two results of a field, in each site's unit."""
+    """The most by which a draw within ±2 scales moves between two results of fields, in each site's unit."""
     error = np.abs(found - reference)
-    return float(((error[0] + 2 * error[1]).max(axis=1) / units).max())
+    return float(((error[0] + 2 * error[1]).max(axis=-1) / units).max())

@@ -1,7 +1,7 @@
 """The posterior draws that prediction composes. Chains are pooled, and a parameter that the model lacks is zero."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,50 +10,63 @@ from ppdist.model.frozen import FrozenModel
 
 
 @dataclass(frozen=True)
-class PredictorDraws:
-    """Of one linear predictor."""
+class ProcessDraws:
+    """Of one latent process, scaled to what it adds to its own layer."""
 
-    beta: Array  # (draws, p)
     knot_values: Array  # (draws, m)
     sigma2: Array
-    tau2: Array
     kernel: Array  # (draws, its parameters)
+    tau2: Array  # noise that is drawn together with what the knots miss
 
     def __len__(self) -> int:
         return len(self.tau2)
 
-    def take(self, indices: Array) -> "PredictorDraws":
-        return PredictorDraws(**{name: values[indices] for name, values in vars(self).items()})
+    def take(self, indices: Array) -> "ProcessDraws":
+        return ProcessDraws(**{name: values[indices] for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True)
 class Draws:
-    predictors: list[PredictorDraws]
-    dispersion: Array
+    beta: Array  # (draws, all coefficients)
+    processes: list[ProcessDraws]
+    mixing: (
+        Array  # (draws, groups, size, size): from processes to layers. It is A, with columns scaled to a unit diagonal.
+    )
+    nugget: Array  # (draws, q, q): the Cholesky factor of the noise
+    dispersion: Array  # (draws, outcomes)
 
     @classmethod
     def of(cls, model: FrozenModel, stored: Mapping[str, Array]) -> "Draws":
         """From the variables of a store, each with its draws along the first axis."""
-        count, predictors = len(next(iter(stored.values()))), len(model.family.predictors)
+        count, loading = len(next(iter(stored.values()))), model.loading
+        k, q, size = len(loading.layers), len(loading.outcomes), len(loading.class_layers) if loading.correlated else 1
 
         def shaped(name: str, *shape: int) -> Array:
             return stored[name].reshape(count, *shape) if name in stored else np.zeros((count, *shape))
 
-        beta = shaped("beta", predictors, len(model.design.coefficients))
-        knot_values = shaped("knot_values", predictors, model.knots.shape[1])
-        sigma2, tau2, kernels = shaped("sigma2", predictors), shaped("tau2"), np.zeros((count, predictors, 0))
-        if model.process.spatial:
-            reported = {name: stored[name].reshape(count * predictors, -1) for name in model.kernel.variables}
-            kernels = model.kernel.parameters_of(reported).reshape(count, predictors, -1)
-        each = [
-            PredictorDraws(beta[:, k], knot_values[:, k], sigma2[:, k], tau2, kernels[:, k]) for k in range(predictors)
-        ]
-        return cls(each, shaped("dispersion"))
+        roots = np.linalg.cholesky(shaped("K" if loading.correlated else "sigma2", k // size, size, size))
+        scales = np.diagonal(roots, axis1=2, axis2=3)
+        mixing, layers = roots / scales[:, :, None], shaped("knot_values", k // size, size, model.knots.shape[1])
+        values, processes = np.linalg.solve(mixing, layers).reshape(count, k, layers.shape[3]), []
+        for j, sds in enumerate(scales.reshape(count, k).T):
+            reported = {name: stored[name].reshape(count, k, -1)[:, j] for name in model.kernel.variables}
+            processes.append(ProcessDraws(values[:, j], sds**2, model.kernel.parameters_of(reported), np.zeros(count)))
+        nugget = np.sqrt(shaped("tau2", q, 1)) * np.eye(q)
+        nugget = np.linalg.cholesky(shaped("Psi", q, q)) if loading.full_nugget else nugget
+        return cls(shaped("beta", len(loading.coefficient_labels)), processes, mixing, nugget, shaped("dispersion", q))
 
     def __len__(self) -> int:
-        return len(self.dispersion)
+        return len(self.beta)
+
+    def take(self, indices: Array) -> "Draws":
+        arrays = {name: values[indices] for name, values in vars(self).items() if name != "processes"}
+        return Draws(processes=[each.take(indices) for each in self.processes], **arrays)
 
     def thin(self, count: int) -> "Draws":
         """`count` draws, evenly spread. If that is more than there are, they are used repeatedly."""
-        indices = np.arange(count) * len(self) // count
-        return Draws([each.take(indices) for each in self.predictors], self.dispersion[indices])
+        return self.take(np.arange(count) * len(self) // count)
+
+    def with_one_noise(self) -> "Draws":
+        """A lone process takes the nugget in. That saves a noise, and takes the cusps out of its scale."""
+        (process,) = self.processes
+        return replace(self, processes=[replace(process, tau2=self.nugget[:, 0, 0] ** 2)], nugget=0 * self.nugget)

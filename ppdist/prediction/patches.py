@@ -51,8 +51,8 @@ def _stencil(size: int) -> _Stencil:
 
 @dataclass(frozen=True)
 class Patches:
-    fields: Sequence[Field]  # one for each linear predictor
-    yardsticks: Sequence[Yardstick]
+    fields: Sequence[Field]  # one for each process
+    yardstick: Yardstick
     knots: KDTree
     tolerance: float
 
@@ -90,18 +90,15 @@ class Patches:
         # A knot's cusp could hide between the samples, so its square is never trusted.
         if self.knots.query(centre)[0] <= 1.1 * np.linalg.norm(places.T - centre, axis=1).max():
             return None
-        sampled = []
-        for field, yardstick in zip(self.fields, self.yardsticks, strict=True):
-            at_nodes, at_checks = np.split(field(sites), [_ORDER**2], axis=1)
-            found = stencil.check_weights.astype(at_nodes.dtype) @ at_nodes
-            if not discrepancy(found, at_checks, yardstick(at_checks)) <= self.tolerance:
-                return None
-            sampled.append(at_nodes.reshape(2, _ORDER, _ORDER, -1))
-        return np.stack(sampled, axis=1)
+        at_nodes, at_checks = np.split(np.stack([field(sites) for field in self.fields], axis=1), [_ORDER**2], axis=2)
+        found = stencil.check_weights.astype(at_nodes.dtype) @ at_nodes
+        if not discrepancy(found, at_checks, self.yardstick(at_checks)) <= self.tolerance:
+            return None
+        return np.ascontiguousarray(at_nodes).reshape(2, len(self.fields), _ORDER, _ORDER, -1)
 
 
 def _expand(values: Array, size: int, members: Array, rows: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
-    """Yields (2, predictors, pixels, draws)."""
+    """Yields (2, processes, pixels, draws)."""
     weights, layers, draws = _stencil(size).weights.astype(values.dtype), values.shape[:2], values.shape[-1]
     batch = max(_BATCH_VALUES // draws // min(layers[1], 4), 1)
     for start in range(0, len(members), batch):

@@ -1,6 +1,6 @@
 """From draws of the linear predictors to draws of what is mapped."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,15 +8,15 @@ import numpy as np
 
 from ppdist.core import counts, noise
 from ppdist.core.jit import Array
-from ppdist.model.family import CLASS_LIMIT
-from ppdist.model.subject import Subject
+from ppdist.model.response import Response
+from ppdist.model.subject import COEFFICIENTS, Subject
 from ppdist.prediction.draws import Draws
 
 
 @dataclass(frozen=True)
 class Sample:
-    values: Array  # (classes or 1, sites, draws)
-    # Of counts: their mean and SD, (2, sites), with each draw's own distribution summed over rather than sampled.
+    values: Array  # (classes, outcomes or coefficients; sites; draws)
+    # Of counts: their mean and SD, (2, outcomes, sites), with each draw's own distribution summed over, not sampled.
     count_moments: Array | None = None
 
 
@@ -27,12 +27,13 @@ class Quantity(Protocol):
 
 @dataclass(frozen=True)
 class _Converted:
-    """A Gaussian observation on its own scale, a probability, or a rate."""
+    """Gaussian observations on their own scales, probabilities or rates; with no responses, coefficients."""
 
-    invert: Callable[[Array], object]
+    responses: Sequence[Response]
 
     def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
-        self.invert(linear)
+        for response, values in zip(self.responses, linear, strict=False):
+            response.invert(values)
         return Sample(linear)
 
 
@@ -52,32 +53,51 @@ class _Shares:
 
 @dataclass(frozen=True)
 class _Counts:
-    invert: Callable[[Array], object]
+    link: Response
     binomial: bool
-    dispersion: Array
-    gammas: Array | None  # a negative binomial count is a Poisson one whose rate has a gamma factor
+    dispersion: Array  # (outcomes, draws)
+    gammas: list[Array]  # a negative binomial count is a Poisson one whose rate has a gamma factor
     seed: int
 
     def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
-        self.invert(values := linear[0])
-        moments = counts.moments(values, trials if self.binomial else np.empty(0), self.dispersion)
-        if self.gammas is not None:
-            counts.log_gammas(self.gammas, factors := self._scores(values, keys, 1))
-            values *= np.exp(factors, out=factors)
-        counts.draw_counts(values, trials if self.binomial else np.empty(0), self._scores(values, keys, 0))
-        return Sample(linear, moments)
+        trials, moments = trials if self.binomial else np.empty(0), []
+        for j, values in enumerate(linear):
+            self.link.invert(values)
+            moments.append(counts.moments(values, trials, self.dispersion[j]))
+            if self.gammas:
+                counts.log_gammas(self.gammas[j], factors := self._scores(values, keys, noise.DISPERSION, j))
+                values *= np.exp(factors, out=factors)
+            counts.draw_counts(values, trials, self._scores(values, keys, noise.COUNT, j))
+        return Sample(linear, np.stack(moments, axis=1))
 
-    def _scores(self, like: Array, keys: Array, use: int) -> Array:
+    def _scores(self, like: Array, keys: Array, use: int, outcome: int) -> Array:
         scores = np.zeros_like(like)
-        noise.add_noise(scores, np.ones_like(like), keys, noise.stream_of(self.seed, CLASS_LIMIT + use))
+        noise.add_noise(scores, np.ones_like(like), keys, noise.stream_of(self.seed, use, outcome))
         return scores
 
 
+@dataclass(frozen=True)
+class _WithDerived:
+    """The outcomes, and then functions of them."""
+
+    outcomes: Quantity
+    subject: Subject
+
+    def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
+        sample = self.outcomes(linear, keys, trials)
+        named = dict(zip(self.subject.model.loading.outcomes, sample.values, strict=True))
+        derived = [function(named) for function in self.subject.derived]
+        return Sample(np.concatenate([sample.values, derived], dtype=sample.values.dtype), sample.count_moments)
+
+
 def quantity_of(subject: Subject, draws: Draws, seed: int) -> Quantity:
-    family = subject.model.family
+    family, responses, dispersion = subject.model.family, subject.model.responses, draws.dispersion.T.copy()
+    if subject.quantity == COEFFICIENTS:
+        return _Converted(())
     if family.has_classes:
         return _Shares(family.classes.index(str(family.baseline)))
-    if subject.quantity != "count":
-        return _Converted(subject.model.response.invert)
-    gammas = counts.gamma_table(draws.dispersion) if "dispersion" in family.parameters else None
-    return _Counts(subject.model.response.invert, family.name == "binomial", draws.dispersion, gammas, seed)
+    quantity: Quantity = _Converted(responses)
+    if subject.quantity == "count":
+        gammas = [*map(counts.gamma_table, dispersion)] if "dispersion" in family.parameters else []
+        quantity = _Counts(responses[0], family.name == "binomial", dispersion, gammas, seed)
+    return _WithDerived(quantity, subject) if subject.derived else quantity

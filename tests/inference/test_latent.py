@@ -16,7 +16,7 @@ from tests.making import FAMILIES, make_counts, prepared
 def target_of(name, plots, **more):
     formula, options = FAMILIES.get(name, ("present ~ elev", {"family": "binomial"}))
     ready = prepared(formula, plots, **options, **more)
-    return LatentTarget(ready.model, ready.plots)
+    return LatentTarget(ready.model, ready.parts[0])
 
 
 def hessian(problem, at):
@@ -89,7 +89,7 @@ def test_hamiltonian_moves_are_exact_where_the_normal_is_poor():
     """With one event and a flat prior, the rate is exponential."""
     plots = make_counts(20).assign(stems=np.arange(20) == 0)
     ready = prepared("stems ~ 1", plots, family="poisson", process="none")
-    given, rng = LatentTarget(ready.model, ready.plots).given(np.empty(0), None), np.random.default_rng(0)
+    given, rng = LatentTarget(ready.model, ready.parts[0]).given(np.empty(0), None), np.random.default_rng(0)
     spot, rates = hamiltonian.Spot.at(given, np.zeros(1)), []
     for _ in range(6000):
         spot, _ = hamiltonian.move(spot, 0.8, rng)

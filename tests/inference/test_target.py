@@ -27,7 +27,7 @@ def problem(process, prior, count=40):
     ready = prepared("height ~ elev", plots, process=process, priors=PRIORS[prior][0], **knots)
     regression = np.column_stack([np.ones(len(plots)), plots["elev"]]), plots["height"].to_numpy()
     regression += tuple(np.array(part, float) for part in PRIORS[prior][1:])
-    return Target(ready.model, ready.plots), plots[["x", "y"]].to_numpy(), regression
+    return Target(ready.model, ready.parts[0]), plots[["x", "y"]].to_numpy(), regression
 
 
 def solve(target, sigma2, tau2, phi):
@@ -87,7 +87,9 @@ def test_conditional_of_knot_values_and_coefficients(process, prior):
 def test_a_covariate_and_a_response_far_from_zero_lose_no_digits(plots):
     shifted = plots.assign(elev=plots["elev"] + 1e7, height=plots["height"] + 1e7)
     near, far = (prepared("height ~ elev", table, knots=9) for table in (plots, shifted))
-    found, expected = (Target(each.model, each.plots)(np.array([0.3, -1.0, 2.0])).log_density for each in (far, near))
+    found, expected = (
+        Target(each.model, each.parts[0])(np.array([0.3, -1.0, 2.0])).log_density for each in (far, near)
+    )
     assert found == pytest.approx(expected, abs=1e-5)
 
 

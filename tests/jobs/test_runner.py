@@ -53,7 +53,7 @@ def test_rows_spread_over_shards_give_the_same_fit(posterior, client, monkeypatc
 def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
     monkeypatch.setattr(shards, "_MOST_ROWS", 20)
     ready, position = prepared("height ~ elev", make_plots(), knots=12), np.array([0.3, -1.0, 2.0])
-    whole = Target(ready.model, ready.plots)
+    whole = Target(ready.model, ready.parts[0])
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster) as client,

@@ -47,10 +47,10 @@ def test_matern_is_scipys_bessel_function(nu):
 def test_the_likelihood_is_the_dense_one(name, process, seed):
     plots = zoned(make_plots(30))
     ready = prepared("height ~ elev", plots, process=process, knots=None if process == "full" else 7, **KERNELS[name])
-    target, kernel, rng = Target(ready.model, ready.plots), ready.model.kernel, np.random.default_rng(seed)
+    target, kernel, rng = Target(ready.model, ready.parts[0]), ready.model.kernel, np.random.default_rng(seed)
     position = target.start(0.6, 0.2)
     shape = target.coordinates.shape(position[1:] + rng.normal(0, 0.6, len(position) - 1))
-    reported, sites, knots = kernel.report(shape.kernel), ready.plots.sites.T, ready.model.knot_points.T
+    reported, sites, knots = kernel.report(shape.kernel), ready.parts[0].sites.T, ready.model.knot_points.T
     np.testing.assert_allclose(kernel.parameters_of({k: np.array([v]) for k, v in reported.items()})[0], shape.kernel)
     at_range = oracles.profile(kernel.name, np.multiply(reported["phi"], reported["range"]), reported.get("nu", 1.5))
     np.testing.assert_allclose(at_range, 0.05)
@@ -75,7 +75,7 @@ def test_fits_match_importance_sampling_from_the_prior(name, client):
     plots, rng, count = zoned(make_plots(14)), np.random.default_rng(0), 5000
     priors = {"sigma2": "U(1,8)", "tau2": "U(0.5,3)", "phi": "U(0.0002,0.002)", "nu": "U(0.3,2.5)"}
     ready = prepared("height ~ 1", plots, process="full", priors=priors, **KERNELS[name])
-    kernel, sites, regions = ready.model.kernel, ready.plots.sites.T, len(ready.model.kernel.region_labels)
+    kernel, sites, regions = ready.model.kernel, ready.parts[0].sites.T, len(ready.model.kernel.region_labels)
     prior = {
         key: rng.uniform(*bounds, count)
         for key, bounds in {"sigma2": (1, 8), "tau2": (0.5, 3), "nu": (0.3, 2.5)}.items()

@@ -20,11 +20,11 @@ def test_value_slope_and_curvature(name, blurred):
     plots, rng = make_counts(40), np.random.default_rng(0)
     formula, options = FAMILIES.get(name, ("present ~ elev", {"family": "binomial", "link": "probit"}))
     ready = prepared(formula, plots, knots=3, **options)
-    shape = ready.plots.offset.shape
+    shape = ready.parts[0].offset.shape
     mean, variance, direction = rng.normal(0, 1, shape), rng.uniform(0, 0.5, shape) * blurred, rng.normal(0, 1, shape)
     density = oracles.scipy_density(ready.model.family, plots, formula.split()[0], dispersion=0.4)
     below, at, above = (oracles.blurred(density, mean + h * direction, variance, 40).sum() for h in (-1e-3, 0, 1e-3))
-    found = ready.plots.likelihood(mean, variance if blurred else None, 0.4)
+    found = ready.parts[0].likelihood(mean, variance if blurred else None, 0.4)
     bends = np.einsum("ijn,in,jn->ij", found.curvature, direction, direction)
     assert found.value == pytest.approx(at, abs=2e-4)
     assert np.sum(found.slope * direction) == pytest.approx((above - below) / 2e-3, abs=2e-3)

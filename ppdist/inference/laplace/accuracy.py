@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
-from ppdist.inference.latent import hamiltonian
-from ppdist.inference.latent.hamiltonian import Spot
+from ppdist.inference import hamiltonian
+from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import Given, LatentTarget
+from ppdist.inference.marginal import BEYOND_REACH
 from ppdist.inference.streams import Purpose, generator
-from ppdist.inference.target import BEYOND_REACH
 
 _WARM_UP, _KEPT, _LONE_KEPT = 15, 50, 1000
 _NUDGE = 0.15  # SDs
@@ -62,7 +62,7 @@ def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed:
 def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[Spot]:
     spots, step = [Spot.at(given, np.zeros(given.problem.size))], hamiltonian.FIRST_STEP
     for iteration in range(_WARM_UP + count):
-        spot, chance = hamiltonian.move(spots[-1], step, rng)
+        spot, chance = spots[-1].renewed(step, rng)
         step = hamiltonian.tune(step, chance, iteration) if iteration < _WARM_UP else step
         spots.append(spot)
     return spots[-count:]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ppdist.core.jit import Array
-from ppdist.inference.laplace.surface import Surface
+from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
 
@@ -26,17 +26,17 @@ class Anchored:
     deviations: Array  # (draws, effects): from the surface's centre at the anchor
 
 
-def anchors(surface: Surface, seed: int) -> Array:
+def anchors(surface: Approximation, seed: int) -> Array:
     """They are draws themselves, so they also show how good the surface is where it matters."""
     rng = generator(seed, Purpose.ANCHOR)
-    return np.array([surface.draw(rng) for _ in range(ANCHORS if len(surface.stretch) else 1)])
+    return np.array([surface.draw(rng) for _ in range(ANCHORS if len(surface.modes[0].position) else 1)])
 
 
-def positions(surface: Surface, seed: int, labels: Sequence[Label]) -> Array:
+def positions(surface: Approximation, seed: int, labels: Sequence[Label]) -> Array:
     return np.array([surface.draw(generator(seed, Purpose.PARAMETERS, *label)) for label in labels])
 
 
-def nearest_anchor(surface: Surface, anchors: Array, positions: Array) -> Array:
+def nearest_anchor(surface: Approximation, anchors: Array, positions: Array) -> Array:
     whitener = np.linalg.cholesky(np.linalg.inv(surface.modes[0].covariance))
     return cdist(positions @ whitener, anchors @ whitener).argmin(axis=1)
 

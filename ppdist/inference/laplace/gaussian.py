@@ -27,8 +27,12 @@ class GaussianMarginal:
     def blocks(self) -> list[slice]:
         return blocks_of(self.target.coordinates.sizes)
 
+    @property
+    def operations(self) -> float:
+        return self.target.operations
+
     def start(self, share: float, reach: float) -> Array:
-        return self.target.coordinates.start(share, reach)
+        return self.target.start(share, reach)[1:]
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
         at_score, misfit = self.target.at_shape(position)

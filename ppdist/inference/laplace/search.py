@@ -6,25 +6,25 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.laplace.survey import Survey
+from ppdist.inference.laplace.survey import NOT_COMPUTABLE, Survey
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.modes import STARTS, Mode, climb
 
-NOT_COMPUTABLE = "The likelihood cannot be computed where the priors put the parameters. Check their units."
 _PROBED_SDS = 1.5
 _LIMIT = 0.1  # SDs by which a parameter may move
+_COSTLY_LIMIT = 0.5
 
 
-def find_modes(survey: Survey, marginal: Marginal, *, cheap: bool) -> list[Mode]:
+def find_modes(survey: Survey, marginal: Marginal, blocks: list[slice], *, cheap: bool) -> list[Mode]:
     """The highest first. Few plots may leave several modes, and are cheap to search. Else one start is climbed."""
-    climbs = len(STARTS) if cheap and len(marginal.blocks) == 1 else 1
+    climbs = len(STARTS) if cheap and len(blocks) == 1 else 1
     starts = np.array([marginal.start(*start) for start in STARTS])
     heights = survey.heights(starts)
     if not heights.max() > -1e300:
         raise InputError(NOT_COMPUTABLE)
     best = [i for i in np.argsort(-heights, kind="stable")[:climbs] if heights[i] > -1e300]
-    return sorted((climb(survey.heights, starts[i], marginal.blocks) for i in best), key=lambda mode: -mode.log_density)
+    return sorted((climb(survey.heights, starts[i], blocks) for i in best), key=lambda mode: -mode.log_density)
 
 
 def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
@@ -40,6 +40,13 @@ def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool
     # A slope of `limit` along every axis would spread the gaps this much. What costs more must gain more.
     limit = (_LIMIT if cheap else 2 * _LIMIT) * _PROBED_SDS * size**0.5
     return len(gaps) < 2 or bool(np.std(np.clip(gaps, -1e6, 1e6)) > limit)
+
+
+def gradients_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
+    """The same, from the move of the mode that their gradients' difference there foretells."""
+    second.remember(mode.position, first.nearest(mode.position[None])[0])
+    move = (second.gradients(mode.position[None]) - first.gradients(mode.position[None])) @ mode.covariance
+    return bool((np.abs(move) > (_LIMIT if cheap else _COSTLY_LIMIT) * np.sqrt(mode.covariance.diagonal())).any())
 
 
 def coefficients_disagree(target: LatentTarget, position: Array, centre: Array) -> bool:

@@ -60,7 +60,7 @@ def _interpolant(cells: Array, values: Array) -> Callable[[Array], Array]:
 
 @dataclass(frozen=True)
 class Surface:
-    """The blocks are independent, but for a linear stretch that gives them the mode's joint curvature."""
+    """An `Approximation`. Its blocks are independent, but for a stretch that gives them the mode's curvature."""
 
     modes: list[Mode]  # the best first
     centre: Array  # of the effects, at that one

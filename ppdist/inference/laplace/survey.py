@@ -8,8 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
-from ppdist.inference.marginal import Marginal
+from ppdist.inference.marginal import Marginal, slope_of
 
+NOT_COMPUTABLE = "The likelihood cannot be computed where the priors put the parameters. Check their units."
 Request = tuple[Array, Array | None]  # a position, and the centre to start from
 
 
@@ -17,17 +18,19 @@ Request = tuple[Array, Array | None]  # a position, and the centre to start from
 class Readings:
     heights: list[float]  # finite, because checkpoints are JSON
     centres: list[list[float]]  # empty where there is no mass
+    gradients: list[list[float]]  # empty there too, and wherever the marginal has blocks
 
     def to_record(self) -> dict[str, Any]:
         return vars(self)
 
 
 def read(marginal: Marginal, requests: Sequence[Request]) -> Readings:
-    readings = Readings([], [])
+    readings = Readings([], [], [])
     for position, near in requests:
         found = marginal(position, near)
         readings.heights.append(max(float(found.log_density), -1e300))
         readings.centres.append(found.centre.tolist())
+        readings.gradients.append([] if marginal.blocks or (slope := slope_of(found)) is None else slope.tolist())
     return readings
 
 
@@ -38,6 +41,7 @@ class Survey:
         self._read_wave = read_wave
         self._heights: dict[tuple[float, ...], float] = {}
         self._centres: dict[tuple[float, ...], Array] = {}
+        self._gradients: dict[tuple[float, ...], list[float]] = {}
 
     def __len__(self) -> int:
         return len(self._heights)
@@ -49,7 +53,17 @@ class Survey:
             self._heights |= zip(new, (height for batch in batches for height in batch.heights), strict=True)
             centres = zip(new, (centre for batch in batches for centre in batch.centres), strict=True)
             self._centres |= {key: np.array(centre) for key, centre in centres if centre}
+            self._gradients |= zip(new, (slope for batch in batches for slope in batch.gradients), strict=True)
         return np.array([self._heights[key] for key in keys])
+
+    def gradients(self, points: Array) -> Array:
+        """NaN where there is none."""
+        self.heights(points)
+        return np.array([self._gradients[tuple(point)] or np.full(len(point), np.nan) for point in points])
+
+    def remember(self, position: Array, centre: Array) -> None:
+        """A centre that was found elsewhere, to start from."""
+        self._centres[tuple(position)] = centre
 
     def nearest(self, points: Array) -> list[Any]:
         """The centre that is known closest to each point, or None while there is none."""

@@ -1,14 +1,15 @@
 """Laplace's normal approximation to the unknowns of a `Problem`: its mode, its curvature, and a better mean."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.core.solver import ROWS
 from ppdist.inference.latent.problem import Point, Problem
+from ppdist.model.likelihoods import Expansion
 
 _MOST_STEPS = 200
 _NUDGE = 0.5  # SDs
@@ -16,10 +17,21 @@ _STALE = 0.4  # a factor is made anew when a step leaves more than this share of
 
 
 @dataclass(frozen=True)
+class StandIns:
+    """What expectation propagation has put in place of each plot's likelihood."""
+
+    weights: Array  # (q, q, n)
+    slope: Array  # (q, n), at the normal's centre
+    cavity_means: Array
+    cavity: Array
+
+
+@dataclass(frozen=True)
 class Normal:
     centre: Array
     root: Array  # L, where L L' is the precision
     log_peak: float  # the height at which this normal has the problem's mass
+    stand_ins: StandIns | None = None  # if it is refined
 
     @property
     def log_scale(self) -> float:
@@ -40,8 +52,7 @@ class Normal:
 
     def loadings(self, problem: Problem) -> Array:
         """(unknowns, effects): how each standard normal moves the effects."""
-        origin = problem.effects(np.zeros(problem.size))
-        return np.array([problem.effects(row) - origin for row in blas.invert_lower(self.root)])
+        return problem.projection.changes(blas.invert_lower(self.root).T).T
 
 
 def approximate(problem: Problem, start: Array, tolerance: float, *, settle: bool) -> Normal:
@@ -90,25 +101,26 @@ def skew_shift(problem: Problem, normal: Normal) -> Array:
     half the log determinant of their curvature. The slope of that term, and the marginal's own skew, move the mean by
     Σ H' t / 2, where t is each plot's third derivative, contracted with the covariance of its predictors.
     """
-    variances, axes = np.linalg.eigh(predictor_covariances(problem, normal.root))
-    means, spreads = problem.means(normal.centre), (axes * np.sqrt(np.maximum(variances, 0))[:, None]).T
-    pull = -2 * len(spreads) * problem.likelihood(means).slope
-    for spread in spreads:  # second differences of the slope, along each axis of that covariance
-        pull += problem.likelihood(means + _NUDGE * spread).slope + problem.likelihood(means - _NUDGE * spread).slope
-    return blas.solve_vector(normal.root, normal.whiten(problem.gather(pull / (2 * _NUDGE**2))), transpose=True)
+    covariances = predictor_covariances(problem, normal.root).T
+    pull = averaged_bend(problem, problem.means(normal.centre), covariances, lambda found: found.slope, _NUDGE)
+    return blas.solve_vector(normal.root, normal.whiten(problem.gather(pull)), transpose=True)
+
+
+def averaged_bend(
+    problem: Problem, means: Array, covariances: Array, measure: Callable[[Expansion], Array], nudge: float
+) -> Array:
+    """Half of a measure's second derivatives by the means, contracted with their (q, q, n) covariances.
+
+    It comes from second differences along each axis of those, over `nudge` SDs.
+    """
+    variances, axes = np.linalg.eigh(covariances.T) if len(means) > 1 else (covariances[0].T, np.ones((1, 1, 1)))
+    spreads = nudge * (axes * np.sqrt(np.maximum(variances, 0))[:, None]).T
+    total = -2 * len(spreads) * measure(problem.likelihood(means))
+    for spread in spreads:
+        total += measure(problem.likelihood(means + spread)) + measure(problem.likelihood(means - spread))
+    return total / (2 * nudge**2)
 
 
 def predictor_covariances(problem: Problem, root: Array) -> Array:
-    """(n, k, k): at each plot, under the normal whose precision has this factor."""
-    count, _, rows = problem.columns.shape
-    inverse = blas.invert_lower(root)
-    covariance = problem.by_predictor(problem.by_predictor(inverse.T @ inverse).transpose(2, 0, 1))
-    found = np.empty((rows, count, count))
-    for k in range(count):
-        for other in range(k + 1):
-            block = np.ascontiguousarray(covariance[k, :, other])
-            for start in range(0, rows, ROWS):
-                left, right = (problem.columns[j, :, start : start + ROWS] for j in (k, other))
-                found[start : start + ROWS, k, other] = np.einsum("ji,ji->i", left, block @ right)
-            found[:, other, k] = found[:, k, other]
-    return found
+    """(n, q, q): at each plot, under the normal whose precision has this factor."""
+    return problem.projection.columns.spread(blas.invert_from_factor(root)).predictors.T

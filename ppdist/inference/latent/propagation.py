@@ -3,7 +3,7 @@
 With few plots for each knot, a plot's predictor stays uncertain over the whole bend of its likelihood, and the
 curvature at the mode says little. So each plot's Gaussian stand-in is matched to its likelihood with both blurred by
 what the other plots leave unknown there: the *cavity*. The likelihoods can blur already. They take independent noise
-only, so classes use the diagonal of the cavity's covariance. With a cavity of zero, this is Laplace's approximation.
+only, so several predictors use the diagonal of the cavity's covariance. A cavity of zero gives Laplace's normal.
 """
 
 import contextlib
@@ -14,9 +14,9 @@ import numpy as np
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.inference.latent.normal import Normal, predictor_covariances
+from ppdist.inference.latent.normal import Normal, StandIns, predictor_covariances
 from ppdist.inference.latent.problem import Problem
-from ppdist.inference.target import BEYOND_REACH
+from ppdist.inference.marginal import BEYOND_REACH
 
 _MOST_SWEEPS = 40
 _WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a category has an unbounded one
@@ -39,9 +39,9 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
 
     Arrays have the plots first here. A stand-in is exp(linear' μ - μ' weights μ / 2).
     """
-    identity, means = np.eye(len(problem.columns)), problem.means(centre).T
+    identity, means = np.eye(len(problem.plots.offset)), problem.means(centre).T
     expansion = problem.likelihood(means.T)
-    weights = _symmetric(expansion.curvature)
+    weights = expansion.curvature.T
     linear = expansion.slope.T + _apply(weights, means)
     pace, before, diagonal = 0.7, np.inf, None
     while True:
@@ -57,7 +57,7 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
         cavity_means = means - cavity * slope
         blurred = problem.likelihood(cavity_means.T, cavity.T)
 
-        curvature = _symmetric(blurred.curvature)
+        curvature = blurred.curvature.T
         wanted = _divide((1 + 1e-9) * identity - curvature * cavity[:, None], curvature)
         wanted_linear = blurred.slope.T + _apply(wanted, cavity_means + cavity * blurred.slope.T)
         pull = blas.solve_vector(root, problem.gather((wanted_linear - _apply(wanted, means) - slope).T))
@@ -66,15 +66,10 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
             distance += np.square(np.log(root.diagonal() / diagonal) / pace).sum()
         log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
         log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
-        yield Normal(centre, root, float(log_peak)), distance
+        yield Normal(centre, root, float(log_peak), StandIns(weights.T, slope.T, cavity_means.T, cavity.T)), distance
         pace = pace / 2 if distance > before else min(1.1 * pace, 1.0)  # updates in parallel can overshoot
         before, diagonal = distance, root.diagonal()
         weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)
-
-
-def _symmetric(lower: Array) -> Array:
-    """(n, k, k) from the lower triangle of (k, k, n)."""
-    return np.tril(lower.transpose(2, 0, 1)) + np.triu(lower.T, 1)
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -8,32 +8,33 @@ them. The approximation only has to be a fixed function of the position: every m
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference import metropolis
-from ppdist.inference.laplace.search import NOT_COMPUTABLE
-from ppdist.inference.laplace.surface import Surface
-from ppdist.inference.latent import hamiltonian
-from ppdist.inference.latent.hamiltonian import Spot
+from ppdist.inference import hamiltonian
+from ppdist.inference.chain import Mover
+from ppdist.inference.laplace.approximation import Approximation
+from ppdist.inference.laplace.survey import NOT_COMPUTABLE
+from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.inference.metropolis import Proposal, Scored
-from ppdist.inference.target import BEYOND_REACH
+from ppdist.inference.marginal import BEYOND_REACH, no_gradient
 
 
 @dataclass(frozen=True)
 class _Nowhere:
     position: Array
     log_density = -math.inf
+    gradient = staticmethod(no_gradient)
 
 
 @dataclass(frozen=True)
 class LatentSampler:
     target: LatentTarget
-    surface: Surface  # its centres are where the searches for a mode start
+    surface: Approximation  # its centres are where the searches for a mode start
+    mover: Mover
     burn_in = 80
 
     def resume(self, position: Array, memory: Any) -> "_Walker":
@@ -45,7 +46,8 @@ class LatentSampler:
 
     def at(self, position: Array, normals: Array | None) -> Spot | _Nowhere:
         try:
-            given = self.target.given(position, self.surface.centres(position[None])[0], precise=False)
+            precise = self.target.blocks is None  # as a gradient needs
+            given = self.target.given(position, self.surface.centres(position[None])[0], precise=precise)
             return Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
         except BEYOND_REACH:
             return _Nowhere(position)
@@ -57,13 +59,12 @@ class _Walker:
     at: Spot
     length: float  # of a Hamiltonian step
 
-    def step(self, proposal: Proposal, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool]:
+    def step(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:
         density = partial(self.sampler.at, normals=self.at.normals)
-        at, accepted = metropolis.step(density, proposal, cast(Scored, self.at), rng)
-        assert isinstance(at, Spot)  # a place with no mass is never accepted
-        at, chance = hamiltonian.move(at, self.length, rng)
+        at, accepted, evaluations = self.sampler.mover.move(density, self.at, rng)
+        at, chance = at.renewed(self.length, rng)
         length = self.length if warm_up is None else hamiltonian.tune(self.length, chance, warm_up)
-        return _Walker(self.sampler, at, length), accepted
+        return _Walker(self.sampler, at, length), accepted, evaluations
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         given = self.at.given

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +10,16 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
-from ppdist.inference.coordinates import SOFTNESS, Coordinates, blocks_of, confine
+from ppdist.inference.coordinates import blocks_of
+from ppdist.inference.joint import JointCoordinates
+from ppdist.inference.latent.gradient import derivatives
 from ppdist.inference.latent.normal import Normal, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine
-from ppdist.inference.marginal import NO_MASS, Draw, Slice
-from ppdist.inference.target import BEYOND_REACH
+from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.plots import CountPlots, prior_rows
-
-_FIRST_DISPERSION = 0.3
+from ppdist.model.projection import Projection
 
 
 class Refine(enum.Enum):
@@ -38,6 +38,7 @@ class Given:
     log_prior: float
     problem: Problem
     normal: Normal
+    gradient: Callable[[], Array]  # of `log_density`
 
     @property
     def log_density(self) -> float:
@@ -47,16 +48,15 @@ class Given:
 
 @dataclass(frozen=True)
 class LatentTarget:
-    """A `Marginal`. A position holds each predictor's shape, and then the log of the dispersion if there is one."""
+    """A `Marginal` with gradients."""
 
     model: FrozenModel
     plots: CountPlots
     refining: Refine = Refine.NOWHERE
 
     @functools.cached_property
-    def _coordinates(self) -> list[Coordinates]:
-        labels = self.model.family.predictors if self.model.process.spatial else ()
-        return [Coordinates.of(self.model, label) for label in labels]
+    def coordinates(self) -> JointCoordinates:
+        return JointCoordinates(self.model, np.ones(len(self.plots.offset)))
 
     @functools.cached_property
     def _coefficient_prior(self) -> Gram:
@@ -65,47 +65,37 @@ class LatentTarget:
     @property
     def operations(self) -> float:
         """Of one evaluation, roughly: a few Gram matrices, and the integrals over what the knots miss."""
-        size = len(self.plots.offset) * (self.model.knots.shape[1] + len(self.plots.columns))
-        return self.plots.sites.shape[1] * (3.0 * size**2 + 2e4 * len(self.plots.offset))
+        return self.plots.sites.shape[1] * (3.0 * self.model.unknowns**2 + 2e4 * len(self.plots.offset))
 
     @property
-    def blocks(self) -> list[slice]:
-        sizes = [size for coordinates in self._coordinates for size in coordinates.sizes]
+    def blocks(self) -> list[slice] | None:
+        if self.coordinates.size and not self.model.loading.simple:
+            return None
+        sizes = [size for shape in self.coordinates.shapes for size in shape.sizes]
         sizes += [1] * len(self.model.family.parameters)
         return blocks_of([3] if sizes == [2, 1] else sizes)
 
     def start(self, share: float, reach: float) -> Array:
-        parts = [coordinates.start(share, reach) for coordinates in self._coordinates]
-        if prior := self.model.scalar_priors.get("dispersion"):
-            parts.append(np.clip([math.log(_FIRST_DISPERSION)], *prior.log_bounds))
-        return np.concatenate([[], *parts])
-
-    def values(self, position: Array) -> tuple[dict[str, Any], float]:
-        """Each predictor's σ² and kernel parameters, the dispersion, and the log prior density of the position."""
-        values: dict[str, Any] = {"sigma2": [], "kernel": []}
-        log_prior, start = 0.0, 0
-        for coordinates in self._coordinates:
-            shape = coordinates.shape(position[start : (start := start + sum(coordinates.sizes))])
-            log_prior += shape.log_prior + coordinates.priors["sigma2"].log_density(shape.log_ratio)
-            values["sigma2"].append(math.exp(shape.log_ratio))
-            values["kernel"].append(shape.kernel)
-        if prior := self.model.scalar_priors.get("dispersion"):
-            log_dispersion, slope = confine(position[-1], *prior.log_bounds, SOFTNESS)
-            values["dispersion"] = math.exp(log_dispersion)
-            log_prior += prior.log_density(log_dispersion) + slope
-        return values, log_prior
+        return self.coordinates.start(share, reach)
 
     def given(self, position: Array, near: Array | None, *, precise: bool = True) -> Given:
         """`near` holds effects to start the search from. Raises one of `BEYOND_REACH` where there is no mass."""
         with np.errstate(all="ignore"):
-            values, log_prior = self.values(position)
-            problem = Problem.of(self.model, self.plots, self._coefficient_prior, values)
-            start = np.zeros(problem.size) if near is None else problem.unknowns(near)
+            values = self.coordinates.values(position)
+            projection = Projection.of(self.model, self.plots, values.root, values.kernels)
+            problem = Problem(self.plots, self._coefficient_prior, projection, values.own)
+            start = np.zeros(problem.size) if near is None else projection.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
                 normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.05 if precise else 0.5)
             else:
                 normal = approximate(problem, start, 2e-3 if precise else 0.5, settle=precise)
-        return Given(position, log_prior, problem, normal)
+
+        @functools.cache
+        def gradient() -> Array:
+            with np.errstate(all="ignore"):
+                return self.coordinates.pull_back(position, values, *derivatives(problem, normal))
+
+        return Given(position, values.log_prior, problem, normal, gradient)
 
     def for_drawing(self, given: Given) -> Normal:
         """With the unknowns' mean as its centre."""
@@ -114,7 +104,7 @@ class LatentTarget:
         if self.refining is Refine.EVERYWHERE:
             return given.normal
         with np.errstate(all="ignore"):
-            return refine(given.problem, given.normal, 0.05 * len(given.problem.columns))
+            return refine(given.problem, given.normal, 0.05 * len(self.plots.offset))
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
         try:
@@ -127,16 +117,7 @@ class LatentTarget:
             normal = self.for_drawing(given)
             return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)))
 
-        return Slice(given.log_density, problem.effects(given.normal.centre), drawer)
+        return Slice(given.log_density, problem.effects(given.normal.centre), drawer, given.gradient)
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
-        """Only classes have an axis for the predictor."""
-        count, p = self.plots.least_squares.shape
-        knot_values, beta = np.split(effects, [len(effects) - count * p])
-        values = self.values(position)[0]
-        drawn = {"knot_values": knot_values.reshape(count, -1), "beta": beta.reshape(count, p)}
-        if kernels := [self.model.kernel.report(parameters) for parameters in values["kernel"]]:
-            drawn["sigma2"] = np.array(values["sigma2"])
-            drawn |= {name: np.array([each[name] for each in kernels]) for name in kernels[0]}
-        drawn = drawn if self.model.family.has_classes else {name: value[0] for name, value in drawn.items()}
-        return drawn | {name: values[name] for name in self.model.family.parameters}
+        return self.coordinates.report(position, effects)

@@ -1,0 +1,131 @@
+"""Several Gaussian outcomes, or varying coefficients: the posterior of the covariance parameters, and its gradient.
+
+β and the knot values are integrated out. The gradient is that of the log likelihood with them known, averaged over
+their conditional (Fisher's identity), and costs about two more evaluations whatever the number of parameters.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppdist.core import blas
+from ppdist.core.columns import apply, product, whitened_gram
+from ppdist.core.jit import Array
+from ppdist.core.solver import Factorisation, Gram
+from ppdist.inference.joint import JointCoordinates, Values
+from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Slice
+from ppdist.inference.target import Evaluation
+from ppdist.model.dense import Dense, Rows
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.plots import OutcomePlots, prior_rows
+from ppdist.model.projection import Projection
+
+
+@dataclass(frozen=True)
+class _Solution:
+    log_likelihood: float
+    effects: Callable[[np.random.Generator | None], Array]  # a draw, or without a generator their mean
+    derivatives: Callable[[], tuple[Array, Array, Array]]  # by A, the kernels' parameters and the nugget's covariance
+
+
+@dataclass(frozen=True)
+class OutcomesTarget:
+    """A `Marginal` with gradients."""
+
+    model: FrozenModel
+    plots: OutcomePlots
+    blocks = None
+
+    @functools.cached_property
+    def coordinates(self) -> JointCoordinates:
+        return JointCoordinates(self.model, self.plots.residual_variances)
+
+    @functools.cached_property
+    def _prior(self) -> Gram:
+        return prior_rows(self.plots, self.model.coefficient_priors)
+
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        return Rows.of(self.plots.sites, self.plots.seen, self.plots.stacked())
+
+    @property
+    def _is_dense(self) -> bool:
+        return self.model.process.spatial and not self.model.process.chooses_knots
+
+    @property
+    def operations(self) -> float:
+        """Of one evaluation with its gradient, roughly."""
+        if self._is_dense:
+            return float(self.plots.seen.sum()) ** 3
+        return (3.0 * self.plots.sites.shape[1] + self.model.unknowns) * self.model.unknowns**2
+
+    def start(self, share: float, reach: float) -> Array:
+        return self.coordinates.start(share, reach)
+
+    def report(self, position: Array, effects: Array) -> dict[str, Any]:
+        return self.coordinates.report(position, effects)
+
+    def __call__(self, position: Array, near: Array | None) -> Slice:
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                values = self.coordinates.values(position)
+                found = self._dense(values) if self._is_dense else self._low_rank(values)
+        except BEYOND_REACH:
+            return NO_MASS
+
+        @functools.cache
+        def gradient() -> Array:
+            return self.coordinates.pull_back(position, values, *found.derivatives())
+
+        return Slice(values.log_prior + found.log_likelihood, found.effects(None), lambda: found.effects, gradient)
+
+    def evaluate(self, position: Array) -> Evaluation:
+        found = self(position, None)
+
+        def draw(rng: Any) -> dict[str, Any]:
+            return self.report(position, found.drawer()(rng))
+
+        return Evaluation(position, found.log_density, draw, found.gradient)
+
+    def _low_rank(self, values: Values) -> _Solution:
+        plots, projection = self.plots, Projection.of(self.model, self.plots, values.root, values.kernels)
+        columns, residual = projection.columns, projection.residual
+        noise = (values.nugget_root @ values.nugget_root.T)[..., None] + (0.0 if residual is None else residual)
+        gram, weights = whitened_gram(columns, noise, plots.seen, plots.residuals)
+        conditional = Factorisation.of(gram, len(plots.rotation)).condition(1.0, self._prior)
+
+        def unknowns(rng: np.random.Generator | None) -> Array:
+            size = projection.size
+            return np.concatenate(conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size)))
+
+        def derivatives() -> tuple[Array, Array, Array]:
+            mean, spread = unknowns(None), columns.spread(blas.invert_from_factor(conditional.root), weights)
+            slope = apply(weights, plots.residuals - columns.means(mean))
+            by_noise = (slope[:, None] * slope + product(product(weights, spread.predictors), weights) - weights) / 2
+            return *projection.pull_back([(slope, mean)], weights, spread, by_noise), by_noise.sum(axis=2)
+
+        return _Solution(conditional.log_likelihood, lambda rng: projection.effects(unknowns(rng)), derivatives)
+
+    def _dense(self, values: Values) -> _Solution:
+        model, plots, (outcomes, places) = self.model, self.plots, np.nonzero(self.plots.seen)
+        multipliers = plots.multipliers[outcomes, :, places % plots.multipliers.shape[2]].T
+        dense = Dense(
+            model.kernel, model.knot_points, values.kernels, self._rows, values.root.T @ multipliers, values.nugget_root
+        )
+        size = len(plots.rotation)
+        conditional = Factorisation.of(dense.gram, size).condition(1.0, self._prior)
+
+        def effects(rng: np.random.Generator | None) -> Array:
+            gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))[1]
+            layers = values.root @ dense.knot_values(gamma, 1.0, rng)
+            return np.append(layers, plots.least_squares + plots.rotation @ gamma)
+
+        def derivatives() -> tuple[Array, Array, Array]:
+            mean, covariance = conditional.draw(np.zeros(size))[1], blas.invert_from_factor(conditional.root)
+            by_loads, by_kernels, by_nugget = dense.pull_back(mean, covariance)
+            return multipliers @ by_loads.T, by_kernels, by_nugget
+
+        return _Solution(conditional.log_likelihood, effects, derivatives)

@@ -1,0 +1,119 @@
+"""The rows of a table of plots that can be used, and each outcome's checked arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, concerning, listing, warn
+from ppdist.io.tables import Table
+from ppdist.jobs import observations
+from ppdist.model.design import Design
+from ppdist.model.expression import Category, Column
+from ppdist.model.family import Family
+from ppdist.model.formula import Formula
+from ppdist.model.plots import Observed
+
+_WIDEST_OFFSET = 25.0  # exposures that differ by a factor of 10¹¹
+
+
+@dataclass(frozen=True)
+class PlotRows:
+    table: Table
+    data: dict[str, Array]
+    seen: Array  # (outcomes, rows): where each has a value, and all that its formula needs
+    regions: Array | None
+
+
+def read(formulas: Sequence[Formula], family: Family, regions: str | None, table: Table) -> PlotRows:
+    """A row is kept if any outcome can use it."""
+    columns, in_regions = _read_columns(formulas, family, table), f"{regions} (the regions)"
+    if regions:  # the column may be a numeric covariate as well
+        table.require([regions], "for the regions")
+        columns[in_regions] = table.labels(regions)
+    shared = [*table.coords, *family.trial_columns, *([in_regions] if regions else [])]
+    seen = _complete(formulas, shared, table, columns)
+    seen &= ~observations.untried(family, [formula.outcome for formula in formulas], table, columns, seen)
+    keep = np.asarray(seen.any(axis=0))
+    data = {name: values[keep] for name, values in columns.items()}
+    return PlotRows(table.rows(keep), data, seen[:, keep], data.get(in_regions))
+
+
+def _read_columns(formulas: Sequence[Formula], family: Family, table: Table) -> dict[str, Array]:
+    for name in {formula.outcome for formula in formulas} & {*table.coords}:
+        raise InputError(f"{name!r} is both the response and a coordinate. Name the coordinates with --coords.")
+    columns = dict(zip(table.coords, table.coordinates(), strict=True))
+    for formula in formulas:
+        table.require([formula.outcome, *formula.covariates, *formula.offset_columns], "for the formula")
+        table.require(family.trial_columns, "for the trials")
+        columns[formula.outcome] = observations.response_column(family, formula.outcome, table)
+        columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
+    factors = [factor for formula in formulas for factor in formula.factors.values()]
+    for name in (name for formula in formulas for name in formula.covariates if name not in columns):
+        declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
+        is_category = declared or (Column(name) in factors and table.holds_classes(name))
+        columns[name] = table.covariate(name, as_category=is_category)
+    return columns
+
+
+def _complete(formulas: Sequence[Formula], shared: list[str], table: Table, columns: dict[str, Array]) -> Array:
+    missing, found = {name: pd.isna(values) for name, values in columns.items()}, []
+    for formula in formulas:
+        needs = {*shared, formula.outcome, *formula.covariates, *formula.offset_columns}
+        found.append(~np.any([missing[name] for name in needs], axis=0))
+        if not found[-1].any():
+            gappy = listing(name for name, flags in missing.items() if name in needs and flags.any())
+            row = f"row for {formula.outcome!r}" if len(formulas) > 1 else "row"
+            raise InputError(f"{table.label} has no complete {row}." + (gappy and f" Values are missing in {gappy}."))
+    keep = np.any(found, axis=0)
+    if not keep.all():
+        gappy = listing(name for name, flags in missing.items() if flags[~keep].any())
+        warn(f"{table.label}: dropped {(~keep).sum():,} of {len(keep):,} rows, which have missing values in {gappy}.")
+    for formula, seen in zip(formulas, found, strict=True):
+        if (unused := keep & ~seen & ~missing[formula.outcome]).any():
+            warn(f"{table.where(unused)}: {formula.outcome!r} is not used there: one of its covariates is missing.")
+    return np.array(found)
+
+
+def outcomes_of(
+    formulas: Sequence[Formula], family: Family, rows: PlotRows
+) -> tuple[Family, tuple[Design, ...], list[Observed]]:
+    """The family with its classes filled in, and each outcome's design and arrays."""
+    designs, outcomes = [], []
+    for formula, seen in zip(formulas, rows.seen, strict=True):
+        table, data = rows.table.rows(seen), {name: values[seen] for name, values in rows.data.items()}
+        family, values, trials = observations.read(formula, family, table, data)
+        with concerning("the outcome", formula.outcome if len(formulas) > 1 else None):
+            designs.append(design := Design.learn(formula, data, len(values)))
+            matrix, offset = _design_matrix(design, table, data), _offset(design, family, table, data)
+        outcomes.append(Observed(seen, matrix, offset, values, trials, design.coefficients))
+    return family, tuple(designs), outcomes
+
+
+def _design_matrix(design: Design, table: Table, data: dict[str, Array]) -> Array:
+    matrix = design.matrix(data, len(table.frame))
+    for name, column in zip(design.coefficients, matrix.T, strict=True):
+        if (undefined := ~np.isfinite(column)).any():
+            raise InputError(
+                f"{table.where(undefined)}: the term {name!r} is not a finite number there, as with the log of "
+                "zero, a division by zero or the scaling of a constant. Change the term, or correct the data."
+            )
+    return matrix
+
+
+def _offset(design: Design, family: Family, table: Table, data: dict[str, Array]) -> Array:
+    offset = design.offset(data, len(table.frame))
+    if (undefined := ~np.isfinite(offset)).any():
+        found = " and ".join(f"{name!r} is {data[name][undefined][0]:g}" for name in design.formula.offset_columns)
+        raise InputError(
+            f"{table.where(undefined)}: {found}, so {' + '.join(design.formula.offsets)} is not a finite number. "
+            "An exposure must be above 0. Correct it, or leave the cell empty."
+        )
+    if not family.gaussian and np.ptp(offset) > _WIDEST_OFFSET:
+        raise InputError(
+            f"{table.label}: {' + '.join(design.formula.offsets)} runs from {offset.min():.4g} to {offset.max():.4g}, "
+            f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."
+        )
+    return offset

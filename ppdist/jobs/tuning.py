@@ -1,0 +1,101 @@
+"""What comes before the chains, as Dask tasks that each leave a checkpoint: a sampler, and where its chains start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ppdist.core.jit import Array
+from ppdist.inference import adaptation, chain, glide
+from ppdist.inference.adaptation import BATCH_SIZE, BATCHES, ROUNDS, Batch
+from ppdist.inference.chain import CollapsedSampler, Mover, Sampler
+from ppdist.inference.glide import PILOTS, Flight, Glide
+from ppdist.inference.laplace.proposal import proposal_from
+from ppdist.inference.laplace.surface import Surface
+from ppdist.inference.latent.sampler import LatentSampler
+from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.metropolis import Proposal
+from ppdist.inference.modes import STARTS, Mode
+from ppdist.inference.target import Target
+from ppdist.io.store import Store
+from ppdist.jobs.checkpoints import checkpointed
+from ppdist.jobs.progress import meter
+from ppdist.jobs.runner import Executor
+from ppdist.jobs.surveying import Surveyed, Surveyor
+from ppdist.jobs.targets import AnyTarget
+
+
+@dataclass(frozen=True)
+class Tuned:
+    sampler: Sampler
+    start: Callable[[int], Array]  # of each chain
+    evaluations: int
+
+
+def tune(executor: Executor, store: Store, target: AnyTarget, seed: int) -> Tuned:
+    if isinstance(target, Target) and len(target.coordinates.sizes) <= 1:
+        return _by_importance(executor, store, target, seed)
+    surveyed = Surveyor(executor, store).survey(target)
+    found, evaluations = surveyed.approximation, surveyed.evaluations
+    mover: Mover
+    if isinstance(found, Surface):
+        scored, modes = isinstance(target, Target), found.modes
+        if scored:  # τ²'s z-score comes first
+            modes = [
+                replace(m, position=np.append(0, m.position), covariance=block_diag(1, m.covariance)) for m in modes
+            ]
+        mover = proposal = proposal_from(found, seed, leading_score=scored)
+        start: Callable[[int], Array] = partial(chain.dispersed, modes, len(proposal.mixtures), seed)
+    else:
+        mover, flights = _by_pilots(executor, store, surveyed, seed)
+        evaluations += sum(flight.evaluations for flight in flights)
+        start = lambda number: np.array(flights[number % PILOTS - PILOTS].positions[-1])  # noqa: E731
+    if isinstance(surveyed.marginal, LatentTarget):
+        return Tuned(LatentSampler(surveyed.marginal, found, mover), start, evaluations)
+    assert not isinstance(target, LatentTarget)
+    return Tuned(CollapsedSampler(target.evaluate, mover), start, evaluations)
+
+
+def _by_importance(executor: Executor, store: Store, target: Target, seed: int) -> Tuned:
+    """With at most four parameters, importance sampling can find the posterior's long arms."""
+    with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
+        density = target.evaluate
+        searches = {f"modes/{n}": partial(adaptation.search, density, target.start(*at)) for n, at in enumerate(STARTS)}
+        modes = [Mode.from_record(record) for record in checkpointed(executor, store, searches, advance)]
+        proposals, batches, final = [adaptation.first_proposal(modes)], list[Batch](), False
+        while not final:
+            numbers = range(len(batches), len(batches) + BATCHES)
+            work = {f"tuning/{n}": partial(adaptation.explore, density, proposals[-1], seed, n) for n in numbers}
+            batches += map(Batch.from_record, checkpointed(executor, store, work, advance))
+            final = adaptation.is_tuned(modes, batches)
+            proposals.append(adaptation.next_proposal(proposals, batches, final=final))
+        advance(ROUNDS * BATCHES - len(batches))
+    evaluations = sum(mode.evaluations for mode in modes) + len(batches) * BATCH_SIZE
+    sampler = CollapsedSampler(density, Proposal([proposals[-1]]))
+    return Tuned(sampler, partial(chain.dispersed, modes, 1, seed), evaluations)
+
+
+def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) -> tuple[Glide, list[Flight]]:
+    """The pilots start apart, around each mode that was found, and the chains go on from where they end."""
+    found, flights = surveyed.approximation, list[Flight]()
+    (bell,) = found.modes
+    mover = Glide(bell.position, np.linalg.cholesky(bell.covariance))
+    modes = [replace(bell, position=position) for position in surveyed.summits]
+    starts = [chain.dispersed(modes, len(bell.position), seed, number) for number in range(PILOTS)]
+    rounds = [*glide.ROUNDS, glide.LAST_ROUND]
+    with meter("Tuning", PILOTS * len(rounds)) as advance:
+        while rounds:
+            moves, fly = rounds.pop(0), partial(glide.fly, surveyed.marginal, found.centres, mover)
+            numbered = enumerate(starts, len(flights))
+            work = {f"pilots/{n}": partial(fly, [start, bell.position], moves, seed, n) for n, start in numbered}
+            flights += [Flight(**record) for record in checkpointed(executor, store, work, advance)]
+            mover, starts = (
+                mover.learned(flights, metric=bool(rounds)),
+                [np.array(f.positions[-1]) for f in flights[-PILOTS:]],
+            )
+            if mover.is_nearly_normal:
+                advance(PILOTS * len(rounds[:-1]))
+                rounds = rounds[-1:]
+    return mover, flights

@@ -1,0 +1,138 @@
+"""Which prior each parameter gets: the user's closest match, or a default that the data set."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ppdist.core.jit import Array
+from ppdist.core.matern import SMOOTHEST
+from ppdist.errors import InputError, listing, suggestion
+from ppdist.model.family import Family, indexed
+from ppdist.model.kernels import Kernel
+from ppdist.model.loading import Layer, Loading
+from ppdist.model.priors import ScalarPrior, covariance_prior, parse_prior, stem
+
+PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy")
+# Half-normal priors on σ, by link: the rate of Gamma(0.5, rate) on σ². The data of a binary response may not bound σ at
+# all, and with a flat prior on p coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
+_LINKED_RATES = {"logit": 0.05, "probit": 0.15, "log": 0.1}
+# Whatever the prior, a layer's variance ends here. On a link's scale, more says only that every probability is 0 or 1.
+LARGEST_LINKED_VARIANCE = 400.0
+_DISPERSION, _SMOOTHNESS, _ANISOTROPY, _CORRELATIONS = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)", "LKJ(2)"
+
+
+def cut_off(name: str, prior: ScalarPrior, mean_square: float) -> ScalarPrior:
+    """The prior of a layer's variance in a family with a link, given the mean square of the layer's covariate."""
+    largest = LARGEST_LINKED_VARIANCE / mean_square
+    if prior.bounds[0] >= largest:
+        raise InputError(f"The prior for {name} is not valid: in this family, sigma2 is at most {largest:g}.")
+    return replace(prior, bounds=(prior.bounds[0], min(prior.bounds[1], largest)))
+
+
+def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, loading: Loading, outcomes: int) -> None:
+    """As far as is possible without the plots."""
+    lacks = {
+        "nu": not kernel.estimates_smoothness,
+        "anisotropy": not kernel.anisotropic,
+        "Psi": not loading.full_nugget,
+    }
+    lacks["K"] = loading.independent or not (loading.varying or outcomes > 1)
+    known = [name for name in (*PROCESS_PARAMETERS, *family.parameters, "Psi", "beta") if not lacks.get(name)]
+    for name, text in priors.items():
+        if not isinstance(name, str) or stem(name) not in known:
+            raise InputError(
+                f"There is no parameter {name!r} in this {family.name} model. Priors go on {listing(known)}."
+                + suggestion(str(name), known)
+            )
+        if not isinstance(text, str):
+            raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
+        if stem(name) in ("K", "Psi") and "," in name:
+            own = "sigma2" if stem(name) == "K" else "tau2"
+            raise InputError(
+                f"A prior goes on {stem(name)} as a whole, not on {name}. For one variance, use {own}[...]."
+            )
+        prior = parse_prior(name, text)
+        if stem(name) == "sigma2" and not (family.gaussian or loading.varying):
+            cut_off(name, prior, 1.0)
+        if stem(name) == "nu" and prior.bounds[0] >= SMOOTHEST:
+            raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
+        if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
+            raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
+
+
+class _Chooser:
+    def __init__(self, given: Mapping[str, str]) -> None:
+        self.given, self.priors, self.understood = given, dict[str, str](), set[str]()
+
+    def find(self, forms: Sequence[str], *labels: str | None) -> str | None:
+        """The given name with the most of these labels. An outcome and a coefficient may also be joined by a colon."""
+        known = [label for label in labels if label is not None]
+        scopes = [scope for size in range(len(known), -1, -1) for scope in itertools.combinations(known, size)]
+        names = [indexed(form, *scope) for scope in scopes for form in forms]
+        self.understood.update(names)
+        return next((name for name in names if name in self.given), None)
+
+    def choose(self, forms: Sequence[str], default: str, layer: Layer, region: str | None = None) -> None:
+        parts = (layer.outcome, layer.coefficient) if layer.outcome and layer.coefficient else ()
+        name = self.find(forms, layer.class_label, layer.name, *parts, region)
+        self.priors[layer.named(stem(name or forms[0]), region)] = default if name is None else self.given[name]
+
+    def covariance(self, matrix: str, label: str | None, variance: str, members: Sequence[Layer]) -> None:
+        """An inverse Wishart also sets the variances' priors, to its marginals."""
+        name = self.find([matrix], label)
+        self.priors[indexed(matrix, label)] = text = _CORRELATIONS if name is None else self.given[name]
+        prior = covariance_prior(name or matrix, text, len(members))
+        for layer, scale in zip(members, () if prior.scales is None else prior.scales, strict=False):
+            if clash := self.find([variance], layer.class_label, layer.name, layer.outcome, layer.coefficient):
+                raise InputError(
+                    f"{name}={text} already sets the priors of its variances, so it cannot go with one for {clash}. "
+                    f"Give one of them, or {matrix}=LKJ(shape) for the correlations alone."
+                )
+            self.priors[layer.named(variance)] = f"IG({prior.marginal_shape:.12g},{scale / 2:.12g})"
+
+
+def complete_priors(
+    given: Mapping[str, str],
+    family: Family,
+    kernel: Kernel,
+    loading: Loading,
+    variances: Array | None,
+    ranges: tuple[float, float] | None,
+) -> dict[str, str]:
+    """A prior for every parameter, by its full name. `ranges` bounds the effective range of a spatial model.
+
+    Gaussian defaults scale with `variances`, those of the least-squares residuals. They have heavy tails that start
+    far below, so that neither the process nor the nugget is pushed up when the other holds nearly all of it.
+    """
+    chooser = _Chooser(given)
+    for k, layer in enumerate(loading.layers):
+        spread = loading.mean_square(k) * sum(other.predictor == layer.predictor for other in loading.layers)
+        if variances is None:
+            chooser.choose(["sigma2"], f"Gamma(0.5,{_LINKED_RATES[family.link] * spread:.12g})", layer)
+        else:
+            chooser.choose(["sigma2"], f"IG(1,{variances[layer.predictor] / 10 / spread:.12g})", layer)
+        for region in kernel.region_labels:
+            chooser.choose(["range", "phi"], "LogU({:.12g},{:.12g})".format(*ranges or ()), layer, region)
+        if kernel.estimates_smoothness:
+            chooser.choose(["nu"], _SMOOTHNESS, layer)
+        if kernel.anisotropic:
+            chooser.choose(["anisotropy"], _ANISOTROPY, layer)
+    for members in (loading.layers[group] for group in loading.groups if loading.correlated):
+        chooser.covariance("K", members[0].class_label, "sigma2", members)
+    outcomes = [Layer(j, None, label, None) for j, label in enumerate(loading.outcome_labels)]
+    for name, outcome in itertools.product(family.parameters, outcomes):
+        default = _DISPERSION if variances is None else f"IG(0.5,{variances[outcome.predictor] / 200:.12g})"
+        chooser.choose([name], default, outcome)
+    if loading.full_nugget:
+        chooser.covariance("Psi", None, "tau2", outcomes)
+    for label, coefficient in loading.coefficient_labels:
+        names = [indexed("beta", label, coefficient), indexed("beta", coefficient), "beta"]
+        chooser.priors[names[0]] = next((given[name] for name in names if name in given), "flat")
+        chooser.understood.update(names)
+    for name in sorted(given.keys() - chooser.understood - {"beta"}):
+        if loading.spatial or stem(name) not in PROCESS_PARAMETERS:
+            baseline = f" The baseline, {family.baseline!r}, has none." if family.has_classes else ""
+            raise InputError(
+                f"There is a prior for {name}, but the parameters are {listing(chooser.priors, most=30)}.{baseline}"
+            )
+    return chooser.priors

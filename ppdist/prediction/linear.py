@@ -1,0 +1,86 @@
+"""From the processes' fields at a block of sites to draws of the linear predictors, or of the varying coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core import blas, mixing, noise
+from ppdist.core.jit import Array
+from ppdist.model.subject import COEFFICIENTS, Subject
+from ppdist.prediction.draws import Draws
+
+_FLOAT32_SPAN = 500  # a trend of more SDs than this is added in float64
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """β's draws as Q R. In (X R') Q' nothing cancels, even with covariates in the millions, so float32 will do."""
+
+    rotation: Array
+    coefficients: Array
+    float32_limit: float
+
+    @classmethod
+    def of(cls, beta: Array, sd: float, *, offset: bool) -> "_Trend":
+        orthonormal, rotation = np.linalg.qr(np.column_stack([beta, np.ones((len(beta), int(offset)))]))
+        # Without a nugget: a predictor on a link's scale is seldom known to better than 0.05.
+        return cls(rotation, orthonormal.T.copy(), _FLOAT32_SPAN * (sd or 0.05) * np.sqrt(len(beta)))
+
+
+class LinearPredictors:
+    def __init__(self, subject: Subject, draws: Draws, seed: int) -> None:
+        self._subject, self._draws, self._seed, self._loading = subject, draws, seed, subject.model.loading
+        folded = sum(each.tau2.mean() for each in draws.processes)
+        self._noisy = subject.model.process.keeps_residual or folded > 0
+        self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))
+        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T
+        self._trends, self._spans = [], []
+        for j, span in enumerate(self._loading.coefficient_spans if subject.designs else ()):
+            outcome = self._loading.outcome_of(j)
+            sd = np.sqrt(np.square(draws.nugget[:, outcome]).sum(axis=1).mean() + folded)
+            self._trends.append(
+                _Trend.of(draws.beta[:, span], sd, offset=subject.uses_offset(subject.designs[outcome]))
+            )
+            self._spans.append(subject.spans[outcome])
+
+    def __call__(self, fields: Array, design: Array, keys: Array) -> Array:
+        """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites."""
+        layers, scales = fields
+        for k in range(len(layers) if self._noisy else 0):
+            noise.add_noise(layers[k], scales[k], keys, noise.stream_of(self._seed, noise.PROCESS, k))
+        for group, lower in zip(self._loading.groups if self._loading.correlated else (), self._mixing, strict=False):
+            mixing.mix_lower(layers[group], lower.astype(layers.dtype))
+        if self._subject.quantity == COEFFICIENTS:
+            return layers + self._varying_means()[:, None]
+        rotated = [design[:, span] @ trend.rotation.T for span, trend in zip(self._spans, self._trends, strict=True)]
+        linear = self._loaded(layers, design)
+        for j, (trend, own) in enumerate(zip(self._trends, rotated, strict=True)):
+            if np.abs(own).max(initial=0.0) > trend.float32_limit:
+                linear = linear.astype(np.float64, copy=False)
+            blas.add_product(linear[j], own.astype(linear.dtype), trend.coefficients.astype(linear.dtype))
+        if self._nugget_sds.any():
+            self._add_nugget(linear, keys)
+        return linear
+
+    def _varying_means(self) -> Array:
+        spans, loading = self._loading.coefficient_spans, self._loading
+        return self._draws.beta.T[[spans[layer.predictor].start + loading.column_of(layer) for layer in loading.layers]]
+
+    def _loaded(self, layers: Array, design: Array) -> Array:
+        """Z w."""
+        if self._loading.spatial and not self._loading.varying:
+            return layers
+        linear = np.zeros((len(self._trends), *layers.shape[1:]), layers.dtype)
+        for layer, values in zip(self._loading.layers, layers, strict=True):
+            factors = design[:, self._spans[layer.predictor].start + self._loading.column_of(layer)]
+            mixing.add_scaled(linear[layer.predictor], values, factors.astype(layers.dtype))
+        return linear
+
+    def _add_nugget(self, linear: Array, keys: Array) -> None:
+        out = np.zeros_like(linear) if self._loading.full_nugget else linear
+        for j, sds in enumerate(self._nugget_sds):
+            scales = np.repeat(sds[None].astype(out.dtype), len(keys), axis=0)
+            noise.add_noise(out[j], scales, keys, noise.stream_of(self._seed, noise.NUGGET, j))
+        if self._loading.full_nugget:
+            mixing.mix_lower(out, (np.moveaxis(self._draws.nugget, 0, -1) / self._nugget_sds).astype(out.dtype, "C"))
+            linear += out
