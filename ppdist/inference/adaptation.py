@@ -7,7 +7,7 @@ spend half of their points around those that they have underrated most.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +15,20 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ppdist.core.jit import Array
+from ppdist.inference.metropolis import Proposal
 from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.modes import Mode, climb
 from ppdist.inference.streams import Purpose, generator
-from ppdist.inference.target import Density
 
 ROUNDS, BATCHES, BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
+MOST_PARAMETERS = 8  # measured: with more, Hamiltonian moves do better
+_FEW_PARAMETERS = 5  # with more, batches are twice as large, and a chain tries three proposals for each draw
 _FEWEST_ROUNDS = 2
 _FLATTENING = 0.45  # the power of the posterior that the rounds explore
 _FRONTIER = 6  # points
 _DEFENCE = 0.2  # the share of the final proposal that goes on exploring
+
+Height = Callable[[Array], float]  # the log density
 
 
 @dataclass(frozen=True)
@@ -40,14 +44,16 @@ class Batch:
         return cls(*map(np.array, record))
 
 
-def search(density: Density, start: Array) -> Mode:
-    return climb(lambda points: np.array([density(point).log_density for point in points]), start)
+def search(height: Height, start: Array) -> Mode:
+    return climb(lambda points: np.array([height(point) for point in points]), start)
 
 
-def explore(density: Density, proposal: Mixture, seed: int, number: int) -> Batch:
+def explore(height: Height, proposal: Mixture, seed: int, number: int) -> Batch:
     rng = generator(seed, Purpose.EXPLORE, number)
-    points = np.array([proposal.draw(rng) for _ in range(BATCH_SIZE)])
-    return Batch(points, np.array([max(density(point).log_density, -1e300) for point in points]))
+    points = np.array(
+        [proposal.draw(rng) for _ in range(BATCH_SIZE * (1 + (proposal.means.shape[1] > _FEW_PARAMETERS)))]
+    )
+    return Batch(points, np.array([max(height(point), -1e300) for point in points]))
 
 
 def first_proposal(modes: Sequence[Mode]) -> Mixture:
@@ -77,20 +83,45 @@ def is_tuned(modes: Sequence[Mode], batches: Sequence[Batch]) -> bool:
     return len(batches) >= ROUNDS * BATCHES or bool(np.all((fall > 12) | (fall > normal_fall / 2 - 0.5)))
 
 
-def next_proposal(proposals: Sequence[Mixture], batches: Sequence[Batch], *, final: bool) -> Mixture:
-    """From each past round's proposal and all their batches: for the next round, or if `final` for the chains."""
-    points = np.concatenate([batch.points for batch in batches])
-    log_densities = np.concatenate([batch.log_densities for batch in batches])
-    proposed = logsumexp([proposal.log_density(points) for proposal in proposals], axis=0) - math.log(len(proposals))
-    flattened = _FLATTENING * log_densities - proposed
-    underrated = np.argsort(flattened)[-_FRONTIER:]
-    spread = 0.7 * _fit(points, flattened, 1, 30.0).scales
-    shares = 0.99 * softmax(flattened[underrated]) + 0.01 / _FRONTIER
-    frontier = Mixture(shares, points[underrated], np.repeat(spread, _FRONTIER, axis=0), np.full(_FRONTIER, 4.0))
-    exploring = _fit(points, flattened, 8, 6.0).blend(frontier, 0.5)
-    if not final:
-        return exploring
-    return _fit(points, log_densities - proposed, 8, 30.0).blend(exploring, _DEFENCE)
+@dataclass(frozen=True)
+class Sampled:
+    """All points so far."""
+
+    points: Array
+    log_densities: Array
+    log_proposed: Array
+
+    @classmethod
+    def of(cls, proposals: Sequence[Mixture], batches: Sequence[Batch]) -> "Sampled":
+        """From each round's proposal, and all their batches."""
+        points = np.concatenate([batch.points for batch in batches])
+        proposed = logsumexp([each.log_density(points) for each in proposals], axis=0) - math.log(len(proposals))
+        return cls(points, np.concatenate([batch.log_densities for batch in batches]), proposed)
+
+    @property
+    def log_mass(self) -> float:
+        return float(logsumexp(self.log_densities - self.log_proposed)) - math.log(len(self.points))
+
+    def fitted(self) -> Mixture:
+        """To the posterior itself."""
+        return _fit(self.points, self.log_densities - self.log_proposed, 8, 30.0)
+
+    def exploring(self) -> Mixture:
+        """The next round's proposal."""
+        points, flattened = self.points, _FLATTENING * self.log_densities - self.log_proposed
+        underrated = np.argsort(flattened)[-_FRONTIER:]
+        spread = 0.7 * _fit(points, flattened, 1, 30.0).scales
+        shares = 0.99 * softmax(flattened[underrated]) + 0.01 / _FRONTIER
+        frontier = Mixture(shares, points[underrated], np.repeat(spread, _FRONTIER, axis=0), np.full(_FRONTIER, 4.0))
+        return _fit(points, flattened, 8, 6.0).blend(frontier, 0.5)
+
+    def proposal(self) -> Proposal:
+        """The chains'."""
+        return Proposal([self.fitted().blend(self.exploring(), _DEFENCE)], tries=tries_for(self.points.shape[1]))
+
+
+def tries_for(parameters: int) -> int:
+    return 1 if parameters <= _FEW_PARAMETERS else 3
 
 
 def _fit(points: Array, log_weights: Array, most_components: int, freedom: float) -> Mixture:

@@ -1,7 +1,7 @@
 """Hamiltonian moves of many kernel parameters, and the pilot runs that tune them.
 
 The pilots pool what they find, because one chain's warm-up is too short to learn dozens of covariances. The metric is
-the geometric mean of the positions' covariance and the inverse of the gradients' (Seyboldt's, in nutpie). For a
+the geometric mean of the positions' covariance and the inverse of the gradients'. For a
 normal posterior the two are the same, so few draws give it exactly. For a bent one it weighs length against stiffness.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference import hamiltonian
-from ppdist.inference.marginal import Marginal
+from ppdist.inference.marginal import Slice, slope_of
 from ppdist.inference.modes import eigen
 from ppdist.inference.streams import Purpose, generator
 
@@ -69,7 +69,7 @@ class Glide:
         return self.width < _NEARLY_NORMAL
 
     def learned(self, flights: Sequence["Flight"], *, metric: bool) -> "Glide":
-        """With the step of the latest pilots, and with the metric that the later two thirds of all flights give."""
+        """With the step of the latest pilots, and with the metric that their last two rounds give."""
         step = float(np.exp(np.mean([np.log(flight.step) for flight in flights[-PILOTS:]])))
         if not metric:
             return replace(self, step=step)
@@ -100,21 +100,11 @@ class Flight:
 
 
 def fly(
-    marginal: Marginal,
-    centres: Callable[[Array], Array],
-    glide: Glide,
-    starts: Sequence[Array],
-    moves: int,
-    seed: int,
-    number: int,
+    density: Callable[[Array], Slice], glide: Glide, starts: Sequence[Array], moves: int, seed: int, number: int
 ) -> Flight:
-    """From the first of `starts` that has mass. `centres` gives those of the effects, roughly."""
-
-    def density(position: Array) -> Any:
-        return marginal(position, centres(position[None])[0])
-
+    """From the first of `starts` that has a gradient."""
     rng, evaluations, positions, gradients, steps = generator(seed, Purpose.EXPLORE, number), 1, [], [], []
-    position, current = next((at, found) for at in starts if (found := density(at)).log_density > -np.inf)
+    position, current = next((at, found) for at in starts if slope_of(found := density(at)) is not None)
     for iteration in range(moves):
         end, chance, taken = glide.attempt(density, current, position, rng)
         position, current, evaluations = glide.mean + glide.root @ end.normals, end.point, evaluations + taken

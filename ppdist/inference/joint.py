@@ -23,7 +23,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors import ScalarPrior
 
 _FIRST_DISPERSION = 0.3
-_NUDGE = 1e-5
+_NUDGE = 1e-6
 # τ² trades against what the knots miss, in a sum that is known to about this share of the variance. Above it, that
 # ridge is straight in τ² itself, and below it τ² is free on the log scale. Its coordinate bends from one to the other.
 _KNEE = 0.15
@@ -32,11 +32,15 @@ _KNEE = 0.15
 @dataclass(frozen=True)
 class Values:
     root: Array  # A
-    kernels: Array  # (k, parameters)
+    processes: Array  # for each: its kernel's parameters, its layer's log variance, and its shape's log prior density
     own: Array  # each outcome's τ² or dispersion, if its family has one
     log_prior: float  # of the position
     groups: list[Covariance]  # of correlated layers
     nugget: Covariance | None  # if it is full
+
+    @property
+    def kernels(self) -> Array:
+        return self.processes[:, :-2]
 
     @property
     def nugget_root(self) -> Array:
@@ -94,7 +98,7 @@ class JointCoordinates:
         return [(prior.log_bounds[0] - unit, prior.log_bounds[1] - unit) for prior, unit in pairs]
 
     def _process(self, k: int, position: Array) -> Array:
-        """Its kernel's parameters, its layer's log variance, and the log prior density of its shape."""
+        """Its row of `Values.processes`."""
         shape = self.shapes[k].shape(position)
         log_prior = shape.log_prior + self.shapes[k].priors["sigma2"].log_density(shape.log_ratio)
         return np.concatenate([shape.kernel, [shape.log_ratio, log_prior]])
@@ -119,7 +123,7 @@ class JointCoordinates:
             root[members, members] = groups[-1].root
         nugget = Covariance(own[:, 0], position[nugget_span], nugget_prior) if nugget_prior else None
         log_prior = processes[:, -1].sum() + own[:, 1].sum() + sum(each.log_prior for each in (*groups, nugget) if each)
-        return Values(root, processes[:, :-2], np.exp(own[:, 0]), float(log_prior), groups, nugget)
+        return Values(root, processes, np.exp(own[:, 0]), float(log_prior), groups, nugget)
 
     def pull_back(self, position: Array, values: Values, by_root: Array, by_kernels: Array, by_own: Array) -> Array:
         """The log posterior's gradient, from the log likelihood's derivatives. `by_own` is by the log dispersions, or
@@ -133,8 +137,8 @@ class JointCoordinates:
             by_variances[members], gradient[span] = group.pull_back(by_root[members, members])
         for k, span in enumerate(spans):
             at, weights = position[span], np.concatenate([by_kernels[k], [by_variances[k], 1.0]])
-            rises = [self._process(k, at + step) - self._process(k, at - step) for step in _NUDGE * np.eye(len(at))]
-            gradient[span] = rises @ weights / (2 * _NUDGE)
+            rises = [self._process(k, at + step) for step in _NUDGE * np.eye(len(at))] - values.processes[k]
+            gradient[span] = rises @ weights / _NUDGE
         if values.nugget is not None:
             by_own, gradient[nugget_span] = values.nugget.pull_back(2 * by_own @ values.nugget.root)
         elif by_own.ndim == 2:

@@ -32,6 +32,7 @@ class Proposal:
     mixtures: list[Mixture]  # one for each block, in order
     stretch: Array | None = None  # from the blocks to the position, unless they are that already
     local_share: float = 0.05
+    tries: int = 1  # for each draw
 
     def propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
         """A candidate, and the log of the ratio between the chances of the way back and the way there."""
@@ -52,15 +53,15 @@ class Proposal:
     def move(
         self, density: Callable[[Array], _Point], current: _Point, rng: np.random.Generator
     ) -> tuple[_Point, bool, int]:
-        moved, count = not self.mixtures, tries(len(self.mixtures))  # where there is no position, nothing is refused
-        for _ in range(count):
+        moved = not self.mixtures  # where there is no position, nothing is refused
+        for _ in range(self.tries):
             position, log_ratio = self.propose(current.position, rng)
             candidate = density(position)
             if -rng.exponential() < candidate.log_density - current.log_density + log_ratio:
                 current, moved = candidate, True
-        return current, moved, count
+        return current, moved, self.tries
 
 
-def tries(blocks: int) -> int:
+def tries_for(blocks: int) -> int:
     """The evaluations that one step takes."""
     return math.ceil(blocks / _BLOCKS_PER_TRY)

@@ -42,6 +42,9 @@ class Target:
         """A position is the z-score of τ², and then the shape."""
         return self.at_shape(position[1:])[0](position[0])
 
+    def height(self, position: Array) -> float:
+        return self.evaluate(position).log_density
+
     @property
     def operations(self) -> float:
         """Of one evaluation, roughly."""

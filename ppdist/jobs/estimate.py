@@ -94,11 +94,17 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     size = len(marginal.start(*STARTS[0]))
     blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
     left, most_cores = (typical_points(marginal) + 3 * ANCHORS if blocks else 2), _WAVE * blocks
-    tries = _PATH if marginal.blocks is None else metropolis.tries(max(blocks + lone, 1))
+    tries, tuning = (
+        metropolis.tries_for(max(blocks + lone, 1)),
+        _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0,
+    )
+    if marginal.blocks is None:
+        few = size <= adaptation.MOST_PARAMETERS
+        tries = adaptation.tries_for(size) if few else _PATH
+        tuning = _TUNING_EVALUATIONS if few else _PATH * glide.PILOTS * sum(glide.ROUNDS)
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in
-        steps = fit.chains * (burn_in + fit.draws) + (marginal.blocks is None) * glide.PILOTS * sum(glide.ROUNDS)
-        left, most_cores = (_TUNING_EVALUATIONS if lone and blocks <= 1 else left) + steps * tries, fit.chains
+        left, most_cores = left + tuning + fit.chains * (burn_in + fit.draws) * tries, fit.chains
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
         drawn = [min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains)]
         if any(drawn):

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.inference import adaptation
 from ppdist.inference.chain import SEGMENT
 from ppdist.inference.laplace import accuracy, drawing
 from ppdist.inference.laplace.accuracy import Check
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.bell import Bell
+from ppdist.inference.laplace.cloud import Cloud
 from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.laplace.search import coefficients_disagree
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
 from ppdist.io.store import Store
-from ppdist.jobs import runner
+from ppdist.jobs import importance, runner
 from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
@@ -27,6 +29,7 @@ from ppdist.jobs.surveying import Surveyor, is_cheap
 from ppdist.jobs.targets import AnyTarget
 
 _WEIGHED_DRAWS = 300
+_GOOD_BELL = 0.2  # an error
 _CHECKS, _CHECKS_IF_CHEAP = 4, 12  # small problems are the noisy ones
 
 
@@ -34,6 +37,10 @@ def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, 
     """Fill the store with draws. Returns what else is to be recorded."""
     surveyed = Surveyor(executor, writer.store).survey(target)
     marginal, surface = surveyed.marginal, surveyed.approximation
+    evaluations, few = surveyed.evaluations, len(surface.modes[0].position) <= adaptation.MOST_PARAMETERS
+    if isinstance(surface, Bell) and few and (is_cheap(marginal) or surface.error > _GOOD_BELL):
+        sampled = importance.sample(executor, writer.store, surveyed.height, surface.modes, seed)
+        surface, evaluations = Cloud(surface, sampled.fitted(), sampled.log_mass), evaluations + len(sampled.points)
     if isinstance(marginal, LatentTarget) and marginal.refining is Refine.NOWHERE:
         work = partial(coefficients_disagree, marginal, surface.modes[0].position, surface.centre)
         if checkpointed(executor, writer.store, {"refined/coefficients": work}, lambda done: None) == [True]:
@@ -42,7 +49,7 @@ def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, 
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
     error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
     return {
-        "evaluations": surveyed.evaluations + len(anchors),
+        "evaluations": evaluations + len(anchors),
         "log_marginal_likelihood": surface.log_mass,
         "laplace_error": error,
     }
@@ -100,6 +107,8 @@ def _measure_error(
     if isinstance(surface, Bell):  # in many dimensions, a few heights say less than the gradients that it has seen
         error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
         return min(max(error, surface.error), accuracy.WORST)
-    reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
-    logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
+    logs = positions
+    if marginal.blocks is not None:
+        reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
+        logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -15,7 +15,7 @@ from ppdist.inference.laplace.search import find_modes, gradients_disagree, marg
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.laplace.survey import Readings, Request, Survey, read
 from ppdist.inference.latent.target import LatentTarget, Refine
-from ppdist.inference.marginal import Marginal
+from ppdist.inference.marginal import Marginal, Slice
 from ppdist.inference.modes import STARTS, climb
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
@@ -44,6 +44,12 @@ class Surveyed:
     approximation: Approximation
     summits: Sequence[Array]  # where each search for a mode ended
     evaluations: int
+
+    def at(self, position: Array) -> Slice:
+        return self.marginal(position, self.approximation.centres(position[None])[0])
+
+    def height(self, position: Array) -> float:
+        return self.at(position).log_density
 
 
 @dataclass(frozen=True)

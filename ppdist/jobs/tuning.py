@@ -9,17 +9,16 @@ from scipy.linalg import block_diag
 
 from ppdist.core.jit import Array
 from ppdist.inference import adaptation, chain, glide
-from ppdist.inference.adaptation import BATCH_SIZE, BATCHES, ROUNDS, Batch
 from ppdist.inference.chain import CollapsedSampler, Mover, Sampler
 from ppdist.inference.glide import PILOTS, Flight, Glide
 from ppdist.inference.laplace.proposal import proposal_from
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.sampler import LatentSampler
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.inference.metropolis import Proposal
 from ppdist.inference.modes import STARTS, Mode
 from ppdist.inference.target import Target
 from ppdist.io.store import Store
+from ppdist.jobs import importance
 from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
@@ -48,6 +47,10 @@ def tune(executor: Executor, store: Store, target: AnyTarget, seed: int) -> Tune
             ]
         mover = proposal = proposal_from(found, seed, leading_score=scored)
         start: Callable[[int], Array] = partial(chain.dispersed, modes, len(proposal.mixtures), seed)
+    elif len(found.modes[0].position) <= adaptation.MOST_PARAMETERS:
+        sampled = importance.sample(executor, store, surveyed.height, found.modes, seed)
+        mover, start = sampled.proposal(), partial(chain.dispersed, found.modes, 1, seed)
+        evaluations += len(sampled.points)
     else:
         mover, flights = _by_pilots(executor, store, surveyed, seed)
         evaluations += sum(flight.evaluations for flight in flights)
@@ -59,22 +62,17 @@ def tune(executor: Executor, store: Store, target: AnyTarget, seed: int) -> Tune
 
 
 def _by_importance(executor: Executor, store: Store, target: Target, seed: int) -> Tuned:
-    """With at most four parameters, importance sampling can find the posterior's long arms."""
-    with meter("Tuning", len(STARTS) + ROUNDS * BATCHES) as advance:
-        density = target.evaluate
-        searches = {f"modes/{n}": partial(adaptation.search, density, target.start(*at)) for n, at in enumerate(STARTS)}
+    """One isotropic process needs no design."""
+    searches = {
+        f"modes/{n}": partial(adaptation.search, target.height, target.start(*at)) for n, at in enumerate(STARTS)
+    }
+    with meter("Exploring", len(STARTS)) as advance:
         modes = [Mode.from_record(record) for record in checkpointed(executor, store, searches, advance)]
-        proposals, batches, final = [adaptation.first_proposal(modes)], list[Batch](), False
-        while not final:
-            numbers = range(len(batches), len(batches) + BATCHES)
-            work = {f"tuning/{n}": partial(adaptation.explore, density, proposals[-1], seed, n) for n in numbers}
-            batches += map(Batch.from_record, checkpointed(executor, store, work, advance))
-            final = adaptation.is_tuned(modes, batches)
-            proposals.append(adaptation.next_proposal(proposals, batches, final=final))
-        advance(ROUNDS * BATCHES - len(batches))
-    evaluations = sum(mode.evaluations for mode in modes) + len(batches) * BATCH_SIZE
-    sampler = CollapsedSampler(density, Proposal([proposals[-1]]))
-    return Tuned(sampler, partial(chain.dispersed, modes, 1, seed), evaluations)
+    sampled = importance.sample(executor, store, target.height, modes, seed)
+    evaluations = sum(mode.evaluations for mode in modes) + len(sampled.points)
+    return Tuned(
+        CollapsedSampler(target.evaluate, sampled.proposal()), partial(chain.dispersed, modes, 1, seed), evaluations
+    )
 
 
 def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) -> tuple[Glide, list[Flight]]:
@@ -87,7 +85,7 @@ def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) 
     rounds = [*glide.ROUNDS, glide.LAST_ROUND]
     with meter("Tuning", PILOTS * len(rounds)) as advance:
         while rounds:
-            moves, fly = rounds.pop(0), partial(glide.fly, surveyed.marginal, found.centres, mover)
+            moves, fly = rounds.pop(0), partial(glide.fly, surveyed.at, mover)
             numbered = enumerate(starts, len(flights))
             work = {f"pilots/{n}": partial(fly, [start, bell.position], moves, seed, n) for n, start in numbered}
             flights += [Flight(**record) for record in checkpointed(executor, store, work, advance)]

@@ -25,6 +25,7 @@ _FIRST_WIDEST, _WIDEST = 1.0, 3.0  # SDs on the unconstrained scale, for directi
 _PACES = (0.7, 0.6, 0.45, 0.35, 0.25, 0.2)  # later waves only average out the earlier ones' noise
 _COSTLY_WAVES = 3
 _ERROR_PER_MISFIT = 0.4  # as found against MCMC: see docs/performance.md
+_RESTARTS = 4
 _SETTLED = 0.1  # SDs
 _LEVEL = 0.02  # the search for the mode ends when five steps have gained no more than this
 
@@ -53,13 +54,19 @@ def ascend(marginal: Marginal, start: Array) -> Summit:
             best = Summit(position.tolist(), float(found.log_density), found.centre.tolist(), 0)
         return -found.log_density, -slope
 
+    def is_level() -> bool:
+        return len(heights) > 5 and heights[-1] - heights[-6] < _LEVEL * len(start) ** 0.5
+
     def stop_if_level(position: Array) -> None:
         heights.append(best.log_density)
-        if len(heights) > 5 and heights[-1] - heights[-6] < _LEVEL * len(start) ** 0.5:
+        if is_level():
             raise StopIteration
 
     options = {"maxcor": 30, "maxfun": 50 + 10 * len(start), "maxls": 8, "ftol": 0.0, "gtol": 1e-3}
-    minimize(depth, start, jac=True, method="L-BFGS-B", callback=stop_if_level, options=options)
+    for _ in range(_RESTARTS):  # a line search gives up where a long step has found no mass
+        end = minimize(depth, best.position, jac=True, method="L-BFGS-B", callback=stop_if_level, options=options)
+        if is_level() or np.abs(end.jac).max() < 0.01:
+            break
     return Summit(best.position, best.log_density, best.centre, evaluations)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ppdist.inference.laplace.surface import Surface
-from ppdist.inference.metropolis import Proposal
+from ppdist.inference.metropolis import Proposal, tries_for
 from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.streams import Purpose, generator
 
@@ -23,6 +23,8 @@ def proposal_from(surface: Surface, seed: int, *, leading_score: bool = False) -
         fitted = fit_mixture(points, np.ones(len(points)), 4, 15.0)
         mixtures.append(fitted.blend(wide, _DEFENCE / len(surface.sheets) ** 0.5))
     if not leading_score:
-        return Proposal(mixtures, surface.stretch, _LOCAL_SHARE)
+        return Proposal(mixtures, surface.stretch, _LOCAL_SHARE, tries_for(len(mixtures) + leading_score))
     score = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), np.full(1, 6.0))
-    return Proposal([score, *mixtures], block_diag(1.0, surface.stretch), _LOCAL_SHARE)
+    return Proposal(
+        [score, *mixtures], block_diag(1.0, surface.stretch), _LOCAL_SHARE, tries_for(len(mixtures) + leading_score)
+    )

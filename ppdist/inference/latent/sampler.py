@@ -16,6 +16,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference import hamiltonian
 from ppdist.inference.chain import Mover
+from ppdist.inference.glide import Glide
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.latent.spot import Spot
@@ -46,7 +47,7 @@ class LatentSampler:
 
     def at(self, position: Array, normals: Array | None) -> Spot | _Nowhere:
         try:
-            precise = self.target.blocks is None  # as a gradient needs
+            precise = isinstance(self.mover, Glide)  # as a gradient needs
             given = self.target.given(position, self.surface.centres(position[None])[0], precise=precise)
             return Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
         except BEYOND_REACH:
