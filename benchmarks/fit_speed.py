@@ -39,7 +39,7 @@ def main(folder):
     position = target.start(0.7, 0.15)
     operations = 2 * len(table.frame) * ready.model.knots.shape[1] ** 2
     # In alternation, so that both see the same machine.
-    timings = [(seconds(lambda: target(position), 50), seconds(lambda: square @ square, 1)) for _ in range(21)]
+    timings = [(seconds(lambda: target.evaluate(position), 50), seconds(lambda: square @ square, 1)) for _ in range(21)]
     evaluation, product = np.median(timings, axis=0)
     report("Milliseconds per evaluation", 1000 * evaluation)
     report("GFLOP/s of a 2000 × 2000 float64 product", 2 * 2000**3 / product / 1e9)

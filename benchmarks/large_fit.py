@@ -64,7 +64,7 @@ def timing(folder, plots):
             with placed(client, Target(ready.model, ready.parts[0])) as (_, target):
                 for _ in range(4):
                     began = time.perf_counter()
-                    target(target.start(0.8, 0.3))
+                    target.evaluate(target.start(0.8, 0.3))
                     seconds[size] = min(seconds.get(size, np.inf), time.perf_counter() - began)
     for size in sizes:
         report(f"Seconds per evaluation on two workers, {size:,} plots", seconds[size])

@@ -20,7 +20,7 @@ def direct_nanoseconds(store):
     Distances, factorisations, noise, reduction and all input and output are left out, which favours it.
     """
     fit = stored_fit(store)
-    knots, draws = fit.model.knots.T, fit.draws.thin(DRAWS).predictors[0]
+    knots, draws = fit.model.knots.T, fit.draws.thin(DRAWS).processes[0]
     decays = np.exp(draws.kernel[:, 0])
     factors = (cholesky(np.exp(-phi * cdist(knots, knots)), lower=True) for phi in decays)
     inverses = [np.asfortranarray(solve_triangular(factor, np.eye(len(knots)), lower=True)) for factor in factors]

@@ -10,6 +10,10 @@ from tests.making import CRS, make_layers, make_plots, write_raster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+# Child processes then run the same copy of the package, and share its compiled code.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    [str(Path(ppdist.__file__).parents[1]), *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
+).rstrip(os.pathsep)
 
 
 @pytest.fixture(scope="session")

@@ -125,3 +125,27 @@ def make_counts(count=120, seed=0):
         stems=rng.poisson(area * np.exp(eta)),
         kind=np.array(["oak", "birch", "pine"])[kind],
     )
+
+
+TWO = ["height ~ elev", "girth ~ 1"]
+LOADINGS = {
+    "outcomes": (TWO, {}),
+    "full nugget": (TWO, {"priors": {"K": "IW(3,1)", "Psi": "IW(4,1,2)", "beta[elev]": "N(1,0.5)"}}),
+    "independent outcomes": (TWO, {"independent": True}),
+    "varying": (TWO[0], {"varying": ["Intercept", "elev"]}),
+    "independent coefficients": (TWO[0], {"varying": "elev,Intercept", "independent": True}),
+    "one slope": (TWO[0], {"varying": "elev"}),
+    "outcomes and coefficients": (TWO, {"varying": ["Intercept", "elev"], "nugget": "full"}),
+}
+
+
+def make_outcomes(count=40, seed=0):
+    """Two outcomes, each missing at some plots. `elev` is standardised, and `zone` names two regions."""
+    plots, rng = make_plots(count, seed), np.random.default_rng(seed + 2000)
+    girth = plots["height"] / 3 + rng.normal(0, 0.7, count)
+    return plots.assign(
+        elev=(plots["elev"] - 500) / 80,
+        girth=girth.where(plots.index % 5 != 1),
+        height=plots["height"].where(plots.index % 5 != 3),
+        zone=np.where(plots["x"] < WEST + 3000, 7, 20),
+    )

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
 
@@ -74,7 +74,7 @@ def scipy_density(family, plots, outcome, dispersion=None):
     """log p(y | η) at each plot, for η of shape (predictors, ..., plots)."""
     y = plots[outcome].to_numpy()
     if family.has_classes:
-        seen = np.array([y == label for label in family.predictors])
+        seen = np.array([y == label for label in family.compared])
         return lambda eta: np.einsum("k...n,kn->...n", eta, seen) - np.log1p(np.exp(eta).sum(axis=0))
     if family.name == "binomial":
         trials, inverse = plots.get(family.trials, 1), special.ndtr if family.link == "probit" else special.expit
@@ -131,3 +131,60 @@ def correlations(kernel, reported, first, second):
     height = np.outer(np.linalg.det(one), np.linalg.det(other)) ** 0.25 / np.linalg.det(mean) ** 0.5
     distances = np.sqrt(np.einsum("abi,abij,abj->ab", gaps, np.linalg.inv(mean), gaps))
     return height * profile(kernel.name, distances, reported.get("nu", kernel.smoothness))
+
+
+def layer_names(loading):
+    """Each layer's outcome, and the covariate that multiplies it."""
+    return [
+        (outcome, name)
+        for outcome, coefficients in zip(loading.outcomes, loading.coefficients, strict=True)
+        for name in loading.varying or ["Intercept"]
+        if name in coefficients or not loading.varying
+    ]
+
+
+def general_covariances(model, reported, plots, sites):
+    """For Gaussian outcomes, from one draw's reported values: Cov(y), Cov(y, w*) and Cov(w*).
+
+    y runs through every plot of each outcome in turn, and w* through every knot of each layer.
+    """
+    layers, outcomes, n = layer_names(model.loading) * model.process.spatial, model.loading.outcomes, len(plots)
+    k, knots = len(layers), model.knot_points.T
+    nugget = reported["Psi"].reshape(len(outcomes), -1) if "Psi" in reported else np.diag(np.ravel(reported["tau2"]))
+    total, cross, star = np.kron(nugget, np.eye(n)), np.zeros((len(outcomes) * n, k * len(knots))), 0
+    if not k:
+        return total, cross, np.empty((0, 0))
+    root = np.linalg.cholesky(reported["K"].reshape(k, k) if "K" in reported else np.diag(reported["sigma2"]))
+    z = np.block(
+        [[(own == outcome) * np.diag(plots.get(name, np.ones(n))) for own, name in layers] for outcome in outcomes]
+    )
+    for j, column in enumerate(root.T):
+        own = {name: np.reshape(reported[name], (k, -1))[j] for name in model.kernel.variables}
+        own |= {"nu": own["nu"][0]} if "nu" in own else {}
+        to_knots, among = (correlations(model.kernel, own, points, knots) for points in (sites, knots))
+        among += 1e-10 * np.eye(len(knots))
+        projected = to_knots @ np.linalg.solve(among, to_knots.T)
+        spatial = {
+            "plain": projected,
+            "modified": projected + np.diag(1 - np.diag(projected)),
+            "full": correlations(model.kernel, own, sites, sites),
+        }[model.process_name]
+        part = np.outer(column, column)
+        total, cross = total + z @ np.kron(part, spatial) @ z.T, cross + z @ np.kron(part, to_knots)
+        star += np.kron(part, among)
+    return total, cross, star
+
+
+def general_design(model, plots):
+    columns = (plots.assign(Intercept=1)[list(names)] for names in model.loading.coefficients)
+    return linalg.block_diag(*columns)
+
+
+class Replay:
+    """Hands out given numbers as normals. A draw is linear in them, so unit vectors reveal its covariance."""
+
+    def __init__(self, numbers):
+        self.numbers = iter(numbers)
+
+    def standard_normal(self, size):
+        return np.array([next(self.numbers) for _ in range(size)])

@@ -102,7 +102,7 @@ class Coordinates:
                 bounds = self._reach_bounds(region, self._smoothness(position)[1])
                 position[sum(self.sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
             log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._ratio_bounds)
-            position[1] = log_ratio - self.log_unit - self._shear * position[0]
+            position[1] = log_ratio - self.log_unit - self.shear * position[0]
         return position
 
     def shape(self, position: Array) -> Shape:
@@ -119,7 +119,7 @@ class Coordinates:
         if len(stretch := regions[:, 1:].ravel()):
             variance = self.stretch_variance
             log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
-        free = position[1] + self.log_unit + self._shear * log_reaches[0]
+        free = position[1] + self.log_unit + self.shear * log_reaches[0]
         log_ratio, slope = confine(free, *self._ratio_bounds, SOFTNESS)
         log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
         return Shape(np.concatenate([log_phi, stretch, log_nu]), log_ratio, log_prior + slope)
@@ -133,7 +133,7 @@ class Coordinates:
         return [log_nu], log_span, slope + self.priors["nu"].log_density(log_nu)
 
     @property
-    def _shear(self) -> float:
+    def shear(self) -> float:
         """Where the range is long, the data determine only σ² φ. But a prior may hold σ² itself more tightly."""
         return 0.0 if abs(self.priors["sigma2"].shape) > 25 else 1.0
 

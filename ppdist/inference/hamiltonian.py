@@ -42,7 +42,7 @@ def move(
 
     `width` is the posterior's largest variance in u. Paths grow with it, and vary more in length.
     """
-    turn = _LONGEST_STEP * rng.uniform(0.8, 1.2) * width ** rng.uniform(0.3, 0.8)
+    turn = _LONGEST_STEP * rng.uniform(0.8, 1.2) * width ** rng.uniform(0.4, 1.0)
     steps = min(math.ceil(turn / step - 0.2), _MOST_STEPS) or 1
     step = min(turn / steps, 1.2 * step)
     if rng.random() < 0.1:  # now and then shorter steps, for a steep wall or the neck of a funnel

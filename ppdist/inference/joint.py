@@ -16,7 +16,8 @@ import numpy as np
 
 from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
-from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine, softplus
+from ppdist.inference.coordinates import SOFTNESS, Coordinates, confine
+from ppdist.inference.straightening import Straightening, free_variance, log_variance
 from ppdist.model.covariances import Covariance, CovariancePrior
 from ppdist.model.family import indexed
 from ppdist.model.frozen import FrozenModel
@@ -24,9 +25,6 @@ from ppdist.model.priors import ScalarPrior
 
 _FIRST_DISPERSION = 0.3
 _NUDGE = 1e-6
-# τ² trades against what the knots miss, in a sum that is known to about this share of the variance. Above it, that
-# ridge is straight in τ² itself, and below it τ² is free on the log scale. Its coordinate bends from one to the other.
-_KNEE = 0.15
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,7 @@ class Values:
 class JointCoordinates:
     model: FrozenModel
     units: Array  # each predictor's variance, roughly
+    straightening: Straightening | None = None  # for Gaussian outcomes
 
     @functools.cached_property
     def shapes(self) -> list[Coordinates]:
@@ -85,12 +84,21 @@ class JointCoordinates:
         """With about `share` of the variance in the processes, ranges of `reach` diameters, and no correlation."""
         position, (spans, _, own, _), gaussian = np.zeros(self.size), self._spans, self.model.family.gaussian
         variance = (share if gaussian else share / (1 - share)) / max(len(self.model.loading.varying), 1)
-        for span, shape in zip(spans, self.shapes, strict=True):
-            position[span] = shape.start(variance, reach)
-        first = math.log(1 - share if gaussian else _FIRST_DISPERSION)
-        levels = np.exp([np.clip(first, *bounds) for bounds in self._own_bounds]) / _KNEE
-        position[own] = levels + np.log(-np.expm1(-levels)) if gaussian else np.log(levels)
+        for k, (span, shape) in enumerate(zip(spans, self.shapes, strict=True)):
+            plain, bends = shape.start(variance, reach), self._bends[k]
+            position[span] = plain if bends is None else bends.straight(plain)
+        position[own] = [
+            np.clip(math.log(1 - share if gaussian else _FIRST_DISPERSION), *each) for each in self._own_bounds
+        ]
+        if self.straightening is not None:
+            position[own] = [free_variance(log_value, self.straightening.knee) for log_value in position[own]]
         return position
+
+    @functools.cached_property
+    def _bends(self) -> list[Straightening | None]:
+        """Only in the modified process is there a ridge, and a tight prior on σ² leaves none."""
+        modified = self.model.process.keeps_residual and self.model.process.chooses_knots
+        return [self.straightening if modified and shape.shear else None for shape in self.shapes]
 
     @functools.cached_property
     def _own_bounds(self) -> list[tuple[float, float]]:
@@ -99,19 +107,17 @@ class JointCoordinates:
 
     def _process(self, k: int, position: Array) -> Array:
         """Its row of `Values.processes`."""
-        shape = self.shapes[k].shape(position)
-        log_prior = shape.log_prior + self.shapes[k].priors["sigma2"].log_density(shape.log_ratio)
+        plain, slope = (position, 0.0) if (bends := self._bends[k]) is None else bends.plain(position)
+        shape = self.shapes[k].shape(plain)
+        log_prior = slope + shape.log_prior + self.shapes[k].priors["sigma2"].log_density(shape.log_ratio)
         return np.concatenate([shape.kernel, [shape.log_ratio, log_prior]])
 
     def _own(self, j: int, free: float) -> Array:
         """Its log, and its log prior density."""
-        if abs(free) > 700:
-            raise FloatingPointError("beyond the range of a float")
-        level = softplus(free) if self.model.family.gaussian else math.exp(free)
-        log_value, slope = confine(math.log(_KNEE * level), *self._own_bounds[j], SOFTNESS)
+        plain, bend = (free, 0.0) if self.straightening is None else log_variance(free, self.straightening.knee)
+        log_value, slope = confine(plain, *self._own_bounds[j], SOFTNESS)
         log_value += math.log(self.units[j])
-        slope -= softplus(-free) + math.log(level) if self.model.family.gaussian else 0.0
-        return np.array([log_value, slope + self._own_priors[j].log_density(log_value)])
+        return np.array([log_value, bend + slope + self._own_priors[j].log_density(log_value)])
 
     def values(self, position: Array) -> Values:
         (spans, group_spans, own_span, nugget_span), (group_priors, nugget_prior) = self._spans, self._covariance_priors

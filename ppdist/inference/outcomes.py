@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ppdist.core import blas
 from ppdist.core.columns import apply, product, whitened_gram
@@ -17,6 +18,7 @@ from ppdist.core.jit import Array
 from ppdist.core.solver import Factorisation, Gram
 from ppdist.inference.joint import JointCoordinates, Values
 from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Slice
+from ppdist.inference.straightening import Straightening, knee_for
 from ppdist.inference.target import Evaluation
 from ppdist.model.dense import Dense, Rows
 from ppdist.model.frozen import FrozenModel
@@ -41,7 +43,12 @@ class OutcomesTarget:
 
     @functools.cached_property
     def coordinates(self) -> JointCoordinates:
-        return JointCoordinates(self.model, self.plots.residual_variances)
+        model, sites, spacing = self.model, self.plots.sites, 1.0
+        if model.process.chooses_knots:  # about four times the distance from a plot to its nearest knot
+            gaps = KDTree(model.space.embed(model.knots).T).query(sites[: len(model.extent.centre)].T)[0]
+            spacing = max(2 * float(gaps.mean()) / model.extent.radius, 1e-3)
+        straightening = Straightening(knee_for(int(self.plots.seen.sum(axis=1).min())), spacing)
+        return JointCoordinates(model, self.plots.residual_variances, straightening)
 
     @functools.cached_property
     def _prior(self) -> Gram:

@@ -1,4 +1,4 @@
-"""The commands on Bonanza Creek lidar and Michigan hemlock stands, against independent fits."""
+"""The commands on real data, against independent fits."""
 
 import json
 
@@ -8,6 +8,7 @@ import pytest
 import rasterio
 from rio_cogeo import cog_validate
 
+from ppdist import open_posterior
 from tests.cli.running import ppdist
 from tests.making import assert_within_sds
 
@@ -72,3 +73,18 @@ def test_hemlock_agrees(data, method, tmp_path):
     options = ["--knots", data / reference["knots"], "--method", method, "--chains", 2, *reference["arguments"]]
     ppdist("fit", tmp_path / "plots.csv", *options, "--out", tmp_path / "fit.zarr")
     assert_agrees(tmp_path / "fit.zarr", reference)
+
+
+@pytest.mark.parametrize("name", ["bartlett", "pm10"])
+def test_several_processes_agree(data, name, tmp_path):
+    """These chains are short, so their own error is allowed for. benchmarks/references.py runs the whole fits."""
+    reference = json.loads((data / "reference.json").read_text())[name]
+    knots = ["--knots", data / reference["knots"]] if "knots" in reference else []
+    options = [*knots, *reference["arguments"], "--chains", 1, "--draws", 700, "--workers", 1]
+    ppdist("fit", data / reference["plots"], *options, "--out", tmp_path / "fit.zarr")
+    table = open_posterior(tmp_path / "fit.zarr").summary()
+    for parameter, expected in reference["posterior"].items():
+        error = table.at[parameter, "ess_bulk"] ** -0.5
+        assert error < 0.12
+        assert table.at[parameter, "mean"] == pytest.approx(expected["mean"], abs=(0.25 + 2 * error) * expected["sd"])
+        assert table.at[parameter, "sd"] == pytest.approx(expected["sd"], rel=0.25 + 4 * error)

@@ -5,6 +5,7 @@ import time
 import pytest
 import xarray as xr
 
+from ppdist.cli.output import status_text
 from tests.cli.running import ppdist
 from tests.cluster.rig import Cluster, kill, wait_for
 from tests.cluster.trial import Trial
@@ -39,9 +40,16 @@ def assert_undisturbed(posterior, reference_map):
 
 
 def test_the_local_result_with_each_process_on_its_own_credentials(cluster, s3, inputs, assert_undisturbed):
+    """A second job on the same store is turned away meanwhile."""
     cluster.mend()
     trial = Trial(cluster, inputs, out="map.tif")
-    assert "Mapped" in trial.run()
+    # Holding the workers' checkpoints back keeps the first job busy until the second has had its answer.
+    s3.fault = lambda method, path, key: method == "PUT" and "/chains/" in path and 503
+    clients = trial.start(), trial.start()
+    wait_for(lambda: any(client.poll() is not None for client in clients))
+    s3.fault = None
+    assert sorted(client.wait(300) for client in clients) == [0, 2]
+    assert all(text in "".join(client.log() for client in clients) for text in ("Mapped", "in use by another job"))
     assert_undisturbed(trial)
     assert {key for method, path, key in s3.served if method == "PUT" and "/mean/c/" in path} == {"worker-key"}
     logs = [process.log().encode() for process in (cluster.scheduler, *cluster.workers, *trial.clients)]
@@ -49,59 +57,49 @@ def test_the_local_result_with_each_process_on_its_own_credentials(cluster, s3, 
         assert not any(word in content for word in (b"secret-of", b"worker-key", b"client-key"))
 
 
-@pytest.mark.parametrize(("victim", "reruns"), [("worker", False), ("scheduler", True), ("client", True)])
-def test_a_kill_in_the_fit_and_another_in_the_map(trial, victim, reruns, assert_undisturbed):
-    client = trial.start()
-    for stage, records in (("fit.zarr/progress/chains", 2), ("map", 6)):
-        trial.wait_until(stage, records)
-        kill({"client": client, "scheduler": trial.cluster.scheduler, "worker": trial.cluster.workers[0]}[victim])
-        if reruns:
-            assert client.wait(120) != 0 and "Traceback" not in client.log()
-            assert "An incomplete" in ppdist("status", trial.url(f"{stage[:3]}.zarr")).stdout
-        trial.cluster.mend()
-        client = trial.start() if reruns else client
-    assert client.wait(300) == 0, client.log()
-    assert_undisturbed(trial, redone=2)  # a piece that was just being finished at each kill
-
-
-def test_outages_and_failed_writes_are_waited_out(trial, assert_undisturbed):
+def test_outages_failed_writes_and_killed_workers_are_outlasted(trial, assert_undisturbed):
     client, s3, seen = trial.start(), trial.s3, set()
-    for stage in ("fit", "map"):
-        trial.wait_until(stage, 5)
-        s3.fault, before = lambda *request: 503, s3.failed
-        time.sleep(4)
-        s3.fault = None
-        assert s3.failed > before
 
     def fail_each_first_write(method, path, key):
-        if method == "PUT" and path not in seen:
+        if method == "PUT" and "/sd/c/" in path and path not in seen:
             seen.add(path)
             return 500
 
-    s3.fault = lambda method, path, key: "/sd/c/" in path and fail_each_first_write(method, path, key)
+    for stage, records in (("fit.zarr/progress/chains", 1), ("map", 4)):
+        trial.wait_until(stage, records)
+        s3.fault, before = lambda *request: 503, s3.failed
+        time.sleep(4)
+        s3.fault = fail_each_first_write
+        assert s3.failed > before
+        trial.wait_until(stage, records + 2)
+        kill(trial.cluster.workers[0])
+        trial.cluster.mend()
     assert client.wait(300) == 0, client.log()
     assert seen
-    assert_undisturbed(trial)
+    assert_undisturbed(trial, redone=2)  # a piece that was just being finished at each kill
 
 
-def test_a_refused_write_stops_the_job_and_a_rerun_finishes_it(trial, assert_undisturbed):
-    trial.s3.fault = lambda method, path, key: method == "PUT" and path.endswith("map.zarr/q50/c/2/2") and 403
+def test_a_rerun_finishes_after_a_lost_scheduler_a_refused_write_and_a_killed_client(trial, assert_undisturbed):
+    """benchmarks/kills.py kills each kind of process in each stage."""
+    client = trial.start()
+    trial.wait_until("fit.zarr/progress/chains", 2)
+    kill(trial.cluster.scheduler)
+    assert client.wait(120) != 0 and "Traceback" not in client.log()
+    assert "An incomplete posterior" in status_text(trial.url("fit.zarr"), as_json=False)
+    trial.cluster.mend()
+
+    trial.s3.fault = lambda method, path, key: (
+        method == "PUT" and "map.zarr/q50/c/" in path and "/c/0/" not in path and 403
+    )
     assert "was refused" in trial.run(code=2)
+    trial.s3.fault, before = None, trial.finished("map")
+
+    client = trial.start()
+    trial.wait_until("map", before + 3)
+    kill(client)
     assert "of 20 tiles" in ppdist("status", trial.url("map.zarr")).stdout
-    trial.s3.fault = None
     trial.run()
-    assert_undisturbed(trial)
-
-
-def test_a_second_job_on_the_store_is_turned_away(trial, assert_undisturbed):
-    # Holding the workers' checkpoints back keeps the first job busy until the second has had its answer.
-    trial.s3.fault = lambda method, path, key: method == "PUT" and "/chains/" in path and 503
-    clients = trial.start(), trial.start()
-    wait_for(lambda: any(client.poll() is not None for client in clients))
-    trial.s3.fault = None
-    assert sorted(client.wait(300) for client in clients) == [0, 2]
-    assert "in use by another job" in "".join(client.log() for client in clients)
-    assert_undisturbed(trial)
+    assert_undisturbed(trial, redone=2)
 
 
 def test_the_preflight_check_names_what_a_worker_lacks(trial, tmp_path, inputs):

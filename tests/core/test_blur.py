@@ -25,14 +25,14 @@ def test_elementary_functions(x):
 
 @given(st.sampled_from(list(KERNELS)), COUNTS, st.floats(-45, 45))
 @example(densities.PROBIT, (1, 1), -31.0)
+@example(densities.POISSON, (1, 1), 0.0)
 def test_densities_and_their_derivatives(density, counts, eta):
     found = np.empty((3, 1))
     densities.expand(density, *np.array([[eta], *zip(counts)], dtype=float), found)
-    below, at, above = KERNELS[density](eta + np.array([-1e-2, 0, 1e-2]), *counts)
+    far_below, below, at, above, far_above = KERNELS[density](eta + 1e-2 * np.arange(-2, 3), *counts)
+    slope = (8 * (above - below) - (far_above - far_below)) / 12e-2  # to fourth order, for where the slope is zero
     assert found[0, 0] == pytest.approx(at, rel=1e-11)
-    np.testing.assert_allclose(
-        found[1:, 0], [(above - below) / 2e-2, (2 * at - above - below) / 1e-4], 2e-3, 1e-7 * counts[1] * 100
-    )
+    np.testing.assert_allclose(found[1:, 0], [slope, (2 * at - above - below) / 1e-4], 2e-3, 1e-5 * counts[1])
 
 
 @settings(max_examples=150)

@@ -5,9 +5,9 @@ from scipy.special import ndtri
 from ppdist.core import noise
 
 
-def normals(sites, draws, seed=1):
+def normals(sites, draws, seed=1, use=noise.PROCESS):
     values = np.zeros((len(sites), draws), "float32")
-    noise.add_noise(values, np.ones_like(values), np.asarray(sites, "uint64"), noise.stream_of(seed))
+    noise.add_noise(values, np.ones_like(values), np.asarray(sites, "uint64"), noise.stream_of(seed, use))
     return values
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ppdist.inference import adaptation, metropolis
+from ppdist.inference import adaptation
 from ppdist.inference.target import Evaluation
 
 ARM = 0.05
@@ -19,14 +19,17 @@ def with_arm(position):
 
 
 def tune(density, seed):
-    modes = [adaptation.search(density, np.full(3, -0.5))]
+    def height(position):
+        return density(position).log_density
+
+    modes = [adaptation.search(height, np.full(3, -0.5))]
     proposals, batches, tuned = [adaptation.first_proposal(modes)], [], False
     while not tuned:
         numbers = range(len(batches), len(batches) + adaptation.BATCHES)
-        batches += [adaptation.explore(density, proposals[-1], seed, number) for number in numbers]
+        batches += [adaptation.explore(height, proposals[-1], seed, number) for number in numbers]
         tuned = adaptation.is_tuned(modes, batches)
-        proposals.append(adaptation.next_proposal(proposals, batches, final=tuned))
-    return proposals[-1], len(proposals) - 1
+        proposals.append((sampled := adaptation.Sampled.of(proposals, batches)).exploring())
+    return sampled.proposal(), len(proposals) - 1
 
 
 def test_a_normal_posterior_is_tuned_early():
@@ -38,7 +41,7 @@ def test_an_arm_is_found_and_gets_its_mass(seed):
     proposal, rounds = tune(with_arm, seed)
     rng, current, beyond = np.random.default_rng(seed), with_arm(np.zeros(3)), []
     for _ in range(6000):
-        current, _ = metropolis.step(with_arm, metropolis.Proposal([proposal]), current, rng)
+        current = proposal.move(with_arm, current, rng)[0]
         beyond.append(current.position[2] > 6)
     assert rounds == adaptation.ROUNDS
     assert np.mean(beyond) == pytest.approx(ARM / 2, abs=4.5 * np.sqrt(ARM / 2 / 1500))  # at an ESS of a quarter

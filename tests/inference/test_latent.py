@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 from scipy.optimize import minimize
 
-from ppdist.inference.latent import hamiltonian
 from ppdist.inference.latent.normal import predictor_covariances
+from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import LatentTarget, Refine
 from tests.making import FAMILIES, make_counts, prepared
 
@@ -40,7 +40,7 @@ def test_the_mode_and_its_curvature(name):
     loadings = np.array([problem.means(100 * nudge) - problem.plots.offset for nudge in nudges])
     expected = np.einsum("jkn,jln->nkl", loadings, loadings)
     np.testing.assert_allclose(predictor_covariances(problem, normal.root), expected, atol=1e-10)
-    np.testing.assert_allclose(problem.unknowns(problem.effects(normal.centre)), normal.centre, atol=1e-9)
+    np.testing.assert_allclose(problem.projection.unknowns(problem.effects(normal.centre)), normal.centre, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["presence", "multinomial"])
@@ -76,7 +76,7 @@ def test_refinement_mends_the_marginal_likelihood_where_each_knot_has_one_plot()
     target = target_of("probit", plots, process="full", priors={"beta": "N(0,4)"})
     position = target.start(0.97, 0.2)
     problem, design = target.given(position, None).problem, np.column_stack([np.ones(10), plots["elev"]])
-    signs, basis = 2 * plots["dead"].to_numpy() - 1, problem.columns[0, :10]
+    signs, basis = 2 * plots["dead"].to_numpy() - 1, problem.projection.root[0] * problem.projection.columns.values[:10]
     covariance = (basis.T @ basis + 4 * design @ design.T + np.eye(10)) * np.outer(signs, signs)
     exact = stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-6, maxpts=200_000).logcdf(np.zeros(10))
     assert abs(target.given(position, None).normal.log_mass - exact) > 0.5
@@ -90,9 +90,9 @@ def test_hamiltonian_moves_are_exact_where_the_normal_is_poor():
     plots = make_counts(20).assign(stems=np.arange(20) == 0)
     ready = prepared("stems ~ 1", plots, family="poisson", process="none")
     given, rng = LatentTarget(ready.model, ready.parts[0]).given(np.empty(0), None), np.random.default_rng(0)
-    spot, rates = hamiltonian.Spot.at(given, np.zeros(1)), []
+    spot, rates = Spot.at(given, np.zeros(1)), []
     for _ in range(6000):
-        spot, _ = hamiltonian.move(spot, 0.8, rng)
+        spot, _ = spot.renewed(0.8, rng)
         rates.append(20 * np.exp(given.problem.effects(given.normal.place(spot.normals))[0]))
     for level in (0.1, 0.5, 0.9):  # at an ESS of a quarter
         error = np.sqrt(level * (1 - level) / 1500)

@@ -53,19 +53,6 @@ def test_likelihood_over_several_row_blocks():
     assert solve(target, 3.0, 0.7, 1e-3)[1].log_likelihood == pytest.approx(expected, rel=1e-9)
 
 
-class Replay:
-    """Hands out given numbers as normals. A draw is linear in them, so unit vectors reveal its covariance."""
-
-    def __init__(self, numbers):
-        self.numbers = iter(numbers)
-
-    def standard_normal(self, size):
-        return np.array([next(self.numbers) for _ in range(size)])
-
-    def normal(self, mean, sd, size):
-        return mean + sd * self.standard_normal(size)
-
-
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("process", PROCESSES)
 def test_conditional_of_knot_values_and_coefficients(process, prior):
@@ -73,7 +60,7 @@ def test_conditional_of_knot_values_and_coefficients(process, prior):
     solution = solve(target, 3.0, 0.7, 1e-3)
 
     def draw(numbers):
-        drawn = target.draw({}, *solution, Replay(numbers))
+        drawn = target.draw({}, *solution, oracles.Replay(numbers))
         return np.concatenate([drawn["knot_values"], drawn["beta"]])
 
     mean = draw(np.zeros(100))
@@ -87,16 +74,14 @@ def test_conditional_of_knot_values_and_coefficients(process, prior):
 def test_a_covariate_and_a_response_far_from_zero_lose_no_digits(plots):
     shifted = plots.assign(elev=plots["elev"] + 1e7, height=plots["height"] + 1e7)
     near, far = (prepared("height ~ elev", table, knots=9) for table in (plots, shifted))
-    found, expected = (
-        Target(each.model, each.parts[0])(np.array([0.3, -1.0, 2.0])).log_density for each in (far, near)
-    )
+    found, expected = (Target(each.model, each.parts[0]).height(np.array([0.3, -1.0, 2.0])) for each in (far, near))
     assert found == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("position", [[0, 0, 900], [0, 0, -900], [-1e5, 0, 0], [1e5, 0, 0], [0, 1e4, 0]])
 def test_absurd_positions_have_no_mass_and_raise_nothing(position):
     target = problem("modified", "flat")[0]
-    assert target(np.array(position, float)).log_density < target(np.zeros(3)).log_density - 100
+    assert target.height(np.array(position, float)) < target.height(np.zeros(3)) - 100
 
 
 @given(st.floats(-3, 3), st.sampled_from([(-1, 2), (0, 0.01), (-np.inf, 1), (1, np.inf), (-np.inf, np.inf)]))

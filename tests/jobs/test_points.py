@@ -11,9 +11,9 @@ def test_predictions_have_the_moments_of_the_dense_mixture(posterior):
     sites, plots, fit = make_plots(40, seed=4), make_plots(), stored_fit(posterior)
     scaled = (sites["elev"] - plots["elev"].mean()) / plots["elev"].std()
     design = np.column_stack([np.ones(40), scaled, sites["soil"] == 2, sites["soil"] == 3])
-    (draws,) = fit.draws.predictors
+    (draws,) = fit.draws.with_one_noise().processes
     mean, sd = oracles.field("modified", sites[["x", "y"]], fit.model.knots.T, draws)
-    mean += design @ draws.beta.T
+    mean += design @ fit.draws.beta.T
     spread = np.sqrt(mean.var(axis=1) + (sd**2).mean(axis=1))
     found = ppdist.predict(posterior.store, sites, draws=8000)
     assert list(found.data_vars) == VARIABLES

@@ -69,12 +69,12 @@ def test_rows_with_missing_values_are_dropped_with_a_count(plots):
     with pytest.warns(ppdist.InputWarning, match="dropped 3 of 120 rows, which have missing values in 'x', 'elev'"):
         found = prepared("height ~ scale(elev)", plots)
     expected = prepared("height ~ scale(elev)", plots.drop([3, 4, 9]))
-    assert found.dropped == 3 and found.model.design == expected.model.design
+    assert found.dropped == 3 and found.model.designs == expected.model.designs
     np.testing.assert_array_equal(found.plots.columns, expected.plots.columns)
 
 
 def test_a_column_of_words_is_a_category(plots):
-    design = prepared("height ~ kind", plots.assign(kind=["None", "oak", "fir"] * 40)).model.design
+    design = prepared("height ~ kind", plots.assign(kind=["None", "oak", "fir"] * 40)).model.designs[0]
     assert design.coefficients == ["Intercept", "kind[T.fir]", "kind[T.oak]"]
 
 

@@ -17,9 +17,18 @@ from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit
 from ppdist.model.kernels import correlation_matrix
 from ppdist.model.subject import Terms
-from ppdist.prediction.draws import PredictorDraws
 from tests import oracles
-from tests.making import CRS, WEST, assert_within_sds, make_counts, make_plots, predictor_of, prepared, write_raster
+from tests.making import (
+    CRS,
+    WEST,
+    PredictorDraws,
+    assert_within_sds,
+    make_counts,
+    make_plots,
+    predictor_of,
+    prepared,
+    write_raster,
+)
 from tests.prediction.test_predictor import COLUMNS, ROWS, locator
 
 KERNELS = {
@@ -39,7 +48,7 @@ def zoned(plots):
 @given(st.floats(0.02, 10))
 def test_matern_is_scipys_bessel_function(nu):
     x = np.concatenate([[0.0], np.geomspace(1e-14, 200, 3000), 2.0 ** np.arange(-40, 7)])
-    matern.look_up(matern.table(nu), x, found := np.empty(len(x)))
+    matern.look_up(matern.table(nu), x, found := np.empty(len(x)), 1.0)
     np.testing.assert_allclose(found, oracles.profile("matern", x, nu), atol=2e-12, rtol=0)
 
 
@@ -119,7 +128,7 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
         60,
     )
     target = Target(model, None)
-    start = target.coordinates.start(0.8, 0.4)
+    start = target.coordinates.start(4.0, 0.4)
     kernels = np.array([target.coordinates.shape(start + rng.normal(0, 0.15, len(start))).kernel for _ in range(count)])
     roots = (np.linalg.cholesky(4 * correlation_matrix(model.kernel, model.knot_points, each)) for each in kernels)
     values = np.array([root @ rng.standard_normal(16) for root in roots])

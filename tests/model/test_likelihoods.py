@@ -24,11 +24,11 @@ def test_value_slope_and_curvature(name, blurred):
     mean, variance, direction = rng.normal(0, 1, shape), rng.uniform(0, 0.5, shape) * blurred, rng.normal(0, 1, shape)
     density = oracles.scipy_density(ready.model.family, plots, formula.split()[0], dispersion=0.4)
     below, at, above = (oracles.blurred(density, mean + h * direction, variance, 40).sum() for h in (-1e-3, 0, 1e-3))
-    found = ready.parts[0].likelihood(mean, variance if blurred else None, 0.4)
+    found = ready.parts[0].likelihood(mean, variance if blurred else None, np.array([0.4]))
     bends = np.einsum("ijn,in,jn->ij", found.curvature, direction, direction)
     assert found.value == pytest.approx(at, abs=2e-4)
     assert np.sum(found.slope * direction) == pytest.approx((above - below) / 2e-3, abs=2e-3)
-    assert np.trace(bends) + 2 * np.tril(bends, -1).sum() == pytest.approx((2 * at - above - below) / 1e-6, rel=3e-3)
+    assert bends.sum() == pytest.approx((2 * at - above - below) / 1e-6, rel=3e-3)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["binomial", "poisson", "multinomial"]), st.sampled_from([10, 25, 500]))

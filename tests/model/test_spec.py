@@ -39,8 +39,6 @@ def test_bad_options_are_named(options, cause):
 
 def test_a_list_of_one_formula_is_that_formula():
     assert ppdist.Model(["a ~ b"]).formula == "a ~ b"
-    with pytest.raises(ppdist.InputError, match="one formula"):
-        ppdist.Model(["a ~ b", "c ~ b"])
 
 
 def test_what_a_process_does_not_use_is_pointed_out():

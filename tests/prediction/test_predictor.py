@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from ppdist.core import noise
 from ppdist.model.subject import Terms
 from ppdist.prediction.direct import DirectField, Yardstick
 from ppdist.prediction.patches import Patches
 from tests import oracles
 from tests.core.test_noise import normals
-from tests.making import NORTH, WEST, assert_within_sds, make_draws, make_plots, predictor_of, prepared
+from tests.making import NORTH, WEST, assert_within_sds, draws_of, make_draws, make_plots, predictor_of, prepared
 
 INVERSES = {
     "height": lambda z: z,
@@ -42,7 +43,11 @@ def test_the_exact_path_is_the_dense_formula(process, response):
     design = np.column_stack([np.ones(len(sites)), np.linspace(-1, 1, len(sites))])
     keys = np.arange(len(sites), dtype="uint64")
     mean, sd = oracles.field(process, sites, model.knots.T, draws)
-    sample = INVERSES[response](design @ draws.beta.T + mean + sd * normals(keys, 50, seed=3))
+    sample = INVERSES[response](
+        design @ draws.beta.T
+        + mean
+        + sd * normals(keys, 50, seed=3, use=noise.NUGGET if process == "none" else noise.PROCESS)
+    )
     quantiles = np.quantile(sample, [0.025, 0.5, 0.975], axis=1, method="hazen")
     found = predictor_of(model, draws, seed=3, exact=True).at_sites(sites.T, Terms(design, np.ones(len(keys))), keys)
     np.testing.assert_allclose(
@@ -90,13 +95,12 @@ def test_the_tuned_path_keeps_its_digits_with_covariates_in_the_millions(level):
 
 def test_patches_spare_most_pixels_and_give_up_on_a_field_that_is_not_smooth():
     model = model_for()
-    smooth = DirectField(model, make_draws(model, 5, (3000, 6000)))
+    draws = draws_of(model, make_draws(model, 5, (3000, 6000))).with_one_noise()
+    smooth = DirectField(model, *draws.processes)
 
     def rough_share(field):
         groups = list(
-            Patches([field], [Yardstick.of(model, smooth.draws)], KDTree(model.knots.T), 5e-4).cover(
-                ROWS, COLUMNS, locator(10)
-            )
+            Patches([field], Yardstick.of(model, draws), KDTree(model.knots.T), 5e-4).cover(ROWS, COLUMNS, locator(10))
         )
         assert sorted(np.concatenate([members for members, _ in groups])) == list(range(len(ROWS)))
         return sum(len(members) for members, values in groups if values is None) / len(ROWS)

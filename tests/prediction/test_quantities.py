@@ -17,7 +17,7 @@ KEYS = np.arange(40, dtype="uint64")
 def setting(name, process="modified", count=60, ranges=(1000, 9000), sigma2=1.0):
     formula, options = FAMILIES[name]
     model = prepared(formula, make_counts(), process=process, knots=12, **options).model
-    seeds = range(len(model.family.predictors))
+    seeds = range(len(model.loading.predictors))
     return model, [make_draws(model, count, ranges, sigma2=sigma2, tau2=0.0, seed=seed) for seed in seeds]
 
 
@@ -27,7 +27,7 @@ def linear_predictors(model, draws):
     for k, each in enumerate(draws):
         mean, sd = oracles.field(model.process_name, SITES[["x", "y"]], model.knots.T, each)
         found.append(mean + each.beta[:, 0] + np.outer(SITES["elev"], each.beta[:, 1]))
-        noise.add_noise(found[-1], sd, KEYS, noise.stream_of(0, k))
+        noise.add_noise(found[-1], sd, KEYS, noise.stream_of(0, noise.PROCESS, k))
     return np.array(found)
 
 
@@ -56,7 +56,7 @@ def test_probabilities_and_rates(name, quantity, inverse, process):
 def test_classes():
     model, draws = setting("multinomial")
     family = model.family
-    by_label = dict(zip(family.predictors, linear_predictors(model, draws), strict=True))
+    by_label = dict(zip(family.compared, linear_predictors(model, draws), strict=True))
     shares = special.softmax([by_label.get(label, np.zeros((40, 60))) for label in ("birch", "oak", "pine")], axis=0)
     means = shares.mean(axis=2)
     expected = np.vstack([summary(shares), means.argmax(axis=0) + 1, stats.entropy(means)])

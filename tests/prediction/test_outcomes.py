@@ -1,0 +1,113 @@
+"""Outcomes, coefficient surfaces and derived outcomes: the exact path against dense algebra, and the tuned one."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from ppdist.jobs.targets import target_of
+from ppdist.model.subject import Subject
+from ppdist.prediction.direct import DirectField
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.predictor import Predictor
+from tests import oracles
+from tests.making import LOADINGS, TWO, assert_within_sds, make_counts, make_outcomes, prepared
+from tests.prediction.test_predictor import COLUMNS, ROWS, locator
+
+SITES = make_outcomes(6, seed=5)
+
+
+def some_draws(formula, plots, count, **options):
+    """Reported draws around one position, as a posterior's would be."""
+    ready, rng = prepared(formula, plots, **options), np.random.default_rng(0)
+    target = target_of(ready.model, *ready.parts)
+    start = target.start(0.7, 0.4)
+    start += rng.normal(0, 0.5, len(start))
+    positions = start + rng.normal(0, 0.2, (count, len(start)))
+    reports = [target.report(position, target(position, None).drawer()(rng)) for position in positions]
+    return (
+        ready.model,
+        reports,
+        Draws.of(ready.model, {name: np.array([each[name] for each in reports]) for name in reports[0]}),
+    )
+
+
+def exactly(subject, draws):
+    terms = subject.terms({name: column.to_numpy() for name, column in SITES.items()}, 6)
+    predictor = Predictor(subject, draws.thin(40_000), seed=0, exact=True)
+    bands = predictor.at_sites(SITES[["x", "y"]].to_numpy().T, terms, np.arange(6, dtype="uint64"))
+    return bands.reshape(5, -1)
+
+
+def assert_moments(found, means, variances):
+    """Of a mixture of normals, one for each draw."""
+    sd = np.sqrt(np.var(means, axis=0) + np.mean(variances, axis=0))
+    assert_within_sds(found[:2], np.array([np.mean(means, axis=0), sd]), 4.5 / np.sqrt(40_000))
+
+
+@pytest.mark.parametrize(
+    ("loading", "process"),
+    [*((name, "modified") for name in LOADINGS), ("outcomes and coefficients", "plain"), ("full nugget", "full")],
+)
+def test_outcomes_and_their_total_have_the_dense_moments(loading, process, monkeypatch):
+    monkeypatch.setattr("ppdist.prediction.predictor.DirectField", RepeatedField)
+    (formula, options), knots = LOADINGS[loading], {} if process == "full" else {"knots": 5}
+    plots = make_outcomes().dropna() if isinstance(formula, str) else make_outcomes()
+    model, reports, draws = some_draws(formula, plots, 4, process=process, **knots, **options)
+    outcomes, means, variances = model.loading.outcomes, [], []
+    weights = np.kron(np.vstack([np.eye(len(outcomes)), [1, 3][: len(outcomes)]]), np.eye(6))
+    for reported in reports:
+        total, cross, star = oracles.general_covariances(model, reported, SITES, SITES[["x", "y"]].to_numpy())
+        gain = linalg.solve(star, cross.T).T
+        means.append(
+            weights @ (oracles.general_design(model, SITES) @ reported["beta"] + gain @ reported["knot_values"])
+        )
+        variances.append(np.diag(weights @ (total - gain @ cross.T) @ weights.T))
+    assert_moments(exactly(Subject.of(model, derived={"sum": " + 3 * ".join(outcomes)}), draws), means, variances)
+
+
+class RepeatedField(DirectField):
+    """Computes each of the four distinct draws once."""
+
+    def __call__(self, sites):
+        distinct = DirectField(self.model, self.draws.take(np.arange(0, len(self.draws), len(self.draws) // 4)))
+        return np.repeat(distinct(sites), len(self.draws) // 4, axis=2)
+
+
+def test_coefficients_have_the_dense_moments(monkeypatch):
+    """A layer is what an outcome with no nugget would be, if its covariate were 1 and the other's 0."""
+    monkeypatch.setattr("ppdist.prediction.predictor.DirectField", RepeatedField)
+    model, reports, draws = some_draws(TWO[0], make_outcomes().dropna(), 4, knots=5, varying="elev,Intercept")
+    means, variances, sites = [], [], SITES[["x", "y"]].to_numpy()
+    for reported in reports:
+        moments = []
+        for elev, intercept in ((1.0, 0.0), (0.0, 1.0)):
+            table = SITES.assign(elev=elev, Intercept=intercept)
+            total, cross, star = oracles.general_covariances(model, reported | {"tau2": 0.0}, table, sites)
+            gain = linalg.solve(star, cross.T).T
+            mean = gain @ reported["knot_values"] + reported["beta"] @ [intercept, elev]
+            moments.append([mean, np.diag(total - gain @ cross.T)])
+        means.append(np.hstack(moments)[0])
+        variances.append(np.hstack(moments)[1])
+    assert_moments(exactly(Subject.of(model, "coefficients"), draws), means, variances)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "subject"),
+    [
+        (["log(height) ~ elev", "girth ~ 1"], {"nugget": "full"}, {"derived": {"sum": "height + girth"}}),
+        ("height ~ raw", {"varying": "Intercept,raw", "process": "plain"}, {}),
+        ("height ~ raw", {"varying": "Intercept,raw"}, {"quantity": "coefficients"}),
+        ("present ~ raw", {"varying": "Intercept,raw", "family": "binomial", "process": "plain"}, {}),
+        (["stems ~ elev", "dead ~ 1"], {"family": "poisson"}, {"quantity": "rate"}),
+    ],
+)
+def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, subject):
+    """`raw` is far from zero, so the errors of its layer and the intercept's are large beside their sum's SD."""
+    plots = make_counts(40).join(make_outcomes()[["height", "girth"]].fillna(10.0))
+    model, _, draws = some_draws(formula, plots.assign(raw=plots["elev"] + 8), 40, knots=8, **options)
+    subject, rows, columns = Subject.of(model, **subject), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    terms = subject.terms({"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}, len(rows))
+    both = (
+        Predictor(subject, draws, seed=0, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (0, 1)
+    )
+    assert_within_sds(*(bands.reshape(5, -1) for bands in both), 1e-3)
