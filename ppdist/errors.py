@@ -26,14 +26,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def concerning(kind: str, label: str | None) -> Iterator[None]:
+def concerning(kind: str, label: str | None, advice: str = "") -> Iterator[None]:
     """Say which outcome or class an error is about, if there are several."""
     try:
         yield
     except InputError as error:
         if label is None:
             raise
-        raise InputError(f"For {kind} {label!r}: {error}") from None
+        raise InputError(f"For {kind} {label!r}: {error}{advice}") from None
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

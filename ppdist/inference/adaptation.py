@@ -102,9 +102,13 @@ class Sampled:
     def log_mass(self) -> float:
         return float(logsumexp(self.log_densities - self.log_proposed)) - math.log(len(self.points))
 
+    @property
+    def weights(self) -> Array:
+        return softmax(self.log_densities - self.log_proposed)
+
     def fitted(self) -> Mixture:
-        """To the posterior itself."""
-        return _fit(self.points, self.log_densities - self.log_proposed, 8, 30.0)
+        """To the posterior itself, with a share that goes on exploring."""
+        return _fit(self.points, self.log_densities - self.log_proposed, 8, 30.0).blend(self.exploring(), _DEFENCE)
 
     def exploring(self) -> Mixture:
         """The next round's proposal."""
@@ -117,7 +121,7 @@ class Sampled:
 
     def proposal(self) -> Proposal:
         """The chains'."""
-        return Proposal([self.fitted().blend(self.exploring(), _DEFENCE)], tries=tries_for(self.points.shape[1]))
+        return Proposal([self.fitted()], tries=tries_for(self.points.shape[1]))
 
 
 def tries_for(parameters: int) -> int:

@@ -94,18 +94,18 @@ def _on_chains(table: pd.DataFrame, chains: int) -> list[str]:
 def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -> list[str]:
     found = []
     for name, prior in model.scalar_priors.items():
-        row, given = table.loc[model.diagonals.get(name, name)], scalar_prior(name, model.priors[name])
+        reported = model.diagonals.get(name, name)
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
-            if not (0 < bound < np.inf and _presses(bound, row[tail], row["q50"])):
+            if not (0 < bound < np.inf and _presses(bound, table.at[reported, tail], table.at[reported, "q50"])):
                 continue
-            if bound not in given.bounds:
+            if bound not in scalar_prior(name, model.priors[name]).bounds:
                 found.append(
-                    f"{row.name} is pressing against its limit of {bound:g}: neither the data nor the prior bound it, "
+                    f"{reported} is pressing against its limit of {bound:g}: neither the data nor the prior bound it, "
                     "and the coefficients grow with it. Give it a prior with a light tail, such as the default."
                 )
             else:
                 found.append(
-                    f"{row.name} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
+                    f"{reported} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
     if captured is not None and captured < _CAPTURED_LIMIT:

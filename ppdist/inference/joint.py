@@ -154,6 +154,11 @@ class JointCoordinates:
             gradient[own_span.start + j] = (by_own[j] * rise + prior_rise) / (2 * _NUDGE)
         return gradient
 
+    def variance_slopes(self, position: Array) -> Array:
+        """(layers, parameters): the derivatives of each one's log variance."""
+        moved = [self.values(position + step).processes[:, -2] for step in 1e-3 * np.eye(len(position))]
+        return np.transpose(moved - self.values(position).processes[:, -2]) / 1e-3
+
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         """One draw, with each variable flat."""
         values, model = self.values(position), self.model

@@ -1,8 +1,5 @@
 """Predictions at sites, as a CSV file."""
 
-import csv
-import io
-
 import pandas as pd
 import xarray as xr
 
@@ -10,11 +7,9 @@ from ppdist.errors import InputError
 from ppdist.io.delimited import content_of, write_delimited
 from ppdist.io.location import Location
 from ppdist.model.family import indexed
-from ppdist.model.priors import stem
 from ppdist.prediction.reducers import Summary
 
 _SUFFIXES = (".csv", ".txt", ".gz", "")
-_LONGEST_HEADER = 100_000  # bytes
 
 
 def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
@@ -33,8 +28,9 @@ def check_destination(out: str, sites: str, *, overwrite: bool) -> Location:
 
 def _holds_predictions(location: Location) -> bool:
     content = content_of(location)
-    header = next(csv.reader(io.StringIO((content or b"")[:_LONGEST_HEADER].decode(errors="replace"))), [])
-    return not content or {variable.name for variable in Summary("").layout.variables} <= set(map(stem, header))
+    header = (content or b"").partition(b"\n")[0].decode(errors="replace")
+    columns = {name.strip('"\r').partition("[")[0] for name in header.split(",")}
+    return not content or {variable.name for variable in Summary("").layout.variables} <= columns
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:

@@ -13,7 +13,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference import adaptation, glide, metropolis
 from ppdist.inference.chain import CollapsedSampler
-from ppdist.inference.laplace.drawing import ANCHORS
+from ppdist.inference.laplace.drawing import anchor_count
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE, read
 from ppdist.inference.latent.sampler import LatentSampler
 from ppdist.inference.marginal import Marginal, Slice
@@ -24,7 +24,7 @@ from ppdist.io.posterior_store import StoredFit, last_checkpoint, part_stores
 from ppdist.io.store import Store
 from ppdist.jobs.map_plan import MapPlan
 from ppdist.jobs.shards import shard_rows
-from ppdist.jobs.surveying import typical_points
+from ppdist.jobs.surveying import is_cheap, typical_points
 from ppdist.jobs.targets import AnyTarget, marginal_of, target_of
 from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
@@ -36,6 +36,7 @@ from ppdist.prediction.predictor import Predictor
 
 _TUNING_EVALUATIONS = 40 * len(STARTS) + adaptation.ROUNDS * adaptation.BATCHES * adaptation.BATCH_SIZE
 _WAVE = 6  # points that a design evaluates side by side for each block, on average
+_CHECKING = 64  # evaluations, for Laplace's error
 _PATH = 6  # evaluations in a Hamiltonian move: from 1 for a normal posterior to about 20 for a bent one
 _TIMED_PLOTS, _TIMED_TILES = 20_000, 12
 _LIBRARY_BYTES = 300 * 2**20
@@ -91,9 +92,9 @@ def _timed(action: Callable[[], Any]) -> tuple[float, Any]:
 
 def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, seconds: float) -> Stage:
     fit, knots, lone = plan.fit, target.model.knots.shape[1], isinstance(target, Target)
-    size = len(marginal.start(*STARTS[0]))
+    size, anchors = len(marginal.start(*STARTS[0])), anchor_count(marginal, cheap=is_cheap(marginal))
     blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
-    left, most_cores = (typical_points(marginal) + 3 * ANCHORS if blocks else 2), _WAVE * blocks
+    left, most_cores = (typical_points(marginal) + anchors + _CHECKING if blocks else 2), _WAVE * blocks
     tries, tuning = (
         metropolis.tries_for(max(blocks + lone, 1)),
         _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0,
@@ -109,7 +110,7 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
         drawn = [min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains)]
         if any(drawn):
             undrawn = fit.chains * fit.draws - sum(drawn)
-            left = undrawn * tries if fit.method == "mcmc" else min(left, ANCHORS, undrawn)
+            left = undrawn * tries if fit.method == "mcmc" else min(left, anchors, undrawn)
     memory = 3 * (target.plots.sites.nbytes + target.plots.columns.nbytes) + 8 * knots * (10 * knots + 500)
     if not lone:  # a chain holds the bases of its position and of a candidate, and a gradient needs two more
         unknowns, copies = target.model.unknowns, 4 if marginal.blocks is None else 2

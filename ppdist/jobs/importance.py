@@ -12,15 +12,22 @@ from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
 
 
-def sample(executor: Executor, store: Store, height: Height, modes: Sequence[Mode], seed: int) -> Sampled:
-    proposals, batches = [adaptation.first_proposal(modes)], list[Batch]()
-    with meter("Tuning", ROUNDS * BATCHES) as advance:
+def sample(
+    executor: Executor, store: Store, height: Height, modes: Sequence[Mode], seed: int, *, closing_rounds: int = 0
+) -> Sampled:
+    """The rounds explore. Any closing ones then aim at the posterior itself, for points that are worth drawing."""
+    proposals, batches, left = [adaptation.first_proposal(modes)], list[Batch](), closing_rounds
+    with meter("Tuning", total := (ROUNDS + closing_rounds) * BATCHES) as advance:
         while True:
             numbers = range(len(batches), len(batches) + BATCHES)
             work = {f"tuning/{n}": partial(adaptation.explore, height, proposals[-1], seed, n) for n in numbers}
             batches += map(Batch.from_record, checkpointed(executor, store, work, advance))
-            sampled = Sampled.of(proposals, batches)
-            if adaptation.is_tuned(modes, batches):
-                advance(ROUNDS * BATCHES - len(batches))
+            sampled, closing = (
+                Sampled.of(proposals, batches),
+                left < closing_rounds or adaptation.is_tuned(modes, batches),
+            )
+            if closing and not left:
+                advance(total - len(batches))
                 return sampled
-            proposals.append(sampled.exploring())
+            proposals.append(sampled.fitted() if closing else sampled.exploring())
+            left -= closing

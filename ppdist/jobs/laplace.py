@@ -15,17 +15,17 @@ from ppdist.inference.laplace.accuracy import Check
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.bell import Bell
 from ppdist.inference.laplace.cloud import Cloud
-from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.laplace.search import coefficients_disagree
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
+from ppdist.inference.streams import Purpose, generator
 from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
 from ppdist.io.store import Store
 from ppdist.jobs import importance, runner
 from ppdist.jobs.checkpoints import checkpointed
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
-from ppdist.jobs.surveying import Surveyor, is_cheap
+from ppdist.jobs.surveying import Surveyor, is_cheap, points_per_task
 from ppdist.jobs.targets import AnyTarget
 
 _WEIGHED_DRAWS = 300
@@ -39,13 +39,14 @@ def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, 
     marginal, surface = surveyed.marginal, surveyed.approximation
     evaluations, few = surveyed.evaluations, len(surface.modes[0].position) <= adaptation.MOST_PARAMETERS
     if isinstance(surface, Bell) and few and (is_cheap(marginal) or surface.error > _GOOD_BELL):
-        sampled = importance.sample(executor, writer.store, surveyed.height, surface.modes, seed)
-        surface, evaluations = Cloud(surface, sampled.fitted(), sampled.log_mass), evaluations + len(sampled.points)
+        sampled = importance.sample(executor, writer.store, surveyed.height, surface.modes, seed, closing_rounds=3)
+        surface, evaluations = Cloud(surface, sampled), evaluations + len(sampled.points)
     if isinstance(marginal, LatentTarget) and marginal.refining is Refine.NOWHERE:
         work = partial(coefficients_disagree, marginal, surface.modes[0].position, surface.centre)
         if checkpointed(executor, writer.store, {"refined/coefficients": work}, lambda done: None) == [True]:
             marginal = replace(marginal, refining=Refine.DRAWS)
-    anchors = drawing.anchors(surface, seed)[: ANCHORS if is_cheap(marginal) else ANCHORS // 2]
+    count = drawing.anchor_count(marginal, cheap=is_cheap(marginal))
+    anchors = surface.anchors(count, generator(seed, Purpose.ANCHOR))
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
     error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
     return {
@@ -61,15 +62,14 @@ def _draw(
     """Write the draws that the store lacks. Returns the marginal's log density at the anchors."""
     done = [last_checkpoint(writer.store, chain) for chain in range(writer.chains)]
     labels = [(chain, draw) for chain, first in enumerate(done) for draw in range(first, writer.draws)]
-    positions = drawing.positions(surface, seed, labels).reshape(len(labels), anchors.shape[1])
-    nearest, centres = drawing.nearest_anchor(surface, anchors, positions), surface.centres(anchors)
-    tasks = (
-        partial(drawing.draw_at, marginal, surface.modes[0].position, seed, n, *at, [*compress(labels, nearest == n)])
-        for n, at in enumerate(zip(anchors, centres, strict=True))
-    )
-    deviations, heights = np.empty((len(labels), len(surface.centre))), np.empty(len(anchors))
-    with meter("Drawing", len(anchors)) as advance:
-        for found in runner.run(executor, tasks):
+    (nearest, positions), centres = drawing.positions(surface, anchors, seed, labels), surface.centres(anchors)
+    orders = [(n, *at, [*compress(labels, nearest == n)]) for n, at in enumerate(zip(anchors, centres, strict=True))]
+    orders = orders if marginal.blocks else [order for order in orders if order[-1]]  # only a grid is judged by heights
+    size, draw = points_per_task(marginal), partial(drawing.draw_at, marginal, surface.modes[0].position, seed)
+    tasks = (partial(draw, orders[start : start + size]) for start in range(0, len(orders), size))
+    deviations, heights = np.empty((len(labels), len(surface.centre))), np.full(len(anchors), np.nan)
+    with meter("Drawing", len(orders)) as advance:
+        for found in (each for batch in runner.run(executor, tasks) for each in batch):
             deviations[nearest == found.number], heights[found.number] = found.deviations, found.log_density
             advance(1)
     for (chain, _), group in groupby(range(len(labels)), lambda i: (labels[i][0], labels[i][1] // SEGMENT)):
@@ -89,7 +89,8 @@ def _measure_error(
     misfits: Array,
     seed: int,
 ) -> float:
-    positions = np.vstack([anchors, drawing.positions(surface, seed, [(0, draw) for draw in range(_WEIGHED_DRAWS)])])
+    labels = [(0, draw) for draw in range(_WEIGHED_DRAWS)]
+    positions = np.vstack([anchors, drawing.positions(surface, anchors, seed, labels)[1]])
     offsets, centres = positions - positions.mean(axis=0), surface.centres(positions)
     axes = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
     checks = []
@@ -104,11 +105,9 @@ def _measure_error(
         with meter("Checking", count) as advance:
             checks = [Check.from_record(record) for record in checkpointed(executor, store, work, advance)]
     scores, knots = np.linalg.solve(axes, offsets.T).T, np.size(marginal.report(anchors[0], centres[0])["knot_values"])
-    if isinstance(surface, Bell):  # in many dimensions, a few heights say less than the gradients that it has seen
+    if isinstance(surface, Bell | Cloud):  # in many dimensions, a few anchors say less than its own points do
         error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
         return min(max(error, surface.error), accuracy.WORST)
-    logs = positions
-    if marginal.blocks is not None:
-        reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
-        logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
+    reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
+    logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -62,7 +62,7 @@ def predict_raster(
     quantity
         ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
         successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
-        ``"coefficients"`` maps those that vary in space, and needs only one raster, for its grid.
+        ``"coefficients"`` maps those that vary in space, on the grid of any raster, or of that of the regions.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     draws

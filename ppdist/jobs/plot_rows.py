@@ -50,12 +50,17 @@ def _read_columns(formulas: Sequence[Formula], family: Family, table: Table) -> 
         table.require(family.trial_columns, "for the trials")
         columns[formula.outcome] = observations.response_column(family, formula.outcome, table)
         columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
-    factors = [factor for formula in formulas for factor in formula.factors.values()]
     for name in (name for formula in formulas for name in formula.covariates if name not in columns):
-        declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
-        is_category = declared or (Column(name) in factors and table.holds_classes(name))
+        # If any formula needs numbers, another's C() takes its levels from those.
+        is_category = all(_is_category(name, formula, table) for formula in formulas if name in formula.covariates)
         columns[name] = table.covariate(name, as_category=is_category)
     return columns
+
+
+def _is_category(name: str, formula: Formula, table: Table) -> bool:
+    factors = formula.factors.values()
+    declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
+    return declared or (Column(name) in factors and table.holds_classes(name))
 
 
 def _complete(formulas: Sequence[Formula], shared: list[str], table: Table, columns: dict[str, Array]) -> Array:

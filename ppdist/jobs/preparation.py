@@ -24,6 +24,7 @@ from ppdist.model.separation import refuse_separation
 from ppdist.model.space import Extent, Space, convert
 from ppdist.model.spec import Model, parts_of
 
+_SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
 _UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
 
 
@@ -89,7 +90,7 @@ def _count_parts(model: FrozenModel, sites: Array, outcomes: list[Observed]) -> 
         own, (label,) = np.isin(labels, part.family.classes), part.family.compared
         columns = (whole.seen, whole.design, whole.offset, 1 * (labels == label), whole.trials)
         seen, design, offset, values, trials = (column[own] for column in columns)
-        with concerning("the separate logit of", label):
+        with concerning("the separate logit of", label, _SEPARATE_ADVICE):
             outcome = Observed(seen, design, offset, values, trials, whole.coefficients)
             parts.append(_count_plots(part, sites.compress(own, axis=1), [outcome]))
     return parts

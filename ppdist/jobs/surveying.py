@@ -17,6 +17,8 @@ from ppdist.inference.laplace.survey import Readings, Request, Survey, read
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal, Slice
 from ppdist.inference.modes import STARTS, climb
+from ppdist.inference.outcomes import OutcomesTarget
+from ppdist.inference.target import Target
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
 from ppdist.jobs.checkpoints import checkpointed
@@ -30,6 +32,10 @@ _TASK_OPERATIONS, _MOST_POINTS = 1e9, 12  # smaller tasks would be all overhead
 
 def is_cheap(marginal: Marginal) -> bool:
     return marginal.operations < _TASK_OPERATIONS
+
+
+def points_per_task(marginal: Marginal) -> int:
+    return min(math.ceil(_TASK_OPERATIONS / max(marginal.operations, 1.0)), _MOST_POINTS)
 
 
 def typical_points(marginal: Marginal) -> int:
@@ -61,9 +67,10 @@ class Surveyor:
         marginal = marginal_of(target)
         refined = replace(target, refining=Refine.EVERYWHERE) if isinstance(target, LatentTarget) else None
         with _progress(typical_points(marginal)) as advance:
-            if marginal.blocks is None:
-                return self._with_gradients(marginal, refined, advance)
-            return self._on_grids(marginal, refined, marginal.blocks, advance)
+            if marginal.blocks is not None:
+                return self._on_grids(marginal, refined, marginal.blocks, advance)
+            assert not isinstance(target, Target)
+            return self._with_gradients(target, refined, advance)
 
     def _on_grids(
         self, marginal: Marginal, refined: Marginal | None, blocks: list[slice], advance: Advance
@@ -76,7 +83,9 @@ class Surveyor:
         surface = Surface.around(modes, survey, blocks, cheap=cheap)
         return Surveyed(marginal, surface, [mode.position for mode in modes], len(first) + len(second))
 
-    def _with_gradients(self, marginal: Marginal, refined: Marginal | None, advance: Advance) -> Surveyed:
+    def _with_gradients(
+        self, marginal: OutcomesTarget | LatentTarget, refined: LatentTarget | None, advance: Advance
+    ) -> Surveyed:
         first, second = self._surveys(marginal, refined, advance)
         survey, cheap = first, is_cheap(marginal)
         starts = enumerate(STARTS if cheap else STARTS[:2])
@@ -88,7 +97,7 @@ class Surveyor:
         mode = curvature_at(first, summits[0])
         if refined is not None and gradients_disagree(first, second, mode, cheap=cheap):
             marginal, survey = refined, second
-        bell = Bell.around(mode, survey, cheap=cheap)
+        bell = Bell.around(mode, survey, marginal.coordinates.variance_slopes(mode.position), cheap=cheap)
         evaluations = sum(summit.evaluations for summit in summits) + len(first) + len(second)
         return Surveyed(marginal, bell, [np.array(each.position) for each in summits if each.centre], evaluations)
 
@@ -96,7 +105,7 @@ class Surveyor:
         return self._survey("design", marginal, advance), self._survey("refined", refined or marginal, advance)
 
     def _survey(self, folder: str, marginal: Marginal, advance: Advance) -> Survey:
-        size = min(math.ceil(_TASK_OPERATIONS / max(marginal.operations, 1.0)), _MOST_POINTS)
+        size = points_per_task(marginal)
 
         def read_wave(requests: list[Request]) -> list[Readings]:
             batches = (requests[start : start + size] for start in range(0, len(requests), size))

@@ -7,7 +7,7 @@ processes v as layers, and process l takes the name of layer l, the first that i
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -54,7 +54,8 @@ class Loading:
     @classmethod
     def chosen(cls, varying: Any, independent: Any, nugget: Any, *, outcomes: int, spatial: bool) -> "Loading":
         """From a user's arguments, which it checks."""
-        names = re.split(r",(?![^(\[]*[)\]])", varying) if isinstance(varying, str) else varying or ()
+        names = list(varying) if isinstance(varying, Iterable) else () if varying is None else varying
+        names = _split(varying) if isinstance(varying, str) else names
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.strip() for name in names):
             raise InputError(f"varying must name coefficients, such as 'Intercept,elev', not {varying!r}.")
         if names and not spatial:
@@ -175,11 +176,26 @@ def _nested(value: Any, kind: type) -> Any:
     return kind(_nested(item, kind) for item in value) if isinstance(value, list | tuple) else value
 
 
+def _split(text: str) -> list[str]:
+    """At the commas that are outside brackets and backticks."""
+    names, depth, quoted = [""], 0, False
+    for letter in text:
+        quoted ^= letter == "`"
+        depth += 0 if quoted else (letter in "([") - (letter in ")]")
+        if letter == "," and not (depth or quoted):
+            names.append("")
+        else:
+            names[-1] += letter
+    return names
+
+
 def _resolve(name: str, designs: Sequence[Design]) -> list[str]:
     """A coefficient by its own name, or all those of a term or a column, such as `soil` for `C(soil)[T.2]`."""
     known = list(dict.fromkeys(coefficient for design in designs for coefficient in design.coefficients))
-    found = [coefficient for coefficient in known if coefficient == name]
-    found = found or [coefficient for design in designs for coefficient in design.coefficients_of(name)]
+    bare = re.sub(r"^`([^`]*)`$", r"\1", name)
+    found = [
+        each for design in designs for each in ([bare] if bare in design.coefficients else design.coefficients_of(bare))
+    ]
     if not found:
         raise InputError(
             f"{name!r} cannot vary in space, because it is not in the formula. The coefficients are {listing(known)}."

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import orth
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
@@ -92,6 +93,7 @@ class OutcomePlots(JointPlots):
         for label, each in zip(loading.outcome_labels, outcomes, strict=True):
             with concerning("the outcome", label):
                 fits.append(_regress(each.design, each.values - each.offset, each.coefficients))
+        _refuse_dependent(outcomes, loading.outcomes)
         residuals = np.array([each.everywhere(fit[3]) for each, fit in zip(outcomes, fits, strict=True)])
         seen = np.array([each.seen for each in outcomes])
         return cls(**vars(_joint_parts(sites, outcomes, loading, fits)), residuals=residuals, seen=seen)
@@ -150,6 +152,22 @@ def _regress(design: Array, response: Array, coefficients: Sequence[str]) -> tup
     if np.linalg.norm(residuals) <= 1e-12 * np.linalg.norm(response):
         raise InputError("The response is constant, or the covariates give it exactly: nothing is left to model.")
     return q, rotation, rotation @ (q.T @ response), residuals
+
+
+def _refuse_dependent(outcomes: Sequence[Observed], names: Sequence[str]) -> None:
+    """One that is an exact function of the others would leave their covariance singular."""
+    common = np.all([each.seen for each in outcomes], axis=0)
+    columns = np.vstack([np.ones(len(common)), *(each.everywhere(each.design.T) for each in outcomes)])[:, common].T
+    for name, each in zip(names, outcomes, strict=True):
+        values = each.everywhere(each.values)[common]
+        if len(np.unique(values)) > columns.shape[1] + 2:
+            basis = orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
+            if np.linalg.norm(values - basis @ (basis.T @ values)) <= 1e-7 * np.linalg.norm(values - values.mean()):
+                raise InputError(
+                    f"The outcome {name!r} is an exact combination of the others and the covariates. Leave its formula "
+                    "out, and map it with --derived."
+                )
+        columns = np.column_stack([columns, values])
 
 
 def _rotate(design: Array, coefficients: Sequence[str]) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, load
             )
         if not isinstance(text, str):
             raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
-        if stem(name) in ("K", "Psi") and "," in name:
+        if stem(name) in ("K", "Psi") and "," in name and not family.has_classes:
             own = "sigma2" if stem(name) == "K" else "tau2"
             raise InputError(
                 f"A prior goes on {stem(name)} as a whole, not on {name}. For one variance, use {own}[...]."
@@ -62,19 +62,27 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, load
 
 class _Chooser:
     def __init__(self, given: Mapping[str, str]) -> None:
-        self.given, self.priors, self.understood = given, dict[str, str](), set[str]()
+        self.given, self.priors = given, dict[str, str]()
+        self.understood: dict[str, tuple[int, ...]] = {}  # each given name, with which labels it has
 
     def find(self, forms: Sequence[str], *labels: str | None) -> str | None:
-        """The given name with the most of these labels. An outcome and a coefficient may also be joined by a colon."""
-        known = [label for label in labels if label is not None]
-        scopes = [scope for size in range(len(known), -1, -1) for scope in itertools.combinations(known, size)]
-        names = [indexed(form, *scope) for scope in scopes for form in forms]
-        self.understood.update(names)
-        return next((name for name in names if name in self.given), None)
+        """The given name with the most of these labels."""
+        known, found = [place for place, label in enumerate(labels) if label is not None], []
+        for scope in (scope for size in range(len(known), -1, -1) for scope in itertools.combinations(known, size)):
+            found += [
+                (name, scope) for form in forms if (name := indexed(form, *(labels[i] for i in scope))) in self.given
+            ]
+        for name, scope in found:
+            if self.understood.setdefault(name, scope) != scope:
+                raise InputError(f"The prior for {name} is ambiguous: that label has two meanings. Give the full name.")
+        return found[0][0] if found else None
+
+    def find_for(self, forms: Sequence[str], layer: Layer, region: str | None = None) -> str | None:
+        joined = layer.name if layer.outcome and layer.coefficient else None
+        return self.find(forms, layer.class_label, joined, layer.outcome, layer.coefficient, region)
 
     def choose(self, forms: Sequence[str], default: str, layer: Layer, region: str | None = None) -> None:
-        parts = (layer.outcome, layer.coefficient) if layer.outcome and layer.coefficient else ()
-        name = self.find(forms, layer.class_label, layer.name, *parts, region)
+        name = self.find_for(forms, layer, region)
         self.priors[layer.named(stem(name or forms[0]), region)] = default if name is None else self.given[name]
 
     def covariance(self, matrix: str, label: str | None, variance: str, members: Sequence[Layer]) -> None:
@@ -83,7 +91,7 @@ class _Chooser:
         self.priors[indexed(matrix, label)] = text = _CORRELATIONS if name is None else self.given[name]
         prior = covariance_prior(name or matrix, text, len(members))
         for layer, scale in zip(members, () if prior.scales is None else prior.scales, strict=False):
-            if clash := self.find([variance], layer.class_label, layer.name, layer.outcome, layer.coefficient):
+            if clash := self.find_for([variance], layer):
                 raise InputError(
                     f"{name}={text} already sets the priors of its variances, so it cannot go with one for {clash}. "
                     f"Give one of them, or {matrix}=LKJ(shape) for the correlations alone."
@@ -128,8 +136,8 @@ def complete_priors(
     for label, coefficient in loading.coefficient_labels:
         names = [indexed("beta", label, coefficient), indexed("beta", coefficient), "beta"]
         chooser.priors[names[0]] = next((given[name] for name in names if name in given), "flat")
-        chooser.understood.update(names)
-    for name in sorted(given.keys() - chooser.understood - {"beta"}):
+        chooser.understood |= dict.fromkeys(names, ())
+    for name in sorted(given.keys() - chooser.understood.keys() - {"beta"}):
         if loading.spatial or stem(name) not in PROCESS_PARAMETERS:
             baseline = f" The baseline, {family.baseline!r}, has none." if family.has_classes else ""
             raise InputError(

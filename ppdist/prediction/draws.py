@@ -44,7 +44,7 @@ class Draws:
         def shaped(name: str, *shape: int) -> Array:
             return stored[name].reshape(count, *shape) if name in stored else np.zeros((count, *shape))
 
-        roots = np.linalg.cholesky(shaped("K" if loading.correlated else "sigma2", k // size, size, size))
+        roots = _root(shaped("K" if loading.correlated else "sigma2", k // size, size, size))
         scales = np.diagonal(roots, axis1=2, axis2=3)
         mixing, layers = roots / scales[:, :, None], shaped("knot_values", k // size, size, model.knots.shape[1])
         values, processes = np.linalg.solve(mixing, layers).reshape(count, k, layers.shape[3]), []
@@ -52,7 +52,7 @@ class Draws:
             reported = {name: stored[name].reshape(count, k, -1)[:, j] for name in model.kernel.variables}
             processes.append(ProcessDraws(values[:, j], sds**2, model.kernel.parameters_of(reported), np.zeros(count)))
         nugget = np.sqrt(shaped("tau2", q, 1)) * np.eye(q)
-        nugget = np.linalg.cholesky(shaped("Psi", q, q)) if loading.full_nugget else nugget
+        nugget = _root(shaped("Psi", q, q)) if loading.full_nugget else nugget
         return cls(shaped("beta", len(loading.coefficient_labels)), processes, mixing, nugget, shaped("dispersion", q))
 
     def __len__(self) -> int:
@@ -70,3 +70,8 @@ class Draws:
         """A lone process takes the nugget in. That saves a noise, and takes the cusps out of its scale."""
         (process,) = self.processes
         return replace(self, processes=[replace(process, tau2=self.nugget[:, 0, 0] ** 2)], nugget=0 * self.nugget)
+
+
+def _root(matrices: Array) -> Array:
+    """Their Cholesky factors, also where a correlation has rounded to 1."""
+    return np.linalg.cholesky(matrices * (1 + 1e-13 * np.eye(matrices.shape[-1])))

@@ -108,3 +108,17 @@ def test_separate_logits_are_those_of_each_class_with_the_baseline(client):
         draws = posterior.draws[name].to_numpy().reshape(800, 2, -1)[..., 0]
         assert abs(stats.spearmanr(draws).statistic) < 4.5 / np.sqrt(800)
     assert posterior.log_marginal_likelihood is None
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_laplace_keeps_a_small_variance_from_spoiling_the_mean_of_a_count(many, client, monkeypatch):
+    """No count is above 8. By MCMC, the largest mean is 3.9, and the largest SD 2.8."""
+    if many:
+        monkeypatch.setattr(adaptation, "MOST_PARAMETERS", 0)
+    plots, model = (
+        make_counts(100, 3),
+        ppdist.Model("stems ~ elev", knots=8, family="poisson", varying="Intercept,elev"),
+    )
+    posterior = ppdist.fit(model, plots, method="laplace", chains=1, client=client)
+    found = ppdist.predict(posterior, plots[:30])
+    assert found["mean"].max() < 4.5 and found["sd"].max() < 4

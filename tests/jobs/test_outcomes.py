@@ -10,8 +10,10 @@ from typer.testing import CliRunner
 import ppdist
 from ppdist.cli.commands import app
 from ppdist.io.location import Location
+from ppdist.io.posterior import stored_fit
 from ppdist.io.posterior_store import PosteriorWriter
 from ppdist.io.status import status
+from ppdist.prediction.draws import Draws
 from tests.making import CRS, TWO, assert_within_sds, make_counts, make_outcomes, prepared, stacked, write_raster
 
 ELEV = np.random.default_rng(0).normal(0, 1, (20, 30)).astype("float32")
@@ -149,6 +151,7 @@ def test_each_outcome_is_used_as_far_as_it_goes():
     ("varying", "coefficients"),
     [
         ("elev", ["scale(elev)"]),
+        (np.array(["`elev`"]), ["scale(elev)"]),
         ("soil, Intercept", ["C(soil)[T.2]", "C(soil)[T.3]", "Intercept"]),
         ("poly(x,2),C(soil)[T.3]", ["poly(x, 2)[1]", "poly(x, 2)[2]", "C(soil)[T.3]"]),
     ],
@@ -177,6 +180,12 @@ def test_a_column_or_a_term_names_its_coefficients(varying, coefficients, plots)
         (TWO, {"varying": "elev"}, "None of the varying coefficients is in 'girth ~ 1'"),
         (["height ~ 1", "empty ~ 1"], {}, "no complete row for 'empty'"),
         (["height ~ 1", "girth ~ elev + I(2 * elev)"], {}, "For the outcome 'girth': The covariates are collinear"),
+        ([*TWO, "both ~ 1"], {}, "'both' is an exact combination of the others.*--derived"),
+        (
+            "soil ~ 1",
+            {"family": "multinomial", "baseline": 3, "regions": "side", "priors": {"range[1]": "U(1,9)"}},
+            "ambiguous",
+        ),
         ("soil ~ elev", {"nugget": "full"}, "needs several formulas"),
         ("soil ~ elev", {"independent": True}, "independent needs"),
         ("soil ~ elev", {"varying": "Elev"}, "'Elev' cannot vary in space.*Did you mean 'elev'"),
@@ -187,9 +196,30 @@ def test_a_column_or_a_term_names_its_coefficients(varying, coefficients, plots)
 )
 def test_bad_models_are_named(formula, options, cause):
     with pytest.raises(ppdist.InputError, match=cause):
-        prepared(formula, make_outcomes().assign(empty=np.nan), **options)
+        prepared(
+            formula,
+            make_outcomes().assign(empty=np.nan).eval("both = height + 2 * girth").eval("side = zone // 7"),
+            **options,
+        )
 
 
 def test_coefficients_that_do_not_vary_cannot_be_mapped(posterior, plots):
     with pytest.raises(ppdist.InputError, match="fit again with --varying"):
         ppdist.predict(posterior, plots, quantity="coefficients")
+
+
+def test_each_formula_reads_a_shared_column_in_its_own_way(client):
+    formulas = ["height ~ C(soil) + elev", "girth ~ soil + scale(elev)"]
+    model = ppdist.Model(formulas, process="none")
+    posterior = ppdist.fit(model, make_outcomes(), client=client, **QUICK)
+    assert {"height,C(soil)[T.3]", "girth,soil"} <= set(posterior.draws["coefficient"].to_numpy())
+    assert ppdist.predict(posterior, make_outcomes(), draws=10)["mean"].notnull().all()
+    layers = prepared(formulas, make_outcomes(), knots=3, varying="elev").model.loading.layers
+    assert [layer.name for layer in layers] == ["height:elev", "girth:scale(elev)"]
+
+
+def test_a_correlation_that_rounds_to_one_can_be_mapped(joint):
+    fit = stored_fit(joint)
+    stored = {name: np.concatenate(values.to_numpy()) for name, values in fit.groups["posterior"].items()}
+    root = Draws.of(fit.model, stored | {"K": np.ones((50, 3, 3)), "Psi": np.ones((50, 2, 2))}).nugget[0]
+    np.testing.assert_allclose(root @ root.T, 1)

@@ -70,7 +70,7 @@ def test_rows_with_missing_values_are_dropped_with_a_count(plots):
         found = prepared("height ~ scale(elev)", plots)
     expected = prepared("height ~ scale(elev)", plots.drop([3, 4, 9]))
     assert found.dropped == 3 and found.model.designs == expected.model.designs
-    np.testing.assert_array_equal(found.plots.columns, expected.plots.columns)
+    np.testing.assert_array_equal(found.parts[0].columns, expected.parts[0].columns)
 
 
 def test_a_column_of_words_is_a_category(plots):
@@ -86,7 +86,7 @@ def test_degrees_without_a_crs_are_pointed_out(plots):
 def test_a_geodataframes_own_x_and_y_columns_are_not_its_coordinates(plots):
     points = geopandas.points_from_xy(plots["x"], plots["y"])
     frame = geopandas.GeoDataFrame({"y": plots["height"], "x": plots["elev"]}, geometry=points, crs=CRS)
-    found, expected = prepared("y ~ x", frame).plots, prepared("height ~ elev", plots).plots
+    found, expected = prepared("y ~ x", frame).parts[0], prepared("height ~ elev", plots).parts[0]
     np.testing.assert_array_equal(found.least_squares, expected.least_squares)
     np.testing.assert_array_equal(found.sites, expected.sites)
 

@@ -59,11 +59,11 @@ def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
         Client(cluster) as client,
         shards.placed(client, whole) as (_, spread),
     ):
-        before = spread(position).log_density
+        before = spread.height(position)
         holders = [worker for worker, keys in client.has_what().items() if any("keep_shard" in key for key in keys)]
         assert len(holders) == 2
         psutil.Process(client.run(os.getpid)[holders[0]]).kill()
-        assert spread(position).log_density == before == pytest.approx(whole(position).log_density, rel=1e-12)
+        assert spread.height(position) == before == pytest.approx(whole.height(position), rel=1e-12)
 
 
 def test_a_task_refuses_a_worker_with_another_ppdist():

@@ -21,7 +21,11 @@ class Approximation(Protocol):
     def log_mass(self) -> float:
         """The log marginal likelihood."""
 
-    def draw(self, rng: np.random.Generator) -> Array: ...
+    def anchors(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the position, at which the effects will be drawn."""
+
+    def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
+        """A draw of the position, after the number of an anchor that is close enough to lend it effects."""
 
     def log_density(self, positions: Array) -> Array: ...
 

@@ -6,6 +6,7 @@ precision is the average curvature. That is the normal closest to the posterior 
 wave has two points for each parameter, so the design grows linearly.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,8 @@ _FIRST_WIDEST, _WIDEST = 1.0, 3.0  # SDs on the unconstrained scale, for directi
 _PACES = (0.7, 0.6, 0.45, 0.35, 0.25, 0.2)  # later waves only average out the earlier ones' noise
 _COSTLY_WAVES = 3
 _ERROR_PER_MISFIT = 0.4  # as found against MCMC: see docs/performance.md
+_FARTHEST = 0.15  # the SD of the way from an anchor to its draws, on the unconstrained scale
+_TAIL = 1.3  # SDs
 _RESTARTS = 4
 _SETTLED = 0.1  # SDs
 _LEVEL = 0.02  # the search for the mode ends when five steps have gained no more than this
@@ -92,11 +95,15 @@ class Bell:
     centre: Array  # of the effects, at the mean
     drift: Array  # (parameters, effects): its derivatives
     error: float  # of the parameters' means and SDs, in SDs: a rough one, from the gradients that the normal misses
+    walls: Array  # (variances, parameters): unit vectors, in the standard normals, along which each log variance rises
+    steepness: Array  # of each, from the third derivative there
 
     @classmethod
-    def around(cls, mode: Mode, survey: Survey, *, cheap: bool) -> "Bell":
+    def around(cls, mode: Mode, survey: Survey, variances: Array, *, cheap: bool) -> "Bell":
+        """The rows of `variances` are the derivatives of the layers' log variances by the position."""
         mean, root, size = mode.position, np.linalg.cholesky(mode.covariance), len(mode.position)
         rng, pairs = np.random.default_rng(0), max(size, 24 if cheap else 8)
+        skews = []
         for pace in _PACES[: None if cheap else _COSTLY_WAVES]:
             half = np.linalg.qr(rng.standard_normal((pairs, size)))[0] * pairs**0.5  # with an exact covariance
             points = mean + (normals := np.vstack([half, -half])) @ root.T
@@ -106,19 +113,46 @@ class Bell:
             bends = normals.T @ force / len(force)
             misfits = (force - force.mean(axis=0) - normals @ (bends + bends.T) / 2) @ root.T
             error = _ERROR_PER_MISFIT * float((misfits.std(axis=0) / np.linalg.norm(root, axis=1)).max())
+            walls = _unit(variances @ root)
+            skews.append(np.mean(force @ walls.T * ((normals @ walls.T) ** 2 - 1), axis=0))
             mean, root = mean + root @ shift, _no_wider(root @ stretch)
             if max(np.abs(shift).max(), np.abs(stretch - np.eye(size)).max()) < _SETTLED * pace:
                 break
         offsets = np.column_stack([np.ones(len(points)), points - mean])
         centre, *drift = np.linalg.lstsq(offsets, np.array(survey.nearest(points)))[0]
-        return cls(mean, root, float(logsumexp(logs) - math.log(len(logs))), centre, np.array(drift), error)
+        log_mass, steepness = (
+            float(logsumexp(logs) - math.log(len(logs))),
+            np.maximum(-np.mean(skews, axis=0) / 3, 1e-6),
+        )
+        return cls(mean, root, log_mass, centre, np.array(drift), error, _unit(variances @ root), steepness)
 
     @property
     def modes(self) -> list[Mode]:
         return [Mode(self.mean, self.root @ self.root.T, float(self.log_density(self.mean[None])[0]), 0)]
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.mean + self.root @ rng.standard_normal(len(self.mean))
+    def anchors(self, count: int, rng: np.random.Generator) -> Array:
+        """In opposite pairs."""
+        halves = rng.standard_normal((count // 2, len(self.mean)))
+        return np.array([self._place(sign * normals) for normals in halves for sign in (1, -1)])
+
+    def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
+        """In many dimensions no anchor is near by chance. So a draw is new where the posterior is narrow, and keeps
+        most of its anchor where it is wide."""
+        (kept, fresh), number = self._blend, int(rng.integers(len(anchors)))
+        return number, self.mean + kept @ (anchors[number] - self.mean) + fresh @ rng.standard_normal(len(self.mean))
+
+    @functools.cached_property
+    def _blend(self) -> tuple[Array, Array]:
+        variances, directions = eigen(self.root @ self.root.T)
+        fresh = np.minimum(variances, _FARTHEST**2)
+        return directions * np.sqrt(1 - fresh / variances) @ directions.T, directions * fresh**0.5 @ directions.T
+
+    def _place(self, normals: Array) -> Array:
+        """A variance that may be near zero has a wide log, which ends in a wall above. That tail is drawn in."""
+        for wall, steepness in zip(self.walls, self.steepness, strict=True):
+            excess = max(float(wall @ normals) - _TAIL, 0.0)
+            normals -= (excess + math.expm1(-steepness * excess) / steepness) * wall
+        return self.mean + self.root @ normals
 
     def log_density(self, positions: Array) -> Array:
         return self.log_mass + _log_normal(np.linalg.solve(self.root, (positions - self.mean).T).T, self.root)
@@ -129,6 +163,10 @@ class Bell:
 
 def _log_normal(normals: Array, root: Array) -> Array:
     return -(np.square(normals).sum(axis=1) + len(root) * math.log(2 * math.pi)) / 2 - np.linalg.slogdet(root)[1]
+
+
+def _unit(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
 def _tamed(force: Array) -> Array:

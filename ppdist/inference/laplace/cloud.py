@@ -1,13 +1,19 @@
-"""With few enough parameters, importance sampling turns a `Bell` into a mixture that follows skew and long arms."""
+"""With few enough parameters, importance sampling around a `Bell` follows the posterior's skew and long arms.
+
+Draws are the weighted points themselves: a smooth fit to those would spill over the wall that ends a variance.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
+from ppdist.inference.adaptation import Sampled
 from ppdist.inference.laplace.bell import Bell
-from ppdist.inference.mixture import Mixture
 from ppdist.inference.modes import Mode
+
+_JITTER = 0.05  # of the bell's SDs, so that no two draws are the same
 
 
 @dataclass(frozen=True)
@@ -15,8 +21,7 @@ class Cloud:
     """An `Approximation`."""
 
     bell: Bell
-    mixture: Mixture
-    log_mass: float
+    sampled: Sampled
 
     @property
     def modes(self) -> list[Mode]:
@@ -26,11 +31,27 @@ class Cloud:
     def centre(self) -> Array:
         return self.bell.centre
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.mixture.draw(rng)
+    @property
+    def log_mass(self) -> float:
+        return self.sampled.log_mass
+
+    @property
+    def error(self) -> float:
+        """Two Monte Carlo errors of a mean, in SDs."""
+        return 2 * float(np.linalg.norm(self.sampled.weights))
+
+    def anchors(self, count: int, rng: np.random.Generator) -> Array:
+        shares = (rng.permutation(count) + rng.random()) / count
+        return self.sampled.points[np.searchsorted(np.cumsum(self.sampled.weights)[:-1], shares)]
+
+    def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
+        number = int(rng.integers(len(anchors)))
+        return number, anchors[number] + _JITTER * self.bell.root @ rng.standard_normal(anchors.shape[1])
 
     def log_density(self, positions: Array) -> Array:
-        return self.log_mass + self.mixture.log_density(positions)
+        """That of the nearest point."""
+        points, wanted = (np.linalg.solve(self.bell.root, each.T).T for each in (self.sampled.points, positions))
+        return self.sampled.log_densities[KDTree(points).query(wanted)[1]]
 
     def centres(self, positions: Array) -> Array:
         return self.bell.centres(positions)

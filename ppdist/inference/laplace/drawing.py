@@ -1,22 +1,23 @@
-"""Ordinary draws from a surface.
+"""Ordinary draws from an approximation.
 
 Each draw has its own kernel parameters, but a factorisation for each would cost as much as a chain. So its effects
-are drawn at the nearest of a few *anchors*, and then moved by as much as the surface's centre differs between the two.
+are drawn at an *anchor* close by, and then moved by as much as the surface's centre differs between the two. Close
+matters: knot values that do not suit a draw's variances and ranges are magnified between the knots.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ppdist.core.jit import Array
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
 
-ANCHORS = 32
+_ON_GRIDS, _MOST, _BUDGET = 32, 500, 3e11  # anchors, and the operations of all their evaluations
 Label = tuple[int, int]  # a chain, and a draw's number in it
+Order = tuple[int, Array, Array, list[Label]]  # an anchor's number, position and centre, and the draws that it serves
 
 
 @dataclass(frozen=True)
@@ -26,22 +27,24 @@ class Anchored:
     deviations: Array  # (draws, effects): from the surface's centre at the anchor
 
 
-def anchors(surface: Approximation, seed: int) -> Array:
-    """They are draws themselves, so they also show how good the surface is where it matters."""
-    rng = generator(seed, Purpose.ANCHOR)
-    return np.array([surface.draw(rng) for _ in range(ANCHORS if len(surface.modes[0].position) else 1)])
+def anchor_count(marginal: Marginal, *, cheap: bool) -> int:
+    if marginal.blocks is not None:
+        return _ON_GRIDS if cheap else _ON_GRIDS // 2
+    return int(np.clip(_BUDGET / max(marginal.operations, 1.0), _ON_GRIDS, _MOST))
 
 
-def positions(surface: Approximation, seed: int, labels: Sequence[Label]) -> Array:
-    return np.array([surface.draw(generator(seed, Purpose.PARAMETERS, *label)) for label in labels])
+def positions(surface: Approximation, anchors: Array, seed: int, labels: Sequence[Label]) -> tuple[Array, Array]:
+    """Each draw's anchor, and its position."""
+    drawn = [surface.draw_near(anchors, generator(seed, Purpose.PARAMETERS, *label)) for label in labels]
+    shape = len(labels), anchors.shape[1]
+    return np.array([number for number, _ in drawn], dtype=int), np.reshape([at for _, at in drawn], shape)
 
 
-def nearest_anchor(surface: Approximation, anchors: Array, positions: Array) -> Array:
-    whitener = np.linalg.cholesky(np.linalg.inv(surface.modes[0].covariance))
-    return cdist(positions @ whitener, anchors @ whitener).argmin(axis=1)
+def draw_at(marginal: Marginal, mode: Array, seed: int, orders: Sequence[Order]) -> list[Anchored]:
+    return [_draw_at(marginal, mode, seed, *order) for order in orders]
 
 
-def draw_at(
+def _draw_at(
     marginal: Marginal, mode: Array, seed: int, number: int, anchor: Array, centre: Array, labels: Sequence[Label]
 ) -> Anchored:
     found, origin = marginal(anchor, centre), centre

@@ -1,5 +1,6 @@
 """The posterior of the kernel parameters as a smooth surface through the design, which can be drawn from."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -80,6 +81,17 @@ class Surface:
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.modes[0].position + self.stretch @ np.concatenate([sheet.draw(rng) for sheet in self.sheets])
+
+    def anchors(self, count: int, rng: np.random.Generator) -> Array:
+        return np.array([self.draw(rng) for _ in range(count if len(self.stretch) else 1)])
+
+    def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
+        position = self.draw(rng)
+        return int(np.square((anchors - position) @ self._whitener).sum(axis=1).argmin()), position
+
+    @functools.cached_property
+    def _whitener(self) -> Array:
+        return np.linalg.cholesky(np.linalg.inv(self.modes[0].covariance))
 
     def log_density(self, positions: Array) -> Array:
         origin = self.modes[0].position
