@@ -35,10 +35,11 @@ def simulate(folder):
     """Each type's six coefficients are a mix of six processes, with ranges of 40 to 150 km."""
     rng, count = np.random.default_rng(0), PLOTS + HELD_OUT
     layers = np.array([process(rng, effective_range) for effective_range in (60e3, 40e3, 30e3, 3e3, 10e3)], "float32")
+    grid = Affine(2 * PIXEL, 0, 7e5, 0, -2 * PIXEL, 25e5)  # the map has every second row and column
     with rasterio.open(
-        folder / "covariates.tif", "w", "GTiff", SIDE, SIDE, 5, CRS, Affine(PIXEL, 0, 7e5, 0, -PIXEL, 25e5), "float32"
+        folder / "covariates.tif", "w", "GTiff", SIDE // 2, SIDE // 2, 5, CRS, grid, "float32"
     ) as dataset:
-        dataset.write(layers)
+        dataset.write(layers[:, ::2, ::2])
         dataset.descriptions = COVARIATES
     rows, columns = np.divmod(rng.choice(SIDE**2, count, replace=False), SIDE)
     design, linear = np.vstack([np.ones(count), layers[:, rows, columns]]), np.zeros((len(TYPES), count))
@@ -76,8 +77,8 @@ def main(folder):
                 least=2,
             )
         else:
-            mapping = ppdist("map", store, folder / "covariates.tif", "--out", folder / "map.tif")[0]
-            report(f"{name}: minutes to map {SIDE**2:,} pixels", mapping / 60)
+            mapping = ppdist("map", store, folder / "covariates.tif", "--tile", 128, "--out", folder / "map.tif")[0]
+            report(f"{name}: minutes to map {SIDE**2 // 4:,} pixels", mapping / 60)
             report(f"{name}: minutes in all", (seconds + mapping) / 60, most=60)
 
 

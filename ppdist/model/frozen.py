@@ -61,6 +61,11 @@ class FrozenModel:
         return len(self.loading.layers) * self.knots.shape[1] + len(self.loading.coefficient_labels)
 
     @property
+    def averages_residual(self) -> bool:
+        """Separate logits estimate each class's odds with what the knots miss averaged out, and only those combine."""
+        return self.family.separate and self.process.keeps_residual and self.process.chooses_knots
+
+    @property
     def parts(self) -> list["FrozenModel"]:
         """The models that are fitted: itself, or for separate logits one for each class against the baseline."""
         if not self.family.separate:

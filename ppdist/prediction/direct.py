@@ -9,6 +9,7 @@ from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
+from ppdist.model.loading import INTERCEPT
 from ppdist.prediction.draws import Draws, ProcessDraws
 
 _ROWS = 512
@@ -63,33 +64,42 @@ class DirectField:
 class Yardstick:
     """From the fields alone: a unit for each, in which their errors add up to no more predictive SDs at any covariates.
 
-    With a nugget in it, the root mean square of a field's scale will do. Without one that can vanish, so the spread of
-    its mean over the draws is added, less all that the coefficients and the other fields of its class could cancel.
+    With a nugget in it, the root mean square of a field's scale will do. Without one that can vanish, so the spread
+    over the draws is added: that of its mean and its layer's own coefficient, less all that the other coefficients and
+    the other fields of its class could cancel.
     """
 
-    coefficients: list[Array] | None  # for each class, (draws, 1 + p) and orthonormal: a constant, and its β
+    levels: Array  # (fields, 1, draws): those own coefficients, unmixed as the fields are
+    others: list[Array] | None  # for each class, (draws, p) and orthonormal: a constant, and the other coefficients
+    noisy: bool  # whether the scales are those of noise in the result
 
     @classmethod
     def of(cls, model: FrozenModel, draws: Draws) -> "Yardstick":
-        if draws.processes[0].tau2.any():
-            return cls(None)
-        spans = model.loading.coefficient_spans if model.loading.classes else [slice(None)]
-        return cls([np.linalg.qr(np.column_stack([np.ones(len(draws)), draws.beta[:, span]]))[0] for span in spans])
+        loading, beta = model.loading, draws.beta.copy()
+        levels: Array = np.zeros((len(draws), len(loading.layers)))
+        for k, layer in enumerate(loading.layers):
+            if (
+                own := (loading.predictors[layer.predictor], layer.coefficient or INTERCEPT)
+            ) in loading.coefficient_labels:
+                column = loading.coefficient_labels.index(own)
+                levels[:, k], beta[:, column] = beta[:, column], 0.0
+        levels = np.linalg.solve(draws.mixing, levels.reshape(*draws.mixing.shape[:3], 1)).reshape(levels.shape)
+        rest = (beta[:, span] for span in (loading.coefficient_spans if loading.classes else [slice(None)]))
+        others = [np.linalg.qr(np.column_stack([np.ones(len(draws)), each[:, each.any(axis=0)]]))[0] for each in rest]
+        return cls(levels.T[:, None], None if draws.processes[0].tau2.any() else others, not model.averages_residual)
 
     def __call__(self, values: Array) -> Array:
         """(fields, sites), from (2, fields, sites, draws)."""
-        variances = np.mean(np.square(values[1]), axis=2, dtype=np.float64)
-        if self.coefficients is None:
+        variances = np.mean(np.square(values[1]), axis=2, dtype=np.float64) * self.noisy
+        if self.others is None:
             return np.sqrt(variances)
-        units, count = [], len(self.coefficients)
-        for means, own, basis in zip(
-            np.split(values[0], count), np.split(variances, count), self.coefficients, strict=True
-        ):
-            rest = (means - means @ basis @ basis.T).transpose(1, 0, 2)
+        units, totals = [], np.split(values[0] + self.levels, len(self.others))
+        for total, own, basis in zip(totals, np.split(variances, len(totals)), self.others, strict=True):
+            rest = (total - total @ basis @ basis.T).transpose(1, 0, 2)
             covariances = rest @ rest.transpose(0, 2, 1) / len(basis)
             diagonal = np.einsum("nkk->nk", covariances)
             diagonal += own.T + 1e-12 * diagonal + 1e-30
-            units.append((len(means) * np.einsum("nkk->kn", np.linalg.inv(covariances))) ** -0.5)
+            units.append((len(total) * np.einsum("nkk->kn", np.linalg.inv(covariances))) ** -0.5)
         return np.concatenate(units)
 
 

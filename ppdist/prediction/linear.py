@@ -9,6 +9,7 @@ from ppdist.core.jit import Array
 from ppdist.model.subject import COEFFICIENTS, Subject
 from ppdist.prediction.draws import Draws
 
+_LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
 _FLOAT32_SPAN = 500  # a trend of more SDs than this is added in float64
 
 
@@ -31,7 +32,8 @@ class LinearPredictors:
     def __init__(self, subject: Subject, draws: Draws, seed: int) -> None:
         self._subject, self._draws, self._seed, self._loading = subject, draws, seed, subject.model.loading
         folded = sum(each.tau2.mean() for each in draws.processes)
-        self._noisy = subject.model.process.keeps_residual or folded > 0
+        self._averaging = subject.model.averages_residual and subject.quantity != COEFFICIENTS
+        self._noisy = (subject.model.process.keeps_residual or folded > 0) and not self._averaging
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))
         self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T
         self._trends, self._spans = [], []
@@ -60,7 +62,20 @@ class LinearPredictors:
             blas.add_product(linear[j], own.astype(linear.dtype), trend.coefficients.astype(linear.dtype))
         if self._nugget_sds.any():
             self._add_nugget(linear, keys)
+        if self._averaging:
+            linear /= np.sqrt(1 + _LOGISTIC_PRECISION * self._missed(scales, design))
         return linear
+
+    def _missed(self, scales: Array, design: Array) -> Array:
+        """The variance that the knots miss in each class's predictor."""
+        loading, size = self._loading, len(self._loading.class_layers)
+        factors, found = loading.multipliers([design])[0, :size].T.astype(scales.dtype), []
+        for j, own in enumerate(scales.reshape(-1, size, *scales.shape[1:])):
+            loads = factors.T[..., None]
+            if loading.correlated:
+                loads = np.tensordot(factors, self._mixing[j].astype(scales.dtype), 1).swapaxes(0, 1)
+            found.append(np.square(own * loads).sum(axis=0))
+        return np.array(found)
 
     def _varying_means(self) -> Array:
         spans, loading = self._loading.coefficient_spans, self._loading

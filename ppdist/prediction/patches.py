@@ -1,13 +1,14 @@
 """The second shortcut: interpolation over space, which evaluates the field at few of a raster's pixels.
 
 The field is smooth except at the knots. Over a square of pixels with no knot in or beside it, a polynomial through
-8 × 8 nodes reproduces it. A square that holds a knot or fails its check is quartered, and the smallest ones are
-evaluated pixel by pixel. Squares are anchored to the raster and judged whole, so tiling changes no decision.
+8 × 8 nodes reproduces it. A square that holds a knot is quartered, and so is one for the fields that fail its check.
+The smallest ones are evaluated pixel by pixel. Squares are anchored to the raster and judged whole, so tiling
+changes no decision.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -50,6 +51,22 @@ def _stencil(size: int) -> _Stencil:
 
 
 @dataclass(frozen=True)
+class _Square:
+    row: int
+    column: int
+    size: int
+    # Each field that has passed, here or in a square around this one: where, and its values at the nodes there.
+    passed: dict[int, tuple["_Square", Array]] = field(default_factory=dict)
+    units: Array | None = None  # (fields, 1): the least that the yardstick gave, when all fields were last sampled
+
+    def quarters(self) -> list["_Square"]:
+        half = self.size // 2
+        return [
+            replace(self, row=self.row + i, column=self.column + j, size=half) for i in (0, half) for j in (0, half)
+        ]
+
+
+@dataclass(frozen=True)
 class Patches:
     fields: Sequence[Field]  # one for each process
     yardstick: Yardstick
@@ -62,48 +79,59 @@ class Patches:
         index = np.full((rows.max() + 1 - top, columns.max() + 1 - left), -1)
         index[rows - top, columns - left] = np.arange(len(rows))
         squares = [
-            (row, column, LARGEST)
+            _Square(row, column, LARGEST)
             for row in range(top - top % LARGEST, top + index.shape[0], LARGEST)
             for column in range(left - left % LARGEST, left + index.shape[1], LARGEST)
         ]
         while squares:
-            row, column, size = squares.pop()
-            down, across = (slice(max(start, 0), max(start + size, 0)) for start in (row - top, column - left))
+            square = squares.pop()
+            starts = square.row - top, square.column - left
+            down, across = (slice(max(start, 0), max(start + square.size, 0)) for start in starts)
             members = index[down, across][index[down, across] >= 0]
             if not len(members):
                 continue
-            if (values := self._sample(row, column, size, locate)) is not None:
-                yield from _expand(values, size, members, rows[members] - row, columns[members] - column)
-            elif size > _SMALLEST:
-                half = size // 2
-                squares += [(row + i, column + j, half) for i in (0, half) for j in (0, half)]
+            square = self._sampled(square, locate)
+            if len(square.passed) < len(self.fields) and square.size > _SMALLEST:
+                squares += square.quarters()
+            elif square.passed:
+                yield from self._expand(square, members, rows[members], columns[members], locate)
             else:
                 yield members, None
 
-    def _sample(self, row: int, column: int, size: int, locate: Locate) -> Array | None:
-        """The fields at a square's nodes, if the polynomials through them pass the check."""
-        stencil = _stencil(size)
-        sites = locate(row + stencil.rows, column + stencil.columns)
+    def _sampled(self, square: _Square, locate: Locate) -> _Square:
+        """With those further fields whose polynomials through its nodes pass the check."""
+        stencil = _stencil(square.size)
+        sites = locate(square.row + stencil.rows, square.column + stencil.columns)
         if not np.isfinite(sites).all():
-            return None
+            return square
         centre = (places := sites[: self.knots.m]).mean(axis=1)
         # A knot's cusp could hide between the samples, so its square is never trusted.
         if self.knots.query(centre)[0] <= 1.1 * np.linalg.norm(places.T - centre, axis=1).max():
-            return None
-        at_nodes, at_checks = np.split(np.stack([field(sites) for field in self.fields], axis=1), [_ORDER**2], axis=2)
+            return square
+        wanted, passed = [k for k in range(len(self.fields)) if k not in square.passed], dict(square.passed)
+        at_nodes, at_checks = np.split(np.stack([self.fields[k](sites) for k in wanted], axis=1), [_ORDER**2], axis=2)
+        units = square.units if passed and square.units is not None else self.yardstick(at_checks)
         found = stencil.check_weights.astype(at_nodes.dtype) @ at_nodes
-        if not discrepancy(found, at_checks, self.yardstick(at_checks)) <= self.tolerance:
-            return None
-        return np.ascontiguousarray(at_nodes).reshape(2, len(self.fields), _ORDER, _ORDER, -1)
+        for i, k in enumerate(wanted):
+            if discrepancy(found[:, i], at_checks[:, i], units[k]) <= self.tolerance:
+                passed[k] = square, np.ascontiguousarray(at_nodes[:, i]).reshape(2, _ORDER, _ORDER, -1)
+        return replace(square, passed=passed, units=units.min(axis=1, keepdims=True))
 
-
-def _expand(values: Array, size: int, members: Array, rows: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
-    """Yields (2, processes, pixels, draws)."""
-    weights, layers, draws = _stencil(size).weights.astype(values.dtype), values.shape[:2], values.shape[-1]
-    batch = max(_BATCH_VALUES // draws // min(layers[1], 4), 1)
-    for start in range(0, len(members), batch):
-        part = slice(start, start + batch)
-        out = np.empty((*layers, len(members[part]), draws), values.dtype)
-        for layer in np.ndindex(layers):
-            chebyshev.expand(values[layer], weights, rows[part], columns[part], out[layer])
-        yield members[part], out
+    def _expand(
+        self, square: _Square, members: Array, rows: Array, columns: Array, locate: Locate
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yields (2, processes, pixels, draws)."""
+        count, (_, first) = len(self.fields), next(iter(square.passed.values()))
+        rough = {k: self.fields[k](locate(rows, columns)) for k in range(count) if k not in square.passed}
+        batch = max(_BATCH_VALUES // first.shape[-1] // min(count, 4), 1)
+        for start in range(0, len(members), batch):
+            part = slice(start, start + batch)
+            out = np.empty((2, count, len(members[part]), first.shape[-1]), first.dtype)
+            for k, (around, values) in square.passed.items():
+                weights = _stencil(around.size).weights.astype(values.dtype)
+                down, across = rows[part] - around.row, columns[part] - around.column
+                for layer in range(2):
+                    chebyshev.expand(values[layer], weights, down, across, out[layer, k])
+            for k, values in rough.items():
+                out[:, k] = values[:, part]
+            yield members[part], out

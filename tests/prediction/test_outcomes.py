@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, special
 
 from ppdist.jobs.targets import target_of
 from ppdist.model.subject import Subject
@@ -19,11 +19,12 @@ SITES = make_outcomes(6, seed=5)
 def some_draws(formula, plots, count, **options):
     """Reported draws around one position, as a posterior's would be."""
     ready, rng = prepared(formula, plots, **options), np.random.default_rng(0)
-    target = target_of(ready.model, *ready.parts)
-    start = target.start(0.7, 0.4)
-    start += rng.normal(0, 0.5, len(start))
-    positions = start + rng.normal(0, 0.2, (count, len(start)))
-    reports = [target.report(position, target(position, None).drawer()(rng)) for position in positions]
+    parts = []
+    for target in map(target_of, ready.model.parts, ready.parts):
+        start = target.start(0.7, 0.4)
+        positions = start + rng.normal(0, 0.5, len(start)) + rng.normal(0, 0.2, (count, len(start)))
+        parts.append([target.report(position, target(position, None).drawer()(rng)) for position in positions])
+    reports = [{name: np.hstack([part[i][name] for part in parts]) for name in parts[0][0]} for i in range(count)]
     return (
         ready.model,
         reports,
@@ -98,6 +99,7 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
         ("height ~ raw", {"varying": "Intercept,raw", "process": "plain"}, {}),
         ("height ~ raw", {"varying": "Intercept,raw"}, {"quantity": "coefficients"}),
         ("present ~ raw", {"varying": "Intercept,raw", "family": "binomial", "process": "plain"}, {}),
+        ("kind ~ elev", {"varying": "Intercept,elev", "family": "multinomial", "separate": True}, {}),
         (["stems ~ elev", "dead ~ 1"], {"family": "poisson"}, {"quantity": "rate"}),
     ],
 )
@@ -110,4 +112,23 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, subjec
     both = (
         Predictor(subject, draws, seed=0, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (0, 1)
     )
-    assert_within_sds(*(bands.reshape(5, -1) for bands in both), 1e-3)
+    assert_within_sds(*(bands[: len(bands) // 5 * 5].reshape(5, -1) for bands in both), 1e-3)
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_separate_logits_keep_the_odds_that_each_was_fitted_to(independent):
+    """Those are the odds of the probability that is averaged over what the knots miss."""
+    options = {"varying": "Intercept,elev", "independent": independent, "family": "multinomial", "baseline": "oak"}
+    model, (reported,), draws = some_draws("kind ~ elev", make_counts(60), 1, knots=3, separate=True, **options)
+    subject, sites = Subject.of(model), SITES[["x", "y"]].to_numpy()
+    terms = subject.terms({"elev": SITES["elev"].to_numpy()}, 6)
+    birch, oak, _ = Predictor(subject, draws.thin(2), seed=0, exact=True).at_sites(
+        sites.T, terms, np.arange(6, dtype="uint64")
+    )[:3]
+    own = {name: np.split(values, 2)[0] for name, values in reported.items()} | {"tau2": 0.0}
+    total, cross, star = oracles.general_covariances(model, own, SITES, sites)
+    gain = linalg.solve(star, cross.T).T
+    mean, variance = terms.design @ own["beta"] + gain @ own["knot_values"], np.diag(total - gain @ cross.T)
+    expected = np.exp(oracles.blurred(lambda eta: special.log_expit(eta[0]), mean[None], variance[None], 30))
+    assert np.abs(expected - special.expit(mean)).max() > 0.04
+    np.testing.assert_allclose(birch / (birch + oak), expected, atol=0.015)  # the error of a probit for a logit
