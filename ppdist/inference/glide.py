@@ -1,8 +1,8 @@
 """Hamiltonian moves of many kernel parameters, and the pilot runs that tune them.
 
 The pilots pool what they find, because one chain's warm-up is too short to learn dozens of covariances. The metric is
-the geometric mean of the positions' covariance and the inverse of the gradients'. For a
-normal posterior the two are the same, so few draws give it exactly. For a bent one it weighs length against stiffness.
+the geometric mean of the positions' covariance and the inverse of the gradients'. For a normal posterior the two are
+the same, so few draws give it exactly. For a bent one it weighs length against stiffness.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,7 @@
 """Several Gaussian outcomes, or varying coefficients: the posterior of the covariance parameters, and its gradient.
 
 β and the knot values are integrated out. The gradient is that of the log likelihood with them known, averaged over
-their conditional (Fisher's identity), and costs about two more evaluations whatever the number of parameters.
+their conditional (Fisher's identity), and costs one or two more evaluations whatever the number of parameters.
 """
 
 import functools

@@ -94,7 +94,7 @@ class Bell:
     log_mass: float
     centre: Array  # of the effects, at the mean
     drift: Array  # (parameters, effects): its derivatives
-    error: float  # of the parameters' means and SDs, in SDs: a rough one, from the gradients that the normal misses
+    error: float  # of the parameters' means and SDs, in SDs: a rough one, from the gradients that it misses
     walls: Array  # (variances, parameters): unit vectors, in the standard normals, along which each log variance rises
     steepness: Array  # of each, from the third derivative there
 
