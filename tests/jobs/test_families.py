@@ -16,7 +16,6 @@ from typer.testing import CliRunner
 import ppdist
 from ppdist.cli.commands import app
 from ppdist.cli.output import summary_text
-from ppdist.inference.laplace.drawing import ANCHORS
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.io.class_map import Palette
 from ppdist.jobs.cluster import connect
@@ -184,7 +183,7 @@ def test_a_laplace_fit_goes_on_after_an_interruption_and_can_be_lengthened(fit, 
     run(store=tmp_path / "fit.zarr")
     evaluated = len(calls)
     longer = run(store=tmp_path / "fit.zarr", draws=130)
-    assert len(calls) == evaluated + ANCHORS and calls.count(calls[0]) == 1
+    assert len(calls) == evaluated + 32 and calls.count(calls[0]) == 1  # only the anchors again
     xr.testing.assert_allclose(longer.draws, whole.draws, rtol=1e-9)
     assert longer.laplace_error == pytest.approx(whole.laplace_error)
 
