@@ -21,6 +21,13 @@ app = typer.Typer(
 )
 
 Fit = Annotated[str, Argument(metavar="FIT.zarr", help="The store that 'ppdist fit' wrote.")]
+Plots = Annotated[str, Argument(metavar="PLOTS", help="A CSV file of plots.")]
+Coords = Annotated[str, Option(metavar="X,Y", help="The columns of east and north coordinates.")]
+Crs = Annotated[str | None, Option("--crs", metavar="CRS", help="Of the coordinates, such as EPSG:3338.")]
+Kernel = Annotated[str, Option(metavar="K", help="exponential, matern, spherical or gaussian.")]
+Smoothness = Annotated[float | None, Option(metavar="NU", help="For matern, if it is not to be estimated.")]
+Family = Annotated[str, Option(metavar="F", help="gaussian, binomial, poisson, negative_binomial or multinomial.")]
+Trials = Annotated[str | None, Option(metavar="COL|N", help="For binomial: the trials, if not 1.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Draws = Annotated[int, Option(metavar="N", help="Posterior draws to use, in total.")]
 Quantity = Annotated[
@@ -69,17 +76,23 @@ def demo(
 
 @app.command()
 def fit(
-    plots: Annotated[str, Argument(metavar="PLOTS", help="A CSV file of plots.")],
+    plots: Plots,
     formula: Annotated[
         list[str], Option(metavar="F", help="Such as 'log(biomass) ~ elev + C(soil)'. One per outcome.")
     ],
     out: Annotated[str, Option(metavar="FIT.zarr", help="The store to write, or to finish.")],
-    coords: Annotated[str, Option(metavar="X,Y", help="The columns of east and north coordinates.")] = "x,y",
-    crs: Annotated[str | None, Option("--crs", metavar="CRS", help="Of the coordinates, such as EPSG:3338.")] = None,
-    knots: Annotated[str | None, Option(metavar="N|FILE", help="A count (144 by default) or a CSV file.")] = None,
+    coords: Coords = "x,y",
+    crs: Crs = None,
+    knots: Annotated[
+        str | None,
+        Option(
+            metavar="N|DESIGN|FILE",
+            help="A count (144 by default), a design such as greedy:200 or auto, or a CSV file.",
+        ),
+    ] = None,
     process: Annotated[str, Option(metavar="P", help="modified, plain, full or none.")] = "modified",
-    kernel: Annotated[str, Option(metavar="K", help="exponential, matern, spherical or gaussian.")] = "exponential",
-    smoothness: Annotated[float | None, Option(metavar="NU", help="For matern, if it is not to be estimated.")] = None,
+    kernel: Kernel = "exponential",
+    smoothness: Smoothness = None,
     anisotropic: Annotated[bool, Option("--anisotropic", help="Let the range depend on the direction.")] = False,
     regions: Annotated[
         str | None, Option(metavar="COL", help="Labels of regions, each with its own anisotropy.")
@@ -91,11 +104,9 @@ def fit(
         bool, Option("--independent", help="Take the spatial processes to be uncorrelated.")
     ] = False,
     nugget: Annotated[str | None, Option(metavar="diagonal|full", help="The noise between several outcomes.")] = None,
-    family: Annotated[
-        str, Option(metavar="F", help="gaussian, binomial, poisson, negative_binomial or multinomial.")
-    ] = "gaussian",
+    family: Family = "gaussian",
     link: Annotated[str | None, Option(metavar="L", help="For binomial: logit (the default) or probit.")] = None,
-    trials: Annotated[str | None, Option(metavar="COL|N", help="For binomial: the trials, if not 1.")] = None,
+    trials: Trials = None,
     exposure: Annotated[str | None, Option(metavar="COL", help="For counts: the area or effort.")] = None,
     baseline: Annotated[str | None, Option(metavar="CLASS", help="For classes, if not the commonest.")] = None,
     separate: Annotated[bool, Option("--separate", help="For classes: a logit for each. Much faster.")] = False,
@@ -174,6 +185,56 @@ def _derived(options: list[str]) -> dict[str, str]:
         if functions.setdefault(match[1].strip(), match[2].strip()) != match[2].strip():
             raise InputError(f"There are two derived outcomes named {match[1].strip()!r}. Rename one.")
     return functions
+
+
+@app.command("knots")
+def knots_(
+    plots: Plots,
+    out: Annotated[str, Option(metavar="KNOTS.csv", help="The coordinates, for 'ppdist fit --knots'.")],
+    knots: Annotated[
+        str,
+        Option(metavar="DESIGN", help="auto, or a count, alone or after grid:, cover:, pairs:, infill: or greedy:."),
+    ] = "auto",
+    effective_range: Annotated[
+        float | None, Option("--range", metavar="R", help="The effective range, if it is known.")
+    ] = None,
+    formula: Annotated[list[str] | None, Option(metavar="F", help="Or a formula to estimate the range from.")] = None,
+    family: Family = "gaussian",
+    trials: Trials = None,
+    kernel: Kernel = "exponential",
+    smoothness: Smoothness = None,
+    coords: Coords = "x,y",
+    crs: Crs = None,
+    plot: Annotated[
+        str | None, Option(metavar="FILE.png", help="Draw the knots, and missed variance against their count.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Place knots, and show how much of the spatial variance they miss."""
+    with terminal():
+        from ppdist.io.location import Location
+        from ppdist.io.tables import coordinate_names, read_table
+        from ppdist.jobs.knot_study import check_destinations, study_knots, write_knots
+        from ppdist.report.knots import draw_knots
+
+        check_destinations(plots, out, plot, overwrite=overwrite)
+        table = read_table(plots, "plots", coordinate_names(coords), crs)
+        options = {"family": family, "trials": _number_or_name(trials), "kernel": kernel, "smoothness": smoothness}
+        study = study_knots(
+            _number_or_name(knots),
+            table,
+            formulas=formula or [],
+            effective_range=effective_range,
+            compare=bool(plot),
+            **options,
+        )
+        write_knots(study.knots, table.coords, out)
+        if plot:
+            draw_knots(study, Location.of(plot))
+        print(
+            f"{study.knots.shape[1]:,} knots miss {study.missed:.1%} of the spatial variance at the plots, at a range of "
+            f"{study.effective_range:.4g}: {Location.of(out)}"
+        )
 
 
 @app.command()

@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ppdist.core.jit import Array
-from ppdist.core.solver import unexplained
 from ppdist.errors import listing
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.priors import scalar_prior
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _CAPTURED_LIMIT = 0.5
 _LAPLACE_LIMIT = 0.25  # posterior SDs
-_BLOCK = 4096
 
 
 def summarise(parameters: Mapping[str, Array]) -> pd.DataFrame:
@@ -48,16 +45,6 @@ def unwrapped(angles: Array) -> Array:
     """(chain, draw, ...) directions within 90° of their mean, so that 179° and 1° count as neighbours."""
     mean = np.degrees(np.angle(np.exp(2j * np.radians(angles)).mean(axis=(0, 1)))) / 2 % 180
     return (angles - mean + 90) % 180 + mean - 90
-
-
-def captured_share(model: FrozenModel, sites: Array, parameters: Array) -> float:
-    """The share of the process's variance that the knots account for, averaged over the sites."""
-    basis = KnotBasis.at(model.kernel, model.knot_points, parameters)
-    missed = 0.0
-    for start in range(0, sites.shape[1], _BLOCK):
-        block = sites[:, start : start + _BLOCK]
-        missed += unexplained(basis.fill(block, np.empty((len(basis.factor), block.shape[1])))).sum()
-    return 1 - missed / sites.shape[1]
 
 
 def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> list[str]:
@@ -112,7 +99,8 @@ def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -
         shortest = min(table.at[name, "q50"] for name in model.entries("range"))
         found.append(
             f"The knots are too sparse for the fitted range of {shortest:.4g}: they carry only "
-            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots."
+            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots: "
+            "'ppdist knots' shows how many."
         )
     return found
 

@@ -10,7 +10,6 @@ from distributed import Client
 
 from ppdist import defaults
 from ppdist.errors import FitWarning, InputError, require_choice, whole_number
-from ppdist.inference.diagnostics import captured_share
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
 from ppdist.inference.streams import Purpose, generator
@@ -29,6 +28,7 @@ from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
+from ppdist.model.kernels import missed_share
 from ppdist.model.spec import Model
 from ppdist.prediction.draws import Draws
 
@@ -157,7 +157,8 @@ def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -
             results.append(METHODS[plan.method](executor, target, own, seed))
     if model.process.chooses_knots:
         draws = Draws.of(model, {name: np.concatenate(store.read(f"posterior/{name}")) for name in model.parameters})
-        captured = min(captured_share(model, sites, np.median(each.kernel, 0)) for each in draws.processes)
+        kernels = (np.median(each.kernel, 0) for each in draws.processes)
+        captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
     together = {name: _COMBINED[name](each[name] for each in results) for name in results[0]}
     if len(results) > 1:  # the parts share the baseline's plots, so their product is no likelihood
         together.pop("log_marginal_likelihood", None)

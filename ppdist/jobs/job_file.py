@@ -9,6 +9,7 @@ from ppdist.errors import InputError, listing, require_choice, suggestion, whole
 from ppdist.io.location import Location, PathLike
 from ppdist.io.rasters import split_name
 from ppdist.jobs.launchers import Launcher, Local, Scheduler, Slurm
+from ppdist.model.knot_designs.request import Request
 from ppdist.model.spec import Model
 
 # A key's type is a class, [class] for a list, {str: class} for a table, or a tuple of those. `!` marks a required key.
@@ -100,7 +101,7 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
         _check(document[name], _SECTIONS[name], f"[{name}]")
     model, fit, mapping = document["model"], document["fit"], document.get("map")
     for section, key in ((model, "knots"), (fit, "plots"), (mapping or {}, "mask")):
-        if isinstance(section.get(key), str):
+        if isinstance(section.get(key), str) and not (key == "knots" and Request.of(section[key])):
             section[key] = file.beside(section[key]).url
     fit["output"] = file.beside(fit.pop("out"))
     if mapping is not None:

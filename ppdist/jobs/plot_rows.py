@@ -41,6 +41,14 @@ def read(formulas: Sequence[Formula], family: Family, regions: str | None, table
     return PlotRows(table.rows(keep), data, seen[:, keep], data.get(in_regions))
 
 
+def read_coordinates(table: Table) -> dict[str, Array]:
+    """Of the rows that have both."""
+    xy = table.coordinates()
+    if not (complete := np.isfinite(xy).all(axis=0)).any():
+        raise InputError(f"{table.label} has no row with both coordinates.")
+    return dict(zip(table.coords, xy[:, complete], strict=True))
+
+
 def _read_columns(formulas: Sequence[Formula], family: Family, table: Table) -> dict[str, Array]:
     for name in {formula.outcome for formula in formulas} & {*table.coords}:
         raise InputError(f"{name!r} is both the response and a coordinate. Name the coordinates with --coords.")

@@ -1,27 +1,31 @@
 """From a user's table and Model to the checked arrays that the chains take."""
 
-import numbers
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning
 from ppdist.io.fingerprint import digest
-from ppdist.io.tables import Table, read_table
+from ppdist.io.tables import Table
 from ppdist.jobs import plot_rows
-from ppdist.model import knots as knot_design
+from ppdist.jobs.knot_choice import choose_knots
 from ppdist.model import regions
+from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels import Kernel
+from ppdist.model.knot_designs.first_range import first_range
+from ppdist.model.knot_designs.placing import Placer, isotropic
+from ppdist.model.knots import distinct, nearest_other
 from ppdist.model.likelihoods import likelihood_of
 from ppdist.model.loading import Loading
 from ppdist.model.plots import AnyPlots, CountPlots, JointPlots, Observed, OutcomePlots, Plots
 from ppdist.model.prior_choice import complete_priors
 from ppdist.model.process import FULL_PROCESS_LIMIT, PROCESSES
 from ppdist.model.separation import refuse_separation
-from ppdist.model.space import Extent, Space, convert
+from ppdist.model.space import Extent, Space
 from ppdist.model.spec import Model, parts_of
 
 _SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
@@ -38,22 +42,22 @@ class Prepared:
 
 
 def prepare(model: Model, table: Table) -> Prepared:
-    (formulas, family, kernel, loading), space, coords = parts_of(model), Space(table.crs), table.coords
+    (formulas, family, kernel, loading), coords = parts_of(model), table.coords
     rows = plot_rows.read(formulas, family, kernel.region_column, table)
-    xy = np.array([rows.data[name] for name in coords])
-    space.check(xy, table.label)
-    space.warn_if_degrees(xy, table.label)
+    space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
     loading = loading.fitted_to(designs, [each.design for each in outcomes], family.compared)
     gaussian = _gaussian_plots(sites, outcomes, loading) if family.gaussian else None
-    extent, distinct = Extent.of(places), knot_design.distinct(places)
-    ranges = _default_ranges(distinct, extent) if loading.spatial else None
+    extent, placer = Extent.of(places), _placer(space, places, kernel, family, outcomes)
+    ranges = _default_ranges(placer.sites) if loading.spatial else None
+    if loading.spatial and not PROCESSES[model.process].chooses_knots:
+        _refuse_too_dense(xy.shape[1], "plots")
     variances = gaussian.residual_variances if gaussian else None
     priors = complete_priors(model.priors, family, kernel, loading, variances, ranges)
-    knots, knots_given = _knots(model, space, coords, xy, distinct, extent)
+    knots, knots_given = choose_knots(model, placer, coords, xy)
     inside, chosen = regions.knot_regions(kernel, sites, space.embed(knots)), kernel.to_record()
     kernel = regions.with_plane(kernel, space, extent)
     frozen = FrozenModel(designs, loading, model.process, kernel, family, priors, space, coords, knots, extent, inside)
@@ -72,6 +76,41 @@ def prepare(model: Model, table: Table) -> Prepared:
         "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
     }
     return Prepared(frozen, sites, parts, inputs, len(table.frame) - sites.shape[1])
+
+
+def placer_for(model: Model, table: Table) -> Placer:
+    """The one that `prepare` would use."""
+    formulas, family, kernel, _ = parts_of(model)
+    rows = plot_rows.read(formulas, family, None, table)
+    (space, xy), (family, _, outcomes) = _located(table, rows.data), plot_rows.outcomes_of(formulas, family, rows)
+    return _placer(space, space.embed(xy), kernel, family, outcomes)
+
+
+def placer_at(effective_range: float, kernel: Kernel, table: Table) -> Placer:
+    """For a table of which only the coordinates count."""
+    space, xy = _located(table, plot_rows.read_coordinates(table))
+    _default_ranges(sites := distinct(space.embed(xy)))
+    return Placer(space, sites, isotropic(kernel), lambda: effective_range)
+
+
+def _located(table: Table, data: dict[str, Array]) -> tuple[Space, Array]:
+    space, xy = Space(table.crs), np.array([data[name] for name in table.coords])
+    space.check(xy, table.label)
+    space.warn_if_degrees(xy, table.label)
+    return space, xy
+
+
+def _placer(space: Space, places: Array, kernel: Kernel, family: Family, outcomes: list[Observed]) -> Placer:
+    sites, kernel = distinct(places), isotropic(kernel)
+    estimate = functools.cache(lambda: first_range(kernel, family, places, outcomes, _default_ranges(sites)))
+    return Placer(space, sites, kernel, estimate)
+
+
+def _default_ranges(sites: Array) -> tuple[float, float]:
+    """From half the plots' usual spacing to twice their diameter: no range outside that can be told from its end."""
+    if sites.shape[1] < 2:
+        raise InputError("All plots are at one place, so no spatial process can be fitted. Check the coordinates.")
+    return float(np.median(nearest_other(sites)[0])) / 2, 4 * Extent.of(sites).radius
 
 
 def _gaussian_plots(sites: Array, outcomes: list[Observed], loading: Loading) -> Plots | OutcomePlots:
@@ -126,43 +165,3 @@ def _refuse_too_dense(count: int, of: str) -> None:
             f"The full process takes at most {FULL_PROCESS_LIMIT:,} {of}, because its cost grows with their "
             f"cube, and there are {count:,}. Use the modified process."
         )
-
-
-def _default_ranges(distinct: Array, extent: Extent) -> tuple[float, float]:
-    """From half the plots' usual spacing to twice their diameter: no range outside that can be told from its end."""
-    if distinct.shape[1] < 2:
-        raise InputError("All plots are at one place, so no spatial process can be fitted. Check the coordinates.")
-    return float(np.median(knot_design.nearest_other(distinct)[0])) / 2, 4 * extent.radius
-
-
-def _knots(
-    model: Model, space: Space, coords: tuple[str, str], xy: Array, distinct: Array, extent: Extent
-) -> tuple[Array, object]:
-    """The knots' coordinates, and what the user gave for them."""
-    process = PROCESSES[model.process]
-    if not process.spatial:
-        return np.empty((2, 0)), None
-    if not process.chooses_knots:
-        _refuse_too_dense(xy.shape[1], "plots")
-        return xy[:, np.unique(space.embed(xy), axis=1, return_index=True)[1]], None
-    if model.knots is None or isinstance(model.knots, numbers.Integral):
-        knots = space.coordinates(knot_design.cluster(distinct, None if model.knots is None else int(model.knots)))
-        return knots, knots.shape[1]
-    table = _knot_table(model.knots, coords)
-    if not set(table.coords) <= set(table.frame.columns) and {"x", "y"} <= set(table.frame.columns):
-        table = replace(table, coords=("x", "y"))
-    knots = table.coordinates()
-    if (missing := np.isnan(knots[0] + knots[1])).any():
-        raise InputError(f"{table.where(missing)}: a knot has no coordinates.")
-    knots = convert(knots, table.crs, space.crs)
-    space.check(knots, table.label)
-    knot_design.check_knots(space.embed(knots), extent, table.label)
-    return knots, knots
-
-
-def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:
-    if isinstance(knots, np.ndarray | list | tuple):
-        if np.ndim(np.array(knots, dtype=object)) != 2 or np.shape(knots)[1] != 2:
-            raise InputError("An array of knots must have the shape (m, 2): one row of x and y for each knot.")
-        knots = pd.DataFrame(knots, columns=list(coords))
-    return read_table(knots, "knots", coords)

@@ -18,6 +18,7 @@ import numpy as np
 
 from ppdist.core import blas, correlation, matern
 from ppdist.core.jit import Array
+from ppdist.core.solver import ROWS, unexplained
 from ppdist.errors import InputError, require_choice
 
 # Added to the diagonal of the knots' correlation matrix, so that knots a hair apart still factorise.
@@ -226,3 +227,12 @@ class KnotBasis:
     @functools.cached_property
     def _correlations(self) -> Fill:
         return self.kernel.from_knots(self.knots, self.parameters)
+
+
+def missed_share(kernel: Kernel, knots: Array, parameters: Array, sites: Array) -> float:
+    """The share of the process's variance that the knots miss, averaged over the sites."""
+    basis, missed = KnotBasis.at(kernel, knots, parameters), 0.0
+    for start in range(0, sites.shape[1], ROWS):
+        block = sites[:, start : start + ROWS]
+        missed += unexplained(basis.fill(block, np.empty((knots.shape[1], block.shape[1])))).sum()
+    return missed / sites.shape[1]

@@ -9,7 +9,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.kernels import REGION_LIMIT, Kernel
 from ppdist.model.levels import levels_of, positions_of
-from ppdist.model.space import Extent, Space
+from ppdist.model.space import Extent, Space, tangent_axes
 
 _FLAT_ENOUGH = 2e6  # metres from the centre, where the plane shortens distances by 5%
 
@@ -23,10 +23,7 @@ def with_plane(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
             f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one north. For an "
             "anisotropic kernel, give them in a projected CRS."
         )
-    up = np.array(extent.centre) / np.linalg.norm(extent.centre)
-    longitude = np.arctan2(up[1], up[0])
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
-    return replace(kernel, plane=(tuple(east.tolist()), tuple(np.cross(up, east).tolist())))
+    return replace(kernel, plane=tuple(map(tuple, tangent_axes(extent)[:2].tolist())))
 
 
 def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, Array]:

@@ -133,3 +133,11 @@ class Extent:
     def is_far(self, points: Array) -> Array:
         """True past twice the plots' diameter, where a wrong CRS is likelier than an extrapolation."""
         return ~(self.gap(points) <= (4 * self.radius or np.inf))
+
+
+def tangent_axes(extent: Extent) -> Array:
+    """On the globe: the rows are east, north and up at the plots' centre."""
+    up = np.array(extent.centre) / np.linalg.norm(extent.centre)
+    longitude = np.arctan2(up[1], up[0])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
+    return np.array([east, np.cross(up, east), up])

@@ -1,14 +1,13 @@
 """The public description of a model."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ppdist.errors import InputError, require_choice, warn, whole_number
+from ppdist.errors import InputError, require_choice, warn
 from ppdist.model.family import Family
 from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.kernels import Kernel
-from ppdist.model.knots import KNOT_LIMIT
+from ppdist.model.knot_designs.request import Request
 from ppdist.model.loading import GROUP_LIMIT, Loading
 from ppdist.model.prior_choice import PROCESS_PARAMETERS, check_priors
 from ppdist.model.priors import stem
@@ -23,8 +22,8 @@ class Model:
     formula
         Such as ``"log(biomass) ~ elev + C(soil)"``, or a list with one for each of several outcomes.
     knots
-        A count, placed by k-means, or the knots' coordinates as a file, a table or an (m, 2) array.
-        The default is 144, or every site if there are fewer.
+        A count, placed by k-means; a design, such as ``"grid:144"``, ``"greedy:200"`` or ``"auto"``; or the knots'
+        coordinates as a file, a table or an (m, 2) array. The default is 144, or every site if there are fewer.
     process
         ``"modified"``, ``"plain"``, ``"full"`` (no knots; for few plots) or ``"none"`` (not spatial).
     kernel
@@ -84,8 +83,7 @@ class Model:
         if not 1 <= len(formulas) <= GROUP_LIMIT:
             raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {len(formulas)} were given.")
         require_choice("process", process, PROCESSES)
-        if isinstance(knots, numbers.Number) and whole_number("knots", knots, 1) > KNOT_LIMIT:
-            raise InputError(f"{knots} knots are more than the limit of {KNOT_LIMIT:,}.")
+        Request.of(knots)
         if not isinstance(priors, Mapping | None):
             raise InputError(f"priors must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {priors!r}.")
         self.formula: str | list[str] = formulas if len(formulas) > 1 else formulas[0]

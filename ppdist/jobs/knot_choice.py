@@ -1,0 +1,47 @@
+"""A fit's knots: the user's own, those of a design, or for the full process the plots themselves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.io.tables import Table, read_table
+from ppdist.model.knot_designs.placing import Placer
+from ppdist.model.knot_designs.request import Request
+from ppdist.model.knots import check_knots
+from ppdist.model.process import PROCESSES
+from ppdist.model.space import Extent, convert
+from ppdist.model.spec import Model
+
+
+def choose_knots(model: Model, placer: Placer, coords: tuple[str, str], xy: Array) -> tuple[Array, object]:
+    """Their coordinates, and what the user gave for them."""
+    process, space = PROCESSES[model.process], placer.space
+    if not process.spatial:
+        return np.empty((2, 0)), None
+    if not process.chooses_knots:
+        return xy[:, np.unique(space.embed(xy), axis=1, return_index=True)[1]], None
+    if (request := Request.of(model.knots)) is not None:
+        knots = placer(request)
+        return knots, [request.design, request.tolerance if request.design == "auto" else knots.shape[1]]
+    table = _knot_table(model.knots, coords)
+    if not set(table.coords) <= set(table.frame.columns) and {"x", "y"} <= set(table.frame.columns):
+        table = replace(table, coords=("x", "y"))
+    knots = table.coordinates()
+    if (missing := np.isnan(knots[0] + knots[1])).any():
+        raise InputError(f"{table.where(missing)}: a knot has no coordinates.")
+    knots = convert(knots, table.crs, space.crs)
+    space.check(knots, table.label)
+    check_knots(space.embed(knots), Extent.of(placer.sites), table.label)
+    return knots, knots
+
+
+def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:
+    if isinstance(knots, np.ndarray | list | tuple):
+        if np.ndim(np.array(knots, dtype=object)) != 2 or np.shape(knots)[1] != 2:
+            raise InputError("An array of knots must have the shape (m, 2): one row of x and y for each knot.")
+        knots = pd.DataFrame(knots, columns=list(coords))
+    return read_table(knots, "knots", coords)

@@ -1,0 +1,81 @@
+"""A knot design on its own, and how the variance that knots miss falls with their number."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core import blas
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing
+from ppdist.io.delimited import write_delimited
+from ppdist.io.location import Location
+from ppdist.io.tables import Table
+from ppdist.jobs.preparation import placer_at, placer_for
+from ppdist.model.kernels import Kernel, missed_share
+from ppdist.model.knot_designs.request import DESIGNS, Request
+from ppdist.model.knots import KNOT_LIMIT
+from ppdist.model.spec import Model
+
+_COUNTS = 2.0 ** np.arange(-3, 1.5, 0.5)  # times the design's own
+_JUDGED_SITES = 20_000
+
+
+@dataclass(frozen=True)
+class KnotStudy:
+    design: str
+    knots: Array  # (2, m) coordinates
+    plots: Array
+    effective_range: float
+    missed: float  # the share of the process's variance, averaged over the plots
+    curves: dict[str, tuple[list[int], list[float]]]  # by design: counts, and the share that each misses
+
+
+def study_knots(
+    knots: Any, table: Table, *, formulas: list[str], effective_range: float | None, compare: bool, **options: Any
+) -> KnotStudy:
+    """The range is given, or else estimated from a model with these formulas and options."""
+    if (request := Request.of(knots)) is None:
+        raise InputError(f"--knots takes a count, or a design such as greedy:200. The designs are {listing(DESIGNS)}.")
+    if (effective_range is None) != bool(formulas):
+        raise InputError("A design is judged at a range. Give either --range, or a --formula to estimate it from.")
+    if effective_range is None:
+        placer = placer_for(Model(formulas, **options), table)
+    elif 0 < effective_range < math.inf:
+        placer = placer_at(effective_range, Kernel.chosen(options["kernel"], options["smoothness"], False, None), table)
+    else:
+        raise InputError(f"--range must be a distance above 0, not {effective_range}.")
+    space, available = placer.space, placer.sites.shape[1]
+    sites = placer.sites.take(np.random.default_rng(0).permutation(available)[:_JUDGED_SITES], axis=1)
+
+    def missed(knots: Array) -> float:
+        with blas.one_thread():
+            return missed_share(placer.kernel, space.embed(knots), placer.parameters, sites)
+
+    knots, curves = placer(request), {}
+    design = "greedy" if request.design == "auto" else request.design
+    counts = np.unique(np.clip(np.round(knots.shape[1] * _COUNTS), 1, min(available, KNOT_LIMIT))).astype(int).tolist()
+    names = dict.fromkeys([design, "greedy", "kmeans", *(["grid"] if placer.is_flat else [])])
+    for name in names if compare else ():
+        if name == "greedy":  # its smaller designs are the first knots of the largest
+            largest = placer(Request(name, counts[-1]))
+            curves[name] = counts, [missed(largest[:, :count]) for count in counts]
+        else:
+            curves[name] = counts, [missed(placer(Request(name, count))) for count in counts]
+    return KnotStudy(design, knots, space.coordinates(sites), placer.effective_range(), missed(knots), curves)
+
+
+def check_destinations(plots: str, out: str, picture: str | None, *, overwrite: bool) -> None:
+    for name, suffixes in ((out, (".csv",)), *([(picture, (".png", ".svg", ".pdf"))] if picture else [])):
+        if (location := Location.of(name)).suffix not in suffixes:
+            raise InputError(f"{location.name} should end in {' or '.join(suffixes)}.")
+        if location.same_as(Location.of(plots)):
+            raise InputError(f"{location} is the file of plots. Choose another name.")
+        if location.exists() and not overwrite:
+            raise InputError(f"{location} already exists. Choose another name, or use --overwrite.")
+
+
+def write_knots(knots: Array, coords: tuple[str, str], out: str) -> None:
+    write_delimited(pd.DataFrame(knots.T, columns=list(coords)), Location.of(out))

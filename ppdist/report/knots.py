@@ -1,0 +1,31 @@
+"""A picture of a knot design."""
+
+import io
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from ppdist.io.location import Location
+from ppdist.jobs.knot_study import KnotStudy
+
+
+def draw_knots(study: KnotStudy, location: Location) -> None:
+    """The knots over the plots, beside the variance that designs of each size miss."""
+    figure = Figure(figsize=(12, 5.2), layout="constrained")
+    places, curves = figure.subplots(1, 2)
+    count = study.knots.shape[1]
+    places.plot(*study.plots, ".", color="#999999", markersize=2, label="plots")
+    places.plot(*study.knots, "o", color="#d55e00", markersize=3.5, label="knots")
+    places.set(title=f"{count:,} knots, design {study.design}", aspect="equal")
+    places.ticklabel_format(useOffset=False, style="plain")
+    places.locator_params(nbins=5)
+    places.legend()
+    for design, (counts, shares) in study.curves.items():
+        curves.plot(counts, shares, ".-", label=design)
+    curves.plot(count, study.missed, "o", color="black", fillstyle="none", markersize=11, label="this design")
+    curves.set(title=f"At a range of {study.effective_range:.4g}", xlabel="Knots", xlim=0, ylim=0)
+    curves.set(ylabel="Spatial variance that the knots miss, averaged over the plots")
+    curves.yaxis.set_major_formatter(PercentFormatter(1))
+    curves.legend()
+    figure.savefig(content := io.BytesIO(), format=location.suffix[1:], dpi=110)
+    location.write(content.getvalue())
