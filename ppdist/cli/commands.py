@@ -232,8 +232,8 @@ def knots_(
         if plot:
             draw_knots(study, Location.of(plot))
         print(
-            f"{study.knots.shape[1]:,} knots miss {study.missed:.1%} of the spatial variance at the plots, at a range of "
-            f"{study.effective_range:.4g}: {Location.of(out)}"
+            f"{study.knots.shape[1]:,} knots miss {study.missed:.1%} of the spatial variance at the plots, "
+            f"at a range of {study.effective_range:.4g}: {Location.of(out)}"
         )
 
 

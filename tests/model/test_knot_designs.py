@@ -114,8 +114,9 @@ def test_bad_designs_are_named(knots, cause, plots):
 
 def test_the_command_writes_the_knots_that_a_fit_would_use(tmp_path):
     make_counts().to_csv(plots := tmp_path / "plots.csv")
+    out = tmp_path / "knots.csv"
     options = "knots", plots, "--formula", "kind ~ elev", "--family", "multinomial", "--knots", "greedy:15"
-    assert "15 knots" in command(*options, "--out", out := tmp_path / "knots.csv", "--plot", tmp_path / "knots.png")
+    assert "15 knots" in command(*options, "--out", out, "--plot", tmp_path / "knots.png")
     expected = prepared("kind ~ elev", plots, family="multinomial", knots="greedy:15").model.knots
     np.testing.assert_allclose(prepared("stems ~ 1", plots, knots=str(out)).model.knots, expected, rtol=1e-14)
     assert imread(tmp_path / "knots.png").std() > 0.05
