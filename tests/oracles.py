@@ -168,7 +168,7 @@ def general_covariances(model, reported, plots, sites):
             "plain": projected,
             "modified": projected + np.diag(1 - np.diag(projected)),
             "full": correlations(model.kernel, own, sites, sites),
-        }[model.process_name]
+        }[model.process.name]
         part = np.outer(column, column)
         total, cross = total + z @ np.kron(part, spatial) @ z.T, cross + z @ np.kron(part, to_knots)
         star += np.kron(part, among)

@@ -90,7 +90,13 @@ def fit(
             help="A count (144 by default), a design such as greedy:200 or auto, or a CSV file.",
         ),
     ] = None,
-    process: Annotated[str, Option(metavar="P", help="modified, plain, full or none.")] = "modified",
+    process: Annotated[
+        str, Option(metavar="P", help="modified, nearest (sharper), tapered, plain, full or none.")
+    ] = "modified",
+    neighbours: Annotated[
+        int | None, Option(metavar="N", help="For nearest and tapered: plots to condition on.")
+    ] = None,
+    taper: Annotated[float | None, Option(metavar="D", help="For tapered: its range, in map units.")] = None,
     kernel: Kernel = "exponential",
     smoothness: Smoothness = None,
     anisotropic: Annotated[bool, Option("--anisotropic", help="Let the range depend on the direction.")] = False,
@@ -128,6 +134,8 @@ def fit(
             formula,
             knots=_number_or_name(knots),
             process=process,
+            neighbours=neighbours,
+            taper=taper,
             kernel=kernel,
             smoothness=smoothness,
             anisotropic=anisotropic,

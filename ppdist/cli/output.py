@@ -13,6 +13,7 @@ from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.status import status
 from ppdist.model.family import Family
+from ppdist.model.process import Process
 
 if TYPE_CHECKING:
     from ppdist.jobs.estimate import Stage
@@ -24,7 +25,9 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
     return {
         "formula": "; ".join(fit.model.formulas),
         "family": fit.model.family.to_record(),
-        "process": fit.model.process_name,
+        "process": fit.model.process.name,
+        "neighbours": fit.model.process.neighbours,
+        "taper": fit.model.process.taper,
         "kernel": fit.model.kernel.to_record(),
         "varying": list(fit.model.loading.varying),
         "knots": fit.model.knots.shape[1],
@@ -61,12 +64,18 @@ def summary_text(posterior: Posterior) -> str:
     return "\n\n".join(
         [
             "\n".join(model.formulas) + f"{_family_text(model.family)}\n"
-            f"{facts['plots']:,} plots{dropped}, process {facts['process']}{_kernel_text(facts['kernel'])}, "
-            f"{facts['knots']:,} knots, {run}",
+            f"{facts['plots']:,} plots{dropped}, process {_process_text(model.process)}"
+            f"{_kernel_text(facts['kernel'])}, {facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
             *(textwrap.fill(printable(line), 110) for line in lines),
         ]
     )
+
+
+def _process_text(process: Process) -> str:
+    if process.taper is not None:
+        return f"{process.name} at {process.taper:.4g}"
+    return f"{process.name} with {process.neighbours} neighbours" if process.is_local else process.name
 
 
 def _kernel_text(kernel: dict[str, Any]) -> str:

@@ -50,6 +50,10 @@ class Columns:
         """H x, of shape (q, n)."""
         return np.einsum("jan,an->jn", self.mixing, self.components(unknowns))
 
+    def loaded(self) -> Array:
+        """H itself, (n, unknowns), where there is one predictor."""
+        return self.values.T * np.repeat(self.mixing[0], self.sizes, axis=0).T
+
     def unmix(self, slope: Array) -> Array:
         """From derivatives by the predictors to those by the components."""
         return np.einsum("jan,jn->an", self.mixing, slope)

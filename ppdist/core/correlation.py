@@ -15,6 +15,7 @@ EXPONENTIAL, MATERN, SPHERICAL, GAUSSIAN = range(4)
 SLOPE = 4  # added to a profile, it gives x ρ'(x): the derivative by log φ
 # A correlation below exp(-60) is zero: products of still smaller numbers are subnormal, and slow BLAS down many times.
 _FAR = 60.0
+_PAIRS = 1024  # at a time
 
 
 @jit
@@ -49,6 +50,35 @@ def stretched(profile: int, table: Array, knots: Array, sites: Array, plane: Arr
         _apply(profile, table, squared, 1.0, out[k])
         for i in range(len(squared) if len(forms) > 1 else 0):
             out[k, i] *= form[3, i]
+
+
+@jit
+def add_at_pairs(
+    profile: int,
+    table: Array,
+    points: Array,
+    regions: Array,
+    forms: Array,
+    first: Array,
+    second: Array,
+    loads: Array,
+    out: Array,
+) -> None:
+    """Add each pair's correlation times its two loads. `points` are (n, 3). The first two axes are those of `forms`,
+    as for `stretched`, and the third has the same scale as the first."""
+    squared, values = np.empty(_PAIRS), np.empty(_PAIRS)
+    for start in range(0, len(out), _PAIRS):
+        count = min(_PAIRS, len(out) - start)
+        for k in range(count):
+            i, j = np.uint32(first[start + k]), np.uint32(second[start + k])
+            east, north, up = points[i, 0] - points[j, 0], points[i, 1] - points[j, 1], points[i, 2] - points[j, 2]
+            r, t = regions[i], regions[j]
+            across = forms[r, 1, t] * east + forms[r, 2, t] * north
+            squared[k] = max(forms[r, 0, t] * (east * east + up * up) + across * north, 0.0)
+        _apply(profile, table, squared[:count], 1.0, values[:count])
+        for k in range(count):
+            i, j = np.uint32(first[start + k]), np.uint32(second[start + k])
+            out[start + k] += values[k] * loads[i] * loads[j] * forms[regions[i], 3, regions[j]]
 
 
 @jit

@@ -95,14 +95,20 @@ def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -
                     f"{reported} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
-    if captured is not None and captured < _CAPTURED_LIMIT:
+    if captured is not None and captured < _CAPTURED_LIMIT and not model.process.is_local:
         shortest = min(table.at[name, "q50"] for name in model.entries("range"))
         found.append(
             f"The knots are too sparse for the fitted range of {shortest:.4g}: they carry only "
-            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. Use more knots: "
-            "'ppdist knots' shows how many."
+            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. {_remedy(model)}"
         )
     return found
+
+
+def _remedy(model: FrozenModel) -> str:
+    more = "more knots: 'ppdist knots' shows how many."
+    if model.family.gaussian or (model.loading.simple and not model.family.has_classes):
+        return f"Use --process nearest, which also draws on the plots near each pixel, or {more}"
+    return f"Use {more}"
 
 
 def _presses(bound: float, tail: float, median: float) -> bool:

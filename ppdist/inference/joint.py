@@ -25,6 +25,7 @@ from ppdist.model.priors import ScalarPrior
 
 _FIRST_DISPERSION = 0.3
 _NUDGE = 1e-6
+_EFFECTS = ("knot_values", "beta", "site_values")
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class JointCoordinates:
     @functools.cached_property
     def _bends(self) -> list[Straightening | None]:
         """Only in the modified process is there a ridge, and a tight prior on σ² leaves none."""
-        modified = self.model.process.keeps_residual and self.model.process.chooses_knots
+        modified = self.model.process.has_white_residual
         return [self.straightening if modified and shape.shear else None for shape in self.shapes]
 
     @functools.cached_property
@@ -162,13 +163,12 @@ class JointCoordinates:
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         """One draw, with each variable flat."""
         values, model = self.values(position), self.model
-        drawn = dict(
-            zip(("knot_values", "beta"), np.split(effects, [len(values.root) * model.knots.shape[1]]), strict=True)
-        )
+        ends = np.cumsum([len(values.root) * model.knots.shape[1], len(model.coefficient_names)])
+        drawn = dict(zip(_EFFECTS, np.split(effects, ends), strict=True))
         kernels = [model.kernel.report(parameters) for parameters in values.kernels]
         drawn |= {name: np.ravel([each[name] for each in kernels]) for name in model.kernel.variables}
         drawn["K"] = np.ravel([group.root @ group.root.T for group in values.groups])
         drawn["sigma2"] = np.square(values.root).sum(axis=1)
         drawn["Psi"] = np.ravel(values.nugget_root @ values.nugget_root.T)
         drawn["tau2"] = drawn["dispersion"] = values.own
-        return {name: drawn[name] for name in ("knot_values", "beta", *model.parameters)}
+        return {name: drawn[name] for name in (*_EFFECTS, *model.parameters)}

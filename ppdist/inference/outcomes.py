@@ -22,8 +22,11 @@ from ppdist.inference.straightening import Straightening, knee_for
 from ppdist.inference.target import Evaluation
 from ppdist.model.dense import Dense, Rows
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels import KnotBasis
+from ppdist.model.network import network_of, operations_of
 from ppdist.model.plots import OutcomePlots, prior_rows
 from ppdist.model.projection import Projection
+from ppdist.model.residual import Residual
 
 
 @dataclass(frozen=True)
@@ -58,14 +61,18 @@ class OutcomesTarget:
     def _rows(self) -> Rows:
         return Rows.of(self.plots.sites, self.plots.seen, self.plots.stacked())
 
-    @property
-    def _is_dense(self) -> bool:
-        return self.model.process.spatial and not self.model.process.chooses_knots
+    @functools.cached_property
+    def _row_multipliers(self) -> Array:
+        """Z: (layers, rows)."""
+        multipliers, (outcomes, places) = self.plots.multipliers, np.nonzero(self.plots.seen)
+        return multipliers[outcomes, :, places % multipliers.shape[2]].T
 
     @property
     def operations(self) -> float:
         """Of one evaluation with its gradient, roughly."""
-        if self._is_dense:
+        if self.model.process.is_local:
+            return 4 * operations_of(self.model, int(self.plots.seen.sum()))
+        if self.model.process.is_dense:
             return float(self.plots.seen.sum()) ** 3
         return (3.0 * self.plots.sites.shape[1] + self.model.unknowns) * self.model.unknowns**2
 
@@ -76,10 +83,12 @@ class OutcomesTarget:
         return self.coordinates.report(position, effects)
 
     def __call__(self, position: Array, near: Array | None) -> Slice:
+        process = self.model.process
+        solve = self._dense if process.is_dense else self._local if process.is_local else self._low_rank
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
                 values = self.coordinates.values(position)
-                found = self._dense(values) if self._is_dense else self._low_rank(values)
+                found = solve(values)
         except BEYOND_REACH:
             return NO_MASS
 
@@ -116,9 +125,35 @@ class OutcomesTarget:
 
         return _Solution(conditional.log_likelihood, lambda rng: projection.effects(unknowns(rng)), derivatives)
 
+    def _local(self, values: Values) -> _Solution:
+        model, plots, size = self.model, self.plots, self.model.unknowns
+        network = network_of(model, plots.sites, plots.seen)
+        multipliers, nugget = self._row_multipliers[:, network.order], values.nugget_root @ values.nugget_root.T
+        bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in values.kernels]
+        loads = np.ascontiguousarray(values.root.T @ multipliers)
+        residual = Residual.of(network.links, bases, loads, nugget, self._rows.columns[:, network.order])
+        factor = network.factorise(residual.covariances)
+        conditional = Factorisation.of(factor.gram(residual.columns), len(plots.rotation)).condition(1.0, self._prior)
+
+        def effects(rng: np.random.Generator | None) -> Array:
+            z, gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))
+            at_knots = [basis.factor @ own for basis, own in zip(bases, z.reshape(len(bases), -1), strict=True)]
+            return np.append(values.root @ at_knots, plots.least_squares + plots.rotation @ gamma)
+
+        def derivatives() -> tuple[Array, Array, Array]:
+            # The expected square of y - H x is F F', for F = [H y] times this matrix.
+            spread = np.eye(size + 1)
+            spread[:-1, :-1] = blas.invert_lower(conditional.root).T
+            spread[:-1, -1] = -np.concatenate(conditional.draw(np.zeros(size)))
+            weighted, by_covariances = factor.pull_back(residual.columns @ spread)
+            by_bases = weighted @ -spread[: size - len(plots.rotation)].T
+            by_loads, by_kernels, by_nugget = residual.pull_back(by_bases, by_covariances, len(nugget))
+            return multipliers @ by_loads.T, by_kernels, by_nugget
+
+        return _Solution(conditional.log_likelihood, effects, derivatives)
+
     def _dense(self, values: Values) -> _Solution:
-        model, plots, (outcomes, places) = self.model, self.plots, np.nonzero(self.plots.seen)
-        multipliers = plots.multipliers[outcomes, :, places % plots.multipliers.shape[2]].T
+        model, plots, multipliers = self.model, self.plots, self._row_multipliers
         dense = Dense(
             model.kernel, model.knot_points, values.kernels, self._rows, values.root.T @ multipliers, values.nugget_root
         )

@@ -14,8 +14,9 @@ from ppdist.inference.coordinates import Coordinates
 from ppdist.inference.marginal import BEYOND_REACH, no_gradient
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.loading import Layer
+from ppdist.model.network import operations_of
 from ppdist.model.plots import Plots, prior_rows
-from ppdist.model.process import Reduction, RowSum, reduce_plots
+from ppdist.model.reduction import Reduction, RowSum, reduce_plots
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Target:
     @property
     def operations(self) -> float:
         """Of one evaluation, roughly."""
+        if self.model.process.is_local:
+            return operations_of(self.model, self.plots.sites.shape[1])
         return 2.0 * self.plots.sites.shape[1] * (self.model.knots.shape[1] + len(self.plots.columns)) ** 2
 
     @property
@@ -82,16 +85,7 @@ class Target:
     def factorise(self, ratio: float, parameters: Array) -> tuple[Reduction, Factorisation]:
         model, plots = self.model, self.plots
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            reduction = reduce_plots(
-                model.process,
-                model.kernel,
-                model.knot_points,
-                plots.sites,
-                plots.columns,
-                ratio,
-                parameters,
-                self.sum_rows,
-            )
+            reduction = reduce_plots(model, plots.sites, plots.columns, ratio, parameters, self.sum_rows)
         return reduction, Factorisation.of(reduction.gram, len(plots.rotation))
 
     @functools.cached_property

@@ -23,12 +23,12 @@ from ppdist.io.map_store import finished_tiles
 from ppdist.io.posterior_store import StoredFit, last_checkpoint, part_stores
 from ppdist.io.store import Store
 from ppdist.jobs.map_plan import MapPlan
-from ppdist.jobs.shards import shard_rows
+from ppdist.jobs.preparation import Prepared
+from ppdist.jobs.shards import shard_rows, sums_over_plots
 from ppdist.jobs.surveying import is_cheap, typical_points
 from ppdist.jobs.targets import AnyTarget, marginal_of, target_of
 from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
-from ppdist.model.frozen import FrozenModel
 from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.patches import LARGEST
@@ -74,11 +74,11 @@ def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
             samples.append((marginal, position, first))
         left, seconds = sum(stage.left for stage in stages), sum(stage.core_seconds for stage in stages)
         fit = Stage(left, seconds, stages[0].most_cores, max(stage.working_bytes for stage in stages))
-        return fit, None if plan.map is None else _map(plan, plan.map, partial(_stand_in, prepared.model, samples))
+        return fit, None if plan.map is None else _map(plan, plan.map, partial(_stand_in, prepared, samples))
 
 
 def _fewer_plots(target: AnyTarget) -> AnyTarget:
-    if not (isinstance(target, Target) and target.model.process.chooses_knots):
+    if not sums_over_plots(target):
         return target
     plots, rows = target.plots, np.random.default_rng(0).permutation(target.plots.sites.shape[1])[:_TIMED_PLOTS]
     return Target(target.model, replace(plots, sites=plots.sites.take(rows, 1), columns=plots.columns.take(rows, 1)))
@@ -115,6 +115,9 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     if not lone:  # a chain holds the bases of its position and of a candidate, and a gradient needs two more
         unknowns, copies = target.model.unknowns, 4 if marginal.blocks is None else 2
         memory += 8 * unknowns * (copies * target.plots.sites.shape[1] + 8 * unknowns)
+    if (process := target.model.process).is_local:  # the bases, and the network with a covariance at each of its pairs
+        size = (process.neighbours or 0) * (outcomes := len(target.model.designs))
+        memory += outcomes * target.plots.sites.shape[1] * (8 * target.model.unknowns + 2 * size**2 + 100 * size)
     return Stage(left, left * seconds, most_cores * max(len(shard_rows(target)), 1), memory)
 
 
@@ -156,11 +159,11 @@ def _time_tile(plan: MapPlan, predictor: Predictor, number: int) -> float:
     return reading + seconds * int(valid.sum()) / pixels
 
 
-def _stand_in(model: FrozenModel, samples: list[tuple[Marginal, Array, Slice]]) -> Draws:
+def _stand_in(prepared: Prepared, samples: list[tuple[Marginal, Array, Slice]]) -> Draws:
     """Draws like the posterior's, for timing: each part's effects from one position, and parameters spread about it."""
     rng, parts = np.random.default_rng(0), []
     for marginal, position, found in samples:
         draw, offsets = found.drawer(), 0.25 * rng.standard_normal((100, len(position)))
         parts.append([marginal.report(position + offset, draw(rng)) for offset in offsets])
     stored = {name: np.hstack([[np.ravel(each[name]) for each in part] for part in parts]) for name in parts[0][0]}
-    return Draws.of(model, stored)
+    return Draws.of(prepared.model, stored, prepared.kept)

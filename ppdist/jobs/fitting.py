@@ -16,7 +16,7 @@ from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit
+from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit, drawn_sites
 from ppdist.io.store import Store
 from ppdist.io.tables import coordinate_names, read_table
 from ppdist.jobs.chains import run_chains
@@ -144,8 +144,12 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
     sites = plan.prepared.sites
     facts = {"plots": sites.shape[1], "dropped_rows": plan.prepared.dropped}
-    writer = PosteriorWriter(store, plan.prepared.model, plan.method, plan.chains, plan.draws)
-    if (begun := writer.begin(plan.claim(replacing), facts)) is None:  # another job finished it just now
+    writer = PosteriorWriter(
+        store, plan.prepared.model, plan.method, plan.chains, plan.draws, drawn_sites(plan.prepared.kept)
+    )
+    if (
+        begun := writer.begin(plan.claim(replacing), facts, plan.prepared.kept)
+    ) is None:  # another job finished it just now
         return
     model, results, captured = begun.model, [], None
     for part, plots, own in zip(model.parts, plan.prepared.parts, begun.parts, strict=True):

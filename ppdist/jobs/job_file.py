@@ -19,6 +19,8 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "formula!": (str, _TEXTS),
         "knots": (int, str),
         "process": str,
+        "neighbours": int,
+        "taper": (float, int),
         "kernel": str,
         "smoothness": (float, int),
         "anisotropic": bool,

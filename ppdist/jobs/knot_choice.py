@@ -12,22 +12,23 @@ from ppdist.io.tables import Table, read_table
 from ppdist.model.knot_designs.placing import Placer
 from ppdist.model.knot_designs.request import Request
 from ppdist.model.knots import check_knots
-from ppdist.model.process import PROCESSES
+from ppdist.model.process import Process
 from ppdist.model.space import Extent, convert
-from ppdist.model.spec import Model
 
 
-def choose_knots(model: Model, placer: Placer, coords: tuple[str, str], xy: Array) -> tuple[Array, object]:
+def choose_knots(
+    given: Any, process: Process, placer: Placer, coords: tuple[str, str], xy: Array
+) -> tuple[Array, object]:
     """Their coordinates, and what the user gave for them."""
-    process, space = PROCESSES[model.process], placer.space
+    space = placer.space
     if not process.spatial:
         return np.empty((2, 0)), None
-    if not process.chooses_knots:
+    if process.is_dense:
         return xy[:, np.unique(space.embed(xy), axis=1, return_index=True)[1]], None
-    if (request := Request.of(model.knots)) is not None:
+    if (request := Request.of(given)) is not None:
         knots = placer(request)
         return knots, [request.design, request.tolerance if request.design == "auto" else knots.shape[1]]
-    table = _knot_table(model.knots, coords)
+    table = _knot_table(given, coords)
     if not set(table.coords) <= set(table.frame.columns) and {"x", "y"} <= set(table.frame.columns):
         table = replace(table, coords=("x", "y"))
     knots = table.coordinates()

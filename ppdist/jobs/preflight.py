@@ -14,7 +14,19 @@ from ppdist.io.store import Store
 from ppdist.jobs import runner
 
 # Those whose objects travel between processes, or that decide the numbers.
-_PACKAGES = ["ppdist", "numba", "numpy", "scipy", "pandas", "xarray", "zarr", "formulaic", "rasterio", "pyproj"]
+_PACKAGES = [
+    "ppdist",
+    "numba",
+    "numpy",
+    "scipy",
+    "qdldl",
+    "pandas",
+    "xarray",
+    "zarr",
+    "formulaic",
+    "rasterio",
+    "pyproj",
+]
 
 
 def check_cluster(client: Client, store: Store, reads: Sequence[Callable[[], object]] = ()) -> None:

@@ -15,15 +15,17 @@ from ppdist.jobs.knot_choice import choose_knots
 from ppdist.model import regions
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kept import KeptPlots
 from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs.first_range import first_range
 from ppdist.model.knot_designs.placing import Placer, isotropic
 from ppdist.model.knots import distinct, nearest_other
 from ppdist.model.likelihoods import likelihood_of
 from ppdist.model.loading import Loading
+from ppdist.model.network import refuse_too_linked
 from ppdist.model.plots import AnyPlots, CountPlots, JointPlots, Observed, OutcomePlots, Plots
 from ppdist.model.prior_choice import complete_priors
-from ppdist.model.process import FULL_PROCESS_LIMIT, PROCESSES
+from ppdist.model.process import FULL_PROCESS_LIMIT
 from ppdist.model.separation import refuse_separation
 from ppdist.model.space import Extent, Space
 from ppdist.model.spec import Model, parts_of
@@ -37,12 +39,13 @@ class Prepared:
     model: FrozenModel
     sites: Array  # of all plots
     parts: list[AnyPlots]  # for each of the model's parts
+    kept: KeptPlots | None
     inputs: dict[str, Any]  # fingerprints
     dropped: int
 
 
 def prepare(model: Model, table: Table) -> Prepared:
-    (formulas, family, kernel, loading), coords = parts_of(model), table.coords
+    (formulas, family, process, kernel, loading), coords = parts_of(model), table.coords
     rows = plot_rows.read(formulas, family, kernel.region_column, table)
     space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
@@ -53,21 +56,28 @@ def prepare(model: Model, table: Table) -> Prepared:
     gaussian = _gaussian_plots(sites, outcomes, loading) if family.gaussian else None
     extent, placer = Extent.of(places), _placer(space, places, kernel, family, outcomes)
     ranges = _default_ranges(placer.sites) if loading.spatial else None
-    if loading.spatial and not PROCESSES[model.process].chooses_knots:
+    if process.is_dense:
         _refuse_too_dense(xy.shape[1], "plots")
     variances = gaussian.residual_variances if gaussian else None
     priors = complete_priors(model.priors, family, kernel, loading, variances, ranges)
-    knots, knots_given = choose_knots(model, placer, coords, xy)
+    knots, knots_given = choose_knots(model.knots, process, placer, coords, xy)
     inside, chosen = regions.knot_regions(kernel, sites, space.embed(knots)), kernel.to_record()
     kernel = regions.with_plane(kernel, space, extent)
-    frozen = FrozenModel(designs, loading, model.process, kernel, family, priors, space, coords, knots, extent, inside)
+    treatment = process.fitted_to(places)
+    frozen = FrozenModel(designs, loading, treatment, kernel, family, priors, space, coords, knots, extent, inside)
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
     for part, plots in zip(frozen.parts, parts, strict=True):
         _refuse_too_large(part, plots)
+    kept = None
+    if process.is_local:
+        kept = KeptPlots.of(xy, sites, outcomes, regions=bool(kernel.regions), gaussian=family.gaussian)
+        refuse_too_linked(frozen, space.embed(kept.coordinates.T), kept.seen)
     inputs = {
         "plots": digest(*rows.data.values()),
         "formula": digest([(each.outcome, each.transform, each.terms, list(each.offsets)) for each in formulas]),
-        "process": model.process,
+        "process": process.name,
+        "neighbours": process.neighbours,
+        "taper": process.taper,
         "kernel": digest(chosen),
         "loading": digest(loading.varying, loading.independent, loading.full_nugget),
         "family": digest(family.to_record()),
@@ -75,12 +85,12 @@ def prepare(model: Model, table: Table) -> Prepared:
         "knots": digest(knots_given),
         "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
     }
-    return Prepared(frozen, sites, parts, inputs, len(table.frame) - sites.shape[1])
+    return Prepared(frozen, sites, parts, kept, inputs, len(table.frame) - sites.shape[1])
 
 
 def placer_for(model: Model, table: Table) -> Placer:
     """The one that `prepare` would use."""
-    formulas, family, kernel, _ = parts_of(model)
+    formulas, family, _, kernel, _ = parts_of(model)
     rows = plot_rows.read(formulas, family, None, table)
     (space, xy), (family, _, outcomes) = _located(table, rows.data), plot_rows.outcomes_of(formulas, family, rows)
     return _placer(space, space.embed(xy), kernel, family, outcomes)
@@ -148,10 +158,12 @@ def _count_plots(model: FrozenModel, sites: Array, outcomes: list[Observed]) -> 
 
 def _refuse_too_large(model: FrozenModel, plots: AnyPlots) -> None:
     """A task keeps every process's basis at every plot, and the factor of their joint precision."""
-    rows = plots.sites.shape[1]
-    if isinstance(plots, OutcomePlots) and model.process.spatial and not model.process.chooses_knots:
+    rows = int(plots.seen.sum()) if isinstance(plots, OutcomePlots) and model.process.is_local else plots.sites.shape[1]
+    if isinstance(plots, OutcomePlots) and model.process.is_dense:
         _refuse_too_dense(int(plots.seen.sum()), "observations of all outcomes together")
-    elif isinstance(plots, JointPlots) and (model.unknowns > _UNKNOWN_LIMIT or model.unknowns * rows > _BASIS_LIMIT):
+    elif (isinstance(plots, JointPlots) or model.process.is_local) and (
+        model.unknowns > _UNKNOWN_LIMIT or model.unknowns * rows > _BASIS_LIMIT
+    ):
         raise InputError(
             f"This {model.family.name} model has {model.unknowns:,} knot values and coefficients, for {rows:,} plots. "
             f"The limits are {_UNKNOWN_LIMIT:,} of them, and {_BASIS_LIMIT:,} for their product with the plots. Use "
@@ -163,5 +175,5 @@ def _refuse_too_dense(count: int, of: str) -> None:
     if count > FULL_PROCESS_LIMIT:
         raise InputError(
             f"The full process takes at most {FULL_PROCESS_LIMIT:,} {of}, because its cost grows with their "
-            f"cube, and there are {count:,}. Use the modified process."
+            f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
         )

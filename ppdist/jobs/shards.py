@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import TypeGuard
 
 from distributed import Client
 
@@ -21,7 +22,7 @@ from ppdist.inference.target import Target
 from ppdist.jobs import runner
 from ppdist.jobs.targets import AnyTarget
 from ppdist.model.kernels import Kernel, KnotBasis
-from ppdist.model.process import low_rank_gram
+from ppdist.model.reduction import low_rank_gram
 
 _OPERATIONS = 8e9  # in one shard's task: a quarter of a second, against Dask's few milliseconds
 _MOST_ROWS = 250_000
@@ -31,9 +32,14 @@ _DIRECTORS = 8
 Shard = tuple[Array, Array]
 
 
+def sums_over_plots(target: AnyTarget) -> TypeGuard[Target]:
+    """Whether each plot adds to its Gram matrix on its own."""
+    return isinstance(target, Target) and target.model.process.chooses_knots and not target.model.process.is_local
+
+
 def shard_rows(target: AnyTarget) -> list[slice]:
     """The rows of each shard, or none if the fit is not worth spreading."""
-    if not isinstance(target, Target) or not target.model.process.chooses_knots:
+    if not sums_over_plots(target):
         return []
     size = min(int(_OPERATIONS / (2 * target.model.knots.shape[1] ** 2)) + 1, _MOST_ROWS)
     shards = [slice(start, start + size) for start in range(0, target.plots.sites.shape[1], size)]

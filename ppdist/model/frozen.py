@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import require_choice
 from ppdist.model.covariances import CovariancePrior
 from ppdist.model.design import Design
 from ppdist.model.family import Family, indexed
@@ -17,7 +16,7 @@ from ppdist.model.kernels import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.prior_choice import cut_off
 from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, covariance_prior, scalar_prior, stem
-from ppdist.model.process import PROCESSES, Process
+from ppdist.model.process import Process
 from ppdist.model.response import LINKS, RESPONSES, Response
 from ppdist.model.space import Extent, Space, parse_crs
 
@@ -27,11 +26,11 @@ MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called
 
 @dataclass(frozen=True)
 class FrozenModel:
-    """With the draws, this is all that prediction needs. It holds no plot."""
+    """With the draws, and for a local process its `KeptPlots`, this is all that prediction needs."""
 
     designs: tuple[Design, ...]  # of each outcome
     loading: Loading
-    process_name: str
+    process: Process
     kernel: Kernel
     family: Family
     priors: dict[str, str]
@@ -40,10 +39,6 @@ class FrozenModel:
     knots: Array  # (2, m), in the CRS
     extent: Extent
     knot_regions: tuple[int, ...] = ()
-
-    @property
-    def process(self) -> Process:
-        return PROCESSES[self.process_name]
 
     @property
     def responses(self) -> list[Response]:
@@ -63,7 +58,7 @@ class FrozenModel:
     @property
     def averages_residual(self) -> bool:
         """Separate logits estimate each class's odds with what the knots miss averaged out, and only those combine."""
-        return self.family.separate and self.process.keeps_residual and self.process.chooses_knots
+        return self.family.separate and self.process.has_white_residual
 
     @property
     def parts(self) -> list["FrozenModel"]:
@@ -177,7 +172,7 @@ class FrozenModel:
         return {
             "outcomes": [design.to_record() | {"family": self.family.to_record()} for design in self.designs],
             "loading": self.loading.to_record(),
-            "process": self.process_name,
+            "process": asdict(self.process),
             "kernel": self.kernel.to_record(),
             "knot_regions": list(self.knot_regions),
             "priors": self.priors,
@@ -188,11 +183,10 @@ class FrozenModel:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], knots: Array) -> "FrozenModel":
-        require_choice("process", record["process"], PROCESSES)
         return cls(
             tuple(map(Design.from_record, record["outcomes"])),
             Loading.from_record(record["loading"]),
-            record["process"],
+            Process.from_record(record["process"]),
             Kernel.from_record(record["kernel"]),
             Family.from_record(record["outcomes"][0]["family"]),
             record["priors"],

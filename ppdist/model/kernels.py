@@ -18,6 +18,7 @@ import numpy as np
 
 from ppdist.core import blas, correlation, matern
 from ppdist.core.jit import Array
+from ppdist.core.pairs import Pairs
 from ppdist.core.solver import ROWS, unexplained
 from ppdist.errors import InputError, require_choice
 
@@ -116,6 +117,15 @@ class Kernel:
         return lambda sites, out: correlation.stretched(
             profile, table, knots, np.ascontiguousarray(sites), plane, forms, out
         )
+
+    def add_at_pairs(self, sites: Array, pairs: Pairs, parameters: Array, loads: Array, out: Array) -> None:
+        """Add the correlation of each pair of sites, times their two loads."""
+        (phi, stretch, nu), points = self._unpack(parameters), np.zeros((sites.shape[1], 3))
+        places = np.array(self.plane) @ sites[: len(self.plane[0])] if self.anisotropic else sites
+        points[:, : len(places)] = places.T
+        regions = (sites[-1] if self.regions else np.zeros(len(points))).astype(np.uint8)
+        shape = PROFILES[self.name][0], matern.table(nu) if self.name == "matern" else _NO_TABLE
+        correlation.add_at_pairs(*shape, points, regions, _forms(phi, stretch), pairs.first, pairs.second, loads, out)
 
     def pull_back(self, knots: Array, sites: Array, parameters: Array, adjoint: Array) -> Array:
         """A function's gradient by the parameters, from its derivatives by the (knots, sites) correlations.

@@ -1,92 +1,90 @@
-"""Treatments of the spatial process, and how each turns one Gaussian outcome into the solver's Gram matrix.
+"""Treatments of the spatial process: of its projection on the knots, and of the *residual* that the knots miss."""
 
-`columns` is the transpose of [X y], of shape (p + 1, n). Covariances are in units of the nugget τ², which is the
-solver's overall scale, so they depend only on the kernel and the ratio σ² / τ².
-"""
-
-import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.core.solver import ROWS, Gram, standardise, unexplained
-from ppdist.model.dense import Dense, Rows
-from ppdist.model.kernels import Kernel, KnotBasis
+from ppdist.errors import InputError, require_choice, whole_number
+from ppdist.model.family import Family
 
+PROCESSES = ("none", "plain", "modified", "tapered", "nearest", "full")
 FULL_PROCESS_LIMIT = 5000
+_NEIGHBOURS, _NEIGHBOURS_IF_LATENT, _NEIGHBOUR_LIMIT = 20, 10, 200
+_WITHIN_TAPER, _SAMPLED_SITES = 40, 2000
 
 
 @dataclass(frozen=True)
 class Process:
-    """What the rest of the package needs to know of a choice of `process`."""
+    name: str
+    neighbours: int | None = None  # the plots that a plot is conditioned on
+    taper: float | None = None  # its range, once the plots are known
 
-    spatial: bool
-    chooses_knots: bool  # else a spatial process has a knot at every site
-    keeps_residual: bool  # the variance that the knots miss is added to each site's own
+    @classmethod
+    def chosen(cls, name: str, neighbours: Any, taper: Any, family: Family) -> "Process":
+        """From a user's arguments, which it checks."""
+        require_choice("process", name, PROCESSES)
+        if taper is not None and name != "tapered":
+            raise InputError(f"The process {name!r} takes no taper. That goes with 'tapered'.")
+        if taper is not None and (
+            isinstance(taper, bool) or not (isinstance(taper, numbers.Real) and 0 <= float(taper) < math.inf)
+        ):
+            raise InputError(f"taper must be a finite distance of 0 or more, not {taper!r}.")
+        if not cls(name).is_local:
+            if neighbours is not None:
+                raise InputError(f"The process {name!r} takes no neighbours. Those go with 'nearest' and 'tapered'.")
+            return cls(name)
+        if family.has_classes or (name == "tapered" and not family.gaussian):
+            other = "modified" if family.has_classes else "nearest"
+            raise InputError(f"The process {name!r} does not go with the family {family.name!r}. Use {other!r}.")
+        default = _NEIGHBOURS if family.gaussian else _NEIGHBOURS_IF_LATENT
+        if (count := default if neighbours is None else whole_number("neighbours", neighbours, 1)) > _NEIGHBOUR_LIMIT:
+            raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
+        return cls(name, count, None if taper is None else float(taper))
 
+    def fitted_to(self, sites: Array) -> "Process":
+        """By default, a taper's range holds a few dozen of the other plots, on average."""
+        if self.name != "tapered" or self.taper is not None:
+            return self
+        points = sites.T[np.lexsort(sites)]
+        sample = np.random.default_rng(0).permutation(points)[:_SAMPLED_SITES]
+        distances = np.sort(KDTree(points).query(sample, k=min(10 * _WITHIN_TAPER, len(points)))[0], axis=None)
+        distances = distances[distances > 0] if distances.any() else np.ones(1)
+        return replace(self, taper=float(distances[min(_WITHIN_TAPER * len(sample), len(distances) - 1)]))
 
-PROCESSES = {
-    "none": Process(spatial=False, chooses_knots=False, keeps_residual=False),
-    "plain": Process(spatial=True, chooses_knots=True, keeps_residual=False),
-    "modified": Process(spatial=True, chooses_knots=True, keeps_residual=True),
-    "full": Process(spatial=True, chooses_knots=False, keeps_residual=True),
-}
+    @property
+    def spatial(self) -> bool:
+        return self.name != "none"
 
+    @property
+    def is_dense(self) -> bool:
+        """It has a knot at every site."""
+        return self.name == "full"
 
-@dataclass(frozen=True)
-class Reduction:
-    """The plots reduced to a Gram matrix."""
+    @property
+    def chooses_knots(self) -> bool:
+        return self.spatial and not self.is_dense
 
-    gram: Gram
-    # From a draw of the solver's z and β, and τ², to a draw of the process at the knots: with no generator, its mean.
-    knot_values: Callable[[Array, Array, float, np.random.Generator | None], Array]
+    @property
+    def keeps_residual(self) -> bool:
+        return self.spatial and self.name != "plain"
 
+    @property
+    def has_white_residual(self) -> bool:
+        """It is independent from plot to plot."""
+        return self.name == "modified"
 
-RowSum = Callable[[KnotBasis, float, float], Gram]  # `low_rank_gram` over all plots, wherever they are kept
+    @property
+    def is_local(self) -> bool:
+        """The residual ties each site to the plots near it."""
+        return self.name in ("tapered", "nearest")
 
-
-def reduce_plots(
-    process: Process,
-    kernel: Kernel,
-    knots: Array,
-    sites: Array,
-    columns: Array,
-    ratio: float,
-    parameters: Array,
-    sum_rows: RowSum | None = None,
-) -> Reduction:
-    if not process.spatial:
-        return Reduction(Gram.of_whitened(columns, 0.0), lambda *_: np.empty(0))
-    if not process.chooses_knots:
-        return _dense(kernel, knots, sites, columns, math.sqrt(ratio), parameters)
-    basis = KnotBasis.at(kernel, knots, parameters)
-    sum_rows = sum_rows or functools.partial(low_rank_gram, sites=sites, columns=columns)
-    gram = sum_rows(basis, ratio, ratio if process.keeps_residual else 0.0)
-    return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))
-
-
-def low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array, columns: Array) -> Gram:
-    """For the covariance ratio b(s)'b(t), plus 1 + residual (1 - |b(s)|²) on the diagonal."""
-    knots, rows = len(basis.factor), sites.shape[1]
-    size = knots + len(columns)
-    matrix, buffer, variance = np.zeros((size, size)), blas.aligned(size * ROWS), np.empty(rows)
-    for start in range(0, rows, ROWS):
-        part = slice(start, min(start + ROWS, rows))
-        block = buffer[: size * (part.stop - start)].reshape(size, -1)
-        variance[part] = 1 + residual * unexplained(basis.fill(sites[:, part], block[:knots]))
-        block[knots:] = columns[:, part]
-        standardise(block, variance[part])
-        blas.add_gram(matrix, block)
-    matrix[:knots] *= math.sqrt(ratio)
-    matrix[:, :knots] *= math.sqrt(ratio)
-    return Gram(matrix, float(np.log(variance).sum()), rows)
-
-
-def _dense(kernel: Kernel, knots: Array, sites: Array, columns: Array, load: float, parameters: Array) -> Reduction:
-    rows = Rows.of(sites, np.ones((1, sites.shape[1]), bool), columns)
-    dense = Dense(kernel, knots, parameters[None], rows, np.full(rows.seen.shape, load), np.eye(1))
-    return Reduction(dense.gram, lambda z, beta, tau2, rng: load * dense.knot_values(beta, math.sqrt(tau2), rng)[0])
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Process":
+        require_choice("process", record["name"], PROCESSES)
+        return cls(**record)

@@ -35,7 +35,7 @@ class Projection:
         values[count * m :] = plots.columns
         bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in kernels]
         blocks = [basis.fill(plots.sites, values[k * m : (k + 1) * m]) for k, basis in enumerate(bases)]
-        keeps = model.process.keeps_residual and model.process.chooses_knots
+        keeps = model.process.has_white_residual
         own = np.broadcast_to(np.eye(predictors)[..., None], (predictors, predictors, places))
         columns = Columns(values, [m] * count + plots.widths, np.concatenate([root.T @ plots.multipliers, own], axis=1))
         return cls(plots, root, bases, columns, np.array(list(map(unexplained, blocks))) if keeps else None)

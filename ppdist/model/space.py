@@ -57,6 +57,11 @@ class Space:
     def geographic(self) -> bool:
         return self.crs is not None and self.crs.is_geographic
 
+    @property
+    def axes(self) -> int:
+        """Of the embedding space."""
+        return 3 if self.geographic else 2
+
     @functools.cached_property
     def _figure(self) -> tuple[float, float, float]:
         """Radians per unit, the semi-major axis, and the squared ratio of the minor axis to it."""

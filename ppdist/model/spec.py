@@ -1,17 +1,17 @@
 """The public description of a model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from ppdist.errors import InputError, require_choice, warn
+from ppdist.errors import InputError, warn
 from ppdist.model.family import Family
 from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs.request import Request
-from ppdist.model.loading import GROUP_LIMIT, Loading
+from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
 from ppdist.model.prior_choice import PROCESS_PARAMETERS, check_priors
 from ppdist.model.priors import stem
-from ppdist.model.process import PROCESSES
+from ppdist.model.process import Process
 
 
 class Model:
@@ -25,7 +25,14 @@ class Model:
         A count, placed by k-means; a design, such as ``"grid:144"``, ``"greedy:200"`` or ``"auto"``; or the knots'
         coordinates as a file, a table or an (m, 2) array. The default is 144, or every site if there are fewer.
     process
-        ``"modified"``, ``"plain"``, ``"full"`` (no knots; for few plots) or ``"none"`` (not spatial).
+        ``"modified"``; ``"nearest"`` or ``"tapered"``, whose sharper maps also draw on the plots near each pixel;
+        ``"plain"``; ``"full"`` (no knots; for few plots); or ``"none"`` (not spatial).
+    neighbours
+        For ``"nearest"`` and ``"tapered"``: how many plots a site is conditioned on. The default is 20, or 10 for
+        presence and counts.
+    taper
+        For ``"tapered"``: the distance beyond which what the knots miss is uncorrelated. By default it holds about
+        40 plots.
     kernel
         The correlation function: ``"exponential"``, ``"matern"``, ``"spherical"`` or ``"gaussian"``.
     smoothness
@@ -64,6 +71,8 @@ class Model:
         *,
         knots: Any = None,
         process: str = "modified",
+        neighbours: int | None = None,
+        taper: float | None = None,
         kernel: str = "exponential",
         smoothness: float | None = None,
         anisotropic: bool = False,
@@ -82,13 +91,14 @@ class Model:
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         if not 1 <= len(formulas) <= GROUP_LIMIT:
             raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {len(formulas)} were given.")
-        require_choice("process", process, PROCESSES)
         Request.of(knots)
         if not isinstance(priors, Mapping | None):
             raise InputError(f"priors must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {priors!r}.")
         self.formula: str | list[str] = formulas if len(formulas) > 1 else formulas[0]
         self.knots = knots
         self.process = process
+        self.neighbours = neighbours
+        self.taper = taper
         self.kernel = kernel
         self.smoothness = smoothness
         self.anisotropic = anisotropic
@@ -103,24 +113,36 @@ class Model:
         self.baseline = baseline
         self.separate = separate
         self.priors = dict(priors or {})
-        check_priors(self.priors, *parts_of(self)[1:], len(formulas))
-        if knots is not None and not PROCESSES[process].chooses_knots:
+        parts = parts_of(self)
+        check_priors(self.priors, parts.family, parts.kernel, parts.loading, len(formulas))
+        if knots is not None and not parts.process.chooses_knots:
             warn(f"The process {process!r} takes no knots, so those given are not used.")
-        if not PROCESSES[process].spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
+        if not parts.process.spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
             warn(f"The process 'none' has no {' or '.join(sorted(unused))}, so that prior is not used.")
 
     def __repr__(self) -> str:
         options = vars(self) | {"knots": self.knots if isinstance(self.knots, int | str | None) else ...}
         shown = (
-            f"{name}={value!r}" for name, value in options.items() if name != "formula" and value not in (None, False)
+            f"{name}={value!r}"
+            for name, value in options.items()
+            if name != "formula" and value is not None and value is not False
         )
         return f"Model({self.formula!r}, {', '.join(shown)})"
 
 
-def parts_of(model: Model) -> tuple[list[Formula], Family, Kernel, Loading]:
-    """The formulas, exposure included, the family, the kernel and the loading, checked against each other."""
+class Parts(NamedTuple):
+    formulas: list[Formula]  # exposure included
+    family: Family
+    process: Process
+    kernel: Kernel
+    loading: Loading
+
+
+def parts_of(model: Model) -> Parts:
+    """Checked against each other."""
     options = {name: getattr(model, name) for name in ("trials", "exposure", "baseline", "separate")}
-    family, spatial = Family.chosen(model.family, model.link, **options), PROCESSES[model.process].spatial
+    family = Family.chosen(model.family, model.link, **options)
+    spatial = (process := Process.chosen(model.process, model.neighbours, model.taper, family)).spatial
     texts = model.formula if isinstance(model.formula, list) else [model.formula]
     formulas = [_formula(model, text, family) for text in texts]
     _check_outcomes(formulas, family)
@@ -132,7 +154,12 @@ def parts_of(model: Model) -> tuple[list[Formula], Family, Kernel, Loading]:
     implied = "full" if "Psi" in model.priors and family.gaussian else "diagonal"
     nugget = implied if model.nugget is None else model.nugget
     loading = Loading.chosen(model.varying, model.independent, nugget, outcomes=len(texts), spatial=spatial)
-    return formulas, family, kernel, loading
+    if process.is_local and not family.gaussian and (len(texts) > 1 or set(loading.varying) - {INTERCEPT}):
+        raise InputError(
+            f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
+            "Use 'modified'."
+        )
+    return Parts(formulas, family, process, kernel, loading)
 
 
 def _check_outcomes(formulas: Sequence[Formula], family: Family) -> None:
@@ -166,7 +193,7 @@ def _formula(model: Model, text: str, family: Family) -> Formula:
         raise InputError("A multinomial model takes no offset(). Make it a covariate, or take it out.")
     if formula.outcome in family.trial_columns:
         raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
-    if not (formula.terms or family.gaussian or PROCESSES[model.process].spatial):
+    if not (formula.terms or family.gaussian or Process(model.process).spatial):
         raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
     if model.regions in (formula.outcome, *formula.offset_columns, *family.trial_columns):
         raise InputError(f"{model.regions!r} cannot name the regions, because it has another use in the model.")

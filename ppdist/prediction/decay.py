@@ -14,16 +14,15 @@ from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import KnotBasis
-from ppdist.model.knots import nearest_other
 from ppdist.prediction import nodes
 from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
 from ppdist.prediction.draws import Draws, ProcessDraws
+from ppdist.prediction.probes import probes_around
 
 # Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
 # which float32 never gets right.
 _ROUNDINGS = [(np.float32, np.float32), (np.float64, np.float32)]
 _CHECKED_DRAWS = 24
-_PROBED_KNOTS = 200
 _STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time
 
 
@@ -83,7 +82,8 @@ class _PanelField:
 
 def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
     """For each process, a field that is within `tolerance` of the direct one at a set of probing sites."""
-    probes, count = _probes(model), 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.processes)
+    probes = probes_around(model, model.space.embed(model.knots), model.knot_regions)
+    count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.processes)
     spread = draws.thin(min(count, len(draws)))
     values = np.stack([DirectField(model, each)(probes) for each in spread.processes], axis=1)
     units = Yardstick.of(model, spread)(values)
@@ -96,7 +96,7 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
     At worst every draw is a node, which is the direct formula.
     """
 
-    def cover(members: Array) -> list[tuple[Array, _Panel]]:
+    def attempt(members: Array) -> tuple[Array, _Panel] | None:
         chosen = draws.take(members)
         checked = nodes.hardest(chosen.kernel, _CHECKED_DRAWS * min(chosen.kernel.shape[1], 2))
         reference = DirectField(model, chosen.take(checked))(probes)
@@ -110,38 +110,9 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
             if (used := 0.0 if len(at) == distinct else error(panel)) <= 1:
                 for precision in _ROUNDINGS:
                     if error(rounded := panel.in_precision(*precision)) <= 1:
-                        return [(members, rounded)]
+                        return members, rounded
             if used <= 0.5:  # so it is the rounding that fails, and more nodes would not help
-                return [(members, panel)]
-        widest = chosen.kernel[:, np.ptp(chosen.kernel, axis=0).argmax()]
-        lower = widest <= (widest.min() + widest.max()) / 2
-        return cover(members[lower]) + cover(members[~lower])
+                return members, panel
+        return None
 
-    return _PanelField(cover(np.arange(len(draws))))
-
-
-def _probes(model: FrozenModel) -> Array:
-    """Sites on the knots, between them, among the plots, and out to where no correlation is left."""
-    rng = np.random.default_rng(0)
-    knots, extent = model.space.embed(model.knots), model.extent
-    picked = rng.permutation(knots.shape[1])[:_PROBED_KNOTS]
-    spacing = np.minimum(nearest_other(knots)[0][picked], extent.radius)
-
-    def around(centres: Array, distances: Array) -> Array:
-        directions = rng.standard_normal((len(centres), len(distances)))
-        return centres + distances * directions / np.linalg.norm(directions, axis=0)
-
-    centre = np.array(extent.centre)[:, None]
-    points = np.hstack(
-        [
-            around(knots[:, picked], spacing * rng.random(len(picked))),
-            around(centre, extent.radius * np.sqrt(rng.uniform(0, 2, 200))),
-            around(knots[:, rng.choice(picked, 200)], extent.radius * np.geomspace(1e-3, 1e3, 200)),
-        ]
-    )
-    points = np.hstack([knots[:, picked[:20]], model.space.embed(model.space.coordinates(points))])
-    if not model.kernel.regions:
-        return points
-    regions = np.arange(points.shape[1]) % len(model.kernel.regions)
-    regions[: len(picked[:20])] = np.take(model.knot_regions, picked[:20])
-    return np.vstack([points, regions])
+    return _PanelField(nodes.cover(draws.kernel, attempt))

@@ -106,4 +106,4 @@ class Yardstick:
 def discrepancy(found: Array, reference: Array, units: Array) -> float:
     """The most by which a draw within ±2 scales moves between two results of fields, in each site's unit."""
     error = np.abs(found - reference)
-    return float(((error[0] + 2 * error[1]).max(axis=-1) / units).max())
+    return float(((error[0] + 2 * error[1:].sum(axis=0)).max(axis=-1) / units).max())

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kept import KeptPlots
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,14 @@ class ProcessDraws:
 class Draws:
     beta: Array  # (draws, all coefficients)
     processes: list[ProcessDraws]
-    mixing: (
-        Array  # (draws, groups, size, size): from processes to layers. It is A, with columns scaled to a unit diagonal.
-    )
+    mixing: Array  # (draws, groups, size, size): from processes to layers. It is A, scaled to a unit diagonal.
     nugget: Array  # (draws, q, q): the Cholesky factor of the noise
     dispersion: Array  # (draws, outcomes)
+    plots: KeptPlots | None = None
+    site_values: Array | None = None  # (draws, those plots): the process, in a family with a link
 
     @classmethod
-    def of(cls, model: FrozenModel, stored: Mapping[str, Array]) -> "Draws":
+    def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: KeptPlots | None = None) -> "Draws":
         """From the variables of a store, each with its draws along the first axis."""
         count, loading = len(next(iter(stored.values()))), model.loading
         k, q, size = len(loading.layers), len(loading.outcomes), len(loading.class_layers) if loading.correlated else 1
@@ -53,14 +55,32 @@ class Draws:
             processes.append(ProcessDraws(values[:, j], sds**2, model.kernel.parameters_of(reported), np.zeros(count)))
         nugget = np.sqrt(shaped("tau2", q, 1)) * np.eye(q)
         nugget = _root(shaped("Psi", q, q)) if loading.full_nugget else nugget
-        return cls(shaped("beta", len(loading.coefficient_labels)), processes, mixing, nugget, shaped("dispersion", q))
+        beta = shaped("beta", len(loading.coefficient_labels))
+        return cls(beta, processes, mixing, nugget, shaped("dispersion", q), plots, stored.get("site_values"))
+
+    @property
+    def roots(self) -> Array:
+        """A: (draws, layers, processes)."""
+        return self._whole_mixing * np.sqrt([each.sigma2 for each in self.processes]).T[:, None]
+
+    @property
+    def knot_layers(self) -> Array:
+        """(draws, layers, knots)."""
+        return self._whole_mixing @ np.stack([each.knot_values for each in self.processes], axis=1)
+
+    @property
+    def _whole_mixing(self) -> Array:
+        blocks = np.einsum("dgab,gh->dgahb", self.mixing, np.eye(self.mixing.shape[1]))
+        return blocks.reshape(len(self), len(self.processes), -1)
 
     def __len__(self) -> int:
         return len(self.beta)
 
     def take(self, indices: Array) -> "Draws":
-        arrays = {name: values[indices] for name, values in vars(self).items() if name != "processes"}
-        return Draws(processes=[each.take(indices) for each in self.processes], **arrays)
+        arrays: dict[str, Any] = {
+            name: values[indices] for name, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
+        return replace(self, processes=[each.take(indices) for each in self.processes], **arrays)
 
     def thin(self, count: int) -> "Draws":
         """`count` draws, evenly spread. If that is more than there are, they are used repeatedly."""

@@ -1,5 +1,6 @@
 """From the processes' fields at a block of sites to draws of the linear predictors, or of the varying coefficients."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,12 +47,18 @@ class LinearPredictors:
             self._spans.append(subject.spans[outcome])
 
     def __call__(self, fields: Array, design: Array, keys: Array) -> Array:
-        """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites."""
-        layers, scales = fields
-        for k in range(len(layers) if self._noisy else 0):
-            noise.add_noise(layers[k], scales[k], keys, noise.stream_of(self._seed, noise.PROCESS, k))
-        for group, lower in zip(self._loading.groups if self._loading.correlated else (), self._mixing, strict=False):
-            mixing.mix_lower(layers[group], lower.astype(layers.dtype))
+        """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites.
+
+        The field of a local process is its layers' own, and has a column of their root in place of each scale.
+        """
+        layers, scales = fields[:2]
+        if self._subject.model.process.is_local:
+            for k, layer in itertools.combinations_with_replacement(range(len(layers)), 2):
+                noise.add_noise(
+                    layers[layer], fields[1 + k, layer], keys, noise.stream_of(self._seed, noise.PROCESS, k)
+                )
+        else:
+            self._mix(layers, scales, keys)
         if self._subject.quantity == COEFFICIENTS:
             return layers + self._varying_means()[:, None]
         rotated = [design[:, span] @ trend.rotation.T for span, trend in zip(self._spans, self._trends, strict=True)]
@@ -65,6 +72,13 @@ class LinearPredictors:
         if self._averaging:
             linear /= np.sqrt(1 + _LOGISTIC_PRECISION * self._missed(scales, design))
         return linear
+
+    def _mix(self, values: Array, scales: Array, keys: Array) -> None:
+        """From the processes' means to draws of the layers."""
+        for k in range(len(values) if self._noisy else 0):
+            noise.add_noise(values[k], scales[k], keys, noise.stream_of(self._seed, noise.PROCESS, k))
+        for group, lower in zip(self._loading.groups if self._loading.correlated else (), self._mixing, strict=False):
+            mixing.mix_lower(values[group], lower.astype(values.dtype))
 
     def _missed(self, scales: Array, design: Array) -> Array:
         """The variance that the knots miss in each class's predictor."""

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import qr
@@ -11,8 +12,21 @@ from ppdist.core import chebyshev
 from ppdist.core.jit import Array
 
 _LINE_COUNTS = (3, 4, 5, 7, 10)
-_DEGREES = (2, 3, 4, 5, 6)
-_MOST_NODES = 130
+_HIGHEST_DEGREE, _MOST_NODES = 6, 130
+_Panel = TypeVar("_Panel")
+
+
+def cover(points: Array, attempt: Callable[[Array], _Panel | None]) -> list[_Panel]:
+    """Halve the draws until an attempt to interpolate among them succeeds. It must where they all are alike."""
+
+    def among(members: Array) -> list[_Panel]:
+        if (panel := attempt(members)) is not None:
+            return [panel]
+        widest = points[members, np.ptp(points[members], axis=0).argmax()]
+        lower = widest < max((widest.min() + widest.max()) / 2, np.nextafter(widest.min(), np.inf))
+        return among(members[lower]) + among(members[~lower])
+
+    return among(np.arange(len(points)))
 
 
 def candidates(points: Array) -> Iterator[tuple[Array, Array]]:
@@ -20,17 +34,28 @@ def candidates(points: Array) -> Iterator[tuple[Array, Array]]:
 
     If there are few distinct points, they are themselves the last nodes.
     """
-    (distinct, places), size = np.unique(points, axis=0, return_inverse=True), points.shape[1]
-    counts = _LINE_COUNTS if size == 1 else [math.comb(size + degree, size) for degree in _DEGREES]
-    for step, count in enumerate(counts):
+    if points.shape[1] > 1:
+        yield from ((points[chosen], weights) for chosen, weights in among_draws(points, 2))
+        return
+    distinct, places = np.unique(points, axis=0, return_inverse=True)
+    for count in _LINE_COUNTS:
+        if len(distinct) <= count:
+            yield distinct, np.eye(len(distinct))[:, places.ravel()]
+            return
+        nodes = chebyshev.nodes(points.min(), points.max(), count)
+        yield nodes[:, None], chebyshev.lagrange_weights(nodes, points[:, 0]).T
+
+
+def among_draws(points: Array, lowest_degree: int = 1) -> Iterator[tuple[Array, Array]]:
+    """The same, with nodes that are draws, and are given by their numbers."""
+    _, distinct, places = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    for degree in range(lowest_degree, _HIGHEST_DEGREE + 1):
+        count = math.comb(points.shape[1] + degree, degree)
         if len(distinct) <= min(count, _MOST_NODES):
             yield distinct, np.eye(len(distinct))[:, places.ravel()]
             return
-        if size == 1:
-            nodes = chebyshev.nodes(points.min(), points.max(), count)
-            yield nodes[:, None], chebyshev.lagrange_weights(nodes, points[:, 0]).T
-        elif count <= _MOST_NODES:
-            yield _among(points, _DEGREES[step])
+        if count <= _MOST_NODES:
+            yield _among(points, degree)
 
 
 def _among(points: Array, degree: int) -> tuple[Array, Array]:
@@ -40,7 +65,7 @@ def _among(points: Array, degree: int) -> tuple[Array, Array]:
     terms = itertools.combinations_with_replacement(range(factors.shape[1]), degree)
     basis = np.linalg.qr(np.transpose([factors[:, term].prod(axis=1) for term in terms]))[0]
     chosen = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-    return points[chosen], np.linalg.solve(basis[chosen].T, basis.T)
+    return chosen, np.linalg.solve(basis[chosen].T, basis.T)
 
 
 def hardest(points: Array, count: int) -> Array:

@@ -12,6 +12,7 @@ from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.linear import LinearPredictors
+from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
 from ppdist.prediction.quantities import quantity_of
 from ppdist.prediction.reducers import reducer_of
@@ -19,7 +20,7 @@ from ppdist.prediction.reducers import reducer_of
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
 TOLERANCE = 1e-3
-_DECAY_PART, _PATCH_PART = 0.15, 0.5
+_DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.15, 0.5, 0.4
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
 
 
@@ -34,10 +35,12 @@ class Predictor:
             draws = draws.with_one_noise()
         self._linear, self._draws = LinearPredictors(subject, draws, seed), len(draws)
         self._fields: list[Field] = [DirectField(model, each) for each in draws.processes]
-        self._patches = None
-        if model.process.spatial and not exact:
-            magnified = model.responses if subject.designs else []
-            tolerance = TOLERANCE / max((response.magnification for response in magnified), default=1.0)
+        self._patches = self._nearby = None
+        magnified = model.responses if subject.designs else []
+        tolerance = TOLERANCE / max((response.magnification for response in magnified), default=1.0)
+        if model.process.is_local:
+            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance)
+        elif model.process.spatial and not exact:
             self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
             knots = KDTree(model.space.embed(model.knots).T)
             self._patches = Patches(self._fields, Yardstick.of(model, draws), knots, _PATCH_PART * tolerance)
@@ -45,7 +48,8 @@ class Predictor:
     def at_sites(self, sites: Array, terms: Terms, keys: Array) -> Array:
         """(bands, n) for (axes, n) sites. A site's uint64 key selects its noise."""
         sites = sites if terms.regions is None else np.vstack([sites, terms.regions])
-        return self._compose(self._batches(np.arange(len(keys)), sites), terms, keys)
+        groups = self._batches(np.arange(len(keys)), sites) if self._nearby is None else self._nearby.groups(sites)
+        return self._compose(groups, terms, keys)
 
     def at_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Array:
         """The same for pixels of a raster, whose row and column select the noise."""

@@ -25,7 +25,7 @@ def linear_predictors(model, draws):
     """(predictors, sites, draws), without offsets."""
     found = []
     for k, each in enumerate(draws):
-        mean, sd = oracles.field(model.process_name, SITES[["x", "y"]], model.knots.T, each)
+        mean, sd = oracles.field(model.process.name, SITES[["x", "y"]], model.knots.T, each)
         found.append(mean + each.beta[:, 0] + np.outer(SITES["elev"], each.beta[:, 1]))
         noise.add_noise(found[-1], sd, KEYS, noise.stream_of(0, noise.PROCESS, k))
     return np.array(found)

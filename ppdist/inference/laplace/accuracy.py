@@ -48,14 +48,16 @@ def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed:
         spots = _exact_draws(given, _KEPT if len(anchor) else _LONE_KEPT, generator(seed, Purpose.CHECK, number))
         slopes = [_slope(target.given(anchor + _NUDGE * axis, centre), spots) for axis in axes.T]
     except BEYOND_REACH:  # against a wall, where no normal fits
-        return Check(np.full((2, len(centre)), WORST), np.zeros(len(anchor)))
+        return Check(np.full((2, target.model.unknowns), WORST), np.zeros(len(anchor)))
     # By Stein's identity, E[u] = E[f] and Cov(u) = I + Cov(u, f) for the force f, which varies far less than u.
     loadings, claim = given.normal.loadings(given.problem), target.for_drawing(given)
-    values, pulls = (np.array([getattr(spot, name) for spot in spots]) @ loadings for name in ("normals", "force"))
+    values, pulls = (
+        np.array([getattr(spot, name)[: len(loadings)] for spot in spots]) @ loadings for name in ("normals", "force")
+    )
     base = np.square(loadings).sum(axis=0)
     sd = np.sqrt(np.maximum(base + ((values - values.mean(axis=0)) * pulls).mean(axis=0), base / 10))
     shift = given.problem.effects(claim.centre) - given.problem.effects(given.normal.centre)
-    errors = [pulls.mean(axis=0) - shift, sd - np.linalg.norm(claim.loadings(given.problem), axis=0)]
+    errors = [pulls.mean(axis=0) - shift[: len(sd)], sd - np.linalg.norm(claim.loadings(given.problem), axis=0)]
     return Check(np.array(errors) / sd, np.array(slopes))
 
 

@@ -54,6 +54,9 @@ def coefficients_disagree(target: LatentTarget, position: Array, centre: Array) 
     given, moments = target.given(position, centre), []
     for refining in (Refine.NOWHERE, Refine.DRAWS):
         normal, problem = replace(target, refining=refining).for_drawing(given), given.problem
-        effects = problem.effects(normal.centre), np.linalg.norm(normal.loadings(problem), axis=0)
+        effects = (
+            problem.effects(normal.centre)[: problem.projection.size],
+            np.linalg.norm(normal.loadings(problem), axis=0),
+        )
         moments.append(np.array(effects)[:, problem.knot_count :])
     return bool((np.abs(moments[0] - moments[1]) > _LIMIT * moments[1][1]).any())

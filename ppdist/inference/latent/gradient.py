@@ -24,7 +24,7 @@ _DISPERSION_NUDGE = 1e-3
 
 def derivatives(problem: Problem, normal: Normal) -> tuple[Array, Array, Array]:
     """By A, by the kernels' parameters, and by the log dispersions."""
-    projection, covariance = problem.projection, blas.invert_from_factor(normal.root)
+    projection, covariance = problem.projection, blas.invert_from_factor(normal.root.dense)
     if (refined := normal.stand_ins) is not None:
         weights, pairs = refined.weights, [(refined.slope, normal.centre)]
         spread = projection.columns.spread(covariance, weights)

@@ -9,6 +9,7 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.inference.latent.problem import Point, Problem
+from ppdist.inference.latent.root import Root
 from ppdist.model.likelihoods import Expansion
 
 _MOST_STEPS = 200
@@ -29,14 +30,14 @@ class StandIns:
 @dataclass(frozen=True)
 class Normal:
     centre: Array
-    root: Array  # L, where L L' is the precision
+    root: Root
     log_peak: float  # the height at which this normal has the problem's mass
     stand_ins: StandIns | None = None  # if it is refined
 
     @property
     def log_scale(self) -> float:
         """Of the map from standard normals to the unknowns."""
-        return -float(np.log(self.root.diagonal()).sum())
+        return -float(np.log(self.root.diagonal).sum())
 
     @property
     def log_mass(self) -> float:
@@ -44,15 +45,15 @@ class Normal:
         return self.log_peak + self.log_scale + len(self.centre) / 2 * math.log(2 * math.pi)
 
     def place(self, normals: Array) -> Array:
-        return self.centre + blas.solve_vector(self.root, normals, transpose=True)
+        return self.centre + self.root.solve(normals, transpose=True)
 
     def whiten(self, gradient: Array) -> Array:
         """From a gradient by the unknowns to that by the standard normals."""
-        return blas.solve_vector(self.root, gradient)
+        return self.root.solve(gradient)
 
     def loadings(self, problem: Problem) -> Array:
-        """(unknowns, effects): how each standard normal moves the effects."""
-        return problem.projection.changes(blas.invert_lower(self.root).T).T
+        """How the first standard normals move the knot values and β, which the rest do not."""
+        return problem.projection.changes(blas.invert_lower(self.root.dense).T).T
 
 
 def approximate(problem: Problem, start: Array, tolerance: float, *, settle: bool) -> Normal:
@@ -65,13 +66,13 @@ def approximate(problem: Problem, start: Array, tolerance: float, *, settle: boo
         raise FloatingPointError("the start has no mass")
     root, fresh, before = problem.root(point.weights), True, math.inf
     for _ in range(_MOST_STEPS):
-        pull = blas.solve_vector(root, point.gradient)
+        pull = root.solve(point.gradient)
         distance = float(pull @ pull)  # squared, in SDs
         arrived = distance < tolerance**2
         if not fresh and (settle if arrived else distance > _STALE * before):
             root, fresh, before = problem.root(point.weights), True, math.inf
             continue
-        step = blas.solve_vector(root, pull, transpose=True)
+        step = root.solve(pull, transpose=True)
         if arrived:
             return Normal(point.unknowns + step, root, point.log_density + distance / 2)
         if (higher := _ascend(problem, point, step, distance)) is not None:
@@ -101,9 +102,9 @@ def skew_shift(problem: Problem, normal: Normal) -> Array:
     half the log determinant of their curvature. The slope of that term, and the marginal's own skew, move the mean by
     Σ H' t / 2, where t is each plot's third derivative, contracted with the covariance of its predictors.
     """
-    covariances = predictor_covariances(problem, normal.root).T
+    covariances = normal.root.predictor_covariances()
     pull = averaged_bend(problem, problem.means(normal.centre), covariances, lambda found: found.slope, _NUDGE)
-    return blas.solve_vector(normal.root, normal.whiten(problem.gather(pull)), transpose=True)
+    return normal.root.solve(normal.whiten(problem.gather(pull)), transpose=True)
 
 
 def averaged_bend(
@@ -119,8 +120,3 @@ def averaged_bend(
     for spread in spreads:
         total += measure(problem.likelihood(means + spread)) + measure(problem.likelihood(means - spread))
     return total / (2 * nudge**2)
-
-
-def predictor_covariances(problem: Problem, root: Array) -> Array:
-    """(n, q, q): at each plot, under the normal whose precision has this factor."""
-    return problem.projection.columns.spread(blas.invert_from_factor(root)).predictors.T

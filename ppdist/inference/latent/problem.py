@@ -7,6 +7,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Factorisation, Gram
+from ppdist.inference.latent.root import Root
 from ppdist.model.likelihoods import Expansion
 from ppdist.model.plots import CountPlots
 from ppdist.model.projection import Projection
@@ -64,10 +65,15 @@ class Problem:
         log_density, gradient = expansion.value + log_prior, self.gather(expansion.slope) + pull
         return Point(unknowns, log_density if math.isfinite(log_density) else -math.inf, gradient, expansion.curvature)
 
-    def root(self, weights: Array) -> Array:
-        """The Cholesky factor of the precision, from the linear-Gaussian problem with these working weights."""
-        gram = Gram(self.projection.columns.gram(weights), 0.0, 0)
-        return Factorisation.of(gram, self.size - self.knot_count).condition(1.0, self.prior).root
+    def root(self, weights: Array) -> Root:
+        """Of the precision, from the linear-Gaussian problem with these working weights."""
+        return Root(self._dense_root(self.projection.columns.gram(weights)), self.projection.columns)
+
+    def _dense_root(self, matrix: Array) -> Array:
+        return Factorisation.of(Gram(matrix, 0.0, 0), len(self.plots.rotation)).condition(1.0, self.prior).root
 
     def effects(self, unknowns: Array) -> Array:
         return self.projection.effects(unknowns)
+
+    def unknowns(self, effects: Array) -> Array:
+        return self.projection.unknowns(effects)

@@ -12,9 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.inference.latent.normal import Normal, StandIns, predictor_covariances
+from ppdist.inference.latent.normal import Normal, StandIns
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.marginal import BEYOND_REACH
 
@@ -46,11 +45,9 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
     pace, before, diagonal = 0.7, np.inf, None
     while True:
         root = problem.root(weights.T)
-        pull = blas.solve_vector(
-            root, problem.gather((linear - _apply(weights, means)).T) + problem.prior_at(centre)[1]
-        )
-        centre = centre + blas.solve_vector(root, pull, transpose=True)
-        means, covariances = problem.means(centre).T, predictor_covariances(problem, root)
+        pull = root.solve(problem.gather((linear - _apply(weights, means)).T) + problem.prior_at(centre)[1])
+        centre = centre + root.solve(pull, transpose=True)
+        means, covariances = problem.means(centre).T, root.predictor_covariances().T
         slope = linear - _apply(weights, means)
         cavity = np.diagonal(_divide(identity - covariances @ weights, covariances), axis1=1, axis2=2)
         cavity = np.where((cavity >= 0) & (cavity < _WIDEST_CAVITY), cavity, _WIDEST_CAVITY)
@@ -60,15 +57,15 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
         curvature = blurred.curvature.T
         wanted = _divide((1 + 1e-9) * identity - curvature * cavity[:, None], curvature)
         wanted_linear = blurred.slope.T + _apply(wanted, cavity_means + cavity * blurred.slope.T)
-        pull = blas.solve_vector(root, problem.gather((wanted_linear - _apply(wanted, means) - slope).T))
+        pull = root.solve(problem.gather((wanted_linear - _apply(wanted, means) - slope).T))
         distance = pull @ pull + np.square(np.einsum("nij,nij->n", covariances, wanted - weights)).sum()
         if diagonal is not None:  # many plots may each move one variance a little
-            distance += np.square(np.log(root.diagonal() / diagonal) / pace).sum()
+            distance += np.square(np.log(root.diagonal / diagonal) / pace).sum()
         log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
         log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
         yield Normal(centre, root, float(log_peak), StandIns(weights.T, slope.T, cavity_means.T, cavity.T)), distance
         pace = pace / 2 if distance > before else min(1.1 * pace, 1.0)  # updates in parallel can overshoot
-        before, diagonal = distance, root.diagonal()
+        before, diagonal = distance, root.diagonal
         weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)
 
 

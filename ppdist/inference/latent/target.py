@@ -13,11 +13,13 @@ from ppdist.core.solver import Gram
 from ppdist.inference.coordinates import blocks_of
 from ppdist.inference.joint import JointCoordinates
 from ppdist.inference.latent.gradient import derivatives
+from ppdist.inference.latent.local import LocalProblem, Places
 from ppdist.inference.latent.normal import Normal, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine
 from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.network import operations_of
 from ppdist.model.plots import CountPlots, prior_rows
 from ppdist.model.projection import Projection
 
@@ -63,8 +65,19 @@ class LatentTarget:
         return prior_rows(self.plots, self.model.coefficient_priors)
 
     @property
+    def _places(self) -> Places:
+        """Not cached here, because a target travels and a network does not."""
+        return Places.of(self.model, *self._distinct_sites)
+
+    @functools.cached_property
+    def _distinct_sites(self) -> tuple[Array, Array]:
+        return np.unique(self.plots.sites, axis=1, return_inverse=True)
+
+    @property
     def operations(self) -> float:
         """Of one evaluation, roughly: a few Gram matrices, and the integrals over what the knots miss."""
+        if self.model.process.is_local:
+            return 3 * operations_of(self.model, self.plots.sites.shape[1], latent=True)
         return self.plots.sites.shape[1] * (3.0 * self.model.unknowns**2 + 2e4 * len(self.plots.offset))
 
     @property
@@ -83,8 +96,9 @@ class LatentTarget:
         with np.errstate(all="ignore"):
             values = self.coordinates.values(position)
             projection = Projection.of(self.model, self.plots, values.root, values.kernels)
-            problem = Problem(self.plots, self._coefficient_prior, projection, values.own)
-            start = np.zeros(problem.size) if near is None else projection.unknowns(near)
+            parts = self.plots, self._coefficient_prior, projection, values.own
+            problem = LocalProblem(*parts, self._places) if self.model.process.is_local else Problem(*parts)
+            start = np.zeros(problem.size) if near is None else problem.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
                 normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.05 if precise else 0.5)
             else:
