@@ -1,10 +1,13 @@
 """The model in dense linear algebra: slow, and plainly the papers' formulas. Points are (n, axes) here."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
+
+from ppdist.model.process import Process
 
 
 def covariances(process, sites, knots, sigma2, tau2, phi):
@@ -130,7 +133,11 @@ def correlations(kernel, reported, first, second):
     mean, gaps = (one[:, None] + other) / 2, first[:, None, :2] - second[:, :2]
     height = np.outer(np.linalg.det(one), np.linalg.det(other)) ** 0.25 / np.linalg.det(mean) ** 0.5
     distances = np.sqrt(np.einsum("abi,abij,abj->ab", gaps, np.linalg.inv(mean), gaps))
-    return height * profile(kernel.name, distances, reported.get("nu", kernel.smoothness))
+    short = height * profile(kernel.name, distances, reported.get("nu", kernel.smoothness))
+    if not kernel.two_ranges:
+        return short
+    long = 0.05 ** (np.linalg.norm(gaps, axis=2) / reported["long_range"])
+    return (short + reported["long_ratio"] * long) / (1 + reported["long_ratio"])
 
 
 def layer_names(loading):
@@ -173,6 +180,34 @@ def general_covariances(model, reported, plots, sites):
         total, cross = total + z @ np.kron(part, spatial) @ z.T, cross + z @ np.kron(part, to_knots)
         star += np.kron(part, among)
     return total, cross, star
+
+
+def wendland(distances, reach):
+    return np.maximum(1 - distances / reach, 0) ** 4 * (1 + 4 * distances / reach)
+
+
+def vecchia(covariance, sets):
+    """The covariance under which each set's last row depends on earlier ones only through the rest of its set."""
+    whitener = np.zeros(covariance.shape)
+    for members in (each[each >= 0] for each in sets):
+        row = np.linalg.inv(covariance[np.ix_(members, members)])[-1]
+        whitener[members[-1], members] = row / np.sqrt(row[-1])
+    return np.linalg.inv(whitener.T @ whitener)
+
+
+def local_covariances(model, reported, plots, sites):
+    """As `general_covariances`, but with Cov(y) split into the projection's and the rest, tapered if it is to be."""
+    (full, cross, star), (plain, _, _) = (
+        general_covariances(replace(model, process=Process(name)), reported, plots, sites) for name in ("full", "plain")
+    )
+    projected, outcomes = cross @ np.linalg.solve(star, cross.T), len(model.designs)
+    taper = 1.0 if model.process.taper is None else wendland(cdist(sites[:, :2], sites[:, :2]), model.process.taper)
+    return (
+        projected,
+        (full - plain) * np.tile(taper, (outcomes, outcomes) if np.ndim(taper) else 1) + plain - projected,
+        cross,
+        star,
+    )
 
 
 def general_design(model, plots):

@@ -100,6 +100,7 @@ def fit(
     kernel: Kernel = "exponential",
     smoothness: Smoothness = None,
     anisotropic: Annotated[bool, Option("--anisotropic", help="Let the range depend on the direction.")] = False,
+    two_ranges: Annotated[bool, Option("--two-ranges", help="Add a second, longer range.")] = False,
     regions: Annotated[
         str | None, Option(metavar="COL", help="Labels of regions, each with its own anisotropy.")
     ] = None,
@@ -139,6 +140,7 @@ def fit(
             kernel=kernel,
             smoothness=smoothness,
             anisotropic=anisotropic,
+            two_ranges=two_ranges,
             regions=regions,
             varying=",".join(varying) if varying else None,
             independent=independent,

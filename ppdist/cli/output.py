@@ -80,7 +80,9 @@ def _process_text(process: Process) -> str:
 
 def _kernel_text(kernel: dict[str, Any]) -> str:
     smoothness = f" of smoothness {kernel['smoothness']:g}" if kernel["smoothness"] else ""
-    return "" if kernel["name"] == "exponential" else f", kernel {kernel['name']}{smoothness}"
+    if kernel["name"] == "exponential" and not kernel["two_ranges"]:
+        return ""
+    return f", kernel {kernel['name']}{smoothness}" + " with two ranges" * kernel["two_ranges"]
 
 
 def _family_text(family: Family) -> str:

@@ -216,7 +216,8 @@ def _pull_back(table: Array, covariances: Array, entries: Array, excess: Array, 
             for i in range(given + 1):
                 half[i] = excess[start + lane] * u[i] / 2 + (vectors[i, lane] if i < given else 0.0)
                 for j in range(i + 1):
-                    if (pair := table[start + lane, _row_start(i) + j]) >= 0:
+                    pair = table[start + lane, _row_start(i) + j]
+                    if pair >= 0:
                         out[pair] += u[i] * half[j] + (half[i] * u[j] if j < i else 0.0)
 
 

@@ -26,6 +26,8 @@ from ppdist.model.priors import ScalarPrior, anisotropy_prior
 
 SOFTNESS = 0.25  # on the log scale
 _FIRST_SMOOTHNESS = 0.7
+_FIRST_LONG_REACH = -1.0  # its log
+_LONG = ("long_range", "long_ratio")
 
 
 def blocks_of(sizes: list[int]) -> list[slice]:
@@ -60,9 +62,10 @@ class Coordinates:
 
     - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
     - for each region of an anisotropic kernel: its log reach, unless it is the first; and (a, b)
+    - with two ranges: the long one's log reach, and its log ratio less that. The first ratio is then the short one's.
     """
 
-    priors: Mapping[str, ScalarPrior]  # of σ², τ² and ν
+    priors: Mapping[str, ScalarPrior]  # of σ², τ², ν and the long range's two
     reach_priors: list[tuple[str, ScalarPrior]]  # by region: "range" or "phi", and its prior
     stretch_variance: float
     kernel: Kernel
@@ -73,7 +76,7 @@ class Coordinates:
     def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
         """Without a `unit` for σ², that is τ²."""
         known, stretch = model.scalar_priors, model.priors.get(name := layer.named("anisotropy"))
-        priors = {stem: known[key] for stem in ("sigma2", "nu") if (key := layer.named(stem)) in known}
+        priors = {stem: known[key] for stem in ("sigma2", "nu", *_LONG) if (key := layer.named(stem)) in known}
         priors |= {"tau2": known["tau2"]} if unit is None else {}
         names = [
             (form, layer.named(form, region)) for region in model.kernel.region_labels for form in ("range", "phi")
@@ -90,6 +93,7 @@ class Coordinates:
         return [
             2 + ("nu" in self.priors),
             *([2] + [3] * (len(self.reach_priors) - 1) if self.kernel.anisotropic else []),
+            *([2] if self.kernel.two_ranges else []),
         ]
 
     def start(self, ratio: float, reach: float) -> Array:
@@ -101,6 +105,11 @@ class Coordinates:
             for region in range(len(self.reach_priors)):
                 bounds = self._reach_bounds(region, self._smoothness(position)[1])
                 position[sum(self.sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
+            if self.kernel.two_ranges:
+                position[-2] = np.clip(
+                    _FIRST_LONG_REACH, *np.subtract(self.priors["long_range"].log_bounds, math.log(self.diameter))
+                )
+                position[-1] = np.clip(0.0, *self.priors["long_ratio"].log_bounds) - position[-2]
             log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._ratio_bounds)
             position[1] = log_ratio - self.log_unit - self.shear * position[0]
         return position
@@ -109,7 +118,10 @@ class Coordinates:
         if not len(position):
             return Shape(position, 0.0, 0.0)
         log_nu, log_span, log_prior = self._smoothness(position)
-        regions = np.append(position[0], position[self.sizes[0] :]).reshape(len(self.reach_priors), -1)
+        long, log_gain, long_prior = self._long_range(position)
+        regions = np.append(position[0], position[self.sizes[0] : len(position) - len(long)]).reshape(
+            len(self.reach_priors), -1
+        )
         log_reaches: list[float] = []
         for number, (form, prior) in enumerate(self.reach_priors):
             log_reach, slope = confine(regions[number, 0], *self._reach_bounds(number, log_span), SOFTNESS)
@@ -119,10 +131,20 @@ class Coordinates:
         if len(stretch := regions[:, 1:].ravel()):
             variance = self.stretch_variance
             log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
-        free = position[1] + self.log_unit + self.shear * log_reaches[0]
+        free = position[1] + self.log_unit + self.shear * log_reaches[0] + log_gain
         log_ratio, slope = confine(free, *self._ratio_bounds, SOFTNESS)
         log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
-        return Shape(np.concatenate([log_phi, stretch, log_nu]), log_ratio, log_prior + slope)
+        return Shape(np.concatenate([log_phi, stretch, log_nu, long]), log_ratio, log_prior + slope + long_prior)
+
+    def _long_range(self, position: Array) -> tuple[list[float], float, float]:
+        """Its kernel parameters if there is one, the log of the factor by which it raises σ², and their log prior."""
+        if not self.kernel.two_ranges:
+            return [], 0.0, 0.0
+        (ranges, ratios), log_diameter = (self.priors[name] for name in _LONG), math.log(self.diameter)
+        log_range, first = confine(position[-2] + log_diameter, *ranges.log_bounds, SOFTNESS)
+        log_ratio, second = confine(position[-1] + log_range - log_diameter, *ratios.log_bounds, SOFTNESS)
+        log_prior = first + second + ranges.log_density(log_range) + ratios.log_density(log_ratio)
+        return [math.log(Kernel().range_times_phi()) - log_range, log_ratio], softplus(log_ratio), log_prior
 
     def _smoothness(self, position: Array) -> tuple[list[float], float, float]:
         """log ν if it is estimated, the log of φ times the range, and the log prior density of ν."""

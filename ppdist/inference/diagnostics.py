@@ -13,7 +13,7 @@ from ppdist.model.priors import scalar_prior
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
-_CAPTURED_LIMIT = 0.5
+_CAPTURED_LIMIT, _LEFTOVER_LIMIT = 0.5, 0.2
 _LAPLACE_LIMIT = 0.25  # posterior SDs
 
 
@@ -51,7 +51,7 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
     """What a user should know before trusting the fit, whose store has these `facts`. Empty when all is well."""
     mcmc = facts["method"] == "mcmc"
     found = _on_chains(table, facts["chains"]) if mcmc else _on_laplace(facts["laplace_error"])
-    return found + _on_model(table, model, facts["captured_share"])
+    return found + _on_bounds(table, model) + _on_knots(table, model, facts)
 
 
 def _on_laplace(error: float) -> list[str]:
@@ -78,7 +78,7 @@ def _on_chains(table: pd.DataFrame, chains: int) -> list[str]:
     return found
 
 
-def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -> list[str]:
+def _on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
     found = []
     for name, prior in model.scalar_priors.items():
         reported = model.diagonals.get(name, name)
@@ -95,13 +95,20 @@ def _on_model(table: pd.DataFrame, model: FrozenModel, captured: float | None) -
                     f"{reported} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
-    if captured is not None and captured < _CAPTURED_LIMIT and not model.process.is_local:
-        shortest = min(table.at[name, "q50"] for name in model.entries("range"))
-        found.append(
-            f"The knots are too sparse for the fitted range of {shortest:.4g}: they carry only "
-            f"{captured:.0%} of the spatial variance at the plots, so maps will miss local detail. {_remedy(model)}"
-        )
     return found
+
+
+def _on_knots(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> list[str]:
+    """Sparse knots may also stretch the fitted range until they seem to carry it, which only the residuals show."""
+    captured, leftover = facts["captured_share"], facts.get("neighbour_correlation")
+    if captured is not None and captured < _CAPTURED_LIMIT:
+        shortest = min(table.at[name, "q50"] for name in model.entries("range"))
+        cause = f" for the fitted range of {shortest:.4g}: they carry only {captured:.0%} of the spatial variance"
+    elif leftover is not None and leftover > _LEFTOVER_LIMIT:
+        cause = f": the residuals of neighbouring plots still have a correlation of {leftover:.2f} or more"
+    else:
+        return []
+    return [f"The knots are too sparse{cause}, so maps will miss local detail. {_remedy(model)}"]
 
 
 def _remedy(model: FrozenModel) -> str:

@@ -70,8 +70,9 @@ def _kept_names(model: FrozenModel) -> list[str]:
     return [name for name in _KEPT if model.process.is_local and not lacking.get(name)]
 
 
-def drawn_sites(kept: KeptPlots | None) -> int:
-    return len(kept.coordinates) if kept is not None and kept.response is None else 0
+def drawn_sites(model: FrozenModel, kept: KeptPlots | None) -> int:
+    """The number of plots at which the process itself is drawn."""
+    return len(kept.coordinates) if kept is not None and model.process.is_local and not model.family.gaussian else 0
 
 
 def _load_plots(store: Store, model: FrozenModel) -> KeptPlots | None:
@@ -234,7 +235,7 @@ class StoredFit:
             )
             lost = [
                 v.path
-                for v in _variables(model, attributes["method"], drawn_sites(plots))
+                for v in _variables(model, attributes["method"], drawn_sites(model, plots))
                 if not np.isfinite(groups[v.group][v.name]).all()
             ]
         except InputError:
@@ -251,7 +252,7 @@ class StoredFit:
 
     @functools.cached_property
     def draws(self) -> Draws:
-        variables = _variables(self.model, self.attributes["method"], drawn_sites(self.plots))
+        variables = _variables(self.model, self.attributes["method"], drawn_sites(self.model, self.plots))
         return Draws.of(
             self.model, {v.name: np.concatenate(self.groups[v.group][v.name].to_numpy()) for v in variables}, self.plots
         )

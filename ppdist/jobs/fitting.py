@@ -9,6 +9,7 @@ import numpy as np
 from distributed import Client
 
 from ppdist import defaults
+from ppdist.core import blas
 from ppdist.errors import FitWarning, InputError, require_choice, whole_number
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
@@ -28,9 +29,11 @@ from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
+from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import missed_share
 from ppdist.model.spec import Model
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.leftover import neighbour_correlation
 
 METHODS = {"mcmc": run_chains, "laplace": run_laplace}
 _COMBINED: dict[str, Any] = {"evaluations": sum, "log_marginal_likelihood": sum, "laplace_error": max}  # over parts
@@ -144,14 +147,12 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
     sites = plan.prepared.sites
     facts = {"plots": sites.shape[1], "dropped_rows": plan.prepared.dropped}
-    writer = PosteriorWriter(
-        store, plan.prepared.model, plan.method, plan.chains, plan.draws, drawn_sites(plan.prepared.kept)
-    )
-    if (
-        begun := writer.begin(plan.claim(replacing), facts, plan.prepared.kept)
-    ) is None:  # another job finished it just now
+    model, kept = plan.prepared.model, plan.prepared.kept
+    writer = PosteriorWriter(store, model, plan.method, plan.chains, plan.draws, drawn_sites(model, kept))
+    begun = writer.begin(plan.claim(replacing), facts, kept)
+    if begun is None:  # another job finished it just now
         return
-    model, results, captured = begun.model, [], None
+    model, results = begun.model, []
     for part, plots, own in zip(model.parts, plan.prepared.parts, begun.parts, strict=True):
         seed = plan.seed
         if own.part is not None:
@@ -159,11 +160,21 @@ def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -
             seed = int(generator(seed, Purpose.PART, own.part).integers(2**63))
         with placed(client, target_of(part, plots)) as (executor, target):
             results.append(METHODS[plan.method](executor, target, own, seed))
-    if model.process.chooses_knots:
-        draws = Draws.of(model, {name: np.concatenate(store.read(f"posterior/{name}")) for name in model.parameters})
-        kernels = (np.median(each.kernel, 0) for each in draws.processes)
-        captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
     together = {name: _COMBINED[name](each[name] for each in results) for name in results[0]}
     if len(results) > 1:  # the parts share the baseline's plots, so their product is no likelihood
         together.pop("log_marginal_likelihood", None)
-    begun.finish(together | {"captured_share": captured})
+    begun.finish(together | _sparseness(model, store, plan.prepared))
+
+
+def _sparseness(model: FrozenModel, store: Store, prepared: Prepared) -> dict[str, float | None]:
+    """Two measures of what the knots miss, where that is lost to a map."""
+    captured = leftover = None
+    if model.process.chooses_knots and not model.process.is_local:
+        paths = {name: f"posterior/{name}" for name in (*model.parameters, *["beta"] * bool(model.coefficient_names))}
+        paths["knot_values"] = "latent/knot_values"
+        draws = Draws.of(model, {name: np.concatenate(store.read(path)) for name, path in paths.items()})
+        kernels = (np.median(each.kernel, 0) for each in draws.processes)
+        with blas.one_thread():
+            captured = 1 - max(missed_share(model.kernel, model.knot_points, each, prepared.sites) for each in kernels)
+            leftover = neighbour_correlation(model, draws, prepared.kept) if model.family.gaussian else None
+    return {"captured_share": captured, "neighbour_correlation": leftover}

@@ -24,6 +24,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "kernel": str,
         "smoothness": (float, int),
         "anisotropic": bool,
+        "two_ranges": bool,
         "regions": str,
         "varying": (str, _TEXTS),
         "independent": bool,

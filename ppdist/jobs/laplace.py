@@ -16,6 +16,7 @@ from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.bell import Bell
 from ppdist.inference.laplace.cloud import Cloud
 from ppdist.inference.laplace.search import coefficients_disagree
+from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
@@ -89,6 +90,8 @@ def _measure_error(
     misfits: Array,
     seed: int,
 ) -> float:
+    if isinstance(surface, Surface) and surface.is_cut_short:
+        return accuracy.WORST
     labels = [(0, draw) for draw in range(_WEIGHED_DRAWS)]
     positions = np.vstack([anchors, drawing.positions(surface, anchors, seed, labels)[1]])
     offsets, centres = positions - positions.mean(axis=0), surface.centres(positions)
@@ -108,6 +111,9 @@ def _measure_error(
     if isinstance(surface, Bell | Cloud):  # in many dimensions, a few anchors say less than its own points do
         error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
         return min(max(error, surface.error), accuracy.WORST)
-    reports, names = map(marginal.report, positions, centres), ("sigma2", "phi", "axis_ratio", "nu", "dispersion")
+    reports, names = (
+        map(marginal.report, positions, centres),
+        ("sigma2", "phi", "axis_ratio", "nu", "long_range", "long_ratio", "dispersion"),
+    )
     logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -39,7 +39,7 @@ class Prepared:
     model: FrozenModel
     sites: Array  # of all plots
     parts: list[AnyPlots]  # for each of the model's parts
-    kept: KeptPlots | None
+    kept: KeptPlots  # stored only for a local process
     inputs: dict[str, Any]  # fingerprints
     dropped: int
 
@@ -68,9 +68,8 @@ def prepare(model: Model, table: Table) -> Prepared:
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
     for part, plots in zip(frozen.parts, parts, strict=True):
         _refuse_too_large(part, plots)
-    kept = None
+    kept = KeptPlots.of(xy, sites, outcomes, regions=bool(kernel.regions), gaussian=family.gaussian)
     if process.is_local:
-        kept = KeptPlots.of(xy, sites, outcomes, regions=bool(kernel.regions), gaussian=family.gaussian)
         refuse_too_linked(frozen, space.embed(kept.coordinates.T), kept.seen)
     inputs = {
         "plots": digest(*rows.data.values()),

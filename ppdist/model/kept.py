@@ -1,4 +1,4 @@
-"""What a local process keeps of the plots, for predictions to condition on."""
+"""The plots as predictions condition on them. A local process keeps them in its store."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
 """Correlation functions of the latent process.
 
 A kernel's *parameters* are one vector, on which its correlations depend smoothly: log φ for each region; then, if it
-is anisotropic, a pair (a, b) for each region; then log ν, if that is estimated. The lengths over which a region's
+is anisotropic, a pair (a, b) for each region; then log ν, if that is estimated; then, with two ranges, the long
+one's log φ and the log of its variance over the other's. The lengths over which a region's
 correlation decays are those of the ellipse Σ = exp([[a, b], [b, -a]]) / φ², so its axes have the ratio exp |(a, b)|.
 
 With regions, points have one more row after their coordinates: the number of their region.
@@ -11,10 +12,11 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from ppdist.core import blas, correlation, matern
 from ppdist.core.jit import Array
@@ -44,11 +46,12 @@ class Kernel:
     smoothness: float | None = None  # a Matérn kernel without one estimates it
     anisotropic: bool = False
     region_column: str | None = None
+    two_ranges: bool = False  # part of the variance is in an isotropic exponential kernel with a longer range
     regions: tuple[str, ...] = ()  # once the plots are known
     plane: tuple[tuple[float, ...], ...] = ((1.0, 0.0), (0.0, 1.0))  # east and north, in the embedding space
 
     @classmethod
-    def chosen(cls, name: str, smoothness: Any, anisotropic: Any, regions: Any) -> "Kernel":
+    def chosen(cls, name: str, smoothness: Any, anisotropic: Any, regions: Any, two_ranges: Any = False) -> "Kernel":
         """From a user's arguments, which it checks."""
         require_choice("kernel", name := name.lower().replace("é", "e") if isinstance(name, str) else name, PROFILES)
         if smoothness is not None and name != "matern":
@@ -57,15 +60,15 @@ class Kernel:
             isinstance(smoothness, numbers.Real) and 0.05 <= float(smoothness) <= matern.SMOOTHEST
         ):
             raise InputError(f"smoothness must be a number from 0.05 to {matern.SMOOTHEST:g}, not {smoothness!r}.")
-        if not isinstance(anisotropic, bool | np.bool_):
-            raise InputError(f"anisotropic must be True or False, not {anisotropic!r}.")
+        for option, value in {"anisotropic": anisotropic, "two_ranges": two_ranges}.items():
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{option} must be True or False, not {value!r}.")
         if not isinstance(regions, str | None):
             raise InputError(f"regions must be the name of a column, not {regions!r}.")
         if regions is not None and name == "spherical":
             raise InputError("The spherical kernel is not a valid correlation across regions. Choose another kernel.")
-        return cls(
-            name, None if smoothness is None else float(smoothness), bool(anisotropic) or regions is not None, regions
-        )
+        smoothness = None if smoothness is None else float(smoothness)
+        return cls(name, smoothness, bool(anisotropic) or regions is not None, regions, bool(two_ranges))
 
     @property
     def estimates_smoothness(self) -> bool:
@@ -80,7 +83,8 @@ class Kernel:
     def variables(self) -> dict[str, bool]:
         """What is reported, and whether it has a value for each region."""
         stretch = {"axis_ratio": True, "angle": True} if self.anisotropic else {}
-        return {"phi": True, "range": True, **stretch, **({"nu": False} if self.estimates_smoothness else {})}
+        shared = ["nu"] * self.estimates_smoothness + ["long_range", "long_ratio"] * self.two_ranges
+        return {"phi": True, "range": True, **stretch, **dict.fromkeys(shared, False)}
 
     def range_times_phi(self, nu: float | None = None) -> float:
         """φ times the effective range, the distance at which the correlation is 0.05."""
@@ -90,6 +94,11 @@ class Kernel:
         """`variables`, for one draw. `angle` is the long axis's, in degrees clockwise from north."""
         phi, (a, b), nu = self._unpack(parameters)
         values = {"phi": phi, "range": self.range_times_phi(nu) / phi, "nu": nu}
+        if self.two_ranges:
+            values |= {
+                "long_range": _LONG.range_times_phi() * np.exp(-parameters[-2]),
+                "long_ratio": np.exp(parameters[-1]),
+            }
         values |= {"axis_ratio": np.exp(np.hypot(a, b)), "angle": (90 - np.degrees(np.arctan2(b, a)) / 2) % 180}
         return {
             name: values[name][0] if each and not self.regions else values[name]
@@ -103,10 +112,27 @@ class Kernel:
         if self.anisotropic:
             stretch = np.log(flat["axis_ratio"]) * np.exp(2j * np.radians(90 - flat["angle"]))
             parts.append(np.stack([stretch.real, stretch.imag], axis=2).reshape(len(stretch), -1))
-        return np.hstack([*parts, np.log(flat["nu"])] if self.estimates_smoothness else parts)
+        if self.estimates_smoothness:
+            parts.append(np.log(flat["nu"]))
+        if self.two_ranges:
+            parts += [np.log(_LONG.range_times_phi() / flat["long_range"]), np.log(flat["long_ratio"])]
+        return np.hstack(parts)
+
+    def _terms(self, parameters: Array) -> list[tuple["Kernel", Array, float, slice]]:
+        """Of two ranges: each one's kernel, parameters, share of the variance, and the rows of points that it takes."""
+        share, places = float(expit(parameters[-1])), slice(-1 if self.regions else None)
+        return [
+            (replace(self, two_ranges=False), parameters[:-2], 1 - share, slice(None)),
+            (_LONG, parameters[-2:-1], share, places),
+        ]
 
     def from_knots(self, knots: Array, parameters: Array, *, slope: bool = False) -> Fill:
         """All that does not depend on the sites is done once, here. With `slope`, ρ(x) gives way to x ρ'(x)."""
+        if self.two_ranges:
+            terms = self._terms(parameters)
+            return functools.partial(
+                _mixed, [(each.from_knots(knots[rows], own), share, rows) for each, own, share, rows in terms]
+            )
         (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0] + correlation.SLOPE * slope
         table = (matern.slope_table if slope else matern.table)(nu) if self.name == "matern" else _NO_TABLE
         if not self.anisotropic:
@@ -120,6 +146,10 @@ class Kernel:
 
     def add_at_pairs(self, sites: Array, pairs: Pairs, parameters: Array, loads: Array, out: Array) -> None:
         """Add the correlation of each pair of sites, times their two loads."""
+        if self.two_ranges:
+            for each, own, share, rows in self._terms(parameters):
+                each.add_at_pairs(sites[rows], pairs, own, loads * share**0.5, out)
+            return
         (phi, stretch, nu), points = self._unpack(parameters), np.zeros((sites.shape[1], 3))
         places = np.array(self.plane) @ sites[: len(self.plane[0])] if self.anisotropic else sites
         points[:, : len(places)] = places.T
@@ -137,6 +167,10 @@ class Kernel:
             self.from_knots(knots, at, slope=slope)(sites, out := np.empty(adjoint.shape))
             return np.multiply(out, adjoint, out=out)
 
+        if self.two_ranges:
+            terms, step = self._terms(parameters), _NUDGE * np.eye(len(parameters))[-1]
+            parts = [share * each.pull_back(knots[rows], sites[rows], own, adjoint) for each, own, share, rows in terms]
+            return np.hstack([*parts, (weighted(parameters + step) - weighted(parameters - step)).sum() / (2 * _NUDGE)])
         slopes = weighted(parameters, slope=True)
         if self.anisotropic:
             gradient = self._by_ellipses(knots, sites, parameters, slopes, weighted(parameters))
@@ -167,7 +201,7 @@ class Kernel:
         return (
             np.exp(parameters[:count]),
             stretch,
-            math.exp(parameters[-1]) if self.estimates_smoothness else self.smoothness,
+            math.exp(parameters[-1 - 2 * self.two_ranges]) if self.estimates_smoothness else self.smoothness,
         )
 
     def to_record(self) -> dict[str, Any]:
@@ -177,6 +211,16 @@ class Kernel:
     def from_record(cls, record: Mapping[str, Any]) -> "Kernel":
         require_choice("kernel", record["name"], PROFILES)
         return cls(**{**record, "regions": tuple(record["regions"]), "plane": tuple(map(tuple, record["plane"]))})
+
+
+_LONG = Kernel()
+
+
+def _mixed(terms: list[tuple[Fill, float, slice]], sites: Array, out: Array) -> None:
+    out[:], part = 0.0, np.empty(out.shape)
+    for fill, share, rows in terms:
+        fill(sites[rows], part)
+        out += np.multiply(part, share, out=part)
 
 
 def _forms(phi: Array, stretch: Array) -> Array:

@@ -12,13 +12,14 @@ from ppdist.model.kernels import Kernel
 from ppdist.model.loading import Layer, Loading
 from ppdist.model.priors import ScalarPrior, covariance_prior, parse_prior, stem
 
-PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy")
+PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy", "long_range", "long_ratio")
 # Half-normal priors on σ, by link: the rate of Gamma(0.5, rate) on σ². The data of a binary response may not bound σ at
 # all, and with a flat prior on p coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
 _LINKED_RATES = {"logit": 0.05, "probit": 0.15, "log": 0.1}
 # Whatever the prior, a layer's variance ends here. On a link's scale, more says only that every probability is 0 or 1.
 LARGEST_LINKED_VARIANCE = 400.0
 _DISPERSION, _SMOOTHNESS, _ANISOTROPY, _CORRELATIONS = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)", "LKJ(2)"
+_LONG_FROM, _LONG_RATIO = 0.05, "LogU(0.01,100)"  # the first is a share of the longest range
 
 
 def cut_off(name: str, prior: ScalarPrior, mean_square: float) -> ScalarPrior:
@@ -34,6 +35,8 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, load
     lacks = {
         "nu": not kernel.estimates_smoothness,
         "anisotropy": not kernel.anisotropic,
+        "long_range": not kernel.two_ranges,
+        "long_ratio": not kernel.two_ranges,
         "Psi": not loading.full_nugget,
     }
     lacks["K"] = loading.independent or not (loading.varying or outcomes > 1)
@@ -119,8 +122,13 @@ def complete_priors(
             chooser.choose(["sigma2"], f"Gamma(0.5,{_LINKED_RATES[family.link] * spread:.12g})", layer)
         else:
             chooser.choose(["sigma2"], f"IG(1,{variances[layer.predictor] / 10 / spread:.12g})", layer)
+        shortest, longest = ranges or (0.0, 0.0)
+        border = max(longest * _LONG_FROM, (shortest * longest) ** 0.5) if kernel.two_ranges else longest
         for region in kernel.region_labels:
-            chooser.choose(["range", "phi"], "LogU({:.12g},{:.12g})".format(*ranges or ()), layer, region)
+            chooser.choose(["range", "phi"], f"LogU({shortest:.12g},{border:.12g})", layer, region)
+        if kernel.two_ranges:
+            chooser.choose(["long_range"], f"LogU({border:.12g},{longest:.12g})", layer)
+            chooser.choose(["long_ratio"], _LONG_RATIO, layer)
         if kernel.estimates_smoothness:
             chooser.choose(["nu"], _SMOOTHNESS, layer)
         if kernel.anisotropic:

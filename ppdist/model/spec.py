@@ -39,6 +39,8 @@ class Model:
         Fixes the Matérn kernel's ν, which is otherwise estimated.
     anisotropic
         Lets the range depend on the direction.
+    two_ranges
+        Puts part of the variance in a second kernel, with a longer range. It helps across wide gaps between plots.
     regions
         A column of labels. Each region gets its own range and anisotropy.
     varying
@@ -76,6 +78,7 @@ class Model:
         kernel: str = "exponential",
         smoothness: float | None = None,
         anisotropic: bool = False,
+        two_ranges: bool = False,
         regions: str | None = None,
         varying: str | Sequence[str] | None = None,
         independent: bool = False,
@@ -102,6 +105,7 @@ class Model:
         self.kernel = kernel
         self.smoothness = smoothness
         self.anisotropic = anisotropic
+        self.two_ranges = two_ranges
         self.regions = regions
         self.varying = varying
         self.independent = independent
@@ -146,9 +150,9 @@ def parts_of(model: Model) -> Parts:
     texts = model.formula if isinstance(model.formula, list) else [model.formula]
     formulas = [_formula(model, text, family) for text in texts]
     _check_outcomes(formulas, family)
-    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions)
-    if kernel.anisotropic and not spatial:
-        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions.")
+    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions, model.two_ranges)
+    if (kernel.anisotropic or kernel.two_ranges) and not spatial:
+        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions or two ranges.")
     if model.nugget is not None and not family.gaussian:
         raise InputError(f"The family {family.name!r} has no nugget. That goes with 'gaussian'.")
     implied = "full" if "Psi" in model.priors and family.gaussian else "diagonal"

@@ -61,15 +61,16 @@ class Draws:
     @property
     def roots(self) -> Array:
         """A: (draws, layers, processes)."""
-        return self._whole_mixing * np.sqrt([each.sigma2 for each in self.processes]).T[:, None]
+        return self.whole_mixing * np.sqrt([each.sigma2 for each in self.processes]).T[:, None]
 
     @property
     def knot_layers(self) -> Array:
         """(draws, layers, knots)."""
-        return self._whole_mixing @ np.stack([each.knot_values for each in self.processes], axis=1)
+        return self.whole_mixing @ np.stack([each.knot_values for each in self.processes], axis=1)
 
     @property
-    def _whole_mixing(self) -> Array:
+    def whole_mixing(self) -> Array:
+        """(draws, layers, processes)."""
         blocks = np.einsum("dgab,gh->dgahb", self.mixing, np.eye(self.mixing.shape[1]))
         return blocks.reshape(len(self), len(self.processes), -1)
 

@@ -35,16 +35,17 @@ def store(data, reference, tmp_path_factory):
     return store
 
 
-def assert_agrees(store, reference):
+def assert_agrees(store, reference, notes=0):
     summary = json.loads(ppdist("summary", store, "--json").stdout)
-    assert summary["notes"] == []
+    assert [note for note in summary["notes"] if "--process nearest" in note] == summary["notes"]
+    assert len(summary["notes"]) == notes
     for name, expected in reference["posterior"].items():
         assert summary["parameters"][name]["mean"] == pytest.approx(expected["mean"], abs=0.25 * expected["sd"])
         assert summary["parameters"][name]["sd"] == pytest.approx(expected["sd"], rel=0.25)
 
 
 def test_the_posterior_agrees(store, reference):
-    assert_agrees(store, reference)
+    assert_agrees(store, reference, notes=1)
 
 
 def test_held_out_plots(store, data, tmp_path):
@@ -52,6 +53,15 @@ def test_held_out_plots(store, data, tmp_path):
     table = pd.read_csv(tmp_path / "predicted.csv")
     assert np.sqrt(((table["mean"] - table["FCH"]) ** 2).mean()) == pytest.approx(4.78, abs=0.03)
     assert 0.94 <= table["FCH"].between(table["q2.5"], table["q97.5"]).mean() <= 0.975
+
+
+def test_the_nearest_process_is_sharper(data, reference, tmp_path):
+    options = ["--formula", "FCH ~ PTC", "--process", "nearest", "--method", "laplace", "--chains", 1]
+    ppdist("fit", data / reference["plots"], *options, "--out", tmp_path / "fit.zarr")
+    ppdist("predict", tmp_path / "fit.zarr", data / "bcef_holdout.csv", "--out", tmp_path / "predicted.csv")
+    table = pd.read_csv(tmp_path / "predicted.csv")
+    assert np.sqrt(((table["mean"] - table["FCH"]) ** 2).mean()) <= 4.08
+    assert 0.93 <= table["FCH"].between(table["q2.5"], table["q97.5"]).mean() <= 0.97
 
 
 def test_the_map(store, data, tmp_path):

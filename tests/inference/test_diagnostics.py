@@ -3,6 +3,7 @@ import pytest
 
 import ppdist
 from ppdist.inference import diagnostics
+from ppdist.model.kernels import missed_share
 from tests import oracles
 from tests.making import make_plots, prepared
 
@@ -47,7 +48,7 @@ def test_effective_draws_do_not_depend_on_units():
 def test_captured_share_is_the_projected_variance():
     sites = make_plots()[["x", "y"]].to_numpy()
     expected = np.diag(oracles.covariances("plain", sites, MODEL.knots.T, 1, 0, 1e-3)[0]).mean()
-    assert diagnostics.captured_share(MODEL, sites.T, np.log([1e-3])) == pytest.approx(expected)
+    assert 1 - missed_share(MODEL.kernel, MODEL.knot_points, np.log([1e-3]), sites.T) == pytest.approx(expected)
 
 
 def test_a_fit_warns_of_sparse_knots(plots, client):

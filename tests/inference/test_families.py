@@ -12,7 +12,7 @@ import ppdist
 from ppdist.io.posterior import stored_fit
 from ppdist.jobs import laplace
 from tests import oracles
-from tests.making import FAMILIES, make_counts, prepared
+from tests.making import FAMILIES, make_counts, make_outcomes, prepared
 
 PLOTS = make_counts(24)
 SITES = PLOTS[["x", "y"]].to_numpy()
@@ -143,3 +143,18 @@ def test_two_priors_that_fix_the_variance_give_one_answer(client):
     first, second = (ppdist.fit(model, PLOTS, method="laplace", draws=200, client=client) for model in models)
     assert first.log_marginal_likelihood == pytest.approx(second.log_marginal_likelihood, abs=0.05)
     assert float(second.draws["sigma2"].std()) == pytest.approx(1e-3, rel=0.15)
+
+
+def test_laplace_keeps_its_width_where_a_covariate_all_but_separates(client):
+    plots = make_outcomes(30).dropna().assign(present=lambda table: table["height"] > 20)
+    model = ppdist.Model("present ~ elev", family="binomial", process="full")
+    found = ppdist.fit(model, plots, method="laplace", chains=1, draws=400, client=client)
+    # The data say next to nothing of the range, so its log is about as wide as the prior's.
+    low, high = stored_fit(found).model.scalar_priors["range"].log_bounds
+    assert np.log(found.draws["range"]).std() == pytest.approx((high - low) / 12**0.5, rel=0.25)
+
+
+def test_a_grid_that_is_cut_short_is_reported(client, monkeypatch):
+    monkeypatch.setattr("ppdist.inference.laplace.lattice._MOST_POINTS", 12)
+    model = ppdist.Model("stems ~ 1", family="poisson", knots=2)
+    assert "--method mcmc" in ppdist.fit(model, PLOTS, method="laplace", draws=10, client=client).notes()[0]

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from scipy.optimize import minimize
 
-from ppdist.inference.latent.normal import predictor_covariances
 from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import LatentTarget, Refine
 from tests.making import FAMILIES, make_counts, prepared
@@ -24,9 +24,12 @@ def hessian(problem, at):
     return np.array([problem(at - step).gradient - problem(at + step).gradient for step in steps]) / 2e-4
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_the_mode_and_its_curvature(name):
-    target = target_of(name, make_counts(1000), knots=5, priors={"beta[elev]": "N(1,0.01)"})  # several row blocks
+@pytest.mark.parametrize(
+    ("name", "process"), [*((name, "modified") for name in FAMILIES), ("logit", "nearest"), ("poisson", "nearest")]
+)
+def test_the_mode_and_its_curvature(name, process):
+    plots = make_counts(1000) if process == "modified" else pd.concat([make_counts(50), make_counts(50)[:4]])
+    target = target_of(name, plots, knots=5, process=process, priors={"beta[elev]": "N(1,0.01)"})
     given = target.given(target.start(0.6, 0.3), None)
     problem, normal = given.problem, given.normal
     nudges = np.array([normal.place(1e-2 * unit) - normal.centre for unit in np.eye(problem.size)])
@@ -39,8 +42,8 @@ def test_the_mode_and_its_curvature(name):
 
     loadings = np.array([problem.means(100 * nudge) - problem.plots.offset for nudge in nudges])
     expected = np.einsum("jkn,jln->nkl", loadings, loadings)
-    np.testing.assert_allclose(predictor_covariances(problem, normal.root), expected, atol=1e-10)
-    np.testing.assert_allclose(problem.projection.unknowns(problem.effects(normal.centre)), normal.centre, atol=1e-9)
+    np.testing.assert_allclose(normal.root.predictor_covariances().T, expected, atol=1e-10)
+    np.testing.assert_allclose(problem.unknowns(problem.effects(normal.centre)), normal.centre, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["presence", "multinomial"])
@@ -52,7 +55,7 @@ def test_the_corrected_mean_is_that_of_the_nested_laplace_approximation(name):
     target = target_of(name, plots, knots=6, process="plain")
     given = target.given(target.start(0.6, 0.3), None)
     problem, mode = given.problem, given.normal.centre
-    covariance, shifts = np.linalg.inv(given.normal.root @ given.normal.root.T), []
+    covariance, shifts = np.linalg.inv(given.normal.root.dense @ given.normal.root.dense.T), []
     for j in range(problem.size - 2, problem.size):
         sd, others = covariance[j, j] ** 0.5, np.arange(problem.size) != j
         grid, logs = np.linspace(-5, 5, 15), []

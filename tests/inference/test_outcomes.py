@@ -13,21 +13,23 @@ from ppdist.inference.latent import target as latent
 from ppdist.inference.latent.target import Refine
 from ppdist.jobs.targets import target_of
 from ppdist.model.covariances import Covariance
+from ppdist.model.network import network_of
 from ppdist.model.priors import covariance_prior
 from tests import oracles
 from tests.making import LOADINGS, TWO, make_counts, make_outcomes, prepared
 from tests.model.test_kernels import KERNELS
 
-PROCESSES = ["plain", "modified", "full"]
+PROCESSES = ["plain", "modified", "full", "tapered", "nearest"]
+LOCAL = {"tapered": {"taper": 2500}, "nearest": {"neighbours": 3}}
 
 
-def target_for(loading, process, kernel=None, count=20):
+def target_for(loading, process, kernel=None, count=20, **more):
     """With a repeated site, and at a position away from any symmetry."""
     (formula, options), plots = LOADINGS[loading], make_outcomes(count)
     plots = pd.concat([plots, plots[:1].assign(height=25.0, girth=5.0)], ignore_index=True)
     plots = plots.dropna(subset="height") if isinstance(formula, str) else plots
-    knots = {"knots": 5} if process in ("plain", "modified") else {}
-    ready = prepared(formula, plots, process=process, **knots, **options, **KERNELS.get(kernel, {}))
+    more = ({} if process in ("full", "none") else {"knots": 5}) | LOCAL.get(process, {}) | more
+    ready = prepared(formula, plots, process=process, **more, **options, **KERNELS.get(kernel, {}))
     target = target_of(ready.model, *ready.parts)
     start = target.start(0.6, 0.3)
     return target, plots, start + np.random.default_rng(count).normal(0, 0.4, len(start))
@@ -36,14 +38,26 @@ def target_for(loading, process, kernel=None, count=20):
 def dense_problem(target, plots, position):
     model = target.model
     reported = target.report(position, target(position, None).centre)
-    total, cross, star = oracles.general_covariances(model, reported, plots, target.plots.sites.T)
     y = plots[list(model.loading.outcomes)].to_numpy().T.ravel()
     seen, priors = (
         ~np.isnan(y),
         [(each.mean, 1 / each.variance) if each else (0, 0) for each in model.coefficient_priors],
     )
     regression = oracles.general_design(model, plots)[seen], y[seen], *np.array(priors, float).T
-    return (total[np.ix_(seen, seen)], cross[seen], star), regression
+    sites, among = target.plots.sites, np.ix_(seen, seen)
+    if not model.process.is_local:
+        total, cross, star = oracles.general_covariances(model, reported, plots, sites.T)
+        return (total[among], cross[seen], star), regression
+    projected, rest, cross, star = oracles.local_covariances(model, reported, plots, sites.T)
+    rest = (
+        rest[among] if model.process.taper else oracles.vecchia(rest[among], sets_of(model, sites, target.plots.seen))
+    )
+    return (projected[among] + rest, cross[seen], star), regression
+
+
+def sets_of(model, sites, seen=None):
+    network = network_of(model, sites, seen)
+    return np.where(network.sets.members < 0, -1, network.order[network.sets.members])
 
 
 def assert_likelihood(target, plots, position):
@@ -73,7 +87,8 @@ def test_the_likelihood_and_its_gradient(process, kernel):
 
 
 @pytest.mark.parametrize(
-    ("loading", "process", "count"), [("outcomes and coefficients", "modified", 500), ("outcomes", "none", 20)]
+    ("loading", "process", "count"),
+    [("outcomes and coefficients", "modified", 500), ("varying", "nearest", 700), ("outcomes", "none", 20)],
 )
 def test_several_row_blocks_and_no_process(loading, process, count):
     target, plots, position = target_for(loading, process, count=count)

@@ -37,6 +37,7 @@ KERNELS = {
     "fixed smoothness": {"kernel": "matern", "smoothness": 1.5},
     "estimated smoothness": {"kernel": "matern"},
     "anisotropic": {"anisotropic": True},
+    "two ranges": {"kernel": "gaussian", "two_ranges": True},
     "regions": {"kernel": "matern", "regions": "zone"},
 }
 

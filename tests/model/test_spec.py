@@ -10,7 +10,16 @@ from ppdist.model.priors import scalar_prior
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"process": "tapered"}, "process 'tapered' is not supported"),
+        ({"process": "vecchia"}, "process 'vecchia' is not supported"),
+        ({"taper": 100}, "takes no taper"),
+        ({"neighbours": 10}, "takes no neighbours"),
+        ({"process": "tapered", "taper": float("inf")}, "finite distance"),
+        ({"process": "tapered", "taper": "100"}, "finite distance"),
+        ({"process": "nearest", "neighbours": 0}, "at least 1"),
+        ({"process": "nearest", "neighbours": 500}, "limit of 200"),
+        ({"process": "tapered", "family": "poisson"}, "Use 'nearest'"),
+        ({"process": "nearest", "family": "multinomial"}, "Use 'modified'"),
+        ({"process": "nearest", "family": "binomial", "varying": "elev"}, "no varying slopes"),
         ({"kernel": "cubic"}, "kernel 'cubic'"),
         ({"smoothness": 1.5}, "takes no smoothness"),
         ({"kernel": "matern", "smoothness": 0}, "from 0.05 to 10"),

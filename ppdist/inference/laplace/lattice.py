@@ -39,7 +39,7 @@ class Lattice:
         top, steps = max(self.heights.values()), np.eye(len(self.axes), dtype=int)
         high = np.array([cell for cell, height in self.heights.items() if height > top - _DEPTH], dtype=int)
         neighbours = {tuple(cell) for step in (*steps, *-steps) for cell in (high + step).tolist()}
-        return sorted(neighbours - self.heights.keys()) if len(self.heights) < _MOST_POINTS else []
+        return sorted(neighbours - self.heights.keys())
 
 
 def spread(survey: Survey, modes: Sequence[Mode], blocks: Sequence[slice], *, cheap: bool) -> list[Lattice]:
@@ -58,5 +58,5 @@ def spread(survey: Survey, modes: Sequence[Mode], blocks: Sequence[slice], *, ch
         heights = iter(survey.heights(np.vstack(points)))
         for lattice, wave in zip(lattices, waves, strict=True):
             lattice.heights.update({cell: next(heights) for cell in wave})
-        waves = [lattice.frontier() for lattice in lattices]
+        waves = [lattice.frontier() if len(lattice.heights) < _MOST_POINTS else [] for lattice in lattices]
     return lattices

@@ -79,6 +79,11 @@ class Surface:
         log_stretch = float(np.linalg.slogdet(self.stretch)[1])
         return self.modes[0].log_density + sum(sheet.log_mass for sheet in self.sheets) + log_stretch
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a grid reached its limit of points while there was still mass beyond it."""
+        return any(sheet.lattice.frontier() for sheet in self.sheets if len(sheet.lattice.axes))
+
     def draw(self, rng: np.random.Generator) -> Array:
         return self.modes[0].position + self.stretch @ np.concatenate([sheet.draw(rng) for sheet in self.sheets])
 

@@ -14,6 +14,7 @@ from ppdist.model.likelihoods import Expansion
 
 _MOST_STEPS = 200
 _NUDGE = 0.5  # SDs
+_SAFE_STEP = 1.0  # of a predictor
 _STALE = 0.4  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
 
 
@@ -73,7 +74,8 @@ def approximate(problem: Problem, start: Array, tolerance: float, *, settle: boo
             root, fresh, before = problem.root(point.weights), True, math.inf
             continue
         step = root.solve(pull, transpose=True)
-        if arrived:
+        # Where few plots have any curvature, a step of a fraction of an SD can still run up another plot's wall.
+        if arrived and (distance < 1e-4 or np.abs(problem.means(step) - problem.plots.offset).max() < _SAFE_STEP):
             return Normal(point.unknowns + step, root, point.log_density + distance / 2)
         if (higher := _ascend(problem, point, step, distance)) is not None:
             point, fresh, before = higher, False, distance

@@ -22,12 +22,14 @@ _WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a 
 
 
 def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
-    """Until another sweep would move the normal by less than `tolerance` SDs, or cannot be computed."""
+    """Until another sweep would move the normal by less than `tolerance` SDs. Failing that, the closest one."""
+    closest = np.inf
     with contextlib.suppress(*BEYOND_REACH):
-        for better, distance in itertools.islice(_sweeps(problem, normal.centre), _MOST_SWEEPS):
-            if not np.isfinite(distance + better.log_peak):
+        for found, distance in itertools.islice(_sweeps(problem, normal.centre), _MOST_SWEEPS):
+            if not np.isfinite(distance + found.log_peak):
                 break
-            normal = better
+            if distance < closest:
+                normal, closest = found, distance
             if distance < tolerance**2:
                 break
     return normal

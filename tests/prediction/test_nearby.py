@@ -1,0 +1,154 @@
+"""Prediction from the nearest plots: against dense kriging, the tuned path against the direct one, and whole maps."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+import ppdist
+from ppdist.io.posterior import stored_fit
+from ppdist.jobs.targets import marginal_of, target_of
+from ppdist.model.subject import Subject
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.predictor import Predictor
+from tests import oracles
+from tests.jobs.test_outcomes import command
+from tests.making import (
+    CRS,
+    LOADINGS,
+    TWO,
+    assert_within_sds,
+    make_counts,
+    make_outcomes,
+    prepared,
+    stacked,
+    write_raster,
+)
+from tests.prediction.test_outcomes import assert_moments
+
+PLOTS = make_outcomes(60)
+SITES = pd.concat([make_outcomes(5, seed=5), PLOTS[:1]], ignore_index=True)  # the last is on a plot
+NEAREST, TAPERED = {"process": "nearest", "neighbours": 4}, {"process": "tapered", "neighbours": 7, "taper": 2000}
+
+
+def some_draws(formula, plots, count, spread, **options):
+    ready, rng = prepared(formula, plots, knots=5, **options), np.random.default_rng(0)
+    marginal = marginal_of(target_of(ready.model, *ready.parts))
+    start = marginal.start(0.7, 0.4)
+    positions = start + rng.normal(0, 0.5, len(start)) + rng.normal(0, spread, (count, len(start)))
+    reports = [marginal.report(position, marginal(position, None).drawer()(rng)) for position in positions]
+    stored = {name: np.array([each[name] for each in reports]) for name in reports[0]}
+    return ready.model, reports, Draws.of(ready.model, stored, ready.kept)
+
+
+def predicted(subject, draws, sites, *, exact=False):
+    terms = subject.terms({name: column.to_numpy() for name, column in sites.items()}, len(sites))
+    predictor = Predictor(subject, draws, seed=0, exact=exact)
+    return predictor.at_sites(sites[["x", "y"]].to_numpy().T, terms, np.arange(len(sites), dtype="uint64")).reshape(
+        5, -1
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (TWO[0], NEAREST),
+        (TWO[0], TAPERED),
+        ("height ~ 0", NEAREST | {"kernel": "matern", "regions": "zone"}),
+        (TWO[0], NEAREST | LOADINGS["independent coefficients"][1]),
+        (TWO, TAPERED),
+        (TWO, NEAREST | LOADINGS["outcomes and coefficients"][1]),
+    ],
+)
+def test_outcomes_and_their_total_are_kriged_from_the_nearest_plots(formula, options):
+    plots = PLOTS.dropna() if isinstance(formula, str) else PLOTS
+    model, reports, draws = some_draws(formula, plots, 3, 0.2, **options)
+    both, outcomes = pd.concat([plots, SITES.assign(height=np.nan, girth=np.nan)]), list(model.loading.outcomes)
+    points, y = both[["x", "y"]].to_numpy(), both[outcomes].to_numpy().T
+    located = np.column_stack([points, both["zone"] == 20]) if model.kernel.regions else points
+    totals, means, variances = np.vstack([np.eye(len(y)), [1, 3][: len(y)]]), [], []
+    for reported in reports:
+        reported |= {"sigma2": np.atleast_1d(reported["sigma2"])} if "sigma2" in reported else {}
+        _, rest, cross, star = oracles.local_covariances(model, reported, both, located)
+        smooth = oracles.general_design(model, both) @ reported["beta"] + cross @ np.linalg.solve(
+            star, reported["knot_values"]
+        )
+        moments = []
+        for site in range(len(plots), len(both)):
+            distances = np.where(np.isnan(y), np.inf, cdist(points[site, None], points))
+            near = (np.argsort(distances)[:, : options["neighbours"]] + len(both) * np.arange(len(y))[:, None]).ravel()
+            own = site + len(both) * np.arange(len(y))
+            weights = np.linalg.solve(rest[np.ix_(near, near)], rest[np.ix_(near, own)])
+            covariance = rest[np.ix_(own, own)] - rest[np.ix_(own, near)] @ weights
+            mean = smooth[own] + (y.ravel() - smooth)[near] @ weights
+            moments.append([totals @ mean, np.diag(totals @ covariance @ totals.T)])
+        mean, variance = np.transpose(moments, (1, 2, 0)).reshape(2, -1)
+        means, variances = [*means, mean], [*variances, variance]
+    subject = Subject.of(model, None, {"total": " + 3 * ".join(outcomes)})
+    assert_moments(predicted(subject, draws.thin(42_000), SITES), means, variances)
+
+
+def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
+    plots = pd.concat([make_counts(60), make_counts(60)[:5]])
+    model, reports, draws = some_draws("stems ~ 1", plots, 3, 0.2, family="poisson", **NEAREST)
+    points, means, variances = np.vstack([np.unique(plots[["x", "y"]], axis=0), SITES[["x", "y"]]]), [], []
+    for each in reports:
+        parameters = points, model.knots.T, each["sigma2"], 0, each["phi"]
+        (plain, cross, star), (full, _, _) = (oracles.covariances(name, *parameters) for name in ("plain", "full"))
+        smooth, rest, moments = cross @ np.linalg.solve(star, each["knot_values"]), full - plain, []
+        for site, near in enumerate(np.argsort(cdist(points[60:], points[:60]))[:, :4], 60):
+            weights = np.linalg.solve(rest[np.ix_(near, near)], rest[near, site])
+            mean = each["beta"][0] + smooth[site] + weights @ (each["site_values"] - smooth[:60])[near]
+            moments.append([mean, rest[site, site] - weights @ rest[near, site]])
+        means, variances = [*means, np.array(moments)[:, 0]], [*variances, np.array(moments)[:, 1]]
+    found = predicted(Subject.of(model, "rate", {"eta": "log(stems)"}), draws.thin(42_000), SITES)
+    assert_moments(found[:, 6:], means, variances)
+
+
+@pytest.mark.parametrize(
+    ("formula", "spread", "options"),
+    [
+        (TWO[0], 0.2, NEAREST),
+        ("log(height) ~ elev", 1.0, TAPERED),
+        (TWO[0], 0.1, NEAREST | {"kernel": "gaussian", "anisotropic": True}),
+        (TWO, 0.02, NEAREST),
+        ("present ~ elev", 0.3, NEAREST | {"family": "binomial"}),
+    ],
+)
+def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, spread, options):
+    plots = make_counts(60) if "family" in options else PLOTS.dropna()
+    model, _, draws = some_draws(formula, plots, 100, spread, **options)
+    sites, subject = pd.concat([make_outcomes(300, seed=7), PLOTS]), Subject.of(model)
+    assert_within_sds(*(predicted(subject, draws, sites, exact=exact) for exact in (False, True)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ["--formula", "height ~ elev + offset(elev)", "--process", "tapered", "--taper", 1500],
+        ["--formula", TWO[0], "--formula", TWO[1], "--process", "nearest", "--neighbours", 3],
+        ["--formula", "present ~ elev", "--family", "binomial", "--process", "nearest"],
+    ],
+)
+def test_a_store_alone_gives_a_map_without_seams(model, tmp_path, client):
+    plots = make_outcomes(30).dropna().assign(present=lambda table: 1 * (table["height"] > 20))
+    plots.to_csv(tmp_path / "plots.csv")
+    options = "--crs", CRS, "--knots", 4, "--method", "laplace", "--chains", 1, "--draws", 20
+    printed = command("fit", tmp_path / "plots.csv", *model, *options, "--out", store := tmp_path / "fit.zarr")
+    assert "process " + model[model.index("--process") + 1] in printed
+    (tmp_path / "plots.csv").unlink()
+    raster = write_raster(tmp_path / "elev.tif", np.zeros((40, 50), "float32"))
+    whole, tiled = (
+        ppdist.predict_raster(store, raster, draws=20, tile=tile, client=client).load(scheduler="synchronous")
+        for tile in (64, 17)
+    )
+    assert_within_sds(stacked(tiled), stacked(whole), 1e-4)
+    kept = xr.open_datatree(store, engine="zarr")["constant_data"]
+    assert sorted(kept["coordinates"][:, 0].to_numpy()) == pytest.approx(sorted(plots["x"]))
+    assert stored_fit(store).model.process.is_local
+    shutil.rmtree(store / "constant_data" / "coordinates" / "c")
+    with pytest.raises(ppdist.InputError, match="damaged: parts of constant_data/coordinates"):
+        ppdist.open_posterior(store)
