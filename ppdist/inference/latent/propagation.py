@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.latent.normal import Normal, StandIns
+from ppdist.inference.latent.normal import Normal, StandIns, approximate
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.marginal import BEYOND_REACH
 
@@ -23,6 +23,19 @@ _WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a 
 
 def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
     """Until another sweep would move the normal by less than `tolerance` SDs. Failing that, the closest one."""
+    return _refine(problem, normal, tolerance)[0]
+
+
+def refine_from(problem: Problem, start: Array, tolerance: float) -> Normal:
+    """Anywhere near the mode will do for a start, unless a covariate all but separates the plots."""
+    with contextlib.suppress(*BEYOND_REACH):
+        normal, distance = _refine(problem, approximate(problem, start, 1.0, settle=False), tolerance)
+        if distance < (3 * tolerance) ** 2:
+            return normal
+    return refine(problem, approximate(problem, 0 * start, 0.01, settle=True), tolerance)
+
+
+def _refine(problem: Problem, normal: Normal, tolerance: float) -> tuple[Normal, float]:
     closest = np.inf
     with contextlib.suppress(*BEYOND_REACH):
         for found, distance in itertools.islice(_sweeps(problem, normal.centre), _MOST_SWEEPS):
@@ -32,7 +45,7 @@ def refine(problem: Problem, normal: Normal, tolerance: float) -> Normal:
                 normal, closest = found, distance
             if distance < tolerance**2:
                 break
-    return normal
+    return normal, closest
 
 
 def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:

@@ -16,7 +16,7 @@ from ppdist.inference.latent.gradient import derivatives
 from ppdist.inference.latent.local import LocalProblem, Places
 from ppdist.inference.latent.normal import Normal, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
-from ppdist.inference.latent.propagation import refine
+from ppdist.inference.latent.propagation import refine, refine_from
 from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.network import operations_of
@@ -100,7 +100,7 @@ class LatentTarget:
             problem = LocalProblem(*parts, self._places) if self.model.process.is_local else Problem(*parts)
             start = np.zeros(problem.size) if near is None else problem.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
-                normal = refine(problem, approximate(problem, start, 1.0, settle=False), 0.05 if precise else 0.5)
+                normal = refine_from(problem, start, 0.05 if precise else 0.5)
             else:
                 normal = approximate(problem, start, 2e-3 if precise else 0.5, settle=precise)
 
