@@ -10,7 +10,7 @@ from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, u
 from ppdist import Model, open_posterior
 from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit
-from ppdist.io.tables import read_table
+from ppdist.io.table_sources import read_table
 from ppdist.jobs.preparation import prepare
 
 

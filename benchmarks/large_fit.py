@@ -16,7 +16,7 @@ from benchmarks.harness import cluster, conclude, peak_mib, ppdist, report
 from ppdist import Model, open_posterior
 from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit
-from ppdist.io.tables import read_table
+from ppdist.io.table_sources import read_table
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.preparation import prepare
 from ppdist.jobs.shards import placed

@@ -35,8 +35,8 @@ def nuggets(client):
             rows.append(np.quantile(tau2, [0.025, 0.5, 0.975]))
     for process, rows in found.items():
         low, median, high = np.transpose(rows)
-        wanted = {"most": 0} if process == "plain" else {"least": 0.8 * REPLICATES}
-        report(f"Thesis, {process}: median of τ², averaged (truth {NUGGET})", median.mean())
+        wanted = {"least": 3 * NUGGET} if process == "plain" else {"least": NUGGET / 2, "most": 1.5 * NUGGET}
+        report(f"Thesis, {process}: median of τ², averaged (truth {NUGGET})", median.mean(), **wanted)
         report(
             f"Thesis, {process}: intervals of {REPLICATES} that hold it",
             sum((low < NUGGET) & (high > NUGGET)),

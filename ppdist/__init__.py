@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING
 from ppdist.errors import FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from ppdist.assess.comparison import compare
+    from ppdist.assess.validation import Validation, validate
     from ppdist.io.posterior import Posterior, open_posterior
     from ppdist.jobs.fitting import fit
     from ppdist.jobs.mapping import predict_raster
     from ppdist.jobs.points import predict
+    from ppdist.jobs.totals import predict_totals
     from ppdist.model.spec import Model
+    from ppdist.report.page import write_report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,20 +23,30 @@ __all__ = [
     "InputWarning",
     "Model",
     "Posterior",
+    "Validation",
+    "compare",
     "fit",
     "open_posterior",
     "predict",
     "predict_raster",
+    "predict_totals",
+    "validate",
+    "write_report",
 ]
 
 # Imported on first use, so that `ppdist --help` does not wait for Dask, Numba and GDAL.
 _HOMES = {
     "Model": "ppdist.model.spec",
     "Posterior": "ppdist.io.posterior",
+    "Validation": "ppdist.assess.validation",
+    "compare": "ppdist.assess.comparison",
     "fit": "ppdist.jobs.fitting",
     "open_posterior": "ppdist.io.posterior",
     "predict": "ppdist.jobs.points",
     "predict_raster": "ppdist.jobs.mapping",
+    "predict_totals": "ppdist.jobs.totals",
+    "validate": "ppdist.assess.validation",
+    "write_report": "ppdist.report.page",
 }
 
 

@@ -60,8 +60,22 @@ def require_choice(option: str, value: object, choices: Collection[str]) -> None
         raise InputError(f"The {option} {value!r} is not supported. Choose from {listing(choices)}.")
 
 
-def whole_number(option: str, value: Any, least: int) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
+def whole_number(option: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{option} is {int(value):,}, and the limit is {most:,}.")
     return int(value)
+
+
+def flag(option: str, value: Any) -> bool:
+    if not type(value).__name__.startswith("bool"):  # NumPy's too
+        raise InputError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def distance(option: str, value: Any) -> float:
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < float(value) < float("inf")):
+        raise InputError(f"{option} must be a distance above 0, not {value!r}.")
+    return float(value)

@@ -1,6 +1,6 @@
 """Small simulated inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,13 @@ import rasterio
 from affine import Affine
 from scipy.spatial.distance import cdist
 from scipy.special import expit
+from typer.testing import CliRunner
 
 import ppdist
-from ppdist.io.tables import read_table
+from ppdist.cli.commands import app
+from ppdist.io.bands import Catalogue
+from ppdist.io.rasters import RasterStack, grids_of
+from ppdist.io.table_sources import read_table
 from ppdist.jobs.preparation import prepare
 from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws, ProcessDraws
@@ -149,3 +153,20 @@ def make_outcomes(count=40, seed=0):
         height=plots["height"].where(plots.index % 5 != 3),
         zone=np.where(plots["x"] < WEST + 3000, 7, 20),
     )
+
+
+def open_stack(rasters, names):
+    """These covariates, on the grid of the first."""
+    catalogue = Catalogue.of(rasters)
+    bands = {name: catalogue.require(name, None) for name in names}
+    catalogue.warn_of_unused([*bands.values()])
+    grids = grids_of(bands, None)
+    stack = RasterStack.of(bands, grids, grids[names[0]], ["soil"])
+    return replace(stack, files=[file for band in catalogue.bands for file in band.files()])
+
+
+def command(*arguments, code=0):
+    """The command line, in this process."""
+    result = CliRunner().invoke(app, list(map(str, arguments)))
+    assert result.exit_code == code, result.output
+    return result.output

@@ -96,6 +96,9 @@ def _family_text(family: Family) -> str:
 def map_text(result: xr.Dataset, out: str) -> str:
     location = Location.of(out)
     text = f"Mapped {result.attrs['mapped_pixels']:,} pixels: {location}"
+    if outside := result.attrs["outside_pixels"]:
+        text += f"\nAt {outside:,} of them, a covariate is outside the plots' range."
+        text += "" if "outside" in result else " --outside shows where."
     if "class" in result.dims and location.suffix in cog.SUFFIXES:
         text += f"\nThe most likely class, with names and colours: {class_map.beside(location)}"
     return text

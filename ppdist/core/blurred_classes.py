@@ -45,8 +45,8 @@ def table() -> Array:
 
 
 @jit
-def expand(psi: Array, mean: Array, noise: Array, classes: Array, slope: Array, curvature: Array) -> float:
-    """The sum of log P over the sites. Class 0 is the baseline, whose η is 0; `mean` and `noise` hold the others.
+def expand(psi: Array, mean: Array, noise: Array, classes: Array, slope: Array, curvature: Array) -> Array:
+    """log P at each site. Class 0 is the baseline, whose η is 0; `mean` and `noise` hold the others.
 
     `slope`, of shape (k, sites), and the lower triangle of `curvature`, (k, k, sites), are filled in.
     """
@@ -54,7 +54,7 @@ def expand(psi: Array, mean: Array, noise: Array, classes: Array, slope: Array, 
     centres, widths = np.zeros(others + 1), np.zeros(others + 1)
     weights, blended = np.empty(_MOST_NODES), np.empty((4, _MOST_NODES))
     rises, bends = np.empty((others + 1, _MOST_NODES)), np.empty((others + 1, _MOST_NODES))
-    total = 0.0
+    values = np.empty(sites)
     for i in range(sites):
         for k in range(others):
             centres[k + 1], widths[k + 1] = mean[k, i], noise[k, i]
@@ -76,8 +76,8 @@ def expand(psi: Array, mean: Array, noise: Array, classes: Array, slope: Array, 
             if nodes == _MOST_NODES or not (short_left or short_right):
                 break
             left, right = left - 8 * _STEP * short_left, left + (nodes - 0.5 + 8 * short_right) * _STEP
-        total += top + _moments(weights, top, nodes, rises, bends, slope, curvature, i)
-    return total
+        values[i] = top + _moments(weights, top, nodes, rises, bends, slope, curvature, i)
+    return values
 
 
 @jit

@@ -39,7 +39,7 @@ class Palette:
 
     def decorate(self, dataset: Any) -> None:
         """Put the colours and the names into a TIFF that is being written."""
-        dataset.write_colormap(1, {code: (*_colour(number), 255) for number, code in enumerate(self.layout.codes)})
+        dataset.write_colormap(1, {code: (*colour_of(number), 255) for number, code in enumerate(self.layout.codes)})
         dataset.update_tags(1, **{f"CLASS_{code}": label for code, label in self._names.items()})
 
     def sidecar(self) -> bytes:
@@ -56,7 +56,7 @@ class Palette:
         return dict(zip(self.layout.codes, map(printable, self.layout.classes), strict=True))
 
 
-def _colour(number: int) -> tuple[int, ...]:
+def colour_of(number: int) -> tuple[int, ...]:
     if number < len(_COLOURS):
         return tuple(bytes.fromhex(_COLOURS[number]))
     # The golden angle keeps every new hue away from the last few.

@@ -112,8 +112,7 @@ def _write(source: MapWriter, content: _Content, location: Location, advance: Ca
             dataset.descriptions = tuple(content.bands)
             dataset.update_tags(**{_TAG: json.dumps(attributes)})
             content.decorate(dataset)
-            for number in range(len(pieces)):
-                window = pieces[number]
+            for window in pieces:
                 if not filled.isdisjoint(source.tiling.under(window)):
                     values = source.store.location.attempt(partial(content.read, window))
                     dataset.write(values, window=tuple((part.start, part.stop) for part in window))

@@ -1,6 +1,7 @@
 """A raster's grid and its tiling: small values that hold no pixels."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import pyproj
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.model.space import convert
+from ppdist.model.space import Space, convert
 
 Window = tuple[slice, slice]  # rows, columns
 _ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
@@ -22,6 +23,13 @@ class Grid:
     width: int
     crs: pyproj.CRS | None
 
+    @classmethod
+    def over(cls, bounds: Sequence[float], resolution: float, crs: pyproj.CRS | None) -> "Grid":
+        """North up, from the top left corner, with enough pixels to cover the bounds."""
+        left, bottom, right, top = bounds
+        height, width = (max(math.ceil(round(span / resolution, 6)), 1) for span in (top - bottom, right - left))
+        return cls(Affine(resolution, 0, left, 0, -resolution, top), height, width, crs)
+
     def centres(self, rows: Array, columns: Array) -> Array:
         """The (2, n) coordinates of pixels."""
         return _apply(self.transform, columns + 0.5, rows + 0.5)
@@ -29,6 +37,41 @@ class Grid:
     def pixels(self, xy: Array) -> Array:
         """The inverse of `centres`: fractional rows and columns."""
         return _apply(~self.transform, xy[0], xy[1])[::-1] - 0.5
+
+    def locate(self, xy: Array, crs: pyproj.CRS | None) -> Array:
+        """`pixels` for coordinates in any CRS, whose longitudes may be counted from anywhere."""
+        xy = convert(xy, crs, self.crs)
+        if turn := Space(self.crs).turn:
+            middle = self.centres(np.array(self.height - 1) / 2, np.array(self.width - 1) / 2)[0]
+            xy = np.array([xy[0] - turn * np.floor((xy[0] - middle) / turn + 0.5), xy[1]])
+        return self.pixels(xy)
+
+    def holds(self, pixels: Array) -> Array:
+        """Of fractional rows and columns."""
+        return (
+            np.abs(pixels.T + 0.5 - np.array([self.height, self.width]) / 2) <= [self.height / 2, self.width / 2]
+        ).all(axis=1)
+
+    def lattice(self, window: Window | None = None, count: int = 33) -> Array:
+        """The coordinates of points all over a window, its corners included."""
+        rows, columns = window or (slice(0, self.height), slice(0, self.width))
+        down, across = (np.linspace(part.start, part.stop, count) - 0.5 for part in (rows, columns))
+        return self.centres(np.repeat(down, count), np.tile(across, count))
+
+    @property
+    def pixel_metres(self) -> float:
+        """Roughly. A grid with no CRS is taken to be in metres."""
+        return math.sqrt(abs(self.transform.determinant)) * Space(self.crs).metres
+
+    def areas(self, rows: Array, columns: Array) -> Array:
+        """Of pixels, in square metres on the ellipsoid. Without one, they are the grid's own."""
+        if self.crs is None or self.crs.geodetic_crs is None or self.crs.ellipsoid is None:
+            return np.full(len(rows), self.pixel_metres**2)
+        globe = Space(self.crs.geodetic_crs)
+        share = 0.25  # of the pixel, from its centre to each end of two chords that cross there
+        ends = ((share, 0), (-share, 0), (0, share), (0, -share))
+        a, b, c, d = (globe.embed(convert(self.centres(rows + i, columns + j), self.crs, globe.crs)) for i, j in ends)
+        return np.linalg.norm(np.cross(a - b, c - d, axis=0), axis=0) / (2 * share) ** 2
 
     def part(self, window: Window) -> "Grid":
         rows, columns = window
@@ -80,6 +123,9 @@ class Tiling:
             raise IndexError(number)
         top, left = (self.size * index for index in divmod(number, math.ceil(self.width / self.size)))
         return slice(top, min(top + self.size, self.height)), slice(left, min(left + self.size, self.width))
+
+    def __iter__(self) -> Iterator[Window]:
+        return map(self.__getitem__, range(len(self)))
 
     def under(self, window: Window) -> list[int]:
         """The tiles that a window overlaps."""

@@ -3,6 +3,7 @@
 import functools
 import os
 import posixpath
+import re
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 import fsspec
 
 from ppdist.errors import InputError
+from ppdist.io.fingerprint import digest
 from ppdist.io.patience import patiently, redact
 
 PathLike = str | os.PathLike[str]
@@ -114,6 +116,12 @@ class Location:
         own = self.resolve()[1]
         return [posixpath.basename(entry) for entry in entries if entry != own]
 
+    def stamp(self, folder: str) -> str:
+        """Changes when any file in that folder of this one does."""
+        files = (self / folder)._call("find", detail=True)
+        start = len(self.resolve()[1])
+        return digest(sorted((name[start:], *version_of(info)) for name, info in files.items()))
+
     def write(self, content: bytes, *, new: bool = False) -> None:
         """A reader sees the old content or the new, never a part. With `new`, a file that exists is an error."""
         if not self.is_local:
@@ -176,3 +184,18 @@ class Location:
             else:
                 for file in self._call("find"):
                     self.attempt(functools.partial(system.rm_file, file))
+
+
+def version_of(info: dict[str, Any]) -> tuple[Any, Any]:
+    """A file's size, and its ETag or time of change. File systems differ in what they call those."""
+    keys = ("ETag", "etag", "mtime", "LastModified", "last_modified", "created")
+    return info.get("size"), next((info[key] for key in keys if key in info), None)
+
+
+def split_part(source: PathLike) -> tuple[Location, str | None]:
+    """`plots.xlsx#2021` as the file, and the sheet, layer, band or code page that is meant in it."""
+    whole = Location.of(source)
+    found = re.fullmatch(r"(.*\.\w+(?:\?[^#]*)?)/?#([^/]+)", whole.url, re.DOTALL)
+    if found is None or (not whole.url.startswith("http") and whole.exists()):
+        return whole, None
+    return Location(found[1]), found[2]

@@ -24,6 +24,7 @@ class TileCounts(NamedTuple):
     undefined_pixels: int = 0  # valid, but with an unseen category or an undefined transform
     extrapolated_pixels: int = 0  # with a covariate far outside the plots' range
     underived_pixels: int = 0  # mapped, but for a derived outcome that is not defined there
+    outside_pixels: int = 0  # with a covariate at all outside the plots' range
 
 
 def finished_tiles(store: Store) -> dict[int, TileCounts]:
@@ -48,13 +49,14 @@ class MapWriter:
             root.create_array(name, data=values, dimension_names=(name,), attributes=attributes)
         root.create_array(cf.GRID_MAPPING, shape=(), dtype="int32", attributes=cf.grid_mapping(self.grid))
         for name, labels in self.layout.coordinates.items():
-            array = root.create_array(name, shape=len(labels), dtype=str, dimension_names=(name,))
-            array[:] = np.array(labels, dtype=object)
+            dtype: Any = type(labels[0])
+            array = root.create_array(name, shape=len(labels), dtype=dtype, dimension_names=(name,))
+            array[:] = np.array(labels, dtype=object if dtype is str else dtype)
         for variable in self.layout.variables:
             leading = self.layout.dimensions_of(variable)
             root.create_array(
                 variable.name,
-                shape=(*[len(self.layout.labels)] * len(leading), self.grid.height, self.grid.width),
+                shape=(*self.layout.shape_of(variable), self.grid.height, self.grid.width),
                 chunks=(*[1] * len(leading), *self.tiling.chunks),
                 dtype="float32",
                 fill_value=np.nan,

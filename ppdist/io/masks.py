@@ -1,11 +1,8 @@
 """The part of a grid to map: bounds, and a mask that is a raster or polygons."""
 
 import math
-import os
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,31 +12,37 @@ import shapely
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, warn
+from ppdist.errors import InputError
+from ppdist.io.bands import Band, bands_of
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location
+from ppdist.io.polygons import Polygons, box_of
 from ppdist.io.raster_files import OpenFiles
-from ppdist.io.rasters import Band, bands_of, require_same_grid
-from ppdist.model.space import convert, parse_crs, same_crs
+from ppdist.io.warping import on_grid
+from ppdist.model.space import Space
 
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".zip")
-_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj")
+
+def parse_bounds(bounds: Sequence[float] | str, crs: pyproj.CRS | None) -> tuple[float, float, float, float]:
+    """In longitudes, a right that is less than the left lies across the antimeridian."""
+    try:
+        left, bottom, right, top = map(float, bounds.split(",") if isinstance(bounds, str) else bounds)
+        right += Space(crs).turn * (right < 0 < left)
+        if not (left < right and bottom < top and math.isfinite(left + bottom + right + top)):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be left, bottom, right, top, in the map's CRS. They are {bounds!r}.") from None
+    return left, bottom, right, top
 
 
 def window_of(grid: Grid, bounds: Sequence[float] | str | None) -> Window:
     """The smallest window that holds every pixel whose centre is within the bounds."""
     if bounds is None:
         return slice(0, grid.height), slice(0, grid.width)
-    try:
-        left, bottom, right, top = map(float, bounds.split(",") if isinstance(bounds, str) else bounds)
-        if not (left < right and bottom < top and math.isfinite(left + bottom + right + top)):
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            f"bounds must be left, bottom, right, top, in the rasters' CRS. They are {bounds!r}."
-        ) from None
-    corners = grid.pixels(np.array([[left, left, right, right], [bottom, top, bottom, top]])).round(6)
+    left, bottom, right, top = parse_bounds(bounds, grid.crs)
+    middle = np.array([[left + right], [bottom + top]]) / 2
+    turned = grid.centres(*grid.locate(middle, grid.crs)) - middle  # to count longitudes as the grid does
+    corners = grid.pixels(np.array([[left, left, right, right], [bottom, top, bottom, top]]) + turned).round(6)
     rows, columns = (
         slice(max(math.ceil(axis.min()), 0), min(math.floor(axis.max()) + 1, size))
         for axis, size in zip(corners, (grid.height, grid.width), strict=True)
@@ -58,15 +61,19 @@ class PolygonBand:
     grid: Grid
     description = source_name = None
 
+    @classmethod
+    def of(cls, polygons: Polygons, grid: Grid) -> "PolygonBand":
+        return cls(shapely.union_all(polygons.placed(grid)), polygons.label, grid)
+
     def touches(self, windows: Sequence[Window]) -> Array:
         shapely.prepare(self.shape)
-        return shapely.intersects(self.shape, shapely.box(*np.transpose([_box(window) for window in windows])))
+        return shapely.intersects(self.shape, shapely.box(*np.transpose([box_of(window) for window in windows])))
 
     def crop(self, window: Window) -> "PolygonBand":
-        return replace(self, shape=shapely.clip_by_rect(self.shape, *np.add(_box(window), [-1, -1, 1, 1])))
+        return replace(self, shape=shapely.clip_by_rect(self.shape, *np.add(box_of(window), [-1, -1, 1, 1])))
 
     def read(self, window: Window, files: OpenFiles) -> Array:
-        left, top, right, bottom = _box(window)
+        left, top, right, bottom = box_of(window)
         size = bottom - top, right - left
         if self.shape.is_empty:
             return np.zeros(size)
@@ -79,66 +86,9 @@ class PolygonBand:
         return digest(shapely.get_coordinates(self.shape).round(4))
 
 
-def _box(window: Window) -> tuple[int, int, int, int]:
-    return window[1].start, window[0].start, window[1].stop, window[0].stop
-
-
-def open_mask(source: Any, grid: Grid) -> Band:
-    """A file of polygons, a GeoDataFrame, a GeoSeries or a Shapely geometry; or else a raster on the grid."""
-    if isinstance(source, str | os.PathLike) and (location := Location.of(source)).suffix in _VECTOR_SUFFIXES:
-        return _polygon_band(*_read_polygons(location), location.name, grid)
-    if isinstance(source, shapely.Geometry):
-        return _polygon_band(np.array([source]), grid.crs, "The mask", grid)
-    if hasattr(source, "geom_type"):
-        return _polygon_band(np.asarray(source.geometry), parse_crs(source.crs), "The mask", grid)
+def lone_band(source: Any, what: str, grid: Grid) -> Band:
+    """A raster of codes, on the map's grid."""
     bands = bands_of(source)
     if len(bands) != 1:
-        raise InputError(f"A mask must have one band, but this one has {len(bands)}.")
-    require_same_grid(grid, "the first covariate", bands[0])
-    return bands[0]
-
-
-def _read_polygons(location: Location) -> tuple[Array, pyproj.CRS | None]:
-    import pyogrio
-
-    if not location.exists():
-        raise InputError(f"{location} does not exist.")
-    with tempfile.TemporaryDirectory() as folder:
-        path = location.url if location.is_local else _download(location, Path(folder))
-        try:
-            layers = [name for name, geometry in pyogrio.list_layers(path) if geometry is not None]
-            if len(layers) != 1:
-                raise InputError(f"{location.name} has {len(layers)} layers. Save the mask as a file with one.")
-            meta, _, geometries, _ = pyogrio.raw.read(path, layer=layers[0], columns=[], force_2d=True)
-        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-            raise InputError(f"{location} cannot be read as polygons: {error}") from None
-    return shapely.from_wkb(geometries, on_invalid="fix"), parse_crs(meta["crs"])
-
-
-def _download(location: Location, folder: Path) -> str:
-    parts = _SHAPEFILE_PARTS if location.suffix == ".shp" else ()
-    for part in (location, *(location.beside(Path(location.name).stem + suffix) for suffix in parts)):
-        if (content := part.read()) is not None:
-            (folder / part.name).write_bytes(content)
-    return str(folder / location.name)
-
-
-def _polygon_band(geometries: Array, crs: pyproj.CRS | None, label: str, grid: Grid) -> PolygonBand:
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometries)))
-    polygons = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
-    if not len(polygons):
-        raise InputError(f"{label} holds no polygon.")
-    if others := int(((shapely.get_dimensions(geometries) != 2) | shapely.is_empty(geometries)).sum()):
-        warn(
-            f"{label}: {others:,} of {len(geometries):,} features are not polygons or cannot be read, and are left out."
-        )
-    if crs is None and grid.crs is not None:
-        warn(f"{label} has no CRS, and is taken to be in that of the rasters, {grid.crs.name}.")
-    if crs is not None and grid.crs is not None and not same_crs(crs, grid.crs):  # straight edges become curves
-        polygons = shapely.segmentize(polygons, max(np.ptp(shapely.get_coordinates(polygons), axis=0)) / 1000)
-    xy = convert(shapely.get_coordinates(polygons).T, crs, grid.crs)
-    if not np.isfinite(xy).all():
-        raise InputError(f"{label} reaches outside the rasters' CRS. Check its own CRS, or clip it.")
-    placed = shapely.set_coordinates(polygons, grid.pixels(xy)[::-1].T + 0.5)
-    mended = shapely.make_valid(placed, method="structure", keep_collapsed=False)
-    return PolygonBand(shapely.union_all(mended), label, grid)
+        raise InputError(f"{what} must have one band, but this one has {len(bands)}. Choose one, as in FILE#1.")
+    return on_grid(bands[0], bands[0].grid, grid, smooth=False)

@@ -50,22 +50,25 @@ class Posterior:
 
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
-        model, draws = self._stored.model, self._stored.groups["posterior"]
-        parameters: dict[str, Any] = {}
-        for variable in model.parameters:
-            values: Any = draws[variable].to_numpy()
-            values = diagnostics.unwrapped(values) if variable == "angle" else values
-            parameters |= {name: values[:, :, *place] for name, place in model.entries(variable).items()}
-        if model.coefficient_names:
-            beta = draws["beta"].to_numpy()
-            parameters |= zip(
-                model.coefficient_names, np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0), strict=True
-            )
-        return diagnostics.summarise(parameters)
+        return diagnostics.summarise(parameter_draws(self._stored))
 
     def __repr__(self) -> str:
         facts, formula = self._stored.attributes, "; ".join(self._stored.model.formulas)
         return f"<Posterior of {formula!r}: {facts['chains']} chains of {facts['draws']} draws>"
+
+
+def parameter_draws(fit: StoredFit) -> dict[str, Any]:
+    """(chain, draw) arrays, by their names in a summary."""
+    model, draws = fit.model, fit.groups["posterior"]
+    parameters: dict[str, Any] = {}
+    for variable in model.parameters:
+        values: Any = draws[variable].to_numpy()
+        values = diagnostics.unwrapped(values) if variable == "angle" else values
+        parameters |= {name: values[:, :, *place] for name, place in model.entries(variable).items()}
+    if model.coefficient_names:
+        beta = draws["beta"].to_numpy()
+        parameters |= zip(model.coefficient_names, np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0), strict=True)
+    return parameters
 
 
 def open_posterior(store: PathLike) -> Posterior:

@@ -2,12 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
@@ -16,18 +19,13 @@ from ppdist.io.claim import Claim
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import COMPRESSOR, Store
 from ppdist.model.frozen import Dimensions, FrozenModel
-from ppdist.model.kept import KeptPlots
+from ppdist.model.kept import KeptPlots, PlotColumns
 from ppdist.prediction.draws import Draws
 
 KIND = "posterior"
 _GROUPS = ("posterior", "sample_stats", "latent")
 _PLOTS = "constant_data"
-_KEPT = {
-    "coordinates": ("plot", "axis"),
-    "region": ("plot",),
-    "response": ("plot", "outcome"),
-    "design": ("plot", "coefficient"),
-}
+_BYTE_LIMIT = 8 * 2**30  # of the draws, which are held in memory
 
 
 @dataclass(frozen=True)
@@ -60,27 +58,53 @@ def _variables(model: FrozenModel, method: str, sites: int) -> list[_Variable]:
     return [variable for variable in variables if all(variable.sizes)]
 
 
-def _kept_names(model: FrozenModel) -> list[str]:
-    gaussian = model.family.gaussian
-    lacking = {
-        "region": not model.kernel.regions,
-        "response": not gaussian,
-        "design": not (gaussian and model.coefficient_names),
-    }
-    return [name for name in _KEPT if model.process.is_local and not lacking.get(name)]
-
-
 def drawn_sites(model: FrozenModel, kept: KeptPlots | None) -> int:
     """The number of plots at which the process itself is drawn."""
     return len(kept.coordinates) if kept is not None and model.process.is_local and not model.family.gaussian else 0
 
 
-def _load_plots(store: Store, model: FrozenModel) -> KeptPlots | None:
-    arrays = {name: store.read(f"{_PLOTS}/{name}") for name in _kept_names(model)}
-    for name, values in arrays.items():  # a response is missing for some outcomes, but never for all
-        if np.isnan(values).all(axis=1).any() if name == "response" else np.isnan(values).any():
-            raise ValueError(f"parts of {_PLOTS}/{name} are missing.")
-    return KeptPlots(**arrays) if arrays else None
+def refuse_too_many_draws(model: FrozenModel, sites: int, draws: int) -> None:
+    size = draws * sum(math.prod(v.sizes) * np.dtype(v.dtype).itemsize for v in _variables(model, "mcmc", sites))
+    if size > _BYTE_LIMIT:
+        raise InputError(f"{draws:,} draws would take {size / 2**30:,.0f} GiB, and the limit is {_BYTE_LIMIT >> 30}.")
+
+
+def plots_digest(columns: PlotColumns) -> str:
+    return digest(list(columns.labels.values()), columns.values)
+
+
+def _load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
+    array = store.array(f"{_PLOTS}/plots")
+    columns = PlotColumns(array.attrs["columns"], array.attrs["labels"], _read_small(store, f"{_PLOTS}/plots"))
+    if plots_digest(columns) != attributes["inputs"]["plots"]:
+        raise ValueError(f"parts of {_PLOTS}/plots are missing, or it was replaced since it was opened.")
+    return columns
+
+
+def _read_small(store: Store, path: str) -> Array:
+    _require_small(store.array(path).nbytes)
+    return np.asarray(store.read(path))
+
+
+def _require_small(size: int) -> None:
+    if size > _BYTE_LIMIT:
+        raise ValueError(f"it claims to hold more than the limit of {_BYTE_LIMIT >> 30} GiB.")
+
+
+def _load_group(store: Store, name: str) -> xr.Dataset:
+    group: Any = zarr.open_group(store.zarr_store(), mode="r", zarr_format=3)[name]
+    _require_small(sum(array.nbytes for _, array in group.arrays()))
+    return xr.open_zarr(store.zarr_store(), group=name, chunks=None, zarr_format=3).load()
+
+
+@contextmanager
+def _undamaged(store: Store) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError, FileNotFoundError) as error:
+        raise InputError(f"{store.location} is damaged: {error}") from None
 
 
 def part_stores(store: Store, count: int) -> list[Store]:
@@ -89,7 +113,7 @@ def part_stores(store: Store, count: int) -> list[Store]:
 
 
 def _load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
-    return FrozenModel.from_record(attributes["model"], np.transpose(store.read("latent/knots")))
+    return FrozenModel.from_record(attributes["model"], _read_small(store, "latent/knots").T)
 
 
 def fingerprint_of(inputs: Mapping[str, Any], draws: int) -> str:
@@ -123,7 +147,7 @@ class PosteriorWriter:
         stores = part_stores(self.store, len(self.model.parts))
         return [replace(self, store=each, part=k) for k, each in enumerate(stores)] if len(stores) > 1 else [self]
 
-    def begin(self, claim: Claim, facts: dict[str, Any], kept: KeptPlots | None = None) -> "PosteriorWriter | None":
+    def begin(self, claim: Claim, facts: dict[str, Any], plots: PlotColumns | None) -> "PosteriorWriter | None":
         """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do."""
         attributes = {
             "model": self.model.to_record(),
@@ -132,7 +156,7 @@ class PosteriorWriter:
             "draws": self.draws,
             "parts": len(self.model.parts),
         }
-        found = self.store.begin(claim, attributes | facts, lambda: self._build(kept))
+        found = self.store.begin(claim, attributes | facts, lambda: self._build(plots))
         if claim.is_met(found):
             return None
         # An unfinished run may have aimed further.
@@ -152,15 +176,20 @@ class PosteriorWriter:
             if array.shape[1] != self.draws:
                 array.resize((self.chains, self.draws, *array.shape[2:]))
 
-    def _build(self, kept: KeptPlots | None) -> None:
+    def _build(self, plots: PlotColumns | None) -> None:
         root = self.store.group()
         for group in _GROUPS:
             root.create_group(group, attributes={"inference_library": "ppdist"})
         root.create_array("latent/knots", data=self.model.knots.T.copy(), dimension_names=("knot", "axis"))
-        for name in _kept_names(self.model):
-            values = np.ascontiguousarray(getattr(kept, name), dtype=np.float64)
+        if plots is not None:
             root.create_array(
-                f"{_PLOTS}/{name}", data=values, dimension_names=_KEPT[name], fill_value=np.nan, compressors=COMPRESSOR
+                f"{_PLOTS}/plots",
+                data=plots.values,
+                chunks=(2**16, len(plots.names)),
+                dimension_names=("plot", "column"),
+                fill_value=np.nan,
+                compressors=COMPRESSOR,
+                attributes={"columns": plots.names, "labels": plots.labels},
             )
         for variable in self._variables:
             sizes = variable.sizes
@@ -202,7 +231,7 @@ class PosteriorWriter:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
         self.store.write(lambda: self._label(labels))
         paths = [variable.path for variable in self._variables]
-        paths += [_PLOTS, *(f"{_PLOTS}/{name}" for name in kept)] if (kept := _kept_names(self.model)) else []
+        paths += [_PLOTS, f"{_PLOTS}/plots"] if (self.store.location / _PLOTS).exists() else []
         self.store.finish({**results, "finished_draws": self.draws}, [*_GROUPS, "latent/knots", *paths, *labels])
 
     def _label(self, labels: Mapping[str, Any]) -> None:
@@ -222,26 +251,17 @@ class StoredFit:
     attributes: dict[str, Any]
     model: FrozenModel
     groups: dict[str, xr.Dataset]  # in memory, so that replacing the store does not change them
-    plots: KeptPlots | None
+    plots: KeptPlots | None  # of a local process
 
     @classmethod
     def open(cls, store: Store) -> "StoredFit":
         attributes = store.open(KIND)
-        try:
+        with _undamaged(store):
             model = _load_model(store, attributes)
-            plots = _load_plots(store, model)
-            groups = store.location.attempt(
-                lambda: {name: xr.open_zarr(store.zarr_store(), group=name, chunks=None).load() for name in _GROUPS}
-            )
-            lost = [
-                v.path
-                for v in _variables(model, attributes["method"], drawn_sites(model, plots))
-                if not np.isfinite(groups[v.group][v.name]).all()
-            ]
-        except InputError:
-            raise
-        except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
-            raise InputError(f"{store.location} is damaged: {error}") from None
+            plots = KeptPlots.of(model, _load_plots(store, attributes)) if model.process.is_local else None
+            groups = store.location.attempt(lambda: {name: _load_group(store, name) for name in _GROUPS})
+            variables = _variables(model, attributes["method"], drawn_sites(model, plots))
+            lost = [v.path for v in variables if not np.isfinite(groups[v.group][v.name]).all()]
         if lost or not np.isfinite(model.knots).all():
             raise InputError(f"{store.location} is damaged: parts of {', '.join(lost) or 'the knots'} are missing.")
         return cls(store, attributes, model, groups, plots)
@@ -249,6 +269,18 @@ class StoredFit:
     @property
     def fingerprint(self) -> str:
         return fingerprint_of(self.attributes["inputs"], self.attributes["draws"])
+
+    @property
+    def confidential(self) -> bool:
+        return bool(self.attributes["inputs"]["confidential"])
+
+    @functools.cached_property
+    def columns(self) -> PlotColumns:
+        """Read when first needed, because a map does without them."""
+        if self.confidential:
+            raise InputError(f"{self.store.location} keeps no plots, and this needs them. Fit without --confidential.")
+        with _undamaged(self.store):
+            return _load_plots(self.store, self.attributes)
 
     @functools.cached_property
     def draws(self) -> Draws:

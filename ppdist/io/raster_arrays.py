@@ -1,9 +1,12 @@
-"""Bands of xarray objects, in memory or lazy.
+"""Bands of xarray objects, in memory or lazy, and of Zarr stores.
 
 Attributes outlive the selections and arithmetic that make them wrong, so coordinates are trusted before them.
 """
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -11,6 +14,7 @@ import dask.base
 import numpy as np
 import rioxarray.exceptions
 import xarray as xr
+import zarr
 from affine import Affine
 
 from ppdist.core.jit import Array
@@ -19,6 +23,7 @@ from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location
 from ppdist.io.raster_files import OpenFiles
+from ppdist.io.store import Store
 from ppdist.model.space import parse_crs
 
 
@@ -33,25 +38,32 @@ class ArrayBand:
     label: str
     grid: Grid
     origin: str | None  # the file that it was opened from
-    cropped: bool = False
+    corner: tuple[int, int] = (0, 0)  # the row and column at which the array starts
+    stamp: str | None = None  # stands for the values of a store, which are too many to read
 
     def read(self, window: Window, files: OpenFiles) -> Array:
-        part = self.array if self.cropped else self.array[window]
-        stored = part.compute(scheduler="synchronous").to_numpy()
+        stored = self._part(window).compute(scheduler="synchronous").to_numpy()
         values = stored.astype(np.float64)
         if self.nodata is not None:
             values[stored == np.asarray(self.nodata).astype(stored.dtype)] = np.nan
         return values * self.scale + self.offset
 
+    def _part(self, window: Window) -> xr.Variable:
+        return self.array[
+            *(slice(each.start - at, each.stop - at) for each, at in zip(window, self.corner, strict=True))
+        ]
+
     def crop(self, window: Window) -> "ArrayBand":
         """What a task needs for one window, so that the whole array does not travel with each."""
-        part = self.array[window]
+        part = self._part(window)
         if part.chunks is not None:
             part = part.copy(deep=False, data=dask.optimize(part.data)[0])
-        return replace(self, array=part, cropped=True)
+        return replace(self, array=part, corner=(window[0].start, window[1].start))
 
     def fingerprint(self) -> str:
         decoding = self.nodata, self.scale, self.offset
+        if self.stamp is not None:
+            return digest(decoding, self.stamp)
         if self.array.chunks is not None:
             return digest(decoding, dask.base.tokenize(self.array))
         rows = (self.array[start : start + 256].to_numpy() for start in range(0, self.grid.height, 256))
@@ -64,10 +76,8 @@ class ArrayBand:
 def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
     name = getattr(source, "name", None) if isinstance(source, xr.DataArray) else None
     label = "the array" if name is None else f"the array {str(name)!r}"
-    try:
-        spatial = source.rio.y_dim, source.rio.x_dim
-    except rioxarray.exceptions.DimensionError:
-        raise InputError(f"Of {label}, two dimensions must be y and x. It has {listing(source.dims)}.") from None
+    spatial = _spatial_dimensions(source, label)
+    source = source.copy().rio.set_spatial_dims(*spatial[::-1])
     if isinstance(source, xr.Dataset):
         # Unless it was opened with decode_coords="all", a Dataset holds its CRS as one more variable.
         source = source.set_coords([key for key, variable in source.data_vars.items() if not variable.ndim])
@@ -95,6 +105,46 @@ def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
         )
         for number, layer in enumerate(layers, 1)
     ]
+
+
+def _spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
+    with suppress(rioxarray.exceptions.DimensionError):
+        return source.rio.y_dim, source.rio.x_dim
+    names = {str(dim).lower(): str(dim) for dim in source.dims}
+    for north, east in (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting")):
+        if north in names and east in names:
+            return names[north], names[east]
+    raise InputError(f"Of {label}, two dimensions must be y and x. It has {listing(source.dims)}.")
+
+
+def zarr_bands(location: Location) -> list[ArrayBand]:
+    if not location.exists():
+        raise InputError(f"{location} does not exist.")
+    store, bands = Store(location).zarr_store(), []
+    try:
+        for name, array in location.attempt(lambda: list(zarr.open_group(store, mode="r").arrays())):
+            if "pickle" in repr([array.filters, array.compressors]).lower():
+                raise InputError(f"In {location}, {name!r} holds pickles, and reading those could run any code.")
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of metadata that is not consolidated
+            dataset = location.attempt(
+                lambda: xr.open_zarr(store, chunks=None, decode_times=False, decode_coords="all")
+            )
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
+        raise InputError(f"{location} cannot be read as a Zarr group with named dimensions: {error}") from None
+    for name, variable in dataset.data_vars.items():
+        if variable.ndim < 2 or str(name).endswith(("_bnds", "_bounds")):
+            continue
+        found = array_bands(variable)
+        stamp = location.stamp(str(name))
+        for number, band in enumerate(found, 1):
+            label = f"{location.name} {name}" + f" band {number}" * (len(found) > 1)
+            band = replace(band, description=band.description if found[1:] else str(name), source_name=None)
+            bands.append(replace(band, label=label, origin=location.url, stamp=f"{stamp} {number}"))
+    if not bands:
+        raise InputError(f"{location} has no variable with y and x dimensions.")
+    return bands if bands[1:] else [replace(bands[0], source_name=Path(location.name).stem)]
 
 
 def _own(layer: xr.DataArray, values: Any) -> Any:
@@ -143,4 +193,8 @@ def _grid_of(array: xr.DataArray, spatial: tuple[str, str], label: str) -> Grid:
         across, down = corner[:, 0, 1] - corner[:, 0, 0], corner[:, 1, 0] - corner[:, 0, 0]
         transform = Affine(*np.column_stack([across, down, corner[:, 0, 0] - (across + down) / 2]).ravel().tolist())
     crs = parse_crs(array.rio.crs.to_wkt(version="WKT2_2019")) if array.rio.crs else None
+    if crs is None and isinstance(by_gdal := array.attrs.get("_CRS"), dict):
+        crs = parse_crs(by_gdal.get("wkt"))
+    if crs is None and spatial[1].lower() in ("lon", "longitude"):
+        crs = parse_crs(4326)
     return Grid(transform, array.sizes[spatial[0]], array.sizes[spatial[1]], crs)

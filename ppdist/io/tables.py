@@ -1,22 +1,21 @@
 """Tables of plots, sites or knots, and the checked columns that come out of them."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Number
 
 import numpy as np
 import pandas as pd
 import pyproj
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing, suggestion
-from ppdist.io.delimited import read_delimited
-from ppdist.io.location import Location
-from ppdist.model.space import parse_crs, same_crs
+from ppdist.errors import InputError, listing, suggestion, warn
+from ppdist.io.formats import numerals
+from ppdist.io.formats.header import matches
 
-_MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>")
-_TRUTH = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}
+# Fewer than for numbers, because "None" or "-" may well be a class.
+_NO_LABEL = ("", "NA", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>")
+_MISSING_CODES = (-999, -9999, -99999, -999999, -32768)
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,8 @@ class Table:
     unit: str  # what the frame's index counts: "line" or "row"
     crs: pyproj.CRS | None
     coords: tuple[str, str]  # the columns that hold the coordinates
+    from_file: bool = False
+    semicolons: bool = False  # between its fields, as where a point separates thousands
 
     def where(self, flagged: Array) -> str:
         """The place of the first flagged row, for a message."""
@@ -34,56 +35,84 @@ class Table:
         return f"{self.label}, {self.unit} {self.frame.index[int(flagged.argmax())]}{more}"
 
     def rows(self, keep: Array) -> "Table":
-        """Those rows with no columns: enough to say where something is."""
-        return replace(self, frame=self.frame.iloc[keep, :0])
+        return replace(self, frame=self.frame.iloc[keep])
+
+    def has(self, name: str) -> bool:
+        return bool(matches(name, self.frame.columns))
 
     def require(self, names: Sequence[str], purpose: str) -> None:
         columns = [str(name) for name in self.frame.columns]
         for name in names:
-            if name not in self.frame.columns:
+            if not (found := matches(name, self.frame.columns)):
                 raise InputError(
                     f"{self.label} has no column {name!r} {purpose}. It has {listing(columns)}."
                     + suggestion(name, columns)
                 )
-            if columns.count(name) > 1:
-                raise InputError(f"{self.label} has {columns.count(name)} columns named {name!r}. Rename all but one.")
+            if len(found) > 1:
+                named = " or ".join(dict.fromkeys(map(repr, found)))
+                raise InputError(f"{self.label} has {len(found)} columns named {named}. Rename all but one.")
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame[matches(name, self.frame.columns)[0]]
+
+    def with_columns(self, columns: Mapping[str, Array]) -> "Table":
+        """In place of any that have their names."""
+        replaced = [each for name in columns for each in matches(name, self.frame.columns)]
+        added = pd.DataFrame(columns, index=self.frame.index)
+        return replace(self, frame=pd.concat([self.frame.drop(columns=replaced), added], axis=1))
+
+    def spelling(self, names: Iterable[str]) -> "Table":
+        """With the coordinates under whichever of these names mean the same columns."""
+        meant = {(*matches(name, self.frame.columns),): name for name in names if self.has(name)}
+        east, north = (meant.get((*matches(name, self.frame.columns),), name) for name in self.coords)
+        return replace(self, coords=(east, north))
 
     def labels(self, name: str) -> Array:
         """A column as text, with None where it is missing."""
-        column = self.frame[name]
-        text = column.astype(object).map(str).str.strip()
-        labels = text.to_numpy(dtype=object, copy=True)
-        labels[(column.isna() | text.isin(_MISSING)).to_numpy()] = None
+        column = self.column(name)
+        labels = np.array([str(cell).strip() for cell in column.to_numpy(dtype=object)], dtype=object)
+        labels[column.isna().to_numpy() | pd.Series(labels, dtype=object).isin(_NO_LABEL).to_numpy()] = None
         return labels
 
     def numbers(self, name: str, advice: str = "") -> Array:
         """A column as finite numbers, with NaN where it is missing."""
-        if self._is_numeric(name):
-            values = self.frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
+        values = self._numbers(name, advice)
+        for code in _MISSING_CODES:
+            if (coded := values == code).any() and not (values[~np.isin(values, _MISSING_CODES)] < code / 2).any():
+                warn(f"{self.where(coded)}: {name!r} is {code}, far below the rest. That is taken to mean missing.")
+                values = np.where(coded, np.nan, values)
+        return values
+
+    def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
+        if pd.api.types.is_numeric_dtype(column := self.column(name)):
+            values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         else:
-            text = self.labels(name)
-            for word, number in _TRUTH.items():
-                text[text == word] = number
-            wrong = pd.isna(pd.to_numeric(text, errors="coerce")) & pd.notna(text)
-            if wrong.any():
-                found = text[wrong.argmax()]
-                hint = "Write decimals with a point, and no thousands separator" if "," in found else "Correct it"
+            cells, raw = self.labels(name) if cells is None else cells, column.to_numpy(dtype=object)
+            typed = np.array([not isinstance(cell, str) and isinstance(cell, Number) for cell in raw], dtype=bool)
+            try:
+                values = numerals.parse(np.where(typed, np.array(None), cells), self._decimal_marks)
+            except numerals.Unreadable as error:
+                found, remedy = error.args
                 raise InputError(
-                    f"{self.where(wrong)}: the column {name!r} must hold numbers, but has {found!r}. "
-                    f"{hint}, or leave the cell empty. {advice}".strip()
-                )
-            values = text.astype(np.float64)  # NumPy reads every digit, which pandas does not promise
+                    f"{self.where(cells == found)}: the column {name!r} must hold numbers, but has {found!r}. "
+                    f"{remedy} {advice}".strip()
+                ) from None
+            values[typed] = raw[typed]
         if (infinite := np.isinf(values)).any():
             raise InputError(f"{self.where(infinite)}: the column {name!r} is infinite. Correct it, or leave it empty.")
         return values
 
+    def _decimal_marks(self) -> set[str]:
+        found = numerals.decimal_marks(self.frame[:2000].to_numpy(dtype=object).ravel())
+        return found or set("" if self.semicolons else ".")
+
     def holds_classes(self, name: str) -> bool:
         """Whether a column is one of words, and not one of numbers with mistakes in it."""
-        if isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+        if isinstance((column := self.column(name)).dtype, pd.CategoricalDtype):
             return True
-        if self._is_numeric(name):
+        if pd.api.types.is_numeric_dtype(column):
             return False
-        text = pd.Series(self.labels(name)).dropna().drop_duplicates().astype(str)
+        text = pd.Series(self.labels(name), dtype=object).dropna().drop_duplicates()
         return bool(len(text)) and float(text.str.match(r"\W{0,2}\d").mean()) < 0.5
 
     def covariate(self, name: str, *, as_category: bool) -> Array:
@@ -93,43 +122,19 @@ class Table:
 
     def coordinates(self) -> Array:
         self.require(self.coords, "for the coordinates (name them with --coords or coords=)")
-        return np.array([self.numbers(name) for name in self.coords])
+        return np.array([self._coordinate(*each) for each in zip(self.coords, ("NS", "EW"), strict=True)])
 
-    def _is_numeric(self, name: str) -> bool:
-        return bool(pd.api.types.is_numeric_dtype(self.frame[name]))
-
-
-def coordinate_names(coords: str | Sequence[str]) -> tuple[str, str]:
-    names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords or ())
-    if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
-        raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
-    return names[0], names[1]
-
-
-def read_table(source: Any, role: str, coords: tuple[str, str], crs: Any = None) -> Table:
-    """A CSV file, a DataFrame, or a GeoDataFrame, whose points become the coordinate columns."""
-    stated = parse_crs(crs)
-    if isinstance(source, str | os.PathLike):
-        location = Location.of(source)
-        return Table(read_delimited(location), location.name, "line", stated, coords)
-    label = f"The {role} table"
-    if not isinstance(source, pd.DataFrame):
-        raise InputError(f"{label} must be a path, a DataFrame or a GeoDataFrame, not a {type(source).__name__}.")
-    if source.columns.nlevels > 1:
-        raise InputError(f"{label} has column names of {source.columns.nlevels} levels. Give each column one name.")
-    if getattr(source, "active_geometry_name", None) is None:
-        return Table(source, label, "row", stated, coords)
-    geometry, own = source.geometry, parse_crs(source.crs)
-    table = Table(pd.DataFrame(source.drop(columns=geometry.name)), label, "row", own or stated, coords)
-    if own is not None and stated is not None and not same_crs(own, stated):
-        raise InputError(f"{label} is in {own.name!r}, but crs= says {stated.name!r}. Leave crs= out, or use to_crs().")
-    kinds = geometry.geom_type
-    if (other := (kinds.notna() & (kinds != "Point")).to_numpy()).any():
-        raise InputError(f"{table.where(other)}: the geometry is a {kinds[other].iloc[0]}. Only points can be used.")
-    points = dict(zip(coords, (geometry.x.to_numpy(), geometry.y.to_numpy()), strict=True))
-    # A column that is named like a coordinate may be something else, such as the response.
-    if any(name in table.frame and not np.array_equal(table.frame[name], values) for name, values in points.items()):
-        table = replace(table, coords=("geometry_x", "geometry_y"))
-    for name, values in zip(table.coords, points.values(), strict=True):
-        table.frame[name] = values
-    return table
+    def _coordinate(self, name: str, foreign: str) -> Array:
+        if pd.api.types.is_numeric_dtype(self.column(name)):
+            return self._numbers(name, "")
+        cells = self.labels(name)
+        if not set("NSEW°º˚").isdisjoint("".join(filter(None, cells))):
+            for row, cell in enumerate(cells):
+                if cell and (angle := numerals.degrees(cell)):
+                    if angle[1] and angle[1] in foreign:
+                        raise InputError(
+                            f"{self.where(cells == cell)}: {name!r} is {cell!r}, so the coordinates are swapped. "
+                            "Longitude comes first."
+                        )
+                    cells[row] = angle[0]
+        return self._numbers(name, "", cells)

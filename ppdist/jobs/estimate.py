@@ -29,7 +29,6 @@ from ppdist.jobs.surveying import is_cheap, typical_points
 from ppdist.jobs.targets import AnyTarget, marginal_of, target_of
 from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
-from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.patches import LARGEST
 from ppdist.prediction.predictor import Predictor
@@ -135,9 +134,7 @@ def _map(job: JobPlan, plan: MapPlan, stand_in: Callable[[], Draws]) -> Stage:
     if not left:
         return Stage(0, 0.0, 0, memory)
     draws = StoredFit.open(job.fit.store).draws if job.fit_done else stand_in()
-    predictor = Predictor(
-        Subject.of(model, plan.quantity, plan.derived), draws.thin(plan.draws), seed=plan.seed, exact=plan.exact
-    )
+    predictor = Predictor(plan.subject, draws.thin(plan.draws), seed=plan.seed, exact=plan.exact)
     numbers = np.random.default_rng(0).choice(left, min(_TIMED_TILES, len(left)), replace=False).tolist()
     _time_tile(plan, predictor, numbers[0])  # loads the compiled code
     seconds = np.mean([_time_tile(plan, predictor, number) for number in numbers])
@@ -155,8 +152,8 @@ def _time_tile(plan: MapPlan, predictor: Predictor, number: int) -> float:
     starts = [max(at - (part.start + at) % side, 0) for part, at in zip(window, middle, strict=True)]
     square = tile.isel({dim: slice(start, start + side) for dim, start in zip(tile.sizes, starts, strict=True)})
     rows, columns = (slice(part.start + start, None) for part, start in zip(window, starts, strict=True))
-    seconds, (_, pixels, _) = _timed(lambda: predict_tile(predictor, square, (rows, columns), plan.stack.grid))
-    return reading + seconds * int(valid.sum()) / pixels
+    seconds, (_, counts) = _timed(lambda: predict_tile(predictor, square, (rows, columns), plan.stack.grid))
+    return reading + seconds * int(valid.sum()) / (counts.mapped_pixels + counts.undefined_pixels)
 
 
 def _stand_in(prepared: Prepared, samples: list[tuple[Marginal, Array, Slice]]) -> Draws:

@@ -1,5 +1,6 @@
 """The fit, from the user's table to a complete posterior store."""
 
+import tempfile
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,16 +11,16 @@ from distributed import Client
 
 from ppdist import defaults
 from ppdist.core import blas
-from ppdist.errors import FitWarning, InputError, require_choice, whole_number
+from ppdist.errors import FitWarning, InputError, flag, require_choice, whole_number
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
 from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit, drawn_sites
+from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit, drawn_sites, refuse_too_many_draws
 from ppdist.io.store import Store
-from ppdist.io.tables import coordinate_names, read_table
+from ppdist.io.table_sources import read_table
 from ppdist.jobs.chains import run_chains
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
@@ -31,7 +32,7 @@ from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import missed_share
-from ppdist.model.spec import Model
+from ppdist.model.spec import Model, parts_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.leftover import neighbour_correlation
 
@@ -43,13 +44,15 @@ def fit(
     model: Model,
     plots: Any,
     *,
-    coords: Sequence[str] = ("x", "y"),
+    rasters: Any = None,
+    coords: Sequence[str] | None = None,
     crs: Any = None,
     store: PathLike | None = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
     seed: int = defaults.SEED,
+    confidential: bool = False,
     overwrite: bool = False,
     client: Client | None = None,
 ) -> Posterior:
@@ -58,9 +61,12 @@ def fit(
     Parameters
     ----------
     plots
-        A CSV file, a DataFrame or a GeoDataFrame. Rows with missing values are dropped, with a warning.
+        A CSV, Excel, Parquet or GIS file, a DataFrame or a GeoDataFrame. Rows with missing values are dropped, with a
+        warning.
+    rasters
+        As for `predict_raster`. A covariate that one of them has is taken from it, at each plot.
     coords, crs
-        The columns of east and north coordinates, and their CRS. A GeoDataFrame brings its own.
+        The columns of east and north coordinates, if not x and y or the like, and their CRS. Points bring their own.
     store
         The path or URL of the Zarr store; a temporary one by default. If the same inputs started it, it is
         finished, or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
@@ -68,6 +74,8 @@ def fit(
         ``"mcmc"``, or ``"laplace"``: an approximation that is many times faster, and measures its own error.
     draws
         Kept for each chain, after warm-up.
+    confidential
+        Leaves the plots out of the store. It can then be mapped, but not validated by folds or compared.
     client
         By default the active Dask client, or else this machine's cores.
     """
@@ -75,12 +83,14 @@ def fit(
         model,
         plots,
         destination(store, "fit.zarr"),
+        rasters=rasters,
         coords=coords,
         crs=crs,
         method=method,
         chains=chains,
         draws=draws,
         seed=seed,
+        confidential=confidential,
     )
     return run_fit(plan, Replace.FINISHED if overwrite else Replace.NOTHING, client)
 
@@ -90,6 +100,7 @@ class FitPlan:
     """A fit whose inputs have all been read and checked."""
 
     prepared: Prepared
+    given_priors: dict[str, str]
     store: Store
     inputs: dict[str, Any]
     method: str
@@ -110,25 +121,34 @@ def plan_fit(
     plots: Any,
     output: Location,
     *,
-    coords: Sequence[str] = ("x", "y"),
+    rasters: Any = None,
+    coords: Sequence[str] | None = None,
     crs: Any = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
     seed: int = defaults.SEED,
+    confidential: bool = False,
+    spare_rasters: Any = None,
 ) -> FitPlan:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
     require_choice("method", method, METHODS)
-    chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 10)
-    names, seed = coordinate_names(coords), whole_number("seed", seed, 0)
-    prepared = prepare(model, read_table(plots, "plots", names, crs))
+    chains, seed = whole_number("chains", chains, 1, defaults.MOST_CHAINS), whole_number("seed", seed, 0)
+    draws, process = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model).process
+    if flag("confidential", confidential) and (process.is_local or process.is_dense):
+        raise InputError(
+            f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
+        )
+    table, spare = read_table(plots, "plots", coords, crs), rasters is None
+    prepared = prepare(model, table, spare_rasters if spare else rasters, spare=spare)
+    refuse_too_many_draws(prepared.model, _drawn_sites(prepared), chains * draws)
     if prepared.model.family.gaussian:
         marginal = marginal_of(target_of(prepared.model, *prepared.parts))
         if not np.isfinite(marginal(marginal.start(*STARTS[0]), None).log_density):
             raise InputError(NOT_COMPUTABLE)
-    inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed}
-    return FitPlan(prepared, Store(output), inputs, method, chains, draws, seed)
+    inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
+    return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed)
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
@@ -144,19 +164,32 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
     return posterior
 
 
-def _complete(client: Client, plan: FitPlan, store: Store, replacing: Replace) -> None:
-    sites = plan.prepared.sites
-    facts = {"plots": sites.shape[1], "dropped_rows": plan.prepared.dropped}
-    model, kept = plan.prepared.model, plan.prepared.kept
-    writer = PosteriorWriter(store, model, plan.method, plan.chains, plan.draws, drawn_sites(model, kept))
-    begun = writer.begin(plan.claim(replacing), facts, kept)
+def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> StoredFit:
+    """One chain, in this thread alone, and into a store that is gone when it returns."""
+    with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
+        store, inputs = Store(Location.of(folder) / "fit.zarr"), prepared.inputs | {"confidential": False}
+        with store.hold() as held:
+            _complete(None, FitPlan(prepared, {}, store, inputs, method, 1, draws, seed), held, Replace.NOTHING)
+        return StoredFit.open(store)
+
+
+def _drawn_sites(prepared: Prepared) -> int:
+    return drawn_sites(prepared.model, prepared.kept if prepared.model.process.is_local else None)
+
+
+def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace) -> None:
+    prepared = plan.prepared
+    facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": plan.given_priors}
+    writer = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, _drawn_sites(prepared))
+    begun = writer.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
     if begun is None:  # another job finished it just now
         return
     model, results = begun.model, []
-    for part, plots, own in zip(model.parts, plan.prepared.parts, begun.parts, strict=True):
+    for part, plots, own in zip(model.parts, prepared.parts, begun.parts, strict=True):
         seed = plan.seed
         if own.part is not None:
-            log.info("The logit of %r, %d of %d:", *part.loading.classes, own.part + 1, len(model.parts))
+            if client is not None:
+                log.info("The logit of %r, %d of %d:", *part.loading.classes, own.part + 1, len(model.parts))
             seed = int(generator(seed, Purpose.PART, own.part).integers(2**63))
         with placed(client, target_of(part, plots)) as (executor, target):
             results.append(METHODS[plan.method](executor, target, own, seed))

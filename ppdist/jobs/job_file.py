@@ -1,19 +1,40 @@
 """A whole job as one TOML file. Every key is checked, and relative paths start from the file's folder."""
 
+import itertools
 import os
 import tomllib
 from dataclasses import dataclass
 from typing import Any
 
 from ppdist.errors import InputError, listing, require_choice, suggestion, whole_number
+from ppdist.io.bands import split_name
 from ppdist.io.location import Location, PathLike
-from ppdist.io.rasters import split_name
 from ppdist.jobs.launchers import Launcher, Local, Scheduler, Slurm
 from ppdist.model.knot_designs.request import Request
 from ppdist.model.spec import Model
 
 # A key's type is a class, [class] for a list, {str: class} for a table, or a tuple of those. `!` marks a required key.
-_TEXTS = [str]
+_TEXTS, _NUMBERS = [str], [(int, float)]
+_RASTERS = (str, _TEXTS, {str: str})
+_WHERE = {
+    "rasters": _RASTERS,
+    "grid": str,
+    "resolution": (float, int),
+    "crs": (str, int),
+    "bounds": _NUMBERS,
+    "mask": str,
+    "tile": int,
+}
+_PIXELS = _WHERE | {
+    "out!": str,
+    "quantity": str,
+    "derived": {str: str},
+    "quantiles": _NUMBERS,
+    "exceed": _NUMBERS,
+    "keep_draws": int,
+    "draws": int,
+    "seed": int,
+}
 _SECTIONS: dict[str, dict[str, Any]] = {
     "model": {
         "formula!": (str, _TEXTS),
@@ -40,25 +61,17 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     "fit": {
         "plots!": str,
         "out!": str,
+        "rasters": _RASTERS,
         "coords": (str, _TEXTS),
         "crs": (str, int),
         "method": str,
         "chains": int,
         "draws": int,
         "seed": int,
+        "confidential": bool,
     },
-    "map": {
-        "rasters!": (str, _TEXTS, {str: str}),
-        "out!": str,
-        "bounds": [(int, float)],
-        "mask": str,
-        "quantity": str,
-        "derived": {str: str},
-        "draws": int,
-        "tile": int,
-        "exact": bool,
-        "seed": int,
-    },
+    "map": _PIXELS | {"outside": bool, "exact": bool},
+    "totals": _PIXELS | {"zones": str, "by": str, "per": (str, float, int)},
 }
 _CLUSTERS: dict[str, dict[str, Any]] = {
     "local": {"workers": int},
@@ -80,6 +93,7 @@ class Job:
     model: Model
     fit: dict[str, Any]  # the arguments of `plan_fit`
     map: dict[str, Any] | None  # those of `plan_map`
+    totals: dict[str, Any] | None  # those of `plan_totals`, and `output`
     launcher: Launcher
 
 
@@ -99,20 +113,24 @@ def read_job(path: PathLike) -> Job:
 
 
 def _interpret(document: dict[str, Any], file: Location) -> Job:
-    _check(document, {"model!": dict, "fit!": dict, "map": dict, "cluster": dict}, "The file")
+    _check(document, {"model!": dict, "fit!": dict, "map": dict, "totals": dict, "cluster": dict}, "The file")
     for name in _SECTIONS.keys() & document.keys():
         _check(document[name], _SECTIONS[name], f"[{name}]")
-    model, fit, mapping = document["model"], document["fit"], document.get("map")
-    for section, key in ((model, "knots"), (fit, "plots"), (mapping or {}, "mask")):
+    model, fit, mapping, totals = (document.get(name) for name in _SECTIONS)
+    assert model is not None and fit is not None
+    sections = [section for section in (fit, mapping, totals) if section is not None]
+    for section, key in itertools.product([model, *sections], ("knots", "plots", "grid", "mask", "zones")):
         if isinstance(section.get(key), str) and not (key == "knots" and Request.of(section[key])):
             section[key] = file.beside(section[key]).url
-    fit["output"] = file.beside(fit.pop("out"))
-    if mapping is not None:
-        mapping["output"] = file.beside(mapping.pop("out"))
-        mapping["rasters"] = _rasters(mapping["rasters"], file)
-        if mapping["output"].same_as(fit["output"]):
-            raise InputError("[fit] and [map] have the same out. Give each its own.")
-    return Job(Model(**model), fit, mapping, _launcher(document.get("cluster", {}), file))
+    for section in sections:
+        section["output"] = file.beside(section.pop("out"))
+        section |= {"rasters": _rasters(section["rasters"], file)} if "rasters" in section else {}
+    if any(first["output"].same_as(second["output"]) for first, second in itertools.combinations(sections, 2)):
+        raise InputError("Two sections have the same out. Give each its own.")
+    if totals is not None:  # it covers the map's pixels, unless it says otherwise
+        totals = {key: value for key, value in (mapping or {}).items() if key in _WHERE} | totals
+    fit["spare_rasters"] = (mapping or totals or {}).get("rasters")
+    return Job(Model(**model), fit, mapping, totals, _launcher(document.get("cluster", {}), file))
 
 
 def _rasters(given: Any, file: Location) -> list[Any]:

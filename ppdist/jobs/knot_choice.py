@@ -1,6 +1,5 @@
 """A fit's knots: the user's own, those of a design, or for the full process the plots themselves."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.io.tables import Table, read_table
+from ppdist.io.table_sources import read_table
+from ppdist.io.tables import Table
 from ppdist.model.knot_designs.placing import Placer
 from ppdist.model.knot_designs.request import Request
 from ppdist.model.knots import check_knots
@@ -29,8 +29,6 @@ def choose_knots(
         knots = placer(request)
         return knots, [request.design, request.tolerance if request.design == "auto" else knots.shape[1]]
     table = _knot_table(given, coords)
-    if not set(table.coords) <= set(table.frame.columns) and {"x", "y"} <= set(table.frame.columns):
-        table = replace(table, coords=("x", "y"))
     knots = table.coordinates()
     if (missing := np.isnan(knots[0] + knots[1])).any():
         raise InputError(f"{table.where(missing)}: a knot has no coordinates.")
@@ -45,4 +43,4 @@ def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:
         if np.ndim(np.array(knots, dtype=object)) != 2 or np.shape(knots)[1] != 2:
             raise InputError("An array of knots must have the shape (m, 2): one row of x and y for each knot.")
         knots = pd.DataFrame(knots, columns=list(coords))
-    return read_table(knots, "knots", coords)
+    return read_table(knots, "knots", usual=coords)

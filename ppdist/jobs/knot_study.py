@@ -10,8 +10,9 @@ import pandas as pd
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
-from ppdist.io.delimited import write_delimited
+from ppdist.io.formats.delimited import write_delimited
 from ppdist.io.location import Location
+from ppdist.io.results import destination_file
 from ppdist.io.tables import Table
 from ppdist.jobs.preparation import placer_at, placer_for
 from ppdist.model.kernels import Kernel, missed_share
@@ -68,13 +69,9 @@ def study_knots(
 
 
 def check_destinations(plots: str, out: str, picture: str | None, *, overwrite: bool) -> None:
-    for name, suffixes in ((out, (".csv",)), *([(picture, (".png", ".svg", ".pdf"))] if picture else [])):
-        if (location := Location.of(name)).suffix not in suffixes:
-            raise InputError(f"{location.name} should end in {' or '.join(suffixes)}.")
-        if location.same_as(Location.of(plots)):
-            raise InputError(f"{location} is the file of plots. Choose another name.")
-        if location.exists() and not overwrite:
-            raise InputError(f"{location} already exists. Choose another name, or use --overwrite.")
+    destination_file(out, (".csv",), [plots], overwrite=overwrite)
+    if picture:
+        destination_file(picture, (".png", ".svg", ".pdf"), [plots], overwrite=overwrite)
 
 
 def write_knots(knots: Array, coords: tuple[str, str], out: str) -> None:

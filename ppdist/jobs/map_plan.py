@@ -1,40 +1,33 @@
 """What a map will cover, opened and checked before any tile is computed. It needs the model, but not its draws."""
 
-import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from ppdist import defaults
 from ppdist.errors import InputError, whole_number
-from ppdist.io import cog, masks
+from ppdist.io import cog
 from ppdist.io.claim import Claim, Replace
-from ppdist.io.grid import Tiling, Window, shifted
+from ppdist.io.fingerprint import digest
 from ppdist.io.location import Location
 from ppdist.io.map_store import KIND
-from ppdist.io.rasters import RasterStack
 from ppdist.io.store import Store
-from ppdist.jobs.map_inputs import covariate_stack
+from ppdist.jobs.area import Area, plan_area
+from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.subject import Subject
 from ppdist.prediction.layout import Layout
-from ppdist.prediction.reducers import reducer_of
+from ppdist.prediction.reducers import layout_of
 
-_TILE_LIMIT, _MOST_TILES = 4096, 5_000_000
+_TILE_BYTES = 2**30
 _OTHER_FORMATS = (".nc", ".img", ".png", ".jpg", ".asc", ".vrt", ".gpkg", ".csv", ".h5", ".hdf", ".grd")
 
 
 @dataclass(frozen=True)
-class MapPlan:
-    stack: RasterStack
-    window: Window  # the part of the rasters that the map covers
-    tiling: Tiling  # of that part
-    wanted: Sequence[int]  # the tiles that a polygon mask leaves
+class MapPlan(Area):
     output: Location
-    quantity: str
-    derived: dict[str, str]
+    subject: Subject
     layout: Layout
     draws: int
     seed: int
@@ -49,15 +42,13 @@ class MapPlan:
     def store(self) -> Store:
         return Store(cog.working_store(self.output) if self.as_tiff else self.output)
 
-    def source_window(self, number: int) -> Window:
-        return shifted(self.tiling[number], self.window)
-
     def claim(self, posterior: str, replacing: Replace) -> Claim:
         """On the store. Tiles that wait to become a GeoTIFF are unfinished work, even if all are there."""
         inputs = {"posterior": posterior, "rasters": self.fingerprint, "draws": self.draws, "seed": self.seed}
         inputs |= {
-            "quantity": self.quantity,
-            "derived": [list(pair) for pair in self.derived.items()],
+            "quantity": self.subject.quantity,
+            "derived": [list(pair) for pair in self.subject.derived_texts.items()],
+            "variables": digest(asdict(self.subject.extras)),
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
         }
@@ -75,49 +66,33 @@ class MapPlan:
 
 def plan_map(
     model: FrozenModel,
-    rasters: Any,
-    output: Location,
+    rasters: Any = None,
     *,
-    bounds: Sequence[float] | str | None = None,
-    mask: Any = None,
+    output: Location,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
+    quantiles: Any = None,
+    exceed: Any = None,
+    keep_draws: int = 0,
+    outside: bool = False,
     draws: int = defaults.MAP_DRAWS,
-    tile: int = defaults.TILE,
     exact: bool = False,
     seed: int = defaults.SEED,
+    **where: Any,
 ) -> MapPlan:
-    draws, seed, tile = whole_number("draws", draws, 2), whole_number("seed", seed, 0), whole_number("tile", tile, 1)
-    subject = Subject.of(model, quantity, derived)
-    stack, layout = covariate_stack(subject, rasters), reducer_of(subject).layout
-    if mask is not None:
-        band = masks.open_mask(mask, stack.grid)
-        stack = replace(stack, mask=band, files=[*stack.files, *band.files()])
+    """`where` holds the options of `plan_area`."""
+    draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
+    subject = Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside))
+    area, layout = plan_area(subject, rasters, **where), layout_of(subject)
     if output.suffix in _OTHER_FORMATS:
         raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
     for written in cog.files_of(output, layout):
-        if any(written.same_as(file) for file in stack.files):
+        if any(written.same_as(file) for file in area.stack.files):
             raise InputError(f"{written} is one of the input rasters. Choose another name for the map.")
-    window = masks.window_of(stack.grid, bounds)
-    tiling = Tiling(window[0].stop - window[0].start, window[1].stop - window[1].start, tile)
-    if tiling.chunks[0] * tiling.chunks[1] > _TILE_LIMIT**2:
-        raise InputError(f"A tile of {tile:,} pixels a side would not fit in memory. Use at most {_TILE_LIMIT}.")
-    if len(tiling) > _MOST_TILES:
+    if 4 * len(layout.bands) * math.prod(area.tiling.chunks) > _TILE_BYTES:
         raise InputError(
-            f"The map would have {len(tiling):,} tiles, and the limit is {_MOST_TILES:,}. Use larger ones."
+            f"A tile with {len(layout.bands):,} bands would take more than {_TILE_BYTES >> 30} GiB, the limit. Use "
+            f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or keep fewer draws."
         )
-    wanted: Sequence[int] = range(len(tiling))
-    if isinstance(stack.mask, masks.PolygonBand):
-        wanted = _touched(stack.mask, tiling, window)
-    settings = subject.quantity, subject.derived_texts, layout, draws, seed, bool(exact)
-    return MapPlan(stack, window, tiling, wanted, output, *settings, stack.fingerprint())
-
-
-def _touched(mask: masks.PolygonBand, tiling: Tiling, window: Window) -> list[int]:
-    windows, flags = (shifted(tiling[number], window) for number in range(len(tiling))), []
-    while batch := list(itertools.islice(windows, 10_000)):
-        flags.append(mask.touches(batch))
-    touched = np.flatnonzero(np.concatenate(flags)).tolist()
-    if not touched:
-        raise InputError(f"{mask.label} covers no part of the map. Check its CRS. The rasters have {mask.grid}.")
-    return touched
+    settings = output, subject, layout, draws, seed, bool(exact), area.stack.fingerprint()
+    return MapPlan(area.stack, area.window, area.tiling, area.wanted, *settings)

@@ -30,13 +30,20 @@ from ppdist.model.subject import UNDEFINED, UNDERIVED
 
 def predict_raster(
     posterior: Posterior | PathLike,
-    rasters: Any,
+    rasters: Any = None,
     *,
     store: PathLike | None = None,
+    grid: Any = None,
+    resolution: float | None = None,
+    crs: Any = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
+    quantiles: Sequence[float] | None = None,
+    exceed: Sequence[float] | None = None,
+    keep_draws: int = 0,
+    outside: bool = False,
     draws: int = defaults.MAP_DRAWS,
     tile: int = defaults.TILE,
     exact: bool = False,
@@ -49,22 +56,31 @@ def predict_raster(
     Parameters
     ----------
     rasters
-        Paths, URLs or xarray objects on one grid: one, a list, or a dictionary by covariate. A band is matched
+        Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched
         to a covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
     store
         A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default.
         If the same inputs started it, it is finished. One from other inputs is replaced only with `overwrite`.
+    grid, resolution, crs
+        The map takes the grid of the first raster that is used, and the rest are resampled to it. `grid` names another
+        raster for that. A `resolution` or a `crs` makes a new grid, over the `bounds` or else that first raster.
     bounds
-        Left, bottom, right and top, in the rasters' CRS. The map is cut to the pixels whose centres are inside.
+        Left, bottom, right and top, in the map's CRS. The map is cut to the pixels whose centres are inside.
     mask
-        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster on the same grid that is zero or
-        nodata where no map is wanted.
+        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster that is zero or nodata where
+        no map is wanted.
     quantity
         ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
         successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
-        ``"coefficients"`` maps those that vary in space, on the grid of any raster, or of that of the regions.
+        ``"mean"`` is a Gaussian response without its nugget, ``"effect"`` the spatial process alone, and
+        ``"coefficients"`` those that vary in space.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
+    quantiles, exceed, keep_draws
+        More variables: quantiles such as ``[0.05, 0.95]``, the probability of exceeding each threshold, and this many
+        raw draws.
+    outside
+        Adds the number of covariates that are outside the plots' range.
     draws
         In total, spread evenly over the chains.
     tile
@@ -81,8 +97,24 @@ def predict_raster(
     Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     """
     fit, output = stored_fit(posterior), destination(store, "map.zarr")
-    options: dict[str, Any] = {"quantity": quantity, "draws": draws, "tile": tile, "exact": exact, "seed": seed}
-    plan = plan_map(fit.model, rasters, output, bounds=bounds, mask=mask, derived=derived, **options)
+    where: dict[str, Any] = {
+        "grid": grid,
+        "resolution": resolution,
+        "crs": crs,
+        "bounds": bounds,
+        "mask": mask,
+        "tile": tile,
+    }
+    what: dict[str, Any] = {
+        "quantity": quantity,
+        "derived": derived,
+        "quantiles": quantiles,
+        "exceed": exceed,
+        "outside": outside,
+    }
+    plan = plan_map(
+        fit.model, rasters, output=output, keep_draws=keep_draws, draws=draws, exact=exact, seed=seed, **what, **where
+    )
     return run_map(plan, fit, Replace.FINISHED if overwrite else Replace.NOTHING, client)
 
 
@@ -101,14 +133,12 @@ def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | 
 
 
 def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
-    recipe = Recipe(
-        fit.store, fit.fingerprint, plan.quantity, (*plan.derived.items(),), plan.draws, plan.seed, plan.exact
-    )
+    recipe = Recipe.of(fit, plan.subject, plan.draws, plan.seed, exact=plan.exact)
     writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
     facts = {
         "formula": "; ".join(fit.model.formulas),
-        "quantity": plan.quantity,
-        "derived": plan.derived,
+        "quantity": plan.subject.quantity,
+        "derived": plan.subject.derived_texts,
         "covariates": {name: band.label for name, band in plan.stack.bands.items()},
         "tiles": len(plan.wanted),
     }

@@ -29,16 +29,22 @@ class PlotRows:
 
 def read(formulas: Sequence[Formula], family: Family, regions: str | None, table: Table) -> PlotRows:
     """A row is kept if any outcome can use it."""
-    columns, in_regions = _read_columns(formulas, family, table), f"{regions} (the regions)"
+    columns, in_regions = _read_columns(formulas, family, table), None
     if regions:  # the column may be a numeric covariate as well
         table.require([regions], "for the regions")
-        columns[in_regions] = table.labels(regions)
-    shared = [*table.coords, *family.trial_columns, *([in_regions] if regions else [])]
+        columns.setdefault(regions, in_regions := table.labels(regions))
+    shared = [*table.coords, *family.trial_columns, *([regions] if regions else [])]
     seen = _complete(formulas, shared, table, columns)
     seen &= ~observations.untried(family, [formula.outcome for formula in formulas], table, columns, seen)
     keep = np.asarray(seen.any(axis=0))
     data = {name: values[keep] for name, values in columns.items()}
-    return PlotRows(table.rows(keep), data, seen[:, keep], data.get(in_regions))
+    return PlotRows(table.rows(keep), data, seen[:, keep], None if in_regions is None else in_regions[keep])
+
+
+def needed(formulas: Sequence[Formula], family: Family, regions: str | None) -> tuple[list[str], list[str]]:
+    """The covariates, and the other columns that a raster could give."""
+    covariates = [*(name for formula in formulas for name in formula.covariates), *filter(None, [regions])]
+    return covariates, [*(name for formula in formulas for name in formula.offset_columns), *family.trial_columns]
 
 
 def read_coordinates(table: Table) -> dict[str, Array]:

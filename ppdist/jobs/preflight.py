@@ -29,8 +29,8 @@ _PACKAGES = [
 ]
 
 
-def check_cluster(client: Client, store: Store, reads: Sequence[Callable[[], object]] = ()) -> None:
-    """Every worker must have the client's versions, write to the held `store`, and succeed at each of `reads`."""
+def check_cluster(client: Client, store: Store | None, reads: Sequence[Callable[[], object]] = ()) -> None:
+    """Every worker must have the client's versions, write to any held `store`, and succeed at each of `reads`."""
     if client.scheduler.address.startswith("inproc:"):
         return
     cluster = runner.Cluster(client)
@@ -71,15 +71,20 @@ def _versions(report: dict[str, Any]) -> dict[str, str | None]:
     return {"python": python} | {name: packages.get(name) for name in ("dask", "distributed", *_PACKAGES)}
 
 
-def _preflight(worker: str, store: Store, reads: Sequence[Callable[[], object]]) -> None:
-    assert store.held is not None
+def _preflight(worker: str, store: Store | None, reads: Sequence[Callable[[], object]]) -> None:
     try:
-        if not store.held.is_held():
-            raise InputError(f"It does not see {store.location}. Use a bucket or a disk that all machines share.")
-        probe = store.location / lease.FOLDER / f"probe-{uuid.uuid4().hex}"
-        probe.write(b"")
-        probe.remove()
+        if store is not None:
+            _try_writing(store)
         for read in reads:
             read()
     except (InputError, PermissionError) as error:
         raise InputError(f"The worker {worker} cannot do this job. {error}") from None
+
+
+def _try_writing(store: Store) -> None:
+    assert store.held is not None
+    if not store.held.is_held():
+        raise InputError(f"It does not see {store.location}. Use a bucket or a disk that all machines share.")
+    probe = store.location / lease.FOLDER / f"probe-{uuid.uuid4().hex}"
+    probe.write(b"")
+    probe.remove()

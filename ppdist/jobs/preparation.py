@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, concerning
+from ppdist.errors import InputError, concerning, warn
 from ppdist.io.fingerprint import digest
+from ppdist.io.posterior_store import plots_digest
 from ppdist.io.tables import Table
 from ppdist.jobs import plot_rows
+from ppdist.jobs.covariates import with_rasters
 from ppdist.jobs.knot_choice import choose_knots
 from ppdist.model import regions
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kept import KeptPlots
+from ppdist.model.kept import KeptPlots, PlotColumns
 from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs.first_range import first_range
 from ppdist.model.knot_designs.placing import Placer, isotropic
@@ -31,6 +33,7 @@ from ppdist.model.space import Extent, Space
 from ppdist.model.spec import Model, parts_of
 
 _SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
+_STRAY = 20  # times the radius that holds nine plots in ten
 _UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
 
 
@@ -39,16 +42,25 @@ class Prepared:
     model: FrozenModel
     sites: Array  # of all plots
     parts: list[AnyPlots]  # for each of the model's parts
-    kept: KeptPlots  # stored only for a local process
+    columns: PlotColumns
     inputs: dict[str, Any]  # fingerprints
     dropped: int
 
+    @functools.cached_property
+    def kept(self) -> KeptPlots:
+        return KeptPlots.of(self.model, self.columns)
 
-def prepare(model: Model, table: Table) -> Prepared:
-    (formulas, family, process, kernel, loading), coords = parts_of(model), table.coords
-    rows = plot_rows.read(formulas, family, kernel.region_column, table)
+
+def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = False) -> Prepared:
+    """`spare` rasters give only what the table lacks."""
+    formulas, family, process, kernel, loading = parts_of(model)
+    covariates, others = plot_rows.needed(formulas, family, kernel.region_column)
+    table = table.spelling([*covariates, *others, *(formula.outcome for formula in formulas)])
+    table = with_rasters(table, rasters, covariates, others, spare=spare)
+    rows, coords = plot_rows.read(formulas, family, kernel.region_column, table), table.coords
     space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
+    _warn_of_strays(rows.table, xy, places)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
@@ -68,11 +80,9 @@ def prepare(model: Model, table: Table) -> Prepared:
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
     for part, plots in zip(frozen.parts, parts, strict=True):
         _refuse_too_large(part, plots)
-    kept = KeptPlots.of(xy, sites, outcomes, regions=bool(kernel.regions), gaussian=family.gaussian)
-    if process.is_local:
-        refuse_too_linked(frozen, space.embed(kept.coordinates.T), kept.seen)
+    columns = PlotColumns.of(rows.data)
     inputs = {
-        "plots": digest(*rows.data.values()),
+        "plots": plots_digest(columns),
         "formula": digest([(each.outcome, each.transform, each.terms, list(each.offsets)) for each in formulas]),
         "process": process.name,
         "neighbours": process.neighbours,
@@ -84,7 +94,10 @@ def prepare(model: Model, table: Table) -> Prepared:
         "knots": digest(knots_given),
         "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
     }
-    return Prepared(frozen, sites, parts, kept, inputs, len(table.frame) - sites.shape[1])
+    prepared = Prepared(frozen, sites, parts, columns, inputs, len(table.frame) - sites.shape[1])
+    if process.is_local:
+        refuse_too_linked(frozen, space.embed(prepared.kept.coordinates.T), prepared.kept.seen)
+    return prepared
 
 
 def placer_for(model: Model, table: Table) -> Placer:
@@ -107,6 +120,14 @@ def _located(table: Table, data: dict[str, Array]) -> tuple[Space, Array]:
     space.check(xy, table.label)
     space.warn_if_degrees(xy, table.label)
     return space, xy
+
+
+def _warn_of_strays(table: Table, xy: Array, places: Array) -> None:
+    """A slip of a digit or a sign, or a zero for no fix, stretches the default priors and draws knots away."""
+    gaps = np.linalg.norm(places.T - np.median(places, axis=1), axis=1)
+    if (usual := np.quantile(gaps, 0.9)) and (stray := gaps > _STRAY * usual).any():
+        x, y = xy[:, stray.argmax()]
+        warn(f"{table.where(stray)}: the plot at ({x:.8g}, {y:.8g}) is far from all the rest. Check its coordinates.")
 
 
 def _placer(space: Space, places: Array, kernel: Kernel, family: Family, outcomes: list[Observed]) -> Placer:

@@ -106,6 +106,17 @@ class Threads:
         return _FEWEST_QUEUED
 
 
+class Here:
+    """For work that is itself one task."""
+
+    def submit(self, task: Task) -> Any:
+        (future := concurrent.futures.Future[Any]()).set_result(task())
+        return future
+
+    def capacity(self) -> int:
+        return 1
+
+
 def too_many_deaths(error: KilledWorker) -> ClusterError:
     return ClusterError(
         f"Workers keep dying under one task, last {error.last_worker.address}. They may be short of memory: give "

@@ -87,8 +87,11 @@ def _sum_rows(number: int, task: runner.Task, shard: Shard) -> tuple[int, Gram]:
 
 
 @contextmanager
-def placed(client: Client, target: AnyTarget) -> Iterator[tuple[runner.Executor, AnyTarget]]:
-    """Where a fit's tasks run, and the target that they evaluate."""
+def placed(client: Client | None, target: AnyTarget) -> Iterator[tuple[runner.Executor, AnyTarget]]:
+    """Where a fit's tasks run, and the target that they evaluate. Without a client, they run in this thread."""
+    if client is None:
+        yield runner.Here(), target
+        return
     cluster, rows = runner.Cluster(client), shard_rows(target)
     if not isinstance(target, Target) or not rows:
         yield cluster, target

@@ -1,8 +1,10 @@
-"""The task that reads, predicts and writes one tile."""
+"""What a worker does with one tile: its predictor, its pixels' terms, and the task that maps it."""
 
 import functools
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +16,16 @@ from ppdist.io.map_store import MapWriter, TileCounts
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.rasters import RasterStack
 from ppdist.io.store import Store
+from ppdist.model.derived import Derived
+from ppdist.model.extras import Extras
+from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
-from ppdist.model.subject import Subject
-from ppdist.prediction.patches import LARGEST
+from ppdist.model.subject import Subject, Terms
+from ppdist.prediction.jointly import less_waves
+from ppdist.prediction.patches import LARGEST, Locate
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.reducers import blank_undefined
+from ppdist.prediction.waves import Waves
 
 
 @dataclass(frozen=True)
@@ -28,10 +35,22 @@ class Recipe:
     posterior: Store
     fingerprint: str
     quantity: str
-    derived: tuple[tuple[str, str], ...]
+    derived: tuple[Derived, ...]
+    extras: Extras
     draws: int
     seed: int
-    exact: bool
+    exact: bool = False
+    spacing: float | None = None  # of the pixels, if a draw is to hold for all of them together
+
+    @classmethod
+    def of(cls, fit: StoredFit, subject: Subject, draws: int, seed: int, **options: Any) -> "Recipe":
+        return cls(
+            fit.store, fit.fingerprint, subject.quantity, subject.derived, subject.extras, draws, seed, **options
+        )
+
+    def predictor(self) -> Predictor:
+        with _building:
+            return _follow(self)
 
 
 _building = threading.Lock()
@@ -42,50 +61,72 @@ def _follow(recipe: Recipe) -> Predictor:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
-    draws = fit.draws.thin(recipe.draws)
-    return Predictor(
-        Subject.of(fit.model, recipe.quantity, dict(recipe.derived)), draws, seed=recipe.seed, exact=recipe.exact
-    )
+    model, draws, waves = fit.model, fit.draws.thin(recipe.draws), None
+    if recipe.spacing is not None and model.process.keeps_residual and not model.averages_residual:
+        absorbs = model.process.has_white_residual and not fit.confidential
+        plots = (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None
+        draws = less_waves(model, draws, waves := Waves(model, draws, recipe.spacing, recipe.seed), plots)
+    subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras)
+    return Predictor(subject, draws, seed=recipe.seed, exact=recipe.exact, waves=waves)
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
-    """`window` is where the tile is in the rasters, which bounds may make larger than the map."""
+    """`window` is where the tile is on the stack's grid, which bounds may make larger than the map."""
     tile = stack.read(window)
-    if tile is None:
-        writer.put_tile(number, None, TileCounts())
-        return
-    with _building:
-        predictor = _follow(recipe)
-    values, valid, wild = predict_tile(predictor, tile, window, stack.grid)
-    mapped, underived = (int(flags.sum()) for flags in blank_undefined(values, predictor.subject))
-    writer.put_tile(number, values, TileCounts(mapped, valid - mapped, wild, underived))
+    values, counts = (
+        (None, TileCounts()) if tile is None else predict_tile(recipe.predictor(), tile, window, stack.grid)
+    )
+    writer.put_tile(number, values, counts)
 
 
-def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid) -> tuple[Array, int, int]:
-    """The map's values, the number of valid pixels, and that of those far outside the plots' covariates."""
-    subject, model = predictor.subject, predictor.subject.model
+def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid) -> tuple[Array, TileCounts]:
+    subject, (top, left) = predictor.subject, (part.start for part in window)
+    valid, reduced = np.isfinite(next(iter(tile.data_vars.values())).to_numpy()), len(predictor.layout.bands)
+    values = np.full((reduced + subject.extras.outside, *valid.shape), np.nan, dtype=np.float32)
+    extrapolated = outside = 0
+    for strip in strips(subject, tile, window, grid):
+        rows, columns, locate = strip.rows, strip.columns, locator(subject.model, grid)
+        with np.errstate(over="ignore"):
+            values[:reduced, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, strip.terms)
+        values[reduced:, rows, columns] = strip.outside
+        extrapolated, outside = extrapolated + int(strip.extrapolated.sum()), outside + int((strip.outside > 0).sum())
+    mapped, underived = (int(flags.sum()) for flags in blank_undefined(values, subject))
+    return values, TileCounts(mapped, int(valid.sum()) - mapped, extrapolated, underived, outside)
+
+
+@dataclass(frozen=True)
+class Strip:
+    """Pixels that can be predicted."""
+
+    rows: Array  # within the tile
+    columns: Array
+    terms: Terms
+    extrapolated: Array
+    outside: Array
+
+
+def strips(
+    subject: Subject, tile: xr.Dataset, window: Window, grid: Grid, wanted: Array | bool = True
+) -> Iterator[Strip]:
+    """One at a time bounds the design matrix. They end where the predictor's squares do."""
     layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
-    valid, wild = np.isfinite(next(iter(layers.values()))), 0
-    values = np.full((len(predictor.layout.bands), *valid.shape), np.nan, dtype=np.float32)
-    top, left = window[0].start, window[1].start
-
-    def coordinates(rows: Array, columns: Array) -> Array:
-        return convert(grid.centres(rows, columns), grid.crs, model.space.crs)
-
-    def locate(rows: Array, columns: Array) -> Array:
-        return model.space.embed(coordinates(rows, columns))
-
-    # A strip at a time bounds the design matrix. Strips end where the predictor's squares do.
+    valid, model, (top, left) = (
+        np.isfinite(next(iter(layers.values()))) & wanted,
+        subject.model,
+        (part.start for part in window),
+    )
     for start in range(-(top % LARGEST), len(valid), LARGEST):
         rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
         rows += max(start, 0)
         data = {name: layer[rows, columns] for name, layer in layers.items()}
         if set(subject.columns) - set(data):
-            data = model.coordinate_columns(coordinates(rows + top, columns + left)) | data
+            xy = convert(grid.centres(rows + top, columns + left), grid.crs, model.space.crs)
+            data = model.coordinate_columns(xy) | data
         terms = subject.terms(data, len(rows))
-        defined = terms.defined
-        wild += int((subject.far_outside(data, len(rows)) & defined).sum())
-        rows, columns = rows[defined], columns[defined]
-        with np.errstate(over="ignore"):
-            values[:, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, terms[defined])
-    return values, int(valid.sum()), wild
+        flags = subject.far_outside(data, len(rows)), subject.outside(data, len(rows))
+        if (kept := terms.defined).any():
+            yield Strip(rows[kept], columns[kept], terms[kept], flags[0][kept], flags[1][kept])
+
+
+def locator(model: FrozenModel, grid: Grid) -> Locate:
+    return lambda rows, columns: model.space.embed(convert(grid.centres(rows, columns), grid.crs, model.space.crs))

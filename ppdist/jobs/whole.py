@@ -1,4 +1,4 @@
-"""A job file's fit and map, planned together so that a mistake in either shows before any work starts."""
+"""A job file's fit, map and totals, planned together so that a mistake in any shows before any work starts."""
 
 from dataclasses import dataclass
 
@@ -6,20 +6,25 @@ import xarray as xr
 from distributed import Client
 
 from ppdist.io.claim import Replace
+from ppdist.io.formats.delimited import write_delimited
+from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import fingerprint_of
+from ppdist.io.results import totals_file
 from ppdist.jobs.fitting import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job
 from ppdist.jobs.launchers import Launcher
 from ppdist.jobs.map_plan import MapPlan, plan_map
 from ppdist.jobs.mapping import run_map
 from ppdist.jobs.preflight import check_cluster
+from ppdist.jobs.totals import TotalsPlan, plan_totals, run_totals
 
 
 @dataclass(frozen=True)
 class JobPlan:
     fit: FitPlan
     map: MapPlan | None
+    totals: tuple[TotalsPlan, Location] | None
     launcher: Launcher
     replacing: Replace
     fit_done: bool
@@ -39,11 +44,16 @@ def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
     mapping = None if job.map is None else plan_map(fit.prepared.model, **job.map)
     fit_done = fit.is_done(replacing)
     map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
-    return JobPlan(fit, mapping, job.launcher, replacing, fit_done, map_done)
+    totals = None
+    if job.totals is not None:
+        options = dict(job.totals)
+        output = totals_file(options.pop("output").url, [job.fit["plots"]], overwrite=overwrite)
+        totals = plan_totals(fit.prepared.model, **options), output
+    return JobPlan(fit, mapping, totals, job.launcher, replacing, fit_done, map_done)
 
 
 def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
-    if plan.fit_done and plan.map_done:
+    if plan.fit_done and plan.map_done and plan.totals is None:
         return _run(plan, None)  # which starts no cluster
     with plan.launcher.client() as client:
         if plan.map is not None and not (plan.fit_done or plan.map_done):
@@ -54,4 +64,7 @@ def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
 
 def _run(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dataset | None]:
     posterior = run_fit(plan.fit, plan.replacing, client)
-    return posterior, None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)
+    result = None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)
+    if plan.totals is not None:
+        write_delimited(run_totals(plan.totals[0], stored_fit(posterior), client), plan.totals[1])
+    return posterior, result

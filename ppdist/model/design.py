@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -102,6 +103,12 @@ class Design:
 
     def _assemble(self, data: Mapping[str, Array], rows: int, learned: Learned) -> tuple[Array, list[str]]:
         values = {text: self._factor(text, data, learned) for text in self.formula.factors}
+        widths = {text: _width(each) for text, each in values.items()}
+        if sum(math.prod(widths[text] for text in term) for term in self.formula.terms) > COEFFICIENT_LIMIT:
+            raise InputError(
+                f"The formula has more than {COEFFICIENT_LIMIT:,} coefficients, the limit. Take an interaction out, or "
+                "regroup a category."
+            )
         intercept = [Factor("1", eval_method="literal")]
         terms = [
             Term([Factor(text, eval_method="lookup") for text in term] or intercept) for term in self.formula.terms
@@ -155,6 +162,13 @@ class Design:
         return cls(
             parse_formula(record["formula"]), record["levels"], record["ranges"], learned, record["coefficients"]
         )
+
+
+def _width(factor: Any) -> int:
+    """Its columns, at the least."""
+    if isinstance(factor, pd.Series):
+        return len(factor.cat.categories) - 1
+    return len(factor) if isinstance(factor, dict) else 1
 
 
 def _encode(learned: Learned) -> Any:

@@ -28,6 +28,7 @@ _LEARNING: dict[str, Callable[..., Any]] = {
     "poly": TRANSFORMS["poly"],
     "scale": TRANSFORMS["scale"],
 }
+_BASES, _BASIS_LIMIT = ("bs", "cr", "poly"), 100
 FUNCTIONS = sorted(["C", *ELEMENTWISE, *_LEARNING], key=str.lower)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -80,7 +81,9 @@ def parse(text: str, names: Mapping[str, str], shown: str) -> Expression | Categ
         result = _category(tree, names) or _translate(tree, names)
         if isinstance(result, float) or not columns_of(result):
             raise ValueError
-    except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError):
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
         raise InputError(
             f"The formula cannot use {shown!r}. It allows columns, numbers, arithmetic (with ** for a power, not ^), "
             f"comparisons, and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}. "
@@ -123,8 +126,16 @@ def _translate(node: ast.expr, names: Mapping[str, str]) -> Expression | float:
                 return Call(name, operands(*arguments))
         case ast.Call(_, [first, *rest], keywords) if (name := _function_name(node)) in _LEARNING:
             options = tuple((keyword.arg or "_", ast.literal_eval(keyword.value)) for keyword in keywords)
+            settings = tuple(map(ast.literal_eval, rest))
+            sizes = [
+                *settings[:1],
+                *settings[2:3] * (name == "bs"),
+                *(size for option, size in options if option in ("df", "degree")),
+            ]
+            if any(isinstance(size, int | float) and size > _BASIS_LIMIT for size in sizes) and name in _BASES:
+                raise InputError(f"The degree or df of {name}() is at most {_BASIS_LIMIT}.")
             if not any(option.startswith("_") for option, _ in options):
-                return Call(name, operands(first), tuple(map(ast.literal_eval, rest)), options)
+                return Call(name, operands(first), settings, options)
     raise ValueError
 
 

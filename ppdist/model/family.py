@@ -20,7 +20,7 @@ class _Traits:
 
 
 FAMILIES = {
-    "gaussian": _Traits(("identity",), ("observation",), parameters=("tau2",)),
+    "gaussian": _Traits(("identity",), ("observation", "mean"), parameters=("tau2",)),
     "binomial": _Traits(("logit", "probit"), ("probability", "count"), ("trials",)),
     "poisson": _Traits(("log",), ("count", "rate"), ("exposure",)),
     "negative_binomial": _Traits(("log",), ("count", "rate"), ("exposure",), ("dispersion",)),

@@ -14,6 +14,7 @@ from ppdist.model import expression
 from ppdist.model.expression import Call, Category, Column, Expression
 from ppdist.model.response import RESPONSES
 
+_TEXT_LIMIT, _EXPANSION_LIMIT = 5000, 20_000
 _KEYWORDS = set(keyword.kwlist) - {"True", "False", "None"}
 
 
@@ -87,10 +88,14 @@ def _quoted(name: str) -> str:
 def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'log(biomass) ~ elev + C(soil)', not {text!r}.")
+    if len(text) > _TEXT_LIMIT:
+        raise InputError(f"The formula has {len(text):,} characters, and the limit is {_TEXT_LIMIT:,}.")
     names = _Names(text)
+    if _expansion(names.text) > _EXPANSION_LIMIT:
+        raise InputError(f"{text!r:.80} multiplies out to more than the limit of {_EXPANSION_LIMIT:,} terms.")
     try:
         parsed = formulaic.Formula(names.text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
-    except (FormulaicError, SyntaxError, IndexError):
+    except (FormulaicError, SyntaxError, IndexError, RecursionError):
         raise InputError(
             f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "
             "symbols in `backticks`."
@@ -127,6 +132,25 @@ def parse_arithmetic(text: str) -> Expression:
             "spaces or symbols in `backticks`."
         )
     return found
+
+
+def _expansion(plain: str) -> float:
+    """A bound on the terms that formulaic would make, before any are merged. That could take for ever."""
+    tokens, levels = re.findall(r"\w[\w.]*\s*\(|\*\*|\w[\w.]*|\S", plain), [[0.0, 1.0, 1.0, False]]
+    for token, after in zip(tokens, [*tokens[1:], ""], strict=True):
+        level = levels[-1]  # of brackets: the sum and the product so far, the last operand, and whether it is a call
+        if token[-1] in "({":
+            levels.append([0.0, 1.0, 1.0, token != "(" or level[3]])
+        elif token in ")}" and len(levels) > 1:
+            levels.pop()
+            levels[-1][2] = 1.0 if level[3] else level[0] + level[1] * level[2]
+        elif token in ("**", "^"):
+            level[2] = min(level[2], 1e9) ** min(power := float(after) if after.isdecimal() else 30, 30) + power
+        elif token in "*:/%":
+            level[1:3] = level[1] * (level[2] + (token == "*")), 1.0
+        elif token in "+-~|":
+            level[:3] = level[0] + level[1] * level[2], 1.0, 1.0
+    return levels[0][0] + levels[0][1] * levels[0][2]
 
 
 def _refuse_habits(text: str, plain: str) -> None:

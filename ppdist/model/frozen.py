@@ -17,7 +17,7 @@ from ppdist.model.loading import Loading
 from ppdist.model.prior_choice import cut_off
 from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, covariance_prior, scalar_prior, stem
 from ppdist.model.process import Process
-from ppdist.model.response import LINKS, RESPONSES, Response
+from ppdist.model.response import LINKS, RESPONSES, Response, Transform
 from ppdist.model.space import Extent, Space, parse_crs
 
 Dimensions = dict[str, tuple[str, ...]]  # each with its labels
@@ -41,10 +41,13 @@ class FrozenModel:
     knot_regions: tuple[int, ...] = ()
 
     @property
+    def transforms(self) -> list[Transform]:
+        return [RESPONSES[each.formula.transform] for each in self.designs]
+
+    @property
     def responses(self) -> list[Response]:
         """What stands between each outcome's linear predictor and its own scale."""
-        family = self.family
-        return [RESPONSES[each.formula.transform] if family.gaussian else LINKS[family.link] for each in self.designs]
+        return [each if self.family.gaussian else LINKS[self.family.link] for each in self.transforms]
 
     @property
     def formulas(self) -> list[str]:

@@ -1,12 +1,70 @@
-"""The plots as predictions condition on them. A local process keeps them in its store."""
+"""The plots as a store keeps them, and as predictions condition on them."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ppdist.core.jit import Array
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.levels import positions_of
 from ppdist.model.plots import Observed
+
+
+@dataclass(frozen=True)
+class PlotColumns:
+    """The columns that a model used, in the rows that it used."""
+
+    names: list[str]
+    labels: dict[str, list[str]]  # of each column of text, whose values are their positions
+    values: Array  # (plots, columns), with NaN where one is missing
+
+    @classmethod
+    def of(cls, data: Mapping[str, Array]) -> "PlotColumns":
+        coded = {name: pd.factorize(values) for name, values in data.items() if values.dtype == object}
+        numbers = {name: np.where(codes < 0, np.nan, codes) for name, (codes, _) in coded.items()}
+        labels = {name: list(distinct) for name, (_, distinct) in coded.items()}
+        return cls(list(data), labels, np.column_stack([numbers.get(name, each) for name, each in data.items()]))
+
+    @functools.cached_property
+    def data(self) -> dict[str, Array]:
+        found = dict(zip(self.names, self.values.T.copy(), strict=True))
+        for name, labels in self.labels.items():
+            found[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(found[name], nan=-1).astype(int)]
+        return found
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.data).astype(dict.fromkeys(self.labels, "category"))
+
+    def coordinates(self, model: FrozenModel) -> Array:
+        return np.array([self.data[name] for name in model.coords])
+
+    def sites(self, model: FrozenModel) -> Array:
+        column = model.kernel.region_column
+        regions = [positions_of(self.data[column], model.kernel.regions)] if column else []
+        return np.vstack([model.space.embed(self.coordinates(model)), *regions])
+
+    def outcomes(self, model: FrozenModel) -> list[Observed]:
+        """As the fit had them."""
+        family, found = model.family, []
+        trials = (
+            self.data[family.trials]
+            if isinstance(family.trials, str)
+            else np.full(len(self.values), 1.0 * family.trials)
+        )
+        for design, response in zip(model.designs, model.responses, strict=True):
+            formula = design.formula
+            needs = [formula.outcome, *formula.covariates, *formula.offset_columns]
+            seen = ~np.any([pd.isna(self.data[name]) for name in needs], axis=0) & (trials > 0)
+            data, count = {name: self.data[name][seen] for name in needs}, int(seen.sum())
+            values = response.forward(data[needs[0]]) if family.gaussian else data[needs[0]]
+            values = positions_of(values, family.classes) if family.has_classes else values
+            columns = design.matrix(data, count), design.offset(data, count), values, trials[seen]
+            found.append(Observed(seen, *columns, design.coefficients))
+        return found
 
 
 @dataclass(frozen=True)
@@ -19,11 +77,13 @@ class KeptPlots:
     design: Array | None = None  # (n, all coefficients)
 
     @classmethod
-    def of(cls, xy: Array, sites: Array, outcomes: Sequence[Observed], *, regions: bool, gaussian: bool) -> "KeptPlots":
-        rows = np.arange(xy.shape[1]) if gaussian else np.unique(sites, axis=1, return_index=True)[1]
-        places = xy.T[rows], sites[-1, rows] if regions else None
+    def of(cls, model: FrozenModel, columns: PlotColumns) -> "KeptPlots":
+        sites, gaussian = columns.sites(model), model.family.gaussian
+        rows = np.arange(sites.shape[1]) if gaussian else np.unique(sites, axis=1, return_index=True)[1]
+        places = columns.coordinates(model).T[rows], sites[-1, rows] if model.kernel.regions else None
         if not gaussian:
             return cls(*places)
+        outcomes = columns.outcomes(model)
         response = [np.where(each.seen, each.everywhere(each.values - each.offset), np.nan) for each in outcomes]
         return cls(*places, np.transpose(response), np.vstack([each.everywhere(each.design.T) for each in outcomes]).T)
 

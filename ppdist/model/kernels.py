@@ -22,7 +22,7 @@ from ppdist.core import blas, correlation, matern
 from ppdist.core.jit import Array
 from ppdist.core.pairs import Pairs
 from ppdist.core.solver import ROWS, unexplained
-from ppdist.errors import InputError, require_choice
+from ppdist.errors import InputError, flag, require_choice
 
 # Added to the diagonal of the knots' correlation matrix, so that knots a hair apart still factorise.
 JITTER = 1e-10
@@ -60,15 +60,13 @@ class Kernel:
             isinstance(smoothness, numbers.Real) and 0.05 <= float(smoothness) <= matern.SMOOTHEST
         ):
             raise InputError(f"smoothness must be a number from 0.05 to {matern.SMOOTHEST:g}, not {smoothness!r}.")
-        for option, value in {"anisotropic": anisotropic, "two_ranges": two_ranges}.items():
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{option} must be True or False, not {value!r}.")
+        anisotropic, two_ranges = flag("anisotropic", anisotropic), flag("two_ranges", two_ranges)
         if not isinstance(regions, str | None):
             raise InputError(f"regions must be the name of a column, not {regions!r}.")
         if regions is not None and name == "spherical":
             raise InputError("The spherical kernel is not a valid correlation across regions. Choose another kernel.")
         smoothness = None if smoothness is None else float(smoothness)
-        return cls(name, smoothness, bool(anisotropic) or regions is not None, regions, bool(two_ranges))
+        return cls(name, smoothness, anisotropic or regions is not None, regions, two_ranges)
 
     @property
     def estimates_smoothness(self) -> bool:
@@ -92,7 +90,7 @@ class Kernel:
 
     def report(self, parameters: Array) -> dict[str, Any]:
         """`variables`, for one draw. `angle` is the long axis's, in degrees clockwise from north."""
-        phi, (a, b), nu = self._unpack(parameters)
+        phi, (a, b), nu = self.unpack(parameters)
         values = {"phi": phi, "range": self.range_times_phi(nu) / phi, "nu": nu}
         if self.two_ranges:
             values |= {
@@ -118,7 +116,7 @@ class Kernel:
             parts += [np.log(_LONG.range_times_phi() / flat["long_range"]), np.log(flat["long_ratio"])]
         return np.hstack(parts)
 
-    def _terms(self, parameters: Array) -> list[tuple["Kernel", Array, float, slice]]:
+    def terms(self, parameters: Array) -> list[tuple["Kernel", Array, float, slice]]:
         """Of two ranges: each one's kernel, parameters, share of the variance, and the rows of points that it takes."""
         share, places = float(expit(parameters[-1])), slice(-1 if self.regions else None)
         return [
@@ -129,11 +127,11 @@ class Kernel:
     def from_knots(self, knots: Array, parameters: Array, *, slope: bool = False) -> Fill:
         """All that does not depend on the sites is done once, here. With `slope`, ρ(x) gives way to x ρ'(x)."""
         if self.two_ranges:
-            terms = self._terms(parameters)
+            terms = self.terms(parameters)
             return functools.partial(
                 _mixed, [(each.from_knots(knots[rows], own), share, rows) for each, own, share, rows in terms]
             )
-        (phi, stretch, nu), profile = self._unpack(parameters), PROFILES[self.name][0] + correlation.SLOPE * slope
+        (phi, stretch, nu), profile = self.unpack(parameters), PROFILES[self.name][0] + correlation.SLOPE * slope
         table = (matern.slope_table if slope else matern.table)(nu) if self.name == "matern" else _NO_TABLE
         if not self.anisotropic:
             return lambda sites, out: correlation.isotropic(
@@ -147,10 +145,10 @@ class Kernel:
     def add_at_pairs(self, sites: Array, pairs: Pairs, parameters: Array, loads: Array, out: Array) -> None:
         """Add the correlation of each pair of sites, times their two loads."""
         if self.two_ranges:
-            for each, own, share, rows in self._terms(parameters):
+            for each, own, share, rows in self.terms(parameters):
                 each.add_at_pairs(sites[rows], pairs, own, loads * share**0.5, out)
             return
-        (phi, stretch, nu), points = self._unpack(parameters), np.zeros((sites.shape[1], 3))
+        (phi, stretch, nu), points = self.unpack(parameters), np.zeros((sites.shape[1], 3))
         places = np.array(self.plane) @ sites[: len(self.plane[0])] if self.anisotropic else sites
         points[:, : len(places)] = places.T
         regions = (sites[-1] if self.regions else np.zeros(len(points))).astype(np.uint8)
@@ -168,7 +166,7 @@ class Kernel:
             return np.multiply(out, adjoint, out=out)
 
         if self.two_ranges:
-            terms, step = self._terms(parameters), _NUDGE * np.eye(len(parameters))[-1]
+            terms, step = self.terms(parameters), _NUDGE * np.eye(len(parameters))[-1]
             parts = [share * each.pull_back(knots[rows], sites[rows], own, adjoint) for each, own, share, rows in terms]
             return np.hstack([*parts, (weighted(parameters + step) - weighted(parameters - step)).sum() / (2 * _NUDGE)])
         slopes = weighted(parameters, slope=True)
@@ -183,7 +181,7 @@ class Kernel:
 
     def _by_ellipses(self, knots: Array, sites: Array, parameters: Array, slopes: Array, values: Array) -> Array:
         """Through the forms between regions, which are few enough to be differenced."""
-        count, plane, forms = len(self.region_labels), np.array(self.plane), _forms(*self._unpack(parameters)[:2])
+        count, plane, forms = len(self.region_labels), np.array(self.plane), _forms(*self.unpack(parameters)[:2])
         east, north = (plane @ sites[: plane.shape[1]])[:, None] - (plane @ knots[: plane.shape[1]])[..., None]
         first, second = (points[-1].astype(int) * (count > 1) for points in (knots, sites))
         terms = east * east, east * north, north * north
@@ -192,10 +190,11 @@ class Kernel:
         sums = [np.eye(count)[first].T @ each @ np.eye(count)[second] for each in (*(by_squared * terms), values)]
         by_forms = np.stack([*sums[:3], sums[3] / forms[:, 3]], axis=1)
         steps = _NUDGE * np.eye(len(parameters))[: 3 * count]
-        up, down = ([_forms(*self._unpack(parameters + sign * step)[:2]) for step in steps] for sign in (1, -1))
+        up, down = ([_forms(*self.unpack(parameters + sign * step)[:2]) for step in steps] for sign in (1, -1))
         return np.tensordot(np.subtract(up, down), by_forms, 3) / (2 * _NUDGE)
 
-    def _unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
+    def unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
+        """φ and (a, b) by region, and ν."""
         count = len(self.region_labels)
         stretch = parameters[count : 3 * count].reshape(count, 2).T if self.anisotropic else np.zeros((2, 1))
         return (

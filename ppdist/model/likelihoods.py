@@ -135,8 +135,9 @@ class Multinomial:
         if not (variance.max() < blurred_classes.WIDEST**2 and np.isfinite(mean).all()):
             raise FloatingPointError("beyond the table")
         slope, curvature = np.empty(mean.shape), np.zeros((len(mean), *mean.shape))
-        value = blurred_classes.expand(blurred_classes.table(), mean, np.sqrt(variance), self.classes, slope, curvature)
-        return Expansion(value, slope, np.where(np.tri(len(mean))[..., None], curvature, curvature.swapaxes(0, 1)))
+        logs = blurred_classes.expand(blurred_classes.table(), mean, np.sqrt(variance), self.classes, slope, curvature)
+        curvature = np.where(np.tri(len(mean))[..., None], curvature, curvature.swapaxes(0, 1))
+        return Expansion(float(logs.sum()), slope, curvature)
 
     @functools.cached_property
     def _seen(self) -> Array:

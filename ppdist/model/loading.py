@@ -15,7 +15,7 @@ import numpy as np
 
 from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing, require_choice, suggestion
+from ppdist.errors import InputError, flag, listing, require_choice, suggestion
 from ppdist.model.design import Design
 from ppdist.model.family import indexed
 
@@ -60,9 +60,7 @@ class Loading:
             raise InputError(f"varying must name coefficients, such as 'Intercept,elev', not {varying!r}.")
         if names and not spatial:
             raise InputError("The process 'none' has nothing that varies in space, so it takes no varying.")
-        if not isinstance(independent, bool | np.bool_):
-            raise InputError(f"independent must be True or False, not {independent!r}.")
-        if independent and not (names or (outcomes > 1 and spatial)):
+        if flag("independent", independent) and not (names or (outcomes > 1 and spatial)):
             raise InputError("independent needs a spatial model with several formulas, or with varying coefficients.")
         require_choice("nugget", nugget, ("diagonal", "full"))
         if nugget == "full" and outcomes == 1:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 from ppdist.core.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
@@ -19,12 +19,47 @@ class Response:
     magnification: float
 
 
+@dataclass(frozen=True)
+class Transform(Response):
+    """Of a Gaussian response."""
+
+    slope: Callable[[Array], Array]  # of `forward`
+    # In place: from predictors, and each draw's variance of the noise around them, to the inverse's expectation.
+    expect: Callable[[Array, Array], object]
+
+
+def _expect_square(draws: Array, variances: Array) -> None:
+    scores = draws / np.sqrt(variances)
+    draws[:] = variances * ((scores**2 + 1) * ndtr(scores) + scores * np.exp(-(scores**2) / 2) / (2 * np.pi) ** 0.5)
+
+
 RESPONSES = {
-    "identity": Response(lambda y: y, lambda draws: None, "finite", 1.0),
-    "log": Response(np.log, lambda draws: np.exp(draws, out=draws), "above 0 (log1p and sqrt allow 0)", 3.5),
-    "log1p": Response(np.log1p, lambda draws: np.expm1(draws, out=draws), "above -1", 3.5),
+    "identity": Transform(lambda y: y, lambda draws: None, "finite", 1.0, np.ones_like, lambda draws, variances: None),
+    "log": Transform(
+        np.log,
+        lambda draws: np.exp(draws, out=draws),
+        "above 0 (log1p and sqrt allow 0)",
+        3.5,
+        np.reciprocal,
+        lambda draws, variances: np.exp(draws + variances / 2, out=draws),
+    ),
+    "log1p": Transform(
+        np.log1p,
+        lambda draws: np.expm1(draws, out=draws),
+        "above -1",
+        3.5,
+        lambda y: 1 / (1 + y),
+        lambda draws, variances: np.expm1(draws + variances / 2, out=draws),
+    ),
     # A negative draw of a square root means none of the quantity, not the same as its positive twin.
-    "sqrt": Response(np.sqrt, lambda draws: np.square(np.maximum(draws, 0, out=draws), out=draws), "0 or more", 3.5),
+    "sqrt": Transform(
+        np.sqrt,
+        lambda draws: np.square(np.maximum(draws, 0, out=draws), out=draws),
+        "0 or more",
+        3.5,
+        lambda y: 0.5 / np.sqrt(y),
+        _expect_square,
+    ),
 }
 
 
@@ -33,7 +68,7 @@ def _invert_logit(draws: Array) -> None:
     np.reciprocal(np.add(draws, 1, out=draws), out=draws)
 
 
-LINKS = {
+LINKS: dict[str, Response] = {
     "log": RESPONSES["log"],
     "logit": Response(logit, _invert_logit, "between 0 and 1", 5.0),
     "probit": Response(ndtri, lambda draws: apply_normal_cdf(draws.reshape(-1)), "between 0 and 1", 5.0),

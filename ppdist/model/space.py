@@ -40,7 +40,9 @@ def convert(xy: Array, source: pyproj.CRS | None, target: pyproj.CRS | None) -> 
     transformer = None if source is None or target is None else _transformer(source.srs, target.srs)
     if transformer is None:
         return xy
-    converted = np.array(transformer.transform(xy[0].tolist(), xy[1].tolist())).reshape(xy.shape)
+    flat = xy.reshape(2, -1)
+    # pyproj takes an array of one for a scalar, with a warning from NumPy.
+    converted = np.array(transformer.transform(*(flat.tolist() if flat.size < 4 else flat))).reshape(xy.shape)
     return np.where(np.isfinite(converted), converted, np.nan)
 
 
@@ -61,6 +63,17 @@ class Space:
     def axes(self) -> int:
         """Of the embedding space."""
         return 3 if self.geographic else 2
+
+    @property
+    def turn(self) -> float:
+        """A full circle of longitude. Zero for planar coordinates."""
+        return round(2 * np.pi / self._figure[0], 6) if self.geographic else 0.0
+
+    @property
+    def metres(self) -> float:
+        """In one unit of the coordinates; for an angle, along the equator."""
+        unit = 1.0 if self.crs is None or not self.crs.axis_info else self.crs.axis_info[0].unit_conversion_factor
+        return float(unit * self._figure[1] if self.geographic else unit)
 
     @functools.cached_property
     def _figure(self) -> tuple[float, float, float]:
@@ -88,8 +101,15 @@ class Space:
         return np.array([np.arctan2(y, x), np.arctan2(z, ratio * np.hypot(x, y))]) / radians
 
     def check(self, xy: Array, what: str) -> None:
-        """Refuse coordinates that cannot be in this CRS."""
-        if not self.geographic or not xy.size:
+        """Refuse coordinates that cannot be in this CRS, and warn of those that seem swapped."""
+        if not xy.size:
+            return
+        if not self.geographic:
+            if not self._suits(middle := np.median(xy, axis=1)) and self._suits(middle[::-1]):
+                warn(
+                    f"{what}: ({middle[0]:.8g}, {middle[1]:.8g}) is outside the area of this CRS, but would be inside "
+                    "it with the two swapped. East comes first."
+                )
             return
         longitude, latitude = np.abs(xy).max(axis=1) * np.degrees(self._figure[0])
         if longitude > 360 or latitude > 90:
@@ -98,6 +118,14 @@ class Space:
                 f"{what}: the CRS is geographic, so the coordinates must be longitude, then latitude, "
                 f"but they reach {longitude:g} and {latitude:g}.{swapped}"
             )
+
+    def _suits(self, xy: Array) -> bool:
+        """Whether a point is within a few degrees of where this projected CRS is meant for, if that is known."""
+        if self.crs is None or (area := self.crs.area_of_use) is None or self.crs.geodetic_crs is None:
+            return True
+        longitude, latitude = convert(xy[:, None], self.crs, self.crs.geodetic_crs)[:, 0]
+        width = (area.east - area.west) % 360 or 360
+        return bool((longitude - area.west + 3) % 360 <= width + 6 and area.south - 3 <= latitude <= area.north + 3)
 
     def require_convertible(self, crs: pyproj.CRS | None, what: str) -> None:
         """Refuse degrees where this space has no CRS to convert them to."""
@@ -108,8 +136,7 @@ class Space:
             )
 
     def warn_if_degrees(self, xy: Array, what: str) -> None:
-        longitude, latitude = np.abs(xy).max(axis=1)
-        if self.geographic or longitude > 360 or latitude > 90:
+        if self.geographic or not could_be_degrees(xy):
             return
         # Plots in local units usually start near the origin, and true projected ones lie far from it.
         if self.crs is not None or np.abs(xy).min(axis=1).max() > 0.1 * np.ptp(xy, axis=1).max():
@@ -117,6 +144,10 @@ class Space:
                 f"{what}: the coordinates look like degrees, but are treated as planar. "
                 "If they are longitude and latitude, give the CRS as EPSG:4326."
             )
+
+
+def could_be_degrees(xy: Array) -> bool:
+    return bool((np.abs(xy).max(axis=1) <= [360, 90]).all())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What is predicted from a model, and what that needs at each site."""
 
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,24 +13,31 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.derived import Derived, parse_derived
 from ppdist.model.design import Design
+from ppdist.model.expression import columns_of
+from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import positions_of
 
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
 UNDERIVED = "a derived outcome that is not defined in every draw, as with the log of a negative number or 0 / 0"
-COEFFICIENTS = "coefficients"
+COEFFICIENTS, EFFECT, MEAN, OBSERVATION = "coefficients", "effect", "mean", "observation"
+_NO_EXTRAS = Extras()
 
 
 @dataclass(frozen=True)
 class Terms:
     design: Array  # (n, ...): each outcome's design matrix, and after it a column for its offset if that is used
-    trials: Array
+    trials: Array  # or, where a total observes counts, the pixels' exposure
     regions: Array | None = None  # their numbers, or -1 for one that no plot had
 
     @property
     def defined(self) -> Array:
         whole = (self.trials >= 0) & (self.trials == np.round(self.trials))
         return np.isfinite(self.design).all(axis=1) & whole & (self.regions is None or self.regions >= 0)
+
+    def tagged(self, sites: Array) -> Array:
+        """With their row of regions, if there are any."""
+        return sites if self.regions is None else np.vstack([sites, self.regions])
 
     def __getitem__(self, rows: Array | slice) -> "Terms":
         return Terms(self.design[rows], self.trials[rows], None if self.regions is None else self.regions[rows])
@@ -40,19 +48,28 @@ class Subject:
     model: FrozenModel
     quantity: str
     derived: tuple[Derived, ...] = ()
+    extras: Extras = _NO_EXTRAS
 
     @classmethod
-    def of(cls, model: FrozenModel, quantity: str | None = None, derived: Any = None) -> "Subject":
+    def of(
+        cls, model: FrozenModel, quantity: str | None = None, derived: Any = None, extras: Extras = _NO_EXTRAS
+    ) -> "Subject":
         """From a user's arguments, which it checks."""
         if quantity == COEFFICIENTS and not model.loading.varying:
             raise InputError("No coefficient of this model varies in space. To map some, fit again with --varying.")
-        quantity = model.family.quantity(quantity, [COEFFICIENTS] if model.loading.varying else [])
+        more = [COEFFICIENTS] if model.loading.varying else [EFFECT] if model.process.spatial else []
         functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
-        if functions and (quantity == COEFFICIENTS or model.family.has_classes):
+        subject = cls(model, model.family.quantity(quantity, more), functions, extras)
+        if functions and (subject.is_latent or model.family.has_classes):
             raise InputError(
-                "derived takes a function of the outcomes, so it goes with neither classes nor coefficients."
+                "derived takes a function of the outcomes, so it goes with neither classes nor coefficients or effects."
             )
-        return cls(model, quantity, functions)
+        return subject
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether it is the layers themselves, and needs no covariates."""
+        return self.quantity in (COEFFICIENTS, EFFECT)
 
     @property
     def derived_texts(self) -> dict[str, str]:
@@ -61,11 +78,12 @@ class Subject:
     @property
     def designs(self) -> Sequence[Design]:
         """Those that are used."""
-        return () if self.quantity == COEFFICIENTS else self.model.designs
+        return () if self.is_latent else self.model.designs
 
     def uses_offset(self, design: Design) -> bool:
-        """A rate is for one unit of exposure."""
-        return bool(design.formula.offsets) and self.quantity != "rate"
+        """A rate is for one unit of exposure, and so is what a total observes of a count."""
+        per_unit = self.model.family.link == "log" and self.quantity != "count"
+        return bool(design.formula.offsets) and not per_unit
 
     @functools.cached_property
     def spans(self) -> list[slice]:
@@ -93,6 +111,14 @@ class Subject:
         found |= {name: levels for design in self.designs for name, levels in design.levels.items()}
         return {name: labels for name, labels in found.items() if name not in measured}
 
+    @property
+    def coded_columns(self) -> set[str]:
+        """Those whose values may not be averaged: categories, trials, and angles."""
+        factors = (pair for design in self.designs for pair in design.formula.factors.items())
+        angles = (name for text, each in factors if re.search(r"\b(sin|cos|tan)\(", text) for name in columns_of(each))
+        levels = (name for design in self.designs for name in design.levels)
+        return {*angles, *levels, *self.model.family.trial_columns, self.model.kernel.region_column or ""}
+
     def purpose(self, column: str) -> str:
         """For a message about a missing column."""
         if column in self.covariates:
@@ -104,6 +130,14 @@ class Subject:
 
     def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
         return np.any([np.zeros(rows, bool), *(design.far_outside(data, rows) for design in self.designs)], axis=0)
+
+    def outside(self, data: Mapping[str, Array], rows: int) -> Array:
+        """How many covariates are beyond the plots' range, by more than a float32 raster's rounding."""
+        flags: dict[str, Array] = {}
+        for name, (low, high) in (pair for design in self.designs for pair in design.ranges.items()):
+            slack = 1e-6 * max(abs(low), abs(high))
+            flags[name] = (data[name] < low - slack) | (data[name] > high + slack) | flags.get(name, False)
+        return np.sum([np.zeros(rows), *flags.values()], axis=0)
 
     def terms(self, data: Mapping[str, Array], rows: int) -> Terms:
         blocks, kernel, trials = [np.empty((rows, 0))], self.model.kernel, self.model.family.trials

@@ -74,6 +74,10 @@ class Draws:
         blocks = np.einsum("dgab,gh->dgahb", self.mixing, np.eye(self.mixing.shape[1]))
         return blocks.reshape(len(self), len(self.processes), -1)
 
+    def mixed(self, processes: Array) -> Array:
+        """The layers, from the processes. Both are (k, n, draws)."""
+        return np.einsum("dlk,knd->lnd", self.whole_mixing, processes) if self.mixing.shape[2] > 1 else processes
+
     def __len__(self) -> int:
         return len(self.beta)
 

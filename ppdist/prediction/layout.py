@@ -1,13 +1,17 @@
 """The variables that a prediction holds, and their order as flat bands."""
 
 import functools
+import itertools
+import math
 from dataclasses import dataclass
+from typing import Any
 
+from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
 from ppdist.model.family import indexed
 from ppdist.model.levels import codes_of
 
-MOST_LIKELY = "most_likely"
+MOST_LIKELY, OUTSIDE = "most_likely", "outside"
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class Variable:
     name: str
     meaning: str
     labelled: bool = False  # it has the layout's dimension
+    draws: int = 0  # the length of its dimension `draw`, if it has that
 
 
 @dataclass(frozen=True)
@@ -28,26 +33,29 @@ class Layout:
         return self.labels if self.dimension == "class" else ()
 
     @property
-    def coordinates(self) -> dict[str, list[str]]:
-        return {} if self.dimension is None else {self.dimension: list(self.labels)}
+    def coordinates(self) -> dict[str, list[Any]]:
+        return {name: labels for variable in self.variables for name, labels in self.dimensions_of(variable).items()}
 
-    def dimensions_of(self, variable: Variable) -> tuple[str, ...]:
-        return tuple(self.coordinates) if variable.labelled else ()
+    def dimensions_of(self, variable: Variable) -> dict[str, list[Any]]:
+        """With their labels."""
+        found: dict[str, list[Any]] = {"draw": list(range(variable.draws))} if variable.draws else {}
+        return found | ({str(self.dimension): list(self.labels)} if variable.labelled else {})
 
-    @property
+    def shape_of(self, variable: Variable) -> list[int]:
+        return [len(labels) for labels in self.dimensions_of(variable).values()]
+
+    @functools.cached_property
     def bands(self) -> list[str]:
-        """`mean`, or `mean[oak]`: one for each variable and label."""
-        return [indexed(v.name, label) for v in self.variables for label in (self.labels if v.labelled else [None])]
+        """`mean`, `mean[oak]` or `draws[0,oak]`: one for each variable and label."""
+        places = ((v.name, itertools.product(*self.dimensions_of(v).values())) for v in self.variables)
+        return [indexed(name, *map(str, labels)) for name, each in places for labels in each]
 
     @functools.cached_property
     def codes(self) -> list[int]:
         return codes_of(self.classes)
 
     def split(self, bands: Array) -> list[tuple[Variable, Array]]:
-        """Each variable with its part of (bands, ...): with a leading axis only if it is labelled."""
-        parts, start = [], 0
-        for variable in self.variables:
-            stop = start + (len(self.labels) if variable.labelled else 1)
-            parts.append((variable, bands[start:stop] if variable.labelled else bands[start]))
-            start = stop
-        return parts
+        """Each variable with its part of (bands, ...), which has an axis for each of its dimensions."""
+        shapes = [self.shape_of(variable) for variable in self.variables]
+        parts = zip(self.variables, shapes, slices_of([math.prod(shape) for shape in shapes]), strict=True)
+        return [(variable, bands[own].reshape(*shape, *bands.shape[1:])) for variable, shape, own in parts]

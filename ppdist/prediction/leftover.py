@@ -26,7 +26,7 @@ def neighbour_correlation(model: FrozenModel, draws: Draws, plots: KeptPlots) ->
         chosen = np.random.default_rng(0).permutation(len(rows))[:_MOST_PAIRS]
         rows = rows[np.concatenate([chosen, nearest_other(places[:, rows])[1][chosen]])]
         processes = [DirectField(model, each)(sites.take(rows, axis=1))[0] for each in draws.processes]
-        layers = np.einsum("dlk,knd->ln", draws.whole_mixing, processes) / _DRAWS
+        layers = draws.mixed(np.array(processes)).mean(axis=2)
         multipliers = loading.multipliers([plots.design[rows, each] for each in loading.coefficient_spans])[outcome]
         fitted = plots.design[rows, span] @ draws.beta[:, span].mean(axis=0) + (multipliers * layers).sum(axis=0)
         first, second = np.split(plots.response[rows, outcome] - fitted, 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppdist.core import blas, mixing, noise
 from ppdist.core.jit import Array
-from ppdist.model.subject import COEFFICIENTS, Subject
+from ppdist.model.subject import COEFFICIENTS, MEAN, Subject
 from ppdist.prediction.draws import Draws
 
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
@@ -33,10 +33,10 @@ class LinearPredictors:
     def __init__(self, subject: Subject, draws: Draws, seed: int) -> None:
         self._subject, self._draws, self._seed, self._loading = subject, draws, seed, subject.model.loading
         folded = sum(each.tau2.mean() for each in draws.processes)
-        self._averaging = subject.model.averages_residual and subject.quantity != COEFFICIENTS
+        self._averaging = subject.model.averages_residual and not subject.is_latent
         self._noisy = (subject.model.process.keeps_residual or folded > 0) and not self._averaging
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))
-        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T
+        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T * (subject.quantity != MEAN)
         self._trends, self._spans = [], []
         for j, span in enumerate(self._loading.coefficient_spans if subject.designs else ()):
             outcome = self._loading.outcome_of(j)
@@ -46,39 +46,58 @@ class LinearPredictors:
             )
             self._spans.append(subject.spans[outcome])
 
-    def __call__(self, fields: Array, design: Array, keys: Array) -> Array:
+    def __call__(self, fields: Array, design: Array, keys: Array, surfaces: Array | None = None) -> Array:
         """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites.
 
         The field of a local process is its layers' own, and has a column of their root in place of each scale.
+        The processes' simulated `surfaces` take the place of the fields' noise.
         """
-        layers, scales = fields[:2]
-        if self._subject.model.process.is_local:
+        layers, scales, local = fields[0], fields[1], self._subject.model.process.is_local
+        if surfaces is not None:
+            layers += self._mixed(surfaces) if local else surfaces
+        elif local:
             for k, layer in itertools.combinations_with_replacement(range(len(layers)), 2):
-                noise.add_noise(
-                    layers[layer], fields[1 + k, layer], keys, noise.stream_of(self._seed, noise.PROCESS, k)
-                )
+                self._add_noise(layers[layer], fields[1 + k, layer], keys, k)
         else:
-            self._mix(layers, scales, keys)
-        if self._subject.quantity == COEFFICIENTS:
-            return layers + self._varying_means()[:, None]
+            for k in range(len(layers) if self._noisy else 0):
+                self._add_noise(layers[k], scales[k], keys, k)
+        layers = layers if local else self._mixed(layers)
+        if self._subject.is_latent:
+            return layers + self._varying_means()[:, None] if self._subject.quantity == COEFFICIENTS else layers
+        linear = self._with_trend(layers, scales, design)
+        if self._nugget_sds.any():
+            self._add_nugget(linear, keys)
+        return linear
+
+    def moments(self, fields: Array, design: Array) -> tuple[Array, Array]:
+        """Without any noise: the predictors, and their (processes, predictors, sites, draws) loads on the fields'."""
+        if self._subject.model.process.is_local:
+            layers, columns = fields[0], list(fields[1:])
+        else:
+            units = np.eye(len(fields[1]), dtype=fields.dtype)[..., None, None] * self._noisy
+            layers, columns = self._mixed(fields[0]), [self._mixed(unit * fields[1]) for unit in units]
+        means = self._with_trend(layers, fields[1], design)
+        return means, np.reshape([self._loaded(each, design) for each in columns], (len(columns), *means.shape))
+
+    def _add_noise(self, values: Array, scales: Array, keys: Array, process: int) -> None:
+        noise.add_noise(values, scales, keys, noise.stream_of(self._seed, noise.PROCESS, process))
+
+    def _mixed(self, values: Array) -> Array:
+        """From the processes to the layers, in place."""
+        for group, lower in zip(self._loading.groups if self._loading.correlated else (), self._mixing, strict=False):
+            mixing.mix_lower(values[group], lower.astype(values.dtype))
+        return values
+
+    def _with_trend(self, layers: Array, scales: Array, design: Array) -> Array:
         rotated = [design[:, span] @ trend.rotation.T for span, trend in zip(self._spans, self._trends, strict=True)]
         linear = self._loaded(layers, design)
         for j, (trend, own) in enumerate(zip(self._trends, rotated, strict=True)):
             if np.abs(own).max(initial=0.0) > trend.float32_limit:
                 linear = linear.astype(np.float64, copy=False)
             blas.add_product(linear[j], own.astype(linear.dtype), trend.coefficients.astype(linear.dtype))
-        if self._nugget_sds.any():
-            self._add_nugget(linear, keys)
         if self._averaging:
             linear /= np.sqrt(1 + _LOGISTIC_PRECISION * self._missed(scales, design))
         return linear
-
-    def _mix(self, values: Array, scales: Array, keys: Array) -> None:
-        """From the processes' means to draws of the layers."""
-        for k in range(len(values) if self._noisy else 0):
-            noise.add_noise(values[k], scales[k], keys, noise.stream_of(self._seed, noise.PROCESS, k))
-        for group, lower in zip(self._loading.groups if self._loading.correlated else (), self._mixing, strict=False):
-            mixing.mix_lower(values[group], lower.astype(values.dtype))
 
     def _missed(self, scales: Array, design: Array) -> Array:
         """The variance that the knots miss in each class's predictor."""

@@ -22,6 +22,7 @@ from ppdist.prediction.direct import Yardstick, discrepancy
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.probes import probes_around
 from ppdist.prediction.vicinity import Vicinity, Witnesses
+from ppdist.prediction.waves import Waves
 
 _CHECKED_DRAWS = 32
 _BATCH_VALUES = 2_000_000  # of any one array
@@ -79,24 +80,25 @@ class _Panel:
 
 
 class NearbyField:
-    def __init__(self, model: FrozenModel, draws: Draws, tolerance: float | None) -> None:
+    def __init__(self, model: FrozenModel, draws: Draws, tolerance: float | None, waves: Waves | None) -> None:
         """Without a `tolerance`, every draw is kriged on its own."""
-        self._model, self._draws, self._witnesses = model, draws, Witnesses(model, draws)
+        self._model, self._draws, self._witnesses = model, draws, Witnesses(model, draws, waves)
         roots, folded = draws.roots, np.sqrt(draws.processes[0].tau2)[:, None, None]
         self._units = roots[:, 0, 0]
         self._roots, self._nuggets = (each / self._units[:, None, None] for each in (roots, draws.nugget + folded))
         self._layers = draws.knot_layers
         self._panels = None if tolerance is None else self._interpolate(tolerance)
 
-    def groups(self, sites: Array) -> Iterator[tuple[Array, Array]]:
-        """Blocks of sites that lie together: their numbers, and the field there."""
+    def groups(self, sites: Array, without: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Blocks of sites that lie together: their numbers, and the field there. Each may go `without` one plot."""
         k, count = len(self._draws.processes), sites.shape[1]
         stacked = max((len(panel.knot_weights) for panel in self._panels or ()), default=0)
         size = (self._model.process.neighbours or 0) * len(self._model.designs) + k
         batch = int(np.clip(_BATCH_VALUES // max(k * k * len(self._draws), k * stacked, size * size), 16, 2048))
         order = neighbours.close_together(sites.T) if count else np.arange(0)
         for start in range(0, count, batch):
-            vicinity = self._witnesses.around(sites[:, (part := order[start : start + batch])])
+            part = order[start : start + batch]
+            vicinity = self._witnesses.around(sites[:, part], None if without is None else without[part])
             yield part, _gathered(self._panels or self._direct(np.arange(len(self._draws))), vicinity)
 
     def _direct(self, members: Array) -> Iterator[_Panel]:

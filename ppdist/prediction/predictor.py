@@ -7,15 +7,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
-from ppdist.model.subject import COEFFICIENTS, Subject, Terms
+from ppdist.model.subject import OBSERVATION, Subject, Terms
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.linear import LinearPredictors
 from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
-from ppdist.prediction.quantities import quantity_of
+from ppdist.prediction.quantities import Sample, quantity_of
 from ppdist.prediction.reducers import reducer_of
+from ppdist.prediction.waves import Waves
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
@@ -23,15 +24,20 @@ TOLERANCE = 1e-3
 _DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.15, 0.5, 0.4
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
 
+Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
+
 
 class Predictor:
     """Serves points and pixels alike. It holds no state between calls, so threads may share it."""
 
-    def __init__(self, subject: Subject, draws: Draws, *, seed: int, exact: bool) -> None:
+    def __init__(self, subject: Subject, draws: Draws, *, seed: int, exact: bool, waves: Waves | None = None) -> None:
+        """With `waves`, which must have been taken off the draws, a draw holds for all sites together."""
+        self._waves = waves
         model, self.subject = subject.model, subject
         self._quantity, self._reducer = quantity_of(subject, draws, seed), reducer_of(subject)
         self.layout = self._reducer.layout
-        if model.family.gaussian and model.loading.simple and draws.processes and subject.quantity != COEFFICIENTS:
+        noisy = model.family.gaussian and subject.quantity == OBSERVATION
+        if noisy and model.loading.simple and draws.processes and waves is None:
             draws = draws.with_one_noise()
         self._linear, self._draws = LinearPredictors(subject, draws, seed), len(draws)
         self._fields: list[Field] = [DirectField(model, each) for each in draws.processes]
@@ -39,7 +45,7 @@ class Predictor:
         magnified = model.responses if subject.designs else []
         tolerance = TOLERANCE / max((response.magnification for response in magnified), default=1.0)
         if model.process.is_local:
-            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance)
+            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, waves)
         elif model.process.spatial and not exact:
             self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
             knots = KDTree(model.space.embed(model.knots).T)
@@ -47,23 +53,38 @@ class Predictor:
 
     def at_sites(self, sites: Array, terms: Terms, keys: Array) -> Array:
         """(bands, n) for (axes, n) sites. A site's uint64 key selects its noise."""
-        sites = sites if terms.regions is None else np.vstack([sites, terms.regions])
-        groups = self._batches(np.arange(len(keys)), sites) if self._nearby is None else self._nearby.groups(sites)
-        return self._compose(groups, terms, keys)
+        return self._reduce(self.sample_sites(sites, terms, keys), len(keys))
 
     def at_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Array:
         """The same for pixels of a raster, whose row and column select the noise."""
+        return self._reduce(self.sample_pixels(rows, columns, locate, terms), len(rows))
+
+    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
+        sites = terms.tagged(sites)
+        return self._compose(self._site_groups(sites), sites, terms, keys)
+
+    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
         keys = (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
         if self._patches is None or not len(keys):
-            return self.at_sites(locate(rows, columns), terms, keys)
+            yield from self.sample_sites(locate(rows, columns), terms, keys)
+            return
+        sites = np.empty((0, len(keys))) if self._waves is None else terms.tagged(locate(rows, columns))
         if terms.regions is None:
-            return self._compose(self._pixel_groups(self._patches, rows, columns, locate), terms, keys)
-        out = np.empty((len(self.layout.bands), len(keys)))
-        for region in np.unique(terms.regions):  # each one's field goes on smoothly past its border
-            inside, located = terms.regions == region, functools.partial(_in_region, locate, region)
+            yield from self._compose(self._pixel_groups(self._patches, rows, columns, locate), sites, terms, keys)
+        for region in () if terms.regions is None else np.unique(terms.regions):  # its field goes on past its border
+            inside, located = np.flatnonzero(terms.regions == region), functools.partial(_in_region, locate, region)
             groups = self._pixel_groups(self._patches, rows[inside], columns[inside], located)
-            out[:, inside] = self._compose(groups, terms[inside], keys[inside])
-        return out
+            yield from self._compose(((inside[members], fields) for members, fields in groups), sites, terms, keys)
+
+    def moments(self, sites: Array, terms: Terms, without: Array | None) -> Iterator[tuple[Array, Array, Array]]:
+        """Groups of sites, each with the linear predictors' `moments`. A local process goes `without` those plots."""
+        for members, fields in self._site_groups(terms.tagged(sites), without):
+            yield members, *self._linear.moments(fields, terms.design[members])
+
+    def _site_groups(self, sites: Array, without: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        if self._nearby is not None:
+            return self._nearby.groups(sites, without)
+        return self._batches(np.arange(sites.shape[1]), sites)
 
     def _batches(self, members: Array, sites: Array) -> Iterator[tuple[Array, Array]]:
         most = max(_BATCH_VALUES // self._draws // max(len(self._fields), len(self.layout.labels), 1), 1)
@@ -91,12 +112,19 @@ class Predictor:
             members = np.concatenate(rough)
             yield from self._batches(members, locate(rows[members], columns[members]))
 
-    def _compose(self, groups: Iterator[tuple[Array, Array]], terms: Terms, keys: Array) -> Array:
-        out = np.empty((len(self.layout.bands), len(keys)))
+    def _compose(self, groups: Iterator[tuple[Array, Array]], sites: Array, terms: Terms, keys: Array) -> Samples:
         for members, fields in groups:
-            linear = self._linear(fields, terms.design[members], keys[members])
+            surfaces = None if self._waves is None else self._waves(sites[:, members])
+            linear = self._linear(fields, terms.design[members], keys[members], surfaces)
             with np.errstate(over="ignore", invalid="ignore"):
-                out[:, members] = self._reducer(self._quantity(linear, keys[members], terms.trials[members]))
+                sample = self._quantity(linear, keys[members], terms.trials[members])
+            yield members, sample
+
+    def _reduce(self, samples: Samples, count: int) -> Array:
+        out = np.empty((len(self.layout.bands), count))
+        for members, sample in samples:
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[:, members] = self._reducer(sample)
         return out
 
 

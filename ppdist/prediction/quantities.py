@@ -7,9 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from ppdist.core import counts, noise
+from ppdist.core.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
-from ppdist.model.response import Response
-from ppdist.model.subject import COEFFICIENTS, Subject
+from ppdist.model.response import Response, Transform
+from ppdist.model.subject import MEAN, OBSERVATION, Subject
 from ppdist.prediction.draws import Draws
 
 
@@ -27,13 +28,26 @@ class Quantity(Protocol):
 
 @dataclass(frozen=True)
 class _Converted:
-    """Gaussian observations on their own scales, probabilities or rates; with no responses, coefficients."""
+    """Gaussian observations on their own scales, probabilities or rates; with no responses, the layers."""
 
     responses: Sequence[Response]
 
     def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
         for response, values in zip(self.responses, linear, strict=False):
             response.invert(values)
+        return Sample(linear)
+
+
+@dataclass(frozen=True)
+class _Expected:
+    """Gaussian outcomes on their own scales, with the nugget averaged out."""
+
+    responses: Sequence[Transform]
+    variances: Array  # (outcomes, draws)
+
+    def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
+        for response, values, variances in zip(self.responses, linear, self.variances, strict=True):
+            response.expect(values, variances)
         return Sample(linear)
 
 
@@ -65,15 +79,46 @@ class _Counts:
             self.link.invert(values)
             moments.append(counts.moments(values, trials, self.dispersion[j]))
             if self.gammas:
-                counts.log_gammas(self.gammas[j], factors := self._scores(values, keys, noise.DISPERSION, j))
+                counts.log_gammas(self.gammas[j], factors := _scores(values, keys, self.seed, noise.DISPERSION, j))
                 values *= np.exp(factors, out=factors)
-            counts.draw_counts(values, trials, self._scores(values, keys, noise.COUNT, j))
+            counts.draw_counts(values, trials, _scores(values, keys, self.seed, noise.COUNT, j))
         return Sample(linear, np.stack(moments, axis=1))
 
-    def _scores(self, like: Array, keys: Array, use: int, outcome: int) -> Array:
-        scores = np.zeros_like(like)
-        noise.add_noise(scores, np.ones_like(like), keys, noise.stream_of(self.seed, use, outcome))
-        return scores
+
+@dataclass(frozen=True)
+class _Densities:
+    """A count in each pixel, for one unit of its exposure."""
+
+    counts: _Counts
+
+    def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
+        exposure = trials[:, None].astype(linear.dtype)
+        return Sample(self.counts(linear + np.log(exposure), keys, trials).values / exposure)
+
+
+@dataclass(frozen=True)
+class _Occurrences:
+    """Whether each outcome is present, or which class is."""
+
+    probabilities: Quantity
+    exclusive: bool
+    seed: int
+
+    def __call__(self, linear: Array, keys: Array, trials: Array) -> Sample:
+        values, below = self.probabilities(linear, keys, trials).values, 0.0
+        for j, own in enumerate(values):
+            if not (j and self.exclusive):
+                apply_normal_cdf((chance := _scores(own, keys, self.seed, noise.COUNT, j)).reshape(-1))
+                below = 0.0
+            above = np.inf if self.exclusive and j == len(values) - 1 else below + own
+            own[:], below = (below <= chance) & (chance < above), above
+        return Sample(values)
+
+
+def _scores(like: Array, keys: Array, seed: int, use: int, outcome: int) -> Array:
+    scores = np.zeros_like(like)
+    noise.add_noise(scores, np.ones_like(like), keys, noise.stream_of(seed, use, outcome))
+    return scores
 
 
 @dataclass(frozen=True)
@@ -92,12 +137,16 @@ class _WithDerived:
 
 def quantity_of(subject: Subject, draws: Draws, seed: int) -> Quantity:
     family, responses, dispersion = subject.model.family, subject.model.responses, draws.dispersion.T.copy()
-    if subject.quantity == COEFFICIENTS:
-        return _Converted(())
-    if family.has_classes:
-        return _Shares(family.classes.index(str(family.baseline)))
-    quantity: Quantity = _Converted(responses)
-    if subject.quantity == "count":
+    quantity: Quantity = _Converted(() if subject.is_latent else responses)
+    observed = subject.quantity == OBSERVATION and not family.gaussian  # only a total asks for that
+    if family.has_classes and not subject.is_latent:
+        quantity = _Shares(family.classes.index(str(family.baseline)))
+    if subject.quantity == MEAN:
+        quantity = _Expected(subject.model.transforms, np.square(draws.nugget).sum(axis=2).T)
+    elif subject.quantity == "count" or (observed and family.link == "log"):
         gammas = [*map(counts.gamma_table, dispersion)] if "dispersion" in family.parameters else []
-        quantity = _Counts(responses[0], family.name == "binomial", dispersion, gammas, seed)
+        drawn = _Counts(responses[0], family.name == "binomial", dispersion, gammas, seed)
+        quantity = _Densities(drawn) if observed else drawn
+    elif observed:
+        quantity = _Occurrences(quantity, family.has_classes, seed)
     return _WithDerived(quantity, subject) if subject.derived else quantity

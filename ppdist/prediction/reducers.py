@@ -1,6 +1,6 @@
 """From the draws of a block of sites to the variables of a map."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -8,11 +8,17 @@ from scipy.special import entr
 
 from ppdist.core.jit import Array
 from ppdist.core.moments import summarise_sorted
-from ppdist.model.subject import COEFFICIENTS, Subject
-from ppdist.prediction.layout import MOST_LIKELY, Layout, Variable
+from ppdist.model.extras import Extras
+from ppdist.model.subject import COEFFICIENTS, EFFECT, MEAN, Subject
+from ppdist.prediction.layout import MOST_LIKELY, OUTSIDE, Layout, Variable
 from ppdist.prediction.quantities import Sample
 
-_PERCENTILES = (2.5, 50, 97.5)
+_WORDS = {
+    "probability": "the probability",
+    "rate": "the expected count for one unit of exposure",
+    MEAN: "the mean surface",
+    EFFECT: "the spatial effect",
+}
 
 
 class Reducer(Protocol):
@@ -28,22 +34,29 @@ class Summary:
     of: str  # what the draws are, in words
     dimension: str | None = None
     labels: tuple[str, ...] = ()
+    extras: Extras = field(default_factory=Extras)
 
     @property
     def layout(self) -> Layout:
-        quantiles = {f"q{level:g}": f"{level:g}% quantile" for level in _PERCENTILES}
-        meanings = {"mean": "mean", "sd": "standard deviation", **quantiles}
-        variables = (Variable(name, f"{what} of {self.of}", bool(self.labels)) for name, what in meanings.items())
+        extras, labelled = self.extras, bool(self.labels)
+        meanings = {"mean": "mean", "sd": "standard deviation"}
+        meanings |= {name: f"{name[1:]}% quantile" for name in extras.quantile_names}
+        meanings |= {name: f"probability above {name.rpartition('_')[2]}" for name in extras.exceed_names}
+        variables = [Variable(name, f"{what} of {self.of}", labelled) for name, what in meanings.items()]
+        variables += [Variable("draws", f"draws of {self.of}", labelled, extras.keep_draws)] * (extras.keep_draws > 0)
         return Layout(tuple(variables), self.dimension, self.labels)
 
     def __call__(self, sample: Sample) -> Array:
-        draws = sample.values.reshape(-1, sample.values.shape[2])
+        extras, shape = self.extras, sample.values.shape
+        draws = sample.values.reshape(-1, shape[2])
+        more = [np.count_nonzero(draws > threshold, axis=1)[None] / shape[2] for threshold in extras.exceed]
+        more += [draws.T[extras.kept(shape[2])]] * (extras.keep_draws > 0)
         draws.sort(axis=1)  # NumPy's sort is vectorised, and Numba's is not
-        bands = summarise_sorted(draws, np.array(_PERCENTILES) / 100).reshape(-1, *sample.values.shape[:2])
+        bands = summarise_sorted(draws, np.array(extras.quantiles))
         if sample.count_moments is not None:
-            counted = bands[:, : sample.count_moments.shape[1]]
+            counted = bands.reshape(-1, *shape[:2])[:, : sample.count_moments.shape[1]]
             counted[:2], counted[2:] = sample.count_moments, np.round(counted[2:])
-        return bands.reshape(-1, bands.shape[2])
+        return (np.vstack([bands, *more]) if more else bands).reshape(-1, shape[1])
 
 
 @dataclass(frozen=True)
@@ -64,16 +77,29 @@ class Classification:
         return np.vstack([bands, np.take(self.layout.codes, means.argmax(axis=0)), entr(means).sum(axis=0)])
 
 
-def reducer_of(subject: Subject) -> Reducer:
-    loading = subject.model.loading
+def summary_of(subject: Subject) -> Summary:
+    loading, extras = subject.model.loading, subject.extras
     if subject.quantity == COEFFICIENTS:
         parts = ((layer.class_label, layer.outcome, layer.coefficient) for layer in loading.layers)
-        return Summary("the coefficient", "coefficient", tuple(",".join(filter(None, each)) for each in parts))
-    if classes := subject.model.family.classes:
-        return Classification(Summary("the class's probability", "class", classes))
-    words = {"probability": "the probability", "rate": "the expected count for one unit of exposure"}
-    of, outcomes = words.get(subject.quantity, f"a new {subject.quantity}"), (*loading.outcomes, *subject.derived_texts)
-    return Summary(of, "outcome", outcomes) if len(outcomes) > 1 else Summary(of)
+        return Summary("the coefficient", "coefficient", tuple(",".join(filter(None, each)) for each in parts), extras)
+    of = _WORDS.get(subject.quantity, f"a new {subject.quantity}")
+    if subject.model.family.has_classes:
+        if subject.is_latent:
+            return Summary(of, "logit", loading.classes, extras)
+        return Summary("the class's probability", "class", subject.model.family.classes, extras)
+    outcomes = (*loading.outcomes, *subject.derived_texts)
+    return Summary(of, "outcome", outcomes, extras) if len(outcomes) > 1 else Summary(of, extras=extras)
+
+
+def reducer_of(subject: Subject) -> Reducer:
+    summary = summary_of(subject)
+    return Classification(summary) if summary.dimension == "class" else summary
+
+
+def layout_of(subject: Subject) -> Layout:
+    """The reducer's, and then what comes from the covariates alone."""
+    layout, flags = reducer_of(subject).layout, Variable(OUTSIDE, "number of covariates outside the plots' range")
+    return replace(layout, variables=(*layout.variables, flags)) if subject.extras.outside else layout
 
 
 def blank_undefined(bands: Array, subject: Subject) -> tuple[Array, Array]:
@@ -81,9 +107,9 @@ def blank_undefined(bands: Array, subject: Subject) -> tuple[Array, Array]:
 
     Returns where sites are left, and where those lack a derived outcome.
     """
-    count = len(subject.derived)
-    by_label = bands.reshape(-1, len(subject.model.loading.outcomes) + count if count else 1, *bands.shape[1:])
+    count, reduced = len(subject.derived), bands[: len(bands) - subject.extras.outside]
+    by_label = reduced.reshape(-1, len(subject.model.loading.outcomes) + count if count else 1, *bands.shape[1:])
     finite = np.asarray(np.isfinite(by_label).all(axis=0))
     kept = np.asarray(finite[: len(finite) - count].all(axis=0))
-    by_label[:, ~(finite & kept)] = np.nan
+    by_label[:, ~(finite & kept)], bands[len(reduced) :, ~kept] = np.nan, np.nan
     return kept, kept & ~finite.all(axis=0)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from ppdist.core import noise
 from ppdist.core.jit import Array
 from ppdist.core.vecchia import Sets
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.residual import Links
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.waves import Waves
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,11 @@ class Vicinity:
 class Witnesses:
     """All plots that a fit has kept."""
 
-    def __init__(self, model: FrozenModel, draws: Draws) -> None:
+    def __init__(self, model: FrozenModel, draws: Draws, waves: Waves | None) -> None:
+        """With `waves`, they tell by how much the plots differ from what those surfaces would have shown."""
         assert draws.plots is not None and model.process.neighbours is not None
         self._model, self._draws, self._kept, loading = model, draws, draws.plots, model.loading
+        self._waves = waves
         self.places, self.regions = model.space.embed(self._kept.coordinates.T), self._kept.region
         self._sites = self.places if self.regions is None else np.vstack([self.places, self.regions])
         self._outcomes, self._plots = np.nonzero(seen := self._kept.seen)
@@ -37,10 +41,17 @@ class Witnesses:
         multipliers = loading.multipliers([self._design[:, span] for span in loading.coefficient_spans])
         self._multipliers = multipliers[self._outcomes, :, self._plots % multipliers.shape[2]].T
 
-    def around(self, sites: Array) -> Vicinity:
+    def around(self, sites: Array, without: Array | None = None) -> Vicinity:
+        """`without` numbers a plot for each site that it is not told of."""
         model, (k, _), count, first, nearest = self._model, self._multipliers.shape, sites.shape[1], 0, []
         for tree, wanted in zip(self._trees, self._counts, strict=True):
-            nearest.append(first + tree.query(sites[: tree.m].T, k=wanted)[1].reshape(count, -1))
+            wanted = min(wanted + (without is not None), tree.n)
+            near = first + tree.query(sites[: tree.m].T, k=wanted)[1].reshape(count, -1)
+            if without is not None:
+                near = np.take_along_axis(near, np.argsort(self._plots[near] == without[:, None], kind="stable"), 1)[
+                    :, :-1
+                ]
+            nearest.append(near)
             first += tree.n
         rows, given = np.unique(np.hstack(nearest), return_inverse=True)
         own = len(rows) + np.arange(count * k).reshape(count, k)
@@ -50,9 +61,19 @@ class Witnesses:
         plots = np.append(self._plots[rows], -1 - np.repeat(np.arange(count), k))
         points = np.hstack([self._sites.take(self._plots[rows], axis=1), np.repeat(sites, k, axis=1)])
         links = Links.of(points, model.space.axes, plots, outcomes, sets.pairs, model.process.taper)
-        return Vicinity(
-            links, sets, np.hstack([self._multipliers[:, rows], np.tile(np.eye(k), count)]), self._known(rows)
+        known = self._known(rows) if self._waves is None else self._known(rows) - self._simulated(rows, self._waves)
+        return Vicinity(links, sets, np.hstack([self._multipliers[:, rows], np.tile(np.eye(k), count)]), known)
+
+    def _simulated(self, rows: Array, waves: Waves) -> Array:
+        draws, plots = self._draws, self._plots[rows]
+        values = np.einsum(
+            "ln,lnd->nd", self._multipliers[:, rows], draws.mixed(waves(self._sites[:, plots])), order="C"
         )
+        keys = ~plots.astype(np.uint64)  # which no pixel has
+        for j, column in enumerate(draws.nugget.T):
+            scales = np.ascontiguousarray(column[self._outcomes[rows]])
+            noise.add_noise(values, scales, keys, noise.stream_of(waves.seed, noise.NUGGET, j))
+        return values
 
     def _known(self, rows: Array) -> Array:
         kept, draws, plots, outcomes = self._kept, self._draws, self._plots[rows], self._outcomes[rows]

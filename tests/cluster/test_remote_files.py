@@ -13,8 +13,7 @@ import ppdist
 from ppdist.io import patience
 from ppdist.io.location import Location
 from ppdist.io.masks import open_mask
-from ppdist.io.rasters import open_stack
-from tests.making import CRS, NORTH, WEST, assert_within_sds, make_plots, stacked, write_raster
+from tests.making import CRS, NORTH, WEST, assert_within_sds, make_plots, open_stack, stacked, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
 WHOLE = slice(0, 3), slice(0, 4)

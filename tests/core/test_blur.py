@@ -75,7 +75,7 @@ def test_blurred_classes(observed, predictors):
 
     slope, curvature = np.empty((2, 1)), np.zeros((2, 2, 1))
     mean, sd = mean[:, None].copy(), sd[:, None].copy()
-    value = blurred_classes.expand(blurred_classes.table(), mean, sd, np.array([observed]), slope, curvature)
+    (value,) = blurred_classes.expand(blurred_classes.table(), mean, sd, np.array([observed]), slope, curvature)
     assert value == pytest.approx(special.logsumexp(terms), abs=3e-5)
     np.testing.assert_allclose(slope[:, 0], scores @ weights, atol=2e-4)
     np.testing.assert_allclose(curvature[..., 0], np.tril(expected), atol=3e-3)

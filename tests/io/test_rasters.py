@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -5,11 +6,11 @@ import pytest
 import rasterio
 import rasterio.shutil
 import rioxarray
+import xarray as xr
 from affine import Affine
 
 import ppdist
-from ppdist.io.rasters import open_stack
-from tests.making import NORTH, TRANSFORM, WEST, write_raster
+from tests.making import NORTH, TRANSFORM, WEST, open_stack, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
 WHOLE = slice(0, 3), slice(0, 4)
@@ -60,16 +61,6 @@ def test_grids_that_differ_by_rounding_are_one_grid(tmp_path):
     nudged = Affine(20 + 1e-9, 0, WEST + 1e-6, 0, -20, NORTH)
     paths = [write_raster(tmp_path / "a.tif", VALUES), write_raster(tmp_path / "b.tif", VALUES, transform=nudged)]
     np.testing.assert_array_equal(read(paths, "a", "b"), [VALUES, VALUES])
-
-
-@pytest.mark.parametrize(
-    "other",
-    [{"transform": Affine(20, 0, WEST + 10, 0, -20, NORTH)}, {"crs": "EPSG:32634"}, {"values": VALUES[:2]}],
-)
-def test_other_grids_are_refused(tmp_path, other):
-    paths = [write_raster(tmp_path / "a.tif", VALUES), write_raster(tmp_path / "b.tif", **{"values": VALUES} | other)]
-    with pytest.raises(ppdist.InputError, match="different grids: a.tif has .* but b.tif has"):
-        open_stack(paths, ["a", "b"])
 
 
 def test_a_thinned_or_flipped_array_has_the_grid_of_its_coordinates(tmp_path):
@@ -139,3 +130,50 @@ def test_the_sources_behind_nested_vrts_count_as_inputs(tmp_path):
     fingerprint = before.fingerprint()
     write_raster(source, np.eye(50, k=49, dtype="uint8"))
     assert open_stack(tmp_path / "a.vrt", ["a"]).fingerprint() != fingerprint
+
+
+def test_a_band_is_chosen_by_number_or_name_and_a_folder_offers_all_of_its_own(tmp_path):
+    both = write_raster(tmp_path / "both.tif", [VALUES, VALUES + 1], descriptions=("Höhe über NN", "b"))
+    write_raster(tmp_path / "odd#1.tif", VALUES + 2)
+    (tmp_path / "notes.txt").write_text("no raster")
+    assert read([f"a={both}#2", f"c={both}#b", f"d={tmp_path}/odd#1.tif"], "a", "c", "d")[:, 0, 0].tolist() == [1, 1, 2]
+    assert read(tmp_path, "hohe_uber_nn", "odd#1")[:, 0, 0].tolist() == [0, 2]
+    with pytest.raises(ppdist.InputError, match="no band '3'. It has 2"):
+        read(f"a={both}#3", "a")
+
+
+@pytest.mark.parametrize("name", ["climate.nc", "climate.zarr", "old.zarr"])
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_netcdf_and_zarr_variables_are_unpacked_and_placed(tmp_path, name):
+    valid = np.where(VALUES == 5, np.nan, VALUES)
+    axes = {
+        "lat": ("lat", [50.5, 51.5, 52.5], {"units": "degrees_north"}),
+        "lon": ("lon", [348.5, 349.5, 350.5, 351.5], {"units": "degrees_east"}),
+    }
+    dataset = xr.Dataset({"rain": (("lat", "lon"), valid / 2 + 100), "heat": (("lat", "lon"), -valid)}, axes)
+    packing = {"rain": {"dtype": "int16", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -1}}
+    if name.endswith(".nc"):
+        dataset.to_netcdf(tmp_path / name, engine="scipy", encoding=packing)
+    else:
+        dataset.to_zarr(tmp_path / name, encoding=packing, zarr_format=2 if name == "old.zarr" else 3)
+    stack = pickle.loads(pickle.dumps(open_stack(tmp_path / name, ["rain", "heat"])))
+    places = np.array([np.tile([-11.5, -10.5, -9.5, -8.5], 3), np.repeat([50.5, 51.5, 52.5], 4)])
+    rows, columns = stack.grid.locate(places, stack.grid.crs).round().astype(int)
+    assert stack.grid.crs.is_geographic and stack.fingerprint()
+    found = stack.crop(WHOLE).read(WHOLE).to_dataarray().to_numpy()[:, rows, columns]
+    np.testing.assert_array_equal(found, [valid.ravel() / 2 + 100, -valid.ravel()])
+
+
+def test_a_zarr_raster_with_pickles_is_refused_unread(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    dataset = xr.Dataset({"a": (("y", "x"), VALUES)}, {"y": [3.0, 2, 1], "x": [1.0, 2, 3, 4]})
+    dataset.to_zarr(store := tmp_path / "a.zarr", zarr_format=2, consolidated=False)
+    described = json.loads((store / "x" / ".zarray").read_text())
+    (store / "x" / ".zarray").write_text(json.dumps(described | {"compressor": {"id": "pickle"}}))
+    (store / "x" / "0").write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(ppdist.InputError, match="holds pickles"):
+        open_stack(store, ["a"])
+    assert not (tmp_path / "sprung").exists()

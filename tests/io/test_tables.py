@@ -1,42 +1,112 @@
 import gzip
+import io
+import lzma
+import unicodedata
+import zipfile
 
 import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ppdist
-from ppdist.io.delimited import write_delimited
+from ppdist.io.formats import numerals
+from ppdist.io.formats.delimited import write_delimited
 from ppdist.io.location import Location
-from ppdist.io.tables import read_table
+from ppdist.io.table_sources import read_table
 
 TEXT = "plot,x,y,höhe\n007,500000.1,6.8e6,0.1\n008,500001,6800002,NA\n"
+GERMAN = "plot;x;y;höhe\n007;500.000,1;6,8E+06;0,1\n008;500.001;6.800.002;#NV\n"
+FRAME = pd.DataFrame({"plot": ["007", "008"], "x": [500000.1, 500001], "y": [6.8e6, 6800002], "höhe": [0.1, np.nan]})
+POINTS = geopandas.GeoDataFrame(FRAME[["plot", "höhe"]], geometry=geopandas.points_from_xy(FRAME.x, FRAME.y), crs=32633)
 
 
 def read(tmp_path, content, name="plots.csv"):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(tmp_path / name, "plots", ("x", "y"))
+    (tmp_path / name.partition("#")[0]).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(tmp_path / name, "plots")
+
+
+def zipped(**files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in files.items():
+            archive.writestr(zipfile.ZipInfo(name), text)
+    return content.getvalue()
+
+
+def assert_clean(table):
+    np.testing.assert_allclose(table.coordinates(), [[500000.1, 500001], [6.8e6, 6800002]], rtol=1e-15)
+    np.testing.assert_array_equal(table.numbers("höhe"), [0.1, np.nan])
+    assert table.labels("plot").tolist() == ["007", "008"]
+
+
+SAVED = {
+    "clean": TEXT,
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "UTF-16.txt": TEXT.replace(",", "\t").encode("utf-16"),
+    "UTF-16 with no mark": TEXT.encode("utf-16-be"),
+    "UTF-32": TEXT.encode("utf-32"),
+    "a named code page.csv#cp850": TEXT.encode("cp850"),
+    "semicolons": TEXT.replace(",", ";").replace("\n", "\r\n"),
+    "decimal commas": TEXT.replace(",", ";").replace(".", ","),
+    "thousands": GERMAN,
+    "French thousands": GERMAN.replace(".", "\u202f"),
+    "quoted thousands": TEXT.replace("500000.1", '"500,000.1"').replace("500001", '"500,001"'),
+    "old Mac": TEXT.replace("\n", "\r"),
+    "sep": "sep=;\n" + TEXT.replace(",", ";"),
+    "spaces": TEXT.replace(",", "  "),
+    "empty rows": "\n" + TEXT.replace(",", " , ").replace("\n", ",\n,,,,\n"),
+    "titles": "Inventory 2020; north, east, and west\nCrew:,A,Date:,May\n\n" + TEXT,
+    "case and accents": TEXT.replace("plot,x,y,höhe", " PLOT ,X,Y,Hohe"),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT),
+    "other names": TEXT.replace("x,y", "Easting,Northing"),
+    "gzip.csv.gz": gzip.compress(TEXT.encode(), mtime=0),
+    "xz.csv.xz": lzma.compress(TEXT.encode()),
+    "archive.zip": zipped(**{"plots.csv": TEXT, "__MACOSX/._plots.csv": "shadow"}),
+} | {
+    f"missing {n}": TEXT.replace("NA", word) for n, word in enumerate(["", "n/a", "-", ".", "None", "#DIV/0!", "Null"])
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_saved_forms_give_the_same_values(tmp_path, form):
+    assert_clean(read(tmp_path, SAVED[form], form if "." in form else "plots.csv"))
 
 
 @pytest.mark.parametrize(
-    ("content", "name"),
-    [
-        (TEXT, "plots.csv"),
-        (TEXT.encode("utf-8-sig"), "plots.csv"),
-        (TEXT.replace(",", "\t").encode("utf-16"), "plots.txt"),
-        (TEXT.replace(",", ";").replace("\n", "\r\n"), "plots.csv"),
-        (TEXT.replace("\n", "\r"), "plots.csv"),
-        ("sep=;\n" + TEXT.replace(",", ";"), "plots.csv"),
-        ("\n" + TEXT.replace(",", " , ").replace("\n", ",\n,,,,\n"), "plots.csv"),
-        (gzip.compress(TEXT.encode(), mtime=0), "plots.csv.gz"),
-    ],
-    ids=range(8),
+    ("content", "warning"),
+    [(TEXT.encode("cp1252"), "Windows-1252, which gives 'höhe' in line 1"), (TEXT.replace("NA", "-9999"), "is -9999")],
 )
-def test_saved_forms_give_the_same_values(tmp_path, content, name):
-    table = read(tmp_path, content, name)
-    np.testing.assert_array_equal(table.coordinates(), [[500000.1, 500001], [6.8e6, 6800002]])
-    np.testing.assert_array_equal(table.numbers("höhe"), [0.1, np.nan])
-    assert table.labels("plot").tolist() == ["007", "008"]
+def test_what_is_assumed_is_said(tmp_path, content, warning):
+    with pytest.warns(ppdist.InputWarning, match=warning):
+        assert_clean(read(tmp_path, content))
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.shp.zip", "geo.parquet", "a.parquet", "a.xlsx"])
+def test_other_formats_give_the_same_values(tmp_path, name):
+    path, located = tmp_path / name, name not in ("a.parquet", "a.xlsx")
+    if name == "a.xlsx":
+        with pd.ExcelWriter(path) as book:
+            pd.DataFrame({"Read me": ["Measured in 2020"]}).to_excel(book, sheet_name="Notes")
+            FRAME.to_excel(book, sheet_name="Plots", startrow=2, startcol=1, index=False)
+            book.sheets["Plots"]["A1"] = "Inventory"
+    else:
+        getattr(POINTS if located else FRAME, "to_parquet" if "parquet" in name else "to_file")(path)
+    (tmp_path / "a.cpg").unlink(missing_ok=True)
+    assert_clean(table := read_table(path, "plots"))
+    assert (table.crs and table.crs.to_epsg()) == (32633 if located else None)
+
+
+def test_one_of_several_sheets_or_layers_must_be_named(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name, rows in {"2019": slice(1), "2020": slice(2)}.items():
+            FRAME[rows].to_excel(book, sheet_name=name, index=False)
+            POINTS[rows].to_file(tmp_path / "a.gpkg", layer=name)
+    for name in ("a.xlsx", "a.gpkg"):
+        with pytest.raises(ppdist.InputError, match=f"'2019', '2020'. Name one, as in {name}#2019"):
+            read_table(tmp_path / name, "plots")
+        assert_clean(read_table(f"{tmp_path / name}#2020", "plots"))
 
 
 @pytest.mark.parametrize(
@@ -48,16 +118,58 @@ def test_saved_forms_give_the_same_values(tmp_path, content, name):
         ("x,y,z\n1,2\n", "line 2: 2 fields"),
         ('x,y\n1,"2\n3,4\n', "not valid CSV"),
         ("x,y,x\n1,2,3\n", "2 columns named 'x'"),
-        ("X,Y\n1,2\n", "no column 'x'.*Did you mean 'X'"),
-        ("x;y\n1;2\n1,5;2\n", "line 3: the column 'x' must hold numbers, but has '1,5'. Write decimals with a point"),
+        ("xx,yy\n1,2\n", "no column 'x'.*Did you mean 'xx'"),
+        ("x;y\n1,5;2\n1.25;2\n", "line 3: .* has '1.25'. The same column has '1,5'"),
+        ("x;y\n1,5;2\n1.250;2\n", "line 3: .*could be 1250, or 1 and a fraction"),
+        ("x;y\n1.250;2,5\n950;2\n", "line 2: .*could be 1250"),
+        ("x;y\n1.250;2\n", "could be 1250"),
+        ('x,y\n"1,250",2.5\n', "could be 1250"),
+        ("x,y\n1,2\n1 m,2\n", "line 3: the column 'x' must hold numbers, but has '1 m'"),
         ("x,y\n1,2\n1,-inf\n", "line 3: the column 'y' is infinite"),
-        (TEXT.encode("latin-1"), "line 1, is not UTF-8"),
+        ("x,y\n47.5N,8.5E\n", "swapped"),
+        ("x,y,высота\n1,2,3\n".encode("cp1251"), "line 1, is not UTF-8.*plots.csv#cp1250"),
+        (TEXT.encode() + "009,1,2,ö\n".encode("cp1252"), "line 4, is not UTF-8"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, cause):
     with pytest.raises(ppdist.InputError, match=cause):
         read(tmp_path, content).coordinates()
+
+
+@pytest.mark.parametrize("name", ["a.xlsx", "a.parquet", "a.gpkg", "a.zip", "a.csv.gz", "a.csv#klingon"])
+def test_a_file_that_is_not_what_its_name_says_is_refused(tmp_path, name):
+    with pytest.raises(ppdist.InputError, match=r"cannot be (read|decompressed)|must be a code page"):
+        read(tmp_path, TEXT, name)
+
+
+def test_a_table_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("ppdist.io.formats.content.BYTE_LIMIT", 1000)
+    with pytest.raises(ppdist.InputError, match="the limit for a table"):
+        read(tmp_path, gzip.compress(100 * TEXT.encode()), "a.csv.gz")
+
+
+@given(
+    st.lists(st.decimals(-9e6, 9e6, places=3), min_size=1, max_size=4), st.sampled_from(["", ",", " "]), st.booleans()
+)
+def test_a_number_is_read_rightly_or_refused(numbers, thousands, comma):
+    cells = [f"{number:,f}".replace(",", thousands) for number in numbers]
+    cells = [cell.translate(str.maketrans(".,", ",.")) for cell in cells] if comma else cells
+    for elsewhere in ({"," if comma else "."}, set()):
+        try:
+            assert numerals.parse(np.array(cells, dtype=object), elsewhere.copy).tolist() == [*map(float, numbers)]
+        except numerals.Unreadable:
+            assert not elsewhere
+
+
+def test_gps_coordinates(tmp_path):
+    text = "Latitude;Longitude\n47°12'36\"N;8°30,5' W\nS 10 30;E179.25\n−3,5°;0°\n"
+    with pytest.warns(ppdist.InputWarning, match="taken as degrees of WGS 84"):
+        table = read(tmp_path, text)
+    np.testing.assert_allclose(table.coordinates(), [[-8.5 - 0.5 / 60, 179.25, 0], [47.21, -10.5, -3.5]])
+    assert table.crs.to_epsg() == 4326
+    with pytest.raises(ppdist.InputError, match="swapped.*Longitude,Latitude"):
+        read_table(tmp_path / "plots.csv", "plots", "Latitude,Longitude")
 
 
 def test_a_geodataframe_brings_its_points_and_crs():

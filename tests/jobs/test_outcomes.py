@@ -5,25 +5,27 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
-from typer.testing import CliRunner
 
 import ppdist
-from ppdist.cli.commands import app
 from ppdist.io.location import Location
 from ppdist.io.posterior import stored_fit
 from ppdist.io.posterior_store import PosteriorWriter
 from ppdist.io.status import status
 from ppdist.prediction.draws import Draws
-from tests.making import CRS, TWO, assert_within_sds, make_counts, make_outcomes, prepared, stacked, write_raster
+from tests.making import (
+    CRS,
+    TWO,
+    assert_within_sds,
+    command,
+    make_counts,
+    make_outcomes,
+    prepared,
+    stacked,
+    write_raster,
+)
 
 ELEV = np.random.default_rng(0).normal(0, 1, (20, 30)).astype("float32")
 QUICK = {"crs": CRS, "method": "laplace", "chains": 1, "draws": 50}
-
-
-def command(*arguments, code=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)))
-    assert result.exit_code == code, result.output
-    return result.output
 
 
 @pytest.fixture(scope="module")

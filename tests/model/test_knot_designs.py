@@ -8,15 +8,14 @@ from matplotlib.image import imread
 from scipy.spatial.distance import cdist, pdist
 
 import ppdist
-from ppdist.io.tables import read_table
+from ppdist.io.table_sources import read_table
 from ppdist.jobs.preparation import placer_for
 from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs import greedy
 from ppdist.model.knot_designs.placing import Placer
 from ppdist.model.knot_designs.request import DESIGNS, Request
 from ppdist.model.space import Space
-from tests.jobs.test_outcomes import command
-from tests.making import CRS, make_counts, make_plots, prepared
+from tests.making import CRS, command, make_counts, make_plots, prepared
 
 SQUARE = np.random.default_rng(0).uniform(0, 100, (1000, 2))  # the design of Finley et al. (2009), 4.3
 

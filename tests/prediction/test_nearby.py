@@ -9,18 +9,17 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.io.posterior import stored_fit
 from ppdist.jobs.targets import marginal_of, target_of
 from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.predictor import Predictor
 from tests import oracles
-from tests.jobs.test_outcomes import command
 from tests.making import (
     CRS,
     LOADINGS,
     TWO,
     assert_within_sds,
+    command,
     make_counts,
     make_outcomes,
     prepared,
@@ -146,9 +145,8 @@ def test_a_store_alone_gives_a_map_without_seams(model, tmp_path, client):
         for tile in (64, 17)
     )
     assert_within_sds(stacked(tiled), stacked(whole), 1e-4)
-    kept = xr.open_datatree(store, engine="zarr")["constant_data"]
-    assert sorted(kept["coordinates"][:, 0].to_numpy()) == pytest.approx(sorted(plots["x"]))
-    assert stored_fit(store).model.process.is_local
-    shutil.rmtree(store / "constant_data" / "coordinates" / "c")
-    with pytest.raises(ppdist.InputError, match="damaged: parts of constant_data/coordinates"):
+    kept = xr.open_datatree(store, engine="zarr")["constant_data"]["plots"]
+    assert kept[:, kept.attrs["columns"].index("x")].to_numpy() == pytest.approx(plots["x"])
+    shutil.rmtree(store / "constant_data" / "plots" / "c")
+    with pytest.raises(ppdist.InputError, match="damaged: parts of constant_data/plots"):
         ppdist.open_posterior(store)

@@ -21,7 +21,7 @@ def first_range(
     """The effective range of an isotropic `kernel`, within `bounds`: one for all outcomes, each taken as Gaussian."""
     ranges, deviances = np.geomspace(*bounds, _RANGES), np.zeros(_RANGES)
     for outcome in outcomes:
-        own, values = sites[:, outcome.seen], _roughly_linear(family, outcome)
+        own, values = sites[:, outcome.seen], roughly_linear(family, outcome)
         rows = _sample(own, values)
         design = outcome.design[rows]
         columns = np.column_stack([orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)), values[rows]])
@@ -32,7 +32,7 @@ def first_range(
     return float(np.exp(weights @ np.log(ranges) / weights.sum()))
 
 
-def _roughly_linear(family: Family, outcome: Observed) -> Array:
+def roughly_linear(family: Family, outcome: Observed) -> Array:
     if family.has_classes:
         return 1.0 * (outcome.values == np.bincount(outcome.values).argmax())
     if family.name == "binomial":

@@ -1,0 +1,72 @@
+"""What a fit predicts at plots that it has not seen, scored plot by plot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppdist.assess import scores
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.io.posterior_store import StoredFit
+from ppdist.io.tables import Table
+from ppdist.jobs.observations import response_column
+from ppdist.jobs.sites import Sites, usable_sites
+from ppdist.model.family import Family
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.levels import positions_of
+from ppdist.model.subject import Subject
+from ppdist.prediction.predictor import Predictor
+
+
+def classes_of(family: Family) -> Sequence[str]:
+    """Presence counts as two."""
+    return ("0", "1") if family.name == "binomial" and family.trials == 1 else family.classes
+
+
+def subject_of(model: FrozenModel) -> Subject:
+    return Subject.of(model, "count" if model.family.name == "binomial" and model.family.trials != 1 else None)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    sites: Sites
+    observed: Array  # (outcomes, sites): values or the positions of classes, and NaN where there is none to score
+    rows: Array  # by which forecasts know those sites
+
+    @classmethod
+    def of(cls, model: FrozenModel, table: Table, rows: Array) -> "HeldOut":
+        sites, family, observed = usable_sites(subject_of(model), table), model.family, []
+        for name in model.loading.outcomes:
+            table.require([name], "to score the predictions by")
+            values = response_column(family, name, table)
+            if classes := classes_of(family):
+                places = positions_of(values, classes)
+                if (wrong := (places < 0) & pd.notna(values)).any() and not family.has_classes:
+                    raise InputError(f"{table.where(wrong)}: {name!r} is {values[wrong][0]:g}, but presence is 0 or 1.")
+                values = np.where(places < 0, np.nan, places)
+            observed.append(values[sites.rows])
+        return cls(sites, np.array(observed), rows[sites.rows])
+
+    def scored(self, model: FrozenModel, outcome: int, members: Array, values: Array) -> pd.DataFrame:
+        """From (members, draws), or the classes' (members, classes) probabilities."""
+        known = np.isfinite(self.observed[outcome, members]) & np.isfinite(values).all(axis=1)
+        observed, rows = self.observed[outcome, members[known]], self.rows[members[known]]
+        if classes := classes_of(model.family):
+            found = scores.of_probabilities(values[known], observed.astype(int), classes)
+        else:
+            found = scores.of_draws(values[known], observed, (rows + 1) * 0.6180339887 % 1)
+        return found.assign(row=rows, outcome=model.loading.outcomes[outcome])
+
+
+def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
+    model, sites, found = fit.model, held.sites, []
+    predictor = Predictor(subject_of(model), fit.draws.thin(draws), seed=seed, exact=False)
+    for members, sample in predictor.sample_sites(sites.points, sites.terms, held.rows.astype(np.uint64)):
+        outcomes = list(sample.values)
+        if classes_of(model.family):
+            means = sample.values.mean(axis=2, dtype=np.float64)
+            outcomes = [means.T] if model.family.has_classes else [np.column_stack([1 - each, each]) for each in means]
+        found += [held.scored(model, j, members, values) for j, values in enumerate(outcomes)]
+    return found

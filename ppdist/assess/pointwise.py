@@ -1,0 +1,188 @@
+"""Each plot's terms of the criteria that compare models.
+
+Given a draw, what the knots miss at a plot is normal, whether it is white or kriged from the other plots. It is
+integrated out of the likelihood for PSIS-LOO, which keeps the importance weights stable. DIC and the replicates of
+Gelfand and Ghosh are conditional on it, as in Guhaniyogi (2012), 2.2.3 and 4.4.2.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaln, log_softmax
+
+from ppdist.core import blur, blurred_classes, densities
+from ppdist.core.jit import Array
+from ppdist.io.posterior_store import StoredFit
+from ppdist.model.family import Family
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.kept import KeptPlots
+from ppdist.model.plots import Observed
+from ppdist.model.process import Process
+from ppdist.model.response import LINKS
+from ppdist.model.subject import MEAN, Subject, Terms
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.predictor import Predictor
+
+_NEIGHBOURS, _PLOTS = 30, 200
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """Of some plots."""
+
+    log_likelihood: Array  # (plots, draws)
+    mean_deviance: Array
+    deviance_at_mean: Array
+    misfit: Array  # G
+    penalty: Array  # P
+
+    def __add__(self, other: "Pointwise") -> "Pointwise":
+        return Pointwise(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Pointwise]]:
+    """Groups of plots, by their numbers. A Gaussian response is on its transformed scale."""
+    (model, draws), columns, rng = _leaving_out(fit, count), fit.columns, np.random.default_rng(seed)
+    family, outcomes, sites = model.family, columns.outcomes(model), columns.sites(model)
+    subject = Subject.of(model, MEAN if family.gaussian else "count" if family.link == "log" else None)
+    blocks = (
+        each.everywhere(np.vstack([each.design.T, *[each.offset] * subject.uses_offset(design)]))
+        for each, design in zip(outcomes, model.designs, strict=True)
+    )
+    terms = Terms(np.vstack([*blocks]).T, np.ones(sites.shape[1]), sites[-1] if model.kernel.regions else None)
+    without: Array | None = np.arange(sites.shape[1])
+    if not family.gaussian:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
+        distinct, places = np.unique(sites, axis=1, return_inverse=True)
+        without = places.ravel() if distinct.shape == sites.shape else None
+    seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
+    for group, means, loads in Predictor(subject, draws, seed=seed, exact=False).moments(
+        sites[: model.space.axes], terms, without
+    ):
+        for part in (slice(start, start + _PLOTS) for start in range(0, len(group), _PLOTS)):
+            rows, mean, load = group[part], means[:, part].astype(np.float64), loads[:, :, part].astype(np.float64)
+            if family.gaussian:
+                yield rows, _gaussian(values[:, rows], seen[:, rows], mean, load, draws.nugget)
+                continue
+            variance = np.square(load).sum(axis=0)
+            if family.has_classes:
+                yield rows, _classes(family, values[0, rows].astype(int), mean, variance, rng)
+                continue
+            found = []
+            for j, dispersion in enumerate(draws.dispersion.T):
+                own = _counts(
+                    family, values[j, rows, None], trials[j, rows, None], mean[j], variance[j], dispersion, rng
+                )
+                found.append(Pointwise(*((each.T * seen[j, rows]).T for each in vars(own).values())))
+            yield rows, sum(found[1:], found[0])
+
+
+def _spread(outcomes: Sequence[Observed]) -> Array:
+    return np.array([[each.everywhere(each.values), each.everywhere(each.trials)] for each in outcomes]).swapaxes(0, 1)
+
+
+def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
+    """The full process has a knot at each plot, so it is kriged from the plot's neighbours instead."""
+    model, draws = fit.model, fit.draws.thin(count)
+    if not (model.process.is_dense and model.family.gaussian):
+        return model, draws
+    process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
+    model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
+    processes = [replace(each, knot_values=each.knot_values[:, :1]) for each in draws.processes]
+    return model, replace(draws, processes=processes, plots=KeptPlots.of(model, fit.columns))
+
+
+def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root: Array) -> Pointwise:
+    """Arrays are (plots, draws, q, q) here. A missing outcome has a unit variance and no error."""
+    both = (seen[:, None] & seen).T[:, None]
+    nugget, blank = nugget_root @ nugget_root.swapaxes(1, 2) * both, np.eye(len(seen)) * ~both
+    total = np.einsum("kand,kbnd->ndab", loads, loads) * both + nugget + blank
+    precision, constant = _inverse(total), seen.sum(axis=0)[:, None] * math.log(2 * math.pi)
+    errors = np.moveaxis((values[..., None] - mean) * seen[..., None], 0, -1)
+    weighted = np.einsum("ndab,ndb->nda", precision, errors)
+    noise, shrunk = np.einsum("ndab,ndb->nda", nugget, weighted), np.einsum("ndab,ndbc->ndac", nugget, precision)
+    log_likelihood = -((errors * weighted).sum(axis=2) + _log_determinant(total) + constant) / 2
+    squares = (noise * weighted).sum(axis=2) + seen.sum(axis=0)[:, None] - np.einsum("ndaa->nd", shrunk)
+    deviance = squares + _log_determinant(nugget + blank) + constant
+    usual, misfit = (nugget + blank).mean(axis=1), noise.mean(axis=1)
+    at_mean = np.einsum("na,nab,nb->n", misfit, _inverse(usual), misfit) + _log_determinant(usual) + constant[:, 0]
+    spread = 2 * np.einsum("ndaa->nd", nugget) - np.einsum("ndab,ndba->nd", shrunk, nugget)
+    penalty = noise.var(axis=1).sum(axis=1) + spread.mean(axis=1)
+    return Pointwise(log_likelihood, deviance.mean(axis=1), at_mean, np.square(misfit).sum(axis=1), penalty)
+
+
+def _inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def _log_determinant(matrices: Array) -> Array:
+    return np.log(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
+
+
+def _counts(
+    family: Family,
+    counts: Array,
+    trials: Array,
+    mean: Array,
+    variance: Array,
+    dispersion: Array,
+    rng: np.random.Generator,
+) -> Pointwise:
+    def expansion(eta: Array, noise: Array | None, dispersion: Array) -> Array:
+        density, sizes, constant = densities.POISSON, counts, -gammaln(counts + 1)
+        if family.name == "binomial":
+            density, sizes = densities.PROBIT if family.link == "probit" else densities.LOGIT, trials
+            constant = constant + gammaln(trials + 1) - gammaln(trials - counts + 1)
+        elif dispersion.any():
+            density, sizes, eta = densities.LOGIT, counts + 1 / dispersion, eta + np.log(dispersion)
+            constant = constant + gammaln(sizes) - gammaln(1 / dispersion)
+        flat, out = (
+            [np.broadcast_to(each, eta.shape).flatten() for each in (eta, counts, sizes)],
+            np.empty((3, eta.size)),
+        )
+        if noise is None or not noise.any():
+            densities.expand(density, flat[0], flat[1], flat[2], out)
+        else:
+            blur.expand(density, flat[0], noise.flatten(), flat[1], flat[2], out)
+        out[0] += np.broadcast_to(constant, eta.shape).ravel()
+        return out.reshape(3, *eta.shape)
+
+    log_likelihood, slope, curvature = expansion(mean, variance, dispersion)
+    eta = _given_the_plot(mean, variance, slope, curvature, rng)
+    deviance = -2 * expansion(eta, None, dispersion)[0].mean(axis=1)
+    at_mean = -2 * expansion(eta.mean(axis=1, keepdims=True), None, dispersion.mean(keepdims=True))[0, :, 0]
+    LINKS[family.link].invert(eta)
+    expected, spread = (
+        (trials * eta, trials * eta * (1 - eta)) if family.name == "binomial" else (eta, eta + dispersion * eta**2)
+    )
+    misfit = (counts[:, 0] - expected.mean(axis=1)) ** 2
+    return Pointwise(log_likelihood, deviance, at_mean, misfit, spread.mean(axis=1) + expected.var(axis=1))
+
+
+def _classes(family: Family, positions: Array, mean: Array, variance: Array, rng: np.random.Generator) -> Pointwise:
+    """A class counts as a vector of zeros with a one."""
+    order, (size, plots, draws) = [family.baseline, *family.compared], mean.shape
+    observed = np.array([order.index(label) for label in family.classes])[positions]
+    slope, curvature = np.empty((size, plots * draws)), np.zeros((size, size, plots * draws))
+    flat = mean.reshape(size, -1), np.minimum(np.sqrt(variance), 0.999 * blurred_classes.WIDEST).reshape(size, -1)
+    log_likelihood = blurred_classes.expand(
+        blurred_classes.table(), *flat, np.repeat(observed, draws), slope, curvature
+    )
+    eta = _given_the_plot(
+        mean, variance, slope.reshape(mean.shape), np.einsum("aan->an", curvature).reshape(mean.shape), rng
+    )
+    eta, seen = np.insert(eta, 0, 0, axis=0), np.arange(size + 1)[:, None] == observed
+    logs, at_mean = log_softmax(eta, axis=0), log_softmax(eta.mean(axis=2), axis=0)
+    shares = np.exp(logs).mean(axis=2)
+    deviances = -2 * (logs.mean(axis=2) * seen).sum(axis=0), -2 * (at_mean * seen).sum(axis=0)
+    criteria = np.square(seen - shares).sum(axis=0), (shares * (1 - shares)).sum(axis=0)
+    return Pointwise(log_likelihood.reshape(plots, draws), *deviances, *criteria)
+
+
+def _given_the_plot(mean: Array, variance: Array, slope: Array, curvature: Array, rng: np.random.Generator) -> Array:
+    """Normal draws of the predictors, with the mean and variance that the blurred likelihood's derivatives give."""
+    left = np.maximum(variance * (1 - variance * curvature), 0)
+    return mean + variance * slope + np.sqrt(left) * rng.standard_normal(mean.shape)

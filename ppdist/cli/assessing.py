@@ -1,0 +1,112 @@
+"""The commands that judge a fit."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import ppdist
+from ppdist import defaults
+from ppdist.cli.options import (
+    Coords,
+    Draws,
+    Fit,
+    Json,
+    Overwrite,
+    Raster,
+    Scheduler,
+    Seed,
+    SiteCrs,
+    Workers,
+    number_or_name,
+)
+from ppdist.cli.terminal import terminal
+
+Folds = Annotated[int | None, Option(metavar="K", help="For cross-validation. The default is 5.")]
+Block = Annotated[
+    str | None, Option(metavar="SIZE|auto", help="Hold out square blocks of this side, and not single plots.")
+]
+Method = Annotated[str | None, Option(metavar="M", help="For the folds' fits: mcmc or laplace. The fit's, by default.")]
+
+
+def validate(
+    store: Fit,
+    holdout: Annotated[
+        str | None, Argument(metavar="[HOLDOUT]", help="Plots that the fit has not seen. Else, cross-validation.")
+    ] = None,
+    raster: Raster = None,
+    coords: Coords = None,
+    crs: SiteCrs = None,
+    folds: Folds = None,
+    block: Block = None,
+    method: Method = None,
+    out: Annotated[str | None, Option(metavar="PLOTS.csv", help="Write each plot's prediction and scores.")] = None,
+    json: Json = False,
+    draws: Draws = defaults.SITE_DRAWS,
+    seed: Seed = defaults.SEED,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score a fit on plots that it has not seen, beside simpler methods."""
+    with terminal(cluster=True):
+        from ppdist.cli.tables import validation_json, validation_text
+        from ppdist.io.formats.delimited import write_delimited
+        from ppdist.io.results import table_file
+        from ppdist.jobs.cluster import connect
+
+        location = None if out is None else table_file(("outcome", "observed"), out, [holdout], overwrite=overwrite)
+        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
+        with connect(workers=workers, scheduler=scheduler) as client:
+            found = ppdist.validate(
+                store, holdout, block=number_or_name(block), draws=draws, seed=seed, client=client, **options
+            )
+        if location is not None:
+            write_delimited(found.predictions, location)
+        print((validation_json if json else validation_text)(found))
+
+
+def compare(
+    stores: Annotated[list[str], Argument(metavar="FIT.zarr...", help="Fits of the same plots.")],
+    json: Json = False,
+    draws: Draws = defaults.SITE_DRAWS,
+    seed: Seed = defaults.SEED,
+) -> None:
+    """Rank fits by PSIS-LOO, DIC, and Gelfand and Ghosh's D."""
+    with terminal():
+        from ppdist.cli.tables import comparison_json, comparison_text
+
+        print((comparison_json if json else comparison_text)(ppdist.compare(stores, draws=draws, seed=seed)))
+
+
+def report(
+    store: Fit,
+    out: Annotated[str, Option(metavar="REPORT.html", help="The page to write.")],
+    mapped: Annotated[str | None, Option("--map", metavar="MAP", help="Show this map of the fit.")] = None,
+    totals: Annotated[str | None, Option(metavar="TOTALS.csv", help="Show what 'ppdist totals' wrote.")] = None,
+    holdout: Annotated[str | None, Option(metavar="FILE", help="Validate on these plots, and not by folds.")] = None,
+    raster: Raster = None,
+    coords: Coords = None,
+    crs: SiteCrs = None,
+    folds: Folds = None,
+    block: Block = None,
+    method: Method = None,
+    validated: Annotated[bool, Option("--validate/--no-validate", help="Test the fit on unseen plots.")] = True,
+    seed: Seed = defaults.SEED,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Validate a fit, and write one HTML page on it with all its pictures."""
+    with terminal(cluster=True):
+        from ppdist.jobs.cluster import connect
+        from ppdist.report.page import Report
+
+        page, found = Report.of(store, out, mapped, totals, overwrite=overwrite), None
+        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
+        if validated and not (page.fit.confidential and (holdout, folds, block) == (None, None, None)):
+            with connect(workers=workers, scheduler=scheduler) as client:
+                found = ppdist.validate(
+                    store, holdout, block=number_or_name(block), seed=seed, client=client, **options
+                )
+        page.write(found)
+        print(f"Report: {page.location}")

@@ -1,0 +1,68 @@
+"""Reading and writing CSV."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import fsspec
+import pandas as pd
+
+from ppdist.errors import InputError
+from ppdist.io.formats.content import content_of, decode
+from ppdist.io.formats.header import SEARCHED_ROWS, Pair, first_pair, frame_of, is_blank
+from ppdist.io.location import Location
+
+_DELIMITERS = "\t;|, "  # a comma may also be a decimal mark, and a space part of anything, so those lose a tie
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|-")
+
+
+def read_delimited(location: Location, encoding: str | None, coords: Sequence[Pair]) -> tuple[pd.DataFrame, str]:
+    """Every cell as text, so that nothing is guessed, with the line numbers as the index; and the delimiter."""
+    text = decode(content_of(location), location, encoding)
+    if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
+        text = text[stated.end() :]
+    delimiter = stated[1] if stated else max(_DELIMITERS, key=lambda each: _fitness(text[:200_000], each, coords))
+    reader, rows, lines = _reader(text, delimiter), [], []
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                rows.append(row)
+                lines.append(reader.line_num)  # type: ignore[attr-defined]
+    except csv.Error as error:
+        raise InputError(
+            f"{location.name}, after line {lines[-1] if lines else 0}, is not valid CSV: {error}. Check its quotes."
+        ) from None
+    return frame_of(rows, lines, f"{location.name}, line", coords), delimiter
+
+
+def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _fitness(text: str, delimiter: str, coords: Sequence[Pair]) -> tuple[bool, bool, int]:
+    """Whether it shows the coordinates' names, and else how many of the first rows it splits alike."""
+    rows = []
+    with suppress(csv.Error):
+        for row in itertools.islice(itertools.filterfalse(is_blank, _reader(text, delimiter)), SEARCHED_ROWS):
+            rows.append([cell.strip() for cell in row])
+    widths = collections.Counter(len(row) for row in rows if len(row) > 1)
+    named = any(first_pair(coords, row) for row in rows if 2 * widths[len(row)] >= len(rows) or delimiter != " ")
+    return named, delimiter != " " and bool(widths), max(widths.values(), default=0)
+
+
+def _inert(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    runs = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if runs and not _NUMBER.fullmatch(str(cell).strip()) else cell
+
+
+def write_delimited(frame: pd.DataFrame, location: Location) -> None:
+    safe = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(_inert))
+    content = io.BytesIO()
+    compression = fsspec.utils.infer_compression(location.name)
+    safe.rename(columns=_inert).to_csv(content, index=False, compression=compression, lineterminator="\n")
+    location.write(content.getvalue())

@@ -1,0 +1,110 @@
+"""A user's polygons, and where they lie on a grid."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, warn
+from ppdist.io.formats.features import Features, holds_features, read_features
+from ppdist.io.grid import Grid, Window
+from ppdist.io.location import split_part
+from ppdist.model.space import Space, convert, same_crs
+
+_PIECES = 1000  # a straight edge as long as all polygons together becomes a curve of this many
+
+
+def box_of(window: Window) -> tuple[int, int, int, int]:
+    return window[1].start, window[0].start, window[1].stop, window[0].stop
+
+
+@dataclass(frozen=True)
+class Polygons:
+    shapes: Array  # a valid MultiPolygon for each row
+    frame: pd.DataFrame
+    crs: pyproj.CRS | None
+    label: str
+    bare: bool = False  # a Shapely geometry, which cannot have a CRS
+
+    @classmethod
+    def of(cls, source: Any, label: str) -> "Polygons | None":
+        """From a file, a GeoDataFrame, a GeoSeries or a Shapely geometry. None for anything else."""
+        bare = isinstance(source, shapely.Geometry)
+        if isinstance(source, str | os.PathLike):
+            file, part = split_part(source)
+            if not holds_features(file):
+                return None
+            features, label = read_features(file, part, "Polygon"), file.name
+        elif bare:
+            features = Features(pd.DataFrame(index=[1]), np.array([source]), None)
+        elif hasattr(source, "geom_type"):
+            features = Features.of(source)
+        else:
+            return None
+        count, shapes = len(features.frame.index), _areas(features.geometries)
+        if not (kept := ~shapely.is_missing(shapes)).any():
+            raise InputError(f"{label} holds no polygon.")
+        if not kept.all():
+            warn(f"{label}: {(~kept).sum():,} of {count:,} features are no readable polygons, and are left out.")
+        return cls(shapes[kept], features.frame[kept], features.crs, label, bare)
+
+    def outline(self, crs: pyproj.CRS | None) -> Array:
+        """Their (2, n) vertices in a CRS."""
+        return convert(shapely.get_coordinates(self._curved(crs)).T, self.crs, crs)
+
+    def _curved(self, crs: pyproj.CRS | None) -> Array:
+        if self.crs is None or crs is None or (same_crs(self.crs, crs) and not crs.is_geographic):
+            return self.shapes
+        spans = np.ptp(shapely.get_coordinates(self.shapes), axis=0)
+        return np.asarray(shapely.segmentize(self.shapes, spans.max() / _PIECES))
+
+    def placed(self, grid: Grid) -> Array:
+        """In columns and rows."""
+        if self.crs is None and grid.crs is not None and not self.bare:
+            warn(f"{self.label} has no CRS, and is taken to be in that of the map, {grid.crs.name}.")
+        if self.crs is not None and self.crs.is_geographic and grid.crs is None:
+            raise InputError(f"{self.label} is in longitude and latitude, but the map has no CRS. Fit with --crs.")
+        parts, owners = shapely.get_parts(self._curved(grid.crs), return_index=True)
+        vertices, members = shapely.get_coordinates(parts, return_index=True)
+        xy = convert(vertices.T, self.crs, grid.crs)
+        if not np.isfinite(xy).all():
+            raise InputError(f"{self.label} reaches outside the map's CRS. Check its own CRS, or clip it.")
+        if turn := Space(grid.crs).turn:
+            xy = np.array(
+                [_unwrapped(xy, members, turn, grid, converted=not Space(self.crs or grid.crs).geographic), xy[1]]
+            )
+        placed = shapely.set_coordinates(parts, grid.pixels(xy)[::-1].T + 0.5)
+        if turn and abs(grid.width * grid.transform.a) > turn - 1e-6:  # what leaves on one side comes in on the other
+            period, frame = turn / grid.transform.a, shapely.box(0, -1e9, grid.width, 1e9)
+            copies = [shapely.transform(placed, lambda at, k=k: at + np.array([k * period, 0])) for k in (-1, 0, 1)]
+            placed, owners = shapely.intersection(shapely.make_valid(np.concatenate(copies)), frame), np.tile(owners, 3)
+        found = _areas(placed, owners, len(self.shapes))
+        return np.where(
+            shapely.is_missing(found), shapely.MultiPolygon(), shapely.make_valid(found, method="structure")
+        )
+
+
+def _unwrapped(xy: Array, members: Array, turn: float, grid: Grid, *, converted: bool) -> Array:
+    """Longitudes that run on through each polygon, and start where the grid would count them."""
+    east, first = np.unwrap(xy[0], period=turn) if converted else xy[0], np.flatnonzero(np.diff(members, prepend=-1))
+    middles = (np.minimum.reduceat(east, first) + np.maximum.reduceat(east, first)) / 2
+    wanted = grid.centres(*grid.locate(np.array([middles, xy[1, first]]), grid.crs))[0]
+    return east + turn * np.round((wanted - middles) / turn)[members]
+
+
+def _areas(geometries: Array | None, owners: Array | None = None, count: int = 0) -> Array:
+    """For each owner, a MultiPolygon of what has area in its geometries, or None."""
+    geometries = np.empty(0, dtype=object) if geometries is None else geometries
+    owners, count = (np.arange(len(geometries)), len(geometries)) if owners is None else (owners, count)
+    parts = shapely.make_valid(geometries)
+    for _ in range(2):
+        parts, index = shapely.get_parts(parts, return_index=True)
+        owners = owners[index]
+    kept = np.flatnonzero((shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts))
+    kept, found = kept[np.argsort(owners[kept], kind="stable")], np.full(count, None, dtype=object)
+    return np.asarray(shapely.multipolygons(parts[kept], indices=owners[kept], out=found)) if len(kept) else found

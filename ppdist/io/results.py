@@ -1,0 +1,43 @@
+"""Where a result that is one file may go."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+from ppdist.errors import InputError
+from ppdist.io.formats.content import content_of
+from ppdist.io.location import Location, PathLike, split_part
+
+
+def destination_file(
+    name: PathLike,
+    suffixes: Sequence[str],
+    inputs: Iterable[object] = (),
+    *,
+    overwrite: bool,
+    is_ours: Callable[[Location], bool] = lambda location: False,
+) -> Location:
+    """An input is never replaced. Any other file needs `overwrite`, unless it `is_ours`: an earlier result."""
+    location = Location.of(name)
+    if location.suffix not in suffixes:
+        raise InputError(f"{location.name} should end in {' or '.join(filter(None, suffixes))}.")
+    if any(isinstance(each, str) and each and location.same_as(split_part(each)[0]) for each in inputs):
+        raise InputError(f"{location} is one of the inputs. Choose another name.")
+    if location.exists() and not location.is_file():
+        raise InputError(f"{location} is a folder. Choose another name.")
+    if location.exists() and not (overwrite or is_ours(location)):
+        raise InputError(f"{location} already exists. Choose another name, or use --overwrite.")
+    return location
+
+
+def table_file(columns: Sequence[str], name: PathLike, inputs: Iterable[object], *, overwrite: bool) -> Location:
+    """For a CSV file. One that has these columns is an earlier result of the same kind."""
+
+    def is_ours(location: Location) -> bool:
+        header = (content := content_of(location)).partition(b"\n")[0].decode(errors="replace")
+        return not content or set(columns) <= {each.strip('"\r').partition("[")[0] for each in header.split(",")}
+
+    return destination_file(name, (".csv", ".txt", ".gz", ""), inputs, overwrite=overwrite, is_ours=is_ours)
+
+
+predictions_file = partial(table_file, ("mean", "sd", "q2.5", "q50", "q97.5"))
+totals_file = partial(table_file, ("mapped_share", "total", "total_sd"))

@@ -1,0 +1,96 @@
+"""From what a user names to a `Table`: its format, its coordinates and its CRS."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from ppdist.errors import InputError, warn
+from ppdist.io.formats.delimited import read_delimited
+from ppdist.io.formats.features import Features, holds_features, read_features
+from ppdist.io.formats.header import Pair, first_pair, folded
+from ppdist.io.formats.workbooks import read_sheet
+from ppdist.io.location import split_part
+from ppdist.io.tables import Table
+from ppdist.model.space import parse_crs, same_crs
+
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_PLANAR = [("x", "y"), ("easting", "northing"), ("east", "north")]
+_GEOGRAPHIC = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
+
+
+def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
+    if coords is None:
+        return None
+    names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords)
+    if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
+        raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
+    if (folded(names[1]), folded(names[0])) in _GEOGRAPHIC + _PLANAR[1:]:
+        raise InputError(f"The coordinates are swapped: east comes first. Give them as {names[1]},{names[0]}.")
+    return names[0], names[1]
+
+
+def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, usual: Pair | None = None) -> Table:
+    """A file, a DataFrame or a GeoDataFrame. Without `coords`, they are the `usual` columns or have common names."""
+    named, stated = coordinate_names(coords), parse_crs(crs)
+    pairs = [named] if named else [*([usual] if usual else []), *_PLANAR, *_GEOGRAPHIC]
+    label, unit, delimiter = f"The {role} table", "row", ""
+    if isinstance(source, str | os.PathLike):
+        location, part = split_part(source)
+        label = location.name
+        if holds_features(location):
+            features = read_features(location, part, "Point")
+        elif location.suffix in _WORKBOOKS:
+            features = Features.of(read_sheet(location, part, pairs))
+        else:
+            frame, delimiter = read_delimited(location, part, pairs)
+            features, unit = Features.of(frame), "line"
+        if not len(features.frame.index):
+            raise InputError(f"{label} has no rows of data.")
+    elif not isinstance(source, pd.DataFrame):
+        raise InputError(f"{label} must be a path, a DataFrame or a GeoDataFrame, not a {type(source).__name__}.")
+    elif source.columns.nlevels > 1:
+        raise InputError(f"{label} has column names of {source.columns.nlevels} levels. Give each column one name.")
+    else:
+        features = Features.of(source)
+    table = Table(features.frame, label, unit, stated, pairs[0], not isinstance(source, pd.DataFrame), delimiter == ";")
+    if features.geometries is not None and not shapely.is_missing(features.geometries).all():
+        return _with_points(table, features.geometries, features.crs)
+    found = first_pair(pairs, table.frame.columns) or pairs[0]
+    if found in _GEOGRAPHIC and found not in (named, usual) and stated is None:
+        warn(f"{label} has no CRS. Its {found[0]} and {found[1]} are taken as degrees of WGS 84, or EPSG:4326.")
+        stated = parse_crs(4326)
+    return replace(table, coords=found, crs=stated)
+
+
+def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None) -> Table:
+    lone = (shapely.get_type_id(geometries) == shapely.GeometryType.MULTIPOINT) & (
+        shapely.get_num_geometries(geometries) == 1
+    )
+    geometries = np.where(
+        shapely.is_empty(geometries), None, np.where(lone, shapely.get_geometry(geometries, 0), geometries)
+    )
+    if (other := shapely.get_type_id(geometries) > 0).any():
+        raise InputError(
+            f"{table.where(other)}: the geometry is a {geometries[other][0].geom_type}. Only points can be used."
+        )
+    points = np.array([shapely.get_x(geometries), shapely.get_y(geometries)])
+    if own is not None and table.crs is not None and not same_crs(own, table.crs):
+        # GeoJSON that names no CRS is read as degrees, whatever it holds.
+        if not (own.is_geographic and np.nanmax(np.abs(points), initial=0) > 360):
+            raise InputError(
+                f"{table.label} is in {own.name!r}, but crs= says {table.crs.name!r}. Leave that out: it says what "
+                "the coordinates are in, and converts nothing."
+            )
+        own = None
+    # A column that is named like a coordinate may be something else, such as the response.
+    columns = zip(table.coords, points, strict=True)
+    taken = any(table.has(name) and not np.array_equal(table.column(name), values) for name, values in columns)
+    coords = ("geometry_x", "geometry_y") if taken else table.coords
+    added = {name: values for name, values in zip(coords, points, strict=True) if taken or not table.has(name)}
+    return replace(table, frame=table.frame.assign(**added), coords=coords, crs=own or table.crs)

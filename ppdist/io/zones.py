@@ -1,0 +1,103 @@
+"""Zones, and the share of each pixel that lies in each. Polygons may overlap."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import rasterio.features
+import shapely
+from affine import Affine
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, warn
+from ppdist.io.bands import Band
+from ppdist.io.grid import Grid, Window
+from ppdist.io.polygons import Polygons, box_of
+from ppdist.io.raster_files import OpenFiles
+from ppdist.io.tables import Table
+
+Shares = tuple[Array, Array, Array]  # a zone's key, a pixel's number within the window, and its share
+
+
+class Zones(Protocol):
+    def crop(self, window: Window) -> "Zones": ...
+    def shares(self, window: Window) -> Shares: ...
+
+
+@dataclass(frozen=True)
+class CodedZones:
+    """A raster of whole numbers. Without one, everything is zone 0."""
+
+    band: Band | None
+
+    def crop(self, window: Window) -> "CodedZones":
+        return CodedZones(self.band and self.band.crop(window))
+
+    def shares(self, window: Window) -> Shares:
+        codes = np.zeros([part.stop - part.start for part in window]).ravel()
+        if self.band is not None:
+            with OpenFiles() as files:
+                codes = self.band.read(window, files).ravel()
+            if (wrong := (codes % 1 > 0) | (np.abs(codes) > 2**53)).any():
+                raise InputError(f"{self.band.label} holds {codes[wrong][0]:g}, but zones' codes are whole numbers.")
+        pixels = np.flatnonzero(np.isfinite(codes))
+        return codes[pixels].astype(np.int64), pixels, np.ones(len(pixels))
+
+
+@dataclass(frozen=True)
+class PolygonZones:
+    shapes: Array  # in columns and rows
+    keys: Array
+
+    def crop(self, window: Window) -> "PolygonZones":
+        left, top, right, bottom = box_of(window)
+        low_x, low_y, high_x, high_y = shapely.bounds(self.shapes).T
+        near = (low_x < right) & (high_x > left) & (low_y < bottom) & (high_y > top)
+        return PolygonZones(
+            shapely.intersection(self.shapes[near], shapely.box(left, top, right, bottom)), self.keys[near]
+        )
+
+    def shares(self, window: Window) -> Shares:
+        (left, top, right, _), found = box_of(window), [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        for key, shape in zip(self.keys, self.shapes, strict=True):
+            if shape.area:
+                rows, columns, shares = _coverage(shapely.make_valid(shape, method="structure", keep_collapsed=False))
+                found.append((np.full(len(rows), key), (rows - top) * (right - left) + columns - left, shares))
+        keys, pixels, shares = map(np.concatenate, zip(*found, strict=True))
+        return keys, pixels, shares
+
+
+def _coverage(shape: Any) -> tuple[Array, Array, Array]:
+    """The rows and columns of the pixels that it overlaps, and by how much. Only those on its edge are measured."""
+    shape = shapely.multipolygons([part for part in shapely.get_parts(shape) if part.geom_type == "Polygon"])
+    (left, top), (right, bottom) = np.floor(shape.bounds[:2]).astype(int), np.ceil(shape.bounds[2:]).astype(int)
+    frame: dict[str, Any] = {"out_shape": (bottom - top, right - left), "transform": Affine.translation(left, top)}
+    shares = rasterio.features.rasterize([shape], dtype="float64", **frame)
+    rows, columns = np.nonzero(rasterio.features.rasterize([shape.boundary], all_touched=True, dtype="uint8", **frame))
+    levels, places = np.unique(rows + top, return_inverse=True)
+    strips = shapely.intersection(shape, shapely.box(left, levels, right, levels + 1))
+    strips = shapely.make_valid(strips, method="structure", keep_collapsed=False)
+    cells = shapely.box(columns + left, rows + top, columns + left + 1, rows + top + 1)
+    shares[rows, columns] = shapely.area(shapely.intersection(strips[places], cells))
+    rows, columns = np.nonzero(shares > 1e-9)
+    return rows + top, columns + left, shares[rows, columns]
+
+
+def polygon_zones(polygons: Polygons, by: str | None, grid: Grid) -> tuple[PolygonZones, pd.DataFrame]:
+    """With a row of identifiers for each: a feature's own columns, or the value of `by` that several may share."""
+    if by is None:
+        shapes, frame = polygons.placed(grid), polygons.frame.reset_index(drop=True)
+        return PolygonZones(shapes, np.arange(len(shapes))), frame if frame.shape[1] else frame.assign(
+            zone=frame.index + 1
+        )
+    table = Table(polygons.frame, polygons.label, "row", None, ("", ""))
+    table.require([by], "to name the zones")
+    if (unnamed := pd.isna(labels := table.labels(by))).all():
+        raise InputError(f"{polygons.label}: {by!r} is empty in every row. Name the zones by another column.")
+    if unnamed.any():
+        warn(f"{table.where(unnamed)}: {by!r} is empty, so that polygon is in no zone.")
+    placed, members = polygons.placed(grid), pd.Series(labels).groupby(labels, sort=False).indices
+    shapes = np.array([shapely.union_all(placed[rows]) for rows in members.values()], dtype=object)
+    names = table.column(by).iloc[[rows[0] for rows in members.values()]]
+    return PolygonZones(shapes, np.arange(len(shapes))), names.reset_index(drop=True).to_frame()

@@ -1,0 +1,172 @@
+"""The pixels of a map or a total: their grid, their covariates and their tiles, checked before any is computed."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from ppdist import defaults
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, distance, listing, whole_number
+from ppdist.io import masks
+from ppdist.io.bands import Band, Catalogue, bands_of
+from ppdist.io.grid import Grid, Tiling, Window, shifted
+from ppdist.io.polygons import Polygons
+from ppdist.io.rasters import VALID, RasterStack, grids_of
+from ppdist.jobs.progress import log
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.levels import level_number
+from ppdist.model.space import Space, convert, parse_crs, same_crs
+from ppdist.model.subject import Subject
+
+_TILE_LIMIT, _MOST_TILES, _SIDE_LIMIT = 4096, 5_000_000, 2**24
+
+
+@dataclass(frozen=True)
+class Area:
+    stack: RasterStack
+    window: Window  # the part of its grid that is covered
+    tiling: Tiling  # of that part
+    wanted: Sequence[int]  # the tiles that a polygon mask leaves
+
+    def source_window(self, number: int) -> Window:
+        return shifted(self.tiling[number], self.window)
+
+
+def plan_area(
+    subject: Subject,
+    rasters: Any,
+    *,
+    grid: Any = None,
+    resolution: float | None = None,
+    crs: Any = None,
+    bounds: Sequence[float] | str | None = None,
+    mask: Any = None,
+    tile: int = defaults.TILE,
+    around: Polygons | None = None,
+) -> Area:
+    """Without rasters or bounds, it goes `around` these polygons, or those of the mask."""
+    model, tile, catalogue = subject.model, whole_number("tile", tile, 1), Catalogue.of(rasters)
+    bands, outline = _covariate_bands(subject, catalogue), None if mask is None else Polygons.of(mask, "The mask")
+    if grid is not None and (resolution is not None or crs is not None):
+        raise InputError("grid names a raster whose grid the map takes, so it goes with neither resolution nor crs.")
+    like = None if grid is None else bands_of(grid)[0]
+    grids = grids_of(bands | ({} if like is None else {"the grid": like}), model.space.crs)
+    order = [*map(id, catalogue.bands)]
+    first = min(bands, key=lambda name: order.index(id(bands[name])), default=None) if like is None else "the grid"
+    chosen = _chosen_grid(grids.get(first or ""), resolution, parse_crs(crs), bounds, around or outline, model)
+    label = "The map" if first is None else (like or bands[first]).label
+    model.space.require_convertible(chosen.crs, label)
+    _refuse_far(model, chosen, label)
+    stack = RasterStack.of(bands, grids, chosen, subject.coded_columns | {VALID})
+    if warped := [band.label for name, band in bands.items() if stack.bands[name] is not band]:
+        log.info("%s resampled to %s.", listing(warped), chosen)
+    files = [file for band in (*catalogue.bands, *filter(None, [like])) for file in band.files()]
+    if outline is not None:
+        stack = replace(stack, mask=masks.PolygonBand.of(outline, chosen))
+    elif mask is not None:
+        stack = replace(stack, mask=masks.lone_band(mask, "A mask", chosen))
+    stack = replace(stack, files=[*files, *(stack.mask.files() if stack.mask else ())])
+    window = masks.window_of(chosen, bounds)
+    area = Area(stack, window, tiling := _tiling(window, tile), range(len(tiling)))
+    return within(area, stack.mask) if isinstance(stack.mask, masks.PolygonBand) else area
+
+
+def within(area: Area, polygons: masks.PolygonBand) -> Area:
+    """With only the tiles that they touch."""
+    numbers, touched = iter(area.wanted), list[int]()
+    while batch := list(itertools.islice(numbers, 10_000)):
+        touched += itertools.compress(batch, polygons.touches([*map(area.source_window, batch)]))
+    if not touched:
+        raise InputError(f"{polygons.label} covers no part of the map. Check its CRS. The map has {polygons.grid}.")
+    return replace(area, wanted=touched)
+
+
+def _covariate_bands(subject: Subject, catalogue: Catalogue) -> dict[str, Band]:
+    """With no covariate, the first band gives the valid pixels. Coordinates come from one only if it is named so."""
+    for name, levels in subject.label_columns.items():
+        if all(level_number(level) is None for level in levels):
+            raise InputError(
+                f"The category {name!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
+                f"numbers. Fit again with the raster's codes, as --raster gives them"
+                + (f", and with C({name})." if name in subject.covariates else ".")
+            )
+    wanted = [name for name in subject.columns if name not in subject.model.coords or catalogue.names(name)]
+    bands = {
+        name: catalogue.require(name, None if name in subject.covariates else subject.purpose(name)) for name in wanted
+    }
+    bands = bands or dict(zip([VALID], catalogue.bands, strict=False))
+    catalogue.warn_of_unused([*bands.values()])
+    return bands
+
+
+def _chosen_grid(
+    base: Grid | None, resolution: Any, crs: pyproj.CRS | None, bounds: Any, around: Polygons | None, model: FrozenModel
+) -> Grid:
+    if crs is not None and model.space.crs is None and (base is None or base.crs is None):
+        raise InputError("The plots were fitted with no CRS, so a map cannot be put in another. Fit with --crs.")
+    crs = crs or (model.space.crs if base is None else base.crs)
+    if base is not None and resolution is None and (crs is None or base.crs is None or same_crs(crs, base.crs)):
+        return base
+    if bounds is not None:
+        box = masks.parse_bounds(bounds, crs)
+    elif base is not None:
+        box = _box_around(convert(base.lattice(), base.crs, crs), crs)
+    elif around is not None:
+        box = _box_around(around.outline(crs), crs)
+    else:
+        raise InputError("No raster was given. A map without one needs --bounds and --resolution, or a --grid.")
+    if resolution is None and base is None:
+        raise InputError("No raster was given. A map without one needs a --resolution, or a --grid.")
+    if resolution is None and base is not None:
+        middle = np.array([base.height // 2]), np.array([base.width // 2])
+        resolution = float(f"{base.areas(*middle)[0] ** 0.5 / Space(crs).metres:.3g}")
+    size = distance("resolution", resolution)
+    if max(box[2] - box[0], box[3] - box[1]) / size > _SIDE_LIMIT:
+        raise InputError(f"A resolution of {size:g} gives more than {_SIDE_LIMIT:,} pixels a side. Check its units.")
+    if bounds is None and (base is None or base.crs is not crs):  # corners fall on multiples of the resolution
+        box = math.floor(round(box[0] / size, 6)) * size, box[1], box[2], math.ceil(round(box[3] / size, 6)) * size
+    if (space := Space(crs)).geographic:
+        space.check(np.reshape(box, (2, 2)).T * 0.99, "The map")
+    return Grid.over(box, size, crs)
+
+
+def _box_around(xy: Array, crs: pyproj.CRS | None) -> tuple[float, float, float, float]:
+    east, north = xy[:, np.isfinite(xy).all(axis=0)]
+    if not len(east):
+        raise InputError("The rasters or polygons lie outside the map's CRS. Check both CRSs.")
+    if (turn := Space(crs).turn) and np.ptp(east % turn) < np.ptp(east) - turn / 4:  # across the antimeridian
+        east = east % turn
+    return float(east.min()), float(north.min()), float(east.max()), float(north.max())
+
+
+def _tiling(window: Window, tile: int) -> Tiling:
+    tiling = Tiling(window[0].stop - window[0].start, window[1].stop - window[1].start, tile)
+    if tiling.chunks[0] * tiling.chunks[1] > _TILE_LIMIT**2:
+        raise InputError(f"A tile of {tile:,} pixels a side would not fit in memory. Use at most {_TILE_LIMIT}.")
+    if len(tiling) > _MOST_TILES:
+        raise InputError(
+            f"The map would have {len(tiling):,} tiles, and the limit is {_MOST_TILES:,}. Use larger ones, or a "
+            "coarser resolution."
+        )
+    return tiling
+
+
+def _refuse_far(model: FrozenModel, grid: Grid, label: str) -> None:
+    centre = model.space.coordinates(np.array(model.extent.centre)[:, None])
+    seen, swapped = (grid.locate(each, model.space.crs) for each in (centre, centre[::-1]))
+    rows, columns = np.clip(seen, 0, [[grid.height - 1], [grid.width - 1]])
+    nearest = model.space.embed(convert(grid.centres(rows, columns), grid.crs, model.space.crs))
+    if model.extent.is_far(nearest).all() and not grid.holds(seen).any():
+        gap = float(model.extent.gap(nearest)[0])
+        advice = "Check both CRSs and the order of the coordinates."
+        if grid.holds(swapped).any():
+            advice = "The plots' coordinates seem swapped: fit again with the east one first in --coords."
+        raise InputError(
+            f"{label} is far from the plots ({f'{gap:,.0f} map units' if np.isfinite(gap) else 'outside the CRS'}). "
+            f"They are around ({centre[0, 0]:.8g}, {centre[1, 0]:.8g}), and it has {grid}. {advice}"
+        )

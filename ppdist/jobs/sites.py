@@ -1,0 +1,67 @@
+"""The rows of a table at which a fit can predict."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+from ppdist.errors import warn
+from ppdist.io.table_sources import read_table
+from ppdist.io.tables import Table
+from ppdist.jobs.covariates import with_rasters
+from ppdist.model.design import FAR_OUTSIDE
+from ppdist.model.space import Space, convert
+from ppdist.model.subject import UNDEFINED, Subject, Terms
+
+
+def read_sites(subject: Subject, source: Any, role: str, rasters: Any, coords: Any, crs: Any) -> Table:
+    """With the columns that the rasters give."""
+    model = subject.model
+    table = read_table(source, role, coords, crs, usual=model.coords)
+    if rasters is None:
+        return table
+    columns = [name for name in subject.columns if name not in model.coords]
+    covariates = [name for name in columns if name in subject.covariates or name in subject.label_columns]
+    return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, covariates, columns)
+
+
+@dataclass(frozen=True)
+class Sites:
+    rows: Array
+    points: Array
+    terms: Terms
+    outside: Array  # how many covariates are beyond the plots' range
+
+
+def usable_sites(subject: Subject, table: Table) -> Sites:
+    model = subject.model
+    given, own = table.coordinates(), Space(table.crs or model.space.crs)
+    own.check(given[:, np.isfinite(given).all(axis=0)], table.label)
+    model.space.require_convertible(own.crs, table.label)
+    xy = convert(given, table.crs, model.space.crs)
+    data = model.coordinate_columns(xy)
+    covariates = [name for name in subject.columns if name not in data]
+    for name in covariates:
+        table.require([name], subject.purpose(name))
+    data |= {name: table.covariate(name, as_category=name in subject.label_columns) for name in covariates}
+    complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
+    if not complete.all():
+        warn(f"{table.where(~complete)}: {(~complete).sum():,} sites have missing values, and are not predicted.")
+    terms = subject.terms({name: values[complete] for name, values in data.items()}, int(complete.sum()))
+    usable = complete.copy()
+    usable[complete] = terms.defined
+    if (undefined := complete & ~usable).any():
+        warn(f"{table.where(undefined)}: {undefined.sum():,} sites have {UNDEFINED}, and are not predicted.")
+    if (wild := subject.far_outside(data, len(usable)) & usable).any():
+        warn(f"{table.where(wild)}: {wild.sum():,} sites {FAR_OUTSIDE}")
+    points = model.space.embed(xy[:, usable])
+    if (far := model.extent.is_far(points)).any():
+        turned = model.space.embed(convert(given[::-1, usable], table.crs, model.space.crs))
+        advice = "Check their CRS." if model.extent.is_far(turned).any() else "Their coordinates seem swapped."
+        warn(
+            f"{table.label}: {far.sum():,} sites are far from the plots, by up to "
+            f"{model.extent.gap(points).max():,.0f} map units. {advice}"
+        )
+    return Sites(np.flatnonzero(usable), points, terms[usable[complete]], subject.outside(data, len(usable))[usable])

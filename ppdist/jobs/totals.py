@@ -1,0 +1,239 @@
+"""Totals and means of zones, summed draw by draw across tiles."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from distributed import Client
+
+from ppdist import defaults
+from ppdist.errors import InputError, distance, listing, require_choice, warn, whole_number
+from ppdist.io import masks
+from ppdist.io.location import PathLike
+from ppdist.io.polygons import Polygons
+from ppdist.io.posterior import Posterior, stored_fit
+from ppdist.io.posterior_store import KIND, StoredFit
+from ppdist.io.zones import CodedZones, PolygonZones, Zones, polygon_zones
+from ppdist.jobs import runner
+from ppdist.jobs.area import Area, plan_area, within
+from ppdist.jobs.cluster import connect
+from ppdist.jobs.preflight import check_cluster
+from ppdist.jobs.progress import log, meter
+from ppdist.jobs.tiles import Recipe
+from ppdist.jobs.zone_sums import Sums, sum_tile
+from ppdist.model.design import FAR_OUTSIDE
+from ppdist.model.extras import Extras
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.space import convert
+from ppdist.model.subject import OBSERVATION, UNDERIVED, Subject
+from ppdist.prediction.quantities import Sample
+from ppdist.prediction.reducers import summary_of
+
+_UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
+_VALUE_LIMIT = 100_000_000  # zones × outcomes × draws
+
+
+def predict_totals(
+    posterior: Posterior | PathLike,
+    rasters: Any = None,
+    *,
+    zones: Any = None,
+    by: str | None = None,
+    per: str | float = "ha",
+    grid: Any = None,
+    resolution: float | None = None,
+    crs: Any = None,
+    bounds: Sequence[float] | str | None = None,
+    mask: Any = None,
+    quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    quantiles: Sequence[float] | None = None,
+    exceed: Sequence[float] | None = None,
+    keep_draws: int = 0,
+    draws: int = defaults.MAP_DRAWS,
+    tile: int = defaults.TILE,
+    seed: int = defaults.SEED,
+    client: Client | None = None,
+) -> pd.DataFrame:
+    """The total and the mean of each zone; for presence and classes, the area that they take and their share.
+
+    Parameters
+    ----------
+    zones
+        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster of codes. By default, the whole map.
+    by
+        The polygons' column that names the zones. By default each polygon is one, and keeps all its columns.
+    per
+        The unit of area that the response is given for: ``"ha"``, ``"m2"``, ``"km2"``, ``"acre"``, or a number of
+        square metres. Areas are reported in it.
+    exceed
+        Thresholds for a zone's mean.
+    keep_draws
+        This many draws of each total. They are joint, so they may be added or compared between zones.
+
+    The rest is as for `predict_raster`.
+
+    Returns
+    -------
+    A row for each zone, and for each outcome or class if there are several. `area` is the part of the zone that is
+    mapped, and `mapped_share` its share. `total` and `mean` come with columns such as `total_sd` and `mean_q2.5`.
+    """
+    fit = stored_fit(posterior)
+    where: dict[str, Any] = {
+        "grid": grid,
+        "resolution": resolution,
+        "crs": crs,
+        "bounds": bounds,
+        "mask": mask,
+        "tile": tile,
+    }
+    what: dict[str, Any] = {
+        "quantity": quantity,
+        "derived": derived,
+        "quantiles": quantiles,
+        "exceed": exceed,
+        "keep_draws": keep_draws,
+    }
+    plan = plan_totals(fit.model, rasters, zones=zones, by=by, per=per, draws=draws, seed=seed, **what, **where)
+    return run_totals(plan, fit, client)
+
+
+@dataclass(frozen=True)
+class TotalsPlan:
+    subject: Subject
+    area: Area
+    zones: Zones
+    names: pd.DataFrame | None  # of polygons, by their keys
+    unit: float  # square metres
+    draws: int
+    seed: int
+
+
+def plan_totals(
+    model: FrozenModel,
+    rasters: Any = None,
+    *,
+    zones: Any = None,
+    by: str | None = None,
+    per: str | float = "ha",
+    quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    quantiles: Any = None,
+    exceed: Any = None,
+    keep_draws: int = 0,
+    draws: int = defaults.MAP_DRAWS,
+    seed: int = defaults.SEED,
+    **where: Any,
+) -> TotalsPlan:
+    draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
+    subject, family = (
+        Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws)),
+        model.family,
+    )
+    # What is there, and not only what is expected. A count's exposure is then each pixel's area.
+    if (quantity is None and family.trials == 1) or (family.link == "log" and subject.quantity == "count"):
+        subject = replace(subject, quantity=OBSERVATION)
+    if isinstance(per, str):
+        require_choice("unit of area", per, _UNITS)
+    unit = _UNITS[per] if isinstance(per, str) else distance("per, if not a unit's name,", per)
+    polygons = None if zones is None else Polygons.of(zones, "The zones")
+    if by is not None and polygons is None:
+        raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
+    area = plan_area(subject, rasters, around=polygons, **where)
+    if polygons is None:
+        band = None if zones is None else masks.lone_band(zones, "A raster of zones", area.stack.grid)
+        return TotalsPlan(subject, area, CodedZones(band), None, unit, draws, seed)
+    placed, names = polygon_zones(polygons, by, area.stack.grid)
+    _refuse_too_many(len(names), subject, draws)
+    outlines = shapely.GeometryCollection(list(shapely.envelope(placed.shapes)))
+    area = within(area, masks.PolygonBand(shapely.union_all(outlines), polygons.label, area.stack.grid))
+    return TotalsPlan(subject, area, placed, names, unit, draws, seed)
+
+
+def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
+    if zones * (labels := len(summary_of(subject).labels) or 1) * draws > _VALUE_LIMIT:
+        raise InputError(
+            f"There are {zones:,} zones or more, and with {draws:,} draws the limit is "
+            f"{_VALUE_LIMIT // labels // draws:,}. Use fewer zones or draws."
+        )
+
+
+def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.DataFrame:
+    area, found = plan.area, dict[int, Sums]()
+    _tell_of_areas(plan)
+    recipe = Recipe.of(fit, plan.subject, plan.draws, plan.seed, spacing=_spacing(fit.model, area))
+    windows = map(area.source_window, area.wanted)
+    tasks = (partial(sum_tile, recipe, area.stack.crop(at), plan.zones.crop(at), at, plan.unit) for at in windows)
+    with connect(client) as cluster, meter("Summing tiles", len(area.wanted)) as advance:
+        check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
+        for sums in runner.run(runner.Cluster(cluster), tasks):
+            found |= {key: found[key] + own if key in found else own for key, own in sums.items()}
+            _refuse_too_many(len(found), plan.subject, plan.draws)
+            advance(1)
+    if not any(each.area for each in found.values()):
+        raise InputError("No zone holds a pixel that can be mapped. Check the zones' CRS, and the rasters' nodata.")
+    return _table(plan, found)
+
+
+def _spacing(model: FrozenModel, area: Area) -> float:
+    """Of the pixels near the plots, in the embedding space. Bounds do not change it."""
+    grid, centre = area.stack.grid, model.space.coordinates(np.array(model.extent.centre)[:, None])
+    at = np.clip(np.nan_to_num(grid.locate(centre, model.space.crs)), 0, [[grid.height - 1], [grid.width - 1]])
+    corners = model.space.embed(convert(grid.centres(*(at + np.eye(2))), grid.crs, model.space.crs))
+    return float(f"{np.linalg.norm(corners[:, 0] - corners[:, 1]) / 2**0.5:.3g}")
+
+
+def _tell_of_areas(plan: TotalsPlan) -> None:
+    grid, model = plan.area.stack.grid, plan.subject.model
+    if grid.crs is None:
+        warn("The map has no CRS, so for areas its coordinates are taken to be metres.")
+    elif not grid.crs.is_geographic:
+        ratio = grid.areas(np.array([grid.height // 2]), np.array([grid.width // 2]))[0] / grid.pixel_metres**2
+        if abs(ratio - 1) > 0.02:
+            log.info(
+                "In %s, a pixel's true area is %.3g times its nominal one. Totals use the true.", grid.crs.name, ratio
+            )
+    if model.process.name == "plain" or model.averages_residual:
+        warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")
+
+
+def _table(plan: TotalsPlan, found: dict[int, Sums]) -> pd.DataFrame:
+    summary = summary_of(plan.subject)
+    labels, names = len(summary.labels) or 1, plan.names
+    keys = sorted(found) if names is None else range(len(names))
+    zones = [found.get(key) or Sums(np.zeros((labels, plan.draws))) for key in keys]
+    if names is None:
+        names = pd.DataFrame({"zone": keys if isinstance(plan.zones, CodedZones) and plan.zones.band else ["all"]})
+    areas, pixels = np.array([each.area for each in zones]), np.array([each.pixels for each in zones])
+    whole = shapely.area(plan.zones.shapes) if isinstance(plan.zones, PolygonZones) else [z.all_pixels for z in zones]
+    shares = np.minimum(pixels / np.maximum(whole, 1e-300), 1.0).round(9)
+    totals = np.where(areas[:, None] > 0, np.stack([each.totals for each in zones], axis=1), np.nan)
+    columns: dict[str, Any] = {summary.dimension: np.tile(summary.labels, len(zones))} if summary.dimension else {}
+    columns |= {"area": np.repeat(areas, labels), "mapped_share": np.repeat(shares, labels)}
+    for name, values, extras in (
+        ("total", totals.copy(), replace(summary.extras, exceed=())),
+        ("mean", totals / np.maximum(areas, 1e-300)[:, None], replace(summary.extras, keep_draws=0)),
+    ):
+        flat = replace(summary, dimension=None, labels=(), extras=extras)
+        rows = np.ascontiguousarray(values.swapaxes(0, 1)).reshape(1, -1, plan.draws)
+        bands = np.where(np.isfinite(rows[0]).all(axis=1), flat(Sample(rows)), np.nan)
+        columns |= zip((name if band == "mean" else f"{name}_{band}" for band in flat.layout.bands), bands, strict=True)
+    _warn_of_gaps(plan, names, zones, shares, np.isnan(columns["total"]) & (columns["area"] > 0))
+    names = names.rename(columns=lambda name: f"{name}_input" if name in columns else name)
+    return pd.concat([names.loc[names.index.repeat(labels)].reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+
+
+def _warn_of_gaps(plan: TotalsPlan, names: pd.DataFrame, zones: list[Sums], shares: Any, undefined: Any) -> None:
+    if (gappy := shares < 0.99).any() and getattr(plan.zones, "band", True) and plan.area.stack.mask is None:
+        warn(
+            f"{gappy.sum():,} of {len(shares):,} zones have parts with no map, which their totals leave out: "
+            f"{listing(names.iloc[gappy, 0], most=5)}. See mapped_share."
+        )
+    if any(each.extrapolated for each in zones):
+        warn(f"{sum(each.extrapolated > 0 for each in zones):,} zones hold pixels that {FAR_OUTSIDE}")
+    if undefined.any():
+        warn(f"{undefined.sum():,} totals are left empty: they hold an overflow, or {UNDERIVED}.")
