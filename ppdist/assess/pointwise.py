@@ -107,7 +107,10 @@ def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root
     log_likelihood = -((errors * weighted).sum(axis=2) + _log_determinant(total) + constant) / 2
     squares = (noise * weighted).sum(axis=2) + seen.sum(axis=0)[:, None] - np.einsum("ndaa->nd", shrunk)
     deviance = squares + _log_determinant(nugget + blank) + constant
-    usual, misfit = (nugget + blank).mean(axis=1), noise.mean(axis=1)
+    # A small nugget's posterior is skewed, and at its mean pD could be negative. So its variances' logs are averaged.
+    usual, misfit, variances = (nugget + blank).mean(axis=1), noise.mean(axis=1), np.einsum("ndaa->nda", nugget + blank)
+    factors = np.sqrt(np.exp(np.log(variances).mean(axis=1)) / variances.mean(axis=1))
+    usual *= factors[:, None] * factors[..., None]
     at_mean = np.einsum("na,nab,nb->n", misfit, _inverse(usual), misfit) + _log_determinant(usual) + constant[:, 0]
     spread = 2 * np.einsum("ndaa->nd", nugget) - np.einsum("ndab,ndba->nd", shrunk, nugget)
     penalty = noise.var(axis=1).sum(axis=1) + spread.mean(axis=1)

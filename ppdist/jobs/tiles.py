@@ -21,11 +21,10 @@ from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
 from ppdist.model.subject import Subject, Terms
-from ppdist.prediction.jointly import less_waves
+from ppdist.prediction.jointly import joint_draws
 from ppdist.prediction.patches import LARGEST, Locate
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.reducers import blank_undefined
-from ppdist.prediction.waves import Waves
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def _follow(recipe: Recipe) -> Predictor:
     if recipe.spacing is not None and model.process.keeps_residual and not model.averages_residual:
         absorbs = model.process.has_white_residual and not fit.confidential
         plots = (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None
-        draws = less_waves(model, draws, waves := Waves(model, draws, recipe.spacing, recipe.seed), plots)
+        draws, waves = joint_draws(model, draws, recipe.spacing, recipe.seed, plots)
     subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras)
     return Predictor(subject, draws, seed=recipe.seed, exact=recipe.exact, waves=waves)
 

@@ -20,27 +20,31 @@ from ppdist.model.projection import Projection
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.waves import Waves
 
-_BLOCK_VALUES = 4_000_000
+_BLOCK_VALUES, _MOST_WIDENING = 4_000_000, 3.0
 
 
-def less_waves(model: FrozenModel, draws: Draws, waves: Waves, plots: tuple[Array, Sequence[Observed]] | None) -> Draws:
-    """With the surfaces taken off their knot values. `plots` holds the sites and the outcomes, if those are known."""
-    at_knots = waves(model.knot_points, np.float64)
+def joint_draws(
+    model: FrozenModel, draws: Draws, spacing: float, seed: int, plots: tuple[Array, Sequence[Observed]] | None
+) -> tuple[Draws, Waves]:
+    """The surfaces, and the draws with those taken off. `plots` holds the sites and outcomes, if they are known."""
+    waves = Waves(model, draws, spacing, seed)
     if model.process.has_white_residual and plots is not None:
-        draws = _absorbing(model, draws, waves, at_knots, *plots)
-    pairs = zip(draws.processes, at_knots, strict=True)
-    return replace(draws, processes=[replace(each, knot_values=each.knot_values - own.T) for each, own in pairs])
+        draws, waves.scale = _absorbing(model, draws, waves, *plots)
+    pairs = zip(draws.processes, waves(model.knot_points, np.float64), strict=True)
+    processes = [replace(each, knot_values=each.knot_values - own.T) for each, own in pairs]
+    return replace(draws, processes=processes), waves
 
 
 def _absorbing(
-    model: FrozenModel, draws: Draws, waves: Waves, at_knots: Array, sites: Array, outcomes: Sequence[Observed]
-) -> Draws:
+    model: FrozenModel, draws: Draws, waves: Waves, sites: Array, outcomes: Sequence[Observed]
+) -> tuple[Draws, float]:
     """The modified process takes the plots' residuals r for white noise, so its estimate absorbs their local mean.
 
     Where plots are dense, that cancels much of a zone's own residual. With the estimate's gain G = P⁻¹ H' W at one
-    central draw, the spread that white r would cause, G V G', is taken out of the draws, and -G r put in.
+    central draw, the spread that white r would cause, G V G', is taken out of the draws, and -G r put in. The fit
+    saw only what was not absorbed, so r is scaled up until a pixel has the map's variance. That scale is returned too.
     """
-    centre = _central(draws)
+    centre, at_knots, energy = _central(draws), waves(model.knot_points, np.float64), 0.0
     root, kernels = draws.roots[centre], np.array([each.kernel[centre] for each in draws.processes])
     effects = np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
     plots: OutcomePlots | CountPlots
@@ -72,22 +76,28 @@ def _absorbing(
         missed = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed))
         design = columns.values * np.repeat(columns.mixing, columns.sizes, axis=1)
         weighted = product(weights, design)
+        energy += float(np.einsum("and,abn,bnd->", missed, weights, missed, optimize=True)) / len(draws)
         for j, scattered in enumerate(product(residual, weighted)):
             precision += weighted[j] @ design[j].T
             white += weighted[j] @ scattered.T
             pull += weighted[j] @ missed[j]
-    knots = projection.knot_count
+    knots, told = projection.knot_count, precision.copy()
     precision[:knots, :knots] += np.eye(knots)
     precision[knots:, knots:] += prior_rows(plots, model.coefficient_priors).matrix[:-1, :-1]
     factor = blas.cholesky(precision)
     inverse, unknowns = blas.invert_lower(factor), np.transpose([projection.unknowns(each) for each in effects])
     shares, axes = np.linalg.eigh(inverse @ white @ inverse.T)
     scores = axes.T @ factor.T @ (unknowns - unknowns.mean(axis=1, keepdims=True))
-    moves = axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ scores - inverse @ pull
-    effects = effects + projection.changes(inverse.T @ moves).T
+    absorbed, own = inverse.T @ inverse @ pull, shares.sum()
+    # Weighted sums over the plots, of the squared error at new sites like them.
+    simulated = energy + 2 * own + np.sum(absorbed * (told @ absorbed - 2 * pull)) / len(draws)
+    mapped = energy + np.sum(inverse @ told @ inverse.T * (axes * shares @ axes.T))
+    scale = float(np.sqrt(np.clip(mapped / max(simulated, 1e-300), 1, _MOST_WIDENING)))
+    moves = inverse.T @ (axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1)) @ scores - scale * absorbed
+    effects = effects + projection.changes(moves).T
     values = np.linalg.solve(draws.whole_mixing, effects[:, :knots].reshape(len(draws), len(root), -1))
     processes = [replace(each, knot_values=values[:, k]) for k, each in enumerate(draws.processes)]
-    return replace(draws, beta=effects[:, knots:], processes=processes)
+    return replace(draws, beta=effects[:, knots:], processes=processes), scale
 
 
 def _central(draws: Draws) -> int:

@@ -23,6 +23,7 @@ class Waves:
     def __init__(self, model: FrozenModel, draws: Draws, spacing: float, seed: int) -> None:
         """`spacing` is the pixels', in the embedding space."""
         self._model, self.seed, rng = model, seed, np.random.default_rng([seed, _WAVES])
+        self.scale = 1.0  # of all surfaces
         highest = 2 * math.pi / spacing
         # A longer wave than these is all but constant over the plots, and so is kriged away.
         lowest = max(
@@ -71,7 +72,7 @@ class Waves:
                 keys,
                 noise.stream_of(self.seed, noise.PROCESS, k),
             )
-        return out
+        return np.multiply(out, self.scale, out=out)
 
 
 def _directions(rng: np.random.Generator) -> Array:

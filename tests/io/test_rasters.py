@@ -172,8 +172,10 @@ def test_a_zarr_raster_with_pickles_is_refused_unread(tmp_path):
     dataset = xr.Dataset({"a": (("y", "x"), VALUES)}, {"y": [3.0, 2, 1], "x": [1.0, 2, 3, 4]})
     dataset.to_zarr(store := tmp_path / "a.zarr", zarr_format=2, consolidated=False)
     described = json.loads((store / "x" / ".zarray").read_text())
-    (store / "x" / ".zarray").write_text(json.dumps(described | {"compressor": {"id": "pickle"}}))
+    (store / "x" / ".zarray").write_text(
+        json.dumps(described | {"dtype": "|O", "fill_value": None, "filters": [{"id": "pickle"}]})
+    )
     (store / "x" / "0").write_bytes(pickle.dumps(Trap()))
-    with pytest.raises(ppdist.InputError, match="holds pickles"):
+    with pytest.raises(ppdist.InputError, match="pickle"):
         open_stack(store, ["a"])
     assert not (tmp_path / "sprung").exists()

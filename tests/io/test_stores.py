@@ -15,7 +15,7 @@ def test_xarray_alone_opens_a_posterior_in_arvizs_layout(posterior):
     with warnings.catch_warnings(action="error"):
         tree = xr.open_datatree(posterior.store, engine="zarr")
     assert tree.attrs["ppdist_format"] == 1
-    assert set(tree.children) == {"posterior", "sample_stats", "latent"}
+    assert set(tree.children) == {"posterior", "sample_stats", "latent", "constant_data"}
     assert tree["posterior/beta"].dims == ("chain", "draw", "coefficient")
     assert tree["posterior/coefficient"].to_numpy().tolist() == [
         "Intercept",
