@@ -169,4 +169,4 @@ def command(*arguments, code=0):
     """The command line, in this process."""
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert result.exit_code == code, result.output
-    return result.output
+    return result.stdout if "--json" in arguments else result.output

@@ -78,7 +78,10 @@ class Polygons:
             xy = np.array(
                 [_unwrapped(xy, members, turn, grid, converted=not Space(self.crs or grid.crs).geographic), xy[1]]
             )
-        placed = shapely.set_coordinates(parts, grid.pixels(xy)[::-1].T + 0.5)
+        try:
+            placed = shapely.set_coordinates(parts, grid.pixels(xy)[::-1].T + 0.5)
+        except shapely.errors.GEOSException:
+            raise InputError(f"{self.label} goes round a pole. Map in a polar CRS, with --crs.") from None
         if turn and abs(grid.width * grid.transform.a) > turn - 1e-6:  # what leaves on one side comes in on the other
             period, frame = turn / grid.transform.a, shapely.box(0, -1e9, grid.width, 1e9)
             copies = [shapely.transform(placed, lambda at, k=k: at + np.array([k * period, 0])) for k in (-1, 0, 1)]
@@ -91,7 +94,8 @@ class Polygons:
 
 def _unwrapped(xy: Array, members: Array, turn: float, grid: Grid, *, converted: bool) -> Array:
     """Longitudes that run on through each polygon, and start where the grid would count them."""
-    east, first = np.unwrap(xy[0], period=turn) if converted else xy[0], np.flatnonzero(np.diff(members, prepend=-1))
+    jumps = np.round(np.diff(xy[0], prepend=xy[0, 0]) / turn) * converted
+    east, first = xy[0] - turn * np.cumsum(jumps), np.flatnonzero(np.diff(members, prepend=-1))
     middles = (np.minimum.reduceat(east, first) + np.maximum.reduceat(east, first)) / 2
     wanted = grid.centres(*grid.locate(np.array([middles, xy[1, first]]), grid.crs))[0]
     return east + turn * np.round((wanted - middles) / turn)[members]

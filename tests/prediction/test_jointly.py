@@ -1,0 +1,82 @@
+"""Joint draws, against the dense covariances of the parent process."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from ppdist.model.kernels import correlation_matrix
+from ppdist.model.subject import Subject
+from ppdist.prediction.draws import Draws, ProcessDraws
+from ppdist.prediction.jointly import joint_draws
+from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.waves import Waves
+from tests import oracles
+from tests.making import NORTH, TWO, WEST, make_outcomes, make_plots, prepared
+
+DRAWS, SEEDS = 400, 8
+BLOCK = np.array([WEST + 2000, NORTH - 4000]) + 150 * np.indices((10, 10)).reshape(2, -1).T
+
+
+@pytest.mark.parametrize(
+    ("options", "parameters"),
+    [
+        ({}, [-7]),
+        ({"kernel": "gaussian"}, [-7]),
+        ({"kernel": "spherical"}, [-7.5]),
+        ({"kernel": "matern"}, [-6.5, np.log(0.2)]),
+        ({"anisotropic": True, "two_ranges": True}, [-6, 0.8, -0.6, -8, 0]),
+        ({"regions": "zone", "kernel": "matern", "smoothness": 1.5}, [-5.5, -6.5, 0, 0, -0.5, 0.5]),
+    ],
+)
+def test_surfaces_have_the_kernels_variogram(options, parameters):
+    model = prepared(TWO[0], make_outcomes().dropna(), knots=3, **options).model
+    process = ProcessDraws(np.zeros((DRAWS, 3)), np.full(DRAWS, 2.0), np.tile(parameters, (DRAWS, 1)), np.zeros(DRAWS))
+    draws = Draws(np.zeros((DRAWS, 2)), [process], np.ones((DRAWS, 1, 1, 1)), *np.zeros((2, DRAWS, 1, 1)))
+    sites = np.vstack([BLOCK[::7].T, *[np.ones(15)] * ("regions" in options)])
+    values = np.hstack([Waves(model, draws, 150.0, seed)(sites)[0] for seed in range(SEEDS)])
+    expected = 4 * (1 - correlation_matrix(model.kernel, sites, np.array(parameters, float)))
+    np.testing.assert_allclose(cdist(values, values, "sqeuclidean") / DRAWS / SEEDS, expected, rtol=0.15, atol=1e-8)
+
+
+def conditional_draws(ready, plots, count, rng):
+    """Exact ones of the modified process, or for a local one of its parent, at σ² = 4, τ² = 1 and φ = 0.001."""
+    model, sites, knots = ready.model, plots[["x", "y"]].to_numpy(), ready.model.knots.T
+    covariance, cross, star = oracles.covariances(
+        "modified" if model.process.has_white_residual else "full", sites, knots, 4, 1, 1e-3
+    )
+    cross = 4 * np.exp(-1e-3 * cdist(sites, knots))
+    inverse = np.linalg.inv(covariance + 1e4)  # with an intercept that is all but flat
+    gain = np.vstack([np.full(len(sites), 1e4), cross.T]) @ inverse
+    prior = np.pad(star, (1, 0)) + np.diag([1e4] + [0] * len(knots))
+    spread = prior - gain @ np.vstack([np.full(len(sites), 1e4), cross.T]).T
+    drawn = rng.multivariate_normal(gain @ plots["height"], (spread + spread.T) / 2, count)
+    stored = {"beta": drawn[:, :1], "knot_values": drawn[:, 1:]}
+    stored |= {
+        name: np.full(count, value) for name, value in {"sigma2": 4, "tau2": 1, "phi": 1e-3, "range": 3e3}.items()
+    }
+    return Draws.of(model, stored, ready.kept), gain, star
+
+
+@pytest.mark.parametrize("options", [{}, {"process": "nearest", "neighbours": 30}])
+def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monkeypatch):
+    monkeypatch.setattr("ppdist.prediction.jointly._MOST_WIDENING", 1.0)  # these parameters are the true ones
+    plots, rng = make_plots(150), np.random.default_rng(0)
+    ready, sites = prepared("height ~ 1", plots, knots=6, **options), plots[["x", "y"]].to_numpy()
+    model, subject, means = ready.model, Subject.of(ready.model), []
+    for seed in range(4):
+        draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
+        draws, waves = joint_draws(model, draws, 150.0, seed, (ready.sites, ready.columns.outcomes(model)))
+        samples = Predictor(subject, draws, seed=seed, exact=False, waves=waves).sample_sites(
+            BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
+        )
+        means.append(sum(sample.values[0].sum(axis=0) for _, sample in samples) / 100)
+    parent = 4 * np.exp(-1e-3 * cdist(*[np.vstack([sites, BLOCK])] * 2)) + np.eye(250) + 1e4
+    weights = np.linalg.solve(parent[:150, :150], parent[:150, 150:].mean(axis=1))
+    if not options:
+        weights = (
+            np.append(1, np.linalg.solve(star, 4 * np.exp(-1e-3 * cdist(model.knots.T, BLOCK)).mean(axis=1))) @ gain
+        )
+    error = np.append(-weights, np.full(100, 0.01))
+    sd = np.sqrt(error @ parent @ error)
+    assert np.std(means) == pytest.approx(sd, rel=0.08)
+    assert np.mean(means) == pytest.approx(weights @ plots["height"], abs=0.15 * sd)
