@@ -1,6 +1,7 @@
 """From what a user names to a `Table`: its format, its coordinates and its CRS."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from ppdist.io.tables import Table
 from ppdist.model.space import parse_crs, same_crs
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_SUMMARY = re.compile(r"((grand_)?totals?|sum|summe|summa|suma|somme|gesamt|mean|average|mittel(wert)?|moyenne):?")
 _PLANAR = [("x", "y"), ("easting", "northing"), ("east", "north")]
 _GEOGRAPHIC = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
 
@@ -65,7 +67,22 @@ def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, u
     if found in _GEOGRAPHIC and found not in (named, usual) and stated is None:
         warn(f"{label} has no CRS. Its {found[0]} and {found[1]} are taken as degrees of WGS 84, or EPSG:4326.")
         stated = parse_crs(4326)
-    return replace(table, coords=found, crs=stated)
+    return _without_summaries(replace(table, coords=found, crs=stated))
+
+
+def _without_summaries(table: Table) -> Table:
+    """A spreadsheet's last rows may hold sums or means, those of the coordinates too."""
+    last = table.frame[-4:].to_numpy(dtype=object)
+    flags = np.zeros(len(table.frame), bool)
+    for column in range(last.shape[1]):
+        words = [isinstance(cell, str) and bool(_SUMMARY.fullmatch(folded(cell))) for cell in last[:, column]]
+        count = int(np.cumprod(words[::-1]).sum())
+        if count and not table.frame.iloc[:-count, column].isin(last[-count:, column]).any():
+            flags[-count:] = True
+    if not flags.any() or flags.all():
+        return table
+    warn(f"{table.where(flags)}: that row sums up the others, by its label. It is left out.")
+    return table.rows(~flags)
 
 
 def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None) -> Table:

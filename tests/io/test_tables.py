@@ -76,7 +76,11 @@ def test_saved_forms_give_the_same_values(tmp_path, form):
 
 @pytest.mark.parametrize(
     ("content", "warning"),
-    [(TEXT.encode("cp1252"), "Windows-1252, which gives 'höhe' in line 1"), (TEXT.replace("NA", "-9999"), "is -9999")],
+    [
+        (TEXT.encode("cp1252"), "Windows-1252, which gives 'höhe' in line 1"),
+        (TEXT.replace("NA", "-9999"), "is -9999"),
+        (TEXT + "Total,1000001.1,13600002,0.1\n", "line 4: that row sums up"),
+    ],
 )
 def test_what_is_assumed_is_said(tmp_path, content, warning):
     with pytest.warns(ppdist.InputWarning, match=warning):

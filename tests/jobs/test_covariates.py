@@ -107,9 +107,15 @@ def test_a_job_takes_what_its_plots_lack_from_its_maps_rasters_and_writes_totals
     PLOTS.drop(columns="soil").to_parquet(tmp_path / "plots.parquet")
     (tmp_path / "job.toml").write_text(f"""
         model = {{ formula = "height ~ elev + C(soil)", knots = 4 }}
-        fit = {{ plots = "plots.parquet", crs = "{CRS}", method = "laplace", draws = 10, confidential = true, out = "fit.zarr" }}
         map = {{ rasters = '{rasters[0].parent}', resolution = 200, draws = 20, exceed = [20], out = "map.zarr" }}
         totals = {{ draws = 20, out = "totals.csv" }}
+        [fit]
+        plots = "plots.parquet"
+        crs = "{CRS}"
+        method = "laplace"
+        draws = 10
+        confidential = true
+        out = "fit.zarr"
     """)
     assert f"{len(PLOTS)} plots" in command("run", tmp_path / "job.toml")
     assert 15 < pd.read_csv(tmp_path / "totals.csv").at[0, "mean"] < 25
