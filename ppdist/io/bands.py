@@ -15,7 +15,8 @@ from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location, split_part
 from ppdist.io.raster_files import OpenFiles, file_bands
 
-_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".jp2", ".grd", ".sdat", ".zarr")  # sought in a folder
+_NETCDF = (".nc", ".nc4")
+_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", *_NETCDF, ".jp2", ".grd", ".sdat", ".zarr")  # sought in a folder
 
 
 class Band(Protocol):
@@ -64,9 +65,18 @@ class Catalogue:
         pool = named or [band for source in self.sources if source.name is None for band in source.bands]
         if len(named) == 1:
             return named[0]
+        loose = [
+            b
+            for each in self.sources
+            if each.in_folder
+            for b in each.bands
+            if folded(b.source_name) == folded(covariate)
+        ]
         for spelling in (str, folded):
             for attribute in ("description", "source_name"):
                 found = [band for band in pool if spelling(getattr(band, attribute) or "") == spelling(covariate)]
+                # A derived raster often keeps its parent's description, and nobody chose a folder's files.
+                found += [band for band in loose if found and not named and id(band) not in map(id, found)]
                 if len(found) == 1 and len(sources) <= 1:
                     return found[0]
                 if found:
@@ -130,6 +140,8 @@ def _folder(location: Location) -> list[_Source]:
                 found.append(_Source(None, bands_of(file.url), in_folder=True))
             except InputError as error:
                 warn(f"{error} It is left out.")
+    if not found and location.exists():
+        raise InputError(f"The folder {location} holds no raster that ends in {listing(_SUFFIXES)}.")
     return sorted((each for each in found if each.bands), key=lambda each: round(each.bands[0].grid.pixel_metres, 3))
 
 
@@ -143,14 +155,16 @@ def bands_of(raster: Any) -> Sequence[Band]:
     part, bands = None, list[Band]()
     if isinstance(raster, str | os.PathLike):
         raster, part = split_part(raster)
-        if not _is_zarr(raster):
+        if not (raster.suffix in _NETCDF or _is_zarr(raster)):
             bands += file_bands(raster)
     elif not isinstance(raster, xr.DataArray | xr.Dataset):
         raise InputError(f"A raster must be a path, a URL or an xarray object, not a {type(raster).__name__}.")
     if not bands:
-        from ppdist.io import raster_arrays  # rioxarray is slow to import, and files do without
+        from ppdist.io import raster_arrays, raster_stores  # rioxarray is slow to import, and files do without
 
-        bands += raster_arrays.zarr_bands(raster) if isinstance(raster, Location) else raster_arrays.array_bands(raster)
+        bands += (
+            raster_stores.stored_bands(raster) if isinstance(raster, Location) else raster_arrays.array_bands(raster)
+        )
     return bands if part is None else [_selected(bands, part, raster.name)]
 
 

@@ -1,6 +1,7 @@
 """A user's polygons, and where they lie on a grid."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,7 +47,8 @@ class Polygons:
             features = Features.of(source)
         else:
             return None
-        count, shapes = len(features.frame.index), _areas(features.geometries)
+        geometries, turn = features.geometries, Space(features.crs).turn
+        count, shapes = len(features.frame.index), _areas(_the_short_way(geometries, turn) if turn else geometries)
         if not (kept := ~shapely.is_missing(shapes)).any():
             raise InputError(f"{label} holds no polygon.")
         if not kept.all():
@@ -58,7 +60,7 @@ class Polygons:
         return convert(shapely.get_coordinates(self._curved(crs)).T, self.crs, crs)
 
     def _curved(self, crs: pyproj.CRS | None) -> Array:
-        if self.crs is None or crs is None or (same_crs(self.crs, crs) and not crs.is_geographic):
+        if crs is None or (same_crs(self.crs or crs, crs) and not crs.is_geographic):
             return self.shapes
         spans = np.ptp(shapely.get_coordinates(self.shapes), axis=0)
         return np.asarray(shapely.segmentize(self.shapes, spans.max() / _PIECES))
@@ -75,9 +77,7 @@ class Polygons:
         if not np.isfinite(xy).all():
             raise InputError(f"{self.label} reaches outside the map's CRS. Check its own CRS, or clip it.")
         if turn := Space(grid.crs).turn:
-            xy = np.array(
-                [_unwrapped(xy, members, turn, grid, converted=not Space(self.crs or grid.crs).geographic), xy[1]]
-            )
+            xy = np.array([_unwrapped(xy, members, turn, grid), xy[1]])
         try:
             placed = shapely.set_coordinates(parts, grid.pixels(xy)[::-1].T + 0.5)
         except shapely.errors.GEOSException:
@@ -92,10 +92,30 @@ class Polygons:
         )
 
 
-def _unwrapped(xy: Array, members: Array, turn: float, grid: Grid, *, converted: bool) -> Array:
+def _running(east: Array, members: Array, turn: float, *, whole: bool) -> Array:
+    """Longitudes with no jump of more than half a turn within a member. Unless `whole`, one of exactly a turn stays."""
+    steps = np.diff(east, prepend=east[0])
+    turns = np.cumsum(np.round(steps / turn) * (whole | (np.abs(np.abs(steps) - turn) > 1e-9)))
+    return east - turn * (turns - turns[np.searchsorted(members, members)])
+
+
+def _the_short_way(geometries: Any, turn: float) -> Any:
+    """An edge from 179° to -179° crosses the antimeridian."""
+    if geometries is None or not shapely.get_num_coordinates(geometries).any():
+        return geometries
+    found = geometries.copy()
+    low, _, high, _ = shapely.bounds(geometries).T
+    for number in np.flatnonzero(high - low > turn / 2):
+        xy, members = shapely.get_coordinates(parts := shapely.get_parts(geometries[number]), return_index=True)
+        xy[:, 0] = _running(xy[:, 0], members, turn, whole=False)
+        with suppress(shapely.errors.GEOSException):  # it goes round a pole
+            found[number] = shapely.union_all(shapely.make_valid(shapely.set_coordinates(parts, xy)))
+    return found
+
+
+def _unwrapped(xy: Array, members: Array, turn: float, grid: Grid) -> Array:
     """Longitudes that run on through each polygon, and start where the grid would count them."""
-    jumps = np.round(np.diff(xy[0], prepend=xy[0, 0]) / turn) * converted
-    east, first = xy[0] - turn * np.cumsum(jumps), np.flatnonzero(np.diff(members, prepend=-1))
+    east, first = _running(xy[0], members, turn, whole=True), np.flatnonzero(np.diff(members, prepend=-1))
     middles = (np.minimum.reduceat(east, first) + np.maximum.reduceat(east, first)) / 2
     wanted = grid.centres(*grid.locate(np.array([middles, xy[1, first]]), grid.crs))[0]
     return east + turn * np.round((wanted - middles) / turn)[members]

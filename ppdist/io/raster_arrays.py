@@ -1,12 +1,10 @@
-"""Bands of xarray objects, in memory or lazy, and of Zarr stores.
+"""Bands of xarray objects, in memory or lazy.
 
 Attributes outlive the selections and arithmetic that make them wrong, so coordinates are trusted before them.
 """
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -14,7 +12,6 @@ import dask.base
 import numpy as np
 import rioxarray.exceptions
 import xarray as xr
-import zarr
 from affine import Affine
 
 from ppdist.core.jit import Array
@@ -23,7 +20,6 @@ from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location
 from ppdist.io.raster_files import OpenFiles
-from ppdist.io.store import Store
 from ppdist.model.space import parse_crs
 
 
@@ -39,14 +35,18 @@ class ArrayBand:
     grid: Grid
     origin: str | None  # the file that it was opened from
     corner: tuple[int, int] = (0, 0)  # the row and column at which the array starts
+    valid: tuple[float, float] = (-np.inf, np.inf)
     stamp: str | None = None  # stands for the values of a store, which are too many to read
 
     def read(self, window: Window, files: OpenFiles) -> Array:
         stored = self._part(window).compute(scheduler="synchronous").to_numpy()
         values = stored.astype(np.float64)
         if self.nodata is not None:
-            values[stored == np.asarray(self.nodata).astype(stored.dtype)] = np.nan
-        return values * self.scale + self.offset
+            # The lowest float32 is declared to any number of digits.
+            rounded = abs(self.nodata) > 1e38 and values * np.sign(self.nodata) > 1e38
+            values[(stored == np.asarray(self.nodata).astype(stored.dtype)) | rounded] = np.nan
+        values = values * self.scale + self.offset
+        return np.where((values < self.valid[0]) | (values > self.valid[1]), np.nan, values)
 
     def _part(self, window: Window) -> xr.Variable:
         return self.array[
@@ -76,7 +76,7 @@ class ArrayBand:
 def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
     name = getattr(source, "name", None) if isinstance(source, xr.DataArray) else None
     label = "the array" if name is None else f"the array {str(name)!r}"
-    spatial = _spatial_dimensions(source, label)
+    spatial = spatial_dimensions(source, label)
     source = source.copy().rio.set_spatial_dims(*spatial[::-1])
     if isinstance(source, xr.Dataset):
         # Unless it was opened with decode_coords="all", a Dataset holds its CRS as one more variable.
@@ -107,7 +107,7 @@ def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
     ]
 
 
-def _spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
+def spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
     with suppress(rioxarray.exceptions.DimensionError):
         return source.rio.y_dim, source.rio.x_dim
     names = {str(dim).lower(): str(dim) for dim in source.dims}
@@ -115,36 +115,6 @@ def _spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[
         if north in names and east in names:
             return names[north], names[east]
     raise InputError(f"Of {label}, two dimensions must be y and x. It has {listing(source.dims)}.")
-
-
-def zarr_bands(location: Location) -> list[ArrayBand]:
-    if not location.exists():
-        raise InputError(f"{location} does not exist.")
-    store, bands = Store(location).zarr_store(), []
-    try:
-        for name, array in location.attempt(lambda: list(zarr.open_group(store, mode="r").arrays())):
-            if "pickle" in repr([array.filters, array.compressors]).lower():
-                raise InputError(f"In {location}, {name!r} holds pickles, and reading those could run any code.")
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of metadata that is not consolidated
-            dataset = location.attempt(
-                lambda: xr.open_zarr(store, chunks=None, decode_times=False, decode_coords="all")
-            )
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
-        raise InputError(f"{location} cannot be read as a Zarr group with named dimensions: {error}") from None
-    for name, variable in dataset.data_vars.items():
-        if variable.ndim < 2 or str(name).endswith(("_bnds", "_bounds")):
-            continue
-        found = array_bands(variable)
-        stamp = location.stamp(str(name))
-        for number, band in enumerate(found, 1):
-            label = f"{location.name} {name}" + f" band {number}" * (len(found) > 1)
-            band = replace(band, description=band.description if found[1:] else str(name), source_name=None)
-            bands.append(replace(band, label=label, origin=location.url, stamp=f"{stamp} {number}"))
-    if not bands:
-        raise InputError(f"{location} has no variable with y and x dimensions.")
-    return bands if bands[1:] else [replace(bands[0], source_name=Path(location.name).stem)]
 
 
 def _own(layer: xr.DataArray, values: Any) -> Any:

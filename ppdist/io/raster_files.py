@@ -25,7 +25,6 @@ from ppdist.io.remote_files import RemoteFiles, file_info
 from ppdist.model.space import parse_crs
 
 _CACHE_BYTES = 32 * 2**20  # GDAL's default is 5% of the machine's memory, in every process
-_NETCDF = (".nc", ".nc4")
 _HASHED_BYTES = 64 * 2**20
 
 
@@ -38,13 +37,11 @@ _remote_reading = threading.RLock()
 
 
 @contextmanager
-def open_raster(location: Location, epoch: str = "", variable: str | None = None) -> Iterator[Any]:
+def open_raster(location: Location, epoch: str = "") -> Iterator[Any]:
     """A handle for one thread. Closing it empties its share of GDAL's cache.
 
     What is learned of remote files is remembered for as long as the same `epoch` is given.
     """
-    if location.suffix in _NETCDF and not location.is_local:
-        raise InputError(f"{location} is NetCDF, which is read only from a disk. Copy it there, or convert it to Zarr.")
     remote = None if location.is_local else RemoteFiles(location, epoch or uuid.uuid4().hex)
     try:
         with ExitStack() as stack:
@@ -54,10 +51,7 @@ def open_raster(location: Location, epoch: str = "", variable: str | None = None
                 stack.callback(remote.raise_failure)
                 stack.enter_context(_remote_reading)
                 stack.enter_context(gdal_environment(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"))
-            path = (
-                remote.path if remote else location.url if variable is None else f'NETCDF:"{location.url}":{variable}'
-            )
-            yield stack.enter_context(rasterio.open(path, opener=remote))
+            yield stack.enter_context(rasterio.open(remote.path if remote else location.url, opener=remote))
     except RasterioError as error:
         if not location.exists():
             raise InputError(f"{location} does not exist.") from None
@@ -69,12 +63,12 @@ class OpenFiles(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self._datasets: dict[tuple[Location, str | None], Any] = {}
+        self._datasets: dict[Location, Any] = {}
 
-    def open(self, band: "FileBand") -> Any:
-        if (key := (band.location, band.variable)) not in self._datasets:
-            self._datasets[key] = self.enter_context(open_raster(band.location, band.epoch, band.variable))
-        return self._datasets[key]
+    def open(self, location: Location, epoch: str) -> Any:
+        if location not in self._datasets:
+            self._datasets[location] = self.enter_context(open_raster(location, epoch))
+        return self._datasets[location]
 
 
 @dataclass(frozen=True)
@@ -87,11 +81,10 @@ class FileBand:
     grid: Grid
     epoch: str
     alpha_is_data: bool
-    variable: str | None = None  # of a NetCDF file that has several
 
     def read(self, window: Window, files: OpenFiles) -> Array:
         """Values in their true units, with NaN for nodata and masked pixels."""
-        dataset = files.open(self)
+        dataset = files.open(self.location, self.epoch)
         bounds = tuple((part.start, part.stop) for part in window)
         masked = not (self.alpha_is_data and MaskFlags.alpha in dataset.mask_flag_enums[self.index - 1])
         values = np.ma.filled(dataset.read(self.index, window=bounds, masked=masked).astype(np.float64), np.nan)
@@ -111,15 +104,13 @@ class FileBand:
                 (slice(r, r + 1), slice(c, min(c + 64, self.grid.width))) for r, c in zip(rows, columns, strict=True)
             ]
             sample = [np.nan_to_num(self.read(window, files)) for window in windows]
-            nodata = files.open(self).nodatavals
-        return digest(self.index, self.variable, nodata, _files_fingerprint(self.location, self.epoch), *sample)
+            nodata = files.open(self.location, self.epoch).nodatavals
+        return digest(self.index, nodata, _files_fingerprint(self.location, self.epoch), *sample)
 
 
 @functools.lru_cache(maxsize=64)
 def _files(location: Location, epoch: str) -> tuple[Location, ...]:
     """A raster's own file, and those that it draws on."""
-    if location.suffix in _NETCDF:
-        return (location,)
     with open_raster(location, epoch) as dataset:
         names = [name for name in dataset.files if not name.endswith((".ovr", ".aux.xml"))]  # viewers rewrite these
     found = [Location.of(name) for name in names if not name.startswith("/vsi") and Path(name).is_file()]
@@ -142,45 +133,35 @@ def _files_fingerprint(location: Location, epoch: str) -> str:
 
 def file_bands(location: Location) -> list[FileBand]:
     epoch = uuid.uuid4().hex
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        with open_raster(location, epoch) as dataset:
-            if dataset.count:
-                return _bands(location, epoch, dataset, None)
-            variables = [name.rpartition(":")[2] for name in dataset.subdatasets if dataset.driver == "netCDF"]
-        bands = []
-        for variable in variables:
-            with open_raster(location, epoch, variable) as dataset:
-                bands += [] if dataset.transform.is_identity else _bands(location, epoch, dataset, variable)
-    if not bands:
-        raise InputError(f"{location} has no georeferenced bands. Convert the layer that you need to a GeoTIFF.")
-    return bands
-
-
-def _bands(location: Location, epoch: str, dataset: Any, variable: str | None) -> list[FileBand]:
-    if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        raise InputError(f"{location} is not georeferenced: it does not say on which regular grid its pixels are.")
-    crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
-    if crs is None and dataset.driver == "netCDF" and "degrees_east" in dataset.tags().values():
-        crs = parse_crs(4326)
-    grid = Grid(dataset.transform, dataset.height, dataset.width, crs)
-    # GDAL marks the fourth of four byte bands as alpha by default. One with a description is meant as data.
-    alphas = {i for i, use in zip(dataset.indexes, dataset.colorinterp, strict=True) if use is ColorInterp.alpha}
-    described = {i for i in alphas if (dataset.descriptions[i - 1] or "alpha").lower() != "alpha"}
-    indices = [i for i in dataset.indexes if i not in alphas - described]
-    alone, label = len(indices) == 1, f"{location.name} {variable}" if variable else location.name
-    return [
-        FileBand(
-            location,
-            index,
-            dataset.tags(index).get("NETCDF_VARNAME")
-            if dataset.driver == "netCDF"
-            else dataset.descriptions[index - 1],
-            Path(location.name).stem if alone and not variable else None,
-            label if alone else f"{label} band {index}",
-            grid,
-            epoch,
-            bool(described),
-            variable,
-        )
-        for index in indices
-    ]
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        open_raster(location, epoch) as dataset,
+    ):
+        if not dataset.count:
+            raise InputError(f"{location} has no bands of its own. Convert the layer that you need to a GeoTIFF.")
+        if dataset.driver == "netCDF":  # GDAL may trust stale attributes over its coordinates
+            raise InputError(f"{location} is NetCDF. Give it a name that ends in .nc.")
+        if dataset.transform.is_identity or dataset.transform.is_degenerate:
+            raise InputError(f"{location} is not georeferenced: it does not say where its pixels are.")
+        crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
+        grid = Grid(dataset.transform, dataset.height, dataset.width, crs)
+        # GDAL marks the fourth of four byte bands as alpha by default. One with a description, or many values, is data.
+        alphas = {i for i, use in zip(dataset.indexes, dataset.colorinterp, strict=True) if use is ColorInterp.alpha}
+        as_data = {i for i in alphas if (dataset.descriptions[i - 1] or "alpha").lower() != "alpha"}
+        middle = tuple((max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape)
+        as_data |= {i for i in alphas if len(np.unique(dataset.read(i, window=middle))) > 3}
+        indices = [i for i in dataset.indexes if i not in alphas - as_data]
+        alone = len(indices) == 1
+        return [
+            FileBand(
+                location,
+                index,
+                dataset.descriptions[index - 1],
+                Path(location.name).stem if alone else None,
+                location.name if alone else f"{location.name} band {index}",
+                grid,
+                epoch,
+                bool(as_data),
+            )
+            for index in indices
+        ]

@@ -11,7 +11,7 @@ import pandas as pd
 import pyproj
 import shapely
 
-from ppdist.errors import InputError, warn
+from ppdist.errors import InputError, listing, warn
 from ppdist.io.formats.delimited import read_delimited
 from ppdist.io.formats.features import Features, holds_features, read_features
 from ppdist.io.formats.header import Pair, first_pair, folded
@@ -22,7 +22,7 @@ from ppdist.model.space import parse_crs, same_crs
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SUMMARY = re.compile(r"((grand_)?totals?|sum|summe|summa|suma|somme|gesamt|mean|average|mittel(wert)?|moyenne):?")
-_PLANAR = [("x", "y"), ("easting", "northing"), ("east", "north")]
+_PLANAR = [("x", "y"), ("easting", "northing")]
 _GEOGRAPHIC = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
 
 
@@ -32,7 +32,7 @@ def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
     names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords)
     if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
         raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
-    if (folded(names[1]), folded(names[0])) in _GEOGRAPHIC + _PLANAR[1:]:
+    if (folded(names[1]), folded(names[0])) in [*_GEOGRAPHIC, *_PLANAR[1:], ("east", "north")]:
         raise InputError(f"The coordinates are swapped: east comes first. Give them as {names[1]},{names[0]}.")
     return names[0], names[1]
 
@@ -60,9 +60,9 @@ def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, u
         raise InputError(f"{label} has column names of {source.columns.nlevels} levels. Give each column one name.")
     else:
         features = Features.of(source)
-    table = Table(features.frame, label, unit, stated, pairs[0], not isinstance(source, pd.DataFrame), delimiter == ";")
+    table = Table(features.frame, label, unit, stated, pairs[0], not isinstance(source, pd.DataFrame), delimiter)
     if features.geometries is not None and not shapely.is_missing(features.geometries).all():
-        return _with_points(table, features.geometries, features.crs)
+        return _with_points(table, features.geometries, features.crs, named=named is not None)
     found = first_pair(pairs, table.frame.columns) or pairs[0]
     if found in _GEOGRAPHIC and found not in (named, usual) and stated is None:
         warn(f"{label} has no CRS. Its {found[0]} and {found[1]} are taken as degrees of WGS 84, or EPSG:4326.")
@@ -85,7 +85,7 @@ def _without_summaries(table: Table) -> Table:
     return table.rows(~flags)
 
 
-def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None) -> Table:
+def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None, *, named: bool) -> Table:
     lone = (shapely.get_type_id(geometries) == shapely.GeometryType.MULTIPOINT) & (
         shapely.get_num_geometries(geometries) == 1
     )
@@ -97,6 +97,19 @@ def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None) -> Table
             f"{table.where(other)}: the geometry is a {geometries[other][0].geom_type}. Only points can be used."
         )
     points = np.array([shapely.get_x(geometries), shapely.get_y(geometries)])
+    if named and all(map(table.has, table.coords)):  # the user's columns count, as when the points are blurred
+        crs, offsets = table.crs or own, np.abs(table.coordinates() - points)
+        spread = np.nanmax(points, axis=1) - np.nanmin(points, axis=1)
+        if (
+            (crs is None or own is None or same_crs(crs, own))
+            and (offsets > 2 * spread.max()).any(axis=0).mean() > 0.5
+            and spread.any()
+        ):
+            raise InputError(
+                f"In {table.label}, the columns {listing(table.coords)} are far from its points. Leave coords out "
+                "to use the points, or give the columns' own crs."
+            )
+        return replace(table, crs=crs)
     if own is not None and table.crs is not None and not same_crs(own, table.crs):
         # GeoJSON that names no CRS is read as degrees, whatever it holds.
         if not (own.is_geographic and np.nanmax(np.abs(points), initial=0) > 360):

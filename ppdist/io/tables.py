@@ -12,6 +12,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, suggestion, warn
 from ppdist.io.formats import numerals
 from ppdist.io.formats.header import matches
+from ppdist.model.levels import level_number
 
 # Fewer than for numbers, because "None" or "-" may well be a class.
 _NO_LABEL = ("", "NA", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>")
@@ -26,7 +27,7 @@ class Table:
     crs: pyproj.CRS | None
     coords: tuple[str, str]  # the columns that hold the coordinates
     from_file: bool = False
-    semicolons: bool = False  # between its fields, as where a point separates thousands
+    delimiter: str = ""  # of a text file
 
     def where(self, flagged: Array) -> str:
         """The place of the first flagged row, for a message."""
@@ -76,12 +77,26 @@ class Table:
 
     def numbers(self, name: str, advice: str = "") -> Array:
         """A column as finite numbers, with NaN where it is missing."""
-        values = self._numbers(name, advice)
-        for code in _MISSING_CODES:
-            if (coded := values == code).any() and not (values[~np.isin(values, _MISSING_CODES)] < code / 2).any():
-                warn(f"{self.where(coded)}: {name!r} is {code}, far below the rest. That is taken to mean missing.")
-                values = np.where(coded, np.nan, values)
+        return self._without_codes(name, self._numbers(name, advice))
+
+    def _without_codes(self, name: str, values: Array) -> Array:
+        codes = np.isin(values, _MISSING_CODES) | (values < -1e38)
+        for code in np.unique(values[codes]):
+            if not (values[~codes] < code / 2).any():
+                warn(f"{self.where(values == code)}: {name!r} is {code:g}, far below the rest. It counts as missing.")
+                values = np.where(values == code, np.nan, values)
         return values
+
+    def classes(self, name: str) -> Array:
+        """As `labels`. Among numeric codes, whatever means a missing number means a missing class."""
+        labels = self.labels(name)
+        present = {
+            label: level_number(label) for label in pd.unique(labels) if label and not numerals.is_missing(label)
+        }
+        if present and None not in present.values():
+            numbers = pd.Series(labels, dtype=object).map(present).to_numpy(dtype=np.float64)
+            labels[np.isnan(self._without_codes(name, numbers))] = None
+        return labels
 
     def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
         if pd.api.types.is_numeric_dtype(column := self.column(name)):
@@ -103,8 +118,11 @@ class Table:
         return values
 
     def _decimal_marks(self) -> set[str]:
+        """The one that the table shows. If it shows both or neither, the one that goes with its delimiter."""
         found = numerals.decimal_marks(self.frame[:2000].to_numpy(dtype=object).ravel())
-        return found or set("" if self.semicolons else ".")
+        if len(found) == 1:
+            return found
+        return {"."} if self.delimiter in ("", ",", " ") else {","} & found if self.delimiter == ";" else set()
 
     def holds_classes(self, name: str) -> bool:
         """Whether a column is one of words, and not one of numbers with mistakes in it."""
@@ -113,11 +131,12 @@ class Table:
         if pd.api.types.is_numeric_dtype(column):
             return False
         text = pd.Series(self.labels(name), dtype=object).dropna().drop_duplicates()
+        text = text[~text.map(numerals.is_missing).astype(bool)]
         return bool(len(text)) and float(text.str.match(r"\W{0,2}\d").mean()) < 0.5
 
     def covariate(self, name: str, *, as_category: bool) -> Array:
         if as_category:
-            return self.labels(name)
+            return self.classes(name)
         return self.numbers(name, f"If the column holds classes, write C({name}) in the formula.")
 
     def coordinates(self) -> Array:
@@ -126,8 +145,8 @@ class Table:
 
     def _coordinate(self, name: str, foreign: str) -> Array:
         if pd.api.types.is_numeric_dtype(self.column(name)):
-            return self._numbers(name, "")
-        cells = self.labels(name)
+            return self.numbers(name)
+        cells, angles = self.labels(name), dict[int, float]()
         if not set("NSEW°º˚").isdisjoint("".join(filter(None, cells))):
             for row, cell in enumerate(cells):
                 if cell and (angle := numerals.degrees(cell)):
@@ -136,5 +155,7 @@ class Table:
                             f"{self.where(cells == cell)}: {name!r} is {cell!r}, so the coordinates are swapped. "
                             "Longitude comes first."
                         )
-                    cells[row] = angle[0]
-        return self._numbers(name, "", cells)
+                    cells[row], angles[row] = None, angle[0]
+        values = self._numbers(name, "", cells)
+        values[list(angles)] = list(angles.values())
+        return self._without_codes(name, values)

@@ -59,7 +59,9 @@ def plan_area(
     order = [*map(id, catalogue.bands)]
     first = min(bands, key=lambda name: order.index(id(bands[name])), default=None) if like is None else "the grid"
     chosen = _chosen_grid(grids.get(first or ""), resolution, parse_crs(crs), bounds, around or outline, model)
-    label = "The map" if first is None else (like or bands[first]).label
+    label = (
+        "The map" if first is None or (bounds is not None and resolution is not None) else (like or bands[first]).label
+    )
     model.space.require_convertible(chosen.crs, label)
     _refuse_far(model, chosen, label)
     stack = RasterStack.of(bands, grids, chosen, subject.coded_columns | {VALID})
@@ -111,7 +113,7 @@ def _chosen_grid(
         raise InputError("The plots were fitted with no CRS, so a map cannot be put in another. Fit with --crs.")
     crs = crs or (model.space.crs if base is None else base.crs)
     if base is not None and resolution is None and (crs is None or base.crs is None or same_crs(crs, base.crs)):
-        return base
+        return base if bounds is None else _turned(base, masks.parse_bounds(bounds, base.crs))
     if bounds is not None:
         box = masks.parse_bounds(bounds, crs)
     elif base is not None:
@@ -128,11 +130,27 @@ def _chosen_grid(
     size = distance("resolution", resolution)
     if max(box[2] - box[0], box[3] - box[1]) / size > _SIDE_LIMIT:
         raise InputError(f"A resolution of {size:g} gives more than {_SIDE_LIMIT:,} pixels a side. Check its units.")
+    if size > 2 * max(box[2] - box[0], box[3] - box[1]):
+        unit = "units" if crs is None else f"units, {crs.axis_info[0].unit_name}s"
+        raise InputError(f"A resolution of {size:g} is wider than the map. It and any bounds are in the map's {unit}.")
     if bounds is None and (base is None or base.crs is not crs):  # corners fall on multiples of the resolution
         box = math.floor(round(box[0] / size, 6)) * size, box[1], box[2], math.ceil(round(box[3] / size, 6)) * size
     if (space := Space(crs)).geographic:
         space.check(np.reshape(box, (2, 2)).T * 0.99, "The map")
     return Grid.over(box, size, crs)
+
+
+def _turned(grid: Grid, box: tuple[float, float, float, float]) -> Grid:
+    """A grid that goes all round the globe, with its seam moved out of the box."""
+    if not (turn := Space(grid.crs).turn) or grid.width * abs(grid.transform.a) < turn - 1e-6:
+        return grid
+    middle = grid.locate(np.array([[box[0] + box[2]], [box[1] + box[3]]]) / 2, grid.crs)[1, 0] + 0.5
+    if min(middle, grid.width - middle) + 0.5 > (box[2] - box[0]) / abs(grid.transform.a) / 2:
+        return grid
+    start = round(
+        middle - grid.width / 2 + ((box[0] + box[2]) / 2 - grid.centres(0 * middle, middle - 0.5)[0]) / grid.transform.a
+    )
+    return grid.part((slice(0, grid.height), slice(start, start + grid.width)))
 
 
 def _box_around(xy: Array, crs: pyproj.CRS | None) -> tuple[float, float, float, float]:
@@ -163,7 +181,7 @@ def _refuse_far(model: FrozenModel, grid: Grid, label: str) -> None:
     nearest = model.space.embed(convert(grid.centres(rows, columns), grid.crs, model.space.crs))
     if model.extent.is_far(nearest).all() and not grid.holds(seen).any():
         gap = float(model.extent.gap(nearest)[0])
-        advice = "Check both CRSs and the order of the coordinates."
+        advice = "Check both CRSs, any bounds, and the order of the coordinates."
         if grid.holds(swapped).any():
             advice = "The plots' coordinates seem swapped: fit again with the east one first in --coords."
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 
 from ppdist.core.jit import Array
@@ -41,7 +42,7 @@ def with_rasters(
         next((each.grid.crs for each in bands.values() if each.grid.crs), None), xy[:, located], table
     )
     Space(crs).check(xy[:, located], table.label)
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, grid in grids_of(bands, crs).items():
         band, pixels = bands[name], grid.locate(xy, crs)
         _refuse_astray(table, xy[:, located], crs, grid, band.label)
@@ -54,6 +55,8 @@ def with_rasters(
                 f"{table.where(empty)}: {band.label} has no value for {name!r}. {outside:,} rows are outside it, and "
                 f"{empty.sum() - outside:,} on nodata."
             )
+        if table.has(name) and table.holds_classes(name):  # its codes stand for the words that it replaces
+            columns[name] = pd.Categorical(columns[name])
     log.info("%s: %s taken from the rasters.", table.label, listing(columns))
     return replace(table.with_columns(columns), crs=crs)
 

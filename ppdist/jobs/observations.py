@@ -18,7 +18,7 @@ _COUNT_LIMIT = 1e9  # beyond it, the log likelihood has too few digits left
 
 def response_column(family: Family, name: str, table: Table) -> Array:
     if family.has_classes:
-        return table.labels(name)
+        return table.classes(name)
     advice = "If the column holds classes, use the multinomial family"
     return table.numbers(name, advice + (", or code presence as 1 and 0." if family.name == "binomial" else "."))
 

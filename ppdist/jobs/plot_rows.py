@@ -32,7 +32,7 @@ def read(formulas: Sequence[Formula], family: Family, regions: str | None, table
     columns, in_regions = _read_columns(formulas, family, table), None
     if regions:  # the column may be a numeric covariate as well
         table.require([regions], "for the regions")
-        columns.setdefault(regions, in_regions := table.labels(regions))
+        columns.setdefault(regions, in_regions := table.classes(regions))
     shared = [*table.coords, *family.trial_columns, *([regions] if regions else [])]
     seen = _complete(formulas, shared, table, columns)
     seen &= ~observations.untried(family, [formula.outcome for formula in formulas], table, columns, seen)

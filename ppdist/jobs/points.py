@@ -107,6 +107,7 @@ def _carried_columns(table: Table, taken: set[str]) -> dict[str, Any]:
         name = str(label)
         while name in taken or name in carried:
             name += "_input"
-        column = coordinates[label] if label in coordinates else table.frame.iloc[:, position].to_numpy()
-        carried[name] = ("site", column)
+        column = table.frame.iloc[:, position]
+        plain = column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)  # whole numbers stay whole
+        carried[name] = ("site", coordinates.get(label, plain))
     return carried

@@ -33,7 +33,7 @@ from ppdist.model.space import Extent, Space
 from ppdist.model.spec import Model, parts_of
 
 _SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
-_STRAY = 20  # times the radius that holds nine plots in ten
+_STRAY = 40  # times the radius that holds seven plots in ten
 _UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
 
 
@@ -125,7 +125,7 @@ def _located(table: Table, data: dict[str, Array]) -> tuple[Space, Array]:
 def _warn_of_strays(table: Table, xy: Array, places: Array) -> None:
     """A slip of a digit or a sign, or a zero for no fix, stretches the default priors and draws knots away."""
     gaps = np.linalg.norm(places.T - np.median(places, axis=1), axis=1)
-    if (usual := np.quantile(gaps, 0.9)) and (stray := gaps > _STRAY * usual).any():
+    if (usual := np.quantile(gaps, 0.7)) and (stray := gaps > _STRAY * usual).any():
         x, y = xy[:, stray.argmax()]
         warn(f"{table.where(stray)}: the plot at ({x:.8g}, {y:.8g}) is far from all the rest. Check its coordinates.")
 

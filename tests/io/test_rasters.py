@@ -142,7 +142,7 @@ def test_a_band_is_chosen_by_number_or_name_and_a_folder_offers_all_of_its_own(t
         read(f"a={both}#3", "a")
 
 
-@pytest.mark.parametrize("name", ["climate.nc", "climate.zarr", "old.zarr"])
+@pytest.mark.parametrize("name", ["climate.nc", "climate.nc4", "climate.zarr", "old.zarr"])
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_netcdf_and_zarr_variables_are_unpacked_and_placed(tmp_path, name):
     valid = np.where(VALUES == 5, np.nan, VALUES)
@@ -152,8 +152,9 @@ def test_netcdf_and_zarr_variables_are_unpacked_and_placed(tmp_path, name):
     }
     dataset = xr.Dataset({"rain": (("lat", "lon"), valid / 2 + 100), "heat": (("lat", "lon"), -valid)}, axes)
     packing = {"rain": {"dtype": "int16", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -1}}
-    if name.endswith(".nc"):
-        dataset.to_netcdf(tmp_path / name, engine="scipy", encoding=packing)
+    dataset["heat"] = dataset["heat"].fillna(1e20).T.assign_attrs(valid_max=100.0)
+    if "nc" in name:
+        dataset.to_netcdf(tmp_path / name, engine="h5netcdf" if "4" in name else "scipy", encoding=packing)
     else:
         dataset.to_zarr(tmp_path / name, encoding=packing, zarr_format=2 if name == "old.zarr" else 3)
     stack = pickle.loads(pickle.dumps(open_stack(tmp_path / name, ["rain", "heat"])))
@@ -179,3 +180,18 @@ def test_a_zarr_raster_with_pickles_is_refused_unread(tmp_path):
     with pytest.raises(ppdist.InputError, match="pickle"):
         open_stack(store, ["a"])
     assert not (tmp_path / "sprung").exists()
+
+
+def test_netcdf_goes_by_its_coordinates_and_not_by_a_stale_transform(tmp_path):
+    array = rioxarray.open_rasterio(write_raster(tmp_path / "a.tif", VALUES)).squeeze(drop=True).rename("a")
+    array[::-1, 1:].to_netcdf(tmp_path / "cut.nc")
+    np.testing.assert_array_equal(
+        read({"a": tmp_path / "a.tif", "b": tmp_path / "cut.nc"}, "a", "b")[1, :, 1:], VALUES[:, 1:]
+    )
+
+
+def test_an_inherited_description_in_a_folder_is_a_tie(tmp_path):
+    write_raster(tmp_path / "elev.tif", VALUES)
+    write_raster(tmp_path / "slope.tif", VALUES, descriptions=("elev",))
+    with pytest.raises(ppdist.InputError, match="any of 'slope.tif', 'elev.tif'"):
+        read(tmp_path, "elev")

@@ -58,6 +58,7 @@ SAVED = {
     "spaces": TEXT.replace(",", "  "),
     "empty rows": "\n" + TEXT.replace(",", " , ").replace("\n", ",\n,,,,\n"),
     "titles": "Inventory 2020; north, east, and west\nCrew:,A,Date:,May\n\n" + TEXT,
+    "quoted title": '"North" inventory\n' + TEXT,
     "case and accents": TEXT.replace("plot,x,y,höhe", " PLOT ,X,Y,Hohe"),
     "decomposed accents": unicodedata.normalize("NFD", TEXT),
     "other names": TEXT.replace("x,y", "Easting,Northing"),
@@ -127,6 +128,11 @@ def test_one_of_several_sheets_or_layers_must_be_named(tmp_path):
         ("x;y\n1,5;2\n1.250;2\n", "line 3: .*could be 1250, or 1 and a fraction"),
         ("x;y\n1.250;2,5\n950;2\n", "line 2: .*could be 1250"),
         ("x;y\n1.250;2\n", "could be 1250"),
+        ("x\ty\n950\t2\n1.250\t2\n", "could be 1250"),
+        ("id;x;y\n12.1;1.250;2,5\n", "could be 1250"),
+        ('x,y,trees\n"1,250",2.5,"1,2"\n', "could be 1250"),
+        ("x,y,note\n1,2,\n1,2,\n1,2,5,\n", "line 4: 4 fields"),
+        ('x,y,note\n1,2,"\n3,4,"\n5,6,\n', "takes in whole rows"),
         ('x,y\n"1,250",2.5\n', "could be 1250"),
         ("x,y\n1,2\n1 m,2\n", "line 3: the column 'x' must hold numbers, but has '1 m'"),
         ("x,y\n1,2\n1,-inf\n", "line 3: the column 'y' is infinite"),
@@ -192,3 +198,19 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_delimited(frame, Location.of(tmp_path / "out.csv"))
     lines = (tmp_path / "out.csv").read_text().splitlines()
     assert lines == ["'=name,value", "'=1+1,-1.0", "'@a,2.0", "-3.5,3.0", "oak,4.0"]
+
+
+def test_missing_codes_are_missing_among_coordinates_and_classes_too(tmp_path):
+    table = read(tmp_path, "x,y,soil,depth\n-9999,5,1,1\n4,5,-9999,-\n4,5,#VALUE!,?\n4,5,2,n.d.\n")
+    with pytest.warns(ppdist.InputWarning, match="is -9999"):
+        assert np.isnan(table.coordinates()[0, 0]) and table.classes("soil").tolist() == ["1", None, None, "2"]
+    assert not table.holds_classes("depth")
+
+
+def test_named_columns_beat_blurred_points_and_identifiers_keep_their_digits(tmp_path):
+    blurred = POINTS.assign(e=FRAME["x"] + 0.5, n=FRAME["y"], code=pd.array([123456789012345678, None], "Int64"))
+    blurred.to_file(tmp_path / "a.gpkg")
+    table = read_table(tmp_path / "a.gpkg", "plots", "e,n")
+    assert table.coordinates()[0, 1] == 500001.5 and table.labels("code").tolist() == ["123456789012345678", None]
+    with pytest.raises(ppdist.InputError, match="far from its points"):
+        read_table(blurred.to_crs(4326), "plots", "e,n")

@@ -107,9 +107,14 @@ def test_shares_are_the_overlaps_whatever_the_tiles(corners, tile):
 
 
 @pytest.mark.parametrize(("west", "width"), [(170, 20), (-190, 20), (-180, 360), (0, 360)])
-@pytest.mark.parametrize("crs", [4326, 3460])
-def test_polygons_across_the_antimeridian(west, width, crs):
+@pytest.mark.parametrize(("crs", "split"), [(4326, True), (4326, False), (3460, True)])
+def test_polygons_across_the_antimeridian(west, width, crs, split):
     halves = shapely.MultiPolygon([shapely.box(178, -18, 180, -16), shapely.box(-180, -18, -179, -16)])
-    polygons = Polygons.of(geopandas.GeoSeries([halves.segmentize(0.05)], crs=4326).to_crs(crs), "Fiji")
+    polygons = Polygons.of(
+        geopandas.GeoSeries([halves.segmentize(0.05) if split else shapely.box(178, -18, -179, -16)], crs=4326).to_crs(
+            crs
+        ),
+        "Fiji",
+    )
     (placed,) = polygons.placed(Grid(Affine(1, 0, west, 0, -1, 0), 30, width, parse_crs(4326)))
     assert shapely.intersection(placed, shapely.box(0, 16, width, 18)).area == pytest.approx(6, abs=1e-3)

@@ -96,6 +96,14 @@ def test_a_map_with_no_raster_across_the_antimeridian(client, tmp_path):
     options = "--bounds", "179.95,61.29,-179.95,61.33", "--resolution", 0.01, "--draws", 400
     command("map", posterior.store, *options, "--out", tmp_path / "map.tif")
     sites = pd.DataFrame({"lon": [179.955, -179.955], "lat": 61.315})
+    globe = write_raster(
+        tmp_path / "land.tif",
+        np.ones((2, 7200), "uint8"),
+        transform=Affine(0.05, 0, -180, 0, -0.05, 61.35),
+        crs="EPSG:4326",
+    )
+    cut = ppdist.predict_raster(posterior, globe, bounds=(179.9, 61, -179.85, 62), draws=2, client=client)
+    assert cut.attrs["mapped_pixels"] == 10 and cut["x"][[0, -1]].to_numpy() == pytest.approx([179.925, 180.125])
     with rasterio.open(tmp_path / "map.tif") as found:
         assert found.shape == (4, 10)
         np.testing.assert_allclose(

@@ -67,7 +67,7 @@ def content_of(location: Location) -> bytes:
 def known_encoding(location: Location, name: str) -> str:
     try:
         b"a".decode(name, "ignore")
-    except LookupError:
+    except (LookupError, UnicodeError):
         raise InputError(
             f"In {location.name}#{name}, what follows # must be a code page, such as cp1250 or shift_jis."
         ) from None
@@ -75,6 +75,8 @@ def known_encoding(location: Location, name: str) -> str:
 
 
 def decode(content: bytes, location: Location, encoding: str | None) -> str:
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{location.name} is not a text table. If it holds a workbook, unpack it or name it .xlsx.")
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     name = marked or (encoding and known_encoding(location, encoding)) or _unmarked(content[:2000])
     try:

@@ -26,21 +26,29 @@ def read_delimited(location: Location, encoding: str | None, coords: Sequence[Pa
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
         text = text[stated.end() :]
     delimiter = stated[1] if stated else max(_DELIMITERS, key=lambda each: _fitness(text[:200_000], each, coords))
-    reader, rows, lines = _reader(text, delimiter), [], []
+    reader, rows, lines = _reader(text, delimiter), [], list[int]()
     try:
         for row in reader:
+            end = reader.line_num  # type: ignore[attr-defined]
+            if end > (lines[-1] if lines else 0) + 1 and _swallows_rows(row, delimiter):
+                raise csv.Error("a quotation mark opens a field that takes in whole rows")
             if "".join(row).strip():
                 rows.append(row)
-                lines.append(reader.line_num)  # type: ignore[attr-defined]
+                lines.append(end)
     except csv.Error as error:
         raise InputError(
             f"{location.name}, after line {lines[-1] if lines else 0}, is not valid CSV: {error}. Check its quotes."
         ) from None
-    return frame_of(rows, lines, f"{location.name}, line", coords), delimiter
+    return frame_of(rows, lines, f"{location.name}, line", coords, delimited=True), delimiter
+
+
+def _swallows_rows(row: list[str], delimiter: str) -> bool:
+    later = (line for cell in row for line in cell.splitlines()[1:])
+    return any(line.count(delimiter) >= max(len(row) - 1, 1) and re.search(r"\d", line) for line in later)
 
 
 def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
 def _fitness(text: str, delimiter: str, coords: Sequence[Pair]) -> tuple[bool, bool, int]:

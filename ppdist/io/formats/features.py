@@ -91,7 +91,9 @@ def _read_layer(location: Location, path: str, part: str | None, kind: str) -> F
     frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=pd.RangeIndex(1, count + 1))
     for name, declared in zip(meta["fields"], meta["dtypes"], strict=True):
         if str(declared).startswith("int"):  # one gap has turned them into floats
-            frame[name] = frame[name].astype("Int64") if frame[name].isna().any() else frame[name]
+            if frame[name].isna().any():
+                whole = pyogrio.read_arrow(path, layer=names[0], columns=[name], read_geometry=False)[1][0]
+                frame[name] = pd.array(whole.to_pylist(), dtype="Int64")
         elif location.suffix in (".shp", ".zip") and not encoding and not pd.api.types.is_numeric_dtype(frame[name]):
             frame[name] = frame[name].map(_mended)
     shapes = None if geometries is None else shapely.from_wkb(geometries, on_invalid="fix")

@@ -45,18 +45,22 @@ def header_of(rows: Sequence[Sequence[Any]], coords: Sequence[Pair]) -> int:
     return next(named, next(number for number, count in enumerate(filled) if count >= statistics.median(filled) - 1))
 
 
-def frame_of(rows: list[list[Any]], numbers: list[int], place: str, coords: Sequence[Pair]) -> pd.DataFrame:
+def frame_of(
+    rows: list[list[Any]], numbers: list[int], place: str, coords: Sequence[Pair], *, delimited: bool
+) -> pd.DataFrame:
     """From the rows that are not blank, and their numbers. `place` says where a number is, as in "plots.csv, line"."""
     first = header_of(rows, coords) if rows else 0
     if len(rows) < first + 2:
         raise InputError(f"{place.rpartition(',')[0]} has no rows of data.")
     header = [" ".join(str(cell).split()) for cell in rows[first]]
+    named = len(header)
     while not header[-1]:
         header.pop()
     width, numbers, rows = len(header), numbers[first:], rows[first + 1 :]
+    padded = named, statistics.mode(map(len, rows))  # empty fields at the end of most rows
     for number, row in zip(numbers[1:], rows, strict=True):
         if len(row) != width:
-            if len(row) < width or not is_blank(row[width:]):
+            if delimited and (len(row) < width or len(row) not in padded or not is_blank(row[width:])):
                 raise InputError(
                     f"{place} {number}: {len(row)} fields, where the header has {width}. Every row needs a field for "
                     f"each column, and every column a name in {place.rpartition(' ')[2]} {numbers[0]}."

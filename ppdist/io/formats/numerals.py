@@ -10,7 +10,7 @@ from ppdist.core.jit import Array
 
 _MISSING = re.compile(
     r"|na|n[/.] ?a\.?|n[/.]?d\.?|nan|null|none|nil|missing|no ?data|<na>|k\.a\.|[-–—.?]+"
-    r"|#(n/?[adv]|[a-z]+[/0]*[!?])"  # a spreadsheet's errors
+    r"|#(n/?[adv]|[¡¿]?\w+[/0]*[!?])"  # a spreadsheet's errors
 )
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _OTHER = {".": ",", ",": "."}
@@ -71,6 +71,10 @@ def _decimal_mark(cells: dict[str, str], marks_elsewhere: Callable[[], Collectio
     return next(iter(first), ".")
 
 
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.lower()))
+
+
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """Those that some cell can only be read with."""
     texts = (cell.strip() for cell in cells if isinstance(cell, str))
@@ -78,7 +82,7 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
     return {marks[0] for marks in readings if len(marks) == 1}
 
 
-def degrees(cell: str) -> tuple[str, str] | None:
+def degrees(cell: str) -> tuple[float, str] | None:
     """An angle such as 47°12'33"N as a decimal, and its hemisphere. None for anything else."""
     if not (re.search("[NSEW°º˚]", cell) and (found := _ANGLE.fullmatch(cell.translate(_PLAIN)))):
         return None
@@ -87,4 +91,4 @@ def degrees(cell: str) -> tuple[str, str] | None:
     if (before and after) or max(parts[1:], default=0) >= 60 or any(part % 1 for part in parts[:-1]):
         return None
     angle = sum(part / 60**place for place, part in enumerate(parts))
-    return f"{-angle if before + after in ('S', 'W', '-') else angle:.12f}", before + after
+    return -angle if before + after in ("S", "W", "-") else angle, before + after

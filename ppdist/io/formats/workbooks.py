@@ -33,7 +33,7 @@ def read_sheet(location: Location, name: str | None, coords: Sequence[Pair]) -> 
             f"{location.name}#{(chosen or book.sheet_names or ['Sheet1'])[0]}."
         )
     rows = sheets[chosen[0]]
-    return frame_of(list(rows.values()), list(rows), f"{location.name}, row", coords)
+    return frame_of(list(rows.values()), list(rows), f"{location.name}, row", coords, delimited=False)
 
 
 def _filled_rows(sheet: Any) -> dict[int, list[Any]]:
