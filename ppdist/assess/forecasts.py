@@ -8,10 +8,9 @@ import pandas as pd
 
 from ppdist.assess import scores
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.tables import Table
-from ppdist.jobs.observations import response_column
+from ppdist.jobs.observations import check_counts, response_column
 from ppdist.jobs.sites import Sites, usable_sites
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
@@ -40,13 +39,13 @@ class HeldOut:
         sites, family, observed = usable_sites(subject_of(model), table), model.family, []
         for name in model.loading.outcomes:
             table.require([name], "to score the predictions by")
-            values = response_column(family, name, table)
+            values = response_column(family, name, table)[sites.rows]
+            if not (family.gaussian or family.has_classes):
+                known = np.isfinite(values)
+                check_counts(family, name, table.rows(sites.rows[known]), values[known], sites.terms.trials[known])
             if classes := classes_of(family):
-                places = positions_of(values, classes)
-                if (wrong := (places < 0) & pd.notna(values)).any() and not family.has_classes:
-                    raise InputError(f"{table.where(wrong)}: {name!r} is {values[wrong][0]:g}, but presence is 0 or 1.")
-                values = np.where(places < 0, np.nan, places)
-            observed.append(values[sites.rows])
+                values = np.where((places := positions_of(values, classes)) < 0, np.nan, places)
+            observed.append(values)
         return cls(sites, np.array(observed), rows[sites.rows])
 
     def scored(self, model: FrozenModel, outcome: int, members: Array, values: Array) -> pd.DataFrame:

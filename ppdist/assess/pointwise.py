@@ -54,10 +54,10 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
         for each, design in zip(outcomes, model.designs, strict=True)
     )
     terms = Terms(np.vstack([*blocks]).T, np.ones(sites.shape[1]), sites[-1] if model.kernel.regions else None)
-    without: Array | None = np.arange(sites.shape[1])
+    without: Array = np.arange(sites.shape[1])
     if not family.gaussian:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
-        distinct, places = np.unique(sites, axis=1, return_inverse=True)
-        without = places.ravel() if distinct.shape == sites.shape else None
+        _, places, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
+        without = np.where(repeats[places.ravel()] == 1, places.ravel(), -1)
     seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
     for group, means, loads in Predictor(subject, draws, seed=seed, exact=False).moments(
         sites[: model.space.axes], terms, without

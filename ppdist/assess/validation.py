@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from ppdist.errors import InputError, InputWarning, concerning, require_choice, 
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import Table
+from ppdist.io.tables import Table, apart
 from ppdist.jobs import runner
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.fitting import METHODS, fit_in_task
@@ -48,6 +48,8 @@ class Validation:
     """The model's, with a row for each plot and outcome, and each one's own scores."""
     confusion: pd.DataFrame | None
     """For presence and classes: a row for each outcome and observed class, and a column for each predicted one."""
+    _of: str = field(default="", repr=False)  # the fit's fingerprint
+    _seen: int = field(default=0, repr=False)  # plots at places that the fit has seen, if those are most
 
 
 def validate(
@@ -93,19 +95,24 @@ def validate(
     found: list[tuple[str, list[pd.DataFrame]]] = []
     if holdout is not None:
         table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs)
-        held, design = HeldOut.of(model, table, np.arange(len(table.frame))), f"the held-out plots of {table.label}"
-        _warn_if_seen(fit, held)
+        held, design = (
+            HeldOut.of(model, table, np.arange(len(table.frame))),
+            f"the held-out plots of {table.label if table.from_file else 'a table'}",
+        )
+        seen = _already_seen(fit, held)
         with blas.one_thread():
             found.append((MODEL, forecasts.forecast(fit, held, draws, seed)))
         tasks = [] if own is None else [*_tasks(fit, own, table, np.arange(len(table.frame)), None, draws, seed)]
     else:
         assert own is not None
         count = whole_number("folds", defaults.FOLDS if folds is None else folds, 2, _MOST_FOLDS)
-        size, table, tasks = block_size(model, count, block), own, []
+        size, table, tasks, seen = block_size(model, count, block), own, [], 0
         numbers = assign(model, fit.columns.sites(model)[: model.space.axes], count, size, seed)
         design = f"{count} folds " + ("at random" if size is None else f"of blocks {size:g} wide")
         for fold in range(count):
-            with concerning("the fit without fold", str(fold + 1), " Try more folds, or smaller blocks."):
+            with concerning(
+                "the fit without fold", str(fold + 1), " If a rare level or class is all in that fold, merge it."
+            ):
                 inside = numbers == fold
                 tasks += _tasks(fit, own.rows(~inside), own.rows(inside), np.flatnonzero(inside), method, draws, seed)
         table = table.with_columns({"fold" if not table.has("fold") else "fold_number": numbers + 1})
@@ -115,7 +122,7 @@ def validate(
             for result in runner.run(runner.Cluster(cluster), tasks):
                 found += result
                 advance(1)
-    return _gathered(fit, table, design, found)
+    return replace(_gathered(fit, table, design, found), _of=fit.fingerprint, _seen=seen)
 
 
 def _tasks(
@@ -146,11 +153,13 @@ def _nearest(prepared: Prepared, held: HeldOut) -> list[Any]:
     return [(_BY_COVARIATES, each(by_place=False)), (_BY_PLACE, each(by_place=True))]
 
 
-def _warn_if_seen(fit: StoredFit, held: HeldOut) -> None:
+def _already_seen(fit: StoredFit, held: HeldOut) -> int:
     if not fit.confidential and held.rows.size:
         known = fit.columns.sites(fit.model)[: fit.model.space.axes]
         if 2 * (seen := len({*map(tuple, known.T)} & {*map(tuple, held.sites.points.T)})) > len(held.rows):
             warn(f"{seen:,} held-out plots are at places that the fit has seen, so these scores flatter it.")
+            return seen
+    return 0
 
 
 def _gathered(fit: StoredFit, table: Table, design: str, found: list[tuple[str, list[pd.DataFrame]]]) -> Validation:
@@ -176,7 +185,7 @@ def _gathered(fit: StoredFit, table: Table, design: str, found: list[tuple[str, 
     own = every[every["method"] == MODEL].sort_values(["row", "outcome"]).reset_index(drop=True)
     own = own[["outcome", *own.columns.drop(["outcome", "method"])]]
     carried = table.frame.iloc[own.pop("row")].reset_index(drop=True)
-    carried = carried.rename(columns=lambda name: f"{name}_input" if name in own else name)
+    carried = carried.set_axis(apart(carried.columns, own.columns), axis=1)
     averages = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "method"])
     return Validation(design, averages, pd.concat([carried, own], axis=1), _confusion(fit, own))
 

@@ -42,12 +42,14 @@ class RasterStack:
         bands = {name: band.crop(window) for name, band in self.bands.items()}
         return replace(self, bands=bands, files=(), mask=self.mask and self.mask.crop(window))
 
+    def unmasked(self, window: Window) -> Array:
+        with OpenFiles() as files:
+            return np.array(True) if self.mask is None else np.abs(self.mask.read(window, files)) > 0
+
     def read(self, window: Window) -> xr.Dataset | None:
         """The tile, with NaN for nodata. None, and as early as possible, if it has no valid pixel."""
-        layers, valid = {}, np.array(True)
+        layers, valid = {}, self.unmasked(window)
         with OpenFiles() as files:
-            if self.mask is not None:
-                valid = np.abs(self.mask.read(window, files)) > 0
             for name, band in self.bands.items():
                 if valid.any():
                     layers[name] = band.read(window, files)

@@ -159,3 +159,14 @@ class Table:
         values = self._numbers(name, "", cells)
         values[list(angles)] = list(angles.values())
         return self._without_codes(name, values)
+
+
+def apart(names: Iterable[object], taken: Iterable[str]) -> list[str]:
+    """A user's columns under names that differ from each other, and from those that a result adds."""
+    found, used = list[str](), set(taken)
+    for name in map(str, names):
+        while name in used:
+            name += "_input"
+        found.append(name)
+        used.add(name)
+    return found

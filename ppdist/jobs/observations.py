@@ -43,10 +43,11 @@ def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Arra
         return family, _transformed(formula, table, values), trials
     if family.has_classes:
         return *_classes(family, name, table, values), trials
-    if family.name == "binomial":
-        _check_successes(family, name, table, values, trials)
-    else:
-        _check_counts(name, table, values, "For a density, give the count and its --exposure.")
+    check_counts(family, name, table, values, trials)
+    if family.name == "binomial" and (values == trials).all():
+        raise InputError(
+            f"{table.label}: every trial of {name!r} is a success, a single class. There is nothing to map."
+        )
     if not values.any():
         raise InputError(f"{table.label}: {name!r} is 0 at every plot, a single class. There is nothing to map.")
     return family, values, trials
@@ -62,6 +63,13 @@ def _transformed(formula: Formula, table: Table, values: Array) -> Array:
             f"{formula.transform}({formula.outcome}) its values must be {response.domain}."
         )
     return transformed
+
+
+def check_counts(family: Family, name: str, table: Table, values: Array, trials: Array) -> None:
+    if family.name == "binomial":
+        _check_successes(family, name, table, values, trials)
+    else:
+        _check_counts(name, table, values, "For a density, give the count and its --exposure.")
 
 
 def _check_counts(name: str, table: Table, values: Array, if_fractional: str) -> None:
@@ -85,10 +93,6 @@ def _check_successes(family: Family, name: str, table: Table, values: Array, tri
         raise InputError(
             f"{table.where(excess)}: {name!r} is {values[excess][0]:.0f}, which is more successes than the "
             f"{trials[excess][0]:.0f} trials. {advice}"
-        )
-    if (values == trials).all():
-        raise InputError(
-            f"{table.label}: every trial of {name!r} is a success, a single class. There is nothing to map."
         )
 
 

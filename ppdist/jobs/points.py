@@ -13,7 +13,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn, whole_number
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.tables import Table
+from ppdist.io.tables import Table, apart
 from ppdist.jobs.progress import meter
 from ppdist.jobs.sites import read_sites, usable_sites
 from ppdist.model.extras import Extras
@@ -103,11 +103,8 @@ def _carried_columns(table: Table, taken: set[str]) -> dict[str, Any]:
     coordinates = dict(zip((table.column(name).name for name in table.coords), table.coordinates(), strict=True))
     if not table.from_file and not table.frame.index.equals(pd.RangeIndex(len(table.frame))):
         carried["site"] = table.frame.index.to_flat_index().to_numpy()
-    for position, label in enumerate(table.frame.columns):
-        name = str(label)
-        while name in taken or name in carried:
-            name += "_input"
+    for position, name in enumerate(apart(table.frame.columns, taken)):
         column = table.frame.iloc[:, position]
         plain = column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)  # whole numbers stay whole
-        carried[name] = ("site", coordinates.get(label, plain))
+        carried[name] = ("site", coordinates.get(column.name, plain))
     return carried

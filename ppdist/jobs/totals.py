@@ -17,6 +17,7 @@ from ppdist.io.location import PathLike
 from ppdist.io.polygons import Polygons
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import KIND, StoredFit
+from ppdist.io.tables import apart
 from ppdist.io.zones import CodedZones, PolygonZones, Zones, polygon_zones
 from ppdist.jobs import runner
 from ppdist.jobs.area import Area, plan_area, within
@@ -134,8 +135,10 @@ def plan_totals(
         Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws)),
         model.family,
     )
-    # What is there, and not only what is expected. A count's exposure is then each pixel's area.
-    if (quantity is None and family.trials == 1) or (family.link == "log" and subject.quantity == "count"):
+    if family.link == "log" and subject.quantity == "count":
+        subject, quantity = replace(subject, quantity="rate"), None
+    # What is there, and not only what is expected. But a function of a probability or a rate is as in their map.
+    if quantity is None and family.trials == 1 and (family.gaussian or not subject.derived):
         subject = replace(subject, quantity=OBSERVATION)
     if isinstance(per, str):
         require_choice("unit of area", per, _UNITS)
@@ -223,7 +226,7 @@ def _table(plan: TotalsPlan, found: dict[int, Sums]) -> pd.DataFrame:
         bands = np.where(np.isfinite(rows[0]).all(axis=1), flat(Sample(rows)), np.nan)
         columns |= zip((name if band == "mean" else f"{name}_{band}" for band in flat.layout.bands), bands, strict=True)
     _warn_of_gaps(plan, names, zones, shares, np.isnan(columns["total"]) & (columns["area"] > 0))
-    names = names.rename(columns=lambda name: f"{name}_input" if name in columns else name)
+    names = names.set_axis(apart(names.columns, columns), axis=1)
     return pd.concat([names.loc[names.index.repeat(labels)].reset_index(drop=True), pd.DataFrame(columns)], axis=1)
 
 

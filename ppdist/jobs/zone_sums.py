@@ -30,6 +30,8 @@ class Sums:
 def sum_tile(recipe: Recipe, stack: RasterStack, zones: Zones, window: Window, unit: float) -> dict[int, Sums]:
     """By each zone's key. `unit` is that of areas, in square metres."""
     (keys, pixels, shares), (height, width) = zones.shares(window), (part.stop - part.start for part in window)
+    kept = np.broadcast_to(stack.unmasked(window), (height, width)).ravel()[pixels]
+    keys, pixels, shares = keys[kept], pixels[kept], shares[kept]
     if not len(keys):
         return {}
     keys, places = np.unique(keys, return_inverse=True)

@@ -145,8 +145,8 @@ def _about_validation(fit: StoredFit, validation: Validation | None) -> dict[str
     if validation is None:
         return {"validation": None}
     scores, classes = validation.scores, classes_of(fit.model.family)
-    if not {*scores.index.get_level_values(0)} <= {*fit.model.loading.outcomes}:
-        raise InputError("The validation is of other outcomes than this fit's.")
+    if validation._of != fit.fingerprint:
+        raise InputError("The validation is of another fit. Validate this one, or report on that.")
     forecasts, verdicts = {str(name): rows for name, rows in validation.predictions.groupby("outcome", sort=False)}, []
     for outcome in forecasts:
         own, rivals = scores.loc[outcome].loc[MODEL], scores.loc[outcome].drop(MODEL)
@@ -160,7 +160,7 @@ def _about_validation(fit: StoredFit, validation: Validation | None) -> dict[str
         if not classes:  # by more than chance would explain
             verdict["narrow"] = own["coverage"] < 0.93 - 2 * (0.95 * 0.05 / own["plots"]) ** 0.5
         verdicts.append(verdict)
-    found = {"design": validation.design, "verdicts": verdicts, "classes": bool(classes)}
+    found = {"design": validation.design, "seen": validation._seen, "verdicts": verdicts, "classes": bool(classes)}
     found |= {"scores": _table(scores.reset_index()), "calibration": _picture(figures.calibration(forecasts, classes))}
     if validation.confusion is None:
         return {"validation": found | {"scatter": _picture(figures.observed_against_predicted(forecasts))}}

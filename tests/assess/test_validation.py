@@ -104,6 +104,8 @@ def test_every_family_is_scored_on_its_own_scale(formula, options, client):
     mean = ppdist.predict(posterior, plots[160:], draws=300, quantity="count" if outcome == "dead" else None)["mean"]
     if found.confusion is None:
         np.testing.assert_allclose(own["mean"], mean, rtol=0.1)
+        with pytest.raises(ppdist.InputError, match="row 160.*cannot be negative"):
+            ppdist.validate(posterior, plots[160:].assign(**{outcome: -1}), client=client)
         assert table["crps"].max() < 1.5 * table.at["model", "crps"]
         return
     np.testing.assert_allclose(

@@ -95,7 +95,10 @@ def test_areas_and_counts_include_each_pixels_own_chance(formula, options, clien
     chance = np.sqrt(mean * area if "stems" in formula else mean * (1 - mean) * area**2 / 30)
     np.testing.assert_allclose(table["total"], smooth["total"], rtol=0.03)
     np.testing.assert_allclose(table["total_sd"], np.hypot(chance, smooth["total_sd"]), rtol=0.1)
-    if "kind" in formula:
+    if "kind" not in formula:
+        derived = ppdist.predict_totals(posterior, derived={"high": f"{formula.split()[0]} > 0.05"}, **options)
+        assert derived.at[1, "mean"] == pytest.approx(1)
+    else:
         assert table["class"].tolist() == ["birch", "oak", "pine"] and table["total"].sum() == pytest.approx(area)
 
 
@@ -145,3 +148,8 @@ def test_the_mean_surface_and_the_effect_leave_out_the_nugget_and_the_trend(post
 def test_mistakes_are_named(posterior, rasters, client, options, cause):
     with pytest.raises(ppdist.InputError, match=cause):
         ppdist.predict_totals(posterior, rasters, client=client, **options)
+
+
+def test_a_mask_leaves_the_same_zones_whatever_the_tiles(posterior, rasters, client):
+    options = {"zones": rasters[1], "mask": shapely.box(*BOX), "draws": 2, "client": client}
+    pd.testing.assert_frame_equal(*(ppdist.predict_totals(posterior, rasters, tile=n, **options) for n in (512, 40)))
