@@ -21,7 +21,7 @@ from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
 from ppdist.model.subject import Subject, Terms
-from ppdist.prediction.jointly import joint_draws
+from ppdist.prediction.jointly import Joint
 from ppdist.prediction.patches import LARGEST, Locate
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.reducers import blank_undefined
@@ -60,13 +60,13 @@ def _follow(recipe: Recipe) -> Predictor:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
-    model, draws, waves = fit.model, fit.draws.thin(recipe.draws), None
+    model, draws, joint = fit.model, fit.draws.thin(recipe.draws), None
     if recipe.spacing is not None and model.process.keeps_residual and not model.averages_residual:
         absorbs = model.process.has_white_residual and not fit.confidential
         plots = (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None
-        draws, waves = joint_draws(model, draws, recipe.spacing, recipe.seed, plots)
+        joint = Joint.of(model, draws, recipe.spacing, recipe.seed, plots)
     subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras)
-    return Predictor(subject, draws, seed=recipe.seed, exact=recipe.exact, waves=waves)
+    return Predictor(subject, draws, seed=recipe.seed, exact=recipe.exact, joint=joint)
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:

@@ -87,6 +87,14 @@ class Draws:
         }
         return replace(self, processes=[each.take(indices) for each in self.processes], **arrays)
 
+    def followed_by(self, other: "Draws") -> "Draws":
+        def joined(first: Any, second: Any) -> dict[str, Any]:
+            arrays = (name for name, values in vars(first).items() if isinstance(values, np.ndarray))
+            return {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in arrays}
+
+        processes = [ProcessDraws(**joined(*pair)) for pair in zip(self.processes, other.processes, strict=True)]
+        return replace(self, processes=processes, **joined(self, other))
+
     def thin(self, count: int) -> "Draws":
         """`count` draws, evenly spread. If that is more than there are, they are used repeatedly."""
         return self.take(np.arange(count) * len(self) // count)

@@ -6,9 +6,10 @@ that noise (Matheron's rule):  w(s) = u(s) + the prediction at s from (what is k
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag, orth
 
 from ppdist.core import blas
 from ppdist.core.columns import product
@@ -17,36 +18,68 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.likelihoods import likelihood_of
 from ppdist.model.plots import CountPlots, Observed, OutcomePlots, prior_rows
 from ppdist.model.projection import Projection
+from ppdist.prediction.decay import interpolate_decay
+from ppdist.prediction.direct import Field
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.waves import Waves
 
-_BLOCK_VALUES, _MOST_WIDENING = 4_000_000, 3.0
+_BLOCK_VALUES = 4_000_000
+_TOLERANCE = 0.002  # of the fields at the plots, in SDs
 
 
-def joint_draws(
-    model: FrozenModel, draws: Draws, spacing: float, seed: int, plots: tuple[Array, Sequence[Observed]] | None
-) -> tuple[Draws, Waves]:
-    """The surfaces, and the draws with those taken off. `plots` holds the sites and outcomes, if they are known."""
-    waves = Waves(model, draws, spacing, seed)
-    if model.process.has_white_residual and plots is not None:
-        draws, waves.scale = _absorbing(model, draws, waves, *plots)
-    pairs = zip(draws.processes, waves(model.knot_points, np.float64), strict=True)
-    processes = [replace(each, knot_values=each.knot_values - own.T) for each, own in pairs]
-    return replace(draws, processes=processes), waves
+@dataclass(frozen=True)
+class Joint:
+    waves: Waves
+    draws: Draws  # with those surfaces taken off
+
+    @classmethod
+    def of(
+        cls, model: FrozenModel, draws: Draws, spacing: float, seed: int, plots: tuple[Array, Sequence[Observed]] | None
+    ) -> "Joint":
+        """`plots` holds their sites and outcomes, if those are known."""
+        waves = Waves(model, draws, spacing, seed)
+        at_knots, effects = waves(model.knot_points, np.float64), _effects(draws)
+        if model.process.has_white_residual and plots is not None:
+            effects = _absorbing(model, draws, waves, at_knots, *plots)
+        surfaces = np.pad(draws.mixed(at_knots).reshape(-1, len(draws)).T, ((0, 0), (0, draws.beta.shape[1])))
+        return cls(waves, _with_effects(draws, effects - surfaces))
+
+
+def match(values: Array, means: Array, loads: Array) -> None:
+    """Give each site's draws the mean and variance that the map has there, whose `moments` these are.
+
+    The modified process is fitted to what its knots have not absorbed, so the simulated variance would be too low.
+    """
+    variances = means.var(axis=2, keepdims=True) + np.einsum("kjnd,kjnd->jn", loads, loads)[..., None] / means.shape[2]
+    values -= values.mean(axis=2, keepdims=True)
+    values *= np.sqrt(variances / np.maximum(np.square(values).mean(axis=2, keepdims=True), 1e-30))
+    values += means.mean(axis=2, keepdims=True)
+
+
+def _effects(draws: Draws) -> Array:
+    """(draws, ...): the layers at the knots, and then β."""
+    return np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
+
+
+def _with_effects(draws: Draws, effects: Array) -> Draws:
+    layers, beta = np.split(effects, [effects.shape[1] - draws.beta.shape[1]], axis=1)
+    values = np.linalg.solve(draws.whole_mixing, layers.reshape(len(draws), len(draws.processes), -1))
+    return replace(
+        draws, beta=beta, processes=[replace(each, knot_values=values[:, k]) for k, each in enumerate(draws.processes)]
+    )
 
 
 def _absorbing(
-    model: FrozenModel, draws: Draws, waves: Waves, sites: Array, outcomes: Sequence[Observed]
-) -> tuple[Draws, float]:
+    model: FrozenModel, draws: Draws, waves: Waves, at_knots: Array, sites: Array, outcomes: Sequence[Observed]
+) -> Array:
     """The modified process takes the plots' residuals r for white noise, so its estimate absorbs their local mean.
 
     Where plots are dense, that cancels much of a zone's own residual. With the estimate's gain G = P⁻¹ H' W at one
-    central draw, the spread that white r would cause, G V G', is taken out of the draws, and -G r put in. The fit
-    saw only what was not absorbed, so r is scaled up until a pixel has the map's variance. That scale is returned too.
+    central draw, the spread that white r would cause, G V G', is taken out of the effects, and -G r put in.
     """
-    centre, at_knots, energy = _central(draws), waves(model.knot_points, np.float64), 0.0
+    centre = np.square(_parameters(draws)).sum(axis=1).argmin()
     root, kernels = draws.roots[centre], np.array([each.kernel[centre] for each in draws.processes])
-    effects = np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
+    effects = _effects(draws)
     plots: OutcomePlots | CountPlots
     if model.family.gaussian:
         plots, curvature = OutcomePlots.of(sites, outcomes, model.loading), None
@@ -56,8 +89,13 @@ def _absorbing(
         whole = Projection.of(model, plots, root, kernels)
         means = plots.offset + whole.columns.means(whole.unknowns(effects.mean(axis=0)))
         curvature = plots.likelihood(means, whole.residual_variances, draws.dispersion[centre]).curvature
-    size, count = effects.shape[1], len(plots.multipliers)
-    precision, white, pull = np.zeros((size, size)), np.zeros((size, size)), np.zeros((size, len(draws)))
+    # Surfaces and draws are taken to the plots by each draw's own kernel. The central one would leave a smooth error.
+    processes = [replace(each, knot_values=own.T) for each, own in zip(draws.processes, at_knots, strict=True)]
+    of_waves, of_draws = (
+        interpolate_decay(model, each, _TOLERANCE) for each in (replace(draws, processes=processes), draws)
+    )
+    size, count, knots = effects.shape[1], len(plots.multipliers), effects.shape[1] - draws.beta.shape[1]
+    (told, white), (pull, fitted) = np.zeros((2, size, size)), np.zeros((2, size, len(draws)))
     step = max(_BLOCK_VALUES // (count * size + len(root) * len(draws)), 256)
     for part in (slice(start, start + step) for start in range(0, sites.shape[1], step)):
         multipliers = np.broadcast_to(plots.multipliers, (count, len(root), sites.shape[1]))[..., part]
@@ -70,39 +108,45 @@ def _absorbing(
             weights = _inverse(residual + (draws.nugget[centre] @ draws.nugget[centre].T)[..., None], seen)
         else:
             weights = curvature[..., part]
-        missed = waves(block.sites).astype(np.float64)
-        for values, basis, own, known in zip(missed, projection.bases, columns.parts, at_knots, strict=False):
-            values -= columns.values[own].T @ (basis.inverse @ known)
-        missed = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed))
+        missed, layers = (
+            np.einsum("jln,lnd->jnd", multipliers, draws.mixed(each))
+            for each in (waves(block.sites) - _means(of_waves, block.sites), _means(of_draws, block.sites))
+        )
         design = columns.values * np.repeat(columns.mixing, columns.sizes, axis=1)
         weighted = product(weights, design)
-        energy += float(np.einsum("and,abn,bnd->", missed, weights, missed, optimize=True)) / len(draws)
         for j, scattered in enumerate(product(residual, weighted)):
-            precision += weighted[j] @ design[j].T
+            told += weighted[j] @ design[j].T
             white += weighted[j] @ scattered.T
             pull += weighted[j] @ missed[j]
-    knots, told = projection.knot_count, precision.copy()
-    precision[:knots, :knots] += np.eye(knots)
-    precision[knots:, knots:] += prior_rows(plots, model.coefficient_priors).matrix[:-1, :-1]
-    factor = blas.cholesky(precision)
-    inverse, unknowns = blas.invert_lower(factor), np.transpose([projection.unknowns(each) for each in effects])
+            fitted += weighted[j] @ layers[j]
+    fitted += told[:, knots:] @ np.linalg.solve(plots.rotation, (draws.beta - draws.beta.mean(axis=0)).T)
+    prior = block_diag(np.eye(knots), prior_rows(plots, model.coefficient_priors).matrix[:-1, :-1])
+    inverse = blas.invert_lower(blas.cholesky(told + prior))
+    # In units of the posterior: each draw's deviation as the plots see it, and the share of that which r causes.
+    informed = inverse @ told @ inverse.T + 1e-6 * np.eye(size)
+    deviations = np.linalg.solve(informed, inverse @ _given_parameters(fitted, draws))
     shares, axes = np.linalg.eigh(inverse @ white @ inverse.T)
-    scores = axes.T @ factor.T @ (unknowns - unknowns.mean(axis=1, keepdims=True))
-    absorbed, own = inverse.T @ inverse @ pull, shares.sum()
-    # Weighted sums over the plots, of the squared error at new sites like them.
-    simulated = energy + 2 * own + np.sum(absorbed * (told @ absorbed - 2 * pull)) / len(draws)
-    mapped = energy + np.sum(inverse @ told @ inverse.T * (axes * shares @ axes.T))
-    scale = float(np.sqrt(np.clip(mapped / max(simulated, 1e-300), 1, _MOST_WIDENING)))
-    moves = inverse.T @ (axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1)) @ scores - scale * absorbed
-    effects = effects + projection.changes(moves).T
-    values = np.linalg.solve(draws.whole_mixing, effects[:, :knots].reshape(len(draws), len(root), -1))
-    processes = [replace(each, knot_values=values[:, k]) for k, each in enumerate(draws.processes)]
-    return replace(draws, beta=effects[:, knots:], processes=processes), scale
+    moves = axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations)
+    return effects + projection.changes(inverse.T @ (moves - inverse @ pull)).T
 
 
-def _central(draws: Draws) -> int:
-    points = np.column_stack([part for each in draws.processes for part in (each.kernel, np.log(each.sigma2))])
-    return int(np.square((points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)).sum(axis=1).argmin())
+def _means(fields: Sequence[Field], sites: Array) -> Array:
+    parts = (
+        [field(sites[:, start : start + field.batch])[0] for start in range(0, sites.shape[1], field.batch)]
+        for field in fields
+    )
+    return np.array([np.vstack(each) for each in parts], dtype=np.float64)
+
+
+def _parameters(draws: Draws) -> Array:
+    points = np.column_stack([part for each in draws.processes for part in (each.kernel, np.sqrt(each.sigma2))])
+    return (points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)
+
+
+def _given_parameters(values: Array, draws: Draws) -> Array:
+    """(..., draws), less what the covariance parameters explain of them, as when coefficients grow with σ."""
+    basis = orth(np.column_stack([np.ones(len(draws)), _parameters(draws)])[:, : 1 + len(draws) // 10])
+    return values - values @ basis @ basis.T
 
 
 def _inverse(covariances: Array, seen: Array) -> Array:

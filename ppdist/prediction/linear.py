@@ -46,38 +46,41 @@ class LinearPredictors:
             )
             self._spans.append(subject.spans[outcome])
 
-    def __call__(self, fields: Array, design: Array, keys: Array, surfaces: Array | None = None) -> Array:
+    def __call__(self, fields: Array, design: Array, keys: Array) -> Array:
         """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites.
 
         The field of a local process is its layers' own, and has a column of their root in place of each scale.
-        The processes' simulated `surfaces` take the place of the fields' noise.
         """
-        layers, scales, local = fields[0], fields[1], self._subject.model.process.is_local
-        if surfaces is not None:
-            layers += self._mixed(surfaces) if local else surfaces
-        elif local:
+        layers, scales = fields[:2]
+        if self._subject.model.process.is_local:
             for k, layer in itertools.combinations_with_replacement(range(len(layers)), 2):
                 self._add_noise(layers[layer], fields[1 + k, layer], keys, k)
         else:
             for k in range(len(layers) if self._noisy else 0):
                 self._add_noise(layers[k], scales[k], keys, k)
-        layers = layers if local else self._mixed(layers)
-        if self._subject.is_latent:
-            return layers + self._varying_means()[:, None] if self._subject.quantity == COEFFICIENTS else layers
-        linear = self._with_trend(layers, scales, design)
-        if self._nugget_sds.any():
-            self._add_nugget(linear, keys)
-        return linear
+        return self.with_nugget(self._noiseless(fields, design), keys)
+
+    def along(self, surfaces: Array, fields: Array, design: Array) -> Array:
+        """With the processes' simulated surfaces in place of the fields' noise, and no nugget."""
+        fields[0] += self._mixed(surfaces) if self._subject.model.process.is_local else surfaces
+        return self._noiseless(fields, design)
 
     def moments(self, fields: Array, design: Array) -> tuple[Array, Array]:
         """Without any noise: the predictors, and their (processes, predictors, sites, draws) loads on the fields'."""
         if self._subject.model.process.is_local:
-            layers, columns = fields[0], list(fields[1:])
+            columns = list(fields[1:])
         else:
             units = np.eye(len(fields[1]), dtype=fields.dtype)[..., None, None] * self._noisy
-            layers, columns = self._mixed(fields[0]), [self._mixed(unit * fields[1]) for unit in units]
-        means = self._with_trend(layers, fields[1], design)
-        return means, np.reshape([self._loaded(each, design) for each in columns], (len(columns), *means.shape))
+            columns = [self._mixed(unit * fields[1]) for unit in units]
+        means = self._noiseless(fields, design)
+        columns = columns if self._subject.is_latent else [self._loaded(each, design) for each in columns]
+        return means, np.reshape(columns, (len(columns), *means.shape))
+
+    def _noiseless(self, fields: Array, design: Array) -> Array:
+        layers = fields[0] if self._subject.model.process.is_local else self._mixed(fields[0])
+        if self._subject.is_latent:
+            return layers + self._varying_means()[:, None] if self._subject.quantity == COEFFICIENTS else layers
+        return self._with_trend(layers, fields[1], design)
 
     def _add_noise(self, values: Array, scales: Array, keys: Array, process: int) -> None:
         noise.add_noise(values, scales, keys, noise.stream_of(self._seed, noise.PROCESS, process))
@@ -124,7 +127,9 @@ class LinearPredictors:
             mixing.add_scaled(linear[layer.predictor], values, factors.astype(layers.dtype))
         return linear
 
-    def _add_nugget(self, linear: Array, keys: Array) -> None:
+    def with_nugget(self, linear: Array, keys: Array) -> Array:
+        if self._subject.is_latent or not self._nugget_sds.any():
+            return linear
         out = np.zeros_like(linear) if self._loading.full_nugget else linear
         for j, sds in enumerate(self._nugget_sds):
             scales = np.repeat(sds[None].astype(out.dtype), len(keys), axis=0)
@@ -132,3 +137,4 @@ class LinearPredictors:
         if self._loading.full_nugget:
             mixing.mix_lower(out, (np.moveaxis(self._draws.nugget, 0, -1) / self._nugget_sds).astype(out.dtype, "C"))
             linear += out
+        return linear

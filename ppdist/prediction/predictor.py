@@ -11,12 +11,12 @@ from ppdist.model.subject import OBSERVATION, Subject, Terms
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.jointly import Joint, match
 from ppdist.prediction.linear import LinearPredictors
 from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
 from ppdist.prediction.quantities import Sample, quantity_of
 from ppdist.prediction.reducers import reducer_of
-from ppdist.prediction.waves import Waves
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
@@ -30,22 +30,27 @@ Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
 class Predictor:
     """Serves points and pixels alike. It holds no state between calls, so threads may share it."""
 
-    def __init__(self, subject: Subject, draws: Draws, *, seed: int, exact: bool, waves: Waves | None = None) -> None:
-        """With `waves`, which must have been taken off the draws, a draw holds for all sites together."""
-        self._waves = waves
+    def __init__(self, subject: Subject, draws: Draws, *, seed: int, exact: bool, joint: Joint | None = None) -> None:
+        """With `joint`, a draw holds for all sites together."""
+        self._waves, self._matched = None if joint is None else joint.waves, None
         model, self.subject = subject.model, subject
         self._quantity, self._reducer = quantity_of(subject, draws, seed), reducer_of(subject)
         self.layout = self._reducer.layout
         noisy = model.family.gaussian and subject.quantity == OBSERVATION
-        if noisy and model.loading.simple and draws.processes and waves is None:
+        if noisy and model.loading.simple and draws.processes and joint is None:
             draws = draws.with_one_noise()
-        self._linear, self._draws = LinearPredictors(subject, draws, seed), len(draws)
+        self._linear = LinearPredictors(subject, draws if joint is None else joint.draws, seed)
+        if joint is not None and model.process.has_white_residual:  # the fields then serve both sets of draws
+            self._matched, draws = LinearPredictors(subject, draws, seed), joint.draws.followed_by(draws)
+        elif joint is not None:
+            draws = joint.draws
+        self._draws = len(draws)
         self._fields: list[Field] = [DirectField(model, each) for each in draws.processes]
         self._patches = self._nearby = None
         magnified = model.responses if subject.designs else []
         tolerance = TOLERANCE / max((response.magnification for response in magnified), default=1.0)
         if model.process.is_local:
-            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, waves)
+            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, self._waves)
         elif model.process.spatial and not exact:
             self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
             knots = KDTree(model.space.embed(model.knots).T)
@@ -114,11 +119,20 @@ class Predictor:
 
     def _compose(self, groups: Iterator[tuple[Array, Array]], sites: Array, terms: Terms, keys: Array) -> Samples:
         for members, fields in groups:
-            surfaces = None if self._waves is None else self._waves(sites[:, members])
-            linear = self._linear(fields, terms.design[members], keys[members], surfaces)
+            if self._waves is None:
+                linear = self._linear(fields, terms.design[members], keys[members])
+            else:
+                linear = self._jointly(self._waves(sites[:, members]), fields, terms.design[members], keys[members])
             with np.errstate(over="ignore", invalid="ignore"):
                 sample = self._quantity(linear, keys[members], terms.trials[members])
             yield members, sample
+
+    def _jointly(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
+        own, mapped = (np.ascontiguousarray(each) for each in np.split(fields, [surfaces.shape[2]], axis=3))
+        linear = self._linear.along(surfaces, own, design)
+        if self._matched is not None:
+            match(linear, *self._matched.moments(mapped, design))
+        return self._linear.with_nugget(linear, keys)
 
     def _reduce(self, samples: Samples, count: int) -> Array:
         out = np.empty((len(self.layout.bands), count))

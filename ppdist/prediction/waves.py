@@ -1,8 +1,10 @@
 """For each draw, one simulated surface of each parent process, which can be evaluated anywhere.
 
-A surface is a sum of waves whose frequencies are spread evenly in their log, with normal amplitudes that follow the
-draw's own spectrum. Draws share their frequencies in a few groups, which makes them all a matrix product. Whatever is
-finer than a pixel is white noise. A value depends only on the seed, the place and the draw.
+A surface is a sum of waves whose frequencies are spread evenly in their log, with random phases, and amplitudes from
+the draw's own spectrum. Random amplitudes would make its variance over an area vary too much from draw to draw.
+
+Draws share their frequencies in a few groups, which makes them all a matrix product. Whatever is finer than a
+pixel is white noise. A value depends only on the seed, the place and the draw.
 """
 
 import math
@@ -23,7 +25,6 @@ class Waves:
     def __init__(self, model: FrozenModel, draws: Draws, spacing: float, seed: int) -> None:
         """`spacing` is the pixels', in the embedding space."""
         self._model, self.seed, rng = model, seed, np.random.default_rng([seed, _WAVES])
-        self.scale = 1.0  # of all surfaces
         highest = 2 * math.pi / spacing
         # A longer wave than these is all but constant over the plots, and so is kriged away.
         lowest = max(
@@ -41,7 +42,8 @@ class Waves:
                     sds[:, k, :, column] = np.sqrt(process.sigma2[d] * density * 4 * math.pi * lengths**3 * step)
                     self._white[:, k, d] = np.sqrt(process.sigma2[d] * beyond)
             sds[sds < 1e-12 * sds.max(axis=2, keepdims=True)] = 0.0  # else float32 turns subnormal and slow
-            amplitudes = np.tile(sds, (1, 1, 2, 1)) * rng.standard_normal((shape[1], 2 * _WAVES, len(members)))
+            phases = rng.uniform(0, 2 * math.pi, sds.shape[1:])
+            amplitudes = 2**0.5 * np.concatenate([sds * np.cos(phases), sds * np.sin(phases)], axis=2)
             self._groups.append(
                 (slice(members[0], members[-1] + 1), frequencies / (2 * math.pi), amplitudes.astype(np.float32))
             )
@@ -72,7 +74,7 @@ class Waves:
                 keys,
                 noise.stream_of(self.seed, noise.PROCESS, k),
             )
-        return np.multiply(out, self.scale, out=out)
+        return out
 
 
 def _directions(rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from ppdist.model.kernels import correlation_matrix
 from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws, ProcessDraws
-from ppdist.prediction.jointly import joint_draws
+from ppdist.prediction.jointly import Joint
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.waves import Waves
 from tests import oracles
@@ -59,14 +59,14 @@ def conditional_draws(ready, plots, count, rng):
 
 @pytest.mark.parametrize("options", [{}, {"process": "nearest", "neighbours": 30}])
 def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monkeypatch):
-    monkeypatch.setattr("ppdist.prediction.jointly._MOST_WIDENING", 1.0)  # these parameters are the true ones
+    monkeypatch.setattr("ppdist.prediction.predictor.match", lambda *_: None)  # these parameters are the true ones
     plots, rng = make_plots(150), np.random.default_rng(0)
     ready, sites = prepared("height ~ 1", plots, knots=6, **options), plots[["x", "y"]].to_numpy()
     model, subject, means = ready.model, Subject.of(ready.model), []
     for seed in range(4):
         draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
-        draws, waves = joint_draws(model, draws, 150.0, seed, (ready.sites, ready.columns.outcomes(model)))
-        samples = Predictor(subject, draws, seed=seed, exact=False, waves=waves).sample_sites(
+        joint = Joint.of(model, draws, 150.0, seed, (ready.sites, ready.columns.outcomes(model)))
+        samples = Predictor(subject, draws, seed=seed, exact=False, joint=joint).sample_sites(
             BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
         )
         means.append(sum(sample.values[0].sum(axis=0) for _, sample in samples) / 100)
@@ -80,3 +80,20 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
     sd = np.sqrt(error @ parent @ error)
     assert np.std(means) == pytest.approx(sd, rel=0.08)
     assert np.mean(means) == pytest.approx(weights @ plots["height"], abs=0.15 * sd)
+
+
+@pytest.mark.parametrize("quantity", ["mean", "effect"])
+def test_each_site_keeps_the_maps_mean_and_sd(quantity):
+    ready = prepared("height ~ 1", plots := make_plots(150), knots=6)
+    model, draws = ready.model, conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
+    joint, subject = (
+        Joint.of(model, draws, 150.0, 0, (ready.sites, ready.columns.outcomes(model))),
+        Subject.of(model, quantity),
+    )
+    found, expected = (
+        Predictor(subject, each, seed=0, exact=False, joint=given).at_sites(
+            BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
+        )
+        for each, given in ((draws, joint), (draws.thin(100 * DRAWS), None))
+    )
+    np.testing.assert_allclose(found[:2], expected[:2], atol=0.02)
