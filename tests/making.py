@@ -55,7 +55,7 @@ def write_raster(path, values, *, transform=TRANSFORM, crs=CRS, nodata=None, **a
 
 
 def prepared(formula, plots, crs=None, **options):
-    return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", ("x", "y"), crs))
+    return prepare(ppdist.Model(formula, **options), read_table(plots, "plots", crs=crs))
 
 
 @dataclass(frozen=True)

@@ -98,18 +98,14 @@ def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None, *, named
         )
     points = np.array([shapely.get_x(geometries), shapely.get_y(geometries)])
     if named and all(map(table.has, table.coords)):  # the user's columns count, as when the points are blurred
-        crs, offsets = table.crs or own, np.abs(table.coordinates() - points)
-        spread = np.nanmax(points, axis=1) - np.nanmin(points, axis=1)
-        if (
-            (crs is None or own is None or same_crs(crs, own))
-            and (offsets > 2 * spread.max()).any(axis=0).mean() > 0.5
-            and spread.any()
-        ):
-            raise InputError(
-                f"In {table.label}, the columns {listing(table.coords)} are far from its points. Leave coords out "
-                "to use the points, or give the columns' own crs."
-            )
-        return replace(table, crs=crs)
+        spread = (np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).max() or np.inf
+        far = (np.abs(table.coordinates() - points) > 2 * spread).any(axis=0).mean() > 0.5
+        if not far or (own is not None and table.crs is not None and not same_crs(own, table.crs)):
+            return replace(table, crs=table.crs or own)
+        warn(
+            f"In {table.label}, the columns {listing(table.coords)} are far from its points, so the points are used. "
+            "To use the columns, give their own crs."
+        )
     if own is not None and table.crs is not None and not same_crs(own, table.crs):
         # GeoJSON that names no CRS is read as degrees, whatever it holds.
         if not (own.is_geographic and np.nanmax(np.abs(points), initial=0) > 360):

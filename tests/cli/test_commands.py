@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,10 @@ from matplotlib.image import imread
 from rio_cogeo import cog_validate
 from typer.testing import CliRunner
 
+from ppdist import fit
 from ppdist.cli.commands import app
 from tests.cli.running import ppdist
-from tests.making import CRS, VARIABLES, assert_within_sds, stacked
+from tests.making import CRS, VARIABLES, assert_within_sds, command, stacked
 
 
 def invoke(*arguments, code=0):
@@ -62,9 +65,9 @@ def test_fit_summary_predict_and_map(plots, posterior, rasters, reference_map, t
         ("fit plots.csv --formula height~1 --out new.zarr --workers 0", "workers must be"),
         ("fit plots.csv --formula height~1 --out plots.csv/new.zarr", "plots.csv"),
         ("summary plots.csv", "not a ppdist posterior"),
-        ("predict FIT plots.csv --out plots.csv --overwrite", "is the file of sites"),
-        ("predict FIT sites.csv --out plots.csv", "holds no predictions"),
-        ("predict FIT plots.csv --out new.xlsx", "written as CSV"),
+        ("predict FIT plots.csv --out plots.csv --overwrite", "is one of the inputs"),
+        ("predict FIT sites.csv --out plots.csv", "already exists"),
+        ("predict FIT plots.csv --out new.xlsx", "should end in .csv"),
         ("map FIT absent.tif --out new.tif", "absent.tif does not exist"),
         ("demo .", "the demo would replace it"),
     ],
@@ -93,6 +96,15 @@ def test_a_script_needs_no_main_guard(plots, tmp_path):
     assert (result.stdout, result.stderr) == ("<Posterior of 'height ~ 1': 4 chains of 300 draws>\n", "")
 
 
+def test_a_corner_of_the_demo(tmp_path, monkeypatch):
+    for name, value in {"landscape._SIDE": 400, "landscape._TORUS": 1200, "run._PLOTS": 150}.items():
+        monkeypatch.setattr(f"ppdist.demo.{name}", value)
+    monkeypatch.setattr("ppdist.demo.run.fit", partial(fit, chains=1))
+    share = re.search(r"hold the truth at ([\d.]+)%", command("demo", tmp_path))
+    assert 90 < float(share[1]) < 99 and imread(tmp_path / "map.png").std() > 0.1
+
+
+@pytest.mark.thorough
 def test_the_demo(tmp_path):
     assert "Warning" not in ppdist("demo", cwd=tmp_path).stderr
     folder = tmp_path / "ppdist-demo"

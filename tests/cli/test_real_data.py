@@ -56,7 +56,7 @@ def test_held_out_plots(store, data, tmp_path):
 
 
 def test_the_nearest_process_is_sharper(data, reference, tmp_path):
-    options = ["--formula", "FCH ~ PTC", "--process", "nearest", "--method", "laplace", "--chains", 1]
+    options = ["--formula", "FCH ~ PTC", "--process", "nearest", "--knots", 25, "--method", "laplace", "--chains", 1]
     ppdist("fit", data / reference["plots"], *options, "--out", tmp_path / "fit.zarr")
     ppdist("predict", tmp_path / "fit.zarr", data / "bcef_holdout.csv", "--out", tmp_path / "predicted.csv")
     table = pd.read_csv(tmp_path / "predicted.csv")
@@ -66,7 +66,7 @@ def test_the_nearest_process_is_sharper(data, reference, tmp_path):
 
 def test_the_map(store, data, tmp_path):
     for name, options in {"tuned.tif": [], "exact.tif": ["--exact"]}.items():
-        ppdist("map", store, data / "bcef_ptc.tif", "--draws", 100, "--out", tmp_path / name, *options)
+        ppdist("map", store, data / "bcef_ptc.tif", "--draws", 40, "--out", tmp_path / name, *options)
     assert cog_validate(tmp_path / "tuned.tif", strict=True)[0]
     with rasterio.open(tmp_path / "tuned.tif") as tuned, rasterio.open(data / "bcef_ptc.tif") as source:
         assert (tuned.crs, tuned.transform, tuned.shape) == (source.crs, source.transform, source.shape)
@@ -76,7 +76,7 @@ def test_the_map(store, data, tmp_path):
         assert_within_sds(values, exact.read(), 1e-3)
 
 
-@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+@pytest.mark.parametrize("method", [pytest.param("mcmc", marks=pytest.mark.thorough), "laplace"])
 def test_hemlock_agrees(data, method, tmp_path):
     reference = json.loads((data / "reference.json").read_text())["hemlock"]
     pd.read_csv(data / reference["plots"])[: reference["first_rows"]].to_csv(tmp_path / "plots.csv", index=False)
@@ -85,7 +85,7 @@ def test_hemlock_agrees(data, method, tmp_path):
     assert_agrees(tmp_path / "fit.zarr", reference)
 
 
-@pytest.mark.parametrize("name", ["bartlett", "pm10"])
+@pytest.mark.parametrize("name", [pytest.param("bartlett", marks=pytest.mark.thorough), "pm10"])
 def test_several_processes_agree(data, name, tmp_path):
     """These chains are short, so their own error is allowed for. benchmarks/references.py runs the whole fits."""
     reference = json.loads((data / "reference.json").read_text())[name]

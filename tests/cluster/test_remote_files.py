@@ -12,7 +12,8 @@ import shapely
 import ppdist
 from ppdist.io import patience
 from ppdist.io.location import Location
-from ppdist.io.masks import open_mask
+from ppdist.io.masks import PolygonBand
+from ppdist.io.polygons import Polygons
 from tests.making import CRS, NORTH, WEST, assert_within_sds, make_plots, open_stack, stacked, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
@@ -60,7 +61,7 @@ def test_a_shapefile_mask_in_a_bucket(s3, tmp_path):
     box = geopandas.GeoSeries([shapely.box(WEST, NORTH - 40, WEST + 20, NORTH)], crs=CRS)
     box.to_crs(4326).to_file(tmp_path / "mask.shp")
     grid = open_stack(write_raster(tmp_path / "a.tif", VALUES), ["a"]).grid
-    mask = open_mask(f"s3://{s3.bucket(*tmp_path.iterdir())}/mask.shp", grid)
+    mask = PolygonBand.of(Polygons.of(f"s3://{s3.bucket(*tmp_path.iterdir())}/mask.shp", ""), grid)
     assert np.argwhere(mask.read(WHOLE, None)).tolist() == [[0, 0], [1, 0]]
 
 

@@ -18,7 +18,11 @@ PLOTS = make_counts(24)
 SITES = PLOTS[["x", "y"]].to_numpy()
 KNOTS = SITES[:2] + 50
 BOUNDS = {"sigma2": (0.1, 1.5), "phi": (1e-4, 1e-3), "dispersion": (0.05, 1.0)}
-CASES = [*((name, process) for name in FAMILIES for process in ("plain", "modified")), ("negative binomial", "none")]
+CASES = [
+    *((name, "modified") for name in FAMILIES),
+    *(pytest.param(name, "plain", marks=[pytest.mark.thorough] * (name != "logit")) for name in FAMILIES),
+    ("negative binomial", "none"),
+]
 
 
 def options_of(name, process):

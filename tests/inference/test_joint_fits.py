@@ -64,7 +64,10 @@ def brute_force(name, count=150_000):
 @pytest.mark.parametrize(
     ("name", "method", "many"),
     [
-        *(("gaussian", method, many) for method in ("mcmc", "laplace") for many in (False, True)),
+        ("gaussian", "mcmc", False),
+        ("gaussian", "laplace", True),
+        pytest.param("gaussian", "mcmc", True, marks=pytest.mark.thorough),
+        pytest.param("gaussian", "laplace", False, marks=pytest.mark.thorough),
         ("presences", "mcmc", False),
         ("presences", "laplace", True),
         ("varying", "mcmc", True),

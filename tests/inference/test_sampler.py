@@ -48,10 +48,11 @@ def quadrature(prior, count=28):
             {"sigma2": "IG(2,3)", "tau2": "IG(1,0.1)", "range": "LogU(300,30000)"},
             [stats.invgamma(2, scale=3), stats.invgamma(1, scale=0.1), stats.loguniform(1e-4, 1e-2)],
         ),
-        (
+        pytest.param(
             "plain",
             {"sigma2": "U(0,4)", "tau2": "U(1,2.5)", "phi": "U(0.0001,0.003)", "beta": "N(0,9)"},
             [stats.uniform(0, 4), stats.uniform(1, 1.5), stats.uniform(1e-4, 2.9e-3)],
+            marks=pytest.mark.thorough,
         ),
         (
             "full",

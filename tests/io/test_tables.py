@@ -212,5 +212,5 @@ def test_named_columns_beat_blurred_points_and_identifiers_keep_their_digits(tmp
     blurred.to_file(tmp_path / "a.gpkg")
     table = read_table(tmp_path / "a.gpkg", "plots", "e,n")
     assert table.coordinates()[0, 1] == 500001.5 and table.labels("code").tolist() == ["123456789012345678", None]
-    with pytest.raises(ppdist.InputError, match="far from its points"):
-        read_table(blurred.to_crs(4326), "plots", "e,n")
+    with pytest.warns(ppdist.InputWarning, match="far from its points"):
+        assert read_table(blurred.to_crs(4326), "plots", "e,n").coordinates().max() < 90

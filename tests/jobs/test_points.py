@@ -37,7 +37,10 @@ def test_no_usable_site_and_far_sites(posterior):
     sites = make_plots(3)
     with pytest.warns(ppdist.InputWarning, match="3 sites have missing"):
         assert ppdist.predict(posterior, sites.assign(x=np.nan))["mean"].isnull().all()
-    with pytest.warns(ppdist.InputWarning, match="far from the plots"):
+    with (
+        pytest.warns(ppdist.InputWarning, match="two swapped"),
+        pytest.warns(ppdist.InputWarning, match="far from.*seem swapped"),
+    ):
         ppdist.predict(posterior, sites, coords=("y", "x"))
     with pytest.raises(ppdist.InputError, match="no column 'soil'"):
         ppdist.predict(posterior, sites.drop(columns="soil"))

@@ -47,7 +47,7 @@ def spoiled(column, value):
         ("height ~ elev", PLOTS.assign(x=1e5, y=1e5), {}, "one place"),
         ("height ~ elev", PLOTS, {"knots": 500}, "only 120 distinct sites"),
         ("height ~ elev", PLOTS, {"knots": KNOTS[[0, 1, 2, 1]]}, "knots 2 and 4 are at the same place"),
-        ("height ~ elev", PLOTS, {"knots": KNOTS[:, ::-1]}, "nearest knot is .* from the plots"),
+        ("height ~ elev", PLOTS, {"knots": KNOTS + 1e5}, "nearest knot is .* from the plots"),
         ("height ~ elev", PLOTS, {"knots": KNOTS.T}, "shape \\(m, 2\\)"),
         ("height ~ elev", PLOTS, {"knots": "absent.csv"}, "absent.csv does not exist"),
         ("height ~ elev", PLOTS, {"priors": {"beta[soil]": "N(0,1)"}}, "parameters are .*'beta\\[Intercept\\]'"),

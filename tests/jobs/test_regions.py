@@ -78,5 +78,5 @@ def test_another_region_is_another_map(run, tmp_path):
 
 
 def test_features_that_are_not_polygons_are_counted(run):
-    with pytest.warns(ppdist.InputWarning, match="2 of 3 features are not polygons"):
+    with pytest.warns(ppdist.InputWarning, match="2 of 3 features are no readable polygons"):
         run(mask=geopandas.GeoSeries([RING, None, RING.centroid], crs=CRS))

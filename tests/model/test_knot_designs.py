@@ -120,6 +120,6 @@ def test_the_command_writes_the_knots_that_a_fit_would_use(tmp_path):
     np.testing.assert_allclose(prepared("stems ~ 1", plots, knots=str(out)).model.knots, expected, rtol=1e-14)
     assert imread(tmp_path / "knots.png").std() > 0.05
     assert "already exists" in command(*options, "--out", out, code=2)
-    assert "file of plots" in command(*options, "--out", plots, "--overwrite", code=2)
+    assert "one of the inputs" in command(*options, "--out", plots, "--overwrite", code=2)
     assert "range of 900" in command("knots", plots, "--range", 900, "--knots", "grid:9", "--out", out, "--overwrite")
     assert "--formula" in command("knots", plots, "--out", out, "--overwrite", code=2)

@@ -70,13 +70,13 @@ POISSON, BINOMIAL, CLASSES = ({"family": name} for name in ("poisson", "binomial
 @pytest.mark.parametrize(
     ("formula", "options", "plots", "cause"),
     [
-        ("stems ~ 1", POISSON, at_row_4("stems", -9999), "row 4: 'stems' is -9999, but a count cannot be negative"),
+        ("stems ~ 1", POISSON, at_row_4("stems", -99), "row 4: 'stems' is -99, but a count cannot be negative"),
         ("stems ~ 1", {"family": "negative binomial"}, at_row_4("stems", 2.5), "row 4: 'stems' is 2.5.*fractional"),
         ("stems ~ 1", POISSON, at_row_4("stems", 1e12), "cannot be above"),
         ("stems ~ offset(400 * area)", POISSON, changed(), "runs from .* on the log scale.*--exposure"),
         ("stems ~ 1", POISSON, changed(stems=0), "0 at every plot"),
         ("stems ~ 1", POISSON | {"exposure": "area"}, at_row_4("area", 0), "row 4: 'area' is 0.*must be above 0"),
-        ("stems ~ 1", POISSON | {"exposure": "Area"}, changed(), "no column 'Area'.*Did you mean 'area'"),
+        ("stems ~ 1", POISSON | {"exposure": "areas"}, changed(), "no column 'areas'.*Did you mean 'area'"),
         ("dead ~ 1", BINOMIAL | {"trials": "trees"}, at_row_4("dead", 99), "row 4: 'dead' is 99.*more successes"),
         ("dead ~ 1", BINOMIAL, changed(), "more successes than the 1 trials.*--trials"),
         ("dead ~ 1", BINOMIAL, changed(dead=0.25), "fractional.*For a proportion"),
@@ -160,5 +160,5 @@ def test_priors_by_class():
 
 
 def test_numbers_that_cannot_be_codes_get_a_warning():
-    with pytest.warns(ppdist.InputWarning, match="'-9999', '1', '2' are numbers.*missing value"):
-        prepared("kind ~ 1", changed(kind=np.resize([1, 2, -9999], 60)), knots=3, **CLASSES)
+    with pytest.warns(ppdist.InputWarning, match="'-1', '1', '2' are numbers.*missing value"):
+        prepared("kind ~ 1", changed(kind=np.resize([1, 2, -1], 60)), knots=3, **CLASSES)
