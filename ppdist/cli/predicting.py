@@ -158,4 +158,4 @@ def totals(
             )
         if location is not None:
             write_delimited(table, location)
-        print(totals_text(table, per, location))
+        print(totals_text(table, location))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppdist.errors import printable
 from ppdist.io.location import Location
+from ppdist.io.results import HEADLINE_TOTALS
 
 if TYPE_CHECKING:
     from ppdist.assess.validation import Validation
@@ -30,16 +31,15 @@ def _records(table: pd.DataFrame) -> Any:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def totals_text(table: pd.DataFrame, per: str, location: Location | None) -> str:
-    start = table.columns.get_loc("area")
-    shown = table.iloc[:_MOST_ROWS] if location else table
-    if location:
-        numbers = ["area", *(f"{stem}{end}" for stem in ("total", "mean") for end in ("", "_q2.5", "_q97.5"))]
-        shown = pd.concat([shown.iloc[:, sorted({0, min(1, start - 1), start - 1})], shown[numbers]], axis=1)
-    unit = per if per[0].isalpha() else f"units of {per} m2"
-    return f"{_text(shown)}\n\nAreas are in {unit}." + (
-        f" All {len(table):,} rows, with more columns: {location}" if location else ""
-    )
+def totals_text(table: pd.DataFrame, location: Location | None) -> str:
+    """All of it, unless it is in a file too."""
+    shown, ending = table.drop(columns="area_unit"), f"The unit of area is {table['area_unit'].iloc[0]}."
+    if location is not None:
+        start = table.columns.get_loc("area")
+        names = table.iloc[:, sorted({0, min(1, start - 1), start - 1})]
+        shown = pd.concat([names, table[list(HEADLINE_TOTALS)]], axis=1)[:_MOST_ROWS]
+        ending += f" All {len(table):,} rows, with more columns: {location}"
+    return f"{_text(shown)}\n\n{ending}"
 
 
 def validation_text(found: "Validation") -> str:

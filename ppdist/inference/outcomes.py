@@ -20,9 +20,9 @@ from ppdist.inference.joint import JointCoordinates, Values
 from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Slice
 from ppdist.inference.straightening import Straightening, knee_for
 from ppdist.inference.target import Evaluation
+from ppdist.model.basis import KnotBasis
 from ppdist.model.dense import Dense, Rows
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.network import network_of, operations_of
 from ppdist.model.plots import OutcomePlots, prior_rows
 from ppdist.model.projection import Projection

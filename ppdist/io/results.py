@@ -7,6 +7,8 @@ from ppdist.errors import InputError
 from ppdist.io.formats.content import content_of
 from ppdist.io.location import Location, PathLike, split_part
 
+HEADLINE_TOTALS = ("area", "mapped_share", "total", "total_q2.5", "total_q97.5", "mean", "mean_q2.5", "mean_q97.5")
+
 
 def destination_file(
     name: PathLike,
@@ -40,4 +42,4 @@ def table_file(columns: Sequence[str], name: PathLike, inputs: Iterable[object],
 
 
 predictions_file = partial(table_file, ("mean", "sd", "q2.5", "q50", "q97.5"))
-totals_file = partial(table_file, ("mapped_share", "total", "total_sd"))
+totals_file = partial(table_file, HEADLINE_TOTALS)

@@ -6,7 +6,7 @@ from ppdist.errors import InputError
 from ppdist.io import cog, lease, map_store
 from ppdist.io.claim import require_known_format
 from ppdist.io.location import Location
-from ppdist.io.posterior_store import last_checkpoint, part_stores
+from ppdist.io.posterior_layout import last_checkpoint, part_stores
 from ppdist.io.store import Store
 
 

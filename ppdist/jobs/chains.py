@@ -5,7 +5,7 @@ from typing import Any
 
 from ppdist.inference import chain
 from ppdist.inference.chain import ChainState, Sampler
-from ppdist.io.posterior_store import PosteriorWriter
+from ppdist.io.posterior_writer import PosteriorWriter
 from ppdist.jobs import runner
 from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor

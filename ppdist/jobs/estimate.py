@@ -20,7 +20,8 @@ from ppdist.inference.marginal import Marginal, Slice
 from ppdist.inference.modes import STARTS
 from ppdist.inference.target import Target
 from ppdist.io.map_store import finished_tiles
-from ppdist.io.posterior_store import StoredFit, last_checkpoint, part_stores
+from ppdist.io.posterior_layout import last_checkpoint, part_stores
+from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
 from ppdist.jobs.map_plan import MapPlan
 from ppdist.jobs.preparation import Prepared

@@ -18,7 +18,9 @@ from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.posterior_store import KIND, PosteriorWriter, StoredFit, drawn_sites, refuse_too_many_draws
+from ppdist.io.posterior_layout import KIND, drawn_sites, refuse_too_many_draws
+from ppdist.io.posterior_store import StoredFit
+from ppdist.io.posterior_writer import PosteriorWriter
 from ppdist.io.store import Store
 from ppdist.io.table_sources import read_table
 from ppdist.jobs.chains import run_chains
@@ -30,8 +32,8 @@ from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
+from ppdist.model.basis import missed_share
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import missed_share
 from ppdist.model.spec import Model, parts_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.leftover import neighbour_correlation

@@ -16,18 +16,21 @@ def sample(
     executor: Executor, store: Store, height: Height, modes: Sequence[Mode], seed: int, *, closing_rounds: int = 0
 ) -> Sampled:
     """The rounds explore. Any closing ones then aim at the posterior itself, for points that are worth drawing."""
-    proposals, batches, left = [adaptation.first_proposal(modes)], list[Batch](), closing_rounds
+    proposals, batches = [adaptation.first_proposal(modes)], list[Batch]()
     with meter("Tuning", total := (ROUNDS + closing_rounds) * BATCHES) as advance:
-        while True:
+
+        def one_round() -> Sampled:
             numbers = range(len(batches), len(batches) + BATCHES)
             work = {f"tuning/{n}": partial(adaptation.explore, height, proposals[-1], seed, n) for n in numbers}
-            batches += map(Batch.from_record, checkpointed(executor, store, work, advance))
-            sampled, closing = (
-                Sampled.of(proposals, batches),
-                left < closing_rounds or adaptation.is_tuned(modes, batches),
-            )
-            if closing and not left:
-                advance(total - len(batches))
-                return sampled
-            proposals.append(sampled.fitted() if closing else sampled.exploring())
-            left -= closing
+            batches.extend(map(Batch.from_record, checkpointed(executor, store, work, advance)))
+            return Sampled.of(proposals, batches)
+
+        sampled = one_round()
+        while not adaptation.is_tuned(modes, batches):
+            proposals.append(sampled.exploring())
+            sampled = one_round()
+        for _ in range(closing_rounds):
+            proposals.append(sampled.fitted())
+            sampled = one_round()
+        advance(total - len(batches))
+    return sampled

@@ -15,7 +15,8 @@ from ppdist.io.location import Location
 from ppdist.io.results import destination_file
 from ppdist.io.tables import Table
 from ppdist.jobs.preparation import placer_at, placer_for
-from ppdist.model.kernels import Kernel, missed_share
+from ppdist.model.basis import missed_share
+from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs.request import DESIGNS, Request
 from ppdist.model.knots import KNOT_LIMIT
 from ppdist.model.spec import Model

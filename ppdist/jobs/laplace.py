@@ -20,7 +20,8 @@ from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
-from ppdist.io.posterior_store import PosteriorWriter, last_checkpoint
+from ppdist.io.posterior_layout import last_checkpoint
+from ppdist.io.posterior_writer import PosteriorWriter
 from ppdist.io.store import Store
 from ppdist.jobs import importance, runner
 from ppdist.jobs.checkpoints import checkpointed

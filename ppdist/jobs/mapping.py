@@ -14,7 +14,7 @@ from ppdist.io.claim import Replace
 from ppdist.io.location import PathLike
 from ppdist.io.map_store import KIND, MapWriter, finished_tiles, open_map
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_store import KIND as POSTERIOR
+from ppdist.io.posterior_layout import KIND as POSTERIOR
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
 from ppdist.jobs import runner

@@ -9,7 +9,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning, warn
 from ppdist.io.fingerprint import digest
-from ppdist.io.posterior_store import plots_digest
+from ppdist.io.posterior_layout import plots_digest
 from ppdist.io.tables import Table
 from ppdist.jobs import plot_rows
 from ppdist.jobs.covariates import with_rasters

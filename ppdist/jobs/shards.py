@@ -21,7 +21,8 @@ from ppdist.core.solver import Gram
 from ppdist.inference.target import Target
 from ppdist.jobs import runner
 from ppdist.jobs.targets import AnyTarget
-from ppdist.model.kernels import Kernel, KnotBasis
+from ppdist.model.basis import KnotBasis
+from ppdist.model.kernels import Kernel
 from ppdist.model.reduction import low_rank_gram
 
 _OPERATIONS = 8e9  # in one shard's task: a quarter of a second, against Dask's few milliseconds

@@ -16,7 +16,8 @@ from ppdist.io import masks
 from ppdist.io.location import PathLike
 from ppdist.io.polygons import Polygons
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_store import KIND, StoredFit
+from ppdist.io.posterior_layout import KIND
+from ppdist.io.posterior_store import StoredFit
 from ppdist.io.tables import apart
 from ppdist.io.zones import CodedZones, PolygonZones, Zones, polygon_zones
 from ppdist.jobs import runner
@@ -216,7 +217,8 @@ def _table(plan: TotalsPlan, found: dict[int, Sums]) -> pd.DataFrame:
     shares = np.minimum(pixels / np.maximum(whole, 1e-300), 1.0).round(9)
     totals = np.where(areas[:, None] > 0, np.stack([each.totals for each in zones], axis=1), np.nan)
     columns: dict[str, Any] = {summary.dimension: np.tile(summary.labels, len(zones))} if summary.dimension else {}
-    columns |= {"area": np.repeat(areas, labels), "mapped_share": np.repeat(shares, labels)}
+    unit = next((name for name, size in _UNITS.items() if size == plan.unit), f"{plan.unit:g} m2")
+    columns |= {"area": np.repeat(areas, labels), "area_unit": unit, "mapped_share": np.repeat(shares, labels)}
     for name, values, extras in (
         ("total", totals.copy(), replace(summary.extras, exceed=())),
         ("mean", totals / np.maximum(areas, 1e-300)[:, None], replace(summary.extras, keep_draws=0)),

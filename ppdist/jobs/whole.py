@@ -9,7 +9,7 @@ from ppdist.io.claim import Replace
 from ppdist.io.formats.delimited import write_delimited
 from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_store import fingerprint_of
+from ppdist.io.posterior_layout import fingerprint_of
 from ppdist.io.results import totals_file
 from ppdist.jobs.fitting import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job

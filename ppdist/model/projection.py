@@ -13,8 +13,8 @@ from ppdist.core import blas, heap
 from ppdist.core.columns import Columns, Spread, product
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
+from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.plots import JointPlots
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import ROWS, Gram, standardise, unexplained
+from ppdist.model.basis import KnotBasis
 from ppdist.model.dense import Dense, Rows
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.network import network_of
 from ppdist.model.residual import Residual
 

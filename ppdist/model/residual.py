@@ -14,7 +14,7 @@ from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
 from ppdist.core.pairs import Pairs
 from ppdist.core.solver import ROWS
-from ppdist.model.kernels import KnotBasis
+from ppdist.model.basis import KnotBasis
 
 # The share of a row's variance that is added to it, because one with no nugget may be on a knot or on another row.
 OWN_SHARE = 1e-8

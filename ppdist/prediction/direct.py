@@ -7,8 +7,8 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
+from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.loading import INTERCEPT
 from ppdist.prediction.draws import Draws, ProcessDraws
 

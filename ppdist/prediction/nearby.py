@@ -14,8 +14,8 @@ import numpy as np
 
 from ppdist.core import blas, mixing, neighbours
 from ppdist.core.jit import Array
+from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import KnotBasis
 from ppdist.model.residual import Residual
 from ppdist.prediction import nodes
 from ppdist.prediction.direct import Yardstick, discrepancy

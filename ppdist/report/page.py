@@ -21,7 +21,7 @@ from ppdist.io.formats.delimited import read_delimited
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior, parameter_draws, stored_fit
 from ppdist.io.posterior_store import StoredFit
-from ppdist.io.results import destination_file
+from ppdist.io.results import HEADLINE_TOTALS, destination_file
 from ppdist.report import figures
 from ppdist.report.map_figure import draw_map, read_map
 
@@ -107,20 +107,17 @@ class Report:
 
 
 def _totals(given: Any) -> pd.DataFrame:
-    wanted = [
-        "area",
-        "mapped_share",
-        *(f"{stem}{end}" for stem in ("total", "mean") for end in ("", "_q2.5", "_q97.5")),
-    ]
+    wanted = list(HEADLINE_TOTALS)
     table = (
         given if isinstance(given, pd.DataFrame) else read_delimited(Location.of(given), None, [("area", "total")])[0]
     )
-    if not {*wanted} <= {*table.columns}:
+    if not {*wanted, "area_unit"} <= {*table.columns}:
         raise InputError("The totals must be a table that 'ppdist totals' wrote.")
     names = table.iloc[:, : table.columns.get_loc("area")].fillna("").astype(str)
     if table is not given:  # without the apostrophe that keeps a spreadsheet from running them
         names = names.replace(r"^'(?= *[-=+@])", "", regex=True).rename(columns=lambda name: name.removeprefix("'"))
-    return pd.concat([names, table[wanted].apply(pd.to_numeric, errors="coerce")], axis=1)
+    numbers = table[wanted].apply(pd.to_numeric, errors="coerce")
+    return pd.concat([names, numbers.rename(columns={"area": f"area ({table['area_unit'].iloc[0]})"})], axis=1)
 
 
 def _about_fit(fit: StoredFit) -> dict[str, Any]:

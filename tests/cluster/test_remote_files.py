@@ -1,12 +1,15 @@
 import functools
 import http.server
+import pickle
 import threading
+from pathlib import Path
 
 import geopandas
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+import rioxarray
 import shapely
 
 import ppdist
@@ -14,6 +17,7 @@ from ppdist.io import patience
 from ppdist.io.location import Location
 from ppdist.io.masks import PolygonBand
 from ppdist.io.polygons import Polygons
+from ppdist.io.table_sources import read_table
 from tests.making import CRS, NORTH, WEST, assert_within_sds, make_plots, open_stack, stacked, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
@@ -97,3 +101,17 @@ def test_the_secret_in_a_url_reaches_no_store_and_no_message(posterior, rasters,
         assert "hush" not in str(caught.value)
     finally:
         server.shutdown()
+
+
+def test_a_folder_of_rasters_with_zarr_and_a_workbook(s3, tmp_path):
+    array = rioxarray.open_rasterio(write_raster(tmp_path / "a.tif", VALUES)).squeeze(drop=True)
+    (2 * array).to_dataset(name="b").to_zarr(tmp_path / "more.zarr", consolidated=False)
+    make_plots(3).to_excel(tmp_path / "plots.xlsx", sheet_name="2020")
+    bucket = s3.bucket()
+    for file in filter(Path.is_file, tmp_path.rglob("*")):
+        Location(f"s3://{bucket}/in/{file.relative_to(tmp_path)}").write(file.read_bytes())
+    stack = open_stack(f"s3://{bucket}/in", ["a", "b"])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(stack.crop(WHOLE))).read(WHOLE)["b"], 2 * VALUES)
+    assert read_table(f"s3://{bucket}/in/plots.xlsx#2020", "plots").numbers("elev") == pytest.approx(
+        make_plots(3)["elev"]
+    )

@@ -9,7 +9,7 @@ import xarray as xr
 import ppdist
 from ppdist.io.location import Location
 from ppdist.io.posterior import stored_fit
-from ppdist.io.posterior_store import PosteriorWriter
+from ppdist.io.posterior_writer import PosteriorWriter
 from ppdist.io.status import status
 from ppdist.prediction.draws import Draws
 from tests.making import (
