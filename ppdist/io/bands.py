@@ -10,10 +10,12 @@ import xarray as xr
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, warn
+from ppdist.io import cog
 from ppdist.io.formats.header import folded
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location, split_part
 from ppdist.io.raster_files import OpenFiles, file_bands
+from ppdist.io.store import Store
 
 _NETCDF = (".nc", ".nc4")
 _SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", *_NETCDF, ".jp2", ".grd", ".sdat", ".zarr")  # sought in a folder
@@ -135,7 +137,7 @@ def _folder(location: Location) -> list[_Source]:
         return []
     found = []
     for file in (location / name for name in sorted(location.names()) if not name.startswith(".")):
-        if file.suffix in _SUFFIXES and ".partial." not in file.name:
+        if file.suffix in _SUFFIXES and not _is_result(file):
             try:
                 found.append(_Source(None, bands_of(file.url), in_folder=True))
             except InputError as error:
@@ -143,6 +145,13 @@ def _folder(location: Location) -> list[_Source]:
     if not found and location.exists():
         raise InputError(f"The folder {location} holds no raster that ends in {listing(_SUFFIXES)}.")
     return sorted((each for each in found if each.bands), key=lambda each: round(each.bands[0].grid.pixel_metres, 3))
+
+
+def _is_result(file: Location) -> bool:
+    """A fit or a map that was written beside the rasters."""
+    if file.suffix == ".zarr":
+        return ".partial." in file.name or Store(file).attributes() is not None
+    return file.suffix in cog.SUFFIXES and cog.cog_attributes(file) is not None
 
 
 def _is_zarr(location: Location) -> bool:

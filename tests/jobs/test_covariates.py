@@ -166,3 +166,12 @@ def test_other_sizes_are_refused_before_they_are_allocated(posterior, tmp_path):
         ppdist.fit(MODEL, PLOTS, chains=1000, draws=100_000)
     with pytest.raises(ppdist.InputError, match="more than 1,000 coefficients"):
         ppdist.fit(ppdist.Model("height ~ C(elev):C(x)"), PLOTS)
+
+
+def test_results_may_lie_beside_the_rasters(posterior, rasters, tmp_path):
+    folder = shutil.copytree(rasters[0].parent, tmp_path / "all")
+    fit = shutil.copytree(posterior.store, folder / "fit.zarr")
+    first, again = (
+        command("map", fit, folder, "--resolution", 500, "--draws", 2, "--out", folder / "map.tif") for _ in "12"
+    )
+    assert "Warning" not in first + again and "already exists and holds this map" in again
