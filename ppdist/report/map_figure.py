@@ -78,7 +78,12 @@ def draw_map(layers: dict[str, Array], grid: Grid, classes: tuple[str, ...]) -> 
         words[stem] + (label and f": {label[:-1]}") for stem, _, label in (name.partition("[") for name in layers)
     ]
     corners = grid.lattice(count=2)
-    figure, panes = panels(titles, height=1.4 + float(np.clip(4.2 * np.ptp(corners[1]) / np.ptp(corners[0]), 2, 5)))
+    figure, panes = panels(
+        titles,
+        height=1.7
+        + 0.3 * math.ceil(len(classes) / 4)
+        + float(np.clip(4.2 * np.ptp(corners[1]) / np.ptp(corners[0]), 2, 5)),
+    )
     for pane, (name, layer) in zip(panes, layers.items(), strict=True):
         placing = {"extent": (0, grid.width, grid.height, 0), "interpolation": "nearest"}
         placing["transform"] = Affine2D(np.array(grid.transform).reshape(3, 3)) + pane.transData

@@ -128,6 +128,7 @@ def _about_fit(fit: StoredFit) -> dict[str, Any]:
     unit = " (m)" if model.space.geographic or (crs is not None and model.space.metres == 1) else ""
     found = {"model": model, "facts": fit.attributes, "notes": posterior.notes(), "crs": crs and crs.name}
     found |= {"parameters": _table(summary.reset_index()), "places": None, "variogram": None, "traces": None}
+    found["bounded"] = [note for note in posterior.notes() if "bound of its prior" in note]  # there may be dozens
     if plots is not None or knots.size:
         found["places"] = _picture(figures.knots_over_plots(plots, knots, geographic=model.space.geographic))
     if plots is not None:
