@@ -103,5 +103,6 @@ def draw_map(layers: dict[str, Array], grid: Grid, classes: tuple[str, ...]) -> 
         pane.set(
             xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()), facecolor="#eeeeee"
         )
+        pane.set_anchor("S")  # as a colour bar does
         as_map(pane, Space(grid.crs).geographic, float(corners[1].mean()))
     return figure
