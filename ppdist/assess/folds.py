@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, distance
@@ -60,4 +61,25 @@ def model_again(fit: StoredFit, *, spatial: bool) -> Model:
     options |= {"two_ranges": kernel.two_ranges, "regions": kernel.region_column, "separate": family.separate}
     options |= {"process": process.name, "neighbours": process.neighbours, "taper": process.taper}
     options |= {"varying": list(loading.varying) or None, "independent": loading.independent}
-    return Model(model.formulas, knots=model.knots.T if process.chooses_knots else None, priors=priors, **options)
+    return Model(model.formulas, priors=priors, **options, **_knots_and_variation(model))
+
+
+def _knots_and_variation(model: FrozenModel) -> dict[str, Any]:
+    """Adaptive knots start afresh, because frozen ones have seen the response."""
+    variation, knots = model.variation, model.knots.T if model.process.chooses_knots else None
+    if variation.adaptive is not None:
+        return {
+            "knots": model.knots.shape[1],
+            "adaptive": variation.adaptive.intensity,
+            "freeze": variation.adaptive.freeze,
+        }
+    if (clock := model.clock) is None:
+        return {"knots": knots, "local_covariance": variation.local_covariance}
+    if (steps := clock.steps) is not None:
+        step, evolving = str(steps) if clock.dated else steps.size, variation.evolution.names or None
+        return {"knots": knots, "time": clock.column, "dynamic": True, "step": step, "evolving": evolving}
+    if knots is not None:
+        knots = pd.DataFrame(knots, columns=list(model.coords)).assign(
+            **{clock.column: clock.coordinate(model.knot_times)}
+        )
+    return {"knots": knots, "time": clock.column, "time_kernel": model.kernel.to_record()["in_time"]}

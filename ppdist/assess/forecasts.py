@@ -16,7 +16,7 @@ from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import positions_of
 from ppdist.model.subject import Subject
-from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.timed import predictor_of
 
 
 def classes_of(family: Family) -> Sequence[str]:
@@ -61,7 +61,7 @@ class HeldOut:
 
 def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
     model, sites, found = fit.model, held.sites, []
-    predictor = Predictor(subject_of(model), fit.draws.thin(draws), seed=seed, exact=False)
+    predictor = predictor_of(subject_of(model), fit.draws.thin(draws), seed=seed, exact=False)
     for members, sample in predictor.sample_sites(sites.points, sites.terms, held.rows.astype(np.uint64)):
         outcomes = list(sample.values)
         if classes_of(model.family):

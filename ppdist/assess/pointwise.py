@@ -5,15 +5,18 @@ integrated out of the likelihood for PSIS-LOO, which keeps the importance weight
 Gelfand and Ghosh are conditional on it, as in Guhaniyogi (2012), 2.2.3 and 4.4.2.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln, log_softmax
 
 from ppdist.core import blur, blurred_classes, densities
+from ppdist.core.columns import weights_of
 from ppdist.core.jit import Array
+from ppdist.errors import InputError
 from ppdist.io.posterior_store import StoredFit
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
@@ -23,9 +26,9 @@ from ppdist.model.process import Process
 from ppdist.model.response import LINKS
 from ppdist.model.subject import MEAN, Subject, Terms
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.timed import Change, predictor_of
 
-_NEIGHBOURS, _PLOTS = 30, 200
+_NEIGHBOURS, _PLOTS, _TRIED = 30, 200, 48
 
 
 @dataclass(frozen=True)
@@ -53,15 +56,21 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
         each.everywhere(np.vstack([each.design.T, *[each.offset] * subject.uses_offset(design)]))
         for each, design in zip(outcomes, model.designs, strict=True)
     )
-    terms = Terms(np.vstack([*blocks]).T, np.ones(sites.shape[1]), sites[-1] if model.kernel.regions else None)
+    tags = sites[-1] if len(sites) > model.space.axes else None
+    terms = Terms.of(model, np.vstack([*blocks]).T, np.ones(sites.shape[1]), tags)
     without: Array = np.arange(sites.shape[1])
     if not family.gaussian:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
         _, places, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
         without = np.where(repeats[places.ravel()] == 1, places.ravel(), -1)
     seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
-    for group, means, loads in Predictor(subject, draws, seed=seed, exact=False).moments(
-        sites[: model.space.axes], terms, without
-    ):
+    predictor, places = predictor_of(subject, draws, seed=seed, exact=False), sites[: model.space.axes]
+    assert not isinstance(predictor, Change)
+    if draws.entries:
+        for rows in np.array_split(np.arange(len(without)), math.ceil(len(without) / _PLOTS)):
+            tried = functools.partial(predictor.moments, places[:, rows], terms[rows], None)
+            yield rows, _with_local_covariance(tried, rows, values[:, rows], seen[:, rows], draws.nugget, rng)
+        return
+    for group, means, loads in predictor.moments(places, terms, without, np.arange(len(without), dtype=np.uint64)):
         for part in (slice(start, start + _PLOTS) for start in range(0, len(group), _PLOTS)):
             rows, mean, load = group[part], means[:, part].astype(np.float64), loads[:, :, part].astype(np.float64)
             if family.gaussian:
@@ -89,6 +98,10 @@ def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
     model, draws = fit.model, fit.draws.thin(count)
     if not (model.process.is_dense and model.family.gaussian):
         return model, draws
+    if model.clock is not None:
+        raise InputError(
+            f"{fit.store.location} is a full process over time, which is not compared. Use 'ppdist validate'."
+        )
     process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
     model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
     processes = [replace(each, knot_values=each.knot_values[:, :1]) for each in draws.processes]
@@ -115,6 +128,36 @@ def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root
     spread = 2 * np.einsum("ndaa->nd", nugget) - np.einsum("ndab,ndba->nd", shrunk, nugget)
     penalty = noise.var(axis=1).sum(axis=1) + spread.mean(axis=1)
     return Pointwise(log_likelihood, deviance.mean(axis=1), at_mean, np.square(misfit).sum(axis=1), penalty)
+
+
+def _with_local_covariance(
+    moments: Callable[[Array], Iterator[tuple[Array, Array, Array]]],
+    rows: Array,
+    values: Array,
+    seen: Array,
+    nugget_root: Array,
+    rng: np.random.Generator,
+) -> Pointwise:
+    """What the knots miss of A(s) is not normal in the outcomes. So several values are tried: the likelihood is their
+    mean, and the rest is conditional on one that is drawn by its share of that."""
+    nugget, total = np.einsum("dak,dbk->abd", nugget_root, nugget_root)[:, :, None], np.array(-np.inf)
+    kept: tuple[Array, Array] = np.zeros(1), np.zeros(1)
+    for attempt in range(_TRIED):
+        _, means, loads = zip(*moments((rows * _TRIED + attempt).astype(np.uint64)), strict=True)
+        mean, load = (np.concatenate(each, axis=-2, dtype=np.float64) for each in (means, loads))
+        covariances, errors = (
+            np.einsum("kand,kbnd->abnd", load, load) + nugget,
+            (values[..., None] - mean).reshape(len(mean), -1),
+        )
+        weights, logs = weights_of(
+            covariances.reshape(len(mean), len(mean), -1), np.repeat(seen, mean.shape[2], axis=1)
+        )
+        logs = -(logs + np.einsum("an,abn,bn->n", errors, weights, errors)).reshape(mean.shape[1:]) / 2
+        total = np.logaddexp(total, logs)
+        taken = -rng.exponential(size=logs.shape) <= logs - total
+        kept = np.where(taken, mean, kept[0]), np.where(taken, load, kept[1])
+    total -= math.log(_TRIED) + seen.sum(axis=0)[:, None] * math.log(2 * math.pi) / 2
+    return replace(_gaussian(values, seen, *kept, nugget_root), log_likelihood=total)
 
 
 def _inverse(matrices: Array) -> Array:

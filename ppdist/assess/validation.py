@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,14 +14,15 @@ from ppdist.assess import forecasts, neighbours, scores
 from ppdist.assess.folds import assign, block_size, model_again
 from ppdist.assess.forecasts import HeldOut
 from ppdist.core import blas
-from ppdist.errors import InputError, InputWarning, concerning, require_choice, warn, whole_number
+from ppdist.errors import InputError, InputWarning, concerning, warn, whole_number
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.tables import Table, apart
+from ppdist.io.times import times_for
 from ppdist.jobs import runner
 from ppdist.jobs.cluster import connect
-from ppdist.jobs.fitting import METHODS, fit_in_task
+from ppdist.jobs.fitting import check_method, fit_in_task
 from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import meter
@@ -86,11 +86,11 @@ def validate(
         raise InputError("Give either a table of held-out plots, or folds, block and method for cross-validation.")
     if holdout is None and any(each is not None for each in (rasters, coords, crs)):
         raise InputError("rasters, coords and crs describe a table of held-out plots. Folds need none of them.")
-    require_choice("method", method := method or fit.attributes["method"], METHODS)
+    check_method(method := method or fit.attributes["method"], model.variation)
     own = (
         None
         if fit.confidential and holdout is not None
-        else Table(fit.columns.frame, "The plots", "row", model.space.crs, model.coords)
+        else Table(fit.columns.frame(model), "The plots", "row", model.space.crs, model.coords)
     )
     found: list[tuple[str, list[pd.DataFrame]]] = []
     if holdout is not None:
@@ -117,7 +117,10 @@ def validate(
                 tasks += _tasks(fit, own.rows(~inside), own.rows(inside), np.flatnonzero(inside), method, draws, seed)
         table = table.with_columns({"fold" if not table.has("fold") else "fold_number": numbers + 1})
     if tasks:
-        with connect(client) as cluster, meter("Validating", len(tasks)) as advance:
+        with (
+            connect(client, processes=holdout is None and model.variation.needs_mcmc) as cluster,
+            meter("Validating", len(tasks)) as advance,
+        ):
             check_cluster(cluster, None)
             for result in runner.run(runner.Cluster(cluster), tasks):
                 found += result
@@ -136,11 +139,18 @@ def _tasks(
 
     if method is not None:
         yield partial(_refit, MODEL, *ready(model_again(fit, spatial=True)), method, draws, seed)
-    with suppress(InputError):  # as when the process was all that the model had
+    if (clock := fit.model.clock) is not None:  # to a baseline, a time is only a covariate
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            used, held = (each.with_columns({clock.column: times_for(clock, each)}) for each in (used, held))
+    try:
         prepared, sites = ready(model_again(fit, spatial=False))
-        if fit.model.process.spatial:
-            yield partial(_refit, _NON_SPATIAL, prepared, sites, "laplace", draws, seed)
-        yield partial(_nearest, prepared, sites)
+    except InputError as error:
+        if any(design.coefficients for design in fit.model.designs):  # else the process was all that the model had
+            warn(f"The simpler methods are left out, because they cannot be fitted: {error}")
+        return
+    if fit.model.process.spatial:
+        yield partial(_refit, _NON_SPATIAL, prepared, sites, "laplace", draws, seed)
+    yield partial(_nearest, prepared, sites)
 
 
 def _refit(name: str, prepared: Prepared, held: HeldOut, method: str, draws: int, seed: int) -> list[Any]:
@@ -154,7 +164,7 @@ def _nearest(prepared: Prepared, held: HeldOut) -> list[Any]:
 
 
 def _already_seen(fit: StoredFit, held: HeldOut) -> int:
-    if not fit.confidential and held.rows.size:
+    if not (fit.confidential or fit.model.clock) and held.rows.size:  # with time, a place may well be seen again
         known = fit.columns.sites(fit.model)[: fit.model.space.axes]
         if 2 * (seen := len({*map(tuple, known.T)} & {*map(tuple, held.sites.points.T)})) > len(held.rows):
             warn(f"{seen:,} held-out plots are at places that the fit has seen, so these scores flatter it.")

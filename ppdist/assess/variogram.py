@@ -35,7 +35,9 @@ def variograms(fit: StoredFit) -> list[Variogram]:
         bins = np.digitize(gaps, edges := gaps.max() / 2 * np.linspace(0, 1, _BINS + 1)[1:] ** 2)
         counts, distances, sums = (np.bincount(bins, each, _BINS + 1)[:_BINS] for each in (None, gaps, halves))
         enough, fitted = counts >= _FEWEST_PAIRS, None
-        if model.family.gaussian and not (model.kernel.anisotropic or model.loading.varying):
+        if model.family.gaussian and not (
+            model.kernel.anisotropic or model.loading.varying or model.clock or draws.entries
+        ):
             line = np.zeros((2, 100))
             line[0] = edges[-1] * np.linspace(0.01, 1, 100) ** 2
             curves, correlations = np.square(draws.nugget[:, j]).sum(axis=1)[:, None] + 0 * line[0], np.empty((1, 100))

@@ -41,7 +41,7 @@ def fit(
         str | None,
         Option(
             metavar="N|DESIGN|FILE",
-            help="A count (144 by default), a design such as greedy:200 or auto, or a file of them.",
+            help="A count (usually 144), a design such as greedy:200 or auto, or a file of them.",
         ),
     ] = None,
     process: Annotated[
@@ -65,6 +65,21 @@ def fit(
         bool, Option("--independent", help="Take the spatial processes to be uncorrelated.")
     ] = False,
     nugget: Annotated[str | None, Option(metavar="diagonal|full", help="The noise between several outcomes.")] = None,
+    local_covariance: Annotated[
+        bool, Option("--local-covariance", help="Let the outcomes' covariance change across the map.")
+    ] = False,
+    adaptive: Annotated[
+        str | None, Option(metavar="INTENSITY", help="Sample the knots' places: uniform, mixture or log-gaussian.")
+    ] = None,
+    freeze: Annotated[bool, Option("--freeze", help="Keep adaptive knots where they are after warm-up.")] = False,
+    time: Annotated[str | None, Option(metavar="COL", help="The column of times: numbers or dates.")] = None,
+    time_kernel: Annotated[str | None, Option(metavar="K", help="separable (the default) or gneiting.")] = None,
+    time_knots: Annotated[int | None, Option(metavar="N", help="Times at which each place has a knot.")] = None,
+    dynamic: Annotated[bool, Option("--dynamic", help="Let the knot values evolve over steps of --time.")] = False,
+    step: Annotated[str | None, Option(metavar="S", help="A step's length: a number, month, '5 years'.")] = None,
+    evolving: Annotated[
+        list[str] | None, Option(metavar="Intercept,COL|all", help="The coefficients that change over the steps.")
+    ] = None,
     family: Family = "gaussian",
     link: Annotated[str | None, Option(metavar="L", help="For binomial: logit (the default) or probit.")] = None,
     trials: Trials = None,
@@ -85,6 +100,7 @@ def fit(
     with terminal(cluster=True):
         from ppdist.cli.output import summary_text
         from ppdist.jobs.cluster import connect
+        from ppdist.model.spec import parts_of
 
         model = ppdist.Model(
             formula,
@@ -100,6 +116,15 @@ def fit(
             varying=joined(varying),
             independent=independent,
             nugget=nugget,
+            local_covariance=local_covariance,
+            adaptive=adaptive,
+            freeze=freeze,
+            time=time,
+            time_kernel=time_kernel,
+            time_knots=time_knots,
+            dynamic=dynamic,
+            step=number_or_name(step),
+            evolving=joined(evolving),
             family=family,
             link=link,
             trials=number_or_name(trials),
@@ -108,7 +133,7 @@ def fit(
             separate=separate,
             priors=priors_of(prior or []),
         )
-        with connect(workers=workers, scheduler=scheduler) as client:
+        with connect(workers=workers, scheduler=scheduler, processes=parts_of(model).variation.needs_mcmc) as client:
             posterior = ppdist.fit(
                 model,
                 plots,

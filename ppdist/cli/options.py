@@ -19,11 +19,17 @@ Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same res
 Draws = Annotated[int, Option(metavar="N", help="Posterior draws to use, in total.")]
 Quantity = Annotated[
     str | None,
-    Option(metavar="Q", help="mean (no nugget), effect or coefficients; count, rate or probability."),
+    Option(
+        metavar="Q", help="mean (no nugget), effect, coefficients, correlation or knots; count, rate or probability."
+    ),
 ]
 Derive = Annotated[
     list[str] | None, Option(metavar="NAME=EXPR", help="A function of the outcomes, such as 'total=oak+pine'.")
 ]
+Times = Annotated[
+    list[str] | None, Option(metavar="T,T|T..T", help="For a model with time. By default, all of the plots' times.")
+]
+Change = Annotated[str | None, Option(metavar="FROM,TO", help="The difference between two times, draw by draw.")]
 Exact = Annotated[bool, Option("--exact", help="Use the direct formula. The default is within 0.001 SDs of it.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. All, by default.")]

@@ -13,7 +13,9 @@ from ppdist.io.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.status import status
 from ppdist.model.family import Family
+from ppdist.model.frozen import FrozenModel
 from ppdist.model.process import Process
+from ppdist.prediction.layout import MOST_LIKELY
 
 if TYPE_CHECKING:
     from ppdist.jobs.estimate import Stage
@@ -30,6 +32,7 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
         "taper": fit.model.process.taper,
         "kernel": fit.model.kernel.to_record(),
         "varying": list(fit.model.loading.varying),
+        **fit.model.variation.to_record(),
         "knots": fit.model.knots.shape[1],
         "priors": fit.model.priors,
         **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
@@ -63,7 +66,7 @@ def summary_text(posterior: Posterior) -> str:
     lines += [f"Warning: {note}" for note in posterior.notes()] or [f"{verdict} found a problem."]
     return "\n\n".join(
         [
-            "\n".join(model.formulas) + f"{_family_text(model.family)}\n"
+            "\n".join(model.formulas) + f"{_family_text(model.family)}{_variation_text(model)}\n"
             f"{facts['plots']:,} plots{dropped}, process {_process_text(model.process)}"
             f"{_kernel_text(facts['kernel'])}, {facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
@@ -85,6 +88,15 @@ def _kernel_text(kernel: dict[str, Any]) -> str:
     return f", kernel {kernel['name']}{smoothness}" + " with two ranges" * kernel["two_ranges"]
 
 
+def _variation_text(model: FrozenModel) -> str:
+    if (clock := model.clock) is not None:
+        form = "dynamic" if clock.dynamic else f"{model.kernel.to_record()['in_time']} in space and time"
+        return f"\n{form}, {clock}" + "; time_range is in years" * clock.dated
+    if (adaptive := model.variation.adaptive) is not None:
+        return f"\nadaptive knots under a {adaptive.intensity} intensity" + ", frozen after warm-up" * adaptive.freeze
+    return "\nthe outcomes' covariance changes across the map, around K" * model.variation.local_covariance
+
+
 def _family_text(family: Family) -> str:
     if family.has_classes:
         manner = "each in a separate logit " if family.separate else ""
@@ -94,12 +106,13 @@ def _family_text(family: Family) -> str:
 
 
 def map_text(result: xr.Dataset, out: str) -> str:
-    location = Location.of(out)
-    text = f"Mapped {result.attrs['mapped_pixels']:,} pixels: {location}"
+    location, count = Location.of(out), result.sizes.get("time", 0)
+    times = f" at {count:,} time{'s' * (count > 1)}" * (count > 0)
+    text = f"Mapped {result.attrs['mapped_pixels']:,} pixels{times}: {location}"
     if outside := result.attrs["outside_pixels"]:
         text += f"\nAt {outside:,} of them, a covariate is outside the plots' range."
         text += "" if "outside" in result else " --outside shows where."
-    if "class" in result.dims and location.suffix in cog.SUFFIXES:
+    if MOST_LIKELY in result and "time" not in result.dims and location.suffix in cog.SUFFIXES:
         text += f"\nThe most likely class, with names and colours: {class_map.beside(location)}"
     return text
 

@@ -8,6 +8,7 @@ import ppdist
 from ppdist import defaults
 from ppdist.cli.options import (
     Bounds,
+    Change,
     Coords,
     Derive,
     Draws,
@@ -29,6 +30,7 @@ from ppdist.cli.options import (
     Seed,
     SiteCrs,
     Tile,
+    Times,
     Workers,
     derived_of,
     joined,
@@ -83,6 +85,8 @@ def map_(
     store: Fit,
     out: Annotated[str, Option(metavar="MAP.zarr|MAP.tif", help="The store or GeoTIFF to write, or to finish.")],
     rasters: Rasters = None,
+    times: Times = None,
+    change: Change = None,
     quantity: Quantity = None,
     derived: Derive = None,
     quantiles: Quantiles = None,
@@ -108,6 +112,7 @@ def map_(
         from ppdist.jobs.cluster import connect
 
         options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact)
+        options |= {"times": joined(times), "change": change}
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
         with connect(workers=workers, scheduler=scheduler) as client:
             result = ppdist.predict_raster(
@@ -125,6 +130,8 @@ def totals(
     by: Annotated[str | None, Option(metavar="COL", help="The polygons' column that names the zones.")] = None,
     per: Annotated[str, Option(metavar="UNIT", help="The response is per ha, m2, km2, acre, or this many m2.")] = "ha",
     out: Annotated[str | None, Option(metavar="TOTALS.csv", help="Also write all columns here.")] = None,
+    times: Times = None,
+    change: Change = None,
     quantity: Quantity = None,
     derived: Derive = None,
     quantiles: Quantiles = None,
@@ -150,7 +157,9 @@ def totals(
         from ppdist.jobs.cluster import connect
 
         location = None if out is None else totals_file(out, [zones], overwrite=overwrite)
-        options = _wanted(quantity, derived, quantiles, exceed, keep_draws, zones=zones, by=by)
+        options = _wanted(
+            quantity, derived, quantiles, exceed, keep_draws, zones=zones, by=by, times=joined(times), change=change
+        )
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
         with connect(workers=workers, scheduler=scheduler) as client:
             table = ppdist.predict_totals(

@@ -36,7 +36,7 @@ def totals_text(table: pd.DataFrame, location: Location | None) -> str:
     shown, ending = table.drop(columns="area_unit"), f"The unit of area is {table['area_unit'].iloc[0]}."
     if location is not None:
         start = table.columns.get_loc("area")
-        names = table.iloc[:, sorted({0, min(1, start - 1), start - 1})]
+        names = table.iloc[:, sorted({0, min(1, start - 1), start - 1, *np.flatnonzero(table.columns == "time")})]
         shown = pd.concat([names, table[list(HEADLINE_TOTALS)]], axis=1)[:_MOST_ROWS]
         ending += f" All {len(table):,} rows, with more columns: {location}"
     return f"{_text(shown)}\n\n{ending}"

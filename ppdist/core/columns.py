@@ -141,8 +141,14 @@ def product(left: Array, right: Array) -> Array:
 
 def whitened_gram(columns: Columns, variances: Array, seen: Array, response: Array) -> tuple[Gram, Array]:
     """For (q, q, n) covariances of the noise, of which only the `seen` outcomes count. Also returns the weights."""
+    weights, log_determinants = weights_of(variances, seen)
+    return Gram(columns.gram(weights, response), float(log_determinants.sum()), int(seen.sum())), weights
+
+
+def weights_of(variances: Array, seen: Array) -> tuple[Array, Array]:
+    """Each site's inverse among the outcomes that it has, with zeros for the rest; and the log determinants."""
     both = seen[:, None] & seen
-    weights, log_determinant = np.where(both, variances, np.eye(len(seen))[..., None]), 0.0
+    weights, log_determinants = np.where(both, variances, np.eye(len(seen))[..., None]), np.zeros(seen.shape[1])
     for j in range(len(seen)):  # Goodnight's sweep, which ends at minus the inverse
         pivot, row = weights[j, j].copy(), weights[j].copy()
         if not (pivot > 0).all():
@@ -150,6 +156,6 @@ def whitened_gram(columns: Columns, variances: Array, seen: Array, response: Arr
         weights -= row[:, None] * (row / pivot)
         weights[j] = weights[:, j] = row / pivot
         weights[j, j] = -1 / pivot
-        log_determinant += float(np.log(pivot).sum())
+        log_determinants += np.log(pivot)
     weights *= -1.0 * both
-    return Gram(columns.gram(weights, response), log_determinant, int(seen.sum())), weights
+    return weights, log_determinants

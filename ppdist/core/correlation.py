@@ -53,6 +53,25 @@ def stretched(profile: int, table: Array, knots: Array, sites: Array, plane: Arr
 
 
 @jit
+def over_time(
+    profile: int, table: Array, knots: Array, sites: Array, which: Array, heights: Array, shrinks: Array, out: Array
+) -> None:
+    """out[k, i] = height ρ(sqrt(shrink) |knot k - site i|). Both are (times, sites); `which` is a knot's time."""
+    count = sites.shape[1]
+    squared = np.empty(count)
+    for k in range(knots.shape[1]):
+        squared[:] = 0.0
+        height, shrink, row = heights[which[k]], shrinks[which[k]], out[k]
+        for axis in range(sites.shape[0]):
+            position = knots[axis, k]
+            for i in range(count):
+                squared[i] += shrink[i] * (sites[axis, i] - position) ** 2
+        _apply(profile, table, squared, 1.0, row)
+        for i in range(count):
+            row[i] *= height[i]
+
+
+@jit
 def add_at_pairs(
     profile: int,
     table: Array,

@@ -11,7 +11,7 @@ In all other models (see `joint`), each process has a shape in which the ratio i
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ppdist.core.matern import SMOOTHEST
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import Kernel
 from ppdist.model.loading import Layer
-from ppdist.model.priors import ScalarPrior, anisotropy_prior
+from ppdist.model.priors import ScalarPrior, anisotropy_prior, stem
 
 SOFTNESS = 0.25  # on the log scale
 _FIRST_SMOOTHNESS = 0.7
@@ -54,6 +54,31 @@ class Shape:
     kernel: Array  # its parameters; empty without a spatial process
     log_ratio: float
     log_prior: float  # so far, with the Jacobian
+    others: dict[str, float] = field(default_factory=dict)  # the logs of the `Temporal` ones
+
+
+@dataclass(frozen=True)
+class Temporal:
+    """A parameter that time adds, which is free on the log scale. A drift is taken as its ratio to τ², like σ²."""
+
+    name: str
+    bounds: tuple[float, float]
+    log_unit: float
+
+    @classmethod
+    def all_of(cls, model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list["Temporal"]:
+        if (clock := model.clock) is None:
+            return []
+        units = {"time_range": 5 * clock.steps.length if clock.steps else clock.duration / 2, "interaction": 0.5}
+        found = [cls(name, priors[name].log_bounds, math.log(unit)) for name, unit in units.items() if name in priors]
+        for name, square in zip(model.variation.evolution.drifts, model.variation.evolution.mean_squares, strict=True):
+            (low, high), nugget = priors[name].log_bounds, priors["tau2"].log_bounds
+            found.append(cls(name, (low - nugget[1], high - nugget[0]), math.log(0.3 / square)))
+        return found
+
+    @property
+    def is_drift(self) -> bool:
+        return stem(self.name) == "drift"
 
 
 @dataclass(frozen=True)
@@ -63,31 +88,41 @@ class Coordinates:
     - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
     - for each region of an anisotropic kernel: its log reach, unless it is the first; and (a, b)
     - with two ranges: the long one's log reach, and its log ratio less that. The first ratio is then the short one's.
+    - with time: the `Temporal` ones
     """
 
-    priors: Mapping[str, ScalarPrior]  # of σ², τ², ν and the long range's two
+    priors: Mapping[str, ScalarPrior]  # of σ², τ², ν, the long range's two and the temporal ones
     reach_priors: list[tuple[str, ScalarPrior]]  # by region: "range" or "phi", and its prior
     stretch_variance: float
     kernel: Kernel
     diameter: float
     log_unit: float  # of the ratio
+    temporal: list[Temporal]
 
     @classmethod
     def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
         """Without a `unit` for σ², that is τ²."""
         known, stretch = model.scalar_priors, model.priors.get(name := layer.named("anisotropy"))
-        priors = {stem: known[key] for stem in ("sigma2", "nu", *_LONG) if (key := layer.named(stem)) in known}
+        stems = "sigma2", "nu", *_LONG, "time_range", "interaction"
+        priors = {each: known[key] for each in stems if (key := layer.named(each)) in known}
+        priors |= {each: known[each] for each in model.variation.evolution.drifts}
         priors |= {"tau2": known["tau2"]} if unit is None else {}
         names = [
             (form, layer.named(form, region)) for region in model.kernel.region_labels for form in ("range", "phi")
         ]
         reach_priors = [(form, known[key]) for form, key in names if key in known]
         variance = anisotropy_prior(name, stretch).variance if stretch else 0.0
-        return cls(priors, reach_priors, variance, model.kernel, 2 * model.extent.radius, math.log(unit or 1.0))
+        scales = 2 * model.extent.radius, math.log(unit or 1.0)
+        return cls(priors, reach_priors, variance, model.kernel, *scales, Temporal.all_of(model, priors))
 
     @property
     def sizes(self) -> list[int]:
         """Of the blocks of a shape, which the posterior ties only loosely to each other."""
+        sizes = self._spatial_sizes + [1] * len(self.temporal)
+        return [3, *sizes[2:]] if sizes[:2] == [2, 1] else sizes
+
+    @property
+    def _spatial_sizes(self) -> list[int]:
         if "sigma2" not in self.priors:
             return []
         return [
@@ -98,13 +133,13 @@ class Coordinates:
 
     def start(self, ratio: float, reach: float) -> Array:
         """The shape with about this ratio, and a range of `reach` diameters."""
-        position = np.zeros(sum(self.sizes))
+        position = np.zeros(sum(self._spatial_sizes))
         if len(position):
             if "nu" in self.priors:
                 position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
             for region in range(len(self.reach_priors)):
                 bounds = self._reach_bounds(region, self._smoothness(position)[1])
-                position[sum(self.sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
+                position[sum(self._spatial_sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
             if self.kernel.two_ranges:
                 position[-2] = np.clip(
                     _FIRST_LONG_REACH, *np.subtract(self.priors["long_range"].log_bounds, math.log(self.diameter))
@@ -112,14 +147,24 @@ class Coordinates:
                 position[-1] = np.clip(0.0, *self.priors["long_ratio"].log_bounds) - position[-2]
             log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._ratio_bounds)
             position[1] = log_ratio - self.log_unit - self.shear * position[0]
-        return position
+        return np.append(position, [np.clip(each.log_unit, *each.bounds) - each.log_unit for each in self.temporal])
 
     def shape(self, position: Array) -> Shape:
+        if not self.temporal:
+            return self._spatial_shape(position)
+        shape, logs, log_prior = self._spatial_shape(position[: -len(self.temporal)]), {}, 0.0
+        for each, free in zip(self.temporal, position[-len(self.temporal) :], strict=True):
+            logs[each.name], slope = confine(free + each.log_unit, *each.bounds, SOFTNESS)
+            log_prior += slope + (0.0 if each.is_drift else self.priors[each.name].log_density(logs[each.name]))
+        own = [logs[name] if name == "time_range" else math.exp(logs[name]) for name in self.kernel.time_variables]
+        return replace(shape, kernel=np.append(shape.kernel, own), log_prior=shape.log_prior + log_prior, others=logs)
+
+    def _spatial_shape(self, position: Array) -> Shape:
         if not len(position):
             return Shape(position, 0.0, 0.0)
         log_nu, log_span, log_prior = self._smoothness(position)
         long, log_gain, long_prior = self._long_range(position)
-        regions = np.append(position[0], position[self.sizes[0] : len(position) - len(long)]).reshape(
+        regions = np.append(position[0], position[self._spatial_sizes[0] : len(position) - len(long)]).reshape(
             len(self.reach_priors), -1
         )
         log_reaches: list[float] = []
@@ -182,6 +227,7 @@ class Coordinates:
         and an SD near 1 / sqrt(a).
         """
         offsets = {name: offset for name, offset in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in self.priors}
+        offsets |= {each.name: shape.others[each.name] for each in self.temporal if each.is_drift}
         a = freedom / 2 + sum(max(self.priors[name].shape, 0.0) for name in offsets)
         b = misfit / 2 + sum(self.priors[name].rate * math.exp(-offset) for name, offset in offsets.items())
         low = max(self.priors[name].log_bounds[0] - offset for name, offset in offsets.items())
@@ -192,6 +238,9 @@ class Coordinates:
         log_nugget, slope = confine(centre + spread * score, low, high, spread / 2)
         logs = {name: log_nugget + offset for name, offset in offsets.items()}
         log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items())
-        values = {name: math.exp(log) for name, log in logs.items()}
+        values: dict[str, Any] = {name: math.exp(log) for name, log in logs.items()}
         values |= self.kernel.report(shape.kernel) if len(shape.kernel) else {}
+        if self.temporal:
+            drifts = [values.pop(each.name) for each in self.temporal if each.is_drift]
+            values |= {"time_range": math.exp(shape.others["time_range"]), "drift": np.array(drifts)}
         return values, shape.log_prior + log_prior + slope + math.log(spread)

@@ -9,7 +9,7 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.errors import listing
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.priors import scalar_prior
+from ppdist.model.priors import scalar_prior, stem
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
@@ -51,6 +51,11 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
     """What a user should know before trusting the fit, whose store has these `facts`. Empty when all is well."""
     mcmc = facts["method"] == "mcmc"
     found = _on_chains(table, facts["chains"]) if mcmc else _on_laplace(facts["laplace_error"])
+    if found and model.variation.moves_knots:
+        found.append(
+            "Many layouts of the knots fit about as well, and a chain seldom leaves its own, so more draws may not "
+            "help. Predictions average over the chains: check them with 'ppdist validate'."
+        )
     return found + _on_bounds(table, model) + _on_knots(table, model, facts)
 
 
@@ -83,6 +88,8 @@ def _on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
     for name, prior in model.scalar_priors.items():
         reported = model.diagonals.get(name, name)
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
+            if (stem(name), bound) == ("interaction", 1):  # it means nothing beyond
+                continue
             if not (0 < bound < np.inf and _presses(bound, table.at[reported, tail], table.at[reported, "q50"])):
                 continue
             if bound not in scalar_prior(name, model.priors[name]).bounds:
@@ -113,6 +120,8 @@ def _on_knots(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any])
 
 def _remedy(model: FrozenModel) -> str:
     more = "more knots: 'ppdist knots' shows how many."
+    if model.variation.name:
+        return "Use more --knots" + (" or --time-knots." if model.knot_times else ".")
     if model.family.gaussian or (model.loading.simple and not model.family.has_classes):
         return f"Use --process nearest, which also draws on the plots near each pixel, or {more}"
     return f"Use {more}"

@@ -36,25 +36,33 @@ _Spot = TypeVar("_Spot", bound=Located)
 
 
 def move(
-    locate: Callable[[Array], _Spot], spot: _Spot, step: float, rng: np.random.Generator, width: float = 1.0
+    locate: Callable[[Array], _Spot],
+    spot: _Spot,
+    step: float,
+    rng: np.random.Generator,
+    width: float = 1.0,
+    most: int = _MOST_STEPS,
+    loose: int = 0,
 ) -> tuple[_Spot, float]:
     """The next spot, and the probability that the move had of being accepted.
 
-    `width` is the posterior's largest variance in u. Paths grow with it, and vary more in length.
+    `width` is the posterior's largest variance in u. Paths grow with it, and vary more in length. The first
+    `loose` numbers of u are nothing like standard normals. They fly straight, and their force is the whole gradient.
     """
     turn = _LONGEST_STEP * rng.uniform(0.8, 1.2) * width ** rng.uniform(0.4, 1.0)
-    steps = min(math.ceil(turn / step - 0.2), _MOST_STEPS) or 1
+    steps = min(math.ceil(turn / step - 0.2), most) or 1
     step = min(turn / steps, 1.2 * step)
     if rng.random() < 0.1:  # now and then shorter steps, for a steep wall or the neck of a funnel
         step, steps = 0.3 * step, max(steps, 3)
     momentum, end = rng.standard_normal(len(spot.normals)), spot
     energies = [momentum @ momentum / 2 - spot.log_density]
+    cos, sin, back = (np.full(len(momentum), each) for each in (math.cos(step), math.sin(step), math.sin(step)))
+    cos[:loose], sin[:loose], back[:loose] = 1.0, step, 0.0
     try:
         for _ in range(steps):
             with np.errstate(over="raise", invalid="raise"):
                 momentum = momentum + step / 2 * end.force
-                normals = math.cos(step) * end.normals + math.sin(step) * momentum
-                momentum = math.cos(step) * momentum - math.sin(step) * end.normals
+                normals, momentum = cos * end.normals + sin * momentum, cos * momentum - back * end.normals
                 end = locate(normals)
                 momentum = momentum + step / 2 * end.force
                 energies.append(momentum @ momentum / 2 - end.log_density)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import Conditional, Factorisation, Gram
-from ppdist.inference.coordinates import Coordinates
+from ppdist.inference.coordinates import Coordinates, Shape
 from ppdist.inference.marginal import BEYOND_REACH, no_gradient
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.loading import Layer
@@ -77,16 +78,29 @@ class Target:
 
         try:
             shape = self.coordinates.shape(position)
-            reduction, factorisation = self.factorise(math.exp(shape.log_ratio), shape.kernel)
+            reduction, factorisation = self.factorise(shape)
         except BEYOND_REACH:
             return nowhere, math.nan
         return at_score, factorisation.misfit
 
-    def factorise(self, ratio: float, parameters: Array) -> tuple[Reduction, Factorisation]:
-        model, plots = self.model, self.plots
+    def with_nugget(self, position: Array, tau2: float) -> Evaluation:
+        """At this shape, and the z-score that gives this τ²."""
+        (at_score, misfit), shape = self.at_shape(position), self.coordinates.shape(position)
+
+        def gap(score: float) -> float:
+            return math.log(self.coordinates.values(score, shape, misfit, self.freedom)[0]["tau2"] / tau2)
+
+        reach = next(reach for reach in 8 * 2.0 ** np.arange(20) if gap(-reach) <= 0 <= gap(reach))
+        return at_score(brentq(gap, -reach, reach))
+
+    def reduce(self, shape: Shape) -> Reduction:
+        plots, ratio = self.plots, math.exp(shape.log_ratio)
+        return reduce_plots(self.model, plots.sites, plots.columns, ratio, shape.kernel, self.sum_rows)
+
+    def factorise(self, shape: Shape) -> tuple[Reduction, Factorisation]:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            reduction = reduce_plots(model, plots.sites, plots.columns, ratio, parameters, self.sum_rows)
-        return reduction, Factorisation.of(reduction.gram, len(plots.rotation))
+            reduction = self.reduce(shape)
+        return reduction, Factorisation.of(reduction.gram, len(self.plots.rotation))
 
     @functools.cached_property
     def coordinates(self) -> Coordinates:

@@ -23,6 +23,18 @@ def axes(grid: Grid) -> dict[str, tuple[Array, dict[str, Any]]]:
     }
 
 
+def encoded(labels: list[Any]) -> tuple[Array, dict[str, Any]]:
+    """Any other coordinate, with its attributes."""
+    values = np.array(labels, dtype=object if isinstance(labels[0], str) else None)
+    if values.dtype.kind != "M":
+        return values, {}
+    return values.astype(np.int64), {
+        "units": "seconds since 1970-01-01",
+        "calendar": "proleptic_gregorian",
+        "axis": "T",
+    }
+
+
 def grid_mapping(grid: Grid) -> dict[str, Any]:
     mapping = {} if grid.crs is None else {**grid.crs.to_cf(), "spatial_ref": grid.crs.to_wkt()}
     return mapping | {"GeoTransform": " ".join(repr(float(term)) for term in grid.transform.to_gdal())}

@@ -33,7 +33,7 @@ def working_store(tiff: Location) -> Location:
 
 
 def files_of(tiff: Location, layout: Layout) -> list[Location]:
-    return [tiff, class_map.beside(tiff)] if layout.classes and tiff.suffix in SUFFIXES else [tiff]
+    return [tiff, class_map.beside(tiff)] if layout.has_class_file and tiff.suffix in SUFFIXES else [tiff]
 
 
 def holds(tiff: Location, layout: Layout, claim: Claim) -> bool:
@@ -62,13 +62,13 @@ def _blocks(source: MapWriter) -> Tiling:
 
 def steps(source: MapWriter) -> int:
     """How often `write_cog` advances."""
-    return (len(_blocks(source)) + 1) * (2 if source.layout.classes else 1)
+    return (len(_blocks(source)) + 1) * (2 if source.layout.has_class_file else 1)
 
 
 def write_cog(source: MapWriter, location: Location, advance: Callable[[int], None]) -> None:
     layout, file = source.layout, class_map.beside(location)
     arrays = [source.store.array(variable.name) for variable in layout.variables]
-    if layout.classes:  # a colour table needs a file of its own, with one band of whole numbers
+    if layout.has_class_file:  # a colour table needs a file of its own, with one band of whole numbers
         palette, winners = class_map.Palette(layout), source.store.array(MOST_LIKELY)
         content = _Content([MOST_LIKELY], palette.dtype, palette.nodata, lambda at: palette.encode(winners[at])[None])
         _write(source, replace(content, decorate=palette.decorate, overviews="MODE"), file, advance)
@@ -173,5 +173,5 @@ def open_cog(location: Location, layout: Layout) -> xr.Dataset:
     }
     coords = {name: xr.Variable(name, *axis) for name, axis in cf.axes(grid).items()}
     coords[cf.GRID_MAPPING] = xr.Variable((), 0, cf.grid_mapping(grid))
-    coords |= {name: xr.Variable(name, labels) for name, labels in layout.coordinates.items()}
+    coords |= {name: xr.Variable(name, np.array(labels)) for name, labels in layout.coordinates.items()}
     return with_rio(xr.Dataset(variables, coords, cog_attributes(location)))

@@ -49,9 +49,11 @@ class MapWriter:
             root.create_array(name, data=values, dimension_names=(name,), attributes=attributes)
         root.create_array(cf.GRID_MAPPING, shape=(), dtype="int32", attributes=cf.grid_mapping(self.grid))
         for name, labels in self.layout.coordinates.items():
-            dtype: Any = type(labels[0])
-            array = root.create_array(name, shape=len(labels), dtype=dtype, dimension_names=(name,))
-            array[:] = np.array(labels, dtype=object if dtype is str else dtype)
+            values, attributes = cf.encoded(labels)
+            dtype: Any = str if values.dtype == object else values.dtype
+            root.create_array(name, shape=len(labels), dtype=dtype, dimension_names=(name,), attributes=attributes)[
+                :
+            ] = values
         for variable in self.layout.variables:
             leading = self.layout.dimensions_of(variable)
             root.create_array(

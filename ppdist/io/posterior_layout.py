@@ -38,14 +38,23 @@ class Variable:
 def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
     """`sites` counts those at which the process is drawn."""
     knots, parts = {"knot": ("",) * model.knots.shape[1]}, model.class_dimensions if model.family.separate else {}
+    variation, steps = model.variation, {}
+    if model.clock and variation.steps:
+        steps = {"time": tuple(model.clock.labels(variation.steps.start(range(variation.steps.count))))}
     variables = [
         *(Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()),
         Variable("posterior", "beta", model.coefficient_dimensions),
-        Variable("latent", "knot_values", model.layer_dimensions | knots),
+        Variable("latent", "knot_values", steps | model.layer_dimensions | knots, "float32" if steps else "float64"),
         Variable("latent", "site_values", {"plot": ("",) * sites}, "float32"),
         Variable("sample_stats", "lp", parts),
         *([Variable("sample_stats", "accepted", parts, "bool")] if method == "mcmc" else []),
     ]
+    if variation.evolution.names:
+        variables.append(Variable("posterior", "beta_by_step", steps | model.coefficient_dimensions))
+    if variation.moves_knots:
+        variables.append(Variable("latent", "knot_draws", knots | {"axis": model.coords}))
+    if variation.local_covariance:
+        variables.append(Variable("latent", "entry_values", {"entry": model.loading.entries} | knots))
     return [variable for variable in variables if all(variable.sizes)]
 
 

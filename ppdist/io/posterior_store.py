@@ -70,9 +70,8 @@ class StoredFit:
     @functools.cached_property
     def draws(self) -> Draws:
         variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.model, self.plots))
-        return Draws.of(
-            self.model, {v.name: np.concatenate(self.groups[v.group][v.name].to_numpy()) for v in variables}, self.plots
-        )
+        stored = {v.name: self.groups[v.group][v.name].to_numpy().reshape(-1, *v.sizes) for v in variables}
+        return Draws.of(self.model, stored, self.plots)
 
 
 def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:

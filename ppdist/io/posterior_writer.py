@@ -61,6 +61,11 @@ class PosteriorWriter:
         self.store.write(writer._resize)
         return writer
 
+    def with_knots(self, knots: Array) -> "PosteriorWriter":
+        """In place of those that the store began with."""
+        self.store.write(lambda: self.store.array("latent/knots").set_basic_selection(..., knots.T))
+        return replace(self, model=replace(self.model, knots=np.ascontiguousarray(knots)))
+
     def _resize(self) -> None:
         for variable in self._variables:
             array = self.store.array(variable.path)

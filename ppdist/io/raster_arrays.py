@@ -128,10 +128,24 @@ def _description(layer: xr.DataArray, stacked: list[Any]) -> str | None:
     for dim in stacked or ["band"]:
         if dim in layer.coords and isinstance(label := layer[dim].item(), str):
             return label
+        if stacked and dim != "band" and dim in layer.coords and (time := _time_of(layer[dim])):
+            return f"{'' if layer.name is None else layer.name} {time}".strip()
     described = layer.attrs.get("long_name")
     if isinstance(described, tuple | list):
         return _own(layer, described)
     return None if stacked else described
+
+
+def _time_of(coordinate: xr.DataArray) -> str | None:
+    """As text, if it is a date or a number."""
+    if " since " in str(coordinate.attrs.get("units")):
+        try:
+            coordinate = xr.decode_cf(xr.Dataset({"time": coordinate.variable}))["time"]
+        except (ValueError, OverflowError, ImportError):
+            return None
+    if coordinate.dtype.kind in "iuf":
+        return f"{coordinate.item():.12g}"
+    return str(coordinate.to_numpy().astype("datetime64[s]")) if coordinate.dtype.kind == "M" else None
 
 
 def _decoding(layer: xr.DataArray, label: str) -> tuple[float, float]:

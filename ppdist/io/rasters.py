@@ -18,6 +18,7 @@ from ppdist.io.raster_files import OpenFiles
 from ppdist.io.warping import on_grid
 
 VALID = "valid pixels"  # the name of a band that is no covariate
+BEFORE = "{} at the first time"  # that of a covariate, in a change
 TILE_DIMS = ("tile row", "tile column")
 
 
@@ -29,18 +30,34 @@ class RasterStack:
     grid: Grid
     files: Sequence[Location] = ()  # behind all the rasters that were given, used or not
     mask: Band | None = None  # a pixel is also invalid where this is zero
+    timed: Sequence[dict[str, Band]] = ()  # for each slice of a map, the further bands that change with time
 
     @classmethod
     def of(
-        cls, bands: Mapping[str, Band], grids: Mapping[str, Grid], grid: Grid, coded: Collection[str]
+        cls,
+        bands: Mapping[str, Band],
+        grids: Mapping[str, Grid],
+        grid: Grid,
+        coded: Collection[str],
+        timed: Sequence[Mapping[str, str]] = (),
     ) -> "RasterStack":
-        """From bands on their own `grids`. Those that are `coded` are never averaged."""
+        """From bands on their own `grids`. Those that are `coded` are never averaged.
+
+        `timed` says, for each slice, which of the bands stands for a name.
+        """
         warped = {name: on_grid(band, grids[name], grid, smooth=name not in coded) for name, band in bands.items()}
-        return cls(warped or {VALID: _Everywhere(grid)}, grid)
+        changing = {key for each in timed for key in each.values()}
+        constant = {name: band for name, band in warped.items() if name not in changing}
+        slices = [{name: warped[key] for name, key in each.items()} for each in timed]
+        return cls(constant or {VALID: _Everywhere(grid)}, grid, timed=slices if changing else ())
+
+    def at(self, number: int) -> "RasterStack":
+        """With the bands of one slice."""
+        return replace(self, bands=self.bands | self.timed[number], timed=()) if self.timed else self
 
     def crop(self, window: Window) -> "RasterStack":
-        bands = {name: band.crop(window) for name, band in self.bands.items()}
-        return replace(self, bands=bands, files=(), mask=self.mask and self.mask.crop(window))
+        bands, *timed = ({name: band.crop(window) for name, band in each.items()} for each in (self.bands, *self.timed))
+        return replace(self, bands=bands, timed=timed, files=(), mask=self.mask and self.mask.crop(window))
 
     def unmasked(self, window: Window) -> Array:
         with OpenFiles() as files:
@@ -59,13 +76,13 @@ class RasterStack:
         return xr.Dataset({name: (TILE_DIMS, np.where(valid, layer, np.nan)) for name, layer in layers.items()})
 
     def fingerprint(self) -> str:
-        bands = {name: band.fingerprint() for name, band in self.bands.items()}
-        return digest(self.grid.to_record(), bands, self.mask and self.mask.fingerprint())
+        bands = [{name: band.fingerprint() for name, band in each.items()} for each in (self.bands, *self.timed)]
+        return digest(self.grid.to_record(), *bands, self.mask and self.mask.fingerprint())
 
     def probes(self) -> list[Callable[[], object]]:
         """For each band, a small job that reads its first pixel."""
         corner = slice(0, 1), slice(0, 1)
-        bands = [band for band in (*self.bands.values(), self.mask) if band is not None]
+        bands = [band for band in (*self.at(0).bands.values(), self.mask) if band is not None]
         return [partial(RasterStack({"probe": band.crop(corner)}, self.grid).read, corner) for band in bands]
 
 

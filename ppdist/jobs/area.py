@@ -16,7 +16,8 @@ from ppdist.io import masks
 from ppdist.io.bands import Band, Catalogue, bands_of
 from ppdist.io.grid import Grid, Tiling, Window, shifted
 from ppdist.io.polygons import Polygons
-from ppdist.io.rasters import VALID, RasterStack, grids_of
+from ppdist.io.rasters import BEFORE, VALID, RasterStack, grids_of
+from ppdist.io.series import Series
 from ppdist.jobs.progress import log
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import level_number
@@ -51,7 +52,10 @@ def plan_area(
 ) -> Area:
     """Without rasters or bounds, it goes `around` these polygons, or those of the mask."""
     model, tile, catalogue = subject.model, whole_number("tile", tile, 1), Catalogue.of(rasters)
-    bands, outline = _covariate_bands(subject, catalogue), None if mask is None else Polygons.of(mask, "The mask")
+    (bands, timed), outline = (
+        _covariate_bands(subject, catalogue),
+        None if mask is None else Polygons.of(mask, "The mask"),
+    )
     if grid is not None and (resolution is not None or crs is not None):
         raise InputError("grid names a raster whose grid the map takes, so it goes with neither resolution nor crs.")
     like = None if grid is None else bands_of(grid)[0]
@@ -64,8 +68,11 @@ def plan_area(
     )
     model.space.require_convertible(chosen.crs, label)
     _refuse_far(model, chosen, label)
-    stack = RasterStack.of(bands, grids, chosen, subject.coded_columns | {VALID})
-    if warped := [band.label for name, band in bands.items() if stack.bands[name] is not band]:
+    coded = subject.coded_columns | {VALID}
+    coded |= {key for each in timed for name, key in each.items() if {name} & {*coded, *map(BEFORE.format, coded)}}
+    stack = RasterStack.of(bands, grids, chosen, coded, timed)
+    kept = {id(band) for each in (stack.bands, *stack.timed) for band in each.values()}
+    if warped := [band.label for band in bands.values() if id(band) not in kept]:
         log.info("%s resampled to %s.", listing(warped), chosen)
     files = [file for band in (*catalogue.bands, *filter(None, [like])) for file in band.files()]
     if outline is not None:
@@ -88,8 +95,11 @@ def within(area: Area, polygons: masks.PolygonBand) -> Area:
     return replace(area, wanted=touched)
 
 
-def _covariate_bands(subject: Subject, catalogue: Catalogue) -> dict[str, Band]:
-    """With no covariate, the first band gives the valid pixels. Coordinates come from one only if it is named so."""
+def _covariate_bands(subject: Subject, catalogue: Catalogue) -> tuple[dict[str, Band], list[dict[str, str]]]:
+    """With no covariate, the first band gives the valid pixels. Coordinates come from one only if it is named so.
+
+    Also returns, for each slice, the keys of the bands that change with time.
+    """
     for name, levels in subject.label_columns.items():
         if all(level_number(level) is None for level in levels):
             raise InputError(
@@ -97,13 +107,30 @@ def _covariate_bands(subject: Subject, catalogue: Catalogue) -> dict[str, Band]:
                 f"numbers. Fit again with the raster's codes, as --raster gives them"
                 + (f", and with C({name})." if name in subject.covariates else ".")
             )
-    wanted = [name for name in subject.columns if name not in subject.model.coords or catalogue.names(name)]
-    bands = {
-        name: catalogue.require(name, None if name in subject.covariates else subject.purpose(name)) for name in wanted
-    }
+    model, bands, used, timed = (
+        subject.model,
+        dict[str, Band](),
+        list[Band](),
+        [dict[str, str]() for _ in subject.slices],
+    )
+    for name in subject.columns:
+        if name in model.own_columns and not (name in model.coords and catalogue.names(name)):
+            continue
+        if model.clock is None or (series := Series.find(catalogue, name)) is None:
+            bands[name] = catalogue.require(name, None if name in subject.covariates else subject.purpose(name))
+            continue
+        if (lacking := (numbers := series.which(np.array(subject.times))) < 0).any():
+            raise InputError(
+                f"{series.lacking(model.clock.labels(subject.times)[lacking.argmax()])} Choose the --times."
+            )
+        keys, used = [f"{name} at {series.labels[number]}" for number in numbers], used + series.bands
+        bands |= zip(keys, (series.bands[number] for number in numbers), strict=True)
+        places = [(0, BEFORE.format(name)), (0, name)] if subject.change else [(k, name) for k in range(len(keys))]
+        for (k, role), key in zip(places, keys, strict=True):
+            timed[k][role] = key
     bands = bands or dict(zip([VALID], catalogue.bands, strict=False))
-    catalogue.warn_of_unused([*bands.values()])
-    return bands
+    catalogue.warn_of_unused([*bands.values(), *used])
+    return bands, timed
 
 
 def _chosen_grid(

@@ -26,8 +26,12 @@ def connect(
     workers: int | None = None,
     scheduler: str | None = None,
     security: Security | None = None,
+    processes: bool = False,
 ) -> Iterator[Client]:
-    """The given client, one for `scheduler`, the active one, or else one for this machine's cores."""
+    """The given client, one for `scheduler`, the active one, or else one for this machine's cores.
+
+    `processes` is for work in many small steps, which threads would spend waiting for Python's lock.
+    """
     if workers is not None and scheduler is not None:
         raise InputError("--workers sizes a local cluster, and --scheduler uses another one. Give only one of them.")
     if client is not None and not isinstance(client, Client):
@@ -36,8 +40,8 @@ def connect(
         if scheduler is not None:
             client = stack.enter_context(_remote(scheduler, security))
         elif workers is not None:
-            client = stack.enter_context(_local(whole_number("workers", workers, 1)))
-        yield client or _active() or stack.enter_context(_local(CPU_COUNT))
+            client = stack.enter_context(_local(whole_number("workers", workers, 1), processes))
+        yield client or _active() or stack.enter_context(_local(CPU_COUNT, processes))
 
 
 def _active() -> Client | None:
@@ -58,9 +62,9 @@ def _remote(address: str, security: Security | None) -> Client:
 
 
 @contextmanager
-def _local(cores: int) -> Iterator[Client]:
+def _local(cores: int, processes: bool) -> Iterator[Client]:
     layout: dict[str, Any] = {"n_workers": 1, "threads_per_worker": cores, "processes": False}
-    if cores > MOST_THREADS:
+    if cores > (1 if processes else MOST_THREADS):
         layout = {"n_workers": cores, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
     elif not getattr(global_manager, "_ip", None):
         # Dask would name its in-process addresses by looking up the route to a public host.

@@ -12,7 +12,7 @@ from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference import adaptation, glide, metropolis
-from ppdist.inference.chain import CollapsedSampler
+from ppdist.inference.chain import SEGMENT, CollapsedSampler
 from ppdist.inference.laplace.drawing import anchor_count
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE, read
 from ppdist.inference.latent.sampler import LatentSampler
@@ -25,6 +25,7 @@ from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
 from ppdist.jobs.map_plan import MapPlan
 from ppdist.jobs.preparation import Prepared
+from ppdist.jobs.rehearsal import rehearse
 from ppdist.jobs.shards import shard_rows, sums_over_plots
 from ppdist.jobs.surveying import is_cheap, typical_points
 from ppdist.jobs.targets import AnyTarget, marginal_of, target_of
@@ -32,7 +33,8 @@ from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.patches import LARGEST
-from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.predictor import Sampling
+from ppdist.prediction.timed import predictor_of
 
 _TUNING_EVALUATIONS = 40 * len(STARTS) + adaptation.ROUNDS * adaptation.BATCHES * adaptation.BATCH_SIZE
 _WAVE = 6  # points that a design evaluates side by side for each block, on average
@@ -65,7 +67,11 @@ def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
     with blas.one_thread():
         stores = part_stores(plan.fit.store, len(prepared.parts))
         for model, plots, store in zip(prepared.model.parts, prepared.parts, stores, strict=True):
-            marginal = marginal_of(_fewer_plots(target := target_of(model, plots)))
+            target = target_of(model, plots)
+            if model.variation.needs_mcmc:
+                stage, drawn = _rehearsed(plan, store, target)
+                return stage, None if plan.map is None else _map(plan, plan.map, partial(Draws.of, model, drawn))
+            marginal = marginal_of(_fewer_plots(target))
             if not (first := marginal(position := marginal.start(*STARTS[0]), None)).centre.size:
                 raise InputError(NOT_COMPUTABLE)
             request = [(position + 0.2, first.centre)]
@@ -75,6 +81,20 @@ def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
         left, seconds = sum(stage.left for stage in stages), sum(stage.core_seconds for stage in stages)
         fit = Stage(left, seconds, stages[0].most_cores, max(stage.working_bytes for stage in stages))
         return fit, None if plan.map is None else _map(plan, plan.map, partial(_stand_in, prepared, samples))
+
+
+def _rehearsed(plan: JobPlan, store: Store, target: AnyTarget) -> tuple[Stage, dict[str, Array]]:
+    """For a sampler of its own kind. Also returns draws like the posterior's."""
+    fit, rehearsal = plan.fit, rehearse(target)
+    drawn = 0
+    if fit.store.inspect(fit.claim(plan.replacing)) is not None:
+        drawn = sum(min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains))
+    steps = fit.chains * fit.draws - drawn + (0 if drawn else fit.chains * rehearsal.warm_up)
+    left, knots, plots = steps * rehearsal.evaluations, target.model.knots.shape[1], target.plots.sites.shape[1]
+    segment = SEGMENT * sum(values[0].nbytes for values in rehearsal.draws.values())
+    return Stage(
+        left, left * rehearsal.seconds, fit.chains, 3 * segment + rehearsal.copies * 8 * knots * plots
+    ), rehearsal.draws
 
 
 def _fewer_plots(target: AnyTarget) -> AnyTarget:
@@ -106,6 +126,9 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in
         left, most_cores = left + tuning + fit.chains * (burn_in + fit.draws) * tries, fit.chains
+    if target.model.variation.adaptive and isinstance(target, Target):  # its knots settle first
+        rehearsal = rehearse(target)
+        left += round(rehearsal.warm_up * rehearsal.evaluations * rehearsal.seconds / seconds)
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
         drawn = [min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains)]
         if any(drawn):
@@ -135,17 +158,17 @@ def _map(job: JobPlan, plan: MapPlan, stand_in: Callable[[], Draws]) -> Stage:
     if not left:
         return Stage(0, 0.0, 0, memory)
     draws = StoredFit.open(job.fit.store).draws if job.fit_done else stand_in()
-    predictor = Predictor(plan.subject, draws.thin(plan.draws), seed=plan.seed, exact=plan.exact)
+    predictor = predictor_of(plan.subject.slices[0], draws.thin(plan.draws), seed=plan.seed, exact=plan.exact)
     numbers = np.random.default_rng(0).choice(left, min(_TIMED_TILES, len(left)), replace=False).tolist()
     _time_tile(plan, predictor, numbers[0])  # loads the compiled code
-    seconds = np.mean([_time_tile(plan, predictor, number) for number in numbers])
+    seconds = np.mean([_time_tile(plan, predictor, number) for number in numbers]) * len(plan.subject.slices)
     return Stage(len(left), len(left) * (float(seconds) + _TILE_OVERHEAD), len(left), memory)
 
 
-def _time_tile(plan: MapPlan, predictor: Predictor, number: int) -> float:
+def _time_tile(plan: MapPlan, predictor: Sampling, number: int) -> float:
     """The whole tile is read, and one square of it is predicted."""
     window = plan.source_window(number)
-    reading, tile = _timed(lambda: plan.stack.crop(window).read(window))
+    reading, tile = _timed(lambda: plan.stack.at(0).crop(window).read(window))
     if tile is None:
         return reading
     valid = np.isfinite(next(iter(tile.data_vars.values())).to_numpy())
@@ -153,7 +176,9 @@ def _time_tile(plan: MapPlan, predictor: Predictor, number: int) -> float:
     starts = [max(at - (part.start + at) % side, 0) for part, at in zip(window, middle, strict=True)]
     square = tile.isel({dim: slice(start, start + side) for dim, start in zip(tile.sizes, starts, strict=True)})
     rows, columns = (slice(part.start + start, None) for part, start in zip(window, starts, strict=True))
-    seconds, (_, counts) = _timed(lambda: predict_tile(predictor, square, (rows, columns), plan.stack.grid))
+    seconds, (_, counts) = _timed(
+        lambda: predict_tile(plan.subject.slices[0], predictor, square, (rows, columns), plan.stack.grid)
+    )
     return reading + seconds * int(valid.sum()) / (counts.mapped_pixels + counts.undefined_pixels)
 
 

@@ -15,14 +15,16 @@ from ppdist.errors import FitWarning, InputError, flag, require_choice, whole_nu
 from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
 from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.target import Target
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.posterior_layout import KIND, drawn_sites, refuse_too_many_draws
+from ppdist.io.posterior_layout import KIND, drawn_sites, refuse_too_many_draws, variables_of
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.posterior_writer import PosteriorWriter
 from ppdist.io.store import Store
 from ppdist.io.table_sources import read_table
+from ppdist.jobs import runner
 from ppdist.jobs.chains import run_chains
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
@@ -32,9 +34,11 @@ from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
 from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
+from ppdist.jobs.tuning import settled_knots
 from ppdist.model.basis import missed_share
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.spec import Model, parts_of
+from ppdist.model.variation import Variation
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.leftover import neighbour_correlation
 
@@ -135,9 +139,9 @@ def plan_fit(
 ) -> FitPlan:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
-    require_choice("method", method, METHODS)
     chains, seed = whole_number("chains", chains, 1, defaults.MOST_CHAINS), whole_number("seed", seed, 0)
-    draws, process = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model).process
+    draws, (_, _, process, _, _, variation) = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model)
+    check_method(method, variation)
     if flag("confidential", confidential) and (process.is_local or process.is_dense):
         raise InputError(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
@@ -153,11 +157,18 @@ def plan_fit(
     return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed)
 
 
+def check_method(method: str, variation: Variation) -> None:
+    require_choice("method", method, METHODS)
+    if method != "mcmc" and variation.needs_mcmc:
+        advice = " With --freeze, any will do." * variation.moves_knots
+        raise InputError(f"For {variation.name}, the method must be 'mcmc'.{advice}")
+
+
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
     if plan.is_done(replacing):
         log.info("%s already exists and holds this fit.", plan.store.location)
     else:
-        with connect(client) as cluster, plan.store.hold() as store:
+        with connect(client, processes=plan.prepared.model.variation.needs_mcmc) as cluster, plan.store.hold() as store:
             check_cluster(cluster, store)
             _complete(cluster, plan, store, replacing)
     posterior = Posterior(StoredFit.open(plan.store))
@@ -186,6 +197,12 @@ def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Rep
     begun = writer.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
     if begun is None:  # another job finished it just now
         return
+    if begun.model.variation.adaptive and begun.model.variation.adaptive.freeze:
+        target = target_of(prepared.model, *prepared.parts)
+        assert isinstance(target, Target)
+        begun = begun.with_knots(
+            settled_knots(runner.Cluster(client) if client else runner.Here(), store, target, plan.seed)
+        )
     model, results = begun.model, []
     for part, plots, own in zip(model.parts, prepared.parts, begun.parts, strict=True):
         seed = plan.seed
@@ -204,12 +221,15 @@ def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Rep
 def _sparseness(model: FrozenModel, store: Store, prepared: Prepared) -> dict[str, float | None]:
     """Two measures of what the knots miss, where that is lost to a map."""
     captured = leftover = None
-    if model.process.chooses_knots and not model.process.is_local:
-        paths = {name: f"posterior/{name}" for name in (*model.parameters, *["beta"] * bool(model.coefficient_names))}
-        paths["knot_values"] = "latent/knot_values"
-        draws = Draws.of(model, {name: np.concatenate(store.read(path)) for name, path in paths.items()})
-        kernels = (np.median(each.kernel, 0) for each in draws.processes)
+    if model.process.chooses_knots and not (model.process.is_local or model.variation.moves_knots):
+        variables = variables_of(model, "laplace", 0)
+        draws = Draws.of(model, {each.name: np.concatenate(store.read(each.path)) for each in variables})
+        kernels, sites = (
+            (np.median(each.kernel, 0) for each in draws.processes),
+            prepared.sites[: len(model.knot_points)],
+        )
         with blas.one_thread():
-            captured = 1 - max(missed_share(model.kernel, model.knot_points, each, prepared.sites) for each in kernels)
-            leftover = neighbour_correlation(model, draws, prepared.kept) if model.family.gaussian else None
+            captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
+            if model.family.gaussian and not (model.clock or model.variation.local_covariance):
+                leftover = neighbour_correlation(model, draws, prepared.kept)
     return {"captured_share": captured, "neighbour_correlation": leftover}

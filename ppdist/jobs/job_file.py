@@ -1,5 +1,6 @@
 """A whole job as one TOML file. Every key is checked, and relative paths start from the file's folder."""
 
+import datetime
 import itertools
 import os
 import tomllib
@@ -16,6 +17,7 @@ from ppdist.model.spec import Model
 # A key's type is a class, [class] for a list, {str: class} for a table, or a tuple of those. `!` marks a required key.
 _TEXTS, _NUMBERS = [str], [(int, float)]
 _RASTERS = (str, _TEXTS, {str: str})
+_TIME = (str, int, float, datetime.date, datetime.datetime)
 _WHERE = {
     "rasters": _RASTERS,
     "grid": str,
@@ -27,6 +29,8 @@ _WHERE = {
 }
 _PIXELS = _WHERE | {
     "out!": str,
+    "times": (*_TIME, [_TIME]),
+    "change": (str, [_TIME]),
     "quantity": str,
     "derived": {str: str},
     "quantiles": _NUMBERS,
@@ -50,6 +54,15 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "varying": (str, _TEXTS),
         "independent": bool,
         "nugget": str,
+        "local_covariance": bool,
+        "adaptive": str,
+        "freeze": bool,
+        "time": str,
+        "time_kernel": str,
+        "time_knots": int,
+        "dynamic": bool,
+        "step": (str, float, int),
+        "evolving": (str, _TEXTS),
         "family": str,
         "link": str,
         "trials": (str, int),
@@ -85,7 +98,14 @@ _CLUSTERS: dict[str, dict[str, Any]] = {
     },
 }
 _TLS = {"ca_file!": str, "cert!": str, "key": str}
-_WORDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
+_WORDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    datetime.date: "a date",
+    datetime.datetime: "a date and time",
+}
 
 
 @dataclass(frozen=True)
@@ -127,8 +147,9 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
         section |= {"rasters": _rasters(section["rasters"], file)} if "rasters" in section else {}
     if any(first["output"].same_as(second["output"]) for first, second in itertools.combinations(sections, 2)):
         raise InputError("Two sections have the same out. Give each its own.")
-    if totals is not None:  # it covers the map's pixels, unless it says otherwise
-        totals = {key: value for key, value in (mapping or {}).items() if key in _WHERE} | totals
+    if totals is not None:  # it covers the map's pixels and times, unless it says otherwise
+        taken = {*_WHERE, *(() if {"times", "change"} & {*totals} else ("times", "change"))}
+        totals = {key: value for key, value in (mapping or {}).items() if key in taken} | totals
     fit["spare_rasters"] = (mapping or totals or {}).get("rasters")
     return Job(Model(**model), fit, mapping, totals, _launcher(document.get("cluster", {}), file))
 

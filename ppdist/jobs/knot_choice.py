@@ -1,6 +1,7 @@
 """A fit's knots: the user's own, those of a design, or for the full process the plots themselves."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,33 +10,70 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.table_sources import read_table
 from ppdist.io.tables import Table
+from ppdist.io.times import times_for
+from ppdist.jobs.plot_rows import PlotRows
 from ppdist.model.knot_designs.placing import Placer
 from ppdist.model.knot_designs.request import Request
-from ppdist.model.knots import check_knots
+from ppdist.model.knots import KNOT_LIMIT, check_knots
 from ppdist.model.process import Process
 from ppdist.model.space import Extent, convert
+from ppdist.model.spec import Model
+from ppdist.model.variation import Variation
+
+_FEWER_PLACES, _TIMES = 64, 6  # the defaults where each knot costs more
 
 
-def choose_knots(
-    given: Any, process: Process, placer: Placer, coords: tuple[str, str], xy: Array
-) -> tuple[Array, object]:
-    """Their coordinates, and what the user gave for them."""
-    space = placer.space
+class Knots(NamedTuple):
+    places: Array  # (2, m) coordinates
+    times: tuple[float, ...]  # for a space-time kernel
+    given: object  # what the user gave for them
+
+
+def choose_knots(model: Model, process: Process, variation: Variation, placer: Placer, rows: PlotRows) -> Knots:
+    space, coords, clock = placer.space, rows.table.coords, None if variation.is_dynamic else variation.clock
+    times = np.empty((0, len(rows.table.frame))) if clock is None else rows.data[clock.column][None]
     if not process.spatial:
-        return np.empty((2, 0)), None
+        return Knots(np.empty((2, 0)), (), None)
     if process.is_dense:
-        return xy[:, np.unique(space.embed(xy), axis=1, return_index=True)[1]], None
-    if (request := Request.of(given)) is not None:
-        knots = placer(request)
-        return knots, [request.design, request.tolerance if request.design == "auto" else knots.shape[1]]
-    table = _knot_table(given, coords)
-    knots = table.coordinates()
-    if (missing := np.isnan(knots[0] + knots[1])).any():
-        raise InputError(f"{table.where(missing)}: a knot has no coordinates.")
-    knots = convert(knots, table.crs, space.crs)
-    space.check(knots, table.label)
-    check_knots(space.embed(knots), Extent.of(placer.sites), table.label)
-    return knots, knots
+        xy = np.array([rows.data[name] for name in coords])
+        first = np.unique(np.vstack([space.embed(xy), times]), axis=1, return_index=True)[1]
+        return Knots(xy[:, first], tuple(times[:, first].ravel().tolist()), None)
+    if (request := Request.of(model.knots)) is not None:
+        if variation.name and request.count is None and request.design != "auto":
+            request = replace(request, count=min(_FEWER_PLACES, placer.sites.shape[1]))
+        places = placer(request)
+        given: object = [request.design, request.tolerance if request.design == "auto" else places.shape[1]]
+    else:
+        table = _knot_table(model.knots, coords)
+        places, own = table.coordinates(), times_for(clock, table) if clock and table.has(clock.column) else None
+        if (missing := np.isnan(places[0] + places[1] + (0 if own is None else own))).any():
+            raise InputError(
+                f"{table.where(missing)}: a knot has no coordinates{'' if own is None else ' or no time'}."
+            )
+        given = places = convert(places, table.crs, space.crs)
+        space.check(places, table.label)
+        check_knots(space.embed(places), Extent.of(placer.sites), table.label, own)
+        if own is not None and model.time_knots is not None:
+            raise InputError(f"{table.label} gives each knot's time, so it goes with no time_knots.")
+        if own is not None:
+            return Knots(places, tuple(own.tolist()), given)
+    if clock is None:
+        return Knots(places, (), given)
+    layers = _spread(np.unique(times), model.time_knots)
+    if len(layers) * places.shape[1] > KNOT_LIMIT:
+        raise InputError(
+            f"{places.shape[1]:,} places at {len(layers):,} times are more than the limit of {KNOT_LIMIT:,} knots. Use "
+            "fewer, or --dynamic."
+        )
+    return Knots(np.tile(places, len(layers)), tuple(np.repeat(layers, places.shape[1]).tolist()), given)
+
+
+def _spread(times: Array, count: int | None) -> Array:
+    """The distinct times themselves, or else the middles of equal runs of them."""
+    if (count or 0) > len(times):
+        raise InputError(f"time_knots is {count:,}, but the plots have only {len(times):,} distinct times.")
+    count = count or min(_TIMES, len(times))
+    return np.interp((np.arange(count) + 0.5) * len(times) / count - 0.5, np.arange(len(times)), times)
 
 
 def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:

@@ -1,6 +1,5 @@
 """A knot design on its own, and how the variance that knots miss falls with their number."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing
+from ppdist.errors import InputError, distance, listing
 from ppdist.io.formats.delimited import write_delimited
 from ppdist.io.location import Location
 from ppdist.io.results import destination_file
@@ -45,10 +44,9 @@ def study_knots(
         raise InputError("A design is judged at a range. Give either --range, or a --formula to estimate it from.")
     if effective_range is None:
         placer = placer_for(Model(formulas, **options), table)
-    elif 0 < effective_range < math.inf:
-        placer = placer_at(effective_range, Kernel.chosen(options["kernel"], options["smoothness"], False, None), table)
     else:
-        raise InputError(f"--range must be a distance above 0, not {effective_range}.")
+        kernel = Kernel.chosen(options["kernel"], options["smoothness"], False, None)
+        placer = placer_at(distance("--range", effective_range), kernel, table)
     space, available = placer.space, placer.sites.shape[1]
     sites = placer.sites.take(np.random.default_rng(0).permutation(available)[:_JUDGED_SITES], axis=1)
 

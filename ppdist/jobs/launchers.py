@@ -26,13 +26,14 @@ class Launcher(Protocol):
 @dataclass(frozen=True)
 class Local:
     workers: int = CPU_COUNT
+    processes: bool = False  # as for `connect`
 
     @property
     def total_cores(self) -> int:
         return self.workers
 
     def client(self) -> AbstractContextManager[Client]:
-        return connect(workers=self.workers)
+        return connect(workers=self.workers, processes=self.processes)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ppdist.io.fingerprint import digest
 from ppdist.io.location import Location
 from ppdist.io.map_store import KIND
 from ppdist.io.store import Store
+from ppdist.io.times import chosen_times
 from ppdist.jobs.area import Area, plan_area
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
@@ -49,6 +50,7 @@ class MapPlan(Area):
             "quantity": self.subject.quantity,
             "derived": [list(pair) for pair in self.subject.derived_texts.items()],
             "variables": digest(asdict(self.subject.extras)),
+            "times": [list(self.subject.times), self.subject.change],
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
         }
@@ -69,6 +71,8 @@ def plan_map(
     rasters: Any = None,
     *,
     output: Location,
+    times: Any = None,
+    change: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
     quantiles: Any = None,
@@ -83,6 +87,7 @@ def plan_map(
     """`where` holds the options of `plan_area`."""
     draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
     subject = Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside))
+    subject = subject.at(*chosen_times(model.clock, times, change))
     area, layout = plan_area(subject, rasters, **where), layout_of(subject)
     if output.suffix in _OTHER_FORMATS:
         raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
@@ -92,7 +97,7 @@ def plan_map(
     if 4 * len(layout.bands) * math.prod(area.tiling.chunks) > _TILE_BYTES:
         raise InputError(
             f"A tile with {len(layout.bands):,} bands would take more than {_TILE_BYTES >> 30} GiB, the limit. Use "
-            f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or keep fewer draws."
+            f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or fewer times or kept draws."
         )
     settings = output, subject, layout, draws, seed, bool(exact), area.stack.fingerprint()
     return MapPlan(area.stack, area.window, area.tiling, area.wanted, *settings)

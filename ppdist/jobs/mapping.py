@@ -38,6 +38,8 @@ def predict_raster(
     crs: Any = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
+    times: Any = None,
+    change: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
     quantiles: Sequence[float] | None = None,
@@ -69,11 +71,17 @@ def predict_raster(
     mask
         Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster that is zero or nodata where
         no map is wanted.
+    times
+        For a model with time: a list of numbers or dates, which may lie beyond the plots'. ``"2010..2020"`` stands for
+        all steps between. By default, all of the plots' times. A covariate that changes has a band for each.
+    change
+        Two times, in place of `times`. The map is of the difference from the first to the second, draw by draw.
     quantity
         ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
         successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
         ``"mean"`` is a Gaussian response without its nugget, ``"effect"`` the spatial process alone, and
-        ``"coefficients"`` those that vary in space.
+        ``"coefficients"`` those that vary in space. ``"correlation"`` is that of a local covariance, and ``"knots"``
+        the density of adaptive ones.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     quantiles, exceed, keep_draws
@@ -93,7 +101,7 @@ def predict_raster(
     Returns
     -------
     `mean`, `sd`, `q2.5`, `q50` and `q97.5`, read lazily from the store. Invalid pixels are NaN.
-    Several outcomes add the dimension `outcome`, and coefficients `coefficient`.
+    Several outcomes add the dimension `outcome`, coefficients `coefficient`, correlations `pair`, and times `time`.
     Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     """
     fit, output = stored_fit(posterior), destination(store, "map.zarr")
@@ -106,6 +114,8 @@ def predict_raster(
         "tile": tile,
     }
     what: dict[str, Any] = {
+        "times": times,
+        "change": change,
         "quantity": quantity,
         "derived": derived,
         "quantiles": quantiles,
@@ -135,11 +145,13 @@ def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | 
 def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
     recipe = Recipe.of(fit, plan.subject, plan.draws, plan.seed, exact=plan.exact)
     writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
+    clock = fit.model.clock
     facts = {
         "formula": "; ".join(fit.model.formulas),
         "quantity": plan.subject.quantity,
         "derived": plan.subject.derived_texts,
-        "covariates": {name: band.label for name, band in plan.stack.bands.items()},
+        "covariates": {name: band.label for name, band in plan.stack.at(0).bands.items()},
+        **({"change": " to ".join(clock.labels(plan.subject.times))} if clock and plan.subject.change else {}),
         "tiles": len(plan.wanted),
     }
     with connect(client) as cluster:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning, listing, warn
 from ppdist.io.tables import Table
+from ppdist.io.times import read_times
 from ppdist.jobs import observations
 from ppdist.model.design import Design
 from ppdist.model.expression import Category, Column
@@ -25,20 +27,29 @@ class PlotRows:
     data: dict[str, Array]
     seen: Array  # (outcomes, rows): where each has a value, and all that its formula needs
     regions: Array | None
+    dated: bool  # whether any times are dates
 
 
-def read(formulas: Sequence[Formula], family: Family, regions: str | None, table: Table) -> PlotRows:
+def read(
+    formulas: Sequence[Formula], family: Family, regions: str | None, table: Table, time: str | None = None
+) -> PlotRows:
     """A row is kept if any outcome can use it."""
-    columns, in_regions = _read_columns(formulas, family, table), None
+    if time is not None and any(
+        table.has(name) and table.has(time) and table.column(name).name == table.column(time).name
+        for name in table.coords
+    ):
+        raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with --coords.")
+    times, dated = (None, False) if time is None else read_times(table, time)
+    columns, in_regions = _read_columns(formulas, family, table, {} if time is None else {time: times}), None
     if regions:  # the column may be a numeric covariate as well
         table.require([regions], "for the regions")
         columns.setdefault(regions, in_regions := table.classes(regions))
-    shared = [*table.coords, *family.trial_columns, *([regions] if regions else [])]
+    shared = [*table.coords, *family.trial_columns, *filter(None, [regions, time])]
     seen = _complete(formulas, shared, table, columns)
     seen &= ~observations.untried(family, [formula.outcome for formula in formulas], table, columns, seen)
     keep = np.asarray(seen.any(axis=0))
     data = {name: values[keep] for name, values in columns.items()}
-    return PlotRows(table.rows(keep), data, seen[:, keep], None if in_regions is None else in_regions[keep])
+    return PlotRows(table.rows(keep), data, seen[:, keep], None if in_regions is None else in_regions[keep], dated)
 
 
 def needed(formulas: Sequence[Formula], family: Family, regions: str | None) -> tuple[list[str], list[str]]:
@@ -55,10 +66,10 @@ def read_coordinates(table: Table) -> dict[str, Array]:
     return dict(zip(table.coords, xy[:, complete], strict=True))
 
 
-def _read_columns(formulas: Sequence[Formula], family: Family, table: Table) -> dict[str, Array]:
+def _read_columns(formulas: Sequence[Formula], family: Family, table: Table, known: dict[str, Any]) -> dict[str, Array]:
     for name in {formula.outcome for formula in formulas} & {*table.coords}:
         raise InputError(f"{name!r} is both the response and a coordinate. Name the coordinates with --coords.")
-    columns = dict(zip(table.coords, table.coordinates(), strict=True))
+    columns = dict(zip(table.coords, table.coordinates(), strict=True)) | known
     for formula in formulas:
         table.require([formula.outcome, *formula.covariates, *formula.offset_columns], "for the formula")
         table.require(family.trial_columns, "for the trials")

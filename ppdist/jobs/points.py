@@ -19,8 +19,8 @@ from ppdist.jobs.sites import read_sites, usable_sites
 from ppdist.model.extras import Extras
 from ppdist.model.subject import UNDERIVED, Subject
 from ppdist.prediction.layout import MOST_LIKELY, Layout
-from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.reducers import blank_undefined, layout_of
+from ppdist.prediction.timed import predictor_of
 
 _BLOCK, _VALUE_LIMIT = 16_384, 500_000_000
 
@@ -47,7 +47,7 @@ def predict(
     Parameters
     ----------
     sites
-        A table, as for the plots, with the coordinates and any covariates that `rasters` do not give.
+        A table, as for the plots, with the coordinates, any time, and any covariates that `rasters` do not give.
     coords, crs
         As for the plots, unless given.
 
@@ -71,7 +71,7 @@ def predict(
         raise InputError(f"That is more than {_VALUE_LIMIT:,} values, the limit. Keep fewer draws, or split the sites.")
     usable, values = usable_sites(subject, table), np.full((len(layout.bands), len(table.frame)), np.nan)
     with blas.one_thread(), meter("Predicting", len(usable.rows)) as advance:
-        predictor = Predictor(subject, fit.draws.thin(draws), seed=seed, exact=exact)
+        predictor = predictor_of(subject, fit.draws.thin(draws), seed=seed, exact=exact)
         for start in range(0, len(usable.rows), _BLOCK):
             rows, reduced = usable.rows[part := slice(start, start + _BLOCK)], len(predictor.layout.bands)
             values[:reduced, rows] = predictor.at_sites(

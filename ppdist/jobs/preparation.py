@@ -1,7 +1,7 @@
 """From a user's table and Model to the checked arrays that the chains take."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,18 +23,18 @@ from ppdist.model.knot_designs.first_range import first_range
 from ppdist.model.knot_designs.placing import Placer, isotropic
 from ppdist.model.knots import distinct, nearest_other
 from ppdist.model.likelihoods import likelihood_of
+from ppdist.model.limits import refuse_too_dense, refuse_too_large
 from ppdist.model.loading import Loading
 from ppdist.model.network import refuse_too_linked
-from ppdist.model.plots import AnyPlots, CountPlots, JointPlots, Observed, OutcomePlots, Plots
+from ppdist.model.plots import AnyPlots, CountPlots, Observed, OutcomePlots, Plots
 from ppdist.model.prior_choice import complete_priors
-from ppdist.model.process import FULL_PROCESS_LIMIT
 from ppdist.model.separation import refuse_separation
 from ppdist.model.space import Extent, Space
 from ppdist.model.spec import Model, parts_of
+from ppdist.model.study_area import StudyArea
 
 _SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
 _STRAY = 40  # times the radius that holds seven plots in ten
-_UNKNOWN_LIMIT, _BASIS_LIMIT = 6000, 250_000_000
 
 
 @dataclass(frozen=True)
@@ -53,33 +53,42 @@ class Prepared:
 
 def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = False) -> Prepared:
     """`spare` rasters give only what the table lacks."""
-    formulas, family, process, kernel, loading = parts_of(model)
+    formulas, family, process, kernel, loading, variation = parts_of(model)
     covariates, others = plot_rows.needed(formulas, family, kernel.region_column)
     table = table.spelling([*covariates, *others, *(formula.outcome for formula in formulas)])
-    table = with_rasters(table, rasters, covariates, others, spare=spare)
-    rows, coords = plot_rows.read(formulas, family, kernel.region_column, table), table.coords
+    table = with_rasters(table, rasters, covariates, others, model.time, spare=spare)
+    rows, coords = plot_rows.read(formulas, family, kernel.region_column, table, model.time), table.coords
     space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
     _warn_of_strays(rows.table, xy, places)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
+    chosen, clock, time_ranges = (kernel.to_record(), variation.to_record()), variation.clock, None
+    if clock is not None:
+        clock = clock.fitted_to(rows.data[clock.column], dated=rows.dated)
+        rows.data[clock.column] = times = clock.snapped(rows.data[clock.column])
+        sites, time_ranges = np.vstack([places, times]), clock.default_ranges(times)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
     loading = loading.fitted_to(designs, [each.design for each in outcomes], family.compared)
+    variation = replace(variation, clock=clock, evolution=variation.evolution.fitted_to(designs[0], outcomes[0].design))
     gaussian = _gaussian_plots(sites, outcomes, loading) if family.gaussian else None
     extent, placer = Extent.of(places), _placer(space, places, kernel, family, outcomes)
     ranges = _default_ranges(placer.sites) if loading.spatial else None
     if process.is_dense:
-        _refuse_too_dense(xy.shape[1], "plots")
+        refuse_too_dense(xy.shape[1], "plots")
     variances = gaussian.residual_variances if gaussian else None
-    priors = complete_priors(model.priors, family, kernel, loading, variances, ranges)
-    knots, knots_given = choose_knots(model.knots, process, placer, coords, xy)
-    inside, chosen = regions.knot_regions(kernel, sites, space.embed(knots)), kernel.to_record()
+    priors = complete_priors(model.priors, family, kernel, loading, variation, variances, ranges, time_ranges)
+    knots = choose_knots(model, process, variation, placer, rows)
+    if variation.adaptive is not None:
+        area = StudyArea.of(space, extent, places, space.embed(knots.places)).size
+        variation = replace(variation, adaptive=replace(variation.adaptive, area=area))
+    tags = regions.knot_regions(kernel, sites, space.embed(knots.places)), knots.times
     kernel = regions.with_plane(kernel, space, extent)
-    treatment = process.fitted_to(places)
-    frozen = FrozenModel(designs, loading, treatment, kernel, family, priors, space, coords, knots, extent, inside)
+    settled = process.fitted_to(places), kernel, family, priors, space, coords, knots.places, extent
+    frozen = FrozenModel(designs, loading, *settled, *tags, variation)
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
     for part, plots in zip(frozen.parts, parts, strict=True):
-        _refuse_too_large(part, plots)
+        refuse_too_large(part, plots)
     columns = PlotColumns.of(rows.data)
     inputs = {
         "plots": plots_digest(columns),
@@ -87,11 +96,12 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
         "process": process.name,
         "neighbours": process.neighbours,
         "taper": process.taper,
-        "kernel": digest(chosen),
+        "kernel": digest(chosen[0]),
+        "time, adaptive knots or local covariance": digest(chosen[1]),
         "loading": digest(loading.varying, loading.independent, loading.full_nugget),
         "family": digest(family.to_record()),
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
-        "knots": digest(knots_given),
+        "knots": digest(knots.given, knots.times),
         "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
     }
     prepared = Prepared(frozen, sites, parts, columns, inputs, len(table.frame) - sites.shape[1])
@@ -102,7 +112,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
 
 def placer_for(model: Model, table: Table) -> Placer:
     """The one that `prepare` would use."""
-    formulas, family, _, kernel, _ = parts_of(model)
+    formulas, family, _, kernel, *_ = parts_of(model)
     rows = plot_rows.read(formulas, family, None, table)
     (space, xy), (family, _, outcomes) = _located(table, rows.data), plot_rows.outcomes_of(formulas, family, rows)
     return _placer(space, space.embed(xy), kernel, family, outcomes)
@@ -174,26 +184,3 @@ def _count_plots(model: FrozenModel, sites: Array, outcomes: list[Observed]) -> 
         free = flat[span].reshape(len(loading.classes) or 1, len(outcome.coefficients))
         refuse_separation(outcome.design, likelihood.pulls(), model.coefficient_names[span], free, loading.outcomes[j])
     return plots
-
-
-def _refuse_too_large(model: FrozenModel, plots: AnyPlots) -> None:
-    """A task keeps every process's basis at every plot, and the factor of their joint precision."""
-    rows = int(plots.seen.sum()) if isinstance(plots, OutcomePlots) and model.process.is_local else plots.sites.shape[1]
-    if isinstance(plots, OutcomePlots) and model.process.is_dense:
-        _refuse_too_dense(int(plots.seen.sum()), "observations of all outcomes together")
-    elif (isinstance(plots, JointPlots) or model.process.is_local) and (
-        model.unknowns > _UNKNOWN_LIMIT or model.unknowns * rows > _BASIS_LIMIT
-    ):
-        raise InputError(
-            f"This {model.family.name} model has {model.unknowns:,} knot values and coefficients, for {rows:,} plots. "
-            f"The limits are {_UNKNOWN_LIMIT:,} of them, and {_BASIS_LIMIT:,} for their product with the plots. Use "
-            f"fewer knots{', or a --separate logit for each class' if len(model.loading.classes) > 1 else ''}."
-        )
-
-
-def _refuse_too_dense(count: int, of: str) -> None:
-    if count > FULL_PROCESS_LIMIT:
-        raise InputError(
-            f"The full process takes at most {FULL_PROCESS_LIMIT:,} {of}, because its cost grows with their "
-            f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
-        )

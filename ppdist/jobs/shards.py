@@ -35,7 +35,8 @@ Shard = tuple[Array, Array]
 
 def sums_over_plots(target: AnyTarget) -> TypeGuard[Target]:
     """Whether each plot adds to its Gram matrix on its own."""
-    return isinstance(target, Target) and target.model.process.chooses_knots and not target.model.process.is_local
+    process, variation = target.model.process, target.model.variation
+    return isinstance(target, Target) and process.chooses_knots and not (process.is_local or variation.needs_mcmc)
 
 
 def shard_rows(target: AnyTarget) -> list[slice]:

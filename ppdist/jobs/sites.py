@@ -10,6 +10,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import warn
 from ppdist.io.table_sources import read_table
 from ppdist.io.tables import Table
+from ppdist.io.times import times_for
 from ppdist.jobs.covariates import with_rasters
 from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.space import Space, convert
@@ -24,7 +25,13 @@ def read_sites(subject: Subject, source: Any, role: str, rasters: Any, coords: A
         return table
     columns = [name for name in subject.columns if name not in model.coords]
     covariates = [name for name in columns if name in subject.covariates or name in subject.label_columns]
-    return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, covariates, columns)
+    return with_rasters(
+        replace(table, crs=table.crs or model.space.crs),
+        rasters,
+        covariates,
+        columns,
+        model.clock.column if model.clock else None,
+    )
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,9 @@ def usable_sites(subject: Subject, table: Table) -> Sites:
     model.space.require_convertible(own.crs, table.label)
     xy = convert(given, table.crs, model.space.crs)
     data = model.coordinate_columns(xy)
+    if model.clock is not None:
+        data[model.clock.column] = times = times_for(model.clock, table).copy()
+        times[np.isfinite(times)] = model.clock.snapped(times[np.isfinite(times)])
     covariates = [name for name in subject.columns if name not in data]
     for name in covariates:
         table.require([name], subject.purpose(name))

@@ -18,7 +18,6 @@ from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal, Slice
 from ppdist.inference.modes import STARTS, climb
 from ppdist.inference.outcomes import OutcomesTarget
-from ppdist.inference.target import Target
 from ppdist.io.fingerprint import digest
 from ppdist.io.store import Store
 from ppdist.jobs.checkpoints import checkpointed
@@ -69,7 +68,7 @@ class Surveyor:
         with _progress(typical_points(marginal)) as advance:
             if marginal.blocks is not None:
                 return self._on_grids(marginal, refined, marginal.blocks, advance)
-            assert not isinstance(target, Target)
+            assert isinstance(target, OutcomesTarget | LatentTarget)
             return self._with_gradients(target, refined, advance)
 
     def _on_grids(

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,18 @@ from ppdist.errors import InputError
 from ppdist.io.grid import Grid, Window
 from ppdist.io.map_store import MapWriter, TileCounts
 from ppdist.io.posterior_store import StoredFit
-from ppdist.io.rasters import RasterStack
+from ppdist.io.rasters import BEFORE, RasterStack
 from ppdist.io.store import Store
 from ppdist.model.derived import Derived
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
-from ppdist.model.subject import Subject, Terms
-from ppdist.prediction.jointly import Joint
+from ppdist.model.subject import CORRELATION, KNOTS, Subject, Terms
+from ppdist.prediction.jointly import Joining
 from ppdist.prediction.patches import LARGEST, Locate
-from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.predictor import Sampling
 from ppdist.prediction.reducers import blank_undefined
+from ppdist.prediction.timed import predictors_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Recipe:
     quantity: str
     derived: tuple[Derived, ...]
     extras: Extras
+    times: tuple[float, ...]
+    change: bool
     draws: int
     seed: int
     exact: bool = False
@@ -43,11 +46,11 @@ class Recipe:
 
     @classmethod
     def of(cls, fit: StoredFit, subject: Subject, draws: int, seed: int, **options: Any) -> "Recipe":
-        return cls(
-            fit.store, fit.fingerprint, subject.quantity, subject.derived, subject.extras, draws, seed, **options
-        )
+        what = subject.quantity, subject.derived, subject.extras, subject.times, subject.change
+        return cls(fit.store, fit.fingerprint, *what, draws, seed, **options)
 
-    def predictor(self) -> Predictor:
+    def predictors(self) -> list[tuple[Subject, Sampling]]:
+        """For each slice."""
         with _building:
             return _follow(self)
 
@@ -56,30 +59,45 @@ _building = threading.Lock()
 
 
 @functools.lru_cache(maxsize=2)
-def _follow(recipe: Recipe) -> Predictor:
+def _follow(recipe: Recipe) -> list[tuple[Subject, Sampling]]:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
-    model, draws, joint = fit.model, fit.draws.thin(recipe.draws), None
-    if recipe.spacing is not None and model.process.keeps_residual and not model.averages_residual:
-        absorbs = model.process.has_white_residual and not fit.confidential
-        plots = (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None
-        joint = Joint.of(model, draws, recipe.spacing, recipe.seed, plots)
-    subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras)
-    return Predictor(subject, draws, seed=recipe.seed, exact=recipe.exact, joint=joint)
+    model, joining = fit.model, None
+    subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras, recipe.times, recipe.change)
+    if (
+        recipe.spacing is not None
+        and model.process.keeps_residual
+        and not model.averages_residual
+        and recipe.quantity not in (CORRELATION, KNOTS)
+    ):
+        absorbs = model.process.has_white_residual and not (
+            fit.confidential or model.clock or model.variation.needs_mcmc
+        )
+        joining = Joining(recipe.spacing, (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None)
+    return predictors_of(subject, fit.draws.thin(recipe.draws), seed=recipe.seed, exact=recipe.exact, joining=joining)
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
     """`window` is where the tile is on the stack's grid, which bounds may make larger than the map."""
-    tile = stack.read(window)
-    values, counts = (
-        (None, TileCounts()) if tile is None else predict_tile(recipe.predictor(), tile, window, stack.grid)
-    )
+    layout, values, counts = writer.layout, None, TileCounts()
+    for k in range(len(layout.times) or 1):
+        if (tile := stack.at(k).read(window)) is None:
+            continue
+        own, found = predict_tile(*recipe.predictors()[k], tile, window, stack.grid)
+        if not layout.times:
+            values, counts = own, found
+            break
+        if values is None:
+            values = np.full((len(layout.bands), *own.shape[1:]), np.nan, np.float32)
+        values[layout.bands_at(k)], counts = own, TileCounts(*map(max, counts, found))
     writer.put_tile(number, values, counts)
 
 
-def predict_tile(predictor: Predictor, tile: xr.Dataset, window: Window, grid: Grid) -> tuple[Array, TileCounts]:
-    subject, (top, left) = predictor.subject, (part.start for part in window)
+def predict_tile(
+    subject: Subject, predictor: Sampling, tile: xr.Dataset, window: Window, grid: Grid
+) -> tuple[Array, TileCounts]:
+    top, left = (part.start for part in window)
     valid, reduced = np.isfinite(next(iter(tile.data_vars.values())).to_numpy()), len(predictor.layout.bands)
     values = np.full((reduced + subject.extras.outside, *valid.shape), np.nan, dtype=np.float32)
     extrapolated = outside = 0
@@ -118,13 +136,26 @@ def strips(
         rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
         rows += max(start, 0)
         data = {name: layer[rows, columns] for name, layer in layers.items()}
-        if set(subject.columns) - set(data):
+        if set(subject.columns) & set(model.coords) - set(data):
             xy = convert(grid.centres(rows + top, columns + left), grid.crs, model.space.crs)
             data = model.coordinate_columns(xy) | data
-        terms = subject.terms(data, len(rows))
-        flags = subject.far_outside(data, len(rows)), subject.outside(data, len(rows))
+        each = _at_times(subject, data, len(rows))
+        *before, terms = (subject.terms(own, len(rows)) for own in each)
+        terms = replace(terms, before=next(iter(before), None))
+        flags = [
+            np.max([check(own, len(rows)) for own in each], axis=0) for check in (subject.far_outside, subject.outside)
+        ]
         if (kept := terms.defined).any():
             yield Strip(rows[kept], columns[kept], terms[kept], flags[0][kept], flags[1][kept])
+
+
+def _at_times(subject: Subject, data: dict[str, Array], count: int) -> list[dict[str, Array]]:
+    """The columns at the subject's time, and before them those at the first time of a change."""
+    if (clock := subject.model.clock) is None:
+        return [data]
+    before = {name: data[key] for name in data if (key := BEFORE.format(name)) in data}
+    each = [data | before, data] if subject.change else [data]
+    return [own | {clock.column: np.full(count, time)} for own, time in zip(each, subject.times, strict=True)]
 
 
 def locator(model: FrozenModel, grid: Grid) -> Locate:

@@ -11,31 +11,29 @@ import shapely
 from distributed import Client
 
 from ppdist import defaults
-from ppdist.errors import InputError, distance, listing, require_choice, warn, whole_number
+from ppdist.errors import InputError, distance, require_choice, warn, whole_number
 from ppdist.io import masks
 from ppdist.io.location import PathLike
 from ppdist.io.polygons import Polygons
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_layout import KIND
 from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import apart
-from ppdist.io.zones import CodedZones, PolygonZones, Zones, polygon_zones
+from ppdist.io.times import chosen_times
+from ppdist.io.zones import CodedZones, Zones, polygon_zones
 from ppdist.jobs import runner
 from ppdist.jobs.area import Area, plan_area, within
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.preflight import check_cluster
-from ppdist.jobs.progress import log, meter
+from ppdist.jobs.progress import Advance, log, meter
 from ppdist.jobs.tiles import Recipe
+from ppdist.jobs.totals_table import UNITS, totals_table
 from ppdist.jobs.zone_sums import Sums, sum_tile
-from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
-from ppdist.model.subject import OBSERVATION, UNDERIVED, Subject
-from ppdist.prediction.quantities import Sample
+from ppdist.model.subject import OBSERVATION, Subject
 from ppdist.prediction.reducers import summary_of
 
-_UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
 _VALUE_LIMIT = 100_000_000  # zones × outcomes × draws
 
 
@@ -51,6 +49,8 @@ def predict_totals(
     crs: Any = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
+    times: Any = None,
+    change: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
     quantiles: Sequence[float] | None = None,
@@ -75,13 +75,14 @@ def predict_totals(
     exceed
         Thresholds for a zone's mean.
     keep_draws
-        This many draws of each total. They are joint, so they may be added or compared between zones.
+        This many draws of each total. They are joint, so they may be added or compared between zones, but
+        not between times: that is what `change` is for.
 
     The rest is as for `predict_raster`.
 
     Returns
     -------
-    A row for each zone, and for each outcome or class if there are several. `area` is the part of the zone that is
+    A row for each zone, and for each time, outcome or class that there is. `area` is the part of the zone that is
     mapped, and `mapped_share` its share. `total` and `mean` come with columns such as `total_sd` and `mean_q2.5`.
     """
     fit = stored_fit(posterior)
@@ -94,6 +95,8 @@ def predict_totals(
         "tile": tile,
     }
     what: dict[str, Any] = {
+        "times": times,
+        "change": change,
         "quantity": quantity,
         "derived": derived,
         "quantiles": quantiles,
@@ -122,6 +125,8 @@ def plan_totals(
     zones: Any = None,
     by: str | None = None,
     per: str | float = "ha",
+    times: Any = None,
+    change: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
     quantiles: Any = None,
@@ -136,14 +141,15 @@ def plan_totals(
         Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws)),
         model.family,
     )
+    subject = subject.at(*chosen_times(model.clock, times, change))
     if family.link == "log" and subject.quantity == "count":
         subject, quantity = replace(subject, quantity="rate"), None
     # What is there, and not only what is expected. But a function of a probability or a rate is as in their map.
     if quantity is None and family.trials == 1 and (family.gaussian or not subject.derived):
         subject = replace(subject, quantity=OBSERVATION)
     if isinstance(per, str):
-        require_choice("unit of area", per, _UNITS)
-    unit = _UNITS[per] if isinstance(per, str) else distance("per, if not a unit's name,", per)
+        require_choice("unit of area", per, UNITS)
+    unit = UNITS[per] if isinstance(per, str) else distance("per, if not a unit's name,", per)
     polygons = None if zones is None else Polygons.of(zones, "The zones")
     if by is not None and polygons is None:
         raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
@@ -159,7 +165,7 @@ def plan_totals(
 
 
 def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
-    if zones * (labels := len(summary_of(subject).labels) or 1) * draws > _VALUE_LIMIT:
+    if zones * (labels := (len(summary_of(subject).labels) or 1) * len(subject.slices)) * draws > _VALUE_LIMIT:
         raise InputError(
             f"There are {zones:,} zones or more, and with {draws:,} draws the limit is "
             f"{_VALUE_LIMIT // labels // draws:,}. Use fewer zones or draws."
@@ -167,20 +173,27 @@ def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
 
 
 def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.DataFrame:
-    area, found = plan.area, dict[int, Sums]()
+    area, slices = plan.area, plan.subject.slices
     _tell_of_areas(plan)
-    recipe = Recipe.of(fit, plan.subject, plan.draws, plan.seed, spacing=_spacing(fit.model, area))
-    windows = map(area.source_window, area.wanted)
-    tasks = (partial(sum_tile, recipe, area.stack.crop(at), plan.zones.crop(at), at, plan.unit) for at in windows)
-    with connect(client) as cluster, meter("Summing tiles", len(area.wanted)) as advance:
+    with connect(client) as cluster, meter("Summing tiles", len(area.wanted) * len(slices)) as advance:
         check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
-        for sums in runner.run(runner.Cluster(cluster), tasks):
-            found |= {key: found[key] + own if key in found else own for key, own in sums.items()}
-            _refuse_too_many(len(found), plan.subject, plan.draws)
-            advance(1)
-    if not any(each.area for each in found.values()):
+        found = [_sum(cluster, plan, fit, number, advance) for number in range(len(slices))]
+    if not any(each.area for sums in found for each in sums.values()):
         raise InputError("No zone holds a pixel that can be mapped. Check the zones' CRS, and the rasters' nodata.")
-    return _table(plan, found)
+    return totals_table(plan.subject, plan.zones, plan.names, found, plan.unit, masked=area.stack.mask is not None)
+
+
+def _sum(client: Client, plan: TotalsPlan, fit: StoredFit, number: int, advance: Advance) -> dict[int, Sums]:
+    """One slice, by each zone's key."""
+    area, stack, found = plan.area, plan.area.stack.at(number), dict[int, Sums]()
+    recipe = Recipe.of(fit, plan.subject.slices[number], plan.draws, plan.seed, spacing=_spacing(fit.model, area))
+    windows = map(area.source_window, area.wanted)
+    tasks = (partial(sum_tile, recipe, stack.crop(at), plan.zones.crop(at), at, plan.unit) for at in windows)
+    for sums in runner.run(runner.Cluster(client), tasks):
+        found |= {key: found[key] + own if key in found else own for key, own in sums.items()}
+        _refuse_too_many(len(found), plan.subject, plan.draws)
+        advance(1)
+    return found
 
 
 def _spacing(model: FrozenModel, area: Area) -> float:
@@ -203,42 +216,3 @@ def _tell_of_areas(plan: TotalsPlan) -> None:
             )
     if model.process.name == "plain" or model.averages_residual:
         warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")
-
-
-def _table(plan: TotalsPlan, found: dict[int, Sums]) -> pd.DataFrame:
-    summary = summary_of(plan.subject)
-    labels, names = len(summary.labels) or 1, plan.names
-    keys = sorted(found) if names is None else range(len(names))
-    zones = [found.get(key) or Sums(np.zeros((labels, plan.draws))) for key in keys]
-    if names is None:
-        names = pd.DataFrame({"zone": keys if isinstance(plan.zones, CodedZones) and plan.zones.band else ["all"]})
-    areas, pixels = np.array([each.area for each in zones]), np.array([each.pixels for each in zones])
-    whole = shapely.area(plan.zones.shapes) if isinstance(plan.zones, PolygonZones) else [z.all_pixels for z in zones]
-    shares = np.minimum(pixels / np.maximum(whole, 1e-300), 1.0).round(9)
-    totals = np.where(areas[:, None] > 0, np.stack([each.totals for each in zones], axis=1), np.nan)
-    columns: dict[str, Any] = {summary.dimension: np.tile(summary.labels, len(zones))} if summary.dimension else {}
-    unit = next((name for name, size in _UNITS.items() if size == plan.unit), f"{plan.unit:g} m2")
-    columns |= {"area": np.repeat(areas, labels), "area_unit": unit, "mapped_share": np.repeat(shares, labels)}
-    for name, values, extras in (
-        ("total", totals.copy(), replace(summary.extras, exceed=())),
-        ("mean", totals / np.maximum(areas, 1e-300)[:, None], replace(summary.extras, keep_draws=0)),
-    ):
-        flat = replace(summary, dimension=None, labels=(), extras=extras)
-        rows = np.ascontiguousarray(values.swapaxes(0, 1)).reshape(1, -1, plan.draws)
-        bands = np.where(np.isfinite(rows[0]).all(axis=1), flat(Sample(rows)), np.nan)
-        columns |= zip((name if band == "mean" else f"{name}_{band}" for band in flat.layout.bands), bands, strict=True)
-    _warn_of_gaps(plan, names, zones, shares, np.isnan(columns["total"]) & (columns["area"] > 0))
-    names = names.set_axis(apart(names.columns, columns), axis=1)
-    return pd.concat([names.loc[names.index.repeat(labels)].reset_index(drop=True), pd.DataFrame(columns)], axis=1)
-
-
-def _warn_of_gaps(plan: TotalsPlan, names: pd.DataFrame, zones: list[Sums], shares: Any, undefined: Any) -> None:
-    if (gappy := shares < 0.99).any() and getattr(plan.zones, "band", True) and plan.area.stack.mask is None:
-        warn(
-            f"{gappy.sum():,} of {len(shares):,} zones have parts with no map, which their totals leave out: "
-            f"{listing(names.iloc[gappy, 0], most=5)}. See mapped_share."
-        )
-    if any(each.extrapolated for each in zones):
-        warn(f"{sum(each.extrapolated > 0 for each in zones):,} zones hold pixels that {FAR_OUTSIDE}")
-    if undefined.any():
-        warn(f"{undefined.sum():,} totals are left empty: they hold an overflow, or {UNDERIVED}.")

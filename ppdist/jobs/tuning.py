@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.inference import adaptation, chain, glide
+from ppdist.inference.adaptive.sampler import AdaptiveSampler
 from ppdist.inference.chain import CollapsedSampler, Mover, Sampler
 from ppdist.inference.glide import PILOTS, Flight, Glide
 from ppdist.inference.laplace.proposal import proposal_from
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.sampler import LatentSampler
 from ppdist.inference.latent.target import LatentTarget
+from ppdist.inference.local_covariance import sampler as local_covariance
+from ppdist.inference.local_covariance.target import LocalCovarianceTarget
 from ppdist.inference.modes import STARTS, Mode
 from ppdist.inference.target import Target
 from ppdist.io.store import Store
@@ -34,6 +39,10 @@ class Tuned:
 
 
 def tune(executor: Executor, store: Store, target: AnyTarget, seed: int) -> Tuned:
+    if isinstance(target, LocalCovarianceTarget):
+        return _by_local_pilots(executor, store, target, seed)
+    if isinstance(target, Target) and target.model.variation.moves_knots:  # each chain tunes itself to its own knots
+        return Tuned(AdaptiveSampler(target), lambda number: target.start(*STARTS[number % len(STARTS)]), 0)
     if isinstance(target, Target) and len(target.coordinates.sizes) <= 1:
         return _by_importance(executor, store, target, seed)
     surveyed = Surveyor(executor, store).survey(target)
@@ -97,3 +106,25 @@ def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) 
                 advance(PILOTS * len(rounds[:-1]))
                 rounds = rounds[-1:]
     return mover, flights
+
+
+def _by_local_pilots(executor: Executor, store: Store, target: LocalCovarianceTarget, seed: int) -> Tuned:
+    work = {f"pilots/{number}": partial(local_covariance.pilot, target, seed, number) for number in range(PILOTS)}
+    with meter("Tuning", PILOTS) as advance:
+        pilots = checkpointed(executor, store, work, advance)
+    with blas.one_thread():
+        sampler = local_covariance.pooled(target, pilots)
+        starts = [sampler.metric.normals(np.array(each["positions"][-1])) for each in pilots]
+    return Tuned(sampler, lambda number: starts[number % PILOTS], sum(each["evaluations"] for each in pilots))
+
+
+def settled_knots(executor: Executor, store: Store, target: Target, seed: int) -> Array:
+    """Where one chain of adaptive knots has them after its warm-up, as (2, m) coordinates."""
+    with meter("Moving the knots", 1) as advance:
+        (found,) = checkpointed(executor, store, {"knots/settled": partial(_settle, target, seed)}, advance)
+    return np.transpose(found)
+
+
+def _settle(target: Target, seed: int) -> Any:
+    state = chain.ChainState(seed, 0, target.start(*STARTS[0]))
+    return chain.advance(AdaptiveSampler(target), state, 1)[1]["knot_draws"][0].tolist()

@@ -1,6 +1,6 @@
 """A job file's fit, map and totals, planned together so that a mistake in any shows before any work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import xarray as xr
 from distributed import Client
@@ -13,7 +13,7 @@ from ppdist.io.posterior_layout import fingerprint_of
 from ppdist.io.results import totals_file
 from ppdist.jobs.fitting import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job
-from ppdist.jobs.launchers import Launcher
+from ppdist.jobs.launchers import Launcher, Local
 from ppdist.jobs.map_plan import MapPlan, plan_map
 from ppdist.jobs.mapping import run_map
 from ppdist.jobs.preflight import check_cluster
@@ -49,7 +49,10 @@ def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
         options = dict(job.totals)
         output = totals_file(options.pop("output").url, [job.fit["plots"]], overwrite=overwrite)
         totals = plan_totals(fit.prepared.model, **options), output
-    return JobPlan(fit, mapping, totals, job.launcher, replacing, fit_done, map_done)
+    launcher = job.launcher
+    if isinstance(launcher, Local) and not fit_done:
+        launcher = replace(launcher, processes=fit.prepared.model.variation.needs_mcmc)
+    return JobPlan(fit, mapping, totals, launcher, replacing, fit_done, map_done)
 
 
 def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:

@@ -1,6 +1,6 @@
 """The task that sums one tile's draws over its zones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -35,8 +35,8 @@ def sum_tile(recipe: Recipe, stack: RasterStack, zones: Zones, window: Window, u
     if not len(keys):
         return {}
     keys, places = np.unique(keys, return_inverse=True)
-    inside, predictor = csr_array((shares, (pixels, places)), shape=(height * width, len(keys))), recipe.predictor()
-    subject, grid, (top, left) = predictor.subject, stack.grid, (part.start for part in window)
+    inside = csr_array((shares, (pixels, places)), shape=(height * width, len(keys)))
+    ((subject, predictor),), grid, (top, left) = recipe.predictors(), stack.grid, (part.start for part in window)
     totals, counts = np.zeros((len(keys), len(predictor.layout.labels) or 1, recipe.draws)), np.zeros((len(keys), 3))
     tile, wanted = stack.read(window), np.diff(inside.indptr).reshape(height, width) > 0
     for strip in () if tile is None else strips(subject, tile, window, grid, wanted):
@@ -44,7 +44,7 @@ def sum_tile(recipe: Recipe, stack: RasterStack, zones: Zones, window: Window, u
         areas, own = grid.areas(rows, columns) / unit, inside[strip.rows * width + strip.columns]
         counts += own.T @ np.column_stack([areas, np.ones(len(areas)), strip.extrapolated])
         if subject.quantity == OBSERVATION and subject.model.family.link == "log":
-            terms = replace(terms, trials=areas)
+            terms = terms.with_trials(areas)
         own = csr_array(own * areas[:, None])
         for members, sample in predictor.sample_pixels(rows, columns, locator(subject.model, grid), terms):
             weights = own[members]

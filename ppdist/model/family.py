@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ppdist.errors import InputError, listing, require_choice, suggestion, whole_number
+from ppdist.errors import InputError, flag, listing, require_choice, suggestion, whole_number
 
 CLASS_LIMIT = 50
 
@@ -56,10 +56,8 @@ class Family:
             trials = 1 if trials is None else whole_number("trials, if not a column's name,", trials, 1)
         if not isinstance(baseline, str | numbers.Number | None):
             raise InputError(f"baseline must be the label of a class, not {baseline!r}.")
-        if options["separate"] not in (True, False):
-            raise InputError(f"separate must be True or False, not {options['separate']!r}.")
         baseline = None if baseline is None else str(baseline)
-        return cls(name, link or traits.links[0], trials, baseline, bool(options["separate"]))
+        return cls(name, link or traits.links[0], trials, baseline, flag("separate", options["separate"]))
 
     @property
     def gaussian(self) -> bool:

@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model.clock import Clock
 from ppdist.model.covariances import CovariancePrior
 from ppdist.model.design import Design
 from ppdist.model.family import Family, indexed
@@ -19,6 +20,8 @@ from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, covarian
 from ppdist.model.process import Process
 from ppdist.model.response import LINKS, RESPONSES, Response, Transform
 from ppdist.model.space import Extent, Space, parse_crs
+from ppdist.model.space_time import kernel_from_record
+from ppdist.model.variation import Variation
 
 Dimensions = dict[str, tuple[str, ...]]  # each with its labels
 MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
@@ -39,6 +42,17 @@ class FrozenModel:
     knots: Array  # (2, m), in the CRS
     extent: Extent
     knot_regions: tuple[int, ...] = ()
+    knot_times: tuple[float, ...] = ()  # of a space-time kernel
+    variation: Variation = field(default_factory=Variation)
+
+    @property
+    def clock(self) -> Clock | None:
+        return self.variation.clock
+
+    @property
+    def own_columns(self) -> tuple[str, ...]:
+        """Those that a map has without any raster."""
+        return (*self.coords, self.clock.column) if self.clock else self.coords
 
     @property
     def transforms(self) -> list[Transform]:
@@ -79,8 +93,8 @@ class FrozenModel:
 
     @functools.cached_property
     def knot_points(self) -> Array:
-        """(axes, m), in the embedding space, and with their regions if the kernel has any."""
-        return np.vstack([self.space.embed(self.knots), *([self.knot_regions] if self.knot_regions else [])])
+        """(axes, m), in the embedding space, and with their regions or times if the kernel has any."""
+        return np.vstack([self.space.embed(self.knots), *filter(None, [self.knot_regions, self.knot_times])])
 
     @functools.cached_property
     def scalar_priors(self) -> dict[str, ScalarPrior]:
@@ -90,6 +104,8 @@ class FrozenModel:
             for name, text in self.priors.items()
             if stem(name) not in ("beta", "anisotropy", *MATRICES)
         }
+        for name in (name for name in priors if stem(name) == "interaction"):
+            priors[name] = replace(priors[name], bounds=(priors[name].bounds[0], min(priors[name].bounds[1], 1.0)))
         for k, layer in enumerate(() if self.family.gaussian else self.loading.layers):
             name = layer.named("sigma2")
             priors[name] = cut_off(name, priors[name], self.loading.mean_square(k))
@@ -141,7 +157,8 @@ class FrozenModel:
         regions = {"region": self.kernel.regions} if self.kernel.regions else {}
         kernel = {name: layers | (regions if each else {}) for name, each in self.kernel.variables.items()}
         scale = {"K": layers | {"process_bis": layers["process"]}} if loading.correlated else {"sigma2": layers}
-        return scale | own | kernel
+        labelled = {"drift": {"evolving": self.variation.evolution.names}, "local_variance": {"entry": loading.entries}}
+        return scale | own | kernel | {name: labelled.get(name, {}) for name in self.variation.parameters}
 
     def entries(self, parameter: str) -> dict[str, tuple[int, ...]]:
         """A parameter's names in a summary, with their places in its array. A matrix gives its lower triangle."""
@@ -178,6 +195,8 @@ class FrozenModel:
             "process": asdict(self.process),
             "kernel": self.kernel.to_record(),
             "knot_regions": list(self.knot_regions),
+            "knot_times": list(self.knot_times),
+            "variation": self.variation.to_record(),
             "priors": self.priors,
             "crs": None if self.space.crs is None else self.space.crs.to_wkt(),
             "coords": list(self.coords),
@@ -190,7 +209,7 @@ class FrozenModel:
             tuple(map(Design.from_record, record["outcomes"])),
             Loading.from_record(record["loading"]),
             Process.from_record(record["process"]),
-            Kernel.from_record(record["kernel"]),
+            kernel_from_record(record["kernel"]),
             Family.from_record(record["outcomes"][0]["family"]),
             record["priors"],
             Space(parse_crs(record["crs"])),
@@ -198,4 +217,6 @@ class FrozenModel:
             np.ascontiguousarray(knots),
             Extent(tuple(record["extent"]["centre"]), record["extent"]["radius"]),
             tuple(record["knot_regions"]),
+            tuple(record["knot_times"]),
+            Variation.from_record(record["variation"]),
         )

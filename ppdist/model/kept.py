@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppdist.core.jit import Array
+from ppdist.model import calendar
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import positions_of
 from ppdist.model.plots import Observed
@@ -35,17 +36,19 @@ class PlotColumns:
             found[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(found[name], nan=-1).astype(int)]
         return found
 
-    @property
-    def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.data).astype(dict.fromkeys(self.labels, "category"))
+    def frame(self, model: FrozenModel) -> pd.DataFrame:
+        clock = model.clock
+        dates = {clock.column: calendar.dates_of(self.data[clock.column])} if clock and clock.dated else {}
+        return pd.DataFrame(self.data | dates).astype(dict.fromkeys(self.labels, "category"))
 
     def coordinates(self, model: FrozenModel) -> Array:
         return np.array([self.data[name] for name in model.coords])
 
     def sites(self, model: FrozenModel) -> Array:
-        column = model.kernel.region_column
+        """With their row of regions or times, if the model has any."""
+        column, times = model.kernel.region_column, [self.data[model.clock.column]] if model.clock else []
         regions = [positions_of(self.data[column], model.kernel.regions)] if column else []
-        return np.vstack([model.space.embed(self.coordinates(model)), *regions])
+        return np.vstack([model.space.embed(self.coordinates(model)), *regions, *times])
 
     def outcomes(self, model: FrozenModel) -> list[Observed]:
         """As the fit had them."""

@@ -52,7 +52,9 @@ class Kernel:
     @classmethod
     def chosen(cls, name: str, smoothness: Any, anisotropic: Any, regions: Any, two_ranges: Any = False) -> "Kernel":
         """From a user's arguments, which it checks."""
-        require_choice("kernel", name := name.lower().replace("é", "e") if isinstance(name, str) else name, PROFILES)
+        if (name := name.lower().replace("é", "e") if isinstance(name, str) else name) == "gneiting":
+            raise InputError("'gneiting' is a form over space and time. Give it as --time-kernel, with --time.")
+        require_choice("kernel", name, PROFILES)
         if smoothness is not None and name != "matern":
             raise InputError(f"The kernel {name!r} takes no smoothness. That goes with 'matern'.")
         if smoothness is not None and not (
@@ -82,6 +84,10 @@ class Kernel:
         stretch = {"axis_ratio": True, "angle": True} if self.anisotropic else {}
         shared = ["nu"] * self.estimates_smoothness + ["long_range", "long_ratio"] * self.two_ranges
         return {"phi": True, "range": True, **stretch, **dict.fromkeys(shared, False)}
+
+    @property
+    def time_variables(self) -> tuple[str, ...]:
+        return ()
 
     def range_times_phi(self, nu: float | None = None) -> float:
         """φ times the effective range, the distance at which the correlation is 0.05."""
@@ -147,12 +153,25 @@ class Kernel:
             for each, own, share, rows in self.terms(parameters):
                 each.add_at_pairs(sites[rows], pairs, own, loads * share**0.5, out)
             return
-        (phi, stretch, nu), points = self.unpack(parameters), np.zeros((sites.shape[1], 3))
+        (phi, stretch, _), points = self.unpack(parameters), np.zeros((sites.shape[1], 3))
         places = np.array(self.plane) @ sites[: len(self.plane[0])] if self.anisotropic else sites
         points[:, : len(places)] = places.T
         regions = (sites[-1] if self.regions else np.zeros(len(points))).astype(np.uint8)
-        shape = PROFILES[self.name][0], matern.table(nu) if self.name == "matern" else _NO_TABLE
-        correlation.add_at_pairs(*shape, points, regions, _forms(phi, stretch), pairs.first, pairs.second, loads, out)
+        shape, forms = self.profile(parameters), _forms(phi, stretch)
+        correlation.add_at_pairs(*shape, points, regions, forms, pairs.first, pairs.second, loads, out)
+
+    def profile(self, parameters: Array) -> tuple[int, Array]:
+        """As `correlation` takes it."""
+        table = matern.table(self.unpack(parameters)[2]) if self.name == "matern" else _NO_TABLE
+        return PROFILES[self.name][0], table
+
+    def scaling(self, parameters: Array, axes: int) -> Array:
+        """Of a lone region: the matrix after which distances are the profile's argument."""
+        phi, stretch, _ = self.unpack(parameters)
+        if not self.anisotropic:
+            return np.asarray(phi[0] * np.eye(axes))
+        xx, twice_xy, yy, _ = _forms(phi, stretch).ravel()
+        return np.linalg.cholesky([[xx, twice_xy / 2], [twice_xy / 2, yy]]).T @ self.plane
 
     def pull_back(self, knots: Array, sites: Array, parameters: Array, adjoint: Array) -> Array:
         """A function's gradient by the parameters, from its derivatives by the (knots, sites) correlations.

@@ -21,7 +21,7 @@ def nearest_other(points: Array) -> tuple[Array, Array]:
     return distances[:, 1], np.where(indices[:, 1] == np.arange(len(indices)), indices[:, 0], indices[:, 1])
 
 
-def check_knots(knots: Array, extent: Extent, source: str) -> None:
+def check_knots(knots: Array, extent: Extent, source: str, times: Array | None = None) -> None:
     count = knots.shape[1]
     if not 1 <= count <= KNOT_LIMIT:
         raise InputError(f"{source} has {count:,} knots. Give 1 to {KNOT_LIMIT:,}.")
@@ -30,7 +30,8 @@ def check_knots(knots: Array, extent: Extent, source: str) -> None:
             f"{source}: the nearest knot is {extent.gap(knots).min():,.0f} map units from the plots. "
             "Knots must be in the plots' CRS, with the axes in the same order."
         )
-    distances, others = nearest_other(knots)
+    ranks = [] if times is None else [extent.radius * np.unique(times, return_inverse=True)[1]]
+    distances, others = nearest_other(np.vstack([knots, *ranks]))
     repeated = np.flatnonzero(distances <= 1e-9 * extent.radius)
     if len(repeated):
         raise InputError(

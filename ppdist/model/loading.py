@@ -54,24 +54,21 @@ class Loading:
     @classmethod
     def chosen(cls, varying: Any, independent: Any, nugget: Any, *, outcomes: int, spatial: bool) -> "Loading":
         """From a user's arguments, which it checks."""
-        names = list(varying) if isinstance(varying, Iterable) else () if varying is None else varying
-        names = _split(varying) if isinstance(varying, str) else names
-        if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.strip() for name in names):
-            raise InputError(f"varying must name coefficients, such as 'Intercept,elev', not {varying!r}.")
-        if names and not spatial:
+        if (names := names_of("varying", varying)) and not spatial:
             raise InputError("The process 'none' has nothing that varies in space, so it takes no varying.")
         if flag("independent", independent) and not (names or (outcomes > 1 and spatial)):
             raise InputError("independent needs a spatial model with several formulas, or with varying coefficients.")
         require_choice("nugget", nugget, ("diagonal", "full"))
         if nugget == "full" and outcomes == 1:
             raise InputError("A full nugget, Psi, is a covariance between outcomes, so it needs several formulas.")
-        return cls(tuple(name.strip() for name in names), bool(independent), nugget == "full", spatial)
+        return cls(names, bool(independent), nugget == "full", spatial)
 
     def fitted_to(self, designs: Sequence[Design], matrices: Sequence[Array], classes: Sequence[str]) -> "Loading":
         """`matrices` holds each outcome's design matrix, at the plots where it was seen."""
+        named = (found for name in self.varying for found in coefficients_named(name, designs, "vary in space"))
         loading = replace(
             self,
-            varying=tuple(dict.fromkeys(found for name in self.varying for found in _resolve(name, designs))),
+            varying=tuple(dict.fromkeys(named)),
             outcomes=tuple(design.formula.outcome for design in designs),
             coefficients=tuple(tuple(design.coefficients) for design in designs),
         )
@@ -143,6 +140,11 @@ class Loading:
         """Whether there is one outcome, and each of its predictors is at most shifted by a process of its own."""
         return len(self.outcomes) == 1 and set(self.varying) <= {INTERCEPT}
 
+    @property
+    def entries(self) -> tuple[str, ...]:
+        """The labels of A's lower triangle, row by row, where each layer is an outcome."""
+        return tuple(f"{row},{column}" for j, row in enumerate(self.outcomes) for column in self.outcomes[: j + 1])
+
     def mean_square(self, layer: int) -> float:
         return self.mean_squares[layer % len(self.mean_squares)]
 
@@ -174,6 +176,15 @@ def _nested(value: Any, kind: type) -> Any:
     return kind(_nested(item, kind) for item in value) if isinstance(value, list | tuple) else value
 
 
+def names_of(option: str, given: Any) -> tuple[str, ...]:
+    """Of coefficients, from a list or a text."""
+    names = list(given) if isinstance(given, Iterable) else () if given is None else given
+    names = _split(given) if isinstance(given, str) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"{option} must name coefficients, such as 'Intercept,elev', not {given!r}.")
+    return tuple(name.strip() for name in names)
+
+
 def _split(text: str) -> list[str]:
     """At the commas that are outside brackets and backticks."""
     names, depth, quoted = [""], 0, False
@@ -187,7 +198,7 @@ def _split(text: str) -> list[str]:
     return names
 
 
-def _resolve(name: str, designs: Sequence[Design]) -> list[str]:
+def coefficients_named(name: str, designs: Sequence[Design], verb: str) -> list[str]:
     """A coefficient by its own name, or all those of a term or a column, such as `soil` for `C(soil)[T.2]`."""
     known = list(dict.fromkeys(coefficient for design in designs for coefficient in design.coefficients))
     bare = re.sub(r"^`([^`]*)`$", r"\1", name)
@@ -196,7 +207,7 @@ def _resolve(name: str, designs: Sequence[Design]) -> list[str]:
     ]
     if not found:
         raise InputError(
-            f"{name!r} cannot vary in space, because it is not in the formula. The coefficients are {listing(known)}."
+            f"{name!r} cannot {verb}, because it is not in the formula. The coefficients are {listing(known)}."
             + suggestion(name, known)
         )
     return found

@@ -1,7 +1,7 @@
 """Which prior each parameter gets: the user's closest match, or a default that the data set."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from ppdist.core.jit import Array
@@ -11,6 +11,7 @@ from ppdist.model.family import Family, indexed
 from ppdist.model.kernels import Kernel
 from ppdist.model.loading import Layer, Loading
 from ppdist.model.priors import ScalarPrior, covariance_prior, parse_prior, stem
+from ppdist.model.variation import Variation
 
 PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy", "long_range", "long_ratio")
 # Half-normal priors on σ, by link: the rate of Gamma(0.5, rate) on σ². The data of a binary response may not bound σ at
@@ -30,7 +31,9 @@ def cut_off(name: str, prior: ScalarPrior, mean_square: float) -> ScalarPrior:
     return replace(prior, bounds=(prior.bounds[0], min(prior.bounds[1], largest)))
 
 
-def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, loading: Loading, outcomes: int) -> None:
+def check_priors(
+    priors: Mapping[str, str], family: Family, kernel: Kernel, loading: Loading, variation: Variation, outcomes: int
+) -> None:
     """As far as is possible without the plots."""
     lacks = {
         "nu": not kernel.estimates_smoothness,
@@ -41,6 +44,7 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, load
     }
     lacks["K"] = loading.independent or not (loading.varying or outcomes > 1)
     known = [name for name in (*PROCESS_PARAMETERS, *family.parameters, "Psi", "beta") if not lacks.get(name)]
+    known += [*kernel.time_variables, *variation.parameters]
     for name, text in priors.items():
         if not isinstance(name, str) or stem(name) not in known:
             raise InputError(
@@ -59,6 +63,8 @@ def check_priors(priors: Mapping[str, str], family: Family, kernel: Kernel, load
             cut_off(name, prior, 1.0)
         if stem(name) == "nu" and prior.bounds[0] >= SMOOTHEST:
             raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
+        if stem(name) == "interaction" and prior.bounds[0] >= 1:
+            raise InputError(f"The prior {name}={text} is not valid: an interaction is at most 1.")
         if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
             raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
 
@@ -107,8 +113,10 @@ def complete_priors(
     family: Family,
     kernel: Kernel,
     loading: Loading,
+    variation: Variation,
     variances: Array | None,
     ranges: tuple[float, float] | None,
+    time_ranges: tuple[float, float] | None,
 ) -> dict[str, str]:
     """A prior for every parameter, by its full name. `ranges` bounds the effective range of a spatial model.
 
@@ -133,6 +141,13 @@ def complete_priors(
             chooser.choose(["nu"], _SMOOTHNESS, layer)
         if kernel.anisotropic:
             chooser.choose(["anisotropy"], _ANISOTROPY, layer)
+        if time_ranges is not None:
+            chooser.choose(["time_range"], "LogU({:.12g},{:.12g})".format(*time_ranges), layer)
+        if "interaction" in kernel.time_variables:
+            chooser.choose(["interaction"], "U(0,1)", layer)
+    if variances is not None and ranges is not None:
+        for name, label, default in _variation_defaults(variation, loading, variances, ranges):
+            chooser.choose([name], default, Layer(0, None, label, None))
     for members in (loading.layers[group] for group in loading.groups if loading.correlated):
         chooser.covariance("K", members[0].class_label, "sigma2", members)
     outcomes = [Layer(j, None, label, None) for j, label in enumerate(loading.outcome_labels)]
@@ -152,3 +167,17 @@ def complete_priors(
                 f"There is a prior for {name}, but the parameters are {listing(chooser.priors, most=30)}.{baseline}"
             )
     return chooser.priors
+
+
+def _variation_defaults(
+    variation: Variation, loading: Loading, variances: Array, ranges: tuple[float, float]
+) -> Iterator[tuple[str, str | None, str]]:
+    """Each parameter with its label. Half-normal priors let the entries of A(s) stay put, if the data say so."""
+    if variation.steps is not None:
+        for name, square in zip(variation.evolution.names, variation.evolution.mean_squares, strict=True):
+            yield "drift", name, f"IG(0.5,{variances[0] / 200 / square / variation.steps.count:.12g})"
+    if variation.local_covariance:
+        yield "local_range", None, f"LogU({ranges[1] * _LONG_FROM:.12g},{ranges[1]:.12g})"
+        places = ((j, k) for j in range(len(variances)) for k in range(j + 1))
+        for label, (j, k) in zip(loading.entries, places, strict=True):
+            yield "local_variance", label, f"Gamma(0.5,{0.5 if j == k else 0.5 / variances[j]:.12g})"

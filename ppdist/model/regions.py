@@ -10,12 +10,15 @@ from ppdist.errors import InputError, listing
 from ppdist.model.kernels import REGION_LIMIT, Kernel
 from ppdist.model.levels import levels_of, positions_of
 from ppdist.model.space import Extent, Space, tangent_axes
+from ppdist.model.space_time import SpaceTimeKernel
 
 _FLAT_ENOUGH = 2e6  # metres from the centre, where the plane shortens distances by 5%
 
 
 def with_plane(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
     """On the globe, directions are those of the plane that touches it at the plots' centre."""
+    if isinstance(kernel, SpaceTimeKernel) and not kernel.anisotropic:
+        return replace(kernel, power=space.axes / 2)
     if not (kernel.anisotropic and space.geographic):
         return kernel
     if extent.radius > _FLAT_ENOUGH:

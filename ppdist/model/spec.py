@@ -12,6 +12,8 @@ from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
 from ppdist.model.prior_choice import PROCESS_PARAMETERS, check_priors
 from ppdist.model.priors import stem
 from ppdist.model.process import Process
+from ppdist.model.space_time import SpaceTimeKernel
+from ppdist.model.variation import OPTIONS, Variation
 
 
 class Model:
@@ -23,7 +25,8 @@ class Model:
         Such as ``"log(biomass) ~ elev + C(soil)"``, or a list with one for each of several outcomes.
     knots
         A count, placed by k-means; a design, such as ``"grid:144"``, ``"greedy:200"`` or ``"auto"``; or the knots'
-        coordinates as a file, a table or an (m, 2) array. The default is 144, or every site if there are fewer.
+        coordinates as a file, a table or an (m, 2) array. The default is 144, or every site if there are fewer;
+        with time, adaptive knots or a local covariance, it is 64.
     process
         ``"modified"``; ``"nearest"`` or ``"tapered"``, whose sharper maps also draw on the plots near each pixel;
         ``"plain"``; ``"full"`` (no knots; for few plots); or ``"none"`` (not spatial).
@@ -50,6 +53,25 @@ class Model:
     nugget
         For several Gaussian outcomes: ``"diagonal"``, or ``"full"`` for noise that is correlated between them.
         The default is diagonal, unless `priors` has one for ``Psi``.
+    local_covariance
+        For several Gaussian outcomes: lets their covariance change across the map.
+    adaptive
+        Samples the knots' places, under the intensity ``"uniform"``, ``"mixture"`` or ``"log-gaussian"``.
+    freeze
+        Keeps adaptive knots where they are after warm-up. The fit and its maps are then as fast as with fixed knots.
+    time
+        A column of numbers or dates. The process then runs over space and time, and `knots` counts its places.
+    time_kernel
+        ``"separable"`` (the default), or ``"gneiting"``, whose spatial range grows with the lag.
+    time_knots
+        At how many times each place has a knot. The default is 6, or all of the plots' times if there are fewer.
+    dynamic
+        Lets the knot values evolve over discrete steps of `time`.
+    step
+        A step's length: a number, or for dates a period such as ``"month"`` or ``"5 years"``. By default, the longest
+        that the times lie on.
+    evolving
+        The coefficients that change from step to step, such as ``["Intercept", "elev"]``, or ``"all"``.
     family
         The distribution of the response: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``
         or ``"multinomial"``.
@@ -83,6 +105,15 @@ class Model:
         varying: str | Sequence[str] | None = None,
         independent: bool = False,
         nugget: str | None = None,
+        local_covariance: bool = False,
+        adaptive: str | None = None,
+        freeze: bool = False,
+        time: str | None = None,
+        time_kernel: str | None = None,
+        time_knots: int | None = None,
+        dynamic: bool = False,
+        step: float | str | None = None,
+        evolving: str | Sequence[str] | None = None,
         family: str = "gaussian",
         link: str | None = None,
         trials: str | int | None = None,
@@ -110,6 +141,15 @@ class Model:
         self.varying = varying
         self.independent = independent
         self.nugget = nugget
+        self.local_covariance = local_covariance
+        self.adaptive = adaptive
+        self.freeze = freeze
+        self.time = time
+        self.time_kernel = time_kernel
+        self.time_knots = time_knots
+        self.dynamic = dynamic
+        self.step = step
+        self.evolving = evolving
         self.family = family
         self.link = link
         self.trials = trials
@@ -118,7 +158,7 @@ class Model:
         self.separate = separate
         self.priors = dict(priors or {})
         parts = parts_of(self)
-        check_priors(self.priors, parts.family, parts.kernel, parts.loading, len(formulas))
+        check_priors(self.priors, parts.family, parts.kernel, parts.loading, parts.variation, len(formulas))
         if knots is not None and not parts.process.chooses_knots:
             warn(f"The process {process!r} takes no knots, so those given are not used.")
         if not parts.process.spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
@@ -140,6 +180,7 @@ class Parts(NamedTuple):
     process: Process
     kernel: Kernel
     loading: Loading
+    variation: Variation
 
 
 def parts_of(model: Model) -> Parts:
@@ -163,7 +204,13 @@ def parts_of(model: Model) -> Parts:
             f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
             "Use 'modified'."
         )
-    return Parts(formulas, family, process, kernel, loading)
+    variation = Variation.chosen({name: getattr(model, name) for name in OPTIONS})
+    variation.check(family, process, kernel, loading, len(texts))
+    if variation.clock is not None and not variation.is_dynamic:
+        kernel = SpaceTimeKernel.around(kernel, "separable" if model.time_kernel is None else model.time_kernel)
+    if model.time_knots is not None and process.is_dense:
+        raise InputError("The process 'full' has a knot at every plot, and takes no time_knots.")
+    return Parts(formulas, family, process, kernel, loading, variation)
 
 
 def _check_outcomes(formulas: Sequence[Formula], family: Family) -> None:
@@ -199,6 +246,7 @@ def _formula(model: Model, text: str, family: Family) -> Formula:
         raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
     if not (formula.terms or family.gaussian or Process(model.process).spatial):
         raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
-    if model.regions in (formula.outcome, *formula.offset_columns, *family.trial_columns):
-        raise InputError(f"{model.regions!r} cannot name the regions, because it has another use in the model.")
+    for column, role in ((model.regions, "name the regions"), (model.time, "be the time")):
+        if column in (formula.outcome, *formula.offset_columns, *family.trial_columns):
+            raise InputError(f"{column!r} cannot {role}, because it has another use in the model.")
     return formula

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,27 +20,44 @@ from ppdist.model.levels import positions_of
 
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
 UNDERIVED = "a derived outcome that is not defined in every draw, as with the log of a negative number or 0 / 0"
-COEFFICIENTS, EFFECT, MEAN, OBSERVATION = "coefficients", "effect", "mean", "observation"
+COEFFICIENTS, CORRELATION, EFFECT, KNOTS = _LATENT = "coefficients", "correlation", "effect", "knots"
+MEAN, OBSERVATION = "mean", "observation"
 _NO_EXTRAS = Extras()
+_LACKS = {
+    COEFFICIENTS: "No coefficient of this model varies in space. To map some, fit again with --varying.",
+    CORRELATION: "This model has no correlation that varies in space. To map one, fit again with --local-covariance.",
+    KNOTS: "This model's knots were fixed. To map where they go, fit again with --adaptive.",
+}
 
 
 @dataclass(frozen=True)
 class Terms:
     design: Array  # (n, ...): each outcome's design matrix, and after it a column for its offset if that is used
     trials: Array  # or, where a total observes counts, the pixels' exposure
-    regions: Array | None = None  # their numbers, or -1 for one that no plot had
+    tags: Array | None = None  # what the kernel needs besides places: regions' numbers, or times. NaN if unknown.
+    steps: Array | None = None  # of a dynamic model
+    before: "Terms | None" = None  # at the first time of a change
+
+    @classmethod
+    def of(cls, model: FrozenModel, design: Array, trials: Array, tags: Array | None) -> "Terms":
+        steps = model.variation.steps
+        return cls(design, trials, tags) if steps is None else cls(design, trials, None, steps.index(tags))
 
     @property
     def defined(self) -> Array:
         whole = (self.trials >= 0) & (self.trials == np.round(self.trials))
-        return np.isfinite(self.design).all(axis=1) & whole & (self.regions is None or self.regions >= 0)
+        tagged = self.tags is None or np.isfinite(self.tags)
+        return np.isfinite(self.design).all(axis=1) & whole & tagged & (self.before is None or self.before.defined)
 
     def tagged(self, sites: Array) -> Array:
-        """With their row of regions, if there are any."""
-        return sites if self.regions is None else np.vstack([sites, self.regions])
+        """With their row of tags, if there are any."""
+        return sites if self.tags is None else np.vstack([sites, self.tags])
+
+    def with_trials(self, trials: Array) -> "Terms":
+        return replace(self, trials=trials, before=self.before and self.before.with_trials(trials))
 
     def __getitem__(self, rows: Array | slice) -> "Terms":
-        return Terms(self.design[rows], self.trials[rows], None if self.regions is None else self.regions[rows])
+        return Terms(**{name: each[rows] for name, each in vars(self).items() if each is not None})
 
 
 @dataclass(frozen=True)
@@ -49,27 +66,39 @@ class Subject:
     quantity: str
     derived: tuple[Derived, ...] = ()
     extras: Extras = _NO_EXTRAS
+    times: tuple[float, ...] = ()  # of a map or a total. Sites have their own.
+    change: bool = False  # it is the difference from the first of two times to the second
 
     @classmethod
     def of(
         cls, model: FrozenModel, quantity: str | None = None, derived: Any = None, extras: Extras = _NO_EXTRAS
     ) -> "Subject":
         """From a user's arguments, which it checks."""
-        if quantity == COEFFICIENTS and not model.loading.varying:
-            raise InputError("No coefficient of this model varies in space. To map some, fit again with --varying.")
         more = [COEFFICIENTS] if model.loading.varying else [EFFECT] if model.process.spatial else []
+        more += [CORRELATION] * model.variation.local_covariance + [KNOTS] * bool(model.variation.adaptive)
+        if isinstance(quantity, str) and quantity in _LACKS and quantity not in more:
+            raise InputError(_LACKS[quantity])
         functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
         subject = cls(model, model.family.quantity(quantity, more), functions, extras)
         if functions and (subject.is_latent or model.family.has_classes):
             raise InputError(
-                "derived takes a function of the outcomes, so it goes with neither classes nor coefficients or effects."
+                "derived takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
+                "processes."
             )
         return subject
 
+    def at(self, times: tuple[float, ...], change: bool) -> "Subject":
+        return replace(self, times=times, change=change)
+
     @property
     def is_latent(self) -> bool:
-        """Whether it is the layers themselves, and needs no covariates."""
-        return self.quantity in (COEFFICIENTS, EFFECT)
+        """Whether it is of the processes themselves, and needs no covariates."""
+        return self.quantity in _LATENT
+
+    @property
+    def slices(self) -> list["Subject"]:
+        """One for each of its times. A change is one."""
+        return [self] if self.change or not self.times else [replace(self, times=(time,)) for time in self.times]
 
     @property
     def derived_texts(self) -> dict[str, str]:
@@ -143,9 +172,11 @@ class Subject:
         blocks, kernel, trials = [np.empty((rows, 0))], self.model.kernel, self.model.family.trials
         for design in self.designs:
             blocks += [design.matrix(data, rows), *([design.offset(data, rows)] if self.uses_offset(design) else [])]
-        regions = positions_of(data[kernel.region_column], kernel.regions) if kernel.region_column else None
+        tags = data[self.model.clock.column] if self.model.clock else None
+        if kernel.region_column:
+            tags = np.where((regions := positions_of(data[kernel.region_column], kernel.regions)) < 0, np.nan, regions)
         if isinstance(trials, str):
             sizes = data[trials].astype(np.float64) if self.quantity == "count" else np.ones(rows)
         else:
             sizes = np.full(rows, float(trials))
-        return Terms(np.column_stack(blocks), sizes, regions)
+        return Terms.of(self.model, np.column_stack(blocks), sizes, tags)

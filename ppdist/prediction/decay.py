@@ -17,7 +17,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.prediction import nodes
 from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
 from ppdist.prediction.draws import Draws, ProcessDraws
-from ppdist.prediction.probes import probes_around
+from ppdist.prediction.probes import probes_for
 
 # Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
 # which float32 never gets right.
@@ -82,12 +82,12 @@ class _PanelField:
 
 def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
     """For each process, a field that is within `tolerance` of the direct one at a set of probing sites."""
-    probes = probes_around(model, model.space.embed(model.knots), model.knot_regions)
-    count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.processes)
+    probes = probes_for(model)
+    count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.fields)
     spread = draws.thin(min(count, len(draws)))
-    values = np.stack([DirectField(model, each)(probes) for each in spread.processes], axis=1)
+    values = np.stack([DirectField(model, each)(probes) for each in spread.fields], axis=1)
     units = Yardstick.of(model, spread)(values)
-    return [_interpolate(model, *pair, probes, tolerance) for pair in zip(draws.processes, units, strict=True)]
+    return [_interpolate(model, *pair, probes, tolerance) for pair in zip(draws.fields, units, strict=True)]
 
 
 def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: Array, tolerance: float) -> Field:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
-from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.loading import INTERCEPT
 from ppdist.prediction.draws import Draws, ProcessDraws
@@ -48,7 +47,7 @@ class DirectField:
         mean, variance = out = np.zeros((2, len(draws), count))
         variance += draws.tau2[:, None]
         for d in range(len(draws)):
-            basis = KnotBasis.at(model.kernel, model.knot_points, draws.kernel[d])
+            basis = draws.basis(model, d)
             whitened = basis.inverse @ draws.knot_values[d]
             for start in range(0, count, _ROWS):
                 part = slice(start, min(start + _ROWS, count))
@@ -75,6 +74,9 @@ class Yardstick:
 
     @classmethod
     def of(cls, model: FrozenModel, draws: Draws) -> "Yardstick":
+        if draws.entries:  # they multiply each other, so each is held to its own spread
+            constant, count = np.full((len(draws), 1), len(draws) ** -0.5), len(draws.fields)
+            return cls(np.zeros((count, 1, len(draws))), [constant] * count, True)
         loading, beta = model.loading, draws.beta.copy()
         levels: Array = np.zeros((len(draws), len(loading.layers)))
         for k, layer in enumerate(loading.layers):

@@ -1,12 +1,13 @@
 """The posterior draws that prediction composes. Chains are pooled, and a parameter that the model lacks is zero."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kept import KeptPlots
 
@@ -19,12 +20,18 @@ class ProcessDraws:
     sigma2: Array
     kernel: Array  # (draws, its parameters)
     tau2: Array  # noise that is drawn together with what the knots miss
+    knots: Array | None = None  # (draws, axes, m), if each draw has its own
 
     def __len__(self) -> int:
         return len(self.tau2)
 
     def take(self, indices: Array) -> "ProcessDraws":
-        return ProcessDraws(**{name: values[indices] for name, values in vars(self).items()})
+        return ProcessDraws(**{name: values[indices] for name, values in vars(self).items() if values is not None})
+
+    def basis(self, model: FrozenModel, draw: int) -> KnotBasis:
+        return KnotBasis.at(
+            model.kernel, model.knot_points if self.knots is None else self.knots[draw], self.kernel[draw]
+        )
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,12 @@ class Draws:
     dispersion: Array  # (draws, outcomes)
     plots: KeptPlots | None = None
     site_values: Array | None = None  # (draws, those plots): the process, in a family with a link
+    entries: list[ProcessDraws] = field(default_factory=list)  # how each entry of a local A departs from `roots`
+    # Of a dynamic model, whose `processes` are at the last step and whose `beta` is the mean over the steps:
+    step_values: Array | None = None  # (draws, steps, m)
+    step_beta: Array | None = None  # (draws, steps, coefficients), if any evolve
+    drift: Array | None = None  # (draws, those)
+    time_range: Array | None = None
 
     @classmethod
     def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: KeptPlots | None = None) -> "Draws":
@@ -48,7 +61,12 @@ class Draws:
 
         roots = _root(shaped("K" if loading.correlated else "sigma2", k // size, size, size))
         scales = np.diagonal(roots, axis1=2, axis2=3)
-        mixing, layers = roots / scales[:, :, None], shaped("knot_values", k // size, size, model.knots.shape[1])
+        knots, steps = model.knots.shape[1], dict[str, Any]()
+        if model.variation.is_dynamic:
+            steps = {"step_values": stored["knot_values"].reshape(count, -1, knots), "time_range": shaped("time_range")}
+            steps |= {"step_beta": stored.get("beta_by_step"), "drift": stored.get("drift")}
+            stored = {**stored, "knot_values": steps["step_values"][:, -1]}
+        mixing, layers = roots / scales[:, :, None], shaped("knot_values", k // size, size, knots)
         values, processes = np.linalg.solve(mixing, layers).reshape(count, k, layers.shape[3]), []
         for j, sds in enumerate(scales.reshape(count, k).T):
             reported = {name: stored[name].reshape(count, k, -1)[:, j] for name in model.kernel.variables}
@@ -56,7 +74,22 @@ class Draws:
         nugget = np.sqrt(shaped("tau2", q, 1)) * np.eye(q)
         nugget = _root(shaped("Psi", q, q)) if loading.full_nugget else nugget
         beta = shaped("beta", len(loading.coefficient_labels))
-        return cls(beta, processes, mixing, nugget, shaped("dispersion", q), plots, stored.get("site_values"))
+        if model.variation.moves_knots:
+            points = model.space.embed(stored["knot_draws"].reshape(-1, 2).T).reshape(-1, count, knots)
+            processes = [replace(each, knots=points.swapaxes(0, 1).copy()) for each in processes]
+        entries = []
+        for e in range(len(loading.entries) * model.variation.local_covariance):
+            kernel = np.log(model.kernel.range_times_phi() / shaped("local_range", 1))
+            entries.append(
+                ProcessDraws(stored["entry_values"][:, e], stored["local_variance"][:, e], kernel, np.zeros(count))
+            )
+        own = shaped("dispersion", q), plots, stored.get("site_values"), entries
+        return cls(beta, processes, mixing, nugget, *own, **steps)
+
+    @property
+    def fields(self) -> list[ProcessDraws]:
+        """All that is projected on the knots."""
+        return [*self.processes, *self.entries]
 
     @property
     def roots(self) -> Array:
@@ -85,15 +118,19 @@ class Draws:
         arrays: dict[str, Any] = {
             name: values[indices] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
-        return replace(self, processes=[each.take(indices) for each in self.processes], **arrays)
+        processes, entries = ([each.take(indices) for each in own] for own in (self.processes, self.entries))
+        return replace(self, processes=processes, entries=entries, **arrays)
 
     def followed_by(self, other: "Draws") -> "Draws":
         def joined(first: Any, second: Any) -> dict[str, Any]:
             arrays = (name for name, values in vars(first).items() if isinstance(values, np.ndarray))
             return {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in arrays}
 
-        processes = [ProcessDraws(**joined(*pair)) for pair in zip(self.processes, other.processes, strict=True)]
-        return replace(self, processes=processes, **joined(self, other))
+        fields, count = (
+            [ProcessDraws(**joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)],
+            len(self.processes),
+        )
+        return replace(self, processes=fields[:count], entries=fields[count:], **joined(self, other))
 
     def thin(self, count: int) -> "Draws":
         """`count` draws, evenly spread. If that is more than there are, they are used repeatedly."""

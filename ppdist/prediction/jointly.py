@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag, orth
 
 from ppdist.core import blas
-from ppdist.core.columns import product
+from ppdist.core.columns import product, weights_of
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.likelihoods import likelihood_of
@@ -21,28 +21,44 @@ from ppdist.model.projection import Projection
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import Field
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.linear import Tie
+from ppdist.prediction.surfaces import Blend, Surfaces, at_own_knots, at_timed_knots
 from ppdist.prediction.waves import Waves
 
+Plots = tuple[Array, Sequence[Observed]]  # their sites and outcomes
 _BLOCK_VALUES = 4_000_000
 _TOLERANCE = 0.002  # of the fields at the plots, in SDs
 
 
 @dataclass(frozen=True)
 class Joint:
-    waves: Waves
+    waves: Surfaces
     draws: Draws  # with those surfaces taken off
 
     @classmethod
-    def of(
-        cls, model: FrozenModel, draws: Draws, spacing: float, seed: int, plots: tuple[Array, Sequence[Observed]] | None
-    ) -> "Joint":
-        """`plots` holds their sites and outcomes, if those are known."""
-        waves = Waves(model, draws, spacing, seed)
-        at_knots, effects = waves(model.knot_points, np.float64), _effects(draws)
-        if model.process.has_white_residual and plots is not None:
-            effects = _absorbing(model, draws, waves, at_knots, *plots)
+    def of(cls, model: FrozenModel, draws: Draws, waves: Surfaces, at_knots: Array, plots: Plots | None) -> "Joint":
+        effects = _effects(draws) if plots is None else _absorbing(model, draws, waves, at_knots, *plots)
         surfaces = np.pad(draws.mixed(at_knots).reshape(-1, len(draws)).T, ((0, 0), (0, draws.beta.shape[1])))
         return cls(waves, _with_effects(draws, effects - surfaces))
+
+
+@dataclass(frozen=True)
+class Joining:
+    spacing: float  # of the pixels
+    plots: Plots | None = None  # if the estimate has absorbed their residuals, and they are known
+
+    def __call__(
+        self, model: FrozenModel, each: list[Draws], times: Sequence[float], seed: int, tie: Tie | None
+    ) -> list[Joint]:
+        """For the draws at one time, or at the two of a change."""
+        surfaces: list[Surfaces] = [Waves(model, each[0], self.spacing, seed)]
+        if tie is not None:
+            surfaces.append(Blend(surfaces[0], Waves(model, each[0], self.spacing, tie.own_seed), tie.weights))
+        if model.knot_times:
+            at_knots = [at_timed_knots(model, each[0], surfaces, times)] * len(each)
+        else:
+            at_knots = [at_own_knots(model, each[0], own) for own in surfaces]
+        return [Joint.of(model, *parts, self.plots) for parts in zip(each, surfaces, at_knots, strict=True)]
 
 
 def match(values: Array, means: Array, loads: Array) -> None:
@@ -70,7 +86,7 @@ def _with_effects(draws: Draws, effects: Array) -> Draws:
 
 
 def _absorbing(
-    model: FrozenModel, draws: Draws, waves: Waves, at_knots: Array, sites: Array, outcomes: Sequence[Observed]
+    model: FrozenModel, draws: Draws, waves: Surfaces, at_knots: Array, sites: Array, outcomes: Sequence[Observed]
 ) -> Array:
     """The modified process takes the plots' residuals r for white noise, so its estimate absorbs their local mean.
 
@@ -105,7 +121,7 @@ def _absorbing(
         assert residual is not None
         if curvature is None:
             seen = np.array([each.seen[part] for each in outcomes])
-            weights = _inverse(residual + (draws.nugget[centre] @ draws.nugget[centre].T)[..., None], seen)
+            weights, _ = weights_of(residual + (draws.nugget[centre] @ draws.nugget[centre].T)[..., None], seen)
         else:
             weights = curvature[..., part]
         missed, layers = (
@@ -147,9 +163,3 @@ def _given_parameters(values: Array, draws: Draws) -> Array:
     """(..., draws), less what the covariance parameters explain of them, as when coefficients grow with σ."""
     basis = orth(np.column_stack([np.ones(len(draws)), _parameters(draws)])[:, : 1 + len(draws) // 10])
     return values - values @ basis @ basis.T
-
-
-def _inverse(covariances: Array, seen: Array) -> Array:
-    """Of each plot's (q, q, n) covariance between the outcomes that it has, and zero for the rest."""
-    both = (seen[:, None] & seen).T
-    return (np.linalg.inv(np.where(both, covariances.T, np.eye(len(seen)))) * both).T

@@ -1,15 +1,18 @@
 """From the processes' fields at a block of sites to draws of the linear predictors, or of the varying coefficients."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ppdist.core import blas, mixing, noise
 from ppdist.core.jit import Array
-from ppdist.model.subject import COEFFICIENTS, MEAN, Subject
+from ppdist.model.subject import COEFFICIENTS, CORRELATION, MEAN, Subject
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.local_mixing import LocalMixing
 
+Mix = Callable[[Array], Array]  # from the processes to the layers, in place
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
 _FLOAT32_SPAN = 500  # a trend of more SDs than this is added in float64
 
@@ -29,8 +32,26 @@ class _Trend:
         return cls(rotation, orthonormal.T.copy(), _FLOAT32_SPAN * (sd or 0.05) * np.sqrt(len(beta)))
 
 
+@dataclass(frozen=True)
+class Tie:
+    """Of what the knots miss, to what they miss at another time."""
+
+    seed: int  # of that time's noise
+    correlations: Array  # (processes, draws)
+
+    @property
+    def own_seed(self) -> int:
+        return int(np.random.default_rng([self.seed, 2]).integers(2**63))
+
+    @property
+    def weights(self) -> Array:
+        """Of that noise, and of its own."""
+        return np.array([self.correlations, np.sqrt(1 - self.correlations**2)], np.float32)
+
+
 class LinearPredictors:
-    def __init__(self, subject: Subject, draws: Draws, seed: int) -> None:
+    def __init__(self, subject: Subject, draws: Draws, seed: int, tie: Tie | None = None) -> None:
+        self._tie = tie
         self._subject, self._draws, self._seed, self._loading = subject, draws, seed, subject.model.loading
         folded = sum(each.tau2.mean() for each in draws.processes)
         self._averaging = subject.model.averages_residual and not subject.is_latent
@@ -51,6 +72,7 @@ class LinearPredictors:
 
         The field of a local process is its layers' own, and has a column of their root in place of each scale.
         """
+        fields, mixed = self._mixer(fields, keys)
         layers, scales = fields[:2]
         if self._subject.model.process.is_local:
             for k, layer in itertools.combinations_with_replacement(range(len(layers)), 2):
@@ -58,31 +80,48 @@ class LinearPredictors:
         else:
             for k in range(len(layers) if self._noisy else 0):
                 self._add_noise(layers[k], scales[k], keys, k)
-        return self.with_nugget(self._noiseless(fields, design), keys)
+        return self.with_nugget(self._noiseless(fields, design, mixed), keys)
 
-    def along(self, surfaces: Array, fields: Array, design: Array) -> Array:
+    def along(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
         """With the processes' simulated surfaces in place of the fields' noise, and no nugget."""
-        fields[0] += self._mixed(surfaces) if self._subject.model.process.is_local else surfaces
-        return self._noiseless(fields, design)
+        fields, mixed = self._mixer(fields, keys)
+        fields[0] += mixed(surfaces) if self._subject.model.process.is_local else surfaces
+        return self._noiseless(fields, design, mixed)
 
-    def moments(self, fields: Array, design: Array) -> tuple[Array, Array]:
-        """Without any noise: the predictors, and their (processes, predictors, sites, draws) loads on the fields'."""
+    def moments(self, fields: Array, design: Array, keys: Array) -> tuple[Array, Array]:
+        """Without any noise but that of a local A: the predictors, and their (processes, predictors, sites, draws)
+        loads on the fields'."""
+        fields, mixed = self._mixer(fields, keys)
         if self._subject.model.process.is_local:
             columns = list(fields[1:])
         else:
             units = np.eye(len(fields[1]), dtype=fields.dtype)[..., None, None] * self._noisy
-            columns = [self._mixed(unit * fields[1]) for unit in units]
-        means = self._noiseless(fields, design)
+            columns = [mixed(unit * fields[1]) for unit in units]
+        means = self._noiseless(fields, design, mixed)
         columns = columns if self._subject.is_latent else [self._loaded(each, design) for each in columns]
         return means, np.reshape(columns, (len(columns), *means.shape))
 
-    def _noiseless(self, fields: Array, design: Array) -> Array:
-        layers = fields[0] if self._subject.model.process.is_local else self._mixed(fields[0])
+    def _mixer(self, fields: Array, keys: Array) -> tuple[Array, Mix]:
+        """The processes' own fields, and what turns those into layers."""
+        if not self._draws.entries:
+            return fields, self._mixed
+        count = len(self._draws.processes)
+        for k in range(count, fields.shape[1]):
+            self._add_noise(fields[0, k], fields[1, k], keys, k)
+        local = LocalMixing.of(self._draws, fields[0, count:])
+        return fields[:, :count], (lambda _: local.correlations()) if self._subject.quantity == CORRELATION else local
+
+    def _noiseless(self, fields: Array, design: Array, mixed: Mix) -> Array:
+        layers = fields[0] if self._subject.model.process.is_local else mixed(fields[0])
         if self._subject.is_latent:
             return layers + self._varying_means()[:, None] if self._subject.quantity == COEFFICIENTS else layers
         return self._with_trend(layers, fields[1], design)
 
     def _add_noise(self, values: Array, scales: Array, keys: Array, process: int) -> None:
+        if self._tie is not None:
+            shared, own = self._tie.weights[:, process]
+            noise.add_noise(values, scales * shared, keys, noise.stream_of(self._tie.seed, noise.PROCESS, process))
+            scales = scales * own
         noise.add_noise(values, scales, keys, noise.stream_of(self._seed, noise.PROCESS, process))
 
     def _mixed(self, values: Array) -> Array:

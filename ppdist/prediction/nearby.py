@@ -21,8 +21,8 @@ from ppdist.prediction import nodes
 from ppdist.prediction.direct import Yardstick, discrepancy
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.probes import probes_around
+from ppdist.prediction.surfaces import Surfaces
 from ppdist.prediction.vicinity import Vicinity, Witnesses
-from ppdist.prediction.waves import Waves
 
 _CHECKED_DRAWS = 32
 _BATCH_VALUES = 2_000_000  # of any one array
@@ -80,7 +80,7 @@ class _Panel:
 
 
 class NearbyField:
-    def __init__(self, model: FrozenModel, draws: Draws, tolerance: float | None, waves: Waves | None) -> None:
+    def __init__(self, model: FrozenModel, draws: Draws, tolerance: float | None, waves: Surfaces | None) -> None:
         """Without a `tolerance`, every draw is kriged on its own."""
         self._model, self._draws, self._witnesses = model, draws, Witnesses(model, draws, waves)
         roots, folded = draws.roots, np.sqrt(draws.processes[0].tau2)[:, None, None]

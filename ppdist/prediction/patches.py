@@ -25,7 +25,7 @@ Locate = Callable[[Array, Array], Array]  # rows and columns, possibly fractiona
 
 
 @dataclass(frozen=True)
-class _Stencil:
+class Stencil:
     """Where a square of one size is sampled, and how the samples spread over it."""
 
     rows: Array  # of the nodes, column by column, and then of the checks
@@ -35,14 +35,14 @@ class _Stencil:
 
 
 @functools.cache
-def _stencil(size: int) -> _Stencil:
+def stencil_of(size: int) -> Stencil:
     nodes = chebyshev.nodes(0, size - 1, _ORDER)
     # The error peaks on the border, nearest to the knot outside, and midway between nodes.
     edge = (size - 1) * np.array([0, 0.25, 0.5, 0.75])
     low, high = np.zeros(4), np.full(4, size - 1)
     rows, columns = np.concatenate([low, edge, high, high - edge]), np.concatenate([edge, high, high - edge, low])
     down, across = chebyshev.lagrange_weights(nodes, rows), chebyshev.lagrange_weights(nodes, columns)
-    return _Stencil(
+    return Stencil(
         np.concatenate([np.tile(nodes, _ORDER), rows]),
         np.concatenate([np.repeat(nodes, _ORDER), columns]),
         chebyshev.lagrange_weights(nodes, np.arange(size)),
@@ -100,7 +100,7 @@ class Patches:
 
     def _sampled(self, square: _Square, locate: Locate) -> _Square:
         """With those further fields whose polynomials through its nodes pass the check."""
-        stencil = _stencil(square.size)
+        stencil = stencil_of(square.size)
         sites = locate(square.row + stencil.rows, square.column + stencil.columns)
         if not np.isfinite(sites).all():
             return square
@@ -128,7 +128,7 @@ class Patches:
             part = slice(start, start + batch)
             out = np.empty((2, count, len(members[part]), first.shape[-1]), first.dtype)
             for k, (around, values) in square.passed.items():
-                weights = _stencil(around.size).weights.astype(values.dtype)
+                weights = stencil_of(around.size).weights.astype(values.dtype)
                 down, across = rows[part] - around.row, columns[part] - around.column
                 for layer in range(2):
                     chebyshev.expand(values[layer], weights, down, across, out[layer, k])

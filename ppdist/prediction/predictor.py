@@ -1,5 +1,6 @@
 """Composition sampling: one new value for each site and posterior draw, reduced at once."""
 
+import abc
 import functools
 from collections.abc import Iterator
 
@@ -7,54 +8,41 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
-from ppdist.model.subject import OBSERVATION, Subject, Terms
+from ppdist.model.subject import KNOTS, OBSERVATION, Subject, Terms
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.jointly import Joint, match
-from ppdist.prediction.linear import LinearPredictors
+from ppdist.prediction.knot_density import KnotDensity
+from ppdist.prediction.linear import LinearPredictors, Tie
 from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
 from ppdist.prediction.quantities import Sample, quantity_of
 from ppdist.prediction.reducers import reducer_of
+from ppdist.prediction.scattered import Scattered
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
 TOLERANCE = 1e-3
 _DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.15, 0.5, 0.4
+_LOCAL_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 4.0
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
 
 Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
 
 
-class Predictor:
+class Sampling(abc.ABC):
     """Serves points and pixels alike. It holds no state between calls, so threads may share it."""
 
-    def __init__(self, subject: Subject, draws: Draws, *, seed: int, exact: bool, joint: Joint | None = None) -> None:
-        """With `joint`, a draw holds for all sites together."""
-        self._waves, self._matched = None if joint is None else joint.waves, None
-        model, self.subject = subject.model, subject
-        self._quantity, self._reducer = quantity_of(subject, draws, seed), reducer_of(subject)
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self._reducer = subject, reducer_of(subject)
         self.layout = self._reducer.layout
-        noisy = model.family.gaussian and subject.quantity == OBSERVATION
-        if noisy and model.loading.simple and draws.processes and joint is None:
-            draws = draws.with_one_noise()
-        self._linear = LinearPredictors(subject, draws if joint is None else joint.draws, seed)
-        if joint is not None and model.process.has_white_residual:  # the fields then serve both sets of draws
-            self._matched, draws = LinearPredictors(subject, draws, seed), joint.draws.followed_by(draws)
-        elif joint is not None:
-            draws = joint.draws
-        self._draws = len(draws)
-        self._fields: list[Field] = [DirectField(model, each) for each in draws.processes]
-        self._patches = self._nearby = None
-        magnified = model.responses if subject.designs else []
-        tolerance = TOLERANCE / max((response.magnification for response in magnified), default=1.0)
-        if model.process.is_local:
-            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, self._waves)
-        elif model.process.spatial and not exact:
-            self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
-            knots = KDTree(model.space.embed(model.knots).T)
-            self._patches = Patches(self._fields, Yardstick.of(model, draws), knots, _PATCH_PART * tolerance)
+
+    @abc.abstractmethod
+    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples: ...
+
+    @abc.abstractmethod
+    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples: ...
 
     def at_sites(self, sites: Array, terms: Terms, keys: Array) -> Array:
         """(bands, n) for (axes, n) sites. A site's uint64 key selects its noise."""
@@ -64,27 +52,85 @@ class Predictor:
         """The same for pixels of a raster, whose row and column select the noise."""
         return self._reduce(self.sample_pixels(rows, columns, locate, terms), len(rows))
 
+    @staticmethod
+    def keys_of(rows: Array, columns: Array) -> Array:
+        return (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
+
+    def _reduce(self, samples: Samples, count: int) -> Array:
+        out = np.empty((len(self.layout.bands), count))
+        for members, sample in samples:
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[:, members] = self._reducer(sample)
+        return out
+
+
+class Predictor(Sampling):
+    def __init__(
+        self,
+        subject: Subject,
+        draws: Draws,
+        *,
+        seed: int,
+        exact: bool,
+        joint: Joint | None = None,
+        tie: Tie | None = None,
+    ) -> None:
+        """With `joint`, a draw holds for all sites together."""
+        super().__init__(subject)
+        self._waves, self._matched = None if joint is None else joint.waves, None
+        model, self._quantity = subject.model, quantity_of(subject, draws, seed)
+        noisy = model.family.gaussian and subject.quantity == OBSERVATION and not subject.change
+        if noisy and model.loading.simple and draws.processes and joint is None:
+            draws = draws.with_one_noise()
+        self._linear = LinearPredictors(subject, draws if joint is None else joint.draws, seed, tie)
+        if joint is not None and model.process.has_white_residual:  # the fields then serve both sets of draws
+            self._matched, draws = LinearPredictors(subject, draws, seed), joint.draws.followed_by(draws)
+        elif joint is not None:
+            draws = joint.draws
+        self._draws = len(draws)
+        self._fields: list[Field] = [DirectField(model, each) for each in draws.fields]
+        self._patches: Patches | Scattered | None = None
+        self._nearby = None
+        magnified = [response.magnification for response in model.responses if subject.designs]
+        tolerance = TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
+        if subject.change:  # its SD may be far below that at either time
+            tolerance /= _CHANGE_MAGNIFICATION
+        if subject.quantity == KNOTS:
+            self._fields = [KnotDensity(model, *draws.processes)]
+        elif model.process.is_local:
+            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, self._waves)
+        elif model.variation.moves_knots and not exact:
+            self._patches = Scattered(
+                DirectField(model, *draws.processes), Yardstick.of(model, draws), _PATCH_PART * tolerance
+            )
+        elif model.process.spatial and not exact:
+            self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
+            knots = KDTree(model.space.embed(model.knots).T)
+            self._patches = Patches(self._fields, Yardstick.of(model, draws), knots, _PATCH_PART * tolerance)
+
     def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
         sites = terms.tagged(sites)
         return self._compose(self._site_groups(sites), sites, terms, keys)
 
     def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
-        keys = (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
+        keys = self.keys_of(rows, columns)
         if self._patches is None or not len(keys):
             yield from self.sample_sites(locate(rows, columns), terms, keys)
             return
         sites = np.empty((0, len(keys))) if self._waves is None else terms.tagged(locate(rows, columns))
-        if terms.regions is None:
+        if terms.tags is None:
             yield from self._compose(self._pixel_groups(self._patches, rows, columns, locate), sites, terms, keys)
-        for region in () if terms.regions is None else np.unique(terms.regions):  # its field goes on past its border
-            inside, located = np.flatnonzero(terms.regions == region), functools.partial(_in_region, locate, region)
+        for tag in () if terms.tags is None else np.unique(terms.tags):  # a region's field goes on past its border
+            inside, located = np.flatnonzero(terms.tags == tag), functools.partial(_tagged, locate, tag)
             groups = self._pixel_groups(self._patches, rows[inside], columns[inside], located)
             yield from self._compose(((inside[members], fields) for members, fields in groups), sites, terms, keys)
 
-    def moments(self, sites: Array, terms: Terms, without: Array | None) -> Iterator[tuple[Array, Array, Array]]:
+    def moments(
+        self, sites: Array, terms: Terms, without: Array | None, keys: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """Groups of sites, each with the linear predictors' `moments`. A local process goes `without` those plots."""
         for members, fields in self._site_groups(terms.tagged(sites), without):
-            yield members, *self._linear.moments(fields, terms.design[members])
+            yield members, *self._linear.moments(fields, terms.design[members], keys[members])
 
     def _site_groups(self, sites: Array, without: Array | None = None) -> Iterator[tuple[Array, Array]]:
         if self._nearby is not None:
@@ -105,7 +151,7 @@ class Predictor:
                 yield part, np.stack(values, axis=1) if len(values) > 1 else values[0][:, None]
 
     def _pixel_groups(
-        self, patches: Patches, rows: Array, columns: Array, locate: Locate
+        self, patches: Patches | Scattered, rows: Array, columns: Array, locate: Locate
     ) -> Iterator[tuple[Array, Array]]:
         rough = []
         for members, values in patches.cover(rows, columns, locate):
@@ -129,18 +175,11 @@ class Predictor:
 
     def _jointly(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
         own, mapped = (np.ascontiguousarray(each) for each in np.split(fields, [surfaces.shape[2]], axis=3))
-        linear = self._linear.along(surfaces, own, design)
+        linear = self._linear.along(surfaces, own, design, keys)
         if self._matched is not None:
-            match(linear, *self._matched.moments(mapped, design))
+            match(linear, *self._matched.moments(mapped, design, keys))
         return self._linear.with_nugget(linear, keys)
 
-    def _reduce(self, samples: Samples, count: int) -> Array:
-        out = np.empty((len(self.layout.bands), count))
-        for members, sample in samples:
-            with np.errstate(over="ignore", invalid="ignore"):
-                out[:, members] = self._reducer(sample)
-        return out
 
-
-def _in_region(locate: Locate, region: int, rows: Array, columns: Array) -> Array:
-    return np.vstack([locate(rows, columns), np.full(len(rows), region)])
+def _tagged(locate: Locate, tag: float, rows: Array, columns: Array) -> Array:
+    return np.vstack([locate(rows, columns), np.full(len(rows), tag)])

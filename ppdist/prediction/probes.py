@@ -7,8 +7,18 @@ from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.knots import distinct
 
 _PROBED = 200
+
+
+def probes_for(model: FrozenModel) -> Array:
+    """Around its knots. Times are on theirs, between them, and far beyond."""
+    if model.clock is None or not model.knot_times:
+        return probes_around(model, model.space.embed(model.knots), model.knot_regions)
+    points, rng = probes_around(model, distinct(model.space.embed(model.knots)), None), np.random.default_rng(0)
+    lags = model.clock.duration * rng.standard_cauchy(points.shape[1]) * rng.choice([0, 0.03, 0.3], points.shape[1])
+    return np.vstack([points, rng.choice(model.knot_times, points.shape[1]) + lags])
 
 
 def probes_around(model: FrozenModel, anchors: Array, regions: Sequence[int] | Array | None) -> Array:

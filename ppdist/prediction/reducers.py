@@ -9,7 +9,7 @@ from scipy.special import entr
 from ppdist.core.jit import Array
 from ppdist.core.moments import summarise_sorted
 from ppdist.model.extras import Extras
-from ppdist.model.subject import COEFFICIENTS, EFFECT, MEAN, Subject
+from ppdist.model.subject import COEFFICIENTS, CORRELATION, EFFECT, KNOTS, MEAN, Subject
 from ppdist.prediction.layout import MOST_LIKELY, OUTSIDE, Layout, Variable
 from ppdist.prediction.quantities import Sample
 
@@ -18,6 +18,7 @@ _WORDS = {
     "rate": "the expected count for one unit of exposure",
     MEAN: "the mean surface",
     EFFECT: "the spatial effect",
+    KNOTS: "the density of knots, over that of an even spread",
 }
 
 
@@ -78,7 +79,17 @@ class Classification:
 
 
 def summary_of(subject: Subject) -> Summary:
+    summary, clock = _summary_at_a_time(subject), subject.model.clock
+    if clock is None or not subject.change:
+        return summary
+    return replace(summary, of="the change from {} to {} in ".format(*clock.labels(subject.times)) + summary.of)
+
+
+def _summary_at_a_time(subject: Subject) -> Summary:
     loading, extras = subject.model.loading, subject.extras
+    if subject.quantity == CORRELATION:
+        pairs = tuple(f"{row},{column}" for j, row in enumerate(loading.outcomes) for column in loading.outcomes[:j])
+        return Summary("the correlation between the spatial effects", "pair", pairs, extras)
     if subject.quantity == COEFFICIENTS:
         parts = ((layer.class_label, layer.outcome, layer.coefficient) for layer in loading.layers)
         return Summary("the coefficient", "coefficient", tuple(",".join(filter(None, each)) for each in parts), extras)
@@ -93,12 +104,15 @@ def summary_of(subject: Subject) -> Summary:
 
 def reducer_of(subject: Subject) -> Reducer:
     summary = summary_of(subject)
-    return Classification(summary) if summary.dimension == "class" else summary
+    return Classification(summary) if summary.dimension == "class" and not subject.change else summary
 
 
 def layout_of(subject: Subject) -> Layout:
-    """The reducer's, and then what comes from the covariates alone."""
+    """The reducer's, and then what comes from the covariates alone; for a map, at each of its times."""
     layout, flags = reducer_of(subject).layout, Variable(OUTSIDE, "number of covariates outside the plots' range")
+    if subject.model.clock and subject.times and not subject.change:
+        labels, values = subject.model.clock.labels(subject.times), subject.model.clock.coordinate(subject.times)
+        layout = replace(layout, times=tuple(labels), time_values=tuple(values))
     return replace(layout, variables=(*layout.variables, flags)) if subject.extras.outside else layout
 
 

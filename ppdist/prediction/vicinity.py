@@ -11,7 +11,7 @@ from ppdist.core.vecchia import Sets
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.residual import Links
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.waves import Waves
+from ppdist.prediction.surfaces import Surfaces
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Vicinity:
 class Witnesses:
     """All plots that a fit has kept."""
 
-    def __init__(self, model: FrozenModel, draws: Draws, waves: Waves | None) -> None:
+    def __init__(self, model: FrozenModel, draws: Draws, waves: Surfaces | None) -> None:
         """With `waves`, they tell by how much the plots differ from what those surfaces would have shown."""
         assert draws.plots is not None and model.process.neighbours is not None
         self._model, self._draws, self._kept, loading = model, draws, draws.plots, model.loading
@@ -64,7 +64,7 @@ class Witnesses:
         known = self._known(rows) if self._waves is None else self._known(rows) - self._simulated(rows, self._waves)
         return Vicinity(links, sets, np.hstack([self._multipliers[:, rows], np.tile(np.eye(k), count)]), known)
 
-    def _simulated(self, rows: Array, waves: Waves) -> Array:
+    def _simulated(self, rows: Array, waves: Surfaces) -> Array:
         draws, plots = self._draws, self._plots[rows]
         values = np.einsum(
             "ln,lnd->nd", self._multipliers[:, rows], draws.mixed(waves(self._sites[:, plots])), order="C"

@@ -49,9 +49,12 @@ def as_map(pane: Any, geographic: bool, latitude: float) -> None:
     pane.tick_params(labelsize=9)
 
 
-def knots_over_plots(plots: Array | None, knots: Array, *, geographic: bool) -> Figure:
+def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, drawn: bool) -> Figure:
     figure, (pane,) = panels([""], height=5.4)
-    layers = [(plots, ".", GREY, 3, "plots"), (knots, "o", ORANGE, 4, "knots")]
+    layers = [
+        (plots, ".", GREY, 3, "plots"),
+        (knots, "o", ORANGE, *((1.5, "draws of knots") if drawn else (4, "knots"))),
+    ]
     east = np.concatenate([xy[0] for xy, *_ in layers if xy is not None])
     across = geographic and np.ptp(east % 360) < np.ptp(east) - 90  # the antimeridian
     for xy, marker, colour, size, name in layers:

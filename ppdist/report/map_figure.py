@@ -20,6 +20,7 @@ from ppdist.io.location import Location
 from ppdist.io.map_store import KIND, open_map
 from ppdist.io.raster_files import file_bands, open_raster
 from ppdist.io.store import Store
+from ppdist.model.family import indexed
 from ppdist.model.levels import codes_of
 from ppdist.model.space import Space, parse_crs
 from ppdist.prediction.layout import MOST_LIKELY
@@ -44,14 +45,14 @@ def read_map(location: Location, posterior: str) -> tuple[dict[str, Array], Grid
                 shape = math.ceil(grid.height / step), math.ceil(grid.width / step)
                 layers[name] = dataset.read(dataset.descriptions.index(name) + 1, out_shape=shape)
         return layers, grid, facts
-    dataset, arrays = open_map(Store(location)), dict[str, xr.DataArray]()
+    dataset, arrays = open_map(Store(location)), dict[str, xr.Variable]()
     crs = dataset.rio.crs and parse_crs(dataset.rio.crs.to_wkt())
     grid = Grid(dataset.rio.transform(), dataset.sizes["y"], dataset.sizes["x"], crs or None)
     for name, array in ((str(key), each) for key, each in dataset.data_vars.items()):
-        if array.ndim == 2:
-            arrays[name] = array
-        elif array.ndim == 3:
-            arrays |= {f"{name}[{layer[array.dims[0]].item()}]": layer for layer in array}
+        if "draw" not in array.dims:
+            labels = [array.indexes[dim].astype(str) for dim in array.dims[:-2]]
+            for at in np.ndindex(array.shape[:-2]):
+                arrays[indexed(name, *(each[i] for each, i in zip(labels, at, strict=True)))] = array.variable[at]
     step = math.ceil(max(grid.height, grid.width) / _SIDE)
     return (
         {name: arrays[name][::step, ::step].compute(scheduler="threads").to_numpy() for name in _shown([*arrays])},
@@ -61,10 +62,11 @@ def read_map(location: Location, posterior: str) -> tuple[dict[str, Array], Grid
 
 
 def _shown(names: list[str]) -> list[str]:
-    if MOST_LIKELY in names:
-        return [MOST_LIKELY, "entropy"]
-    means = [name for name in names if name.partition("[")[0] == "mean"]
-    return [each for name in means for each in (name, "sd" + name.removeprefix("mean"))][:_MOST_LAYERS]
+    """If there are too many, they are spread from the first to the last."""
+    best, doubt = (MOST_LIKELY, "entropy") if any(name.startswith(MOST_LIKELY) for name in names) else ("mean", "sd")
+    found = [name.removeprefix(best) for name in names if name.partition("[")[0] == best]
+    chosen = np.unique(np.linspace(0, len(found) - 1, _MOST_LAYERS // 2).round().astype(int))
+    return [stem + found[number] for number in chosen for stem in (best, doubt)]
 
 
 def draw_map(layers: dict[str, Array], grid: Grid, classes: tuple[str, ...]) -> Figure:
@@ -87,7 +89,7 @@ def draw_map(layers: dict[str, Array], grid: Grid, classes: tuple[str, ...]) -> 
     for pane, (name, layer) in zip(panes, layers.items(), strict=True):
         placing = {"extent": (0, grid.width, grid.height, 0), "interpolation": "nearest"}
         placing["transform"] = Affine2D(np.array(grid.transform).reshape(3, 3)) + pane.transData
-        if name == MOST_LIKELY:
+        if name.startswith(MOST_LIKELY):
             colours: list[Any] = [np.divide(colour_of(number), 255) for number in range(len(classes))]
             places = np.select([layer == code for code in codes_of(classes)], range(len(classes)), np.nan)
             pane.imshow(places, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(classes) - 0.5, **placing)

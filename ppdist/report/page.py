@@ -26,7 +26,7 @@ from ppdist.report import figures
 from ppdist.report.map_figure import draw_map, read_map
 
 _MARK = b'<meta name="generator" content="ppdist'
-_MOST_ROWS, _MOST_TRACES = 500, 12
+_MOST_ROWS, _MOST_TRACES, _MOST_KNOTS = 500, 12, 5000
 _HEADINGS = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -125,12 +125,17 @@ def _about_fit(fit: StoredFit) -> dict[str, Any]:
     summary = posterior.summary()[["mean", "sd", "q2.5", "q50", "q97.5", *["ess_bulk", "rhat"] * mcmc]]
     plots = None if fit.confidential else fit.columns.coordinates(model)
     knots, crs = model.knots[:, : model.knots.shape[1] * model.process.chooses_knots], model.space.crs
+    if model.variation.moves_knots:
+        knots = fit.groups["latent"]["knot_draws"].to_numpy().reshape(-1, *model.knots.shape[::-1])
+        knots = knots[:: max(knots[..., 0].size // _MOST_KNOTS, 1)].reshape(-1, 2).T
     unit = " (m)" if model.space.geographic or (crs is not None and model.space.metres == 1) else ""
     found = {"model": model, "facts": fit.attributes, "notes": posterior.notes(), "crs": crs and crs.name}
     found |= {"parameters": _table(summary.reset_index()), "places": None, "variogram": None, "traces": None}
     found["bounded"] = [note for note in posterior.notes() if "bound of its prior" in note]  # there may be dozens
     if plots is not None or knots.size:
-        found["places"] = _picture(figures.knots_over_plots(plots, knots, geographic=model.space.geographic))
+        found["places"] = _picture(
+            figures.knots_over_plots(plots, knots, model.space.geographic, drawn=model.variation.moves_knots)
+        )
     if plots is not None:
         found["variogram"] = _picture(figures.variogram(variograms(fit), unit))
     worst = summary.sort_values("ess_bulk") if mcmc else summary

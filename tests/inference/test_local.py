@@ -10,6 +10,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
+from ppdist.inference.coordinates import Shape
 from ppdist.inference.latent.target import Refine
 from ppdist.io.posterior import stored_fit
 from ppdist.jobs.targets import target_of
@@ -29,7 +30,11 @@ def log_likelihood(formula, plots=PLOTS, **options):
     """At one set of parameters, whatever the process's coordinates."""
     if isinstance(formula, str):
         target = target_for(formula, plots.dropna(), **options)
-        return target.factorise(3.0, np.log([1e-3]))[1].condition(0.7, target.coefficient_prior).log_likelihood
+        return (
+            target.factorise(Shape(np.log([1e-3]), np.log(3), 0))[1]
+            .condition(0.7, target.coefficient_prior)
+            .log_likelihood
+        )
     target = target_for(formula, plots, **options)
     reference = target_for(formula, PLOTS, process="full").coordinates
     vars(target)["coordinates"] = reference

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdist.inference.coordinates import confine
+from ppdist.inference.coordinates import Shape, confine
 from ppdist.inference.target import Target
 from tests import oracles
 from tests.making import make_plots, prepared
@@ -31,7 +31,7 @@ def problem(process, prior, count=40):
 
 
 def solve(target, sigma2, tau2, phi):
-    reduction, factorisation = target.factorise(sigma2 / tau2, np.log([phi]))
+    reduction, factorisation = target.factorise(Shape(np.log([phi]), np.log(sigma2 / tau2), 0))
     return reduction, factorisation.condition(tau2, target.coefficient_prior)
 
 

@@ -122,11 +122,11 @@ def test_a_geotiff_is_a_valid_cog_with_described_bands(run, tmp_path):
 def test_an_interrupted_map_does_only_the_missing_tiles(run, reference_map, tmp_path, monkeypatch, name):
     predict_tile, calls = tiles.predict_tile, []
 
-    def failing_once(predictor, tile, window, *rest):
+    def failing_once(subject, predictor, tile, window, *rest):
         calls.append((window[0].start, window[1].start))
         if len(calls) == 10:
             raise ZeroDivisionError
-        return predict_tile(predictor, tile, window, *rest)
+        return predict_tile(subject, predictor, tile, window, *rest)
 
     monkeypatch.setattr(tiles, "predict_tile", failing_once)
     with pytest.raises(ZeroDivisionError):

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import ppdist
 from ppdist.core import matern
+from ppdist.inference.coordinates import Shape
 from ppdist.inference.target import Target
 from ppdist.io.posterior import stored_fit
 from ppdist.model.kernels import correlation_matrix
@@ -76,7 +77,11 @@ def test_the_likelihood_is_the_dense_one(name, process, seed):
     }[process]
     design = np.column_stack([np.ones(30), plots["elev"]])
     expected = oracles.log_likelihood(3 * spatial + 0.7 * np.eye(30), design, plots["height"], np.zeros(2), np.zeros(2))
-    found = target.factorise(3 / 0.7, shape.kernel)[1].condition(0.7, target.coefficient_prior).log_likelihood
+    found = (
+        target.factorise(Shape(shape.kernel, np.log(3 / 0.7), 0))[1]
+        .condition(0.7, target.coefficient_prior)
+        .log_likelihood
+    )
     assert found == pytest.approx(expected, abs=1e-5)
 
 

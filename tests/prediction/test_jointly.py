@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from ppdist.model.kernels import correlation_matrix
 from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws, ProcessDraws
-from ppdist.prediction.jointly import Joint
+from ppdist.prediction.jointly import Joining
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.waves import Waves
 from tests import oracles
@@ -65,7 +65,7 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
     model, subject, means = ready.model, Subject.of(ready.model), []
     for seed in range(4):
         draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
-        joint = Joint.of(model, draws, 150.0, seed, (ready.sites, ready.columns.outcomes(model)))
+        joint = joint_of(ready, draws, seed)
         samples = Predictor(subject, draws, seed=seed, exact=False, joint=joint).sample_sites(
             BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
         )
@@ -87,7 +87,7 @@ def test_each_site_keeps_the_maps_mean_and_sd(quantity):
     ready = prepared("height ~ 1", plots := make_plots(150), knots=6)
     model, draws = ready.model, conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
     joint, subject = (
-        Joint.of(model, draws, 150.0, 0, (ready.sites, ready.columns.outcomes(model))),
+        joint_of(ready, draws, 0),
         Subject.of(model, quantity),
     )
     found, expected = (
@@ -97,3 +97,8 @@ def test_each_site_keeps_the_maps_mean_and_sd(quantity):
         for each, given in ((draws, joint), (draws.thin(100 * DRAWS), None))
     )
     np.testing.assert_allclose(found[:2], expected[:2], atol=0.02)
+
+
+def joint_of(ready, draws, seed):
+    plots = (ready.sites, ready.columns.outcomes(ready.model)) if ready.model.process.has_white_residual else None
+    return Joining(150.0, plots)(ready.model, [draws], (), seed, None)[0]

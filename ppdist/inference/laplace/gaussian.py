@@ -44,7 +44,8 @@ class GaussianMarginal:
 
         def effects(share: float, rng: np.random.Generator | None) -> Array:
             drawn = at_score(score := float(np.interp(share * mass[-1], mass, fine))).draw(rng)
-            return np.concatenate([drawn["knot_values"], drawn["beta"], [score, math.log(misfit)]])
+            last = np.atleast_2d(drawn["knot_values"])[-1]  # a dynamic model is only surveyed, so one step will do
+            return np.concatenate([last, drawn["beta"], [score, math.log(misfit)]])
 
         def drawer() -> Draw:
             return lambda rng: effects(rng.random(), rng)

@@ -1,0 +1,68 @@
+"""The dynamic model on monthly temperatures, with a fifth of the stations held out; and its cost against the steps."""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import ppdist
+from benchmarks.harness import DATA, conclude, report
+from benchmarks.scoring import score
+from ppdist.io.posterior import stored_fit
+
+MODEL = ppdist.Model("temp ~ elev + x + y", time="month", dynamic=True, evolving=["Intercept", "elev"])
+
+
+def each_month(used, held):
+    """Least squares on elevation and coordinates: the predictive means and SDs."""
+    found = pd.DataFrame(index=held.index, columns=["mean", "sd"], dtype=float)
+    for month, new in held.groupby("month"):
+        own = used[used["month"] == month]
+        design, beyond = (np.column_stack([np.ones(len(t)), t[["elev", "x", "y"]] / [1, 1e3, 1e3]]) for t in (own, new))
+        beta, squares = np.linalg.lstsq(design, own["temp"])[:2]
+        leverage = np.square(beyond @ np.linalg.pinv(design)).sum(axis=1)
+        found.loc[new.index] = np.column_stack([beyond @ beta, np.sqrt(squares / (len(own) - 4) * (1 + leverage))])
+    return found
+
+
+def timed_fit(plots, **options):
+    began = time.perf_counter()
+    return ppdist.fit(MODEL, plots, **options), time.perf_counter() - began
+
+
+def main():
+    table = pd.read_csv(DATA / "ne_temperature.csv.gz")
+    stations = table.groupby(["x", "y"]).ngroup()
+    out = stations.isin(np.random.default_rng(0).permutation(stations.max() + 1)[: (stations.max() + 1) // 5])
+    used, held, months = table[~out], table[out], sorted(table["month"].unique())
+    timed_fit(used[used["month"].isin(months[:4])], draws=10, chains=1)  # compiles
+    posterior, seconds = timed_fit(used)
+    report("Seconds for the fit of 129 months", seconds)
+    report("Largest R-hat", posterior.summary()["rhat"].max(), most=1.01)
+    report("Smallest ESS", posterior.summary()["ess_bulk"].min())
+    theirs = score("A regression for each month", held["temp"], *each_month(used, held).to_numpy().T)
+    ours = ppdist.validate(posterior, held).scores.loc["temp", "model"]
+    report("Dynamic: RMSE", ours["rmse"], most=theirs["RMSE"])
+    report("Dynamic: CRPS", ours["crps"], most=theirs["CRPS"])
+    report("Dynamic: coverage", ours["coverage"], least=0.92, most=0.98)
+    costs = {}
+    for repeats in (1, 2, 4):
+        parts = (used.assign(month=used["month"].map(months.index) + len(months) * k) for k in range(repeats))
+        posterior, seconds = timed_fit(pd.concat(parts), draws=200)
+        costs[repeats] = seconds / stored_fit(posterior).attributes["evaluations"]
+        report(
+            f"Milliseconds of the whole fit for each evaluation, with {len(months) * repeats} steps",
+            1e3 * costs[repeats],
+        )
+    report(
+        "Its rise from 258 to 516 steps, over that from 129 to 258 (2 is linear)",
+        (costs[4] - costs[2]) / (costs[2] - costs[1]),
+        most=2.6,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ppdist.FitWarning)
+    main()
+    conclude()

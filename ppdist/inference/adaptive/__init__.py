@@ -1,0 +1,1 @@
+"""Knots whose places are sampled (Guhaniyogi 2012, chapter 2)."""

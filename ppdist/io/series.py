@@ -1,0 +1,91 @@
+"""A covariate that changes with time: its bands, and which of them holds when."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing
+from ppdist.io.bands import Band, Catalogue
+from ppdist.io.formats.header import folded
+from ppdist.io.times import read_times, table_of
+from ppdist.model import calendar
+
+_TIME = r"(-?\d[-\d/:.TQ _]*)\]?"
+_LONGEST = 1.12  # times the usual gap, for which a band may hold: months differ in length
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    bands: list[Band]
+    starts: Array
+    ends: Array
+    labels: list[str]
+
+    @classmethod
+    def find(cls, catalogue: Catalogue, covariate: str) -> "Series | None":
+        """None if the covariate has no bands with times, or has one band for all time."""
+        if not (found := list(_labelled(catalogue, covariate))):
+            return None
+        try:
+            if catalogue.find(covariate) is not None:
+                return None
+        except InputError:  # it could be any of them
+            pass
+        labels = [label.strip().replace("_", "-") for label, _ in found]
+        times, dated = read_times(table_of("time", labels, f"The bands of {covariate!r}"), "time")
+        order = np.argsort(times)
+        if not (gaps := np.diff(times[order])).all():
+            twins = (found[i][1].label for i in order[np.argmin(gaps) :][:2])
+            raise InputError(f"For {covariate!r}, two bands have the same time: {listing(twins)}. Give only one.")
+        return cls(covariate, [found[i][1] for i in order], *_periods(times[order], dated), [labels[i] for i in order])
+
+    def which(self, times: Array) -> Array:
+        """The number of the band that holds at each time, or -1."""
+        numbers = np.searchsorted(self.starts, times + 1e-8, side="right") - 1
+        return np.where(times < self.ends[numbers] - 1e-8, numbers, -1)
+
+    def lacking(self, time: str) -> str:
+        """A message."""
+        return f"No band of {self.name!r} holds at the time {time}. It has {listing(self.labels)}."
+
+
+def _labelled(catalogue: Catalogue, covariate: str) -> Iterator[tuple[str, Band]]:
+    """Bands that are named like `ndvi_2020`, and those of a raster named `ndvi` whose descriptions are times."""
+    for source in catalogue.sources:
+        files = [] if source.name or len(source.bands) == 1 else source.bands[0].files()
+        stack = len(source.bands) > 1 and folded(source.name or (files and Path(files[0].name).stem)) == folded(
+            covariate
+        )
+        for band in source.bands:
+            names = [source.name] if source.name else [band.source_name, band.description]
+            times = [time for name in names if (time := _time_after(covariate, name or ""))]
+            if stack and (own := re.fullmatch(rf"(?:.*?[\s_@\[])??{_TIME}", band.description or "")):
+                times.append(own[1])
+            yield from ((time, band) for time in times[:1])
+
+
+def _time_after(covariate: str, name: str) -> str | None:
+    splits = ((name[: mark.start()], name[mark.end() :]) for mark in re.finditer(r"[-\s_@.\[]", name))
+    matches = (re.fullmatch(_TIME, rest) for first, rest in splits if folded(first) == folded(covariate))
+    return next((match[1] for match in matches if match), None)
+
+
+def _periods(times: Array, dated: bool) -> tuple[Array, Array]:
+    """A band holds until the next, but for no longer than the usual gap. Yearly and monthly ones fill their period."""
+    if dated:
+        months = calendar.count_of("month", times)
+        days = np.diff(calendar.count_of("day", times)).min(initial=np.inf)
+        for size, least in ((12, 360), (1, 28)):
+            firsts = months - months % size
+            if np.diff(firsts).all() and (
+                days >= least if len(times) > 1 else calendar.after("month", firsts) == times
+            ):
+                return calendar.after("month", firsts), calendar.after("month", firsts + size)
+    if len(times) == 1 or (not dated and (times == np.round(times)).all()):
+        return times, times + (1 / 366 if dated else 1.0)
+    return times, np.minimum(np.append(times[1:], np.inf), times + _LONGEST * np.median(np.diff(times)))

@@ -1,0 +1,92 @@
+"""Times from a table's column, or as a user lists them."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, warn
+from ppdist.io.formats import dates, numerals
+from ppdist.io.tables import Table
+from ppdist.model import calendar
+from ppdist.model.clock import MOST_TIMES, Clock
+
+
+def read_times(table: Table, name: str) -> tuple[Array, bool]:
+    """With NaN where one is missing, and whether they are dates."""
+    table.require([name], "for the time")
+    if pd.api.types.is_datetime64_any_dtype(column := table.column(name)):
+        return calendar.years_of(pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()), True
+    cells = np.array([]) if pd.api.types.is_numeric_dtype(column) else table.labels(name)
+    texts = [text for text in pd.unique(cells) if text and not numerals.is_missing(text)]
+    if not any(map(dates.is_date, texts)):
+        values = table.numbers(name, "Times are numbers, or dates such as 2020-03-25.")
+        if not dates.is_compact(np.unique(values[np.isfinite(values)])):
+            return values, False
+        cells = np.array([f"{value:.0f}" for value in values], dtype=object)
+        texts = [text for text in pd.unique(cells) if text != "nan"]
+    try:
+        found = dates.parse(texts)
+    except numerals.Unreadable as error:
+        raise InputError(
+            f"{table.where(cells == error.args[0])}: {name!r} is {error.args[0]!r}. {error.args[1]}"
+        ) from None
+    years = dict(zip(found, calendar.years_of(list(found.values())).tolist(), strict=True))
+    return np.array([years.get(cell, np.nan) for cell in cells]), True
+
+
+def table_of(name: str, cells: list[str], label: str) -> Table:
+    return Table(pd.DataFrame({name: cells}, range(1, len(cells) + 1), dtype=object), label, "item", None, ("", ""))
+
+
+def times_for(clock: Clock, table: Table) -> Array:
+    """On a fitted model's clock. Beside dates, a number is a year."""
+    times, dated = read_times(table, clock.column)
+    numbers = np.array(clock.span) if dated else times[np.isfinite(times)]
+    if dated != clock.dated and not ((numbers >= 1000) & (numbers < calendar.LAST_YEAR)).all():
+        kinds = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise InputError(f"{table.label}: the times are {kinds[0]}, but the plots had {kinds[1]}: {clock}.")
+    if (far := clock.is_far(times)).any():
+        warn(f"{table.label}: the time {clock.labels(times[far][:1])[0]} is far from the plots', which have {clock}.")
+    return times
+
+
+def chosen_times(clock: Clock | None, times: Any, change: Any) -> tuple[tuple[float, ...], bool]:
+    """Those of a map or a total, from a user's arguments; and whether it is of the change between them."""
+    if clock is None:
+        if times is not None or change is not None:
+            raise InputError("This model has no time, so it takes neither times nor change. Fit it with --time.")
+        return (), False
+    if change is None:
+        found = np.unique(clock.between(*clock.span) if times is None else _listed(clock, "times", times))
+        if not 1 <= len(found) <= MOST_TIMES:
+            count = f"over {MOST_TIMES:,} times, the limit" if len(found) else "no time of the plots"
+            raise InputError(f"That is {count}. Choose some with --times. The plots have {clock}.")
+        return tuple(found.tolist()), False
+    if times is not None:
+        raise InputError("Give either times, for a result at each, or change, for the difference between two.")
+    if len(found := _listed(clock, "change", change)) != 2 or found[0] == found[1]:
+        steps = ", in different steps" * clock.dynamic
+        raise InputError(f"change takes two times{steps}, from and to, not {change!r}. The plots have {clock}.")
+    return tuple(found.tolist()), True
+
+
+def _listed(clock: Clock, option: str, given: Any) -> Array:
+    """`A..B` stands for all from one to the other."""
+    given = np.atleast_1d(given) if hasattr(given, "__array__") else given
+    items = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    spans = [_text(item).split("..", 1) for item in items]
+    ends = [end for span in spans for end in span]
+    if not ends or np.isnan(values := times_for(clock, table_of(clock.column, ends, option))).any():
+        raise InputError(f"{option} must be times, with none left empty, not {given!r}.")
+    parts = np.split(values, np.cumsum([len(span) for span in spans])[:-1])
+    return np.concatenate([clock.snapped(part) if len(part) == 1 else clock.between(*part) for part in parts])
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(item))
+    return str(item.item() if isinstance(item, np.generic) else item)

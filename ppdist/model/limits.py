@@ -1,0 +1,43 @@
+"""The sizes of model that one task can hold."""
+
+from ppdist.errors import InputError
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.plots import AnyPlots, JointPlots, OutcomePlots
+from ppdist.model.process import FULL_PROCESS_LIMIT
+
+_UNKNOWNS, _BASIS = 6000, 250_000_000
+_FILTER, _MOVING_KNOTS = 100_000_000, 500
+_LOCAL_UNKNOWNS, _LOCAL_BASIS = 3000, 30_000_000
+
+
+def refuse_too_large(model: FrozenModel, plots: AnyPlots) -> None:
+    """A task keeps every process's basis at every plot, and the factor of their joint precision."""
+    rows = int(plots.seen.sum()) if isinstance(plots, OutcomePlots) and model.process.is_local else plots.sites.shape[1]
+    variation, knots, unknowns, limits = model.variation, model.knots.shape[1], model.unknowns, (_UNKNOWNS, _BASIS)
+    if variation.local_covariance:
+        unknowns, limits = unknowns + len(model.loading.entries) * knots, (_LOCAL_UNKNOWNS, _LOCAL_BASIS)
+    if variation.adaptive and knots > _MOVING_KNOTS:
+        raise InputError(f"{knots:,} adaptive knots are more than the limit of {_MOVING_KNOTS}.")
+    if variation.steps and variation.steps.count * knots**2 > _FILTER:
+        raise InputError(
+            f"With {variation.steps.count:,} steps, the limit is {int((_FILTER / variation.steps.count) ** 0.5):,} "
+            f"knots, and there are {knots:,}. Use fewer, or a longer step."
+        )
+    if isinstance(plots, OutcomePlots) and model.process.is_dense:
+        refuse_too_dense(int(plots.seen.sum()), "observations of all outcomes together")
+    elif (isinstance(plots, JointPlots) or model.process.is_local or variation.adaptive or variation.steps) and (
+        unknowns > limits[0] or unknowns * rows > limits[1]
+    ):
+        raise InputError(
+            f"This {model.family.name} model has {unknowns:,} knot values and coefficients, for {rows:,} plots. "
+            f"The limits are {limits[0]:,} of them, and {limits[1]:,} for their product with the plots. Use "
+            f"fewer knots{', or a --separate logit for each class' if len(model.loading.classes) > 1 else ''}."
+        )
+
+
+def refuse_too_dense(count: int, of: str) -> None:
+    if count > FULL_PROCESS_LIMIT:
+        raise InputError(
+            f"The full process takes at most {FULL_PROCESS_LIMIT:,} {of}, because its cost grows with their "
+            f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
+        )

@@ -1,0 +1,130 @@
+"""Which predictor serves a subject: one for all sites, one for each step, or two whose draws are subtracted."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.space_time import SpaceTimeKernel, persistence
+from ppdist.model.subject import Subject, Terms
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.evolving import at_steps
+from ppdist.prediction.jointly import Joining
+from ppdist.prediction.linear import Tie
+from ppdist.prediction.patches import LARGEST, Locate
+from ppdist.prediction.predictor import Predictor, Samples, Sampling
+from ppdist.prediction.quantities import Sample
+
+_FEW_SITES = 1500  # for which the direct formula is quicker than setting a shortcut up
+_HELD_VALUES = 8_500_000  # of the first time of a change
+
+
+def predictors_of(
+    subject: Subject, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
+) -> list[tuple[Subject, Sampling]]:
+    """Each slice of a map with its own. Over a space-time kernel, pixels bring their time, so one serves all."""
+    first, *others = subject.slices
+    found: list[Sampling] = [predictor_of(first, draws, seed=seed, exact=exact, joining=joining)]
+    shared = joining is None and not subject.model.variation.is_dynamic
+    found += [
+        found[0] if shared else predictor_of(each, draws, seed=seed, exact=exact, joining=joining) for each in others
+    ]
+    return list(zip(subject.slices, found, strict=True))
+
+
+def predictor_of(
+    subject: Subject, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
+) -> "Predictor | BySteps | Change":
+    """For the subject's one time, or the change between its two. If it has none, each site has its own."""
+    model, steps, times = subject.model, subject.model.variation.steps, subject.times
+    if steps is not None and not times:
+        return BySteps(subject, draws, seed, exact)
+    each = (
+        [draws] * (1 + subject.change)
+        if steps is None
+        else at_steps(model, draws, steps.index(np.array(times)).tolist(), seed)
+    )
+    tie = Tie(seed, _correlations(model, draws, times[1] - times[0])) if subject.change else None
+    joints = [None] * len(each) if joining is None else joining(model, each, times, seed, tie)
+    first = Predictor(subject, each[0], seed=seed, exact=exact, joint=joints[0])
+    if tie is None:
+        return first
+    return Change(
+        first, Predictor(subject, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie), len(draws)
+    )
+
+
+def _correlations(model: FrozenModel, draws: Draws, lag: float) -> Array:
+    """(processes, draws): of a place with itself. What the knots miss there is taken to persist as the whole does."""
+    if not isinstance(kernel := model.kernel, SpaceTimeKernel):
+        return persistence(lag, draws.time_range)[None]
+    return np.array([[kernel.at_lags(lag, parameters)[0] for parameters in each.kernel] for each in draws.processes])
+
+
+class BySteps(Sampling):
+    """For sites of a dynamic model."""
+
+    def __init__(self, subject: Subject, draws: Draws, seed: int, exact: bool) -> None:
+        super().__init__(subject)
+        self._draws, self._seed, self._exact = draws, seed, exact
+
+    def _groups(self, terms: Terms) -> Iterator[tuple[Array, Predictor]]:
+        assert terms.steps is not None
+        for step in np.unique(terms.steps).tolist():
+            rows, (draws,) = (
+                np.flatnonzero(terms.steps == step),
+                at_steps(self.subject.model, self._draws, [step], self._seed),
+            )
+            yield rows, Predictor(self.subject, draws, seed=self._seed, exact=self._exact or len(rows) < _FEW_SITES)
+
+    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
+        for rows, predictor in self._groups(terms):
+            yield from (
+                (rows[own], each) for own, each in predictor.sample_sites(sites[:, rows], terms[rows], keys[rows])
+            )
+
+    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
+        return self.sample_sites(locate(rows, columns), terms, self.keys_of(rows, columns))
+
+    def moments(
+        self, sites: Array, terms: Terms, without: Array | None, keys: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        for rows, predictor in self._groups(terms):
+            for own, means, loads in predictor.moments(sites[:, rows], terms[rows], None, keys[rows]):
+                yield rows[own], means, loads
+
+
+class Change(Sampling):
+    """From one time to another, draw by draw."""
+
+    def __init__(self, first: Predictor, second: Predictor, draws: int) -> None:
+        super().__init__(first.subject)
+        self._first, self._second, self._shape = first, second, (len(self.layout.labels) or 1, draws)
+
+    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
+        for own in self._pieces(np.arange(len(keys))):
+            yield self._between(own, terms, lambda each, at, own=own: each.sample_sites(sites[:, own], at, keys[own]))
+
+    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
+        squares = self.keys_of(rows // LARGEST, columns // LARGEST)
+        for own in (
+            piece for square in np.unique(squares) for piece in self._pieces(np.flatnonzero(squares == square))
+        ):
+            yield self._between(
+                own, terms, lambda each, at, own=own: each.sample_pixels(rows[own], columns[own], locate, at)
+            )
+
+    def _pieces(self, members: Array) -> list[Array]:
+        size = max(_HELD_VALUES // self._shape[0] // self._shape[1], 1)
+        return [members[start : start + size] for start in range(0, len(members), size)]
+
+    def _between(self, own: Array, terms: Terms, sample: Callable[..., Samples]) -> tuple[Array, Sample]:
+        assert terms.before is not None
+        values = np.empty((self._shape[0], len(own), self._shape[1]))
+        for members, each in sample(self._first, terms.before[own]):
+            values[:, members] = each.values
+        with np.errstate(over="ignore", invalid="ignore"):
+            for members, each in sample(self._second, terms[own]):
+                values[:, members] = each.values - values[:, members]
+        return own, Sample(values)
