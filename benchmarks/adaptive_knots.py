@@ -16,6 +16,7 @@ MODELS = {
     "Mixture": {"adaptive": "mixture"},
     "Uniform": {"adaptive": "uniform"},
     "Frozen after warm-up": {"adaptive": "log-gaussian", "freeze": True},
+    "Fixed, with the nearest process": {"process": "nearest"},
 }
 
 

@@ -1,6 +1,7 @@
 """The dynamic model on monthly temperatures, with a fifth of the stations held out; and its cost against the steps."""
 
 import time
+import timeit
 import warnings
 
 import numpy as np
@@ -9,7 +10,10 @@ import pandas as pd
 import ppdist
 from benchmarks.harness import DATA, conclude, report
 from benchmarks.scoring import score
-from ppdist.io.posterior import stored_fit
+from ppdist.core import blas
+from ppdist.io.table_sources import read_table
+from ppdist.jobs.preparation import prepare
+from ppdist.jobs.targets import target_of
 
 MODEL = ppdist.Model("temp ~ elev + x + y", time="month", dynamic=True, evolving=["Intercept", "elev"])
 
@@ -31,6 +35,16 @@ def timed_fit(plots, **options):
     return ppdist.fit(MODEL, plots, **options), time.perf_counter() - began
 
 
+def draw_seconds(plots, months, repeats):
+    """With the same months again and again."""
+    steps = plots["month"].map(months.index)
+    table = pd.concat(plots.assign(month=steps + len(months) * k) for k in range(repeats))
+    ready, rng = prepare(MODEL, read_table(table, "plots")), np.random.default_rng(0)
+    target = target_of(ready.model, *ready.parts)
+    with blas.one_thread():
+        return min(timeit.repeat(lambda: target.evaluate(target.start(0.8, 0.3)).draw(rng), number=1, repeat=20))
+
+
 def main():
     table = pd.read_csv(DATA / "ne_temperature.csv.gz")
     stations = table.groupby(["x", "y"]).ngroup()
@@ -46,20 +60,10 @@ def main():
     report("Dynamic: RMSE", ours["rmse"], most=theirs["RMSE"])
     report("Dynamic: CRPS", ours["crps"], most=theirs["CRPS"])
     report("Dynamic: coverage", ours["coverage"], least=0.92, most=0.98)
-    costs = {}
-    for repeats in (1, 2, 4):
-        parts = (used.assign(month=used["month"].map(months.index) + len(months) * k) for k in range(repeats))
-        posterior, seconds = timed_fit(pd.concat(parts), draws=200)
-        costs[repeats] = seconds / stored_fit(posterior).attributes["evaluations"]
-        report(
-            f"Milliseconds of the whole fit for each evaluation, with {len(months) * repeats} steps",
-            1e3 * costs[repeats],
-        )
-    report(
-        "Its rise from 258 to 516 steps, over that from 129 to 258 (2 is linear)",
-        (costs[4] - costs[2]) / (costs[2] - costs[1]),
-        most=2.6,
-    )
+    costs = {repeats: draw_seconds(used, months, repeats) for repeats in (1, 2, 4, 8)}
+    for repeats, seconds in costs.items():
+        report(f"Milliseconds to filter and draw {len(months) * repeats:,} steps", 1e3 * seconds)
+    report("The cost of 8 times the steps, over 8", costs[8] / costs[1] / 8, most=1.25)
 
 
 if __name__ == "__main__":

@@ -170,3 +170,14 @@ def command(*arguments, code=0):
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert result.exit_code == code, result.output
     return result.stdout if "--json" in arguments else result.output
+
+
+def make_times(places=25, times=(2001, 2002, 2004, 2005), seed=0):
+    """Some of the places at each time, whose heights rise by 1 a year. `elev` is standardised, and `rain` changes."""
+    plots, rng = make_plots(places, seed), np.random.default_rng(seed + 3000)
+    parts = [plots.assign(year=time)[rng.random(places) < 0.8] for time in times]
+    table = pd.concat(parts, ignore_index=True).assign(elev=lambda own: (own["elev"] - 500) / 80)
+    rain = rng.normal(size=len(table))
+    return table.assign(
+        rain=rain, height=table["height"] + table["year"] - times[0] + rain + rng.normal(0, 0.5, len(table))
+    )

@@ -223,3 +223,19 @@ class Replay:
 
     def standard_normal(self, size):
         return np.array([next(self.numbers) for _ in range(size)])
+
+
+def over_time(in_time, first, second, phi, time_range, interaction=0.0):
+    """The exponential kernel between (n, 3) points, whose times are last."""
+    distances, lags = cdist(first[:, :2], second[:, :2]), np.abs(first[:, 2:] - second[:, 2])
+    if in_time == "separable":
+        return np.exp(-phi * distances) * 0.05 ** (lags / time_range)
+    psi = 1 + 19 * lags / time_range
+    return np.exp(-phi * distances / psi ** (interaction / 2)) / psi
+
+
+def geweke_scores(chain, independent):
+    """How many standard errors apart the means of (draws, statistics) are. The chain's come from batches."""
+    batches = np.array([part.mean(axis=0) for part in np.array_split(np.array(chain), 25)])
+    variance = batches.var(axis=0, ddof=1) / len(batches) + np.var(independent, axis=0) / len(independent)
+    return np.abs(batches.mean(axis=0) - np.mean(independent, axis=0)) / np.sqrt(variance)

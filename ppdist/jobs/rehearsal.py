@@ -38,7 +38,7 @@ def rehearse(target: AnyTarget) -> Rehearsal:
         sampler = LocalCovarianceSampler(target, Metric.at(target, [start], lines), 0.1, 0, 1.0)
         seconds, _ = _repeated(lambda: {"force": sampler.locate(0 * start, lines).force})
         draws = _repeated(lambda: target.report(start + 0.25 * rng.standard_normal(len(start))))[1]
-        return Rehearsal(seconds, draws, 120, 150, 40)
+        return Rehearsal(seconds, draws, 220, 60, 40)
     assert isinstance(target, Target)
     if not np.isfinite(target.height(start)):
         raise InputError(NOT_COMPUTABLE)

@@ -51,7 +51,7 @@ def as_map(pane: Any, geographic: bool, latitude: float) -> None:
 
 def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, drawn: bool) -> Figure:
     figure, (pane,) = panels([""], height=5.4)
-    layers = [
+    layers: list[tuple[Any, ...]] = [
         (plots, ".", GREY, 3, "plots"),
         (knots, "o", ORANGE, *((1.5, "draws of knots") if drawn else (4, "knots"))),
     ]

@@ -81,7 +81,7 @@ class LocalCovarianceSampler:
     length: float  # of a first step
     tuned: int  # moves that have gone into that
     width: float  # the longest path, in quarter turns
-    burn_in = 30
+    burn_in = 20
 
     def resume(self, position: Array, memory: Any, lines: Bases | None = None) -> "_Walker":
         lines = lines or bases.interpolated(self.target.model, self.target.plots.sites)
@@ -107,6 +107,12 @@ class _Walker:
     memory: float  # the length of a step
 
     def step(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:
+        """Two moves, which a chain of the usual length needs for the slowest parameters."""
+        walker, first, some = self.move(rng, warm_up)
+        walker, second, more = walker.move(rng, warm_up)
+        return walker, first or second, some + more
+
+    def move(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:
         evaluations, sampler, spot = 0, self.sampler, self.spot
 
         def locate(normals: Array) -> _Spot:
@@ -132,13 +138,14 @@ def pilot(target: LocalCovarianceTarget, seed: int, number: int) -> dict[str, An
     rng, lines = generator(seed, Purpose.EXPLORE, number), bases.interpolated(target.model, target.plots.sites)
     share, reach = STARTS[number % len(STARTS)]
     positions, length, evaluations = [target.start(share, (0.3 * reach) ** 0.5)], 0.1, 0
+    positions[0][target.spans[3].start :] = 0.1 * rng.standard_normal(target.spans[4].stop - target.spans[3].start)
     for window, moves in enumerate(_WINDOWS):
         sampler = LocalCovarianceSampler(
             target, metric := Metric.at(target, positions, lines), length, window, min(2.0 * moves, _PILOT_WIDTH)
         )
         walker, positions = sampler.resume(metric.normals(positions[-1]), None, lines), []
         for iteration in range(moves):
-            walker, _, taken = walker.step(rng, iteration)
+            walker, _, taken = walker.move(rng, iteration)
             positions, evaluations = [*positions, metric.place(walker.spot.normals)], evaluations + taken
         positions, length = positions[:: -max(moves // _KEPT, 1)][:_KEPT][::-1], walker.memory
     return {"positions": np.array(positions).tolist(), "length": length, "evaluations": evaluations}

@@ -1,0 +1,104 @@
+"""Adaptive knots: the low-rank moves against new factorisations, and the chain by Geweke's joint-distribution test."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from ppdist.inference.adaptive.moves import MovingBasis
+from ppdist.inference.adaptive.sampler import AdaptiveSampler
+from ppdist.inference.modes import Mode
+from ppdist.inference.target import Target
+from ppdist.model.basis import KnotBasis
+from ppdist.model.kernels import Kernel
+from ppdist.model.plots import Plots
+from tests import oracles
+from tests.making import make_plots, prepared
+
+
+@pytest.mark.parametrize("process", ["plain", "modified"])
+def test_moves_agree_with_the_dense_likelihood_of_each_layout(process):
+    rng = np.random.default_rng(0)
+    sites, knots, misfit, values = rng.random((2, 400)), rng.random((2, 6)), rng.normal(size=400), rng.normal(size=6)
+    variances = 2.0, 2.0 * (process == "modified"), 0.5
+    moving = MovingBasis(KnotBasis.at(Kernel(), knots, np.log([3.0])), sites, values, misfit, variances)
+    for knot in (0, 3, 3, 5, 0):
+        offer, others, expected = moving.offer(knot, rng.random((2, 2))), np.arange(6) != knot, []
+        for place in offer.points.T:  # y and this knot's value, given the other knots' values
+            knots = np.where(others, moving.knots, place[:, None])
+            covariance, cross, star = oracles.covariances(process, sites.T, knots.T, 2.0, 0.5, 3.0)
+            cross, joint = (
+                np.vstack([cross, star[knot]]),
+                np.block([[covariance, cross[:, [knot]]], [cross[:, knot], 2.0]]),
+            )
+            gain = np.linalg.solve(star[np.ix_(others, others)], cross[:, others].T).T
+            mean, joint = gain @ values[others], joint - gain @ cross[:, others].T
+            expected.append(stats.multivariate_normal(mean[:-1], joint[:-1, :-1]).logpdf(misfit))
+        np.testing.assert_allclose(np.diff(offer.log_likelihoods), np.diff(expected), atol=1e-5)
+        moving.take(offer, 2, 0.7)
+        weights = np.linalg.solve(joint[:-1, :-1], joint[-1, :-1])
+        values[knot] = (
+            mean[-1] + weights @ (misfit - mean[:-1]) + 0.7 * (joint[-1, -1] - weights @ joint[-1, :-1]) ** 0.5
+        )
+
+
+CASES = [
+    ("mixture", "modified", 2500),
+    *(
+        pytest.param(*each, 20_000, marks=pytest.mark.thorough)
+        for each in (("uniform", "plain"), ("mixture", "modified"), ("log-gaussian", "modified"))
+    ),
+]
+
+
+@pytest.mark.parametrize(("intensity", "process", "steps"), CASES)
+def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, steps):
+    priors = {"sigma2": "IG(6,10)", "tau2": "IG(6,1)", "range": "U(2000,9000)", "beta": "N(0,0.3)"}
+    ready = prepared("height ~ 1", make_plots(25), knots=3, adaptive=intensity, process=process, priors=priors)
+    rng, sites, first = np.random.default_rng(0), ready.sites, AdaptiveSampler(Target(ready.model, *ready.parts))
+    area, intensity = first.area, first.intensity
+
+    def simulated(drawn, flat):
+        covariance = oracles.covariances(process, sites.T, flat.T, drawn["sigma2"], drawn["tau2"], drawn["phi"])[0]
+        return drawn["beta"] + np.linalg.cholesky(covariance) @ rng.standard_normal(25)
+
+    def statistics(drawn, flat, normals, y):
+        covariance = oracles.covariances(process, sites.T, flat.T, drawn["sigma2"], drawn["tau2"], drawn["phi"])[0]
+        places, misfit = (flat - area.corner) / area.sides, y - drawn["beta"]
+        own = [
+            *np.log([drawn[name] for name in ("sigma2", "tau2", "phi")]),
+            *drawn["beta"],
+            misfit @ np.linalg.solve(covariance, misfit),
+        ]
+        return [
+            *own,
+            *places.mean(axis=1),
+            places.var(axis=1).sum(),
+            intensity(normals)[area.cells_of(flat)].sum() + rng.random(),
+        ]
+
+    def from_prior():
+        normals = rng.standard_normal(intensity.size)
+        flat = area.centres[:, rng.choice(area.centres.shape[1], 3, p=np.exp(intensity(normals)))] + area.cell * (
+            rng.random((2, 3)) - 0.5
+        )
+        drawn = {"sigma2": 10 / rng.gamma(6), "tau2": 1 / rng.gamma(6), "phi": -np.log(0.05) / rng.uniform(2000, 9000)}
+        drawn["beta"] = rng.normal(0, 0.3**0.5, 1)
+        return statistics(drawn, flat, normals, simulated(drawn, flat))
+
+    walker, chain = first.resume(first.target.start(0.8, 0.5), None), []
+    # The haunts are all on one side, which would show if the moves did not allow for them.
+    walker = replace(
+        walker,
+        haunts=sites[:, np.argsort(sites[0])[:4]],
+        mode=Mode(np.array([0, -0.5, 3]), np.diag([1, 0.2, 0.4]), 0, 0),
+    )
+    for _ in range(steps):
+        y = simulated(drawn := walker.draw(rng), walker.flat)
+        sampler = AdaptiveSampler(Target(ready.model, Plots.of(sites, np.ones((25, 1)), y, ["Intercept"])))
+        vars(sampler)["intensity"] = intensity
+        at = sampler.on(walker.flat).with_nugget(walker.at.position[1:], drawn["tau2"])
+        walker = replace(walker, sampler=sampler, at=at).step(rng, None)[0]
+        chain.append(statistics(walker.draw(rng), walker.flat, walker.normals, y))
+    assert oracles.geweke_scores(chain[100:], [from_prior() for _ in range(steps)]).max() < 3.8
