@@ -51,14 +51,17 @@ def validate(
     with terminal(cluster=True):
         from ppdist.cli.tables import validation_json, validation_text
         from ppdist.io.formats.delimited import write_delimited
+        from ppdist.io.posterior import stored_fit
         from ppdist.io.results import table_file
         from ppdist.jobs.cluster import connect
 
         location = None if out is None else table_file(("outcome", "observed"), out, [holdout], overwrite=overwrite)
         options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
-        with connect(workers=workers, scheduler=scheduler) as client:
+        posterior = ppdist.open_posterior(store)
+        processes = holdout is None and stored_fit(posterior).model.variation.needs_mcmc
+        with connect(workers=workers, scheduler=scheduler, processes=processes) as client:
             found = ppdist.validate(
-                store, holdout, block=number_or_name(block), draws=draws, seed=seed, client=client, **options
+                posterior, holdout, block=number_or_name(block), draws=draws, seed=seed, client=client, **options
             )
         if location is not None:
             write_delimited(found.predictions, location)
@@ -104,7 +107,8 @@ def report(
         page, found = Report.of(store, out, mapped, totals, overwrite=overwrite), None
         options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
         if validated and not (page.fit.confidential and (holdout, folds, block) == (None, None, None)):
-            with connect(workers=workers, scheduler=scheduler) as client:
+            processes = holdout is None and page.fit.model.variation.needs_mcmc
+            with connect(workers=workers, scheduler=scheduler, processes=processes) as client:
                 found = ppdist.validate(
                     store, holdout, block=number_or_name(block), seed=seed, client=client, **options
                 )

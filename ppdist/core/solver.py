@@ -92,7 +92,9 @@ class Factorisation:
 
     def condition(self, scale: float, prior: Gram) -> Conditional:
         """Integrate β out. Its prior is given as rows of [X y], and is flat where there are none."""
-        factor = blas.cholesky(self.trailing @ self.trailing.T / scale + prior.matrix)
+        factor = self.trailing / math.sqrt(scale)
+        if prior.rows:
+            factor = blas.cholesky(factor @ factor.T + prior.matrix)
         diagonal = factor.diagonal()
         deviance = (
             (self.rows + prior.rows - len(factor) + 1) * _LOG_2PI

@@ -220,8 +220,8 @@ class Coordinates:
         nugget = self.priors["tau2"].log_bounds if "tau2" in self.priors else (0.0, 0.0)
         return process[0] - nugget[1], process[1] - nugget[0]
 
-    def values(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, Any], float]:
-        """All parameters, and the log prior density of the shape and the z-score.
+    def variances(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, float], float]:
+        """τ², σ² and any drifts, and the log prior density of the shape and the z-score.
 
         With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a)
         and an SD near 1 / sqrt(a).
@@ -238,9 +238,14 @@ class Coordinates:
         log_nugget, slope = confine(centre + spread * score, low, high, spread / 2)
         logs = {name: log_nugget + offset for name, offset in offsets.items()}
         log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items())
-        values: dict[str, Any] = {name: math.exp(log) for name, log in logs.items()}
-        values |= self.kernel.report(shape.kernel) if len(shape.kernel) else {}
+        return {name: math.exp(log) for name, log in logs.items()}, shape.log_prior + log_prior + slope + math.log(
+            spread
+        )
+
+    def report(self, shape: Shape, variances: dict[str, float]) -> dict[str, Any]:
+        """All parameters."""
+        values: dict[str, Any] = variances | (self.kernel.report(shape.kernel) if len(shape.kernel) else {})
         if self.temporal:
             drifts = [values.pop(each.name) for each in self.temporal if each.is_drift]
             values |= {"time_range": math.exp(shape.others["time_range"]), "drift": np.array(drifts)}
-        return values, shape.log_prior + log_prior + slope + math.log(spread)
+        return values

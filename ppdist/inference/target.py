@@ -69,11 +69,14 @@ class Target:
 
         def at_score(score: float) -> Evaluation:
             try:
-                values, log_prior = self.coordinates.values(score, shape, factorisation.misfit, self.freedom)
-                conditional = factorisation.condition(values["tau2"], self.coefficient_prior)
+                variances, log_prior = self.coordinates.variances(score, shape, factorisation.misfit, self.freedom)
+                conditional = factorisation.condition(variances["tau2"], self.coefficient_prior)
             except BEYOND_REACH:
                 return nowhere(score)
-            draw = functools.partial(self.draw, values, reduction, conditional)
+
+            def draw(rng: np.random.Generator | None) -> dict[str, Any]:
+                return self.draw(self.coordinates.report(shape, variances), reduction, conditional, rng)
+
             return Evaluation(np.append(score, position), log_prior + conditional.log_likelihood, draw)
 
         try:
@@ -88,7 +91,7 @@ class Target:
         (at_score, misfit), shape = self.at_shape(position), self.coordinates.shape(position)
 
         def gap(score: float) -> float:
-            return math.log(self.coordinates.values(score, shape, misfit, self.freedom)[0]["tau2"] / tau2)
+            return math.log(self.coordinates.variances(score, shape, misfit, self.freedom)[0]["tau2"] / tau2)
 
         reach = next(reach for reach in 8 * 2.0 ** np.arange(20) if gap(-reach) <= 0 <= gap(reach))
         return at_score(brentq(gap, -reach, reach))

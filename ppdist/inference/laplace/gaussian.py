@@ -54,9 +54,10 @@ class GaussianMarginal:
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         coordinates, (score, log_misfit) = self.target.coordinates, effects[-2:]
-        values, _ = coordinates.values(score, coordinates.shape(position), math.exp(log_misfit), self.target.freedom)
+        shape = coordinates.shape(position)
+        variances, _ = coordinates.variances(score, shape, math.exp(log_misfit), self.target.freedom)
         knot_values, beta = np.split(effects[:-2], [self.target.model.knots.shape[1]])
-        return {"knot_values": knot_values, "beta": beta, **values}
+        return {"knot_values": knot_values, "beta": beta, **coordinates.report(shape, variances)}
 
 
 def _walk(at_score: Callable[[float], Evaluation]) -> tuple[Array, Array]:
