@@ -51,7 +51,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     """Groups of plots, by their numbers. A Gaussian response is on its transformed scale."""
     (model, draws), columns, rng = _leaving_out(fit, count), fit.columns, np.random.default_rng(seed)
     family, outcomes, sites = model.family, columns.outcomes(model), columns.sites(model)
-    subject = Subject.of(model, MEAN if family.gaussian else "count" if family.link == "log" else None)
+    subject = Subject(model, MEAN if family.gaussian else "count" if family.link == "log" else "probability")
     blocks = (
         each.everywhere(np.vstack([each.design.T, *[each.offset] * subject.uses_offset(design)]))
         for each, design in zip(outcomes, model.designs, strict=True)

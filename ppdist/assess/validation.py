@@ -141,7 +141,9 @@ def _tasks(
         yield partial(_refit, MODEL, *ready(model_again(fit, spatial=True)), method, draws, seed)
     if (clock := fit.model.clock) is not None:  # to a baseline, a time is only a covariate
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            used, held = (each.with_columns({clock.column: times_for(clock, each)}) for each in (used, held))
+            used, held = (
+                each.with_columns({clock.column: clock.snapped(times_for(clock, each))}) for each in (used, held)
+            )
     try:
         prepared, sites = ready(model_again(fit, spatial=False))
     except InputError as error:

@@ -15,7 +15,7 @@ import xarray as xr
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing
+from ppdist.errors import InputError, listing, warn
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import Location
@@ -142,6 +142,8 @@ def _time_of(coordinate: xr.DataArray) -> str | None:
         try:
             coordinate = xr.decode_cf(xr.Dataset({"time": coordinate.variable}))["time"]
         except (ValueError, OverflowError, ImportError):
+            how = f"{coordinate.attrs['units']!r} of the calendar {coordinate.attrs.get('calendar', 'standard')!r}"
+            warn(f"Times in {how} cannot be read, so those layers have none. Convert them to days of the usual one.")
             return None
     if coordinate.dtype.kind in "iuf":
         return f"{coordinate.item():.12g}"

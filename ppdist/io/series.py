@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing
+from ppdist.errors import InputError, listing, warn
 from ppdist.io.bands import Band, Catalogue
 from ppdist.io.formats.header import folded
 from ppdist.io.times import read_times, table_of
 from ppdist.model import calendar
+from ppdist.model.clock import Clock
 
 _TIME = r"(-?\d[-\d/:.TQ _]*)\]?"
 _LONGEST = 1.12  # times the usual gap, for which a band may hold: months differ in length
@@ -49,6 +50,20 @@ class Series:
         numbers = np.searchsorted(self.starts, times + 1e-8, side="right") - 1
         return np.where(times < self.ends[numbers] - 1e-8, numbers, -1)
 
+    def numbers_for(self, clock: Clock, times: Array) -> Array:
+        """The same for the times of a map, each of which must have one."""
+        numbers, labels = self.which(times), clock.labels(times)
+        if (numbers < 0).any():
+            raise InputError(f"{self.lacking(labels[(numbers < 0).argmax()])} Choose the --times.")
+        if (steps := clock.steps) is not None:
+            later = np.append(self.starts[1:], np.inf)[numbers] < steps.start(steps.index(times) + 1) - 1e-8
+            if (loose := later & (times == clock.snapped(times))).any():
+                warn(
+                    f"{self.name!r} has several bands in one step, and {labels[loose.argmax()]} takes the first, "
+                    f"{self.labels[numbers[loose.argmax()]]!r}. For another, give its date in --times."
+                )
+        return numbers
+
     def lacking(self, time: str) -> str:
         """A message."""
         return f"No band of {self.name!r} holds at the time {time}. It has {listing(self.labels)}."
@@ -76,16 +91,15 @@ def _time_after(covariate: str, name: str) -> str | None:
 
 
 def _periods(times: Array, dated: bool) -> tuple[Array, Array]:
-    """A band holds until the next, but for no longer than the usual gap. Yearly and monthly ones fill their period."""
+    """A band holds until the next, but for no longer than the usual gap. Those a month or more apart fill a period."""
     if dated:
-        months = calendar.count_of("month", times)
-        days = np.diff(calendar.count_of("day", times)).min(initial=np.inf)
-        for size, least in ((12, 360), (1, 28)):
-            firsts = months - months % size
-            if np.diff(firsts).all() and (
-                days >= least if len(times) > 1 else calendar.after("month", firsts) == times
-            ):
-                return calendar.after("month", firsts), calendar.after("month", firsts + size)
+        months, days = calendar.count_of("month", times), np.diff(calendar.count_of("day", times))
+        gaps, on_firsts = np.diff(months).astype(int), calendar.after("month", months) == times
+        if len(times) > 1 and np.diff(months // 12).all() and np.median(days) >= 330:
+            return calendar.after("month", months - months % 12), calendar.after("month", months - months % 12 + 12)
+        if gaps.all() and (days.min() >= 28 if len(gaps) else on_firsts[0]):
+            length = np.gcd.reduce(gaps) or (1 if months[0] % 12 else 12)
+            return calendar.after("month", months), calendar.after("month", months + length)
     if len(times) == 1 or (not dated and (times == np.round(times)).all()):
         return times, times + (1 / 366 if dated else 1.0)
     return times, np.minimum(np.append(times[1:], np.inf), times + _LONGEST * np.median(np.diff(times)))

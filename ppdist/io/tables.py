@@ -41,6 +41,10 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(matches(name, self.frame.columns))
 
+    def is_same(self, first: str, second: str) -> bool:
+        """Whether two names mean one column."""
+        return self.has(first) and matches(first, self.frame.columns) == matches(second, self.frame.columns)
+
     def require(self, names: Sequence[str], purpose: str) -> None:
         columns = [str(name) for name in self.frame.columns]
         for name in names:
@@ -77,9 +81,9 @@ class Table:
 
     def numbers(self, name: str, advice: str = "") -> Array:
         """A column as finite numbers, with NaN where it is missing."""
-        return self._without_codes(name, self._numbers(name, advice))
+        return self.without_codes(name, self._numbers(name, advice))
 
-    def _without_codes(self, name: str, values: Array) -> Array:
+    def without_codes(self, name: str, values: Array) -> Array:
         codes = np.isin(values, _MISSING_CODES) | (values < -1e38)
         for code in np.unique(values[codes]):
             if not (values[~codes] < code / 2).any():
@@ -95,7 +99,7 @@ class Table:
         }
         if present and None not in present.values():
             numbers = pd.Series(labels, dtype=object).map(present).to_numpy(dtype=np.float64)
-            labels[np.isnan(self._without_codes(name, numbers))] = None
+            labels[np.isnan(self.without_codes(name, numbers))] = None
         return labels
 
     def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
@@ -158,7 +162,7 @@ class Table:
                     cells[row], angles[row] = None, angle[0]
         values = self._numbers(name, "", cells)
         values[list(angles)] = list(angles.values())
-        return self._without_codes(name, values)
+        return self.without_codes(name, values)
 
 
 def apart(names: Iterable[object], taken: Iterable[str]) -> list[str]:

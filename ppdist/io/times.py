@@ -1,6 +1,7 @@
 """Times from a table's column, or as a user lists them."""
 
 import datetime
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ from ppdist.io.formats import dates, numerals
 from ppdist.io.tables import Table
 from ppdist.model import calendar
 from ppdist.model.clock import MOST_TIMES, Clock
+from ppdist.model.steps import FURTHEST
 
 
 def read_times(table: Table, name: str) -> tuple[Array, bool]:
@@ -22,11 +24,15 @@ def read_times(table: Table, name: str) -> tuple[Array, bool]:
         return calendar.years_of(pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()), True
     cells = np.array([]) if pd.api.types.is_numeric_dtype(column) else table.labels(name)
     texts = [text for text in pd.unique(cells) if text and not numerals.is_missing(text)]
-    if not any(map(dates.is_date, texts)):
+    if dates.are_dates(texts):
+        codes = {text: float(text) for text in texts if re.fullmatch(r"-\d+", text)}
+        values = table.without_codes(name, np.array([codes.get(cell, 0.0) for cell in cells]))
+        texts = [text for text in texts if text not in codes or np.isfinite(values[cells == text][0])]
+    else:
         values = table.numbers(name, "Times are numbers, or dates such as 2020-03-25.")
-        if not dates.is_compact(np.unique(values[np.isfinite(values)])):
+        if not dates.are_compact(np.unique(values[np.isfinite(values)])):
             return values, False
-        cells = np.array([f"{value:.0f}" for value in values], dtype=object)
+        cells = np.array([f"{value:.15g}" for value in values], dtype=object)
         texts = [text for text in pd.unique(cells) if text != "nan"]
     try:
         found = dates.parse(texts)
@@ -49,6 +55,8 @@ def times_for(clock: Clock, table: Table) -> Array:
     if dated != clock.dated and not ((numbers >= 1000) & (numbers < calendar.LAST_YEAR)).all():
         kinds = ("dates", "numbers") if dated else ("numbers", "dates")
         raise InputError(f"{table.label}: the times are {kinds[0]}, but the plots had {kinds[1]}: {clock}.")
+    if clock.steps is not None and (np.abs(clock.steps.index(times[np.isfinite(times)])) == FURTHEST).any():
+        raise InputError(f"{table.label}: a time is too many steps from the plots', which have {clock}.")
     if (far := clock.is_far(times)).any():
         warn(f"{table.label}: the time {clock.labels(times[far][:1])[0]} is far from the plots', which have {clock}.")
     return times
@@ -62,13 +70,14 @@ def chosen_times(clock: Clock | None, times: Any, change: Any) -> tuple[tuple[fl
         return (), False
     if change is None:
         found = np.unique(clock.between(*clock.span) if times is None else _listed(clock, "times", times))
-        if not 1 <= len(found) <= MOST_TIMES:
-            count = f"over {MOST_TIMES:,} times, the limit" if len(found) else "no time of the plots"
-            raise InputError(f"That is {count}. Choose some with --times. The plots have {clock}.")
+        if len(found) > MOST_TIMES:
+            raise InputError(
+                f"That is over {MOST_TIMES:,} times, the limit. Choose some with --times. The plots have {clock}."
+            )
         return tuple(found.tolist()), False
     if times is not None:
         raise InputError("Give either times, for a result at each, or change, for the difference between two.")
-    if len(found := _listed(clock, "change", change)) != 2 or found[0] == found[1]:
+    if len(found := _listed(clock, "change", change)) != 2 or not np.ptp(clock.snapped(found)):
         steps = ", in different steps" * clock.dynamic
         raise InputError(f"change takes two times{steps}, from and to, not {change!r}. The plots have {clock}.")
     return tuple(found.tolist()), True
@@ -83,7 +92,23 @@ def _listed(clock: Clock, option: str, given: Any) -> Array:
     if not ends or np.isnan(values := times_for(clock, table_of(clock.column, ends, option))).any():
         raise InputError(f"{option} must be times, with none left empty, not {given!r}.")
     parts = np.split(values, np.cumsum([len(span) for span in spans])[:-1])
-    return np.concatenate([clock.snapped(part) if len(part) == 1 else clock.between(*part) for part in parts])
+    return np.concatenate(
+        [_between(clock, span, *part) if span[1:] else part for span, part in zip(spans, parts, strict=True)]
+    )
+
+
+def _between(clock: Clock, texts: list[str], first: float, last: float) -> Array:
+    """A date at the end stands for all of its year, quarter, month or day."""
+    if clock.dated and ":" not in texts[1]:
+        unit, length = dates.period_of(texts[1])
+        last = float(calendar.after(unit, calendar.count_of(unit, last) + length)) - 1e-7
+    if not len(found := clock.between(first, last)):
+        raise InputError(
+            f"{'..'.join(texts)} holds no {'step' if clock.dynamic else 'time'} of the plots, which have {clock}."
+        )
+    if not clock.dynamic and max(last - clock.span[1], clock.span[0] - first) >= (clock.dated or 1e-9):
+        warn(f"{'..'.join(texts)} stands only for the plots' own times, which have {clock}. List forecasts one by one.")
+    return found
 
 
 def _text(item: Any) -> str:

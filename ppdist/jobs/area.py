@@ -119,10 +119,7 @@ def _covariate_bands(subject: Subject, catalogue: Catalogue) -> tuple[dict[str, 
         if model.clock is None or (series := Series.find(catalogue, name)) is None:
             bands[name] = catalogue.require(name, None if name in subject.covariates else subject.purpose(name))
             continue
-        if (lacking := (numbers := series.which(np.array(subject.times))) < 0).any():
-            raise InputError(
-                f"{series.lacking(model.clock.labels(subject.times)[lacking.argmax()])} Choose the --times."
-            )
+        numbers = series.numbers_for(model.clock, np.array(subject.times))
         keys, used = [f"{name} at {series.labels[number]}" for number in numbers], used + series.bands
         bands |= zip(keys, (series.bands[number] for number in numbers), strict=True)
         places = [(0, BEFORE.format(name)), (0, name)] if subject.change else [(k, name) for k in range(len(keys))]

@@ -128,7 +128,7 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
         left, most_cores = left + tuning + fit.chains * (burn_in + fit.draws) * tries, fit.chains
     if target.model.variation.adaptive and isinstance(target, Target):  # its knots settle first
         rehearsal = rehearse(target)
-        left += round(rehearsal.warm_up * rehearsal.evaluations * rehearsal.seconds / seconds)
+        left += round(glide.PILOTS * rehearsal.warm_up * rehearsal.evaluations * rehearsal.seconds / seconds)
     if fit.store.inspect(fit.claim(plan.replacing)) is not None:
         drawn = [min(last_checkpoint(store, number), fit.draws) for number in range(fit.chains)]
         if any(drawn):

@@ -34,10 +34,7 @@ def read(
     formulas: Sequence[Formula], family: Family, regions: str | None, table: Table, time: str | None = None
 ) -> PlotRows:
     """A row is kept if any outcome can use it."""
-    if time is not None and any(
-        table.has(name) and table.has(time) and table.column(name).name == table.column(time).name
-        for name in table.coords
-    ):
+    if time is not None and any(table.is_same(name, time) for name in table.coords):
         raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with --coords.")
     times, dated = (None, False) if time is None else read_times(table, time)
     columns, in_regions = _read_columns(formulas, family, table, {} if time is None else {time: times}), None

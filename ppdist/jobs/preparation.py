@@ -56,17 +56,20 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
     formulas, family, process, kernel, loading, variation = parts_of(model)
     covariates, others = plot_rows.needed(formulas, family, kernel.region_column)
     table = table.spelling([*covariates, *others, *(formula.outcome for formula in formulas)])
-    table = with_rasters(table, rasters, covariates, others, model.time, spare=spare)
-    rows, coords = plot_rows.read(formulas, family, kernel.region_column, table, model.time), table.coords
+    time = model.time and next((name for name in covariates if table.is_same(name, model.time)), model.time)
+    table = with_rasters(table, rasters, covariates, others, time, spare=spare)
+    rows, coords = plot_rows.read(formulas, family, kernel.region_column, table, time), table.coords
     space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
     _warn_of_strays(rows.table, xy, places)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
     chosen, clock, time_ranges = (kernel.to_record(), variation.to_record()), variation.clock, None
-    if clock is not None:
-        clock = clock.fitted_to(rows.data[clock.column], dated=rows.dated)
-        rows.data[clock.column] = times = clock.snapped(rows.data[clock.column])
+    if clock is not None and time is not None:
+        if (stray := _strays(rows.data[time][None])).any():
+            warn(f"{rows.table.where(stray)}: that plot's time is far from all the rest. Check it.")
+        clock = replace(clock, column=time).fitted_to(rows.data[time], dated=rows.dated)
+        rows.data[time] = times = clock.snapped(rows.data[time])
         sites, time_ranges = np.vstack([places, times]), clock.default_ranges(times)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
     loading = loading.fitted_to(designs, [each.design for each in outcomes], family.compared)
@@ -134,10 +137,14 @@ def _located(table: Table, data: dict[str, Array]) -> tuple[Space, Array]:
 
 def _warn_of_strays(table: Table, xy: Array, places: Array) -> None:
     """A slip of a digit or a sign, or a zero for no fix, stretches the default priors and draws knots away."""
-    gaps = np.linalg.norm(places.T - np.median(places, axis=1), axis=1)
-    if (usual := np.quantile(gaps, 0.7)) and (stray := gaps > _STRAY * usual).any():
+    if (stray := _strays(places)).any():
         x, y = xy[:, stray.argmax()]
         warn(f"{table.where(stray)}: the plot at ({x:.8g}, {y:.8g}) is far from all the rest. Check its coordinates.")
+
+
+def _strays(points: Array) -> Array:
+    gaps = np.linalg.norm(points.T - np.median(points, axis=1), axis=1)
+    return np.asarray(gaps > _STRAY * (np.quantile(gaps, 0.7) or np.inf))
 
 
 def _placer(space: Space, places: Array, kernel: Kernel, family: Family, outcomes: list[Observed]) -> Placer:

@@ -50,8 +50,7 @@ def usable_sites(subject: Subject, table: Table) -> Sites:
     xy = convert(given, table.crs, model.space.crs)
     data = model.coordinate_columns(xy)
     if model.clock is not None:
-        data[model.clock.column] = times = times_for(model.clock, table).copy()
-        times[np.isfinite(times)] = model.clock.snapped(times[np.isfinite(times)])
+        data[model.clock.column] = model.clock.snapped(times_for(model.clock, table))
     covariates = [name for name in subject.columns if name not in data]
     for name in covariates:
         table.require([name], subject.purpose(name))

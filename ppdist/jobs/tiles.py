@@ -155,7 +155,9 @@ def _at_times(subject: Subject, data: dict[str, Array], count: int) -> list[dict
         return [data]
     before = {name: data[key] for name in data if (key := BEFORE.format(name)) in data}
     each = [data | before, data] if subject.change else [data]
-    return [own | {clock.column: np.full(count, time)} for own, time in zip(each, subject.times, strict=True)]
+    return [
+        own | {clock.column: np.full(count, time)} for own, time in zip(each, clock.snapped(subject.times), strict=True)
+    ]
 
 
 def locator(model: FrozenModel, grid: Grid) -> Locate:

@@ -31,7 +31,7 @@ from ppdist.jobs.zone_sums import Sums, sum_tile
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
-from ppdist.model.subject import OBSERVATION, Subject
+from ppdist.model.subject import OBSERVATION, UNDEFINED, Subject
 from ppdist.prediction.reducers import summary_of
 
 _VALUE_LIMIT = 100_000_000  # zones × outcomes × draws
@@ -179,7 +179,10 @@ def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.Da
         check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
         found = [_sum(cluster, plan, fit, number, advance) for number in range(len(slices))]
     if not any(each.area for sums in found for each in sums.values()):
-        raise InputError("No zone holds a pixel that can be mapped. Check the zones' CRS, and the rasters' nodata.")
+        raise InputError(
+            "No zone holds a pixel that can be mapped. Check the zones' CRS and the rasters' nodata, and that they do "
+            f"not all have {UNDEFINED}."
+        )
     return totals_table(plan.subject, plan.zones, plan.names, found, plan.unit, masked=area.stack.mask is not None)
 
 

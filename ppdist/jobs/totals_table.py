@@ -13,7 +13,7 @@ from ppdist.io.tables import apart
 from ppdist.io.zones import CodedZones, PolygonZones, Zones
 from ppdist.jobs.zone_sums import Sums
 from ppdist.model.design import FAR_OUTSIDE
-from ppdist.model.subject import UNDERIVED, Subject
+from ppdist.model.subject import UNDEFINED, UNDERIVED, Subject
 from ppdist.prediction.quantities import Sample
 from ppdist.prediction.reducers import Summary, layout_of, summary_of
 
@@ -55,6 +55,10 @@ def totals_table(
             f"{gappy.sum():,} of {len(gappy):,} zones have parts with no map, which their totals leave out: "
             f"{listing(names.iloc[gappy, 0], most=5)}. See mapped_share."
         )
+    if empty := [
+        time for time, sums in zip(layout.times, found, strict=False) if not any(s.area for s in sums.values())
+    ]:
+        warn(f"Nothing can be mapped at {listing(empty)}: every pixel is nodata then, or has {UNDEFINED}.")
     if wild := sum(any(sums.get(key, blank).extrapolated for sums in found) for key in keys):
         warn(f"{wild:,} zones hold pixels that {FAR_OUTSIDE}")
     if (undefined := np.isnan(columns["total"]) & (columns["area"] > 0)).any():

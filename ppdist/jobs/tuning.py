@@ -119,12 +119,14 @@ def _by_local_pilots(executor: Executor, store: Store, target: LocalCovarianceTa
 
 
 def settled_knots(executor: Executor, store: Store, target: Target, seed: int) -> Array:
-    """Where one chain of adaptive knots has them after its warm-up, as (2, m) coordinates."""
-    with meter("Moving the knots", 1) as advance:
-        (found,) = checkpointed(executor, store, {"knots/settled": partial(_settle, target, seed)}, advance)
-    return np.transpose(found)
+    """Where the best of a few chains of adaptive knots has them after its warm-up, as (2, m) coordinates."""
+    work = {f"knots/{number}": partial(_settle, target, seed, number) for number in range(PILOTS)}
+    with meter("Moving the knots", PILOTS) as advance:
+        return np.transpose(max(checkpointed(executor, store, work, advance))[1])
 
 
-def _settle(target: Target, seed: int) -> Any:
-    state = chain.ChainState(seed, 0, target.start(*STARTS[0]))
-    return chain.advance(AdaptiveSampler(target), state, 1)[1]["knot_draws"][0].tolist()
+def _settle(target: Target, seed: int, number: int) -> list[Any]:
+    """Its log density, and its knots."""
+    state = chain.ChainState(seed, number, target.start(*STARTS[number % len(STARTS)]))
+    drawn = chain.advance(AdaptiveSampler(target), state, 1)[1]
+    return [float(drawn["lp"][0]), drawn["knot_draws"][0].tolist()]

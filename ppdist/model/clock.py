@@ -45,7 +45,10 @@ class Clock:
 
     def snapped(self, times: Any) -> Array:
         """In a dynamic model, the start of each one's step."""
-        return np.asarray(times, dtype=float) if self.steps is None else self.steps.start(self.steps.index(times))
+        times = np.array(times, dtype=float)
+        if self.steps is not None:
+            times[np.isfinite(times)] = self.steps.start(self.steps.index(times[np.isfinite(times)]))
+        return times
 
     def between(self, first: float, last: float) -> Array:
         """The steps from one time to another, or else the plots' times there."""
@@ -61,11 +64,11 @@ class Clock:
         return np.abs(times - sum(self.span) / 2) > 10.5 * self.duration
 
     def labels(self, times: Any) -> list[str]:
-        return calendar.written(times) if self.dated else [f"{time:.12g}" for time in times]
+        return calendar.written(times) if self.dated else [f"{time:.15g}" for time in times]
 
     def coordinate(self, times: Any) -> Array:
         """As xarray should show them."""
-        values = np.array([float(f"{time:.15g}") for time in times])
+        values = np.array(times if self.dated else self.labels(times), dtype=float)
         if self.dated:
             return calendar.dates_of(values)
         return (

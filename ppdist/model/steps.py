@@ -12,7 +12,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model import calendar
 
-STEP_LIMIT = 20_000
+STEP_LIMIT, FURTHEST = 20_000, 10**15
 NUMBER, MONTH, DAY = "number", "month", "day"
 _UNITS = {
     "year": (MONTH, 12),
@@ -21,9 +21,11 @@ _UNITS = {
     "week": (DAY, 7),
     "day": (DAY, 1),
     "hour": (DAY, 1 / 24),
+    "minute": (DAY, 1 / 1440),
+    "second": (DAY, 1 / 86_400),
 }
 _ROUNDING = 0.06  # of a step, in times such as 2001.08 for February
-_SPARSEST, _FEW = 10, 40  # steps for each that has plots, beyond which a step is not guessed unless they are few
+_SPARSEST, _FEW = 3, 40  # steps for each that has plots, beyond which a step is not guessed unless they are few
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,14 @@ class Steps:
     size: float
     origin: float = 0.0  # where the first starts, in that unit
     count: int = 0
-    slack: float = 1e-9  # a time this much of a step before its start is still in it
+    slack: float = 1e-6  # a time this much of a step before its start is still in it
 
     @classmethod
     def chosen(cls, step: Any) -> "Steps":
         """From a user's argument, which it checks."""
         if isinstance(step, numbers.Real) and not isinstance(step, bool) and 0 < float(step) < math.inf:
             return cls(NUMBER, float(step))
-        match = re.fullmatch(rf"([1-9]\d{{0,4}})?\s*({'|'.join(_UNITS)})s?", str(step).strip().lower())
+        match = re.fullmatch(rf"([1-9]\d{{0,8}})?\s*({'|'.join(_UNITS)})s?", str(step).strip().lower())
         if not match:
             raise InputError(f"step must be a number above 0, or a period such as 'month' or '5 years', not {step!r}.")
         unit, size = _UNITS[match[2]]
@@ -53,7 +55,7 @@ class Steps:
         first = float(self._measure(times.min()))
         grain = math.gcd(int(self.size), 12) if self.unit == MONTH else min(self.size, 1.0)
         whole = self.unit != NUMBER or self.size.is_integer()
-        return replace(self, origin=grain * math.floor(first / grain + 1e-9) if whole else first)._over(times, column)
+        return replace(self, origin=grain * math.floor(first / grain + 1e-6) if whole else first)._over(times, column)
 
     @classmethod
     def found_in(cls, times: Array, column: str, *, dated: bool) -> "Steps":
@@ -88,7 +90,8 @@ class Steps:
 
     def index(self, times: Any) -> Array:
         """Of the step that each time is in. Those outside the plots' are negative, or from `count` up."""
-        return np.floor((self._measure(times) - self.origin) / self.size + self.slack).astype(np.int64)
+        places = np.floor((self._measure(times) - self.origin) / self.size + self.slack)
+        return np.clip(places, -FURTHEST, FURTHEST).astype(np.int64)
 
     def start(self, indices: Any) -> Array:
         at = self.origin + self.size * np.asarray(indices)
@@ -103,8 +106,8 @@ class Steps:
         if self.unit == NUMBER:
             return f"{self.size:.6g}"
         counts = ((name, self.size / size) for name, (unit, size) in _UNITS.items() if unit == self.unit)
-        name, count = next(((n, c) for n, c in counts if abs(c - round(c)) < 1e-9 < c), ("second", self.size * 86_400))
-        return f"{count:.6g} {name}{'s' * (round(count) != 1)}"
+        name, count = next((name, count) for name, count in counts if abs(count - round(count)) < 1e-6 < count)
+        return f"{count:.0f} {name}{'s' * (round(count) != 1)}"
 
 
 def _on_lattice(times: Array) -> Steps | None:

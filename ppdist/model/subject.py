@@ -10,7 +10,7 @@ import numpy as np
 
 from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
+from ppdist.errors import InputError, listing, warn
 from ppdist.model.derived import Derived, parse_derived
 from ppdist.model.design import Design
 from ppdist.model.expression import columns_of
@@ -85,6 +85,13 @@ class Subject:
                 "derived takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
             )
+        if model.variation.local_covariance and not subject.is_latent:
+            logged = (each.formula.outcome for each in model.designs if each.formula.transform.startswith("log"))
+            if names := listing(logged):
+                warn(
+                    f"With a local covariance, the tails of a log response are too heavy for a mean. For {names}, read "
+                    "the quantiles, and not the mean or the SD; or fit sqrt() in place of the log."
+                )
         return subject
 
     def at(self, times: tuple[float, ...], change: bool) -> "Subject":

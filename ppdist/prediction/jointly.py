@@ -21,8 +21,8 @@ from ppdist.model.projection import Projection
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import Field
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.linear import Tie
 from ppdist.prediction.surfaces import Blend, Surfaces, at_own_knots, at_timed_knots
+from ppdist.prediction.tie import Tie
 from ppdist.prediction.waves import Waves
 
 Plots = tuple[Array, Sequence[Observed]]  # their sites and outcomes

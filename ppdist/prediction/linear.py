@@ -11,6 +11,7 @@ from ppdist.core.jit import Array
 from ppdist.model.subject import COEFFICIENTS, CORRELATION, MEAN, Subject
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.local_mixing import LocalMixing
+from ppdist.prediction.tie import Tie
 
 Mix = Callable[[Array], Array]  # from the processes to the layers, in place
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
@@ -30,23 +31,6 @@ class _Trend:
         orthonormal, rotation = np.linalg.qr(np.column_stack([beta, np.ones((len(beta), int(offset)))]))
         # Without a nugget: a predictor on a link's scale is seldom known to better than 0.05.
         return cls(rotation, orthonormal.T.copy(), _FLOAT32_SPAN * (sd or 0.05) * np.sqrt(len(beta)))
-
-
-@dataclass(frozen=True)
-class Tie:
-    """Of what the knots miss, to what they miss at another time."""
-
-    seed: int  # of that time's noise
-    correlations: Array  # (processes, draws)
-
-    @property
-    def own_seed(self) -> int:
-        return int(np.random.default_rng([self.seed, 2]).integers(2**63))
-
-    @property
-    def weights(self) -> Array:
-        """Of that noise, and of its own."""
-        return np.array([self.correlations, np.sqrt(1 - self.correlations**2)], np.float32)
 
 
 class LinearPredictors:
@@ -119,9 +103,8 @@ class LinearPredictors:
 
     def _add_noise(self, values: Array, scales: Array, keys: Array, process: int) -> None:
         if self._tie is not None:
-            shared, own = self._tie.weights[:, process]
-            noise.add_noise(values, scales * shared, keys, noise.stream_of(self._tie.seed, noise.PROCESS, process))
-            scales = scales * own
+            shared, scales = self._tie.split(process, scales)
+            noise.add_noise(values, shared, keys, noise.stream_of(self._tie.seed, noise.PROCESS, process))
         noise.add_noise(values, scales, keys, noise.stream_of(self._seed, noise.PROCESS, process))
 
     def _mixed(self, values: Array) -> Array:

@@ -14,12 +14,13 @@ from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.jointly import Joint, match
 from ppdist.prediction.knot_density import KnotDensity
-from ppdist.prediction.linear import LinearPredictors, Tie
+from ppdist.prediction.linear import LinearPredictors
 from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
 from ppdist.prediction.quantities import Sample, quantity_of
 from ppdist.prediction.reducers import reducer_of
 from ppdist.prediction.scattered import Scattered
+from ppdist.prediction.tie import Tie
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.

@@ -5,16 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.model.frozen import FrozenModel
-from ppdist.model.space_time import SpaceTimeKernel, persistence
 from ppdist.model.subject import Subject, Terms
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.evolving import at_steps
 from ppdist.prediction.jointly import Joining
-from ppdist.prediction.linear import Tie
 from ppdist.prediction.patches import LARGEST, Locate
 from ppdist.prediction.predictor import Predictor, Samples, Sampling
 from ppdist.prediction.quantities import Sample
+from ppdist.prediction.tie import Tie
 
 _FEW_SITES = 1500  # for which the direct formula is quicker than setting a shortcut up
 _HELD_VALUES = 8_500_000  # of the first time of a change
@@ -45,21 +43,15 @@ def predictor_of(
         if steps is None
         else at_steps(model, draws, steps.index(np.array(times)).tolist(), seed)
     )
-    tie = Tie(seed, _correlations(model, draws, times[1] - times[0])) if subject.change else None
+    tie = Tie.between(model, draws, times, seed) if subject.change else None
+    if backwards := tie is not None and tie.is_backwards:
+        tie, each, times = tie and tie.reversed(), each[::-1], times[::-1]
     joints = [None] * len(each) if joining is None else joining(model, each, times, seed, tie)
-    first = Predictor(subject, each[0], seed=seed, exact=exact, joint=joints[0])
+    free = Predictor(subject, each[0], seed=seed, exact=exact, joint=joints[0])
     if tie is None:
-        return first
-    return Change(
-        first, Predictor(subject, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie), len(draws)
-    )
-
-
-def _correlations(model: FrozenModel, draws: Draws, lag: float) -> Array:
-    """(processes, draws): of a place with itself. What the knots miss there is taken to persist as the whole does."""
-    if not isinstance(kernel := model.kernel, SpaceTimeKernel):
-        return persistence(lag, draws.time_range)[None]
-    return np.array([[kernel.at_lags(lag, parameters)[0] for parameters in each.kernel] for each in draws.processes])
+        return free
+    tied = Predictor(subject, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie)
+    return Change(tied, free, len(draws)) if backwards else Change(free, tied, len(draws))
 
 
 class BySteps(Sampling):

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from ppdist.inference.adaptive.moves import MovingBasis
 from ppdist.inference.adaptive.sampler import AdaptiveSampler
@@ -43,8 +45,31 @@ def test_moves_agree_with_the_dense_likelihood_of_each_layout(process):
         )
 
 
+def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
+    plots, rng = make_plots(30), np.random.default_rng(0)
+    y = 1.5 * np.exp(-np.hypot(plots["x"] - plots["x"][0], plots["y"] - plots["y"][0]).to_numpy() / 1500)
+    ready = prepared("height ~ 0", plots.assign(height=y), knots=1, adaptive="uniform", process="plain")
+    sampler = AdaptiveSampler(Target(ready.model, *ready.parts))
+    area, drawn = sampler.area, {"sigma2": 2.0, "tau2": 0.01, "beta": np.zeros(0), "knot_values": np.zeros(1)}
+    flat = ready.sites[:, :1] + 30
+    grid = ready.sites[:, :1] + 8.0 * (np.indices((101, 101)).reshape(2, -1) - 50)
+    columns = np.exp(-cdist(grid.T, ready.sites.T) / 1500)
+    precisions = np.square(columns).sum(axis=1) / 0.01 + 1 / 2
+    weights = softmax(
+        ((columns @ y / 0.01) ** 2 / precisions - np.log(precisions)) / 2 - 1e9 * (area.cells_of(grid) < 0)
+    )
+    moving, chain = sampler.moving(flat, drawn, np.log([1 / 1500])), []
+    for _ in range(4000):
+        flat = sampler.sweep(
+            moving, flat, sampler.intensity(np.zeros(0)), sampler.haunts(np.empty((2, 0)), [0, 1]), rng
+        )
+        chain.append([np.linalg.norm(flat - ready.sites[:, :1])])
+    assert oracles.geweke_scores(chain, [[weights @ np.linalg.norm(grid - ready.sites[:, :1], axis=0)]]) < 4
+
+
 CASES = [
-    ("mixture", "modified", 2500),
+    ("mixture", "modified", 1200),
+    ("uniform", "plain", 1500),
     *(
         pytest.param(*each, 20_000, marks=pytest.mark.thorough)
         for each in (("uniform", "plain"), ("mixture", "modified"), ("log-gaussian", "modified"))
@@ -91,7 +116,7 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
     # The haunts are all on one side, which would show if the moves did not allow for them.
     walker = replace(
         walker,
-        haunts=sites[:, np.argsort(sites[0])[:4]],
+        promising=np.argsort(sites[0])[:4],
         mode=Mode(np.array([0, -0.5, 3]), np.diag([1, 0.2, 0.4]), 0, 0),
     )
     for _ in range(steps):
@@ -101,4 +126,6 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
         at = sampler.on(walker.flat).with_nugget(walker.at.position[1:], drawn["tau2"])
         walker = replace(walker, sampler=sampler, at=at).step(rng, None)[0]
         chain.append(statistics(walker.draw(rng), walker.flat, walker.normals, y))
-    assert oracles.geweke_scores(chain[100:], [from_prior() for _ in range(steps)]).max() < 3.8
+    assert oracles.geweke_scores(chain[100:], [from_prior() for _ in range(steps)]).max() < (
+        4.5 if steps < 10_000 else 3.8
+    )

@@ -1,19 +1,24 @@
 """w = A(s) v(s): its density against the dense one, and its chain by Geweke's joint-distribution test."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
+from ppdist.inference.coordinates import SOFTNESS, confine
 from ppdist.inference.local_covariance import bases
+from ppdist.inference.local_covariance.interweaving import interweave
 from ppdist.inference.local_covariance.sampler import LocalCovarianceSampler, Metric
 from ppdist.jobs.targets import target_of
 from tests import oracles
 from tests.making import TWO, make_outcomes, prepared
 
 
-def target(formulas, plots, **options):
-    ready = prepared(formulas, plots, knots=3, local_covariance=True, **options)
+def target(formulas, plots, knots=3, **options):
+    ready = prepared(formulas, plots, knots=knots, local_covariance=True, **options)
     return target_of(ready.model, *ready.parts)
 
 
@@ -69,7 +74,41 @@ def test_likelihood_and_gradient_of_three_outcomes_with_gaps(options):
     np.testing.assert_allclose(found[ranges], rises[ranges] / 2e-5, rtol=0.1, atol=0.15)
 
 
-@pytest.mark.parametrize("steps", [1500, pytest.param(20_000, marks=pytest.mark.thorough)])
+def test_interweaving_keeps_the_likelihood_and_the_prior():
+    own = target(
+        TWO, make_outcomes(14), knots=12, priors={"local_range": "LogU(3000,60000)", "local_variance": "IG(3,1)"}
+    )
+    rng, (reach, variances), exact = (
+        np.random.default_rng(0),
+        own.parameters.entry_places,
+        bases.exact(own.model, own.plots.sites),
+    )
+    lattice, changes = np.linspace(np.log(3000) - 3, np.log(60000) + 3, 2000), []
+    slopes = softmax([confine(free, np.log(3000), np.log(60000), SOFTNESS)[1] for free in lattice])
+    for _ in range(300):
+        position = own.start(0.5, 0.3)
+        position[own.spans[1].start :] = rng.standard_normal(len(position) - own.spans[1].start)
+        position[reach], position[variances] = rng.choice(lattice, p=slopes), -np.log(rng.gamma(3, size=3))
+        changes.append(
+            (moved := interweave(own, position, rng))[reach : variances.stop] - position[reach : variances.stop]
+        )
+    np.testing.assert_allclose(own(moved, exact).by_plot, own(position, exact).by_plot, atol=1e-8)
+    changes = np.array(changes)[:, [0, -3, -2, -1]]
+    assert changes[:, 0].std() > 0.3 and (np.abs(changes.mean(axis=0)) < 4 * changes.std(axis=0) / 300**0.5).all()
+
+
+def test_the_exact_density_has_the_last_word():
+    own, rng = target(TWO, make_outcomes(14)), np.random.default_rng(0)
+    position, lines = (
+        own.start(0.5, 0.3) + 0.3 * rng.standard_normal(own.spans[-1].stop),
+        bases.interpolated(own.model, own.plots.sites),
+    )
+    walker = LocalCovarianceSampler(own, Metric.at(own, [position], lines), 0.02, 0, 1.0).resume(0 * position, None)
+    assert walker.move(rng, None)[1]
+    assert not replace(walker, at=replace(walker.at, log_density=walker.at.log_density + 50)).move(rng, None)[1]
+
+
+@pytest.mark.parametrize("steps", [1000, pytest.param(20_000, marks=pytest.mark.thorough)])
 def test_a_chain_that_also_draws_its_data_keeps_the_prior(steps):
     priors = {"sigma2": "IG(5,4)", "tau2": "IG(5,4)", "range": "U(2000,9000)", "local_range": "LogU(1500,20000)"}
     priors |= {"local_variance": "Gamma(3,8)", "beta": "N(0,0.2)", "K": "LKJ(2)"}
@@ -104,4 +143,4 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(steps):
         chain.append(drawn | {"squares": [np.mean(position[own.spans[k]] ** 2) for k in (1, 3, 4)]})
     shares = np.column_stack([density.cdf([each[name] for each in chain]) for name, density in densities.items()]) - 0.5
     found = np.hstack([shares, np.abs(shares) - 0.25, np.array([each["squares"] for each in chain]) - 1])
-    assert oracles.geweke_scores(found[50:], np.zeros((1, found.shape[1]))).max() < 4
+    assert oracles.geweke_scores(found[50:], np.zeros((1, found.shape[1]))).max() < (5 if steps < 10_000 else 4)

@@ -62,6 +62,9 @@ def test_dates_as_people_write_them(cells):
         ),
         (["25/03/2020", "03/25/2020"], "'03/25/2020'. It has the month first, but '25/03/2020' has the day first"),
         (["2020-02-30", "2020-03-01"], "no such date"),
+        ([20200301, 20200302, 20200700], "row 2: 'when' is '20200700'. There is no such date"),
+        (["2020-003", "2020-200"], "Write dates as"),
+        (["2020-01-03", "-2020"], "Write dates as"),
         (["25/03/20", "26/03/20"], "one year of four digits"),
         (["2020-03-01 25:00"], "no such time of day"),
         (["spring", "autumn"], "must hold numbers.*Times are numbers, or dates"),
@@ -81,6 +84,14 @@ def test_doubtful_dates_are_refused(cells, message):
         (["2000-11", "2000-12", "2001-02"], None, "from 2000-11 to 2001-02 in 4 steps of 1 month", [0, 1, 3]),
         (["2000-01-31", "2000-02-29", "2000-04-30"], None, "4 steps of 1 month", [0, 1, 3]),
         (["2000-07-15", "2002-07-01", "2006-07-20"], None, "from 2000 to 2006 in 4 steps of 2 years", [0, 1, 3]),
+        (["11.2000", "1.2001", "02.2001"], None, "4 steps of 1 month", [0, 2, 3]),
+        (["2000.1", "2000.10", "2000.11"], None, "11 steps of 1 month", [0, 9, 10]),
+        (
+            ["2020-01-01 05:00", "2020-01-01 05:30", "2020-01-01 07:00"],
+            "30 minutes",
+            "5 steps of 30 minutes",
+            [0, 1, 4],
+        ),
         (["2000Q4", "2001-Q1"], None, "2 steps of 1 quarter", [0, 1]),
         (["2019-12-25", "2020-01-01", "2020-03-04"], None, "11 steps of 1 week", [0, 1, 10]),
         (["2020-01-01 05:00", "2020-01-01 11:00", "2020-01-02 05:00"], None, "5 steps of 6 hours", [0, 1, 4]),
@@ -120,8 +131,9 @@ def test_the_times_of_a_map():
     clock = clock_of(["2000-11", "2000-12", "2001-02"])
     for given_times, labels in (
         (None, ["2000-11", "2000-12", "2001-01", "2001-02"]),
-        ("2001-05-17, 2001-01..2001-02", ["2001-01", "2001-02", "2001-05"]),
-        ([datetime.date(2000, 12, 24), np.datetime64("2003-02")], ["2000-12", "2003-02"]),
+        ("2001-05-17, 2001-01..2001-02", ["2001-01-01", "2001-02-01", "2001-05-17"]),
+        ("2000-12..2001Q1", ["2000-12", "2001-01", "2001-02", "2001-03"]),
+        ([datetime.date(2000, 12, 24), np.datetime64("2003-02")], ["2000-12-24", "2003-02-01"]),
         (pd.date_range("2001-01-01", periods=2, freq="MS"), ["2001-01", "2001-02"]),
         (2002, ["2002"]),
     ):
@@ -131,6 +143,7 @@ def test_the_times_of_a_map():
         ("2001-01", "2001-01,2001-02", "either times"),
         (None, "2001-01-02,2001-01-30", "two times, in different steps"),
         ("5", None, "times are numbers, but the plots had dates"),
+        ("2002-03..2001,2001", None, "2002-03..2001 holds no step"),
         ("2001-01,", None, "none left empty"),
     ):
         with pytest.raises(InputError, match=message):
@@ -169,3 +182,35 @@ def test_a_covariate_over_time_in_every_form(tmp_path):
     assert Series.find(Catalogue.of([*files, write_raster(tmp_path / "each" / "rain.tif", layers[0])]), "rain") is None
     with pytest.raises(InputError, match="two bands have the same time"):
         Series.find(Catalogue.of([*files, named[0]]), "rain")
+
+
+def test_a_code_for_a_missing_date():
+    with pytest.warns(InputWarning, match="-9999, far below the rest"):
+        assert np.isnan(times_of(["2020-03-01", "-9999", "2021-01-01"])[0]).tolist() == [False, True, False]
+
+
+def test_a_range_of_a_space_time_model_holds_the_plots_own_times():
+    clock = clock_of(["2019-07-01", "2020-08-01", "2021-06-01"], dynamic=False)
+    assert clock.labels(chosen_times(clock, "2019..2020", None)[0]) == ["2019-07", "2020-08"]
+    with pytest.warns(InputWarning, match="only for the plots' own times"):
+        assert clock.labels(chosen_times(clock, "2021..2030", None)[0]) == ["2021-06"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [(["2016Q1", "2016Q2", "2016Q4"], [0, 1, -1]), (["2015-07-20", "2016-07-05", "2017-07-25"], [1, 1, 1])],
+)
+def test_bands_fill_their_quarter_or_year(labels, expected, tmp_path):
+    stack = write_raster(tmp_path / "rain.tif", np.ones((3, 2, 2), "float32"), descriptions=labels)
+    series = Series.find(Catalogue.of(stack), "rain")
+    assert series.which(times_of(["2016-03-31", "2016-06-11", "2016-09-01"])[0]).tolist() == expected
+
+
+def test_a_map_takes_the_band_of_its_own_time_within_a_step(tmp_path):
+    stack = write_raster(
+        tmp_path / "rain.tif", np.ones((12, 2, 2), "float32"), descriptions=[f"2016-{k + 1}" for k in range(12)]
+    )
+    series, clock = Series.find(Catalogue.of(stack), "rain"), clock_of(["2015-07-15", "2016-07-15"])
+    assert series.numbers_for(clock, np.array(chosen_times(clock, "2016-07-15", None)[0])).tolist() == [6]
+    with pytest.warns(InputWarning, match="several bands in one step, and 2016 takes the first"):
+        series.numbers_for(clock, np.array([2016.0]))

@@ -12,7 +12,7 @@ from affine import Affine
 
 import ppdist
 from ppdist import InputError, Model
-from tests.making import CRS, NORTH, WEST, assert_within_sds, command, make_times, stacked, write_raster
+from tests.making import CRS, NORTH, WEST, assert_within_sds, command, make_times, prepared, stacked, write_raster
 
 COARSE, YEARS = Affine(200, 0, WEST, 0, -200, NORTH), range(2001, 2008)
 RAIN = np.random.default_rng(0).normal(size=(len(YEARS), 30, 30)).astype("float32")
@@ -150,6 +150,18 @@ def test_what_does_not_combine(options, message):
     with pytest.raises(InputError, match=message):
         ppdist.fit(
             Model("height ~ elev", **options), make_times(), method="mcmc" if "evolving" in options else "laplace"
+        )
+
+
+def test_the_time_may_be_a_covariate_in_another_spelling():
+    ready = prepared("height ~ center(YEAR)", DATED, time="Year", dynamic=True, knots=3)
+    assert ready.model.own_columns == ("x", "y", "YEAR") and ready.model.designs[0].ranges["YEAR"] == [2001, 2005]
+
+
+def test_a_stray_time_is_warned_of():
+    with pytest.warns(ppdist.InputWarning, match="row 3: that plot's time is far"):
+        prepared(
+            "height ~ 1", DATED.assign(year=DATED["year"].mask(DATED.index == 3, "9999-12-31")), time="year", knots=3
         )
 
 

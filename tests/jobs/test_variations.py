@@ -11,7 +11,8 @@ import ppdist
 from ppdist import Model
 from ppdist.inference.adaptive.sampler import AdaptiveSampler
 from ppdist.model.space import convert, parse_crs
-from tests.making import CRS, NORTH, SIDE, WEST, assert_within_sds, command, make_plots, stacked
+from ppdist.model.subject import Subject
+from tests.making import CRS, NORTH, SIDE, WEST, assert_within_sds, command, make_plots, prepared, stacked
 
 BOUNDS, PEAK = (WEST, NORTH - SIDE, WEST + SIDE, NORTH), np.array([WEST + 1000, NORTH - 1200])
 
@@ -25,7 +26,7 @@ def with_a_peak(count, seed):
 @pytest.fixture(scope="module")
 def adaptive(client):
     return ppdist.fit(
-        Model("height ~ 1", knots=3, adaptive="log-gaussian"),
+        Model("height ~ 1", knots=6, adaptive="log-gaussian"),
         with_a_peak(200, 0),
         crs=CRS,
         chains=1,
@@ -41,7 +42,7 @@ def test_knots_go_where_they_are_needed(adaptive, client, tmp_path):
     assert np.linalg.norm([density.isel(density.argmax(...))[axis] for axis in "xy"] - PEAK) < 400
     assert 0.6 < density.mean() <= 1.05  # some spills over the edge
     fixed = ppdist.fit(
-        Model("height ~ 1", knots=3), with_a_peak(200, 0), crs=CRS, method="laplace", draws=50, client=client
+        Model("height ~ 1", knots=6), with_a_peak(200, 0), crs=CRS, method="laplace", draws=50, client=client
     )
     held = with_a_peak(100, 1)
     errors = [np.std(ppdist.predict(each, held, draws=100)["mean"] - held["height"]) for each in (adaptive, fixed)]
@@ -63,16 +64,20 @@ def test_a_map_and_a_total_with_each_draws_own_knots(adaptive, client):
     )
 
 
-def test_a_lengthened_chain_is_the_one_that_ran_in_one_go(client, tmp_path, monkeypatch):
+def test_a_lengthened_chain_is_the_one_that_ran_in_one_go_and_no_checkpoint_holds_a_plot(client, tmp_path, monkeypatch):
     monkeypatch.setattr(AdaptiveSampler, "burn_in", 8)
     model, options = Model("height ~ 1", knots=2, adaptive="mixture"), {"crs": CRS, "chains": 1, "client": client}
+    options["confidential"] = True
     *_, lengthened = (
         ppdist.fit(model, with_a_peak(40, 0), draws=draws, store=tmp_path / "fit.zarr", **options) for draws in (10, 20)
     )
     xr.testing.assert_allclose(lengthened.draws, ppdist.fit(model, with_a_peak(40, 0), draws=20, **options).draws)
+    records = b"".join(path.read_bytes() for path in (tmp_path / "fit.zarr" / "progress").rglob("*") if path.is_file())
+    assert b"visited" in records and not any(f"{x:.6f}"[:-1].encode() in records for x in with_a_peak(40, 0)["x"])
 
 
-def test_frozen_knots_on_the_globe(tmp_path):
+def test_frozen_knots_on_the_globe(tmp_path, monkeypatch):
+    monkeypatch.setattr(AdaptiveSampler, "burn_in", 40)
     plots = with_a_peak(150, 0)
     plots[["x", "y"]] = convert(plots[["x", "y"]].to_numpy().T, parse_crs(CRS), parse_crs(4326)).T
     plots.to_csv(tmp_path / "plots.csv", index=False)
@@ -126,6 +131,13 @@ def test_the_map_of_a_local_correlation(local, client):
     totals = ppdist.predict_totals(local, **options)
     np.testing.assert_allclose(totals["mean"], exact["mean"][:2].mean(["y", "x"]), atol=0.03)
     assert "local_variance[pine,oak]" in json.loads(command("summary", local.store, "--json"))["parameters"]
+
+
+def test_a_log_response_is_warned_of():
+    model = prepared(["log(height) ~ 1", "pine ~ 1"], two_sides(), knots=3, local_covariance=True).model
+    Subject.of(model, "correlation")
+    with pytest.warns(ppdist.InputWarning, match="For 'height', read the quantiles"):
+        Subject.of(model)
 
 
 def test_a_local_covariance_compares_better(local, client):

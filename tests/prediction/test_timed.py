@@ -82,9 +82,16 @@ def test_a_dynamic_model_at_and_between_steps(times):
 
 
 @pytest.mark.parametrize(
-    ("in_time", "times"), [("separable", (2003.5,)), ("separable", (2002, 2007)), ("gneiting", (2003.5,))]
+    ("in_time", "times"),
+    [
+        ("separable", (2003.5,)),
+        ("separable", (2002, 2007)),
+        ("separable", (1999, 2004)),
+        ("gneiting", (2004, 2006)),
+        ("gneiting", (2003.5,)),
+    ],
 )
-def test_a_total_over_space_and_time_has_the_parent_process_variance(in_time, times):
+def test_sites_and_their_total_over_space_and_time_have_the_parent_process_variance(in_time, times):
     values = np.random.default_rng(0).normal(0, 1, 12)
     model, draws = known(values, 400, time_kernel=in_time, time_knots=3)
     points, knots = np.vstack([np.column_stack([SITES, np.full(25, time)]) for time in times]), model.knot_points.T
@@ -93,6 +100,10 @@ def test_a_total_over_space_and_time_has_the_parent_process_variance(in_time, ti
         for pair in ((points, points), (points, knots), (knots, knots))
     )
     weights, gain = np.repeat([-1, 1][-len(times) :], 25) / 25, np.linalg.solve(star, cross.T).T
+    each = np.hstack([-np.eye(25), np.eye(25)])[:, -len(points) :]
+    assert_moments(
+        sampled(model, draws, times), each @ gain @ values, np.diag(each @ (among - gain @ cross.T) @ each.T)
+    )
     found = np.hstack(
         [sampled(model, draws, times, joining=Joining(300.0), seed=seed).mean(axis=0) for seed in range(3)]
     )

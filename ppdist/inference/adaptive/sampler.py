@@ -26,6 +26,7 @@ _TRIES = 3  # moves of the parameters in each step
 _REFITS = (0, 5, 15, 30, 50, 80, 120, 160)  # the steps of warm-up after which the proposals are fitted anew
 _SCANNED, _BATCH = 5000, 50  # plots' places that are tried for a knot
 _FOUND_PER_KNOT, _KEPT_SCANS = 2, 3
+_REMEMBERED = "flat", "normals", "visited", "promising"
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class AdaptiveSampler:
         """With these knots."""
         return replace(self.target, model=replace(self.target.model, knots=self.area.coordinates(flat)))
 
-    def haunts(self, places: Array) -> Haunts:
+    def haunts(self, visited: Array, plots: Array) -> Haunts:
+        """From flat places, and the numbers of plots: a checkpoint may not hold their coordinates."""
+        places = np.hstack([visited, self.area.flat(self.target.plots.sites[:, plots])])
         return Haunts(
             self.area, places, 0.4 * math.sqrt(self.area.size / min(self.target.plots.sites.shape[1], _SCANNED))
         )
@@ -57,9 +60,12 @@ class AdaptiveSampler:
         if memory is None:
             flat, normals = self.area.flat(self.target.model.knot_points), np.zeros(self.intensity.size)
             mode = adaptation.search(self.on(flat).height, position)
-            return _Walker(self, flat, normals, np.empty((2, 0)), mode, self.on(flat).evaluate(mode.position))
-        flat, normals, haunts = (np.array(memory[name]) for name in ("knots", "normals", "haunts"))
-        return _Walker(self, flat, normals, haunts, Mode.from_record(memory["mode"]), self.on(flat).evaluate(position))
+            return _Walker(
+                self, flat, normals, np.empty((2, 0)), np.empty(0, int), mode, self.on(flat).evaluate(mode.position)
+            )
+        flat, normals, visited, plots = (np.array(memory[name]) for name in _REMEMBERED)
+        at = self.on(flat).evaluate(position)
+        return _Walker(self, flat, normals, visited, plots.astype(int), Mode.from_record(memory["mode"]), at)
 
     def embedded(self, flat: Array) -> Array:
         return self.target.model.space.embed(self.area.coordinates(flat))
@@ -98,12 +104,12 @@ class AdaptiveSampler:
         return flat
 
     def scan(self, moving: MovingBasis, rng: np.random.Generator) -> Array:
-        """The plots' places at which one of the knots would do best, flat."""
+        """The numbers of the plots at which one of the knots would do best."""
         sites, count = self.target.plots.sites, moving.knots.shape[1]
-        sites, knot = sites[:, rng.permutation(sites.shape[1])[:_SCANNED]], int(rng.integers(count))
-        offers = (moving.offer(knot, sites[:, start : start + _BATCH]) for start in range(0, sites.shape[1], _BATCH))
+        tried, knot = rng.permutation(sites.shape[1])[:_SCANNED], int(rng.integers(count))
+        offers = (moving.offer(knot, sites[:, tried[start : start + _BATCH]]) for start in range(0, len(tried), _BATCH))
         best = np.argsort(np.concatenate([offer.log_likelihoods[1:] for offer in offers]))
-        return self.area.flat(sites[:, best[-_FOUND_PER_KNOT * count :]])
+        return tried[best[-_FOUND_PER_KNOT * count :]]
 
 
 @dataclass(frozen=True)
@@ -111,28 +117,34 @@ class _Walker:
     sampler: AdaptiveSampler
     flat: Array  # the knots
     normals: Array  # of the intensity
-    # From warm-up: places where knots were or would have done well, and the parameters' mode given those knots.
-    haunts: Array
+    # From warm-up: places where knots were, plots where one would have done well, and the parameters' mode then.
+    visited: Array
+    promising: Array
     mode: Mode
     at: Evaluation
 
     def step(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:
         sampler, intensity, drawn, shape = self.sampler, self.sampler.intensity, self.at.draw(rng), self.at.position[1:]
         moving = sampler.moving(self.flat, drawn, sampler.target.coordinates.shape(shape).kernel)
-        flat = sampler.sweep(moving, self.flat, intensity(self.normals), sampler.haunts(self.haunts), rng)
+        flat = sampler.sweep(
+            moving, self.flat, intensity(self.normals), sampler.haunts(self.visited, self.promising), rng
+        )
         normals, target = intensity.renewed(self.normals, sampler.area.cells_of(flat), rng), sampler.on(flat)
-        at, haunts, mode = target.with_nugget(shape, drawn["tau2"]), self.haunts, self.mode
+        walker = replace(self, flat=flat, normals=normals, at=target.with_nugget(shape, drawn["tau2"]))
         if warm_up in _REFITS:
-            found, mode = np.hstack([flat, sampler.scan(moving, rng)]), adaptation.search(target.height, at.position)
-            haunts = np.hstack([haunts, found])[:, -_KEPT_SCANS * found.shape[1] :]
-        wide = Mixture(np.ones(1), mode.position[None], 1.5 * mode.covariance[None], np.full(1, 5.0))
-        at, accepted, evaluations = Proposal([wide], local_share=0.5, tries=_TRIES).move(target.evaluate, at, rng)
-        return _Walker(sampler, flat, normals, haunts, mode, at), accepted, evaluations + 1
+            found, mode = sampler.scan(moving, rng), adaptation.search(target.height, walker.at.position)
+            visited = np.hstack([self.visited, flat])[:, -_KEPT_SCANS * flat.shape[1] :]
+            promising = np.append(self.promising, found)[-_KEPT_SCANS * len(found) :]
+            walker = replace(walker, visited=visited, promising=promising, mode=mode)
+        wide = Mixture(np.ones(1), walker.mode.position[None], 1.5 * walker.mode.covariance[None], np.full(1, 5.0))
+        at, accepted, evaluations = Proposal([wide], local_share=0.5, tries=_TRIES).move(
+            target.evaluate, walker.at, rng
+        )
+        return replace(walker, at=at), accepted, evaluations + 1
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         return self.at.draw(rng) | {"knot_draws": self.sampler.area.coordinates(self.flat).T}
 
     @property
     def memory(self) -> Any:
-        arrays = {"knots": self.flat, "normals": self.normals, "haunts": self.haunts}
-        return {name: values.tolist() for name, values in arrays.items()} | {"mode": self.mode.to_record()}
+        return {name: getattr(self, name).tolist() for name in _REMEMBERED} | {"mode": self.mode.to_record()}

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ppdist.io.formats.header import folded
 from ppdist.io.formats.numerals import Unreadable
@@ -15,18 +15,27 @@ _ISO = "Write dates as 2020-03-25."
 Fields = tuple[int, int, int]
 
 
-def is_date(text: str) -> bool:
-    """Whether it is meant as one, and not as a number."""
-    return bool(re.search(r"\d[-/]\d|\d\.\s?\d+\.\s?\d|\d[-\s]?[Qq]\d", text)) or any(
-        map(_month, re.findall(r"[^\W\d]+", text))
-    )
+def are_dates(texts: Sequence[str]) -> bool:
+    """Whether they are meant as dates, and not as numbers. `03.2020` and `2020.03` are, if all are like that."""
+    forms = r"(0?[1-9]|1[0-2])\.(19|20)\d\d", r"(19|20)\d\d\.(0?[1-9]|1[0-2])"
+    month_first, year_first = (bool(texts) and all(re.fullmatch(form, text) for text in texts) for form in forms)
+    if month_first or (year_first and any(len(text) == 7 for text in texts)):
+        return True
+    marked = (re.search(r"\d[-/]\d|\d\.\s?\d+\.\s?\d|\d[-\s]?[Qq]\d", text) for text in texts)
+    return any(marked) or any(_month(word) for text in texts for word in re.findall(r"[^\W\d]+", text))
 
 
-def is_compact(numbers: Iterable[float]) -> bool:
-    """Whether all are like 20200325, or all like 202003. As numbers, December would be far from January."""
+def are_compact(numbers: Iterable[float]) -> bool:
+    """Whether most are like 20200325, or like 202003. As numbers, December would be far from January."""
     texts = [f"{number:.15g}" for number in numbers]
     forms = (rf"(19|20)\d\d(0[1-9]|1[0-2]){day}" for day in ("", r"(0[1-9]|[12]\d|3[01])"))
-    return bool(texts) and any(all(re.fullmatch(form, text) for text in texts) for form in forms)
+    return any(sum(bool(re.fullmatch(form, text)) for text in texts) > 0.6 * len(texts) for form in forms)
+
+
+def period_of(text: str) -> tuple[str, int]:
+    """How much of the calendar a date without a time of day names: a unit, and a number of them."""
+    parts = len(re.findall(r"\d{4}|\d\d?|[^\W\d_]{3,}", text))
+    return ("day", 1) if parts > 2 else ("month", 12 if parts == 1 else 3 if "q" in text.lower() else 1)
 
 
 def parse(texts: Iterable[str]) -> dict[str, datetime.datetime]:
@@ -79,6 +88,8 @@ def _readings(date: str, text: str) -> list[Fields]:
     words, numbers = re.findall(r"[^\W\d_]+", date), re.findall(r"\d{1,9}", date)
     years = [place for place, number in enumerate(numbers) if len(number) == 4]
     rest = [int(number) for number in numbers if len(number) != 4]
+    if date.startswith("-") or any(len(number) == 3 for number in numbers):
+        raise Unreadable(text, _ISO)
     if len(words) > 1 or not all(map(_month, words)) or not 1 <= len(words) + len(numbers) <= 3:
         raise Unreadable(text, _ISO)
     if len(years) != 1 or len(words) + len(rest) > 2 or (len(numbers) == 3 and years == [1]):
