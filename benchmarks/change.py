@@ -34,14 +34,10 @@ def simulated(seed, permanent):
 
 def covered(posterior, truth, client):
     for name, (first, last) in {"change": (1, STEPS - 1), "change to a forecast": (STEPS - 1, STEPS)}.items():
-        options, true = (
-            {"grid": ZONES, "change": (first, last), "quantity": "mean", "client": client},
-            truth[last] - truth[first],
-        )
-        mapped, totals = (
-            ppdist.predict_raster(posterior, **options),
-            ppdist.predict_totals(posterior, zones=ZONES, **options),
-        )
+        options = {"grid": ZONES, "change": (first, last), "quantity": "mean", "client": client}
+        true = truth[last] - truth[first]
+        mapped = ppdist.predict_raster(posterior, **options)
+        totals = ppdist.predict_totals(posterior, zones=ZONES, **options)
         low, high = (mapped[each].to_numpy().ravel() for each in ("q2.5", "q97.5"))
         yield f"{name}, pixels", np.mean((low <= true) & (true <= high))
         means = pd.Series(true).groupby(ZONES.to_numpy().ravel()).mean()

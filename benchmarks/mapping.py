@@ -24,7 +24,7 @@ class Cost:
 
 
 def run(main):
-    """`main` gets a function from a formula, plots and a model's options to the `Cost` of mapping its Laplace fit."""
+    """`main` gets a function from a formula, plots and a model's options to the `Cost` of mapping its fit."""
     use_one_core()
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -39,14 +39,12 @@ def run(main):
             nanoseconds = 1e9 * (time.perf_counter() - began) / result.attrs["mapped_pixels"] / DRAWS
             return nanoseconds, result.compute(scheduler="synchronous")
 
-        def cost(formula, plots, subject=None, **options):
-            model, subject = ppdist.Model(formula, knots=DATA / BCEF["knots"], **options), subject or {}
-            posterior = ppdist.fit(model, plots, crs="EPSG:3338", method="laplace", client=client)
+        def cost(formula, plots, subject=None, fit=None, **options):
+            model, subject = ppdist.Model(formula, **{"knots": DATA / BCEF["knots"]} | options), subject or {}
+            posterior = ppdist.fit(model, plots, crs="EPSG:3338", client=client, **fit or {"method": "laplace"})
             timed(posterior, bounds=BOX, draws=50, **subject)  # compiles
-            (direct, exact), (tuned, found) = (
-                timed(posterior, exact=True, bounds=BOX, **subject),
-                timed(posterior, **subject),
-            )
+            direct, exact = timed(posterior, exact=True, bounds=BOX, **subject)
+            tuned, found = timed(posterior, **subject)
             errors = np.abs((found - exact)[["mean", "sd", "q2.5", "q50", "q97.5"]] / exact["sd"]).to_dataarray()
             return Cost(tuned, direct / tuned, float(errors.max()))
 

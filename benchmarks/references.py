@@ -12,10 +12,8 @@ from ppdist import open_posterior
 def main(folder):
     for name in ("bartlett", "pm10"):
         reference = REFERENCE[name]
-        expected, knots = (
-            pd.DataFrame(reference["posterior"]).T,
-            ["--knots", DATA / reference["knots"]] if "knots" in reference else [],
-        )
+        expected = pd.DataFrame(reference["posterior"]).T
+        knots = ["--knots", DATA / reference["knots"]] if "knots" in reference else []
         for method, limit in (("mcmc", {"most": 0.25}), ("laplace", {})):
             store, label = folder / f"{name}-{method}.zarr", f"{name}, {method}"
             arguments = DATA / reference["plots"], *knots, *reference["arguments"], "--method", method

@@ -23,17 +23,13 @@ def changing_correlation(seed, side):
     """Section 3.6.1: 500 plots, and the true correlation at the centres of side² pixels, from the north-west."""
     rng, centres = np.random.default_rng(seed), (np.arange(side) + 0.5) / side
     sites = np.vstack([rng.random((500, 2)), np.column_stack([np.tile(centres, side), np.repeat(centres[::-1], side)])])
-    entries, (first, second), covariate = (
-        surfaces(sites, 4, 3, rng),
-        surfaces(sites, 6, 2, rng),
-        rng.normal(size=len(sites)),
-    )
-    a11, a21, a22, noise = (
-        np.exp(entries[0]),
-        5**0.5 * entries[1],
-        np.exp(entries[2]),
-        rng.normal(0, 0.5**0.5, (2, len(sites))),
-    )
+    entries = surfaces(sites, 4, 3, rng)
+    first, second = surfaces(sites, 6, 2, rng)
+    covariate = rng.normal(size=len(sites))
+    a11 = np.exp(entries[0])
+    a21 = 5**0.5 * entries[1]
+    a22 = np.exp(entries[2])
+    noise = rng.normal(0, 0.5**0.5, (2, len(sites)))
     outcomes = {
         "a": 1 + covariate + a11 * first + noise[0],
         "b": 1 + 5 * covariate + a21 * first + a22 * second + noise[1],

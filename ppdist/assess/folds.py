@@ -33,11 +33,9 @@ def assign(model: FrozenModel, points: Array, folds: int, block: float | None, s
         raise InputError(
             f"The plots are in {len(sizes):,} {what}, too few for {folds:,} folds. Use fewer folds{advice}."
         )
-    order, found, filled = (
-        np.random.default_rng(seed).permutation(len(sizes)),
-        np.empty(len(sizes), int),
-        np.zeros(folds),
-    )
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    found = np.empty(len(sizes), int)
+    filled = np.zeros(folds)
     for group in order:
         found[group] = filled.argmin()
         filled[found[group]] += sizes[group]

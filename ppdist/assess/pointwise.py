@@ -145,10 +145,8 @@ def _with_local_covariance(
     for attempt in range(_TRIED):
         _, means, loads = zip(*moments((rows * _TRIED + attempt).astype(np.uint64)), strict=True)
         mean, load = (np.concatenate(each, axis=-2, dtype=np.float64) for each in (means, loads))
-        covariances, errors = (
-            np.einsum("kand,kbnd->abnd", load, load) + nugget,
-            (values[..., None] - mean).reshape(len(mean), -1),
-        )
+        covariances = np.einsum("kand,kbnd->abnd", load, load) + nugget
+        errors = (values[..., None] - mean).reshape(len(mean), -1)
         weights, logs = weights_of(
             covariances.reshape(len(mean), len(mean), -1), np.repeat(seen, mean.shape[2], axis=1)
         )
@@ -185,10 +183,8 @@ def _counts(
         elif dispersion.any():
             density, sizes, eta = densities.LOGIT, counts + 1 / dispersion, eta + np.log(dispersion)
             constant = constant + gammaln(sizes) - gammaln(1 / dispersion)
-        flat, out = (
-            [np.broadcast_to(each, eta.shape).flatten() for each in (eta, counts, sizes)],
-            np.empty((3, eta.size)),
-        )
+        flat = [np.broadcast_to(each, eta.shape).flatten() for each in (eta, counts, sizes)]
+        out = np.empty((3, eta.size))
         if noise is None or not noise.any():
             densities.expand(density, flat[0], flat[1], flat[2], out)
         else:

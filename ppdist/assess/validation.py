@@ -95,10 +95,8 @@ def validate(
     found: list[tuple[str, list[pd.DataFrame]]] = []
     if holdout is not None:
         table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs)
-        held, design = (
-            HeldOut.of(model, table, np.arange(len(table.frame))),
-            f"the held-out plots of {table.label if table.from_file else 'a table'}",
-        )
+        held = HeldOut.of(model, table, np.arange(len(table.frame)))
+        design = f"the held-out plots of {table.label if table.from_file else 'a table'}"
         seen = _already_seen(fit, held)
         with blas.one_thread():
             found.append((MODEL, forecasts.forecast(fit, held, draws, seed)))

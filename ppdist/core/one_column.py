@@ -19,13 +19,11 @@ def orthogonalise(columns: Array, weights: Array, basis: Array, lengths: Array) 
         for j in range(0, whole, 4):
             b0, b1, b2, b3 = basis[j, part], basis[j + 1, part], basis[j + 2, part], basis[j + 3, part]
             for k in range(len(columns)):
-                own, w0, w1, w2, w3 = (
-                    columns[k, part],
-                    weights[k, j],
-                    weights[k, j + 1],
-                    weights[k, j + 2],
-                    weights[k, j + 3],
-                )
+                own = columns[k, part]
+                w0 = weights[k, j]
+                w1 = weights[k, j + 1]
+                w2 = weights[k, j + 2]
+                w3 = weights[k, j + 3]
                 for i in range(len(own)):
                     own[i] = own[i] - w0 * b0[i] - w1 * b1[i] - w2 * b2[i] - w3 * b3[i]
         for k in range(len(columns)):

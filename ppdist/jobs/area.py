@@ -52,10 +52,8 @@ def plan_area(
 ) -> Area:
     """Without rasters or bounds, it goes `around` these polygons, or those of the mask."""
     model, tile, catalogue = subject.model, whole_number("tile", tile, 1), Catalogue.of(rasters)
-    (bands, timed), outline = (
-        _covariate_bands(subject, catalogue),
-        None if mask is None else Polygons.of(mask, "The mask"),
-    )
+    bands, timed = _covariate_bands(subject, catalogue)
+    outline = None if mask is None else Polygons.of(mask, "The mask")
     if grid is not None and (resolution is not None or crs is not None):
         raise InputError("grid names a raster whose grid the map takes, so it goes with neither resolution nor crs.")
     like = None if grid is None else bands_of(grid)[0]
@@ -107,12 +105,10 @@ def _covariate_bands(subject: Subject, catalogue: Catalogue) -> tuple[dict[str, 
                 f"numbers. Fit again with the raster's codes, as --raster gives them"
                 + (f", and with C({name})." if name in subject.covariates else ".")
             )
-    model, bands, used, timed = (
-        subject.model,
-        dict[str, Band](),
-        list[Band](),
-        [dict[str, str]() for _ in subject.slices],
-    )
+    model = subject.model
+    bands = dict[str, Band]()
+    used = list[Band]()
+    timed = [dict[str, str]() for _ in subject.slices]
     for name in subject.columns:
         if name in model.own_columns and not (name in model.coords and catalogue.names(name)):
             continue

@@ -33,7 +33,7 @@ from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.patches import LARGEST
-from ppdist.prediction.predictor import Sampling
+from ppdist.prediction.sampling import Sampling
 from ppdist.prediction.timed import predictor_of
 
 _TUNING_EVALUATIONS = 40 * len(STARTS) + adaptation.ROUNDS * adaptation.BATCHES * adaptation.BATCH_SIZE
@@ -92,9 +92,8 @@ def _rehearsed(plan: JobPlan, store: Store, target: AnyTarget) -> tuple[Stage, d
     steps = fit.chains * fit.draws - drawn + (0 if drawn else fit.chains * rehearsal.warm_up)
     left, knots, plots = steps * rehearsal.evaluations, target.model.knots.shape[1], target.plots.sites.shape[1]
     segment = SEGMENT * sum(values[0].nbytes for values in rehearsal.draws.values())
-    return Stage(
-        left, left * rehearsal.seconds, fit.chains, 3 * segment + rehearsal.copies * 8 * knots * plots
-    ), rehearsal.draws
+    memory = 3 * segment + rehearsal.copies * 8 * knots * plots
+    return Stage(left, left * rehearsal.seconds, fit.chains, memory), rehearsal.draws
 
 
 def _fewer_plots(target: AnyTarget) -> AnyTarget:
@@ -115,10 +114,8 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     size, anchors = len(marginal.start(*STARTS[0])), anchor_count(marginal, cheap=is_cheap(marginal))
     blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
     left, most_cores = (typical_points(marginal) + anchors + _CHECKING if blocks else 2), _WAVE * blocks
-    tries, tuning = (
-        metropolis.tries_for(max(blocks + lone, 1)),
-        _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0,
-    )
+    tries = metropolis.tries_for(max(blocks + lone, 1))
+    tuning = _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0
     if marginal.blocks is None:
         few = size <= adaptation.MOST_PARAMETERS
         tries = adaptation.tries_for(size) if few else _PATH

@@ -140,8 +140,8 @@ def plan_fit(
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
     chains, seed = whole_number("chains", chains, 1, defaults.MOST_CHAINS), whole_number("seed", seed, 0)
-    draws, (_, _, process, _, _, variation) = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model)
-    check_method(method, variation)
+    draws, process = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model).process
+    check_method(method, parts_of(model).variation)
     if flag("confidential", confidential) and (process.is_local or process.is_dense):
         raise InputError(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
@@ -224,10 +224,8 @@ def _sparseness(model: FrozenModel, store: Store, prepared: Prepared) -> dict[st
     if model.process.chooses_knots and not (model.process.is_local or model.variation.moves_knots):
         variables = variables_of(model, "laplace", 0)
         draws = Draws.of(model, {each.name: np.concatenate(store.read(each.path)) for each in variables})
-        kernels, sites = (
-            (np.median(each.kernel, 0) for each in draws.processes),
-            prepared.sites[: len(model.knot_points)],
-        )
+        kernels = (np.median(each.kernel, 0) for each in draws.processes)
+        sites = prepared.sites[: len(model.knot_points)]
         with blas.one_thread():
             captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
             if model.family.gaussian and not (model.clock or model.variation.local_covariance):

@@ -112,9 +112,7 @@ def _measure_error(
     if isinstance(surface, Bell | Cloud):  # in many dimensions, a few anchors say less than its own points do
         error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
         return min(max(error, surface.error), accuracy.WORST)
-    reports, names = (
-        map(marginal.report, positions, centres),
-        ("sigma2", "phi", "axis_ratio", "nu", "long_range", "long_ratio", "dispersion"),
-    )
+    reports = map(marginal.report, positions, centres)
+    names = ("sigma2", "phi", "axis_ratio", "nu", "long_range", "long_ratio", "dispersion")
     logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
     return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -60,11 +60,9 @@ def predict(
     Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
     A site that cannot be predicted is NaN.
     """
-    draws, seed, fit = (
-        whole_number("draws", draws, 2, defaults.MOST_DRAWS),
-        whole_number("seed", seed, 0),
-        stored_fit(posterior),
-    )
+    draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
+    seed = whole_number("seed", seed, 0)
+    fit = stored_fit(posterior)
     subject = Subject.of(fit.model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside))
     table, layout = read_sites(subject, sites, "sites", rasters, coords, crs), layout_of(subject)
     if len(layout.bands) * len(table.frame) > _VALUE_LIMIT:

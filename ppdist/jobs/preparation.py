@@ -15,6 +15,7 @@ from ppdist.jobs import plot_rows
 from ppdist.jobs.covariates import with_rasters
 from ppdist.jobs.knot_choice import choose_knots
 from ppdist.model import regions
+from ppdist.model.clock import Clock
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kept import KeptPlots, PlotColumns
@@ -66,9 +67,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
     chosen, clock, time_ranges = (kernel.to_record(), variation.to_record()), variation.clock, None
     if clock is not None and time is not None:
-        if (stray := _strays(rows.data[time][None])).any():
-            warn(f"{rows.table.where(stray)}: that plot's time is far from all the rest. Check it.")
-        clock = replace(clock, column=time).fitted_to(rows.data[time], dated=rows.dated)
+        clock = _fitted_clock(replace(clock, column=time), rows)
         rows.data[time] = times = clock.snapped(rows.data[time])
         sites, time_ranges = np.vstack([places, times]), clock.default_ranges(times)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
@@ -140,6 +139,12 @@ def _warn_of_strays(table: Table, xy: Array, places: Array) -> None:
     if (stray := _strays(places)).any():
         x, y = xy[:, stray.argmax()]
         warn(f"{table.where(stray)}: the plot at ({x:.8g}, {y:.8g}) is far from all the rest. Check its coordinates.")
+
+
+def _fitted_clock(clock: Clock, rows: plot_rows.PlotRows) -> Clock:
+    if (stray := _strays(rows.data[clock.column][None])).any():
+        warn(f"{rows.table.where(stray)}: that plot's time is far from all the rest. Check it.")
+    return clock.fitted_to(rows.data[clock.column], dated=rows.dated)
 
 
 def _strays(points: Array) -> Array:

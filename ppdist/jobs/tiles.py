@@ -23,8 +23,8 @@ from ppdist.model.space import convert
 from ppdist.model.subject import CORRELATION, KNOTS, Subject, Terms
 from ppdist.prediction.jointly import Joining
 from ppdist.prediction.patches import LARGEST, Locate
-from ppdist.prediction.predictor import Sampling
 from ppdist.prediction.reducers import blank_undefined
+from ppdist.prediction.sampling import Sampling
 from ppdist.prediction.timed import predictors_of
 
 
@@ -63,19 +63,22 @@ def _follow(recipe: Recipe) -> list[tuple[Subject, Sampling]]:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
-    model, joining = fit.model, None
-    subject = Subject(model, recipe.quantity, recipe.derived, recipe.extras, recipe.times, recipe.change)
-    if (
-        recipe.spacing is not None
-        and model.process.keeps_residual
-        and not model.averages_residual
-        and recipe.quantity not in (CORRELATION, KNOTS)
-    ):
-        absorbs = model.process.has_white_residual and not (
-            fit.confidential or model.clock or model.variation.needs_mcmc
-        )
-        joining = Joining(recipe.spacing, (fit.columns.sites(model), fit.columns.outcomes(model)) if absorbs else None)
+    subject = Subject(fit.model, recipe.quantity, recipe.derived, recipe.extras, recipe.times, recipe.change)
+    joining = (
+        None if recipe.spacing is None or recipe.quantity in (CORRELATION, KNOTS) else _joining(fit, recipe.spacing)
+    )
     return predictors_of(subject, fit.draws.thin(recipe.draws), seed=recipe.seed, exact=recipe.exact, joining=joining)
+
+
+def _joining(fit: StoredFit, spacing: float) -> Joining | None:
+    """What the estimate has absorbed can be told only for one time, fixed knots and one A."""
+    model, variation = fit.model, fit.model.variation
+    if not model.process.keeps_residual or model.averages_residual:
+        return None
+    unknown = fit.confidential or model.clock or variation.moves_knots or variation.local_covariance
+    if unknown or not model.process.has_white_residual:
+        return Joining(spacing)
+    return Joining(spacing, (fit.columns.sites(model), fit.columns.outcomes(model)))
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
@@ -127,11 +130,9 @@ def strips(
 ) -> Iterator[Strip]:
     """One at a time bounds the design matrix. They end where the predictor's squares do."""
     layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
-    valid, model, (top, left) = (
-        np.isfinite(next(iter(layers.values()))) & wanted,
-        subject.model,
-        (part.start for part in window),
-    )
+    valid = np.isfinite(next(iter(layers.values()))) & wanted
+    model = subject.model
+    top, left = (part.start for part in window)
     for start in range(-(top % LARGEST), len(valid), LARGEST):
         rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
         rows += max(start, 0)

@@ -137,10 +137,8 @@ def plan_totals(
     **where: Any,
 ) -> TotalsPlan:
     draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
-    subject, family = (
-        Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws)),
-        model.family,
-    )
+    subject = Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
+    family = model.family
     subject = subject.at(*chosen_times(model.clock, times, change))
     if family.link == "log" and subject.quantity == "count":
         subject, quantity = replace(subject, quantity="rate"), None

@@ -30,11 +30,9 @@ def totals_table(
     masked: bool,
 ) -> pd.DataFrame:
     """A row for each zone, time and label. `found` has the sums of each slice, and `names` those of polygons."""
-    summary, layout, is_whole = (
-        summary_of(subject),
-        layout_of(subject),
-        isinstance(zones, CodedZones) and zones.band is None,
-    )
+    summary = summary_of(subject)
+    layout = layout_of(subject)
+    is_whole = isinstance(zones, CodedZones) and zones.band is None
     keys = sorted({key for sums in found for key in sums}) if names is None else range(len(names))
     blank = Sums(np.zeros(next(each for sums in found for each in sums.values()).totals.shape))
     cells, labels = [sums.get(key, blank) for key in keys for sums in found], len(blank.totals)

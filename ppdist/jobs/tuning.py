@@ -98,10 +98,8 @@ def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) 
             numbered = enumerate(starts, len(flights))
             work = {f"pilots/{n}": partial(fly, [start, bell.position], moves, seed, n) for n, start in numbered}
             flights += [Flight(**record) for record in checkpointed(executor, store, work, advance)]
-            mover, starts = (
-                mover.learned(flights, metric=bool(rounds)),
-                [np.array(f.positions[-1]) for f in flights[-PILOTS:]],
-            )
+            mover = mover.learned(flights, metric=bool(rounds))
+            starts = [np.array(f.positions[-1]) for f in flights[-PILOTS:]]
             if mover.is_nearly_normal:
                 advance(PILOTS * len(rounds[:-1]))
                 rounds = rounds[-1:]

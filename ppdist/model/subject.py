@@ -139,10 +139,8 @@ class Subject:
     @property
     def label_columns(self) -> dict[str, Sequence[str]]:
         """Those of `columns` that hold labels and not measurements, with the labels that the plots had."""
-        kernel, measured = (
-            self.model.kernel,
-            {name for design in self.designs for name in (*design.ranges, *design.formula.offset_columns)},
-        )
+        kernel = self.model.kernel
+        measured = {name for design in self.designs for name in (*design.ranges, *design.formula.offset_columns)}
         found: dict[str, Sequence[str]] = {kernel.region_column: kernel.regions} if kernel.region_column else {}
         found |= {name: levels for design in self.designs for name, levels in design.levels.items()}
         return {name: labels for name, labels in found.items() if name not in measured}

@@ -126,10 +126,8 @@ class Draws:
             arrays = (name for name, values in vars(first).items() if isinstance(values, np.ndarray))
             return {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in arrays}
 
-        fields, count = (
-            [ProcessDraws(**joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)],
-            len(self.processes),
-        )
+        fields = [ProcessDraws(**joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)]
+        count = len(self.processes)
         return replace(self, processes=fields[:count], entries=fields[count:], **joined(self, other))
 
     def thin(self, count: int) -> "Draws":

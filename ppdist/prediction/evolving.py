@@ -15,12 +15,9 @@ def at_steps(model: FrozenModel, draws: Draws, steps: Sequence[int], seed: int) 
     assert draws.step_values is not None
     last, found = draws.step_values.shape[1] - 1, dict[int, Draws]()
     for step in sorted(steps, key=lambda step: abs(2 * step - last)):
-        start = min(max(step, 0), last)
-        start = max(
-            (other for other in found if (other - start) * (step - start) > 0),
-            key=lambda o: abs(o - start),
-            default=start,
-        )
+        end = min(max(step, 0), last)
+        beyond = [other for other in found if (other - end) * (step - end) > 0]
+        start = beyond[-1] if beyond else end
         before = found[start] if start in found else _stored(draws, start)
         rng = np.random.default_rng([seed, abs(step), step < 0])
         found[step] = before if step == start else _onward(model, draws, before, abs(step - start), rng)
@@ -42,8 +39,6 @@ def _onward(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.ra
     fresh = [process.basis(model, d).factor @ rng.standard_normal(model.knots.shape[1]) for d in range(len(draws))]
     values = kept * process.knot_values + np.sqrt((1 - kept**2) * process.sigma2[:, None]) * fresh
     if draws.drift is not None:
-        beta = (
-            beta
-            + np.sqrt(lag * draws.drift) * rng.standard_normal(draws.drift.shape) @ model.variation.evolution.directions
-        )
+        walks = np.sqrt(lag * draws.drift) * rng.standard_normal(draws.drift.shape)
+        beta = beta + walks @ model.variation.evolution.directions
     return replace(start, beta=beta, processes=[replace(process, knot_values=values)])

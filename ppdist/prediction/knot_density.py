@@ -28,8 +28,11 @@ class KnotDensity:
         model, count, adaptive = self.model, self.model.knots.shape[1], self.model.variation.adaptive
         assert adaptive is not None
         log_phi = -np.log([_BANDWIDTH * math.sqrt(2 * adaptive.area / count)])
-        out, bumps = np.zeros((2, sites.shape[1], len(self.draws))), np.empty((count, sites.shape[1]))
-        for d, knots in enumerate([model.knot_points] if self.draws.knots is None else self.draws.knots):
+        layouts = [model.knot_points] if self.draws.knots is None else self.draws.knots
+        sums, bumps = np.empty((len(layouts), sites.shape[1])), np.empty((count, sites.shape[1]))
+        for total, knots in zip(sums, layouts, strict=True):
             Kernel("gaussian").from_knots(knots, log_phi)(sites, bumps)
-            out[0, :, d : None if self.draws.knots is None else d + 1] = bumps.sum(axis=0)[:, None]
+            total[:] = bumps.sum(axis=0)
+        out = np.zeros((2, sites.shape[1], len(self.draws)))
+        out[0] = sums.T
         return out / (2 * math.pi * _BANDWIDTH**2)

@@ -1,6 +1,5 @@
 """Composition sampling: one new value for each site and posterior draw, reduced at once."""
 
-import abc
 import functools
 from collections.abc import Iterator
 
@@ -17,8 +16,8 @@ from ppdist.prediction.knot_density import KnotDensity
 from ppdist.prediction.linear import LinearPredictors
 from ppdist.prediction.nearby import NearbyField
 from ppdist.prediction.patches import Locate, Patches
-from ppdist.prediction.quantities import Sample, quantity_of
-from ppdist.prediction.reducers import reducer_of
+from ppdist.prediction.quantities import quantity_of
+from ppdist.prediction.sampling import Samples, Sampling
 from ppdist.prediction.scattered import Scattered
 from ppdist.prediction.tie import Tie
 
@@ -28,41 +27,6 @@ TOLERANCE = 1e-3
 _DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.15, 0.5, 0.4
 _LOCAL_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 4.0
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
-
-Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
-
-
-class Sampling(abc.ABC):
-    """Serves points and pixels alike. It holds no state between calls, so threads may share it."""
-
-    def __init__(self, subject: Subject) -> None:
-        self.subject, self._reducer = subject, reducer_of(subject)
-        self.layout = self._reducer.layout
-
-    @abc.abstractmethod
-    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples: ...
-
-    @abc.abstractmethod
-    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples: ...
-
-    def at_sites(self, sites: Array, terms: Terms, keys: Array) -> Array:
-        """(bands, n) for (axes, n) sites. A site's uint64 key selects its noise."""
-        return self._reduce(self.sample_sites(sites, terms, keys), len(keys))
-
-    def at_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Array:
-        """The same for pixels of a raster, whose row and column select the noise."""
-        return self._reduce(self.sample_pixels(rows, columns, locate, terms), len(rows))
-
-    @staticmethod
-    def keys_of(rows: Array, columns: Array) -> Array:
-        return (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
-
-    def _reduce(self, samples: Samples, count: int) -> Array:
-        out = np.empty((len(self.layout.bands), count))
-        for members, sample in samples:
-            with np.errstate(over="ignore", invalid="ignore"):
-                out[:, members] = self._reducer(sample)
-        return out
 
 
 class Predictor(Sampling):
@@ -116,7 +80,7 @@ class Predictor(Sampling):
     def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
         keys = self.keys_of(rows, columns)
         if self._patches is None or not len(keys):
-            yield from self.sample_sites(locate(rows, columns), terms, keys)
+            yield from super().sample_pixels(rows, columns, locate, terms)
             return
         sites = np.empty((0, len(keys))) if self._waves is None else terms.tagged(locate(rows, columns))
         if terms.tags is None:
@@ -142,10 +106,8 @@ class Predictor(Sampling):
         most = max(_BATCH_VALUES // self._draws // max(len(self._fields), len(self.layout.labels), 1), 1)
         batch = min([most, *(field.batch for field in self._fields)])
         for start in range(0, len(members), batch):
-            part, values = (
-                members[start : start + batch],
-                [each(sites[:, start : start + batch]) for each in self._fields],
-            )
+            part = members[start : start + batch]
+            values = [each(sites[:, start : start + batch]) for each in self._fields]
             if not values:
                 yield part, np.empty((2, 0, len(part), self._draws))
             else:

@@ -28,10 +28,8 @@ class Scattered:
     def cover(self, rows: Array, columns: Array, locate: Locate) -> Iterator[tuple[Array, Array | None]]:
         """As `Patches.cover`. Several squares are done at a time, because each draw's knots must be factorised."""
         corners, which = np.unique(np.array([rows, columns]) // _SIDE * _SIDE, axis=1, return_inverse=True)
-        order, count = (
-            np.argsort(which.ravel(), kind="stable"),
-            max(_HELD_VALUES // _SIDE**2 // len(self.field.draws), 1),
-        )
+        order = np.argsort(which.ravel(), kind="stable")
+        count = max(_HELD_VALUES // _SIDE**2 // len(self.field.draws), 1)
         groups = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
         for part in (slice(start, start + count) for start in range(0, len(groups), count)):
             yield from self._squares(corners[:, part], groups[part], rows, columns, locate)
@@ -59,12 +57,9 @@ class Scattered:
         pixels = [locate(rows[members], columns[members]) for members in groups]
         for d in np.flatnonzero(np.any(rough, axis=0)):
             squares = [k for k, flags in enumerate(rough) if flags[d]]
-            exact = replace(self.field, draws=draws.take(np.array([d])))(np.hstack([pixels[k] for k in squares]))[
-                ..., 0
-            ]
-            for k, own in zip(
-                squares, np.split(exact, np.cumsum([len(groups[k]) for k in squares])[:-1], axis=1), strict=True
-            ):
+            exact = replace(self.field, draws=draws.take(np.array([d])))(np.hstack([pixels[k] for k in squares]))
+            ends = np.cumsum([len(groups[k]) for k in squares])
+            for k, own in zip(squares, np.split(exact[..., 0], ends[:-1], axis=1), strict=True):
                 found[k][:, 0, :, d] = own
         yield from zip(groups, found, strict=True)
 

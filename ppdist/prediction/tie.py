@@ -25,28 +25,22 @@ class Tie:
 
     @classmethod
     def between(cls, model: FrozenModel, draws: Draws, times: tuple[float, ...], seed: int) -> "Tie":
-        kernel, steps, variances = (
-            model.kernel,
-            model.variation.steps,
-            np.array([each.sigma2 for each in draws.processes]),
-        )
+        kernel = model.kernel
+        steps = model.variation.steps
+        variances = np.array([each.sigma2 for each in draws.processes])
         if steps is not None:
             kept = persistence(np.ptp(steps.index(np.array(times))) * steps.length, draws.time_range)[None]
             return cls(seed, variances, kept, np.array([[kept**0, kept], [kept, kept**0]]))
         assert isinstance(kernel, SpaceTimeKernel)
-        places, kept, products = (
-            distinct(model.knot_points[:-1]),
-            np.empty(variances.shape),
-            np.empty((2, 2, *variances.shape)),
-        )
+        places = distinct(model.knot_points[:-1])
+        kept = np.empty(variances.shape)
+        products = np.empty((2, 2, *variances.shape))
         points = np.vstack([np.tile(places, 2), np.repeat(times, places.shape[1])])
         for k, d in np.ndindex(kept.shape):
             basis = draws.processes[k].basis(model, d)
             both = np.stack(np.split(basis.fill(points, np.empty((len(basis.factor), points.shape[1]))), 2, axis=1))
-            kept[k, d], products[..., k, d] = (
-                kernel.at_lags(times[1] - times[0], basis.parameters)[0],
-                np.einsum("amn,bmn->ab", both, both),
-            )
+            kept[k, d] = kernel.at_lags(times[1] - times[0], basis.parameters)[0]
+            products[..., k, d] = np.einsum("amn,bmn->ab", both, both)
         return cls(seed, variances, kept, products)
 
     @property

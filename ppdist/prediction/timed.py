@@ -1,6 +1,6 @@
 """Which predictor serves a subject: one for all sites, one for each step, or two whose draws are subtracted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from ppdist.prediction.draws import Draws
 from ppdist.prediction.evolving import at_steps
 from ppdist.prediction.jointly import Joining
 from ppdist.prediction.patches import LARGEST, Locate
-from ppdist.prediction.predictor import Predictor, Samples, Sampling
+from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.quantities import Sample
+from ppdist.prediction.sampling import Samples, Sampling
 from ppdist.prediction.tie import Tie
 
 _FEW_SITES = 1500  # for which the direct formula is quicker than setting a shortcut up
@@ -44,8 +45,9 @@ def predictor_of(
         else at_steps(model, draws, steps.index(np.array(times)).tolist(), seed)
     )
     tie = Tie.between(model, draws, times, seed) if subject.change else None
-    if backwards := tie is not None and tie.is_backwards:
-        tie, each, times = tie and tie.reversed(), each[::-1], times[::-1]
+    backwards = tie is not None and tie.is_backwards
+    if tie is not None and backwards:
+        tie, each, times = tie.reversed(), each[::-1], times[::-1]
     joints = [None] * len(each) if joining is None else joining(model, each, times, seed, tie)
     free = Predictor(subject, each[0], seed=seed, exact=exact, joint=joints[0])
     if tie is None:
@@ -64,10 +66,8 @@ class BySteps(Sampling):
     def _groups(self, terms: Terms) -> Iterator[tuple[Array, Predictor]]:
         assert terms.steps is not None
         for step in np.unique(terms.steps).tolist():
-            rows, (draws,) = (
-                np.flatnonzero(terms.steps == step),
-                at_steps(self.subject.model, self._draws, [step], self._seed),
-            )
+            rows = np.flatnonzero(terms.steps == step)
+            (draws,) = at_steps(self.subject.model, self._draws, [step], self._seed)
             yield rows, Predictor(self.subject, draws, seed=self._seed, exact=self._exact or len(rows) < _FEW_SITES)
 
     def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
@@ -75,9 +75,6 @@ class BySteps(Sampling):
             yield from (
                 (rows[own], each) for own, each in predictor.sample_sites(sites[:, rows], terms[rows], keys[rows])
             )
-
-    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
-        return self.sample_sites(locate(rows, columns), terms, self.keys_of(rows, columns))
 
     def moments(
         self, sites: Array, terms: Terms, without: Array | None, keys: Array
@@ -95,28 +92,29 @@ class Change(Sampling):
         self._first, self._second, self._shape = first, second, (len(self.layout.labels) or 1, draws)
 
     def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
+        assert terms.before is not None
         for own in self._pieces(np.arange(len(keys))):
-            yield self._between(own, terms, lambda each, at, own=own: each.sample_sites(sites[:, own], at, keys[own]))
+            first = self._first.sample_sites(sites[:, own], terms.before[own], keys[own])
+            yield own, self._between(first, self._second.sample_sites(sites[:, own], terms[own], keys[own]), own)
 
     def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
+        assert terms.before is not None
         squares = self.keys_of(rows // LARGEST, columns // LARGEST)
-        for own in (
-            piece for square in np.unique(squares) for piece in self._pieces(np.flatnonzero(squares == square))
-        ):
-            yield self._between(
-                own, terms, lambda each, at, own=own: each.sample_pixels(rows[own], columns[own], locate, at)
-            )
+        for square in np.unique(squares):
+            for own in self._pieces(np.flatnonzero(squares == square)):
+                at = rows[own], columns[own], locate
+                first = self._first.sample_pixels(*at, terms.before[own])
+                yield own, self._between(first, self._second.sample_pixels(*at, terms[own]), own)
 
     def _pieces(self, members: Array) -> list[Array]:
         size = max(_HELD_VALUES // self._shape[0] // self._shape[1], 1)
         return [members[start : start + size] for start in range(0, len(members), size)]
 
-    def _between(self, own: Array, terms: Terms, sample: Callable[..., Samples]) -> tuple[Array, Sample]:
-        assert terms.before is not None
+    def _between(self, first: Samples, second: Samples, own: Array) -> Sample:
         values = np.empty((self._shape[0], len(own), self._shape[1]))
-        for members, each in sample(self._first, terms.before[own]):
+        for members, each in first:
             values[:, members] = each.values
         with np.errstate(over="ignore", invalid="ignore"):
-            for members, each in sample(self._second, terms[own]):
+            for members, each in second:
                 values[:, members] = each.values - values[:, members]
-        return own, Sample(values)
+        return Sample(values)

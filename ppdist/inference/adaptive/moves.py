@@ -46,10 +46,8 @@ class MovingBasis:
 
     def offer(self, knot: int, others: Array) -> Offer:
         points, whitener = np.hstack([self.knots[:, knot, None], others]), self._whitener
-        direction, fill = (
-            whitener[:, knot] / np.linalg.norm(whitener[:, knot]),
-            self._kernel.from_knots(points, self._parameters),
-        )
+        direction = whitener[:, knot] / np.linalg.norm(whitener[:, knot])
+        fill = self._kernel.from_knots(points, self._parameters)
         fill(self.knots, to_knots := np.empty((points.shape[1], len(whitener))))
         fill(self._sites, rows := np.empty((points.shape[1], self._sites.shape[1])))
         known = to_knots @ whitener.T

@@ -120,10 +120,8 @@ class Bell:
                 break
         offsets = np.column_stack([np.ones(len(points)), points - mean])
         centre, *drift = np.linalg.lstsq(offsets, np.array(survey.nearest(points)))[0]
-        log_mass, steepness = (
-            float(logsumexp(logs) - math.log(len(logs))),
-            np.maximum(-np.mean(skews, axis=0) / 3, 1e-6),
-        )
+        log_mass = float(logsumexp(logs) - math.log(len(logs)))
+        steepness = np.maximum(-np.mean(skews, axis=0) / 3, 1e-6)
         return cls(mean, root, log_mass, centre, np.array(drift), error, _unit(variances @ root), steepness)
 
     @property

@@ -51,11 +51,9 @@ class Problem:
 
     def prior_at(self, unknowns: Array) -> tuple[float, Array]:
         """The log density and its gradient."""
-        z, extended, lower = (
-            unknowns[: self.knot_count],
-            np.append(unknowns[self.knot_count :], -1.0),
-            self.prior.matrix,
-        )
+        z = unknowns[: self.knot_count]
+        extended = np.append(unknowns[self.knot_count :], -1.0)
+        lower = self.prior.matrix
         pull = lower @ extended + extended @ lower - lower.diagonal() * extended
         deviance = z @ z + extended @ pull + (len(z) + self.prior.rows) * math.log(2 * math.pi)
         return -float(deviance + self.prior.log_determinant) / 2, -np.concatenate([z, pull[:-1]])

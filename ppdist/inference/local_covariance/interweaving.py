@@ -48,10 +48,8 @@ def interweave(target: LocalCovarianceTarget, position: Array, rng: np.random.Ge
     free, (reach, variances) = position[first], parameters.entry_places
     frame, sds = _Frame.at(target, free), parameters.values(free).sds[:, None]
     scores, normals = (sds * position[span].reshape(len(sds), -1) for span in (smooth, rough))
-    held, whitened = (
-        (scores @ frame.basis.factor.T, scores @ frame.values + frame.rough * normals),
-        np.hstack([scores, normals]),
-    )
+    held = (scores @ frame.basis.factor.T, scores @ frame.values + frame.rough * normals)
+    whitened = np.hstack([scores, normals])
 
     def log_density(free: Array, frame: _Frame, whitened: Array) -> float:
         values = parameters.values(free)

@@ -87,10 +87,8 @@ class Parameters:
 
     def values(self, position: Array) -> Values:
         """The logs are confined as by `coordinates.confine`."""
-        (low, high, shape, rate, decay), (reaches, layers, entries, nuggets, ties, noise_ties) = (
-            self._priors,
-            self._spans,
-        )
+        low, high, shape, rate, decay = self._priors
+        reaches, layers, entries, nuggets, ties, noise_ties = self._spans
         free = position[: len(low)]
         below, above = np.logaddexp(0, (low - free) / SOFTNESS), np.logaddexp(0, (free - high) / SOFTNESS)
         logs, slopes = free + SOFTNESS * (below - above), -np.expm1((low - high) / SOFTNESS) * np.exp(-below - above)

@@ -86,18 +86,14 @@ class LocalCovarianceTarget:
         roots = centre + departures
         roots[diagonal] = centre[diagonal] * np.exp(departures[diagonal])
         means, missed = np.vstack([field[0] for field in fields]), np.array([line.share for line in lines])
-        misfit, pull = (
-            plots.residuals - self._owners * gamma @ plots.columns,
-            self._coefficient_prior @ np.append(gamma, -1),
-        )
+        misfit = plots.residuals - self._owners * gamma @ plots.columns
+        pull = self._coefficient_prior @ np.append(gamma, -1)
         logs, slopes, by_roots, by_means, by_missed, by_nugget = local_mixing.expand(
             misfit, plots.seen, roots, means, missed, values.nugget
         )
         by_roots[diagonal] *= roots[diagonal]  # by the departures
-        by_entries, squares = (
-            sds * by_roots,
-            z @ z + alpha @ alpha + np.vdot(normals, normals) + pull @ np.append(gamma, -1),
-        )
+        by_entries = sds * by_roots
+        squares = z @ z + alpha @ alpha + np.vdot(normals, normals) + pull @ np.append(gamma, -1)
 
         def gradient() -> Array:
             by_log_phi = [
@@ -137,19 +133,15 @@ class LocalCovarianceTarget:
 
     def report(self, position: Array) -> dict[str, Any]:
         """One draw. The knot values are those of A₀ v, as in a model whose covariance is the same everywhere."""
-        model, knots, (free, z, gamma, alpha, _) = (
-            self.model,
-            self.model.knots.shape[1],
-            (position[s] for s in self.spans),
-        )
+        model = self.model
+        knots = self.model.knots.shape[1]
+        free, z, gamma, alpha, _ = (position[s] for s in self.spans)
         values = self.parameters.values(free)
         *factors, shared = (
             KnotBasis.at(model.kernel, model.knot_points, np.array([each])).factor for each in values.log_phi
         )
-        processes, root = (
-            [factor @ own for factor, own in zip(factors, z.reshape(-1, knots), strict=True)],
-            values.centre.root,
-        )
+        processes = [factor @ own for factor, own in zip(factors, z.reshape(-1, knots), strict=True)]
+        root = values.centre.root
         ranges = np.exp(math.log(model.kernel.range_times_phi()) - values.log_phi)
         return {
             "K": root @ root.T,

@@ -45,10 +45,8 @@ def close_pairs(sites: Array, count: int) -> Array:
     """Some of the lattice's points get a close neighbour."""
     (points, steps), rng = _lattice(sites, math.ceil(_LATTICE_SHARE * count)), np.random.default_rng(0)
     chosen = rng.permutation(points.shape[1])[: count - points.shape[1]]
-    angles, distances = (
-        rng.uniform(0, 2 * np.pi, len(chosen)),
-        _PAIR_DISTANCE * steps.min() * rng.uniform(0.25, 1, len(chosen)),
-    )
+    angles = rng.uniform(0, 2 * np.pi, len(chosen))
+    distances = _PAIR_DISTANCE * steps.min() * rng.uniform(0.25, 1, len(chosen))
     return np.hstack([points, points[:, chosen] + distances * np.array([np.cos(angles), np.sin(angles)])])
 
 
