@@ -85,7 +85,7 @@ def test_an_undefined_derived_outcome_leaves_the_others(joint, elev, client):
         ({"derived": {"z": "scale(girth)"}}, "cannot be computed from the outcomes"),
         ({"derived": {"z": "__import__('os').getpid()"}}, "cannot be computed from the outcomes"),
         ({"derived": "height + girth"}, "must be a dictionary"),
-        ({"derived": {"z": "girth"}, "quantity": "coefficients"}, "neither classes nor coefficients"),
+        ({"derived": {"z": "girth"}, "quantity": "coefficients"}, "neither classes nor a quantity of the processes"),
     ],
 )
 def test_bad_derived_outcomes_are_named(joint, options, cause):

@@ -141,7 +141,7 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
     draws = PredictorDraws(np.ones((count, 1)), values, np.full(count, 4.0), np.ones(count), kernels)
     rows, columns = ROWS[: 64 * 260], COLUMNS[: 64 * 260]
     terms = Terms(np.ones((len(rows), 1)), np.ones(len(rows)))
-    terms = replace(terms, regions=1 * (columns + rows / 3 > 150)) if model.kernel.regions else terms
+    terms = replace(terms, tags=1 * (columns + rows / 3 > 150)) if model.kernel.regions else terms
     both = (
         predictor_of(model, draws, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (False, True)
     )
