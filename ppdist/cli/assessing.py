@@ -48,7 +48,7 @@ def validate(
     overwrite: Overwrite = False,
 ) -> None:
     """Score a fit on plots that it has not seen, beside simpler methods."""
-    with terminal(cluster=True):
+    with terminal("ppdist.assess.validation"):
         from ppdist.cli.tables import validation_json, validation_text
         from ppdist.io.formats.delimited import write_delimited
         from ppdist.io.posterior import stored_fit
@@ -75,7 +75,7 @@ def compare(
     seed: Seed = defaults.SEED,
 ) -> None:
     """Rank fits by PSIS-LOO, DIC, and Gelfand and Ghosh's D."""
-    with terminal():
+    with terminal("ppdist.assess.comparison"):
         from ppdist.cli.tables import comparison_json, comparison_text
 
         print((comparison_json if json else comparison_text)(ppdist.compare(stores, draws=draws, seed=seed)))
@@ -100,7 +100,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Validate a fit, and write one HTML page on it with all its pictures."""
-    with terminal(cluster=True):
+    with terminal("ppdist.report.page"):
         from ppdist.jobs.cluster import connect
         from ppdist.report.page import Report
 

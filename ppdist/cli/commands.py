@@ -39,7 +39,7 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Simulate a forest of 4 million pixels, fit it, map it, and draw the result."""
-    with terminal(cluster=True):
+    with terminal("ppdist.demo.run"):
         from ppdist.cli.output import summary_text
         from ppdist.demo.run import run_demo
         from ppdist.jobs.cluster import connect
@@ -72,7 +72,7 @@ def run(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace results of other inputs.")] = False,
 ) -> None:
     """Run a whole job from a file, or finish it."""
-    with terminal(cluster=True):
+    with terminal("ppdist.jobs.whole"):
         from ppdist.cli.output import estimate_text, map_text, summary_text
         from ppdist.jobs.estimate import estimate
         from ppdist.jobs.job_file import read_job
@@ -96,7 +96,7 @@ def status(
     json: Json = False,
 ) -> None:
     """Show how far a fit or a map has come."""
-    with terminal():
+    with terminal("ppdist.io.status"):
         from ppdist.cli.output import status_text
 
         print(status_text(store, as_json=json))

@@ -97,7 +97,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to field plots, and print its summary."""
-    with terminal(cluster=True):
+    with terminal("ppdist.jobs.fitting"):
         from ppdist.cli.output import summary_text
         from ppdist.jobs.cluster import connect
         from ppdist.model.spec import parts_of
@@ -175,7 +175,7 @@ def knots_(
     overwrite: Overwrite = False,
 ) -> None:
     """Place knots, and show how much of the spatial variance they miss."""
-    with terminal():
+    with terminal("ppdist.report.knots"):
         from ppdist.io.location import Location
         from ppdist.io.table_sources import read_table
         from ppdist.jobs.knot_study import check_destinations, study_knots, write_knots
@@ -203,7 +203,7 @@ def knots_(
 
 def summary(store: Fit, json: Json = False) -> None:
     """Print a fit's parameters and diagnostics."""
-    with terminal():
+    with terminal("ppdist.io.posterior"):
         from ppdist.cli.output import summary_json, summary_text
 
         print((summary_json if json else summary_text)(ppdist.open_posterior(store)))

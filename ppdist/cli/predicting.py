@@ -70,7 +70,7 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at the sites of a table."""
-    with terminal():
+    with terminal("ppdist.jobs.points"):
         from ppdist.io.predictions import write_predictions
         from ppdist.io.results import predictions_file
 
@@ -107,7 +107,7 @@ def map_(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at every valid pixel of the covariate rasters."""
-    with terminal(cluster=True):
+    with terminal("ppdist.jobs.mapping"):
         from ppdist.cli.output import map_text
         from ppdist.jobs.cluster import connect
 
@@ -150,7 +150,7 @@ def totals(
     overwrite: Overwrite = False,
 ) -> None:
     """Sum the map over zones, draw by draw: totals, means, and the area of each class."""
-    with terminal(cluster=True):
+    with terminal("ppdist.jobs.totals"):
         from ppdist.cli.tables import totals_text
         from ppdist.io.formats.delimited import write_delimited
         from ppdist.io.results import totals_file

@@ -1,5 +1,6 @@
 """What a command shows on standard error: progress, warnings, and mistakes without a traceback."""
 
+import gc
 import importlib
 import logging
 import sys
@@ -39,16 +40,29 @@ class _Notices(logging.Handler):
         _say(record.getMessage())
 
 
+def _load(module: str) -> None:
+    """Importing makes millions of objects that stay. Searching them for garbage would take a quarter of its time."""
+    if module not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
+
+
 def _quieten_dask() -> None:
     """It logs a traceback for each lost connection. What matters reaches the user as an error."""
-    importlib.import_module("ppdist.jobs.cluster")  # Dask sets its levels when it is imported
     for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
 @contextmanager
-def terminal(*, cluster: bool = False) -> Iterator[None]:
-    """A user's mistake exits with 2, a failure of the machine with 1, and an interruption with 130."""
+def terminal(module: str) -> Iterator[None]:
+    """A user's mistake exits with 2, a failure of the machine with 1, and an interruption with 130.
+
+    `module` is the one that does the command's work.
+    """
 
     def show(message: Any, *details: Any, **more: Any) -> None:
         _say(f"Warning: {message}")
@@ -61,8 +75,8 @@ def terminal(*, cluster: bool = False) -> Iterator[None]:
             warnings.simplefilter("always", InputWarning)
             warnings.simplefilter("ignore", FitWarning)  # they are printed with the summary
             warnings.showwarning = show
-            if cluster:
-                _quieten_dask()
+            _load(module)
+            _quieten_dask()  # only now, because it sets its levels when it is imported
             yield
     except (InputError, OSError) as error:
         _say(f"Error: {error}")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppdist.core.jit import Array, jit
+from ppdist.core.padding import padded_rows
 
 ORDER = 8  # nodes along each side of a square; a constant, so that `expand` unrolls
 
@@ -26,12 +27,11 @@ def expand(values: Array, weights: Array, rows: Array, columns: Array, out: Arra
 
     The sum over a is shared by consecutive pixels of one row.
     """
-    draws = values.shape[2]
-    line = np.empty((ORDER, draws), values.dtype)
+    line = padded_rows(ORDER, values.shape[2], values[0, 0, 0])
     for i in range(len(rows)):
         if i == 0 or rows[i] != rows[i - 1]:
             for b in range(ORDER):
-                _combine(values[b], weights[rows[i]], line[b])
+                _combine(values[b], weights[rows[i]], line[b, : out.shape[1]])
         _combine(line, weights[columns[i]], out[i])
 
 

@@ -11,7 +11,7 @@ from ppdist.core.jit import Array, jit
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 _ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(13, -1, -1))
 # Φ(-x) exp(x² / 2) / t is smooth in t = 4 / (4 + x), which is 1 at the centre and 0 at infinity.
-_TAIL_SERIES = polynomial.interpolant(lambda s: erfcx((8 / (s + 1) - 4) / math.sqrt(2)) / (s + 1), 15, np.float64)
+_TAIL_SERIES = polynomial.interpolant(lambda s: erfcx((8 / (s + 1) - 4) / math.sqrt(2)) / (s + 1), 15)
 _LN2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits of a float64
 

@@ -9,7 +9,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import kv
 
 from ppdist.core.jit import Array, jit
@@ -47,7 +47,9 @@ def reach(nu: float) -> float:
     """Where the profile is 0.05."""
     if not (0 < nu <= SMOOTHEST and _profile(nu, _STARTS[0]) > 0.05):
         raise FloatingPointError("this smoothness has no range")
-    return math.exp(brentq(lambda log: float(_profile(nu, math.exp(log))) - 0.05, math.log(_STARTS[0]), 4.0))
+    return math.exp(
+        scipy.optimize.brentq(lambda log: float(_profile(nu, math.exp(log))) - 0.05, math.log(_STARTS[0]), 4.0)
+    )
 
 
 @jit

@@ -4,15 +4,23 @@ import math
 
 import numpy as np
 
-from ppdist.core.jit import Array, jit_reduction
+from ppdist.core.jit import Array, jit, jit_reduction
+
+
+@jit
+def place_of(probability: float, count: int) -> tuple[int, float]:
+    """The rank of the draw below a quantile, and the share of the way to the next.
+
+    The k-th of n draws stands at probability (k - 1/2) / n (Hazen's rule), the middle of its stratum.
+    """
+    position = min(max(probability * count - 0.5, 0.0), count - 1.0)
+    below = min(int(position), count - 2)
+    return below, position - below
 
 
 @jit_reduction
 def summarise_sorted(draws: Array, probabilities: Array) -> Array:
-    """Mean, SD and quantiles of each ascending row, as an array of shape (2 + quantiles, sites).
-
-    The k-th of n draws stands at probability (k - 1/2) / n (Hazen's rule), the middle of its stratum.
-    """
+    """Mean, SD and quantiles of each ascending row, as an array of shape (2 + quantiles, sites)."""
     sites, count = draws.shape
     out = np.empty((2 + len(probabilities), sites))
     for i in range(sites):
@@ -25,7 +33,6 @@ def summarise_sorted(draws: Array, probabilities: Array) -> Array:
         out[0, i] = pivot + total / count
         out[1, i] = math.sqrt((squares - total * total / count) / (count - 1))
         for j in range(len(probabilities)):
-            position = min(max(probabilities[j] * count - 0.5, 0.0), count - 1.0)
-            below = min(int(position), count - 2)
-            out[2 + j, i] = draws[i, below] + (position - below) * (draws[i, below + 1] - draws[i, below])
+            below, share = place_of(probabilities[j], count)
+            out[2 + j, i] = draws[i, below] + share * (draws[i, below + 1] - draws[i, below])
     return out

@@ -1,37 +1,40 @@
 """Standard normal noise that is a function of the seed, the site and the draw alone.
 
-Within one draw, sites are independent. Over the draws of one site, the noise is stratified: it is a shuffled,
-Owen-scrambled van der Corput sequence (Burley 2020, "Practical hash-based Owen scrambling") put through the
-normal quantile function. Each value is still exactly N(0, 1), but their average is close to zero, so a map
-of means has almost no Monte Carlo speckle.
+It is read from one table of normal quantiles, which is many times faster than computing it. The table's order is a
+random van der Corput sequence: every aligned run of 2ᵏ entries has one in each of 2ᵏ equally likely strata. A hash of
+the seed and the site picks where its draws start, their sign, and how each short run is rotated.
+
+So within one draw, sites are independent, and each takes any entry with equal chance. Over the draws of one site the
+noise is stratified, and a map of means has almost no Monte Carlo speckle.
 """
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy.special import ndtri
 
-from ppdist.core import polynomial
 from ppdist.core.jit import Array, jit
+from ppdist.core.padding import padded_rows
 
-_u32, _u64, _f32 = np.uint32, np.uint64, np.float32
 PROCESS, NUGGET, COUNT, DISPERSION = range(4)  # the uses of noise
-
-# A tail probability p in [2⁻³³, 1/2] has t = sqrt(-2 log p) in [1.17, 6.77]; its quantile is smooth in t.
-_T_CENTRE, _T_RADIUS = 3.97, 2.8
-_QUANTILE = polynomial.interpolant(lambda x: -ndtri(np.exp(-0.5 * (_T_CENTRE + _T_RADIUS * x) ** 2)), 11)
-_LOG2_MANTISSA = polynomial.interpolant(lambda x: np.log2(1.5 + 0.5 * x), 5)
+_RUN, _RUNS = 32, 2048  # the table then stays in the processor's cache
+_u64 = np.uint64
 
 
-def _bitreverse(context: Any, value: Any) -> Any:
-    return types.uint32(types.uint32), lambda _, builder, __, arguments: builder.bitreverse(arguments[0])
-
-
-_reverse_bits: Any = intrinsic(_bitreverse)
+@functools.cache
+def _table() -> Array:
+    """(runs, 2 × run): each run is there twice, so that any rotation of it is contiguous."""
+    bits, strata = np.random.PCG64(0), np.zeros((_RUN * _RUNS, 1), np.int64)
+    while len(strata) > 1:  # two sequences become one, by sharing out the halves of each stratum
+        first, second = strata[::2], strata[1::2]
+        coins = (bits.random_raw(first.shape) & _u64(1)).astype(np.int64)
+        halves = np.take_along_axis(coins, first, 1), 1 - np.take_along_axis(coins, second, 1)
+        strata = 2 * np.hstack([first, second]) + np.hstack(halves)
+    return np.tile(ndtri((strata + 0.5) / strata.size).astype(np.float32).reshape(_RUNS, _RUN), 2)
 
 
 @jit
@@ -42,48 +45,35 @@ def _mix(x: Any) -> Any:
     return x ^ (x >> _u64(31))
 
 
-@jit
-def _scramble(x: Any, key: Any) -> Any:
-    """A permutation of 32-bit words, chosen by a 64-bit key, in which a bit depends only on lower bits."""
-    x = _u32(x ^ _u32(x * _u32(0x9E3779B6)))
-    x = _u32(x + _u32(key))
-    x = _u32(x * _u32((key >> _u64(32)) | _u64(1)))
-    x = _u32(x ^ _u32(x * _u32(0x85EBCA6A)))
-    return _u32(x ^ _u32(x * _u32(0xC2B2AE34)))
+def _run_copier(context: Any, target: Any, source: Any) -> Any:
+    """Between two addresses. A loop this short would not be vectorised."""
+
+    def generate(_: Any, builder: Any, __: Any, addresses: Any) -> None:
+        pointers = (builder.inttoptr(each, cgutils.voidptr_t) for each in addresses)
+        cgutils.raw_memcpy(builder, *pointers, cgutils.intp_t(_RUN), 4)
+
+    return types.void(types.uintp, types.uintp), generate
+
+
+_copy_run: Any = intrinsic(_run_copier)
 
 
 @jit
-def normal_quantiles(words: Array, out: Array) -> None:
-    """Φ⁻¹((word + 1/2) / 2³²) for each 32-bit word, to 2e-5."""
-    for j in range(len(words)):
-        lower = np.int32(words[j]) >= 0
-        tail = _f32(_f32(np.int32(words[j] if lower else ~words[j])) + _f32(0.5)).view(np.int32)
-        exponent = _f32(np.int32((tail >> 23) - (127 + 32)))
-        mantissa = np.int32((tail & 0x7FFFFF) | 0x40000000).view(np.float32) - _f32(3)  # on [-1, 1)
-        out[j] = np.sqrt(_f32(-2 * math.log(2)) * (exponent + polynomial.evaluate(_LOG2_MANTISSA, mantissa)))
-    for j in range(len(words)):
-        z = polynomial.evaluate(_QUANTILE, out[j] * _f32(1 / _T_RADIUS) - _f32(_T_CENTRE / _T_RADIUS))
-        out[j] = -z if np.int32(words[j]) >= 0 else z
+def _add_from(table: Array, values: Array, scale: Array, sites: Array, stream: Any) -> None:
+    normals = padded_rows(1, values.shape[1], np.float32(0))[0]
+    for i in range(len(values)):
+        key = _mix(_mix(sites[i]) + stream)
+        sign = np.float32(1 if key >> _u64(63) else -1)
+        for run in range(len(normals) // _RUN):
+            start = (key ^ _u64(run)) % _u64(_RUNS) * _u64(2 * _RUN) + _mix(key + _u64(run)) % _u64(_RUN)
+            _copy_run(normals.ctypes.data + _u64(4 * _RUN * run), table.ctypes.data + _u64(4) * start)
+        for draw in range(values.shape[1]):
+            values[i, draw] += scale[i, draw] * (sign * normals[draw])
 
 
-@jit
-def add_noise(values: Array, scale: Array, sites: Array, stream: Any) -> None:
-    """values[i, d] += scale[i, d] ε(stream, sites[i], d). `sites` and `stream` are uint64.
-
-    Several short loops run faster than one long one, whose steps would all wait for each other.
-    """
-    draws = values.shape[1]
-    words, normals = np.empty(draws, np.uint32), np.empty(draws, np.float32)
-    for i in range(values.shape[0]):
-        shuffle_key = _mix(_mix(sites[i]) + stream)
-        scramble_key = _mix(shuffle_key + _u64(0x9E3779B97F4A7C15))
-        for draw in range(draws):
-            words[draw] = _reverse_bits(_scramble(_reverse_bits(_u32(draw)), shuffle_key))
-        for draw in range(draws):
-            words[draw] = _reverse_bits(_scramble(words[draw], scramble_key))
-        normal_quantiles(words, normals)
-        for draw in range(draws):
-            values[i, draw] += scale[i, draw] * normals[draw]
+def add_noise(values: Array, scale: Array, sites: Array, stream: np.uint64) -> None:
+    """values[i, d] += scale[i, d] ε(stream, sites[i], d). `sites` are uint64."""
+    _add_from(_table(), values, scale, sites, stream)
 
 
 @functools.lru_cache(maxsize=4096)

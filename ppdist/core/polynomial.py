@@ -8,10 +8,10 @@ import numpy as np
 from ppdist.core.jit import Array, jit
 
 
-def interpolant(function: Callable[[Array], Array], degree: int, dtype: Any = np.float32) -> tuple[Any, ...]:
+def interpolant(function: Callable[[Array], Array], degree: int) -> tuple[Any, ...]:
     """Coefficients, highest power first, that interpolate `function` on [-1, 1]."""
     series = np.polynomial.Chebyshev.interpolate(function, degree).convert(kind=np.polynomial.Polynomial)
-    return tuple(series.coef[::-1].astype(dtype))
+    return tuple(series.coef[::-1])
 
 
 @jit

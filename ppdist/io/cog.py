@@ -11,6 +11,7 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
@@ -23,7 +24,7 @@ from ppdist.io.raster_files import FileBand, OpenFiles, file_bands, gdal_environ
 from ppdist.prediction.layout import MOST_LIKELY, Layout
 
 SUFFIXES = (".tif", ".tiff")
-_BLOCK = 512
+_BLOCK, _MOST_THREADS = 512, 8
 _TAG = "ppdist"
 
 
@@ -118,6 +119,7 @@ def _write(source: MapWriter, content: _Content, location: Location, advance: Ca
                     dataset.write(values, window=tuple((part.start, part.stop) for part in window))
                 advance(1)
         options = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "overview_resampling": content.overviews}
+        options["num_threads"] = min(CPU_COUNT, _MOST_THREADS)
         options["sparse_ok"] = len(filled) < len(source.tiling) / 2  # else empty blocks would take most of the time
         rasterio.shutil.copy(plain, finished, driver="COG", blocksize=_BLOCK, bigtiff="IF_SAFER", **options)
         source.store.write(lambda: location.take(finished))

@@ -8,7 +8,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
@@ -37,7 +37,8 @@ def sample(band: Band, pixels: Array, files: OpenFiles, *, bilinear: bool = Fals
         if bilinear:
             valid, at = np.isfinite(block), pixels[:, members] - corner
             total, weight = (
-                map_coordinates(each, at, order=1, mode="nearest") for each in (np.where(valid, block, 0), 1.0 * valid)
+                scipy.ndimage.map_coordinates(each, at, order=1, mode="nearest")
+                for each in (np.where(valid, block, 0), 1.0 * valid)
             )
             found = np.where(np.isfinite(found), total / np.maximum(weight, 0.1), np.nan)
         values[members] = found

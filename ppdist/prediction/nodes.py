@@ -11,7 +11,7 @@ from scipy.linalg import qr
 from ppdist.core import chebyshev
 from ppdist.core.jit import Array
 
-_LINE_COUNTS = (3, 4, 5, 7, 10)
+_LINE_COUNTS = (3, 4, 5, 6, 7, 10)
 _HIGHEST_DEGREE, _MOST_NODES = 6, 130
 _Panel = TypeVar("_Panel")
 

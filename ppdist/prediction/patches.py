@@ -18,7 +18,7 @@ from ppdist.core.jit import Array
 from ppdist.prediction.direct import Field, Yardstick, discrepancy
 
 LARGEST, _SMALLEST = 128, 16
-_BATCH_VALUES = 128_000  # pixels × draws expanded at a time, to stay in the processor's cache
+_BATCH_VALUES = 256_000  # pixels × draws expanded at a time, to stay in the processor's cache
 _ORDER = chebyshev.ORDER
 
 Locate = Callable[[Array, Array], Array]  # rows and columns, possibly fractional, to (axes, n) sites

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from ppdist.core import heap
 from ppdist.core.jit import Array
 from ppdist.model.subject import KNOTS, OBSERVATION, Subject, Terms
 from ppdist.prediction.decay import interpolate_decay
@@ -24,7 +25,7 @@ from ppdist.prediction.tie import Tie
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
 TOLERANCE = 1e-3
-_DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.15, 0.5, 0.4
+_DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.3, 0.5, 0.4
 _LOCAL_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 4.0
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
 
@@ -42,6 +43,7 @@ class Predictor(Sampling):
     ) -> None:
         """With `joint`, a draw holds for all sites together."""
         super().__init__(subject)
+        heap.keep_freed_memory()
         self._waves, self._matched = None if joint is None else joint.waves, None
         model, self._quantity = subject.model, quantity_of(subject, draws, seed)
         noisy = model.family.gaussian and subject.quantity == OBSERVATION and not subject.change

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import entr
 
 from ppdist.core.jit import Array
-from ppdist.core.moments import summarise_sorted
+from ppdist.core.selection import summarise
 from ppdist.model.extras import Extras
 from ppdist.model.subject import COEFFICIENTS, CORRELATION, EFFECT, KNOTS, MEAN, Subject
 from ppdist.prediction.layout import MOST_LIKELY, OUTSIDE, Layout, Variable
@@ -52,8 +52,7 @@ class Summary:
         draws = sample.values.reshape(-1, shape[2])
         more = [np.count_nonzero(draws > threshold, axis=1)[None] / shape[2] for threshold in extras.exceed]
         more += [draws.T[extras.kept(shape[2])]] * (extras.keep_draws > 0)
-        draws.sort(axis=1)  # NumPy's sort is vectorised, and Numba's is not
-        bands = summarise_sorted(draws, np.array(extras.quantiles))
+        bands = summarise(draws, np.array(extras.quantiles), ties=sample.count_moments is not None)
         if sample.count_moments is not None:
             counted = bands.reshape(-1, *shape[:2])[:, : sample.count_moments.shape[1]]
             counted[:2], counted[2:] = sample.count_moments, np.round(counted[2:])

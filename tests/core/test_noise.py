@@ -11,12 +11,17 @@ def normals(sites, draws, seed=1, use=noise.PROCESS):
     return values
 
 
-def test_quantiles_match_scipy():
-    edges = 2 ** np.arange(33) - 1
-    words = np.concatenate([edges, 2**32 - 1 - edges, np.random.default_rng(0).integers(0, 2**32, 50_000)])
-    found = np.empty(len(words), "float32")
-    noise.normal_quantiles(words.astype("uint32"), found)
-    np.testing.assert_allclose(found, ndtri((words + 0.5) / 2**32), atol=2e-5)
+def test_noise_has_the_normal_tails():
+    values = np.sort(normals(range(8000), 256), axis=None)
+    for share in (1e-4, 1e-3, 0.025, 0.5, 0.975, 0.999, 0.9999):
+        error = np.sqrt(share * (1 - share) / len(values))
+        assert abs(np.searchsorted(values, ndtri(share)) / len(values) - share) < 4 * error
+
+
+def test_uses_of_one_seed_are_independent():
+    first, second = (normals(range(2000), 100, use=use) for use in (noise.PROCESS, noise.NUGGET))
+    assert abs(np.mean(first * second)) < 4 / np.sqrt(first.size)
+    assert abs(np.mean(first**2 * second**2) - 1) < 4 * np.sqrt(8 / first.size)
 
 
 def test_noise_depends_only_on_seed_site_and_draw():

@@ -235,5 +235,7 @@ def test_control_characters_in_a_label_stay_text(fit):
         "kind ~ 1", make_counts(40).replace({"birch": "\x1b[2Jbirch"}), family="multinomial", baseline="oak"
     )
     assert "beta[\\x1b[2Jbirch,Intercept]" in summary_text(posterior) and "\x1b" not in summary_text(posterior)
-    sidecar = Palette(Layout((Variable(MOST_LIKELY, ""),), "class", tuple(posterior.draws["class"].to_numpy()))).sidecar()
+    sidecar = Palette(
+        Layout((Variable(MOST_LIKELY, ""),), "class", tuple(posterior.draws["class"].to_numpy()))
+    ).sidecar()
     assert [entry.text for entry in ElementTree.fromstring(sidecar).iter("Category")][1] == "\\x1b[2Jbirch"
