@@ -49,8 +49,8 @@ def _run_copier(context: Any, target: Any, source: Any) -> Any:
     """Between two addresses. A loop this short would not be vectorised."""
 
     def generate(_: Any, builder: Any, __: Any, addresses: Any) -> None:
-        pointers = (builder.inttoptr(each, cgutils.voidptr_t) for each in addresses)
-        cgutils.raw_memcpy(builder, *pointers, cgutils.intp_t(_RUN), 4)
+        to, start = (builder.inttoptr(each, cgutils.voidptr_t) for each in addresses)
+        cgutils.raw_memcpy(builder, to, start, cgutils.intp_t(_RUN), 4)
 
     return types.void(types.uintp, types.uintp), generate
 

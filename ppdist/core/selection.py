@@ -55,8 +55,8 @@ def _count_below(keys: Array, row: int, threshold: np.int32) -> int:
 
 
 @jit
-def _around(keys: Array, row: int, threshold: np.int32) -> tuple[float, float]:
-    """The largest draw below it and the smallest of the rest. Unsigned, the gaps to those below wrap round to the top."""
+def _around(keys: Array, row: int, threshold: np.int32) -> tuple[np.float32, np.float32]:
+    """The largest draw below it and the smallest of the rest. Unsigned, the gaps to those below wrap to the top."""
     least, most = _u32(0xFFFFFFFF), _u32(0)
     for draw in range(keys.shape[1]):
         gap = _u32(keys[row, draw] - threshold)

@@ -1,0 +1,97 @@
+"""Fit plots that were simulated from the prior. The true values' ranks among the draws must then be uniform.
+
+    python -m benchmarks.calibration [--repeats N] [CASE ...]
+
+A sampler that ignored the data would pass that. So two ranks are also flipped by the sign of a statistic of the plots.
+"""
+
+import argparse
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import ppdist
+from benchmarks.calibration.cases import CASES
+from benchmarks.calibration.generating import KNOTS, World, table_of
+from benchmarks.harness import conclude, report
+from ppdist.core import blas
+from ppdist.io.posterior import parameter_draws
+from ppdist.io.table_sources import read_table
+from ppdist.jobs.fitting import fit_in_task
+from ppdist.jobs.preparation import prepare
+from ppdist.model.study_area import StudyArea
+
+LEVEL = 0.001  # for each case, after Bonferroni's correction
+
+
+def prepared(case, table):
+    return prepare(ppdist.Model(knots=KNOTS, **case.options), read_table(table[:-1], "plots"))
+
+
+def simulated(case, rng):
+    knots = KNOTS
+    if "adaptive" in case.options:
+        ready = prepared(case, table_of({"a": rng.standard_normal(len(table_of({})))}))
+        area = StudyArea.of(ready.model.space, ready.model.extent, ready.sites, ready.model.knot_points)
+        knots = area.scatter(len(KNOTS), rng).T
+    columns, effect = case.generate(world := World(case.options, rng, knots))
+    return table_of(columns), world.truth | {"effect": effect}
+
+
+def ranks(case, seed, *, swapped=False):
+    """As shares of the draws. With `swapped`, the plots are another world's, which the test must notice."""
+    table, truth = simulated(case, rng := np.random.default_rng(seed))
+    table = simulated(case, rng)[0] if swapped else table
+    with warnings.catch_warnings(action="ignore"), blas.one_thread():
+        try:
+            ready = prepared(case, table)
+        except ppdist.InputError:  # such as a single class. Refusing by the plots alone leaves the ranks uniform.
+            return {}
+        fit = fit_in_task(ready, case.method, case.draws, seed)
+        wanted = {"quantity": "coefficients" if "varying" in case.options else "effect", "seed": seed}
+        found = ppdist.predict(ppdist.Posterior(fit), table[-1:], draws=case.draws, keep_draws=case.draws, **wanted)
+    draws = parameter_draws(fit) | {"effect": found["draws"].to_numpy().reshape(case.draws, -1)[:, 0]}
+    shares = {name: ((draws[name] < value).sum() + rng.random()) / (case.draws + 1) for name, value in truth.items()}
+    signal = table["a"][:-1] == 1 if case.options.get("family") == "multinomial" else table["a"][:-1]
+    slope = next(name for name in truth if name.startswith("beta") and name.endswith("c]"))
+    for name, statistic in {"effect": signal[0] - signal.mean(), slope: signal.cov(table["c"][:-1])}.items():
+        shares[f"{name}, by the plots"] = shares[name] if statistic > 0 else 1 - shares[name]
+    return shares
+
+
+def verdict(shares):
+    """The smallest corrected p-value and what has it: Kolmogorov-Smirnov's, of the ranks and of their spread."""
+    tests = {name: stats.kstest(own, "uniform").pvalue for name, own in shares.items()}
+    tests |= {f"the spread of {name}": stats.kstest(abs(2 * own - 1), "uniform").pvalue for name, own in shares.items()}
+    return min(tests, key=tests.get), min(min(tests.values()) * len(tests), 1)
+
+
+def study(pool, name, repeats, **options):
+    began = time.perf_counter()
+    shares = pd.DataFrame(pool.map(partial(ranks, CASES[name], **options), range(repeats))).dropna()
+    inside = [(abs(2 * shares.filter(regex="(?<!plots)$") - 1) < level).to_numpy().mean() for level in (0.5, 0.95)]
+    print(
+        f"{name}: {len(shares)} fits in {time.perf_counter() - began:.0f} s, {shares.shape[1]} quantities. "
+        "The 50% and 95% intervals hold {:.3f} and {:.3f}.".format(*inside)
+    )
+    return verdict(shares)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=200)
+    arguments = parser.parse_args()
+    with ProcessPoolExecutor() as workers:
+        for each in arguments.cases or CASES:
+            worst, p = study(workers, each, arguments.repeats)
+            report(f"    corrected p, at {worst}", p, least=LEVEL)
+        if not arguments.cases:
+            worst, p = study(workers, "modified", arguments.repeats, swapped=True)
+            report(f"    with the wrong plots: corrected p, at {worst}", p, most=LEVEL)
+    conclude()
