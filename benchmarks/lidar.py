@@ -1,15 +1,12 @@
 """All 188,717 canopy heights by the nearest process: the fit's memory, and a map's cost beside GPBoost's."""
 
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import rasterio
 
 from benchmarks.harness import BCEF, DATA, conclude, cover_raster, ppdist, report, use_one_core
-from benchmarks.scoring import Vecchia
+from benchmarks.scoring import Rival
 
 SIDE, THEIR_PIXELS = 800, 50_000
 
@@ -24,14 +21,7 @@ def main(folder):
     use_one_core()
     raster = cover_raster(folder / "cover.tif", SIDE)
     ppdist("map", folder / "sample.zarr", cover_raster(folder / "few.tif", 20), "--out", folder / "compiled.zarr")
-    with rasterio.open(raster) as dataset:
-        rows, columns = np.divmod(np.random.default_rng(0).choice(SIDE**2, THEIR_PIXELS, replace=False), SIDE)
-        x, y = rasterio.transform.xy(dataset.transform, rows, columns)
-        pixels = pd.DataFrame({"x": x, "y": y, "PTC": dataset.read(1)[rows, columns]})
-    rival = Vecchia(pd.read_csv(DATA / BCEF["plots"]), ["x", "y"], "FCH", ["PTC"])
-    began = time.perf_counter()
-    rival.predict(pixels)
-    theirs = 1e6 * (time.perf_counter() - began) / THEIR_PIXELS
+    theirs = Rival(pd.read_csv(DATA / BCEF["plots"]), ["x", "y"], "FCH", ["PTC"]).microseconds(raster, THEIR_PIXELS)
     report("GPBoost, 5,000 plots: microseconds for a pixel's mean and variance", theirs)
     for name in ("sample", "all"):
         seconds, _ = ppdist("map", folder / f"{name}.zarr", raster, "--draws", 200, "--out", folder / f"{name}.tif")

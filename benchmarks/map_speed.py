@@ -1,14 +1,27 @@
-"""The whole map command against the direct formula, and its memory at ten times the pixels, on one core."""
+"""The whole map command against the direct formula and GPBoost, and its memory at ten times the pixels, on one core."""
 
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import blas, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from benchmarks.harness import BCEF_FIT, cluster, conclude, cover_raster, peak_mib, ppdist, report, use_one_core
+from benchmarks.harness import (
+    BCEF,
+    BCEF_FIT,
+    DATA,
+    cluster,
+    conclude,
+    cover_raster,
+    peak_mib,
+    ppdist,
+    report,
+    use_one_core,
+)
+from benchmarks.scoring import Rival
 from ppdist.io.posterior import stored_fit
 
 DRAWS, SIDE, LARGE_SIDE = 500, 2000, 6325
@@ -47,18 +60,27 @@ def main(folder):
     use_one_core()
     rasters = {side: cover_raster(folder / f"{side}.tif", side) for side in (100, SIDE, LARGE_SIDE)}
 
-    def run(side, *options):
+    def run(side, *options, draws=DRAWS):
         return ppdist(
-            "map", store, rasters[side], "--draws", DRAWS, "--out", folder / "map.tif", "--overwrite", *options
+            "map", store, rasters[side], "--draws", draws, "--out", folder / "map.tif", "--overwrite", *options
         )
 
     run(100)  # compiles
-    before, (seconds, small), after = direct_nanoseconds(store), run(SIDE, "--workers", 1), direct_nanoseconds(store)
-    direct, ours = min(before, after), 1e9 * seconds / (SIDE**2 * DRAWS)
+    # In alternation, so that both see the same machine.
+    rounds = [(direct_nanoseconds(store), *run(SIDE, "--workers", 1)) for _ in range(3)]
+    direct, seconds, small = np.median(rounds, axis=0)
+    ours = 1e9 * seconds / (SIDE**2 * DRAWS)
     report("Seconds for 4 million pixels, from start to COG", seconds)
     report("Nanoseconds per pixel and draw", ours)
     report("The direct formula's", direct)
-    report("Times the direct formula's throughput", direct / ours, least=20)
+    report("Times the direct formula's throughput", direct / ours, least=60)
+
+    rival = Rival(pd.read_csv(DATA / BCEF["plots"]), ["x", "y"], "FCH", ["PTC"], len(pd.read_csv(DATA / BCEF["knots"])))
+    theirs = min(rival.microseconds(rasters[SIDE], count) for count in (20_000, 200_000))
+    ours = 1e6 * run(SIDE, "--workers", 1, draws=200)[0] / SIDE**2
+    report("Microseconds per pixel with 200 draws", ours)
+    report("GPBoost's, for a mean and a variance by FITC", theirs)
+    report("Ours over theirs", ours / theirs, most=0.2)
 
     seconds, large = run(LARGE_SIDE, "--workers", 1)
     report("Seconds for 40 million pixels", seconds)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import DATA, conclude, ppdist, report
-from benchmarks.scoring import Vecchia, score
+from benchmarks.scoring import Rival, score
 from ppdist import predict
 
 BLOCK = 0.2  # degrees, or about 20 pixels
@@ -43,7 +43,7 @@ def main(folder):
     used[::200].to_csv(folder / "used.csv", index=False)
     ppdist(*command)  # compiles
     used.to_csv(folder / "used.csv", index=False)
-    rival = Vecchia(used, ["lon", "lat"], "temp", [])
+    rival = Rival(used, ["lon", "lat"], "temp", [])
     report("GPBoost: seconds to fit", rival.seconds)
     theirs, found = score("GPBoost", observed, *rival.predict(held)) | {"time": rival.seconds}, ours("Defaults")
     for what in ("RMSE", "CRPS", "time"):

@@ -1,9 +1,11 @@
-"""Held-out scores of a Gaussian response, for ppdist and for GPBoost's Vecchia approximation alike."""
+"""Held-out scores of a Gaussian response, for ppdist and for GPBoost alike."""
 
 import os
 import time
 
 import numpy as np
+import pandas as pd
+import rasterio
 from scipy.stats import norm
 
 from benchmarks.harness import report
@@ -19,14 +21,17 @@ def score(name, observed, mean, sd):
     return found
 
 
-class Vecchia:
-    """GPBoost's fit with 20 neighbours, on all the cores that this process has."""
+class Rival:
+    """GPBoost's fit on all the cores that this process has: FITC with `knots`, and else Vecchia with 20 neighbours."""
 
-    def __init__(self, plots, coords, response, covariates):
+    def __init__(self, plots, coords, response, covariates, knots=None):
         import gpboost
 
         began, self._columns = time.perf_counter(), (coords, covariates)
-        options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": len(os.sched_getaffinity(0))}
+        options = (
+            {"gp_approx": "fitc", "num_ind_points": knots} if knots else {"gp_approx": "vecchia", "num_neighbors": 20}
+        )
+        options["num_parallel_threads"] = len(os.sched_getaffinity(0))
         self._model = gpboost.GPModel(gp_coords=plots[coords].to_numpy(), cov_function="exponential", **options)
         self._model.fit(y=plots[response].to_numpy(), X=np.column_stack([np.ones(len(plots)), plots[covariates]]))
         self.seconds = time.perf_counter() - began
@@ -36,3 +41,14 @@ class Vecchia:
         design = np.column_stack([np.ones(len(sites)), sites[covariates]])
         found = self._model.predict(gp_coords_pred=sites[coords].to_numpy(), X_pred=design, predict_var=True)
         return found["mu"], np.sqrt(found["var"])
+
+    def microseconds(self, raster, count):
+        """For a pixel's mean and variance, on a sample of a raster of the one covariate, which is already in memory."""
+        with rasterio.open(raster) as dataset:
+            chosen = np.random.default_rng(0).choice(dataset.height * dataset.width, count, replace=False)
+            rows, columns = np.divmod(chosen, dataset.width)
+            values = *rasterio.transform.xy(dataset.transform, rows, columns), dataset.read(1)[rows, columns]
+        pixels = pd.DataFrame(np.transpose(values), columns=[*self._columns[0], *self._columns[1]])
+        began = time.perf_counter()
+        self.predict(pixels)
+        return 1e6 * (time.perf_counter() - began) / count

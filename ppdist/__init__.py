@@ -7,7 +7,8 @@ from ppdist.errors import FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from ppdist.assess.comparison import compare
-    from ppdist.assess.validation import Validation, validate
+    from ppdist.assess.scoreboard import Validation
+    from ppdist.assess.validation import validate
     from ppdist.io.posterior import Posterior, open_posterior
     from ppdist.jobs.fitting import fit
     from ppdist.jobs.mapping import predict_raster
@@ -38,7 +39,7 @@ __all__ = [
 _HOMES = {
     "Model": "ppdist.model.spec",
     "Posterior": "ppdist.io.posterior",
-    "Validation": "ppdist.assess.validation",
+    "Validation": "ppdist.assess.scoreboard",
     "compare": "ppdist.assess.comparison",
     "fit": "ppdist.jobs.fitting",
     "open_posterior": "ppdist.io.posterior",

@@ -2,23 +2,23 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ppdist import defaults
-from ppdist.assess import forecasts, neighbours, scores
+from ppdist.assess import forecasts, neighbours
 from ppdist.assess.folds import assign, block_size, model_again
 from ppdist.assess.forecasts import HeldOut
+from ppdist.assess.scoreboard import BY_COVARIATES, BY_PLACE, MODEL, NON_SPATIAL, Forecasts, Validation, gathered
 from ppdist.core import blas
+from ppdist.core.jit import Array
 from ppdist.errors import InputError, InputWarning, concerning, warn, whole_number
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import Table, apart
+from ppdist.io.tables import Table
 from ppdist.io.times import times_for
 from ppdist.jobs import runner
 from ppdist.jobs.cluster import connect
@@ -32,24 +32,7 @@ from ppdist.model.spec import Model
 if TYPE_CHECKING:
     from distributed import Client
 
-MODEL, _NON_SPATIAL, _BY_COVARIATES, _BY_PLACE = _METHODS = ("model", "non-spatial", "kNN, covariates", "kNN, location")
 _MOST_FOLDS = 100
-
-
-@dataclass(frozen=True)
-class Validation:
-    """What `validate` returns."""
-
-    design: str
-    """In words, which plots were held out."""
-    scores: pd.DataFrame
-    """A row for each outcome and method, all on the same plots."""
-    predictions: pd.DataFrame
-    """The model's, with a row for each plot and outcome, and each one's own scores."""
-    confusion: pd.DataFrame | None
-    """For presence and classes: a row for each outcome and observed class, and a column for each predicted one."""
-    _of: str = field(default="", repr=False)  # the fit's fingerprint
-    _seen: int = field(default=0, repr=False)  # plots at places that the fit has seen, if those are most
 
 
 def validate(
@@ -87,33 +70,23 @@ def validate(
     if holdout is None and any(each is not None for each in (rasters, coords, crs)):
         raise InputError("rasters, coords and crs describe a table of held-out plots. Folds need none of them.")
     check_method(method := method or fit.attributes["method"], model.variation)
-    own = (
-        None
-        if fit.confidential and holdout is not None
-        else Table(fit.columns.frame(model), "The plots", "row", model.space.crs, model.coords)
-    )
-    found: list[tuple[str, list[pd.DataFrame]]] = []
     if holdout is not None:
         table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs)
-        held = HeldOut.of(model, table, np.arange(len(table.frame)))
-        design = f"the held-out plots of {table.label if table.from_file else 'a table'}"
-        seen = _already_seen(fit, held)
+        design, rows = (
+            f"the held-out plots of {table.label if table.from_file else 'a table'}",
+            np.arange(len(table.frame)),
+        )
+        seen = _already_seen(fit, held := HeldOut.of(model, table, rows))
         with blas.one_thread():
-            found.append((MODEL, forecasts.forecast(fit, held, draws, seed)))
-        tasks = [] if own is None else [*_tasks(fit, own, table, np.arange(len(table.frame)), None, draws, seed)]
+            found = [(MODEL, forecasts.forecast(fit, held, draws, seed))]
+        tasks = [] if fit.confidential else [*_tasks(fit, _own_plots(fit), table, rows, None, draws, seed)]
     else:
-        assert own is not None
-        count = whole_number("folds", defaults.FOLDS if folds is None else folds, 2, _MOST_FOLDS)
-        size, table, tasks, seen = block_size(model, count, block), own, [], 0
+        count, own = whole_number("folds", defaults.FOLDS if folds is None else folds, 2, _MOST_FOLDS), _own_plots(fit)
+        size, found, seen = block_size(model, count, block), [], 0
         numbers = assign(model, fit.columns.sites(model)[: model.space.axes], count, size, seed)
         design = f"{count} folds " + ("at random" if size is None else f"of blocks {size:g} wide")
-        for fold in range(count):
-            with concerning(
-                "the fit without fold", str(fold + 1), " If a rare level or class is all in that fold, merge it."
-            ):
-                inside = numbers == fold
-                tasks += _tasks(fit, own.rows(~inside), own.rows(inside), np.flatnonzero(inside), method, draws, seed)
-        table = table.with_columns({"fold" if not table.has("fold") else "fold_number": numbers + 1})
+        tasks = [*_fold_tasks(fit, own, numbers, method, draws, seed)]
+        table = own.with_columns({"fold_number" if own.has("fold") else "fold": numbers + 1})
     if tasks:
         with (
             connect(client, processes=holdout is None and model.variation.needs_mcmc) as cluster,
@@ -123,11 +96,24 @@ def validate(
             for result in runner.run(runner.Cluster(cluster), tasks):
                 found += result
                 advance(1)
-    return replace(_gathered(fit, table, design, found), _of=fit.fingerprint, _seen=seen)
+    return gathered(fit, table, design, found, seen)
+
+
+def _own_plots(fit: StoredFit) -> Table:
+    return Table(fit.columns.frame(fit.model), "The plots", "row", fit.model.space.crs, fit.model.coords)
+
+
+def _fold_tasks(fit: StoredFit, own: Table, folds: Array, method: str, draws: int, seed: int) -> Iterator[runner.Task]:
+    for fold in range(folds.max() + 1):
+        inside = folds == fold
+        with concerning(
+            "the fit without fold", str(fold + 1), " If a rare level or class is all in that fold, merge it."
+        ):
+            yield from _tasks(fit, own.rows(~inside), own.rows(inside), np.flatnonzero(inside), method, draws, seed)
 
 
 def _tasks(
-    fit: StoredFit, used: Table, held: Table, rows: Any, method: str | None, draws: int, seed: int
+    fit: StoredFit, used: Table, held: Table, rows: Array, method: str | None, draws: int, seed: int
 ) -> Iterator[runner.Task]:
     """The baselines, and with a `method` the model too. The plots have been warned of once already."""
 
@@ -149,18 +135,18 @@ def _tasks(
             warn(f"The simpler methods are left out, because they cannot be fitted: {error}")
         return
     if fit.model.process.spatial:
-        yield partial(_refit, _NON_SPATIAL, prepared, sites, "laplace", draws, seed)
+        yield partial(_refit, NON_SPATIAL, prepared, sites, "laplace", draws, seed)
     yield partial(_nearest, prepared, sites)
 
 
-def _refit(name: str, prepared: Prepared, held: HeldOut, method: str, draws: int, seed: int) -> list[Any]:
+def _refit(name: str, prepared: Prepared, held: HeldOut, method: str, draws: int, seed: int) -> Forecasts:
     fit = fit_in_task(prepared, method, min(draws, defaults.CHAIN_DRAWS), seed)
     return [(name, forecasts.forecast(fit, held, draws, seed))]
 
 
-def _nearest(prepared: Prepared, held: HeldOut) -> list[Any]:
+def _nearest(prepared: Prepared, held: HeldOut) -> Forecasts:
     each = partial(neighbours.forecast, prepared.model, prepared.columns, held)
-    return [(_BY_COVARIATES, each(by_place=False)), (_BY_PLACE, each(by_place=True))]
+    return [(BY_COVARIATES, each(by_place=False)), (BY_PLACE, each(by_place=True))]
 
 
 def _already_seen(fit: StoredFit, held: HeldOut) -> int:
@@ -170,39 +156,3 @@ def _already_seen(fit: StoredFit, held: HeldOut) -> int:
             warn(f"{seen:,} held-out plots are at places that the fit has seen, so these scores flatter it.")
             return seen
     return 0
-
-
-def _gathered(fit: StoredFit, table: Table, design: str, found: list[tuple[str, list[pd.DataFrame]]]) -> Validation:
-    parts = [part.assign(method=name) for name, frames in found for part in frames if len(part)]
-    if not any(part["method"].iloc[0] == MODEL for part in parts):
-        raise InputError(f"{table.label} has no plot with a response that can be predicted and scored.")
-    every, rows = pd.concat(parts).sort_values("row", kind="stable"), {}
-    for outcome in fit.model.loading.outcomes:
-        methods = dict(iter(every[every["outcome"] == outcome].groupby("method")))
-        if MODEL not in methods:
-            continue
-        shared = set.intersection(*(set(each["row"]) for each in methods.values()))
-        for name in filter(methods.__contains__, _METHODS):
-            rows[outcome, name] = {
-                "plots": len(shared),
-                **scores.averaged(methods[name][methods[name]["row"].isin(shared)]),
-            }
-        if lost := int(pd.notna(table.labels(outcome)).sum()) - len(shared):
-            warn(
-                f"{lost:,} plots with a value of {outcome!r} are not scored: they lack a covariate, or have a category "
-                "or class that the fit has not seen."
-            )
-    own = every[every["method"] == MODEL].sort_values(["row", "outcome"]).reset_index(drop=True)
-    own = own[["outcome", *own.columns.drop(["outcome", "method"])]]
-    carried = table.frame.iloc[own.pop("row")].reset_index(drop=True)
-    carried = carried.set_axis(apart(carried.columns, own.columns), axis=1)
-    averages = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "method"])
-    return Validation(design, averages, pd.concat([carried, own], axis=1), _confusion(fit, own))
-
-
-def _confusion(fit: StoredFit, predictions: pd.DataFrame) -> pd.DataFrame | None:
-    if not (classes := list(forecasts.classes_of(fit.model.family))):
-        return None
-    counts = pd.crosstab([predictions["outcome"], predictions["observed"]], predictions["most_likely"])
-    rows = pd.MultiIndex.from_product([predictions["outcome"].unique(), classes], names=["outcome", "observed"])
-    return counts.reindex(rows, fill_value=0).reindex(columns=classes, fill_value=0)

@@ -100,7 +100,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Validate a fit, and write one HTML page on it with all its pictures."""
-    with terminal("ppdist.report.page"):
+    with terminal("ppdist.assess.validation"):
         from ppdist.jobs.cluster import connect
         from ppdist.report.page import Report
 

@@ -11,7 +11,7 @@ from ppdist.io.location import Location
 from ppdist.io.results import HEADLINE_TOTALS
 
 if TYPE_CHECKING:
-    from ppdist.assess.validation import Validation
+    from ppdist.assess.scoreboard import Validation
 
 _MOST_ROWS = 60
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 
-FIRST_YEAR, LAST_YEAR = 1, 9999
+LAST_YEAR = 9999
 
 
 def _year_starts(years: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import ppdist
 from ppdist.assess.forecasts import classes_of
-from ppdist.assess.validation import MODEL, Validation
+from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
 from ppdist.errors import InputError, printable
 from ppdist.io.formats.delimited import read_delimited
