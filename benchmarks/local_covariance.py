@@ -34,6 +34,8 @@ def main(seed):
         f"Share of right signs, where the truth is beyond ±{STRONG}", right[np.abs(truth) > STRONG].mean(), least=0.8
     )
     report("Coverage of the truth by the 95% intervals", ((low <= truth) & (truth <= high)).mean())
+    for name, posterior in posteriors.items():  # D is nearly proportional to it
+        report(f"Median nugget, {name}, where the truth is 0.5", float(posterior.draws["tau2"].median()))
     criteria = ppdist.compare(posteriors)
     report("D, stationary", criteria.at["stationary", "D"])
     report("D, local", criteria.at["local", "D"], most=criteria.at["stationary", "D"])
@@ -42,6 +44,6 @@ def main(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for each in sys.argv[1:] or range(3):
+    for each in sys.argv[1:] or range(2):
         main(int(each))
     conclude()

@@ -1,8 +1,11 @@
 """What ppdist raises and warns of, and the wording that those messages share."""
 
 import difflib
+import itertools
 import numbers
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -22,7 +25,10 @@ class FitWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    """From the user's own line, so that Python does not show one of ppdist's with it."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    own = sum(1 for _ in itertools.takewhile(lambda name: name.startswith(("ppdist.", "contextlib")), modules))
+    warnings.warn(message, InputWarning, stacklevel=own + 1)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ from ppdist.jobs import runner
 from ppdist.jobs.area import Area, plan_area, within
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.preflight import check_cluster
-from ppdist.jobs.progress import Advance, log, meter
+from ppdist.jobs.progress import Advance, meter
 from ppdist.jobs.tiles import Recipe
 from ppdist.jobs.totals_table import UNITS, totals_table
 from ppdist.jobs.zone_sums import Sums, sum_tile
@@ -212,8 +212,9 @@ def _tell_of_areas(plan: TotalsPlan) -> None:
     elif not grid.crs.is_geographic:
         ratio = grid.areas(np.array([grid.height // 2]), np.array([grid.width // 2]))[0] / grid.pixel_metres**2
         if abs(ratio - 1) > 0.02:
-            log.info(
-                "In %s, a pixel's true area is %.3g times its nominal one. Totals use the true.", grid.crs.name, ratio
+            warn(
+                f"In {grid.crs.name}, a pixel's true area is {ratio:.3g} times its nominal one. Totals use the true "
+                "area, so make sure that this is the right CRS."
             )
     if model.process.name == "plain" or model.averages_residual:
         warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")

@@ -153,3 +153,11 @@ def test_mistakes_are_named(posterior, rasters, client, options, cause):
 def test_a_mask_leaves_the_same_zones_whatever_the_tiles(posterior, rasters, client):
     options = {"zones": rasters[1], "mask": shapely.box(*BOX), "draws": 2, "client": client}
     pd.testing.assert_frame_equal(*(ppdist.predict_totals(posterior, rasters, tile=n, **options) for n in (512, 40)))
+
+
+def test_a_crs_that_distorts_areas_is_warned_of_at_the_callers_line(plots, client):
+    fit = ppdist.fit(ppdist.Model("height ~ 1", process="none"), plots, crs="EPSG:3857", draws=10, client=client)
+    with pytest.warns(ppdist.InputWarning, match="true area is 0.38") as caught:
+        totals = ppdist.predict_totals(fit, bounds=(500_000, 6_799_000, 501_000, 6_800_000), resolution=100)
+    assert totals["area"].item() == pytest.approx(100 / np.cosh(6_799_500 / 6_378_137) ** 2, rel=0.01)
+    assert {each.filename for each in caught if each.category is ppdist.InputWarning} == {__file__}

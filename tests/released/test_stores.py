@@ -1,0 +1,58 @@
+"""What a released version stored must open in this one, and mean the same."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+
+import ppdist
+from ppdist.io.claim import FORMAT
+from tests.making import command
+from tests.released import archive
+
+
+@pytest.fixture(scope="module", params=range(1, FORMAT + 1))
+def unpacked(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with tarfile.open(Path(__file__).with_name(f"format{request.param}.tar.xz")) as stored:
+        stored.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture
+def expected(unpacked, name, monkeypatch):
+    monkeypatch.chdir(unpacked)
+    return json.loads(Path(name, "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", archive.cases())
+def test_a_posterior_has_its_parameters_and_predicts_as_it_did(name, expected):
+    means = ppdist.open_posterior(f"{name}/fit.zarr").summary()["mean"]
+    assert means.to_dict() == pytest.approx(expected["means"], rel=1e-9)
+    found, before = archive.predicted(name), np.array(expected["predicted"])
+    errors = (found - before) / before[1] / np.sqrt(2 / archive.DRAWS)
+    assert np.abs(errors[0]).max() < 4
+    assert np.abs(np.median(errors[1])) < 4  # a lone SD of a heavy tail is noisier than that
+
+
+@pytest.mark.parametrize("name", archive.MAPPED)
+def test_a_map_opens_and_is_known_as_that_of_its_fit(name, expected):
+    path = f"{name}/{archive.MAPPED[name]}"
+    if path.endswith(".tif"):
+        with rasterio.open(path) as dataset:
+            sds = dataset.read([k + 1 for k, band in enumerate(dataset.descriptions) if band.startswith("sd")])
+    else:
+        sds = xr.open_zarr(path)["sd"].to_numpy()
+    assert np.nansum(sds, dtype=float) == pytest.approx(expected["mapped"]["sum"])
+    assert json.loads(command("status", path, "--json"))["complete"]
+    ppdist.write_report(f"{name}/fit.zarr", f"{name}.html", map=path)
+    assert f"{expected['mapped']['pixels']:,}" in Path(f"{name}.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["gaussian", "nearest", "separate", "dynamic"])
+def test_a_posterior_keeps_its_plots(name, expected):
+    assert np.isfinite(ppdist.compare([f"{name}/fit.zarr"], draws=100)["elpd_loo"]).all()
