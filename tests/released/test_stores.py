@@ -11,6 +11,7 @@ import xarray as xr
 
 import ppdist
 from ppdist.io.claim import FORMAT
+from ppdist.io.posterior import stored_fit
 from tests.making import command
 from tests.released import archive
 
@@ -53,6 +54,10 @@ def test_a_map_opens_and_is_known_as_that_of_its_fit(name, expected):
     assert f"{expected['mapped']['pixels']:,}" in Path(f"{name}.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["gaussian", "nearest", "separate", "dynamic"])
+@pytest.mark.parametrize("name", [each for each in archive.cases() if each != "degrees"])  # that one is confidential
 def test_a_posterior_keeps_its_plots(name, expected):
-    assert np.isfinite(ppdist.compare([f"{name}/fit.zarr"], draws=100)["elpd_loo"]).all()
+    fit, plots = stored_fit(f"{name}/fit.zarr"), archive.cases()[name][1]
+    outcome = fit.model.loading.outcomes[0]
+    kept, given = (each.dropna(subset=outcome).sort_values("x") for each in (fit.columns.frame(fit.model), plots))
+    np.testing.assert_allclose(kept[["x", "y"]], given[["x", "y"]])
+    assert sorted(kept[outcome]) == pytest.approx(sorted(given[outcome]))
