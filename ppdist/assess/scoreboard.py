@@ -26,7 +26,7 @@ class Validation:
     confusion: pd.DataFrame | None
     """For presence and classes: a row for each outcome and observed class, and a column for each predicted one."""
     _of: str = field(default="", repr=False)  # the fit's fingerprint
-    _seen: int = field(default=0, repr=False)  # plots at places that the fit has seen, if those are most
+    _seen: int = field(default=0, repr=False)  # plots at places that the fit has seen
 
 
 def gathered(fit: StoredFit, table: Table, design: str, found: Forecasts, seen: int) -> Validation:

@@ -10,7 +10,7 @@ from ppdist.core.moments import summarise_sorted
 from ppdist.model.family import indexed
 
 _MISSED = 0.05  # by the interval
-OF_CLASSES = ["zero_one", "quadratic", "spherical", "log_score"]
+_OF_CLASSES = ["zero_one", "quadratic", "spherical", "log_score"]
 
 
 def crps(ordered: Array, observed: Array) -> Array:
@@ -42,7 +42,7 @@ def of_probabilities(probabilities: Array, observed: Array, classes: Sequence[st
     with np.errstate(divide="ignore"):
         scores = 1.0 * (winners == observed), 2 * given - squares - 1, given / np.sqrt(squares), np.log(given)
     columns = {"observed": labels[observed], "most_likely": labels[winners]} | dict(
-        zip(OF_CLASSES, scores, strict=True)
+        zip(_OF_CLASSES, scores, strict=True)
     )
     return pd.DataFrame(
         columns | {indexed("p", label): each for label, each in zip(classes, probabilities.T, strict=True)}
@@ -51,7 +51,7 @@ def of_probabilities(probabilities: Array, observed: Array, classes: Sequence[st
 
 def averaged(forecast: pd.DataFrame) -> dict[str, float]:
     if "most_likely" in forecast:
-        return {name: float(forecast[name].mean()) for name in OF_CLASSES}
+        return {name: float(forecast[name].mean()) for name in _OF_CLASSES}
     observed, low, high = (forecast[name].to_numpy() for name in ("observed", "q2.5", "q97.5"))
     errors, beyond = forecast["mean"].to_numpy() - observed, np.maximum(np.maximum(low - observed, observed - high), 0)
     return {

@@ -83,7 +83,7 @@ def validate(
     else:
         count, own = whole_number("folds", defaults.FOLDS if folds is None else folds, 2, _MOST_FOLDS), _own_plots(fit)
         size, found, seen = block_size(model, count, block), [], 0
-        numbers = assign(model, fit.columns.sites(model)[: model.space.axes], count, size, seed)
+        numbers = assign(model, fit.columns.places(model), count, size, seed)
         design = f"{count} folds " + ("at random" if size is None else f"of blocks {size:g} wide")
         tasks = [*_fold_tasks(fit, own, numbers, method, draws, seed)]
         table = own.with_columns({"fold_number" if own.has("fold") else "fold": numbers + 1})
@@ -151,8 +151,9 @@ def _nearest(prepared: Prepared, held: HeldOut) -> Forecasts:
 
 def _already_seen(fit: StoredFit, held: HeldOut) -> int:
     if not (fit.confidential or fit.model.clock) and held.rows.size:  # with time, a place may well be seen again
-        known = fit.columns.sites(fit.model)[: fit.model.space.axes]
-        if 2 * (seen := len({*map(tuple, known.T)} & {*map(tuple, held.sites.points.T)})) > len(held.rows):
+        known = {*map(tuple, fit.columns.places(fit.model).T)}
+        seen = sum(tuple(place) in known for place in held.sites.points[: fit.model.space.axes].T)
+        if 2 * seen > len(held.rows):
             warn(f"{seen:,} held-out plots are at places that the fit has seen, so these scores flatter it.")
-            return seen
+        return seen
     return 0

@@ -24,7 +24,7 @@ class Variogram:
 def variograms(fit: StoredFit) -> list[Variogram]:
     """Of least-squares residuals. A family with a link is taken on a roughly linear scale, and has no fitted curve."""
     model, found = fit.model, []
-    points, draws = fit.columns.sites(model)[: model.space.axes], fit.draws.thin(100)
+    points, draws = fit.columns.places(model), fit.draws.thin(100)
     for j, own in enumerate(fit.columns.outcomes(model)):
         values, places = roughly_linear(model.family, own), points[:, own.seen].T
         residuals = values - own.design @ np.linalg.lstsq(own.design, values)[0] if own.design.size else values

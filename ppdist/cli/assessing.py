@@ -20,6 +20,7 @@ from ppdist.cli.options import (
     number_or_name,
 )
 from ppdist.cli.terminal import terminal
+from ppdist.errors import InputError
 
 Folds = Annotated[int | None, Option(metavar="K", help="For cross-validation. The default is 5.")]
 Block = Annotated[
@@ -39,7 +40,7 @@ def validate(
     folds: Folds = None,
     block: Block = None,
     method: Method = None,
-    out: Annotated[str | None, Option(metavar="PLOTS.csv", help="Write each plot's prediction and scores.")] = None,
+    out: Annotated[str | None, Option(metavar="SCORES.csv", help="Write each plot's prediction and scores.")] = None,
     json: Json = False,
     draws: Draws = defaults.SITE_DRAWS,
     seed: Seed = defaults.SEED,
@@ -51,18 +52,13 @@ def validate(
     with terminal("ppdist.assess.validation"):
         from ppdist.cli.tables import validation_json, validation_text
         from ppdist.io.formats.delimited import write_delimited
-        from ppdist.io.posterior import stored_fit
-        from ppdist.io.results import table_file
-        from ppdist.jobs.cluster import connect
+        from ppdist.io.results import scores_file
+        from ppdist.jobs.cluster import running_on
 
-        location = None if out is None else table_file(("outcome", "observed"), out, [holdout], overwrite=overwrite)
+        location = None if out is None else scores_file(out, [holdout], overwrite=overwrite)
         options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
-        posterior = ppdist.open_posterior(store)
-        processes = holdout is None and stored_fit(posterior).model.variation.needs_mcmc
-        with connect(workers=workers, scheduler=scheduler, processes=processes) as client:
-            found = ppdist.validate(
-                posterior, holdout, block=number_or_name(block), draws=draws, seed=seed, client=client, **options
-            )
+        with running_on(workers, scheduler):
+            found = ppdist.validate(store, holdout, block=number_or_name(block), draws=draws, seed=seed, **options)
         if location is not None:
             write_delimited(found.predictions, location)
         print((validation_json if json else validation_text)(found))
@@ -101,16 +97,15 @@ def report(
 ) -> None:
     """Validate a fit, and write one HTML page on it with all its pictures."""
     with terminal("ppdist.assess.validation"):
-        from ppdist.jobs.cluster import connect
+        from ppdist.jobs.cluster import running_on
         from ppdist.report.page import Report
 
+        if not validated and (holdout, folds, block, method) != (None,) * 4:
+            raise InputError("--holdout, --folds, --block and --method say how to validate. Leave out --no-validate.")
         page, found = Report.of(store, out, mapped, totals, overwrite=overwrite), None
         options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
         if validated and not (page.fit.confidential and (holdout, folds, block) == (None, None, None)):
-            processes = holdout is None and page.fit.model.variation.needs_mcmc
-            with connect(workers=workers, scheduler=scheduler, processes=processes) as client:
-                found = ppdist.validate(
-                    store, holdout, block=number_or_name(block), seed=seed, client=client, **options
-                )
+            with running_on(workers, scheduler):
+                found = ppdist.validate(store, holdout, block=number_or_name(block), seed=seed, **options)
         page.write(found)
         print(f"Report: {page.location}")

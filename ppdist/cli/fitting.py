@@ -99,8 +99,7 @@ def fit(
     """Fit a model to field plots, and print its summary."""
     with terminal("ppdist.jobs.fitting"):
         from ppdist.cli.output import summary_text
-        from ppdist.jobs.cluster import connect
-        from ppdist.model.spec import parts_of
+        from ppdist.jobs.cluster import running_on
 
         model = ppdist.Model(
             formula,
@@ -133,7 +132,7 @@ def fit(
             separate=separate,
             priors=priors_of(prior or []),
         )
-        with connect(workers=workers, scheduler=scheduler, processes=parts_of(model).variation.needs_mcmc) as client:
+        with running_on(workers, scheduler):
             posterior = ppdist.fit(
                 model,
                 plots,
@@ -147,7 +146,6 @@ def fit(
                 seed=seed,
                 confidential=confidential,
                 overwrite=overwrite,
-                client=client,
             )
         print(summary_text(posterior))
 

@@ -39,9 +39,7 @@ Rasters = Annotated[
 ]
 Raster = Annotated[
     list[str] | None,
-    Option(
-        "--raster", "--rasters", metavar="[NAME=]RASTER", help="Take covariates from this file or folder. Repeatable."
-    ),
+    Option(metavar="[NAME=]RASTER", help="Take covariates from this file or folder. Repeatable."),
 ]
 SiteCrs = Annotated[str | None, Option("--crs", metavar="CRS", help="Of this table, if not the plots'.")]
 Quantiles = Annotated[list[str] | None, Option("--quantiles", metavar="P,P", help="More quantiles, such as 0.05,0.95.")]

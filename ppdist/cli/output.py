@@ -14,6 +14,7 @@ from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.status import status
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels import Kernel
 from ppdist.model.process import Process
 from ppdist.prediction.layout import MOST_LIKELY
 
@@ -24,16 +25,26 @@ if TYPE_CHECKING:
 
 def _facts(posterior: Posterior) -> dict[str, Any]:
     fit = stored_fit(posterior)
-    return {
-        "formula": "; ".join(fit.model.formulas),
-        "family": fit.model.family.to_record(),
-        "process": fit.model.process.name,
-        "neighbours": fit.model.process.neighbours,
-        "taper": fit.model.process.taper,
-        "kernel": fit.model.kernel.to_record(),
-        "varying": list(fit.model.loading.varying),
-        **fit.model.variation.to_record(),
-        "knots": fit.model.knots.shape[1],
+    model, kernel, clock, adaptive = fit.model, fit.model.kernel, fit.model.clock, fit.model.variation.adaptive
+    return {  # under the names of `Model`'s arguments
+        "formula": "; ".join(model.formulas),
+        "family": model.family.name,
+        "link": model.family.link,
+        "classes": list(model.family.classes),
+        "baseline": model.family.baseline,
+        "process": model.process.name,
+        "neighbours": model.process.neighbours,
+        "taper": model.process.taper,
+        "kernel": kernel.name,
+        **{name: getattr(kernel, name) for name in ("smoothness", "anisotropic", "two_ranges")},
+        "regions": kernel.region_column,
+        "varying": list(model.loading.varying),
+        "local_covariance": model.variation.local_covariance,
+        "adaptive": adaptive and adaptive.intensity,
+        "time": clock and clock.column,
+        "dynamic": model.variation.is_dynamic,
+        "evolving": list(model.variation.evolution.names),
+        "knots": model.knots.shape[1],
         "priors": fit.model.priors,
         **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
@@ -68,7 +79,7 @@ def summary_text(posterior: Posterior) -> str:
         [
             "\n".join(model.formulas) + f"{_family_text(model.family)}{_variation_text(model)}\n"
             f"{facts['plots']:,} plots{dropped}, process {_process_text(model.process)}"
-            f"{_kernel_text(facts['kernel'])}, {facts['knots']:,} knots, {run}",
+            f"{_kernel_text(model.kernel)}, {facts['knots']:,} knots, {run}",
             table.to_string(formatters={column: formats[column].format for column in table.columns}),
             *(textwrap.fill(printable(line), 110) for line in lines),
         ]
@@ -81,11 +92,11 @@ def _process_text(process: Process) -> str:
     return f"{process.name} with {process.neighbours} neighbours" if process.is_local else process.name
 
 
-def _kernel_text(kernel: dict[str, Any]) -> str:
-    smoothness = f" of smoothness {kernel['smoothness']:g}" if kernel["smoothness"] else ""
-    if kernel["name"] == "exponential" and not kernel["two_ranges"]:
+def _kernel_text(kernel: Kernel) -> str:
+    smoothness = f" of smoothness {kernel.smoothness:g}" if kernel.smoothness else ""
+    if kernel.name == "exponential" and not kernel.two_ranges:
         return ""
-    return f", kernel {kernel['name']}{smoothness}" + " with two ranges" * kernel["two_ranges"]
+    return f", kernel {kernel.name}{smoothness}" + " with two ranges" * kernel.two_ranges
 
 
 def _variation_text(model: FrozenModel) -> str:

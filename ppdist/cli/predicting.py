@@ -109,14 +109,14 @@ def map_(
     """Predict at every valid pixel of the covariate rasters."""
     with terminal("ppdist.jobs.mapping"):
         from ppdist.cli.output import map_text
-        from ppdist.jobs.cluster import connect
+        from ppdist.jobs.cluster import running_on
 
         options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact)
         options |= {"times": joined(times), "change": change}
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
-        with connect(workers=workers, scheduler=scheduler) as client:
+        with running_on(workers, scheduler):
             result = ppdist.predict_raster(
-                store, rasters, store=out, draws=draws, seed=seed, overwrite=overwrite, client=client, **options
+                store, rasters, store=out, draws=draws, seed=seed, overwrite=overwrite, **options
             )
         print(map_text(result, out))
 
@@ -154,17 +154,15 @@ def totals(
         from ppdist.cli.tables import totals_text
         from ppdist.io.formats.delimited import write_delimited
         from ppdist.io.results import totals_file
-        from ppdist.jobs.cluster import connect
+        from ppdist.jobs.cluster import running_on
 
         location = None if out is None else totals_file(out, [zones], overwrite=overwrite)
         options = _wanted(
             quantity, derived, quantiles, exceed, keep_draws, zones=zones, by=by, times=joined(times), change=change
         )
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
-        with connect(workers=workers, scheduler=scheduler) as client:
-            table = ppdist.predict_totals(
-                store, rasters, per=number_or_name(per), draws=draws, seed=seed, client=client, **options
-            )
+        with running_on(workers, scheduler):
+            table = ppdist.predict_totals(store, rasters, per=number_or_name(per), draws=draws, seed=seed, **options)
         if location is not None:
             write_delimited(table, location)
         print(totals_text(table, location))

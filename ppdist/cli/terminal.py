@@ -85,7 +85,7 @@ def terminal(module: str) -> Iterator[None]:
         )
         raise typer.Exit(2 if mistake else 1) from None
     except KeyboardInterrupt:
-        _say("Interrupted. The same command will go on from here.")
+        _say("Interrupted. The same command will go on from here with a fit or a map.")
         raise typer.Exit(130) from None
     finally:
         progress.log.removeHandler(notices)

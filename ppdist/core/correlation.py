@@ -11,8 +11,8 @@ from ppdist.core import matern
 from ppdist.core.elementary import unchecked_exp
 from ppdist.core.jit import Array, jit
 
-EXPONENTIAL, MATERN, SPHERICAL, GAUSSIAN = range(4)
-SLOPE = 4  # added to a profile, it gives x ρ'(x): the derivative by log φ
+# The profiles come first. Adding SLOPE to one gives x ρ'(x): the derivative by log φ.
+EXPONENTIAL, MATERN, SPHERICAL, GAUSSIAN, SLOPE = range(5)
 # A correlation below exp(-60) is zero: products of still smaller numbers are subnormal, and slow BLAS down many times.
 _FAR = 60.0
 _PAIRS = 1024  # at a time

@@ -30,7 +30,7 @@ def expand(
             for i in range(count):
                 entry[i] = entry[i] if seen[j, i] and seen[k, i] else 1.0 * (j == k)
                 weights[k, j, i] = entry[i]
-    determinants = invert_each(weights)
+    determinants = _invert_each(weights)
     slopes, by_roots, by_means = np.zeros((size, count)), np.zeros(roots.shape), np.zeros((size, count))
     by_missed, by_nugget = np.zeros((size, count)), np.zeros((size, size))
     for j in range(size):
@@ -58,7 +58,7 @@ def expand(
 
 
 @jit
-def invert_each(matrices: Array) -> Array:
+def _invert_each(matrices: Array) -> Array:
     """(q, q, n) positive definite ones in place, by Gauss and Jordan. Returns the (q, n) pivots."""
     size, count = matrices.shape[1:]
     pivots, factors = np.empty((size, count)), np.empty(count)

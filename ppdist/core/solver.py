@@ -55,6 +55,11 @@ class Conditional:
         root[:, :m], root[m:, m:] = self.leading[:-1] / math.sqrt(self.scale), self.trailing[:-1, :-1]
         return root
 
+    def sample(self, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        """z and β: a draw, or without `rng` their mean."""
+        size = len(self.leading) - 1
+        return self.draw(np.zeros(size) if rng is None else rng.standard_normal(size))
+
     def draw(self, normals: Array) -> tuple[Array, Array]:
         """Turn m + p standard normals into a draw of z and β. Zeros give the mean."""
         m = self.leading.shape[1]

@@ -9,6 +9,7 @@ import rasterio
 
 from ppdist.core.jit import Array
 from ppdist.demo.landscape import CRS, FORMULA, simulate
+from ppdist.demo.picture import draw_comparison
 from ppdist.errors import InputError
 from ppdist.io.grid import Grid
 from ppdist.io.posterior import Posterior
@@ -16,7 +17,6 @@ from ppdist.jobs.fitting import fit
 from ppdist.jobs.mapping import predict_raster
 from ppdist.jobs.progress import meter
 from ppdist.model.spec import Model
-from ppdist.report.maps import draw_comparison
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ppdist.core.jit import Array
+from ppdist.inference.marginal import LOWEST
 from ppdist.inference.metropolis import Proposal
 from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.modes import Mode, climb
@@ -53,7 +54,7 @@ def explore(height: Height, proposal: Mixture, seed: int, number: int) -> Batch:
     points = np.array(
         [proposal.draw(rng) for _ in range(BATCH_SIZE * (1 + (proposal.means.shape[1] > _FEW_PARAMETERS)))]
     )
-    return Batch(points, np.array([max(height(point), -1e300) for point in points]))
+    return Batch(points, np.array([max(height(point), LOWEST) for point in points]))
 
 
 def first_proposal(modes: Sequence[Mode]) -> Mixture:
@@ -121,10 +122,10 @@ class Sampled:
 
     def proposal(self) -> Proposal:
         """The chains'."""
-        return Proposal([self.fitted()], tries=tries_for(self.points.shape[1]))
+        return Proposal([self.fitted()], tries=tries_for_parameters(self.points.shape[1]))
 
 
-def tries_for(parameters: int) -> int:
+def tries_for_parameters(parameters: int) -> int:
     return 1 if parameters <= _FEW_PARAMETERS else 3
 
 

@@ -58,7 +58,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Temporal:
+class _Temporal:
     """A parameter that time adds, which is free on the log scale. A drift is taken as its ratio to τ², like σ²."""
 
     name: str
@@ -66,7 +66,7 @@ class Temporal:
     log_unit: float
 
     @classmethod
-    def all_of(cls, model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list["Temporal"]:
+    def all_of(cls, model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list["_Temporal"]:
         if (clock := model.clock) is None:
             return []
         units = {"time_range": 5 * clock.steps.length if clock.steps else clock.duration / 2, "interaction": 0.5}
@@ -97,7 +97,7 @@ class Coordinates:
     kernel: Kernel
     diameter: float
     log_unit: float  # of the ratio
-    temporal: list[Temporal]
+    temporal: list[_Temporal]
 
     @classmethod
     def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
@@ -113,7 +113,7 @@ class Coordinates:
         reach_priors = [(form, known[key]) for form, key in names if key in known]
         variance = anisotropy_prior(name, stretch).variance if stretch else 0.0
         scales = 2 * model.extent.radius, math.log(unit or 1.0)
-        return cls(priors, reach_priors, variance, model.kernel, *scales, Temporal.all_of(model, priors))
+        return cls(priors, reach_priors, variance, model.kernel, *scales, _Temporal.all_of(model, priors))
 
     @property
     def sizes(self) -> list[int]:

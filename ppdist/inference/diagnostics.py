@@ -11,6 +11,7 @@ from ppdist.errors import listing
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors import scalar_prior, stem
 
+AT_A_BOUND = "bound of its prior"
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _CAPTURED_LIMIT, _LEFTOVER_LIMIT = 0.5, 0.2
@@ -99,7 +100,7 @@ def _on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
                 )
             else:
                 found.append(
-                    f"{reported} is pressing against the {side} bound of its prior, {bound:.4g}, so the prior limits "
+                    f"{reported} is pressing against the {side} {AT_A_BOUND}, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
                 )
     return found

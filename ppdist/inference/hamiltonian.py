@@ -20,7 +20,7 @@ _WANTED_ACCEPTANCE = 0.8
 _DIVERGED = 200.0  # a path whose energy spans more is given up, as its reverse would be
 
 
-class Located(Protocol):
+class _Located(Protocol):
     @property
     def normals(self) -> Array: ...
 
@@ -32,7 +32,7 @@ class Located(Protocol):
         """The gradient of what the approximation misses. Any fixed function of u in its place keeps a move exact."""
 
 
-_Spot = TypeVar("_Spot", bound=Located)
+_Spot = TypeVar("_Spot", bound=_Located)
 
 
 def move(

@@ -14,6 +14,8 @@ from ppdist.core.jit import Array
 
 # What is raised so far out that rounding takes over, and no mass is left.
 BEYOND_REACH = (np.linalg.LinAlgError, ArithmeticError)
+NOT_COMPUTABLE = "The likelihood cannot be computed where the priors put the parameters. Check their units."
+LOWEST = -1e300  # a log density of -inf, as JSON can hold it
 Draw = Callable[[np.random.Generator], Array]
 
 

@@ -62,6 +62,6 @@ class Proposal:
         return current, moved, self.tries
 
 
-def tries_for(blocks: int) -> int:
+def tries_for_blocks(blocks: int) -> int:
     """The evaluations that one step takes."""
     return math.ceil(blocks / _BLOCKS_PER_TRY)

@@ -16,6 +16,10 @@ class Mixture:
     scales: Array  # (k, d, d)
     freedoms: Array  # (k,)
 
+    @classmethod
+    def single(cls, mean: Array, scale: Array, freedom: float) -> "Mixture":
+        return cls(np.ones(1), mean[None], scale[None], np.full(1, freedom))
+
     @functools.cached_property
     def _factors(self) -> Array:
         return np.linalg.cholesky(self.scales)

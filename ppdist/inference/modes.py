@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.inference.marginal import LOWEST
 
 # Over-dispersed starts: the process's share of the variance, and its range in diameters of the plots.
 STARTS = ((0.8, 0.3), (0.2, 0.03), (0.8, 0.01), (0.3, 1.0))
@@ -17,7 +18,7 @@ _LONGEST_MOVE = 2.0
 _LEVEL = 0.01  # the search ends when a step promises no more than this
 _WALL = 20.0  # how far below counts a probe that cannot be evaluated
 
-Heights = Callable[[Array], Array]  # the log density at each of (points, d), which may be evaluated side by side
+_Heights = Callable[[Array], Array]  # the log density at each of (points, d), which may be evaluated side by side
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Mode:
         return cls(position, covariance, record["log_density"], record["evaluations"])
 
 
-def climb(heights: Heights, start: Array, blocks: Sequence[slice] = (slice(None),)) -> Mode:
+def climb(heights: _Heights, start: Array, blocks: Sequence[slice] = (slice(None),)) -> Mode:
     """Find the mode above `start` by Newton steps, to a small fraction of the posterior's width.
 
     Differences run along the posterior's own axes, as far as they are known. So they resolve a thin ridge, and are
@@ -52,7 +53,7 @@ def climb(heights: Heights, start: Array, blocks: Sequence[slice] = (slice(None)
     def counted(points: Array) -> Array:
         nonlocal evaluations
         evaluations += len(points)
-        return np.maximum(heights(points), -1e300) if len(points) else np.empty(0)
+        return np.maximum(heights(points), LOWEST) if len(points) else np.empty(0)
 
     members = [np.arange(size)[block] for block in blocks]
     within = [pair for block in members for pair in itertools.combinations(block, 2)]
@@ -95,8 +96,8 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 class _Probes:
     """Finite differences along the columns of `axes`, turned back into the position's coordinates."""
 
-    def __init__(self, heights: Heights, centre: Array, height: float, axes: Array) -> None:
-        self._rise = lambda offsets: np.where((found := heights(centre + offsets)) > -1e300, found - height, -_WALL)
+    def __init__(self, heights: _Heights, centre: Array, height: float, axes: Array) -> None:
+        self._rise = lambda offsets: np.where((found := heights(centre + offsets)) > LOWEST, found - height, -_WALL)
         self._axes, self._inverse = axes.T, np.linalg.inv(axes)
         self._up, down = np.split(self._rise(np.vstack([self._axes, -self._axes])), 2)
         self._bends, self._known = np.diag(-self._up - down), set[tuple[int, int]]()

@@ -114,8 +114,7 @@ class OutcomesTarget:
         conditional = Factorisation.of(gram, len(plots.rotation)).condition(1.0, self._prior)
 
         def unknowns(rng: np.random.Generator | None) -> Array:
-            size = projection.size
-            return np.concatenate(conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size)))
+            return np.concatenate(conditional.sample(rng))
 
         def derivatives() -> tuple[Array, Array, Array]:
             mean, spread = unknowns(None), columns.spread(blas.invert_from_factor(conditional.root), weights)
@@ -136,7 +135,7 @@ class OutcomesTarget:
         conditional = Factorisation.of(factor.gram(residual.columns), len(plots.rotation)).condition(1.0, self._prior)
 
         def effects(rng: np.random.Generator | None) -> Array:
-            z, gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))
+            z, gamma = conditional.sample(rng)
             at_knots = [basis.factor @ own for basis, own in zip(bases, z.reshape(len(bases), -1), strict=True)]
             return np.append(values.root @ at_knots, plots.least_squares + plots.rotation @ gamma)
 
@@ -144,7 +143,7 @@ class OutcomesTarget:
             # The expected square of y - H x is F F', for F = [H y] times this matrix.
             spread = np.eye(size + 1)
             spread[:-1, :-1] = blas.invert_lower(conditional.root).T
-            spread[:-1, -1] = -np.concatenate(conditional.draw(np.zeros(size)))
+            spread[:-1, -1] = -np.concatenate(conditional.sample(None))
             weighted, by_covariances = factor.pull_back(residual.columns @ spread)
             by_bases = weighted @ -spread[: size - len(plots.rotation)].T
             by_loads, by_kernels, by_nugget = residual.pull_back(by_bases, by_covariances, len(nugget))
@@ -161,12 +160,12 @@ class OutcomesTarget:
         conditional = Factorisation.of(dense.gram, size).condition(1.0, self._prior)
 
         def effects(rng: np.random.Generator | None) -> Array:
-            gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))[1]
+            gamma = conditional.sample(rng)[1]
             layers = values.root @ dense.knot_values(gamma, 1.0, rng)
             return np.append(layers, plots.least_squares + plots.rotation @ gamma)
 
         def derivatives() -> tuple[Array, Array, Array]:
-            mean, covariance = conditional.draw(np.zeros(size))[1], blas.invert_from_factor(conditional.root)
+            mean, covariance = conditional.sample(None)[1], blas.invert_from_factor(conditional.root)
             by_loads, by_kernels, by_nugget = dense.pull_back(mean, covariance)
             return multipliers @ by_loads.T, by_kernels, by_nugget
 

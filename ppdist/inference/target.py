@@ -117,8 +117,7 @@ class Target:
         self, values: dict[str, Any], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """Without `rng`, the conditional mean."""
-        size = len(conditional.leading) - 1
-        z, gamma = conditional.draw(np.zeros(size) if rng is None else rng.standard_normal(size))
+        z, gamma = conditional.sample(rng)
         return {
             **values,
             "beta": self.plots.least_squares + self.plots.rotation @ gamma,

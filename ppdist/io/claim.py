@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ppdist.errors import InputError
+from ppdist.errors import InputError, flag
 from ppdist.io.location import Location
 
 FORMAT = 1
@@ -17,6 +17,10 @@ class Replace(enum.Enum):
     NOTHING = enum.auto()
     OTHERS = enum.auto()  # results of other inputs
     FINISHED = enum.auto()  # those, and a finished result of the same inputs
+
+    @classmethod
+    def asked(cls, overwrite: Any) -> "Replace":
+        return cls.FINISHED if flag("overwrite", overwrite) else cls.NOTHING
 
 
 def require_known_format(location: Location, attributes: Mapping[str, Any]) -> None:

@@ -10,7 +10,7 @@ import pyproj
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.model.space import Space, convert
+from ppdist.model.space import Space, convert, crs_identity
 
 Window = tuple[slice, slice]  # rows, columns
 _ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
@@ -92,7 +92,7 @@ class Grid:
         return f"{self.height} × {self.width} pixels of {t.a:.10g} × {t.e:.10g} from ({t.c:.10g}, {t.f:.10g}), {crs}"
 
     def to_record(self) -> list[Any]:
-        return [list(self.transform.to_gdal()), self.height, self.width, self.crs and self.crs.to_wkt()]
+        return [list(self.transform.to_gdal()), self.height, self.width, crs_identity(self.crs)]
 
 
 def shifted(window: Window, within: Window) -> Window:

@@ -45,7 +45,7 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
         *(Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()),
         Variable("posterior", "beta", model.coefficient_dimensions),
         Variable("latent", "knot_values", steps | model.layer_dimensions | knots, "float32" if steps else "float64"),
-        Variable("latent", "site_values", {"plot": ("",) * sites}, "float32"),
+        Variable("latent", "site_values", {"site": ("",) * sites}, "float32"),
         Variable("sample_stats", "lp", parts),
         *([Variable("sample_stats", "accepted", parts, "bool")] if method == "mcmc" else []),
     ]

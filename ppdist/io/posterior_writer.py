@@ -121,7 +121,7 @@ class PosteriorWriter:
             labels |= {
                 f"{variable.group}/{name}": each
                 for name, each in variable.dimensions.items()
-                if name not in ("knot", "plot")
+                if name not in ("knot", "site")
             }
         for group in GROUPS:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from ppdist.errors import InputError
+from ppdist.errors import InputError, flag
 from ppdist.io.formats.content import content_of
 from ppdist.io.location import Location, PathLike, split_part
 
@@ -19,7 +19,7 @@ def destination_file(
     is_ours: Callable[[Location], bool] = lambda location: False,
 ) -> Location:
     """An input is never replaced. Any other file needs `overwrite`, unless it `is_ours`: an earlier result."""
-    location = Location.of(name)
+    location, overwrite = Location.of(name), flag("overwrite", overwrite)
     if location.suffix not in suffixes:
         raise InputError(f"{location.name} should end in {' or '.join(filter(None, suffixes))}.")
     if any(isinstance(each, str) and each and location.same_as(split_part(each)[0]) for each in inputs):
@@ -31,15 +31,19 @@ def destination_file(
     return location
 
 
-def table_file(columns: Sequence[str], name: PathLike, inputs: Iterable[object], *, overwrite: bool) -> Location:
-    """For a CSV file. One that has these columns is an earlier result of the same kind."""
+def _table_file(
+    kinds: Sequence[Sequence[str]], name: PathLike, inputs: Iterable[object], *, overwrite: bool
+) -> Location:
+    """For a CSV file. One that has any of these sets of columns is an earlier result of the same kind."""
 
     def is_ours(location: Location) -> bool:
         header = (content := content_of(location)).partition(b"\n")[0].decode(errors="replace")
-        return not content or set(columns) <= {each.strip('"\r').partition("[")[0] for each in header.split(",")}
+        names = {each.strip('"\r').partition("[")[0] for each in header.split(",")}
+        return not content or any(names.issuperset(columns) for columns in kinds)
 
     return destination_file(name, (".csv", ".txt", ".gz", ""), inputs, overwrite=overwrite, is_ours=is_ours)
 
 
-predictions_file = partial(table_file, ("mean", "sd", "q2.5", "q50", "q97.5"))
-totals_file = partial(table_file, HEADLINE_TOTALS)
+predictions_file = partial(_table_file, [("mean", "sd", "q2.5", "q50", "q97.5")])
+totals_file = partial(_table_file, [HEADLINE_TOTALS])
+scores_file = partial(_table_file, [("outcome", "observed", score) for score in ("crps", "log_score")])

@@ -9,7 +9,7 @@ from ppdist.jobs import runner
 from ppdist.jobs.progress import Advance
 
 
-def _warm_up(store: Store, key: str, work: Callable[[], Any]) -> tuple[str, Any]:
+def _recorded(store: Store, key: str, work: Callable[[], Any]) -> tuple[str, Any]:
     result = work()
     record = result.to_record() if hasattr(result, "to_record") else result
     store.put_record(key, record)
@@ -19,7 +19,7 @@ def _warm_up(store: Store, key: str, work: Callable[[], Any]) -> tuple[str, Any]
 def checkpointed(executor: runner.Executor, store: Store, work: Mapping[str, Any], advance: Advance) -> list[Any]:
     """The record of each piece of work, in order: from the store, or else by doing it."""
     records = {key: store.record(key) for key in work}
-    tasks = [partial(_warm_up, store, key, work[key]) for key in work if records[key] is None]
+    tasks = [partial(_recorded, store, key, work[key]) for key in work if records[key] is None]
     advance(len(work) - len(tasks))
     for key, record in runner.run(executor, tasks):
         records[key] = record

@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import dask
@@ -17,6 +18,19 @@ from ppdist.errors import InputError, whole_number
 # Threads of this process start at once and need no port, but share one GIL, so more cores get a process each.
 MOST_THREADS = 4
 _LOOPBACK = "127.0.0.1:0"
+_asked: ContextVar[tuple[int | None, str | None]] = ContextVar("asked", default=(None, None))
+
+
+@contextmanager
+def running_on(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    """Where a job that gets no client is to run, if it comes to need one."""
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers sizes a local cluster, and --scheduler uses another one. Give only one of them.")
+    token = _asked.set((None if workers is None else whole_number("workers", workers, 1), scheduler))
+    try:
+        yield
+    finally:
+        _asked.reset(token)
 
 
 @contextmanager
@@ -32,8 +46,8 @@ def connect(
 
     `processes` is for work in many small steps, which threads would spend waiting for Python's lock.
     """
-    if workers is not None and scheduler is not None:
-        raise InputError("--workers sizes a local cluster, and --scheduler uses another one. Give only one of them.")
+    if (client, workers, scheduler) == (None, None, None):
+        workers, scheduler = _asked.get()
     if client is not None and not isinstance(client, Client):
         raise InputError(f"client= must be a distributed.Client, not a {type(client).__name__}.")
     with ExitStack() as stack:

@@ -14,9 +14,9 @@ from ppdist.errors import InputError
 from ppdist.inference import adaptation, glide, metropolis
 from ppdist.inference.chain import SEGMENT, CollapsedSampler
 from ppdist.inference.laplace.drawing import anchor_count
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE, read
+from ppdist.inference.laplace.survey import read
 from ppdist.inference.latent.sampler import LatentSampler
-from ppdist.inference.marginal import Marginal, Slice
+from ppdist.inference.marginal import NOT_COMPUTABLE, Marginal, Slice
 from ppdist.inference.modes import STARTS
 from ppdist.inference.target import Target
 from ppdist.io.map_store import finished_tiles
@@ -114,11 +114,11 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     size, anchors = len(marginal.start(*STARTS[0])), anchor_count(marginal, cheap=is_cheap(marginal))
     blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
     left, most_cores = (typical_points(marginal) + anchors + _CHECKING if blocks else 2), _WAVE * blocks
-    tries = metropolis.tries_for(max(blocks + lone, 1))
+    tries = metropolis.tries_for_blocks(max(blocks + lone, 1))
     tuning = _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0
     if marginal.blocks is None:
         few = size <= adaptation.MOST_PARAMETERS
-        tries = adaptation.tries_for(size) if few else _PATH
+        tries = adaptation.tries_for_parameters(size) if few else _PATH
         tuning = _TUNING_EVALUATIONS if few else _PATH * glide.PILOTS * sum(glide.ROUNDS)
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in

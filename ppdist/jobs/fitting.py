@@ -12,7 +12,7 @@ from distributed import Client
 from ppdist import defaults
 from ppdist.core import blas
 from ppdist.errors import FitWarning, InputError, flag, require_choice, whole_number
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE
+from ppdist.inference.marginal import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.target import Target
@@ -98,7 +98,7 @@ def fit(
         seed=seed,
         confidential=confidential,
     )
-    return run_fit(plan, Replace.FINISHED if overwrite else Replace.NOTHING, client)
+    return run_fit(plan, Replace.asked(overwrite), client)
 
 
 @dataclass(frozen=True)
@@ -139,6 +139,8 @@ def plan_fit(
 ) -> FitPlan:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
+    if output.suffix not in ("", ".zarr"):
+        raise InputError(f"A fit is written as Zarr, so {output.name} should end in .zarr.")
     chains, seed = whole_number("chains", chains, 1, defaults.MOST_CHAINS), whole_number("seed", seed, 0)
     draws, process = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model).process
     check_method(method, parts_of(model).variation)

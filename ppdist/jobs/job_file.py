@@ -97,6 +97,13 @@ _CLUSTERS: dict[str, dict[str, Any]] = {
         **dict.fromkeys(("job_extra_directives", "job_script_prologue"), _TEXTS),
     },
 }
+_RIVALS = {  # keys that cannot be given together
+    "grid": ("resolution", "crs"),
+    "resolution": ("grid",),
+    "crs": ("grid",),
+    "times": ("change",),
+    "change": ("times",),
+}
 _TLS = {"ca_file!": str, "cert!": str, "key": str}
 _WORDS = {
     str: "text in quotes",
@@ -148,7 +155,7 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
     if any(first["output"].same_as(second["output"]) for first, second in itertools.combinations(sections, 2)):
         raise InputError("Two sections have the same out. Give each its own.")
     if totals is not None:  # it covers the map's pixels and times, unless it says otherwise
-        taken = {*_WHERE, *(() if {"times", "change"} & {*totals} else ("times", "change"))}
+        taken = {*_WHERE, "times", "change"} - {rival for key in totals for rival in _RIVALS.get(key, ())}
         totals = {key: value for key, value in (mapping or {}).items() if key in taken} | totals
     fit["spare_rasters"] = (mapping or totals or {}).get("rasters")
     return Job(Model(**model), fit, mapping, totals, _launcher(document.get("cluster", {}), file))

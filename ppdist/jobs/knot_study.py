@@ -29,6 +29,7 @@ class KnotStudy:
     design: str
     knots: Array  # (2, m) coordinates
     plots: Array
+    geographic: bool
     effective_range: float
     missed: float  # the share of the process's variance, averaged over the plots
     curves: dict[str, tuple[list[int], list[float]]]  # by design: counts, and the share that each misses
@@ -42,6 +43,8 @@ def study_knots(
         raise InputError(f"--knots takes a count, or a design such as greedy:200. The designs are {listing(DESIGNS)}.")
     if (effective_range is None) != bool(formulas):
         raise InputError("A design is judged at a range. Give either --range, or a --formula to estimate it from.")
+    if effective_range is not None and (options["family"], options["trials"]) != ("gaussian", None):
+        raise InputError("--family and --trials describe a --formula's response. With --range, leave them out.")
     if effective_range is None:
         placer = placer_for(Model(formulas, **options), table)
     else:
@@ -64,7 +67,9 @@ def study_knots(
             curves[name] = counts, [missed(largest[:, :count]) for count in counts]
         else:
             curves[name] = counts, [missed(placer(Request(name, count))) for count in counts]
-    return KnotStudy(design, knots, space.coordinates(sites), placer.effective_range(), missed(knots), curves)
+    return KnotStudy(
+        design, knots, space.coordinates(sites), space.geographic, placer.effective_range(), missed(knots), curves
+    )
 
 
 def check_destinations(plots: str, out: str, picture: str | None, *, overwrite: bool) -> None:

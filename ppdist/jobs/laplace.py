@@ -15,7 +15,7 @@ from ppdist.inference.laplace.accuracy import Check
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.bell import Bell
 from ppdist.inference.laplace.cloud import Cloud
-from ppdist.inference.laplace.search import coefficients_disagree
+from ppdist.inference.laplace.refinement import coefficients_disagree
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.marginal import Marginal

@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ppdist import defaults
-from ppdist.errors import InputError, whole_number
+from ppdist.errors import InputError, flag, whole_number
 from ppdist.io import cog
 from ppdist.io.claim import Claim, Replace
-from ppdist.io.fingerprint import digest
+from ppdist.io.fingerprint import digest, settings
 from ppdist.io.location import Location
 from ppdist.io.map_store import KIND
 from ppdist.io.store import Store
@@ -22,7 +22,6 @@ from ppdist.prediction.layout import Layout
 from ppdist.prediction.reducers import layout_of
 
 _TILE_BYTES = 2**30
-_OTHER_FORMATS = (".nc", ".img", ".png", ".jpg", ".asc", ".vrt", ".gpkg", ".csv", ".h5", ".hdf", ".grd")
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class MapPlan(Area):
         inputs |= {
             "quantity": self.subject.quantity,
             "derived": [list(pair) for pair in self.subject.derived_texts.items()],
-            "variables": digest(asdict(self.subject.extras)),
+            "variables": digest(settings(asdict(self.subject.extras))),
             "times": [list(self.subject.times), self.subject.change],
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
@@ -89,7 +88,7 @@ def plan_map(
     subject = Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside))
     subject = subject.at(*chosen_times(model.clock, times, change))
     area, layout = plan_area(subject, rasters, **where), layout_of(subject)
-    if output.suffix in _OTHER_FORMATS:
+    if output.suffix not in ("", ".zarr", *cog.SUFFIXES):
         raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
     for written in cog.files_of(output, layout):
         if any(written.same_as(file) for file in area.stack.files):
@@ -99,5 +98,5 @@ def plan_map(
             f"A tile with {len(layout.bands):,} bands would take more than {_TILE_BYTES >> 30} GiB, the limit. Use "
             f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or fewer times or kept draws."
         )
-    settings = output, subject, layout, draws, seed, bool(exact), area.stack.fingerprint()
-    return MapPlan(area.stack, area.window, area.tiling, area.wanted, *settings)
+    chosen = output, subject, layout, draws, seed, flag("exact", exact), area.stack.fingerprint()
+    return MapPlan(area.stack, area.window, area.tiling, area.wanted, *chosen)

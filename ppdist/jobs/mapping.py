@@ -125,7 +125,7 @@ def predict_raster(
     plan = plan_map(
         fit.model, rasters, output=output, keep_draws=keep_draws, draws=draws, exact=exact, seed=seed, **what, **where
     )
-    return run_map(plan, fit, Replace.FINISHED if overwrite else Replace.NOTHING, client)
+    return run_map(plan, fit, Replace.asked(overwrite), client)
 
 
 def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | None) -> xr.Dataset:
@@ -150,7 +150,9 @@ def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, c
         "formula": "; ".join(fit.model.formulas),
         "quantity": plan.subject.quantity,
         "derived": plan.subject.derived_texts,
-        "covariates": {name: band.label for name, band in plan.stack.at(0).bands.items()},
+        "covariates": {
+            name: band.label for name, band in plan.stack.at(0).bands.items() if name in plan.subject.columns
+        },
         **({"change": " to ".join(clock.labels(plan.subject.times))} if clock and plan.subject.change else {}),
         "tiles": len(plan.wanted),
     }

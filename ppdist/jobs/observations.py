@@ -38,7 +38,7 @@ def untried(family: Family, outcomes: Sequence[str], table: Table, data: Mapping
 def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Array]) -> tuple[Family, Array, Array]:
     """The family with its classes filled in, the response as the likelihood takes it, and the trials."""
     name, values = formula.outcome, data[formula.outcome]
-    trials = data[family.trials] if isinstance(family.trials, str) else np.full(len(values), float(family.trials))
+    trials = family.trials_at(data, len(values))
     if family.gaussian:
         return family, _transformed(formula, table, values), trials
     if family.has_classes:

@@ -10,7 +10,7 @@ import xarray as xr
 from ppdist import defaults
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, warn, whole_number
+from ppdist.errors import InputError, flag, warn, whole_number
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.tables import Table, apart
@@ -69,7 +69,7 @@ def predict(
         raise InputError(f"That is more than {_VALUE_LIMIT:,} values, the limit. Keep fewer draws, or split the sites.")
     usable, values = usable_sites(subject, table), np.full((len(layout.bands), len(table.frame)), np.nan)
     with blas.one_thread(), meter("Predicting", len(usable.rows)) as advance:
-        predictor = predictor_of(subject, fit.draws.thin(draws), seed=seed, exact=exact)
+        predictor = predictor_of(subject, fit.draws.thin(draws), seed=seed, exact=flag("exact", exact))
         for start in range(0, len(usable.rows), _BLOCK):
             rows, reduced = usable.rows[part := slice(start, start + _BLOCK)], len(predictor.layout.bands)
             values[:reduced, rows] = predictor.at_sites(

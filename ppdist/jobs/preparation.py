@@ -8,7 +8,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning, warn
-from ppdist.io.fingerprint import digest
+from ppdist.io.fingerprint import digest, settings
 from ppdist.io.posterior_layout import plots_digest
 from ppdist.io.tables import Table
 from ppdist.jobs import plot_rows
@@ -24,13 +24,13 @@ from ppdist.model.knot_designs.first_range import first_range
 from ppdist.model.knot_designs.placing import Placer, isotropic
 from ppdist.model.knots import distinct, nearest_other
 from ppdist.model.likelihoods import likelihood_of
-from ppdist.model.limits import refuse_too_dense, refuse_too_large
+from ppdist.model.limits import refuse_too_dense, refuse_too_large, refuse_too_linked
 from ppdist.model.loading import Loading
-from ppdist.model.network import refuse_too_linked
 from ppdist.model.plots import AnyPlots, CountPlots, Observed, OutcomePlots, Plots
 from ppdist.model.prior_choice import complete_priors
 from ppdist.model.separation import refuse_separation
-from ppdist.model.space import Extent, Space
+from ppdist.model.space import Extent, Space, crs_identity
+from ppdist.model.space_time import in_space
 from ppdist.model.spec import Model, parts_of
 from ppdist.model.study_area import StudyArea
 
@@ -65,7 +65,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
     _warn_of_strays(rows.table, xy, places)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
-    chosen, clock, time_ranges = (kernel.to_record(), variation.to_record()), variation.clock, None
+    chosen, clock, time_ranges = {"kernel": kernel.to_record(), **variation.to_record()}, variation.clock, None
     if clock is not None and time is not None:
         clock = _fitted_clock(replace(clock, column=time), rows)
         rows.data[time] = times = clock.snapped(rows.data[time])
@@ -85,7 +85,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
         area = StudyArea.of(space, extent, places, space.embed(knots.places)).size
         variation = replace(variation, adaptive=replace(variation.adaptive, area=area))
     tags = regions.knot_regions(kernel, sites, space.embed(knots.places)), knots.times
-    kernel = regions.with_plane(kernel, space, extent)
+    kernel = in_space(kernel, space, extent)
     settled = process.fitted_to(places), kernel, family, priors, space, coords, knots.places, extent
     frozen = FrozenModel(designs, loading, *settled, *tags, variation)
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
@@ -98,13 +98,12 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
         "process": process.name,
         "neighbours": process.neighbours,
         "taper": process.taper,
-        "kernel": digest(chosen[0]),
-        "time, adaptive knots or local covariance": digest(chosen[1]),
+        **{name: digest(record) for name, record in settings(chosen).items()},
         "loading": digest(loading.varying, loading.independent, loading.full_nugget),
-        "family": digest(family.to_record()),
+        "family": digest(settings(family.to_record())),
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
         "knots": digest(knots.given, knots.times),
-        "crs": digest(space.crs and (space.crs.to_authority(min_confidence=100) or space.crs.to_wkt())),
+        "crs": digest(crs_identity(space.crs)),
     }
     prepared = Prepared(frozen, sites, parts, columns, inputs, len(table.frame) - sites.shape[1])
     if process.is_local:
@@ -113,7 +112,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
 
 
 def placer_for(model: Model, table: Table) -> Placer:
-    """The one that `prepare` would use."""
+    """The one that `prepare` would use, for plots that have their covariates."""
     formulas, family, _, kernel, *_ = parts_of(model)
     rows = plot_rows.read(formulas, family, None, table)
     (space, xy), (family, _, outcomes) = _located(table, rows.data), plot_rows.outcomes_of(formulas, family, rows)

@@ -10,10 +10,10 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.adaptive.sampler import AdaptiveSampler
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.local_covariance import bases
 from ppdist.inference.local_covariance.sampler import LocalCovarianceSampler, Metric
 from ppdist.inference.local_covariance.target import LocalCovarianceTarget
+from ppdist.inference.marginal import NOT_COMPUTABLE
 from ppdist.inference.modes import STARTS
 from ppdist.inference.target import Target
 from ppdist.jobs.targets import AnyTarget

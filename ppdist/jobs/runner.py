@@ -20,6 +20,7 @@ from ppdist.errors import InputError
 from ppdist.io.patience import StorageError
 from ppdist.jobs.progress import log
 
+_AGAIN = "A fit or a map keeps its finished work: run the same command again."
 Task = functools.partial[Any]
 # Enough waiting work that an autoscaler sees a reason to grow, and little enough for any scheduler.
 _QUEUED_PER_THREAD, _FEWEST_QUEUED = 8, 32
@@ -61,7 +62,7 @@ def cluster_faults() -> Iterator[None]:
     try:
         yield
     except (concurrent.futures.CancelledError, CommClosedError) as error:
-        raise ClusterError("The Dask scheduler was lost. Finished work is kept: run the same command again.") from error
+        raise ClusterError(f"The Dask scheduler was lost. {_AGAIN}") from error
 
 
 class Cluster:
@@ -120,7 +121,7 @@ class Here:
 def too_many_deaths(error: KilledWorker) -> ClusterError:
     return ClusterError(
         f"Workers keep dying under one task, last {error.last_worker.address}. They may be short of memory: give "
-        "them more, or use smaller tiles. Finished work is kept: run the same command again."
+        f"them more, or use smaller tiles. {_AGAIN}"
     )
 
 

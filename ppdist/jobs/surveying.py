@@ -10,8 +10,9 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference.laplace.approximation import Approximation
-from ppdist.inference.laplace.bell import Bell, Summit, ascend, curvature_at
-from ppdist.inference.laplace.search import find_modes, gradients_disagree, marginals_disagree
+from ppdist.inference.laplace.bell import Bell
+from ppdist.inference.laplace.refinement import gradients_disagree, marginals_disagree
+from ppdist.inference.laplace.search import Summit, ascend, curvature_at, find_modes
 from ppdist.inference.laplace.surface import Surface
 from ppdist.inference.laplace.survey import Readings, Request, Survey, read
 from ppdist.inference.latent.target import LatentTarget, Refine

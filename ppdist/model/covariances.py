@@ -15,7 +15,7 @@ from ppdist.core.jit import Array
 
 
 @functools.cache
-def below_diagonal(size: int) -> tuple[Array, Array]:
+def _below_diagonal(size: int) -> tuple[Array, Array]:
     return np.tril_indices(size, -1)
 
 
@@ -44,7 +44,7 @@ class CovariancePrior:
     @functools.cached_property
     def exponents(self) -> Array:
         """Of each 1 - tanh(y)², with the Jacobian."""
-        return self.power + (self.size - below_diagonal(self.size)[1]) / 2
+        return self.power + (self.size - _below_diagonal(self.size)[1]) / 2
 
     @functools.cached_property
     def log_normaliser(self) -> float:
@@ -65,7 +65,7 @@ class Covariance:
     def _factors(self) -> tuple[Array, Array, Array]:
         """tanh(y) as a matrix with a unit diagonal, the product of sech(y) to the left of each entry, and log sech."""
         partial, log_sech = np.eye(self.prior.size), np.zeros((self.prior.size,) * 2)
-        places = below_diagonal(self.prior.size)
+        places = _below_diagonal(self.prior.size)
         partial[places] = np.tanh(self.free)
         log_sech[places] = math.log(2) - np.logaddexp(self.free, -self.free)
         return partial, np.exp(np.cumsum(log_sech, axis=1) - log_sech), log_sech[places]
@@ -97,7 +97,7 @@ class Covariance:
         if prior.scales is not None:
             by_root = by_root + self._precision * prior.scales @ self._precision @ self.root
             by_variances = -(prior.size - 1 + prior.scales * np.exp(-self.log_variances)) / 2
-        shares, places = by_root * self.root, below_diagonal(prior.size)
+        shares, places = by_root * self.root, _below_diagonal(prior.size)
         totals = shares.sum(axis=1, keepdims=True)
         own = by_root * np.exp(self.log_variances / 2)[:, None] * left * (1 - partial**2)
         by_free = (own - partial * (totals - np.cumsum(shares, axis=1)))[places]

@@ -21,7 +21,7 @@ from ppdist.model.expression import Category, Column, Expression, Learned
 from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.levels import levels_of, position_of, positions_of
 
-COEFFICIENT_LIMIT = 1000
+_COEFFICIENT_LIMIT = 1000
 FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units, and whether nodata is declared."
 
 
@@ -42,9 +42,9 @@ class Design:
             name: levels_of(data[name]) for name in formula.covariates if name in declared or data[name].dtype == object
         }
         for name, found in levels.items():
-            if not 2 <= len(found) <= COEFFICIENT_LIMIT:
+            if not 2 <= len(found) <= _COEFFICIENT_LIMIT:
                 raise InputError(
-                    f"The category {name!r} needs 2 to {COEFFICIENT_LIMIT:,} levels, but has {len(found):,}: "
+                    f"The category {name!r} needs 2 to {_COEFFICIENT_LIMIT:,} levels, but has {len(found):,}: "
                     f"{listing(found, most=5)}. Take it out of the formula, or regroup it."
                 )
         ranges = {
@@ -104,10 +104,10 @@ class Design:
     def _assemble(self, data: Mapping[str, Array], rows: int, learned: Learned) -> tuple[Array, list[str]]:
         values = {text: self._factor(text, data, learned) for text in self.formula.factors}
         widths = {text: _width(each) for text, each in values.items()}
-        if sum(math.prod(widths[text] for text in term) for term in self.formula.terms) > COEFFICIENT_LIMIT:
+        if sum(math.prod(widths[text] for text in term) for term in self.formula.terms) > _COEFFICIENT_LIMIT:
             raise InputError(
-                f"The formula has more than {COEFFICIENT_LIMIT:,} coefficients, the limit. Take an interaction out, or "
-                "regroup a category."
+                f"The formula has more than {_COEFFICIENT_LIMIT:,} coefficients, the limit. Take an interaction out, "
+                "or regroup a category."
             )
         intercept = [Factor("1", eval_method="literal")]
         terms = [

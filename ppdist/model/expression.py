@@ -29,7 +29,7 @@ _LEARNING: dict[str, Callable[..., Any]] = {
     "scale": TRANSFORMS["scale"],
 }
 _BASES, _BASIS_LIMIT = ("bs", "cr", "poly"), 100
-FUNCTIONS = sorted(["C", *ELEMENTWISE, *_LEARNING], key=str.lower)
+_FUNCTIONS = sorted(["C", *ELEMENTWISE, *_LEARNING], key=str.lower)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -86,7 +86,7 @@ def parse(text: str, names: Mapping[str, str], shown: str) -> Expression | Categ
     except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
         raise InputError(
             f"The formula cannot use {shown!r}. It allows columns, numbers, arithmetic (with ** for a power, not ^), "
-            f"comparisons, and the functions {listing(FUNCTIONS, most=len(FUNCTIONS))}. "
+            f"comparisons, and the functions {listing(_FUNCTIONS, most=len(_FUNCTIONS))}. "
             "A whole term may be an offset(...)."
         ) from None
     return result

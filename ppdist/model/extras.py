@@ -21,11 +21,12 @@ class Extras:
     @classmethod
     def chosen(cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False) -> "Extras":
         """From a user's arguments, which it checks."""
-        if wrong := [each for each in _numbers("quantiles", quantiles) if not 0 < each < 1]:
+        asked = _numbers("quantiles", quantiles)
+        if wrong := [each for each in asked if not 0 < each < 1]:
             raise InputError(f"quantiles are probabilities between 0 and 1, such as 0.05, not {wrong[0]:g}.")
         if (kept := whole_number("keep_draws", keep_draws, 0)) > draws:
             raise InputError(f"{kept:,} draws cannot be kept, because only {draws:,} are made. Raise --draws.")
-        levels = tuple(sorted({*_USUAL, *_numbers("quantiles", quantiles)}))
+        levels = tuple(sorted({*_USUAL, *asked}))
         return cls(levels, _numbers("exceed", exceed), kept, flag("outside", outside))
 
     @property

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from ppdist.errors import InputError, flag, listing, require_choice, suggestion, whole_number
 
 CLASS_LIMIT = 50
@@ -89,6 +91,9 @@ class Family:
                 + suggestion(str(wanted), offered)
             )
         return wanted or offered[0]
+
+    def trials_at(self, data: Mapping[str, Any], rows: int) -> Any:
+        return data[self.trials] if isinstance(self.trials, str) else np.full(rows, float(self.trials))
 
     def to_record(self) -> dict[str, Any]:
         return asdict(self) | {"classes": list(self.classes)}

@@ -24,7 +24,7 @@ from ppdist.model.space_time import kernel_from_record
 from ppdist.model.variation import Variation
 
 Dimensions = dict[str, tuple[str, ...]]  # each with its labels
-MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
+_MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class FrozenModel:
         priors = {
             name: scalar_prior(name, text)
             for name, text in self.priors.items()
-            if stem(name) not in ("beta", "anisotropy", *MATRICES)
+            if stem(name) not in ("beta", "anisotropy", *_MATRICES)
         }
         for name in (name for name in priors if stem(name) == "interaction"):
             priors[name] = replace(priors[name], bounds=(priors[name].bounds[0], min(priors[name].bounds[1], 1.0)))
@@ -167,15 +167,15 @@ class FrozenModel:
         return {
             indexed(parameter, *(each[i] for each, i in zip(labels, place, strict=True))): place
             for place in places
-            if parameter not in MATRICES or place[-2] >= place[-1]
+            if parameter not in _MATRICES or place[-2] >= place[-1]
         }
 
     @property
     def diagonals(self) -> dict[str, str]:
         """For each variance that is in a matrix, such as `sigma2[BE]`, its name in a summary: `K[BE,BE]`."""
         return {
-            indexed(MATRICES[matrix], *labels): indexed(matrix, *labels, labels[-1])
-            for matrix in MATRICES.keys() & self.parameters.keys()
+            indexed(_MATRICES[matrix], *labels): indexed(matrix, *labels, labels[-1])
+            for matrix in _MATRICES.keys() & self.parameters.keys()
             for labels in itertools.product(*list(self.parameters[matrix].values())[:-1])
         }
 

@@ -44,21 +44,21 @@ class PlotColumns:
     def coordinates(self, model: FrozenModel) -> Array:
         return np.array([self.data[name] for name in model.coords])
 
+    def places(self, model: FrozenModel) -> Array:
+        """In the embedding space."""
+        return model.space.embed(self.coordinates(model))
+
     def sites(self, model: FrozenModel) -> Array:
         """With their row of regions or times, if the model has any."""
         column, times = model.kernel.region_column, [self.data[model.clock.column]] if model.clock else []
         regions = [positions_of(self.data[column], model.kernel.regions)] if column else []
-        return np.vstack([model.space.embed(self.coordinates(model)), *regions, *times])
+        return np.vstack([self.places(model), *regions, *times])
 
     def outcomes(self, model: FrozenModel) -> list[Observed]:
         """As the fit had them."""
         family, found = model.family, []
-        trials = (
-            self.data[family.trials]
-            if isinstance(family.trials, str)
-            else np.full(len(self.values), 1.0 * family.trials)
-        )
-        for design, response in zip(model.designs, model.responses, strict=True):
+        trials = family.trials_at(self.data, len(self.values))
+        for design, response in zip(model.designs, model.transforms, strict=True):
             formula = design.formula
             needs = [formula.outcome, *formula.covariates, *formula.offset_columns]
             seen = ~np.any([pd.isna(self.data[name]) for name in needs], axis=0) & (trials > 0)

@@ -58,7 +58,9 @@ class Kernel:
         if smoothness is not None and name != "matern":
             raise InputError(f"The kernel {name!r} takes no smoothness. That goes with 'matern'.")
         if smoothness is not None and not (
-            isinstance(smoothness, numbers.Real) and 0.05 <= float(smoothness) <= matern.SMOOTHEST
+            isinstance(smoothness, numbers.Real)
+            and smoothness is not True
+            and 0.05 <= float(smoothness) <= matern.SMOOTHEST
         ):
             raise InputError(f"smoothness must be a number from 0.05 to {matern.SMOOTHEST:g}, not {smoothness!r}.")
         anisotropic, two_ranges = flag("anisotropic", anisotropic), flag("two_ranges", two_ranges)

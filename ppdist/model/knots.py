@@ -1,4 +1,4 @@
-"""Checks on knots and sites. Points are (axes, n) arrays in the embedding space."""
+"""Distances among knots and sites, and checks on them. Points are (axes, n) arrays in the embedding space."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -38,3 +38,8 @@ def check_knots(knots: Array, extent: Extent, source: str, times: Array | None =
             f"{source}: knots {repeated[0] + 1} and {others[repeated[0]] + 1} are at the same place. "
             "Remove the repeated knots."
         )
+
+
+def usual_gap(sites: Array) -> float:
+    """The study area is wherever a plot is no farther than this."""
+    return 2 * float(np.quantile(nearest_other(sites)[0], 0.9))

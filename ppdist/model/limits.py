@@ -1,11 +1,19 @@
 """The sizes of model that one task can hold."""
 
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.plots import AnyPlots, JointPlots, OutcomePlots
-from ppdist.model.process import FULL_PROCESS_LIMIT
 
 _UNKNOWNS, _BASIS = 6000, 250_000_000
+_ENTRY_LIMIT, _TAPERED_PAIR_LIMIT = 300_000_000, 5_000_000
+_LATENT_LIMIT = 20_000
+_DENSE_LIMIT = 5000
 _FILTER, _MOVING_KNOTS = 100_000_000, 500
 _LOCAL_UNKNOWNS, _LOCAL_BASIS = 3000, 30_000_000
 
@@ -36,8 +44,33 @@ def refuse_too_large(model: FrozenModel, plots: AnyPlots) -> None:
 
 
 def refuse_too_dense(count: int, of: str) -> None:
-    if count > FULL_PROCESS_LIMIT:
+    if count > _DENSE_LIMIT:
         raise InputError(
-            f"The full process takes at most {FULL_PROCESS_LIMIT:,} {of}, because its cost grows with their "
+            f"The full process takes at most {_DENSE_LIMIT:,} {of}, because its cost grows with their "
             f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
+        )
+
+
+def refuse_too_linked(model: FrozenModel, sites: Array, seen: Array) -> None:
+    process, rows = model.process, int(seen.sum())
+    if not model.family.gaussian and rows > _LATENT_LIMIT:
+        raise InputError(
+            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_LATENT_LIMIT:,} distinct "
+            f"sites, because it is drawn at each, and there are {rows:,}. Use the modified process."
+        )
+    if process.taper is None:
+        size = int(np.minimum(seen.sum(axis=1), process.neighbours or 0).sum())
+        if rows * math.comb(size + 2, 2) > _ENTRY_LIMIT:
+            raise InputError(
+                f"{rows:,} observations with {size:,} neighbours each would not fit in memory. Use fewer --neighbours, "
+                "or the modified process."
+            )
+        return
+    points = sites[: model.space.axes].T[np.nonzero(seen)[1]]
+    sample = points[:: math.ceil(rows / 2000)]
+    within = KDTree(points).query_ball_point(sample, process.taper, return_length=True).mean()
+    if rows * within / 2 > _TAPERED_PAIR_LIMIT:
+        raise InputError(
+            f"A taper of {process.taper:.4g} ties each of {rows:,} observations to about {within:,.0f} others, and the "
+            f"limit is {_TAPERED_PAIR_LIMIT:,} pairs. Use a shorter --taper, or the process 'nearest'."
         )

@@ -4,7 +4,6 @@ It depends only on where the plots are. It is many times their size, so it never
 """
 
 import functools
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +16,10 @@ from ppdist.core.jit import Array
 from ppdist.core.pairs import Factor, Pairs
 from ppdist.core.sparse import Pattern
 from ppdist.core.vecchia import Sets, Vecchia
-from ppdist.errors import InputError
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.process import Process
 from ppdist.model.residual import Links
 
-_ENTRY_LIMIT, _TAPERED_PAIR_LIMIT = 300_000_000, 5_000_000
-_LATENT_LIMIT = 20_000
 _building = threading.Lock()
 
 
@@ -88,28 +84,3 @@ def operations_of(model: FrozenModel, rows: int, *, latent: bool = False) -> flo
     size = min((model.process.neighbours or 0) * len(model.designs), rows)
     sparse = latent or model.process.taper is not None
     return rows * (2.0 * model.unknowns**2 + 25 * size * model.unknowns + 5 * size**3 + sparse * 6000 * rows**0.5)
-
-
-def refuse_too_linked(model: FrozenModel, sites: Array, seen: Array) -> None:
-    process, rows = model.process, int(seen.sum())
-    if not model.family.gaussian and rows > _LATENT_LIMIT:
-        raise InputError(
-            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_LATENT_LIMIT:,} distinct "
-            f"sites, because it is drawn at each, and there are {rows:,}. Use the modified process."
-        )
-    if process.taper is None:
-        size = int(np.minimum(seen.sum(axis=1), process.neighbours or 0).sum())
-        if rows * math.comb(size + 2, 2) > _ENTRY_LIMIT:
-            raise InputError(
-                f"{rows:,} observations with {size:,} neighbours each would not fit in memory. Use fewer --neighbours, "
-                "or the modified process."
-            )
-        return
-    points = sites[: model.space.axes].T[np.nonzero(seen)[1]]
-    sample = points[:: math.ceil(rows / 2000)]
-    within = KDTree(points).query_ball_point(sample, process.taper, return_length=True).mean()
-    if rows * within / 2 > _TAPERED_PAIR_LIMIT:
-        raise InputError(
-            f"A taper of {process.taper:.4g} ties each of {rows:,} observations to about {within:,.0f} others, and the "
-            f"limit is {_TAPERED_PAIR_LIMIT:,} pairs. Use a shorter --taper, or the process 'nearest'."
-        )

@@ -18,14 +18,14 @@ PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy", "long_r
 # all, and with a flat prior on p coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
 _LINKED_RATES = {"logit": 0.05, "probit": 0.15, "log": 0.1}
 # Whatever the prior, a layer's variance ends here. On a link's scale, more says only that every probability is 0 or 1.
-LARGEST_LINKED_VARIANCE = 400.0
+_LARGEST_LINKED_VARIANCE = 400.0
 _DISPERSION, _SMOOTHNESS, _ANISOTROPY, _CORRELATIONS = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)", "LKJ(2)"
 _LONG_FROM, _LONG_RATIO = 0.05, "LogU(0.01,100)"  # the first is a share of the longest range
 
 
 def cut_off(name: str, prior: ScalarPrior, mean_square: float) -> ScalarPrior:
     """The prior of a layer's variance in a family with a link, given the mean square of the layer's covariate."""
-    largest = LARGEST_LINKED_VARIANCE / mean_square
+    largest = _LARGEST_LINKED_VARIANCE / mean_square
     if prior.bounds[0] >= largest:
         raise InputError(f"The prior for {name} is not valid: in this family, sigma2 is at most {largest:g}.")
     return replace(prior, bounds=(prior.bounds[0], min(prior.bounds[1], largest)))

@@ -14,7 +14,6 @@ from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.model.family import Family
 
 PROCESSES = ("none", "plain", "modified", "tapered", "nearest", "full")
-FULL_PROCESS_LIMIT = 5000
 _NEIGHBOURS, _NEIGHBOURS_IF_LATENT, _NEIGHBOUR_LIMIT = 20, 10, 200
 _WITHIN_TAPER, _SAMPLED_SITES = 40, 2000
 

@@ -9,24 +9,6 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.kernels import REGION_LIMIT, Kernel
 from ppdist.model.levels import levels_of, positions_of
-from ppdist.model.space import Extent, Space, tangent_axes
-from ppdist.model.space_time import SpaceTimeKernel
-
-_FLAT_ENOUGH = 2e6  # metres from the centre, where the plane shortens distances by 5%
-
-
-def with_plane(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
-    """On the globe, directions are those of the plane that touches it at the plots' centre."""
-    if isinstance(kernel, SpaceTimeKernel) and not kernel.anisotropic:
-        return replace(kernel, power=space.axes / 2)
-    if not (kernel.anisotropic and space.geographic):
-        return kernel
-    if extent.radius > _FLAT_ENOUGH:
-        raise InputError(
-            f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one north. For an "
-            "anisotropic kernel, give them in a projected CRS."
-        )
-    return replace(kernel, plane=tuple(map(tuple, tangent_axes(extent)[:2].tolist())))
 
 
 def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, Array]:

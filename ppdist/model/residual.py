@@ -1,7 +1,8 @@
 """The covariance of what the knots miss, between pairs of rows that lie close together.
 
 A *row* is one linear combination of the latent processes at one site, such as one outcome at one plot. With its loads
-a, its basis is h = [a₁ b₁(s), a₂ b₂(s), ...], and two rows' residuals have the covariance Σ a a' ρ(s, s') - h'h'.
+a, its basis is h = [a₁ b₁(s), a₂ b₂(s), ...]. The residuals of rows i and j have the covariance
+Σₖ aᵢₖ aⱼₖ ρₖ(sᵢ, sⱼ) - hᵢ·hⱼ.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from ppdist.core.solver import ROWS
 from ppdist.model.basis import KnotBasis
 
 # The share of a row's variance that is added to it, because one with no nugget may be on a knot or on another row.
-OWN_SHARE = 1e-8
+_OWN_SHARE = 1e-8
 _NUDGE = 1e-5
 
 
@@ -73,7 +74,7 @@ class Residual:
             basis.kernel.add_at_pairs(links.sites, pairs, basis.parameters, load, covariances)
         if links.taper is not None:
             covariances *= links.taper
-        covariances[links.diagonal] += OWN_SHARE * np.square(loads).sum(axis=0)
+        covariances[links.diagonal] += _OWN_SHARE * np.square(loads).sum(axis=0)
         covariances[links.together] += nugget[links.outcomes]
         return cls(links, bases, loads, columns, covariances)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit, ndtr, ndtri
+from scipy.special import ndtr
 
 from ppdist.core.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
@@ -12,9 +12,7 @@ from ppdist.core.jit import Array
 
 @dataclass(frozen=True)
 class Response:
-    forward: Callable[[Array], Array]
     invert: Callable[[Array], object]  # in place; never decreasing, so it keeps draws in order
-    domain: str  # completes "values must be ..."
     # The most by which inverting magnifies an error, in predictive SDs, within the 95% interval.
     magnification: float
 
@@ -23,6 +21,8 @@ class Response:
 class Transform(Response):
     """Of a Gaussian response."""
 
+    forward: Callable[[Array], Array]
+    domain: str  # completes "values must be ..."
     slope: Callable[[Array], Array]  # of `forward`
     # In place: from predictors, and each draw's variance of the noise around them, to the inverse's expectation.
     expect: Callable[[Array, Array], object]
@@ -34,29 +34,29 @@ def _expect_square(draws: Array, variances: Array) -> None:
 
 
 RESPONSES = {
-    "identity": Transform(lambda y: y, lambda draws: None, "finite", 1.0, np.ones_like, lambda draws, variances: None),
+    "identity": Transform(lambda draws: None, 1.0, lambda y: y, "finite", np.ones_like, lambda draws, variances: None),
     "log": Transform(
-        np.log,
         lambda draws: np.exp(draws, out=draws),
-        "above 0 (log1p and sqrt allow 0)",
         3.5,
+        np.log,
+        "above 0 (log1p and sqrt allow 0)",
         np.reciprocal,
         lambda draws, variances: np.exp(draws + variances / 2, out=draws),
     ),
     "log1p": Transform(
-        np.log1p,
         lambda draws: np.expm1(draws, out=draws),
-        "above -1",
         3.5,
+        np.log1p,
+        "above -1",
         lambda y: 1 / (1 + y),
         lambda draws, variances: np.expm1(draws + variances / 2, out=draws),
     ),
     # A negative draw of a square root means none of the quantity, not the same as its positive twin.
     "sqrt": Transform(
-        np.sqrt,
         lambda draws: np.square(np.maximum(draws, 0, out=draws), out=draws),
-        "0 or more",
         3.5,
+        np.sqrt,
+        "0 or more",
         lambda y: 0.5 / np.sqrt(y),
         _expect_square,
     ),
@@ -70,6 +70,6 @@ def _invert_logit(draws: Array) -> None:
 
 LINKS: dict[str, Response] = {
     "log": RESPONSES["log"],
-    "logit": Response(logit, _invert_logit, "between 0 and 1", 5.0),
-    "probit": Response(ndtri, lambda draws: apply_normal_cdf(draws.reshape(-1)), "between 0 and 1", 5.0),
+    "logit": Response(_invert_logit, 5.0),
+    "probit": Response(lambda draws: apply_normal_cdf(draws.reshape(-1)), 5.0),
 }

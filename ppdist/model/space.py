@@ -10,6 +10,8 @@ import pyproj
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
 
+FLAT_ENOUGH = 4e6  # metres from the centre, where a grid on the touching plane is stretched by half
+
 
 def parse_crs(crs: Any) -> pyproj.CRS | None:
     if crs is None:
@@ -177,3 +179,8 @@ def tangent_axes(extent: Extent) -> Array:
     longitude = np.arctan2(up[1], up[0])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
     return np.array([east, np.cross(up, east), up])
+
+
+def crs_identity(crs: pyproj.CRS | None) -> Any:
+    """Its code if it has one, which stays when PROJ rewords its WKT."""
+    return crs and (crs.to_authority(min_confidence=100) or crs.to_wkt())

@@ -12,7 +12,7 @@ the spatial kernel's, then the log of the lag at which the correlation is 0.05, 
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,10 @@ from ppdist.core import correlation
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice
 from ppdist.model.kernels import Fill, Kernel
+from ppdist.model.space import Extent, Space, tangent_axes
 
-TIME_KERNELS = ("separable", "gneiting")
+_ONE_NORTH = 2e6  # metres from the centre, where the plane shortens distances by 5%
+_TIME_KERNELS = ("separable", "gneiting")
 _NUDGE = 1e-5
 
 
@@ -38,7 +40,7 @@ class SpaceTimeKernel(Kernel):
 
     @classmethod
     def around(cls, kernel: Kernel, in_time: str) -> "SpaceTimeKernel":
-        require_choice("time kernel", in_time, TIME_KERNELS)
+        require_choice("time kernel", in_time, _TIME_KERNELS)
         if in_time == "gneiting" and kernel.name == "spherical":
             raise InputError(
                 "The spherical kernel is not a valid correlation in Gneiting's form. Choose another kernel."
@@ -105,5 +107,19 @@ class SpaceTimeKernel(Kernel):
 def kernel_from_record(record: Mapping[str, Any]) -> Kernel:
     if "in_time" not in record:
         return Kernel.from_record(record)
-    require_choice("time kernel", record["in_time"], TIME_KERNELS)
+    require_choice("time kernel", record["in_time"], _TIME_KERNELS)
     return SpaceTimeKernel.from_record(record)
+
+
+def in_space(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
+    """Gneiting's δ follows the axes. On the globe, directions are those of the plane at the plots' centre."""
+    if isinstance(kernel, SpaceTimeKernel) and not kernel.anisotropic:
+        return replace(kernel, power=space.axes / 2)
+    if not (kernel.anisotropic and space.geographic):
+        return kernel
+    if extent.radius > _ONE_NORTH:
+        raise InputError(
+            f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one north. For an "
+            "anisotropic kernel, give them in a projected CRS."
+        )
+    return replace(kernel, plane=tuple(map(tuple, tangent_axes(extent)[:2].tolist())))

@@ -171,7 +171,7 @@ class Model:
             for name, value in options.items()
             if name != "formula" and value is not None and value is not False
         )
-        return f"Model({self.formula!r}, {', '.join(shown)})"
+        return f"Model({self.formula!r}, {', '.join(shown)})".replace("knots=Ellipsis", "knots=...")
 
 
 class Parts(NamedTuple):

@@ -27,6 +27,7 @@ def spectrum(kernel: Kernel, parameters: Array, frequencies: Array, highest: flo
     elif kernel.name == "spherical":  # the overlap of two balls; its tail is the leading term
         density, beyond = (6 * spherical_jn(1, q / 2) / q) ** 2 / (48 * math.pi**2), np.minimum(6 / math.pi / last, 1)
     else:
+        assert kernel.name in ("exponential", "matern")
         nu = nu or 0.5
         density = np.exp(gammaln(nu + 1.5) - gammaln(nu) - (nu + 1.5) * np.log1p(q * q)) / math.pi**1.5
         beyond = betainc(nu, 1.5, 1 / (1 + last**2))

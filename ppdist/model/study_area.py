@@ -11,11 +11,10 @@ from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.model.knots import distinct, nearest_other
-from ppdist.model.space import Extent, Space, tangent_axes
+from ppdist.model.knots import distinct, usual_gap
+from ppdist.model.space import FLAT_ENOUGH, Extent, Space, tangent_axes
 
 _SIDE = 32  # cells
-_FLAT_ENOUGH = 4e6  # metres from the centre
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class StudyArea:
     @classmethod
     def of(cls, space: Space, extent: Extent, sites: Array, knots: Array) -> "StudyArea":
         """It also takes in the knots' first places."""
-        if space.geographic and extent.radius > _FLAT_ENOUGH:
+        if space.geographic and extent.radius > FLAT_ENOUGH:
             raise InputError(
                 f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for adaptive knots. Give "
                 "them in a projected CRS."
@@ -41,7 +40,7 @@ class StudyArea:
         cell = np.maximum(sides, sides.max() / _SIDE) / counts * (1 + 1e-9)
         corner = points.min(axis=1, keepdims=True) + (sides - cell * counts) / 2
         centres = corner + cell * (np.indices(counts.ravel()).reshape(2, -1) + 0.5)
-        gap = 2 * float(np.quantile(nearest_other(sites)[0], 0.9))
+        gap = usual_gap(sites)
         inside = (KDTree(sites.T).query(centres.T)[0] <= gap).reshape(counts.ravel())
         inside[*((points - corner) / cell).astype(int)] = True
         return cls(space, extent, corner, cell, np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1))

@@ -14,7 +14,7 @@ from ppdist.model.loading import Loading, names_of
 from ppdist.model.process import Process
 from ppdist.model.steps import Steps
 
-INTENSITIES = ("uniform", "mixture", "log-gaussian")
+_INTENSITIES = ("uniform", "mixture", "log-gaussian")
 # Each option, and the one that it goes with.
 _NEEDS = {
     "dynamic": "time",
@@ -60,7 +60,7 @@ class Variation:
             whole_number("time_knots", options["time_knots"], 1, KNOT_LIMIT)
         if "adaptive" in given:
             intensity = intensity.lower().replace("_", "-") if isinstance(intensity, str) else intensity
-            require_choice("intensity of adaptive knots", intensity, INTENSITIES)
+            require_choice("intensity of adaptive knots", intensity, _INTENSITIES)
             adaptive = Adaptive(intensity, flag("freeze", options["freeze"]))
         evolution = Evolution(names_of("evolving", options["evolving"]))
         return cls(clock, evolution, adaptive, flag("local_covariance", options["local_covariance"]))
@@ -101,7 +101,6 @@ class Variation:
         if self.name is None:
             return
         general, local = self.clock is not None and not self.is_dynamic, self.local_covariance
-        lone = outcomes == 1 and not loading.varying
         processes = ("modified",) if local else ("modified", "plain", *["full"] * general)
         lacks = {
             f"the process {process.name!r}. Choose from {listing(processes)}": process.name not in processes,
@@ -115,8 +114,9 @@ class Variation:
             "an anisotropic kernel": local and kernel.anisotropic,
             "an estimated smoothness. Fix it with --smoothness": local and kernel.estimates_smoothness,
         }
+        space_time_can = process.name in (*processes, "full") and not (kernel.region_column or kernel.two_ranges)
         for what in (what for what, lacking in lacks.items() if lacking):
-            advice = " Without --dynamic, time can." * (self.is_dynamic and not (family.gaussian and lone))
+            advice = " Without --dynamic, time can." * (self.is_dynamic and space_time_can)
             raise InputError(f"{self.name.capitalize()} cannot go with {what}.{advice}")
 
     def to_record(self) -> dict[str, Any]:

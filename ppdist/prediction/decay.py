@@ -19,9 +19,8 @@ from ppdist.prediction.direct import DirectField, Field, Yardstick, discrepancy
 from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.probes import probes_for
 
-# Of the whitening, and of the product. With no nugget, the scale near a knot is the root of a small difference,
-# which float32 never gets right.
-_ROUNDINGS = [(np.float32, np.float32), (np.float64, np.float32)]
+# With no nugget, the scale near a knot is the root of a small difference, which float32 never gets right.
+_WHITENINGS = np.float32, np.float64
 _CHECKED_DRAWS = 24
 _STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time
 
@@ -41,9 +40,10 @@ class _Panel:
         variance_weights = np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2])
         return cls([replace(basis, factor=np.empty(0)) for basis in bases], np.vstack(mean_weights), variance_weights)
 
-    def in_precision(self, whitening: Any, product: Any) -> "_Panel":
+    def rounded(self, whitening: Any) -> "_Panel":
+        """With its products in float32."""
         bases = [replace(basis, inverse=basis.inverse.astype(whitening, copy=False)) for basis in self.bases]
-        return _Panel(bases, self.mean_weights.astype(product, copy=False), self.variance_weights.astype(product))
+        return _Panel(bases, self.mean_weights.astype(np.float32), self.variance_weights.astype(np.float32))
 
     def of_draws(self, indices: Array) -> "_Panel":
         return _Panel(self.bases, self.mean_weights[:, indices], self.variance_weights[:, indices])
@@ -108,8 +108,8 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
         for at, weights in nodes.candidates(chosen.kernel):
             panel = _Panel.of(model, chosen, at, weights)
             if (used := 0.0 if len(at) == distinct else error(panel)) <= 1:
-                for precision in _ROUNDINGS:
-                    if error(rounded := panel.in_precision(*precision)) <= 1:
+                for whitening in _WHITENINGS:
+                    if error(rounded := panel.rounded(whitening)) <= 1:
                         return members, rounded
             if used <= 0.5:  # so it is the rounding that fails, and more nodes would not help
                 return members, panel

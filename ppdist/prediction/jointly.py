@@ -25,7 +25,7 @@ from ppdist.prediction.surfaces import Blend, Surfaces, at_own_knots, at_timed_k
 from ppdist.prediction.tie import Tie
 from ppdist.prediction.waves import Waves
 
-Plots = tuple[Array, Sequence[Observed]]  # their sites and outcomes
+_Plots = tuple[Array, Sequence[Observed]]  # their sites and outcomes
 _BLOCK_VALUES = 4_000_000
 _TOLERANCE = 0.002  # of the fields at the plots, in SDs
 
@@ -36,7 +36,7 @@ class Joint:
     draws: Draws  # with those surfaces taken off
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: Draws, waves: Surfaces, at_knots: Array, plots: Plots | None) -> "Joint":
+    def of(cls, model: FrozenModel, draws: Draws, waves: Surfaces, at_knots: Array, plots: _Plots | None) -> "Joint":
         effects = _effects(draws) if plots is None else _absorbing(model, draws, waves, at_knots, *plots)
         surfaces = np.pad(draws.mixed(at_knots).reshape(-1, len(draws)).T, ((0, 0), (0, draws.beta.shape[1])))
         return cls(waves, _with_effects(draws, effects - surfaces))
@@ -45,7 +45,7 @@ class Joint:
 @dataclass(frozen=True)
 class Joining:
     spacing: float  # of the pixels
-    plots: Plots | None = None  # if the estimate has absorbed their residuals, and they are known
+    plots: _Plots | None = None  # if the estimate has absorbed their residuals, and they are known
 
     def __call__(
         self, model: FrozenModel, each: list[Draws], times: Sequence[float], seed: int, tie: Tie | None

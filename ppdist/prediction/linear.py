@@ -13,7 +13,7 @@ from ppdist.prediction.draws import Draws
 from ppdist.prediction.local_mixing import LocalMixing
 from ppdist.prediction.tie import Tie
 
-Mix = Callable[[Array], Array]  # from the processes to the layers, in place
+_Mix = Callable[[Array], Array]  # from the processes to the layers, in place
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
 _FLOAT32_SPAN = 500  # a trend of more SDs than this is added in float64
 
@@ -85,7 +85,7 @@ class LinearPredictors:
         columns = columns if self._subject.is_latent else [self._loaded(each, design) for each in columns]
         return means, np.reshape(columns, (len(columns), *means.shape))
 
-    def _mixer(self, fields: Array, keys: Array) -> tuple[Array, Mix]:
+    def _mixer(self, fields: Array, keys: Array) -> tuple[Array, _Mix]:
         """The processes' own fields, and what turns those into layers."""
         if not self._draws.entries:
             return fields, self._mixed
@@ -95,7 +95,7 @@ class LinearPredictors:
         local = LocalMixing.of(self._draws, fields[0, count:])
         return fields[:, :count], (lambda _: local.correlations()) if self._subject.quantity == CORRELATION else local
 
-    def _noiseless(self, fields: Array, design: Array, mixed: Mix) -> Array:
+    def _noiseless(self, fields: Array, design: Array, mixed: _Mix) -> Array:
         layers = fields[0] if self._subject.model.process.is_local else mixed(fields[0])
         if self._subject.is_latent:
             return layers + self._varying_means()[:, None] if self._subject.quantity == COEFFICIENTS else layers

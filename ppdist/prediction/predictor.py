@@ -24,7 +24,7 @@ from ppdist.prediction.tie import Tie
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
-TOLERANCE = 1e-3
+_TOLERANCE = 1e-3
 _DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.3, 0.5, 0.4
 _LOCAL_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 4.0
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
@@ -59,7 +59,7 @@ class Predictor(Sampling):
         self._patches: Patches | Scattered | None = None
         self._nearby = None
         magnified = [response.magnification for response in model.responses if subject.designs]
-        tolerance = TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
+        tolerance = _TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
         if subject.change:  # its SD may be far below that at either time
             tolerance /= _CHANGE_MAGNIFICATION
         if subject.quantity == KNOTS:

@@ -60,7 +60,7 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class Classification:
+class _Classification:
     """The summary of each class's probability, and then what the mean probabilities say together."""
 
     summary: Summary
@@ -103,7 +103,7 @@ def _summary_at_a_time(subject: Subject) -> Summary:
 
 def reducer_of(subject: Subject) -> Reducer:
     summary = summary_of(subject)
-    return Classification(summary) if summary.dimension == "class" and not subject.change else summary
+    return _Classification(summary) if summary.dimension == "class" and not subject.change else summary
 
 
 def layout_of(subject: Subject) -> Layout:

@@ -16,7 +16,7 @@ from ppdist.assess.variogram import Variogram
 from ppdist.core.jit import Array
 from ppdist.errors import printable
 
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#888888"
+_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#888888"
 _MOST_POINTS = 5000
 
 
@@ -51,9 +51,15 @@ def as_map(pane: Any, geographic: bool, latitude: float) -> None:
 
 def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, drawn: bool) -> Figure:
     figure, (pane,) = panels([""], height=5.4)
+    draw_places(pane, plots, knots, geographic, drawn=drawn)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def draw_places(pane: Any, plots: Array | None, knots: Array, geographic: bool, *, drawn: bool = False) -> None:
     layers: list[tuple[Any, ...]] = [
-        (plots, ".", GREY, 3, "plots"),
-        (knots, "o", ORANGE, *((1.5, "draws of knots") if drawn else (4, "knots"))),
+        (plots, ".", _GREY, 3, "plots"),
+        (knots, "o", _ORANGE, *((1.5, "draws of knots") if drawn else (4, "knots"))),
     ]
     east = np.concatenate([xy[0] for xy, *_ in layers if xy is not None])
     across = geographic and np.ptp(east % 360) < np.ptp(east) - 90  # the antimeridian
@@ -64,8 +70,6 @@ def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, dra
                 x % 360 if across else x, y, marker, color=colour, markersize=size, label=f"{xy.shape[1]:,} {name}"
             )
     as_map(pane, geographic, float(np.mean(pane.get_ylim())))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
 
 
 def variogram(found: Sequence[Variogram], unit: str) -> Figure:
@@ -73,8 +77,8 @@ def variogram(found: Sequence[Variogram], unit: str) -> Figure:
     for pane, each in zip(panes, found, strict=True):
         if each.fitted is not None:
             low, middle, high = np.quantile(each.fitted[1], [0.025, 0.5, 0.975], axis=0)
-            pane.fill_between(each.fitted[0], low, high, color=BLUE, alpha=0.15, linewidth=0)
-            pane.plot(each.fitted[0], middle, color=BLUE, label="model, with its 95% band")
+            pane.fill_between(each.fitted[0], low, high, color=_BLUE, alpha=0.15, linewidth=0)
+            pane.plot(each.fitted[0], middle, color=_BLUE, label="model, with its 95% band")
         pane.plot(each.distances, each.semivariances, "o", color="black", label="plots")
         pane.set(xlabel=f"Distance between plots{unit}", ylabel="Half the squared difference", xlim=0, ylim=0)
     panes[0].legend(loc="lower right", frameon=False)
@@ -95,7 +99,7 @@ def observed_against_predicted(forecasts: Mapping[str, pd.DataFrame]) -> Figure:
     for pane, table in zip(panes, forecasts.values(), strict=True):
         table = table[:: math.ceil(len(table) / _MOST_POINTS)]
         held = table["observed"].between(table["q2.5"], table["q97.5"])
-        for rows, colour, name in ((held, BLUE, "inside its 95% interval"), (~held, ORANGE, "outside it")):
+        for rows, colour, name in ((held, _BLUE, "inside its 95% interval"), (~held, _ORANGE, "outside it")):
             pane.plot(table["mean"][rows], table["observed"][rows], ".", color=colour, alpha=0.5, label=name)
         pane.axline((table["mean"].mean(),) * 2, slope=1, color="black", linewidth=1)
         pane.set(xlabel="Predicted", ylabel="Measured")
@@ -118,7 +122,7 @@ def calibration(forecasts: Mapping[str, pd.DataFrame], classes: Sequence[str]) -
             y = (np.abs(table["pit"].to_numpy() - 0.5)[:, None] <= x / 2).mean(axis=0)
             pane.set(xlabel="Level of the interval", ylabel="Plots that it holds")
         pane.plot([0, 1], [0, 1], color="black", linewidth=1)
-        pane.plot(x, y, "o-", color=BLUE)
+        pane.plot(x, y, "o-", color=_BLUE)
         pane.xaxis.set_major_formatter(PercentFormatter(1))
         pane.yaxis.set_major_formatter(PercentFormatter(1))
     return figure

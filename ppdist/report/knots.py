@@ -7,6 +7,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ppdist.io.location import Location
 from ppdist.jobs.knot_study import KnotStudy
+from ppdist.report.figures import draw_places
 
 
 def draw_knots(study: KnotStudy, location: Location) -> None:
@@ -14,11 +15,9 @@ def draw_knots(study: KnotStudy, location: Location) -> None:
     figure = Figure(figsize=(12, 5.2), layout="constrained")
     places, curves = figure.subplots(1, 2)
     count = study.knots.shape[1]
-    places.plot(*study.plots, ".", color="#999999", markersize=2, label="plots")
-    places.plot(*study.knots, "o", color="#d55e00", markersize=3.5, label="knots")
-    places.set(title=f"{count:,} knots, design {study.design}", aspect="equal")
-    places.ticklabel_format(useOffset=False, style="plain")
-    places.locator_params(nbins=5)
+    draw_places(places, study.plots, study.knots, study.geographic)
+    places.ticklabel_format(useOffset=False)
+    places.set_title(f"Design {study.design}")
     places.legend()
     for design, (counts, shares) in study.curves.items():
         curves.plot(counts, shares, ".-", label=design)

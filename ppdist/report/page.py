@@ -17,6 +17,7 @@ from ppdist.assess.forecasts import classes_of
 from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
 from ppdist.errors import InputError, printable
+from ppdist.inference.diagnostics import AT_A_BOUND
 from ppdist.io.formats.delimited import read_delimited
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior, parameter_draws, stored_fit
@@ -113,6 +114,8 @@ def _totals(given: Any) -> pd.DataFrame:
     )
     if not {*wanted, "area_unit"} <= {*table.columns}:
         raise InputError("The totals must be a table that 'ppdist totals' wrote.")
+    if table.empty:
+        raise InputError("The totals have no rows.")
     names = table.iloc[:, : table.columns.get_loc("area")].fillna("").astype(str)
     if table is not given:  # without the apostrophe that keeps a spreadsheet from running them
         names = names.replace(r"^'(?= *[-=+@])", "", regex=True).rename(columns=lambda name: name.removeprefix("'"))
@@ -129,9 +132,9 @@ def _about_fit(fit: StoredFit) -> dict[str, Any]:
         knots = fit.groups["latent"]["knot_draws"].to_numpy().reshape(-1, *model.knots.shape[::-1])
         knots = knots[:: max(knots[..., 0].size // _MOST_KNOTS, 1)].reshape(-1, 2).T
     unit = " (m)" if model.space.geographic or (crs is not None and model.space.metres == 1) else ""
-    found = {"model": model, "facts": fit.attributes, "notes": posterior.notes(), "crs": crs and crs.name}
+    found = {"model": model, "facts": fit.attributes, "notes": (notes := posterior.notes()), "crs": crs and crs.name}
     found |= {"parameters": _table(summary.reset_index()), "places": None, "variogram": None, "traces": None}
-    found["bounded"] = [note for note in posterior.notes() if "bound of its prior" in note]  # there may be dozens
+    found["bounded"] = [note for note in notes if AT_A_BOUND in note]  # there may be dozens
     if plots is not None or knots.size:
         found["places"] = _picture(
             figures.knots_over_plots(plots, knots, model.space.geographic, drawn=model.variation.moves_knots)

@@ -4,6 +4,7 @@ Run it once for each new format. An archive that has been released is never writ
 """
 
 import contextlib
+import functools
 import json
 import shutil
 import tempfile
@@ -21,6 +22,7 @@ DRAWS = 2000  # so that a later release may draw other noise
 MAPPED = {"gaussian": "map.zarr", "classes": "map.tif", "dynamic": "times.zarr"}
 
 
+@functools.cache
 def cases():
     """Between them, they fill every part of the format."""
     plots, counts, outcomes = making.make_plots(40), making.make_counts(60), making.make_outcomes()
@@ -56,20 +58,28 @@ def predicted(name):
     return np.array([found["mean"], found["sd"]])
 
 
-def write(name, formula, plots, options, fitting):
+def fitted(name, draws=20, client=None):
+    """The first time, this writes the store. Later, it must know the store as its own."""
+    formula, _, options, fitting = cases()[name]
     model = ppdist.Model(formula, knots=None if options.get("process") in ("full", "none") else 5, **options)
-    fitting = {"crs": making.CRS, "store": f"{name}/fit.zarr", "chains": 2, "draws": 20} | fitting
-    posterior = ppdist.fit(model, plots, **fitting)
+    fitting = {"crs": making.CRS, "store": f"{name}/fit.zarr", "chains": 2, "draws": draws} | fitting
+    return ppdist.fit(model, f"{name}/plots.csv", client=client, **fitting)
+
+
+def mapped(name):
+    where = {"rasters": ["elev.tif", "soil.tif"]} if name == "gaussian" else {"grid": "elev.tif"}
+    return ppdist.predict_raster(f"{name}/fit.zarr", store=f"{name}/{MAPPED[name]}", tile=16, draws=40, **where)
+
+
+def write(name, plots):
+    plots.to_csv(f"{name}/plots.csv", index=False)
+    posterior = fitted(name)
     sites = plots.dropna().iloc[::7]
     sites.assign(x=sites["x"] * 1.0001).to_csv(f"{name}/sites.csv", index=False)
     expected = {"means": posterior.summary()["mean"].to_dict(), "predicted": predicted(name).tolist()}
     if name in MAPPED:
-        rasters = [
-            making.write_raster(f"{layer}.tif", values[60:80, 80:104]) for layer, values in making.make_layers().items()
-        ]
-        where = {"rasters": rasters} if name == "gaussian" else {"grid": rasters[0]}
-        mapped = ppdist.predict_raster(posterior, store=f"{name}/{MAPPED[name]}", tile=16, draws=40, **where)
-        expected["mapped"] = {"pixels": mapped.attrs["mapped_pixels"], "sum": float(mapped["sd"].astype(float).sum())}
+        found = mapped(name)
+        expected["mapped"] = {"pixels": found.attrs["mapped_pixels"], "sum": float(found["sd"].astype(float).sum())}
     Path(f"{name}/expected.json").write_text(json.dumps(expected))
 
 
@@ -78,9 +88,11 @@ if __name__ == "__main__":
     if archive.exists():
         raise SystemExit(f"{archive.name} exists, and stays as it is.")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings(action="ignore"):
-        for each, case in cases().items():
+        for layer, values in making.make_layers().items():
+            making.write_raster(f"{layer}.tif", values[60:80, 80:104])
+        for each, (_, table, *_) in cases().items():
             Path(each).mkdir()
-            write(each, *case)
+            write(each, table)
         for records in [*Path().glob("**/progress/**/design"), *Path().glob("**/progress/**/refined")]:
             shutil.rmtree(records)  # they would be most of the archive, and a finished Laplace fit does without them
         shutil.make_archive(str(archive).removesuffix(".tar.xz"), "xztar")

@@ -28,7 +28,8 @@ def python():
 
 
 def commands():
-    for name, command in typer.main.get_command(app).commands.items():
+    program = typer.main.get_command(app)
+    for name, command in ({"itself": program} | program.commands).items():
         places = [each.name for each in command.params if each.param_type_name == "argument"]
         for each in command.params:
             flags = [f"argument {places.index(each.name)}"] if each.name in places else each.opts + each.secondary_opts
@@ -38,6 +39,7 @@ def commands():
 
 def job_files():
     sections = job_file._SECTIONS | {f"cluster {kind}": keys for kind, keys in job_file._CLUSTERS.items()}
+    yield from (f'[cluster] type = "{kind}"' for kind in job_file._CLUSTERS)
     for section, keys in (sections | {"cluster.tls": job_file._TLS}).items():
         yield from (f"[{section}] {key.replace('!', ' required')}" for key in keys)
 

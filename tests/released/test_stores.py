@@ -1,6 +1,7 @@
 """What a released version stored must open in this one, and mean the same."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -61,3 +62,19 @@ def test_a_posterior_keeps_its_plots(name, expected):
     kept, given = (each.dropna(subset=outcome).sort_values("x") for each in (fit.columns.frame(fit.model), plots))
     np.testing.assert_allclose(kept[["x", "y"]], given[["x", "y"]])
     assert sorted(kept[outcome]) == pytest.approx(sorted(given[outcome]))
+
+
+@pytest.mark.parametrize("name", archive.cases())
+def test_the_same_call_knows_a_store_as_its_own(name, expected):
+    assert archive.fitted(name).summary()["mean"].to_dict() == pytest.approx(expected["means"], rel=1e-9)
+    if name in archive.MAPPED:
+        assert float(archive.mapped(name)["sd"].astype(float).sum()) == pytest.approx(expected["mapped"]["sum"])
+
+
+@pytest.mark.parametrize("name", ["gaussian", "dynamic", "adaptive", "local"])
+def test_a_chain_goes_on_from_its_records(name, expected, tmp_path, monkeypatch, client):
+    before = ppdist.open_posterior(f"{name}/fit.zarr").draws["beta"]
+    shutil.copytree(name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    after = archive.fitted(name, draws=24, client=client).draws["beta"]
+    assert after.sizes["draw"] == 24 and after[:, :20].equals(before)

@@ -136,7 +136,7 @@ class _Walker:
             visited = np.hstack([self.visited, flat])[:, -_KEPT_SCANS * flat.shape[1] :]
             promising = np.append(self.promising, found)[-_KEPT_SCANS * len(found) :]
             walker = replace(walker, visited=visited, promising=promising, mode=mode)
-        wide = Mixture(np.ones(1), walker.mode.position[None], 1.5 * walker.mode.covariance[None], np.full(1, 5.0))
+        wide = Mixture.single(walker.mode.position, 1.5 * walker.mode.covariance, 5.0)
         at, accepted, evaluations = Proposal([wide], local_share=0.5, tries=_TRIES).move(
             target.evaluate, walker.at, rng
         )

@@ -3,86 +3,27 @@
 The mode of a skewed posterior is far from its mean, and its curvature there says little of its width. So each wave is
 drawn from the normal so far, which is then moved until the gradient averages zero over it, and reshaped until its
 precision is the average curvature. That is the normal closest to the posterior in Kullback-Leibler divergence. A
-wave has two points for each parameter, so the design grows linearly.
+wave has two points for each parameter, and at least 48 (16 in a costly fit). So the design grows linearly.
 """
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE, Survey
-from ppdist.inference.marginal import Marginal, slope_of
+from ppdist.inference.laplace.survey import Survey
 from ppdist.inference.modes import Mode, eigen
 
-_NUDGE = 0.05
-_FIRST_WIDEST, _WIDEST = 1.0, 3.0  # SDs on the unconstrained scale, for directions in which the density is flat
+_WIDEST = 3.0  # SDs on the unconstrained scale, for directions in which the density is flat
 _PACES = (0.7, 0.6, 0.45, 0.35, 0.25, 0.2)  # later waves only average out the earlier ones' noise
 _COSTLY_WAVES = 3
 _ERROR_PER_MISFIT = 0.4  # as found against MCMC: see docs/performance.md
 _FARTHEST = 0.15  # the SD of the way from an anchor to its draws, on the unconstrained scale
 _TAIL = 1.3  # SDs
-_RESTARTS = 4
 _SETTLED = 0.1  # SDs
-_LEVEL = 0.02  # the search for the mode ends when five steps have gained no more than this
-
-
-@dataclass(frozen=True)
-class Summit:
-    position: list[float]
-    log_density: float
-    centre: list[float]
-    evaluations: int
-
-    def to_record(self) -> dict[str, Any]:
-        return vars(self)
-
-
-def ascend(marginal: Marginal, start: Array) -> Summit:
-    """To the mode above `start`, by L-BFGS."""
-    best, evaluations, heights = Summit(start.tolist(), -1e300, [], 0), 0, list[float]()
-
-    def depth(position: Array) -> tuple[float, Array]:
-        nonlocal best, evaluations
-        found, evaluations = marginal(position, np.array(best.centre) if best.centre else None), evaluations + 1
-        if (slope := slope_of(found)) is None:
-            return 1e3 - best.log_density, 0 * position
-        if found.log_density > best.log_density:
-            best = Summit(position.tolist(), float(found.log_density), found.centre.tolist(), 0)
-        return -found.log_density, -slope
-
-    def is_level() -> bool:
-        return len(heights) > 5 and heights[-1] - heights[-6] < _LEVEL * len(start) ** 0.5
-
-    def stop_if_level(position: Array) -> None:
-        heights.append(best.log_density)
-        if is_level():
-            raise StopIteration
-
-    options = {"maxcor": 30, "maxfun": 50 + 10 * len(start), "maxls": 8, "ftol": 0.0, "gtol": 1e-3}
-    for _ in range(_RESTARTS):  # a line search gives up where a long step has found no mass
-        end = minimize(depth, best.position, jac=True, method="L-BFGS-B", callback=stop_if_level, options=options)
-        if is_level() or np.abs(end.jac).max() < 0.01:
-            break
-    return Summit(best.position, best.log_density, best.centre, evaluations)
-
-
-def curvature_at(survey: Survey, summit: Summit) -> Mode:
-    """From differences of the gradient."""
-    if not summit.centre:
-        raise InputError(NOT_COMPUTABLE)
-    survey.remember(position := np.array(summit.position), np.array(summit.centre))
-    slopes = survey.gradients(position + _NUDGE * np.eye(len(position) + 1, len(position), -1))
-    bends = np.nan_to_num(slopes[0] - slopes[1:]) / _NUDGE
-    values, directions = eigen((bends + bends.T) / 2)
-    covariance = directions / np.maximum(np.abs(values), _FIRST_WIDEST**-2) @ directions.T
-    return Mode(position, covariance, summit.log_density, summit.evaluations)
 
 
 @dataclass(frozen=True)
@@ -109,8 +50,8 @@ class Bell:
             points = mean + (normals := np.vstack([half, -half])) @ root.T
             logs = survey.heights(points) - _log_normal(normals, root)
             force = _tamed(survey.gradients(points) @ root + normals)
-            shift, stretch = _step(normals, force, pace)
             bends = normals.T @ force / len(force)
+            shift, stretch = _step(bends, force, pace)
             misfits = (force - force.mean(axis=0) - normals @ (bends + bends.T) / 2) @ root.T
             error = _ERROR_PER_MISFIT * float((misfits.std(axis=0) / np.linalg.norm(root, axis=1)).max())
             walls = _unit(variances @ root)
@@ -174,9 +115,8 @@ def _tamed(force: Array) -> Array:
     return force * longest / np.maximum(lengths, longest)
 
 
-def _step(normals: Array, force: Array, pace: float) -> tuple[Array, Array]:
+def _step(bends: Array, force: Array, pace: float) -> tuple[Array, Array]:
     """The move of the mean and the factor of the root, in standard normals. `force` is the gradient's misfit."""
-    bends = normals.T @ force / len(force)
     values, directions = eigen(np.eye(len(bends)) - pace * (bends + bends.T) / 2)
     stretch = directions / np.sqrt(np.clip(values, 0.5, 10)) @ directions.T
     shift = pace * stretch @ stretch @ force.mean(axis=0)

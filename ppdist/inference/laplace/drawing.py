@@ -16,8 +16,8 @@ from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
 
 _ON_GRIDS, _MOST, _BUDGET = 32, 500, 3e11  # anchors, and the operations of all their evaluations
-Label = tuple[int, int]  # a chain, and a draw's number in it
-Order = tuple[int, Array, Array, list[Label]]  # an anchor's number, position and centre, and the draws that it serves
+_Label = tuple[int, int]  # a chain, and a draw's number in it
+_Order = tuple[int, Array, Array, list[_Label]]  # an anchor's number, position and centre, and the draws that it serves
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,19 @@ def anchor_count(marginal: Marginal, *, cheap: bool) -> int:
     return int(np.clip(_BUDGET / max(marginal.operations, 1.0), _ON_GRIDS, _MOST))
 
 
-def positions(surface: Approximation, anchors: Array, seed: int, labels: Sequence[Label]) -> tuple[Array, Array]:
+def positions(surface: Approximation, anchors: Array, seed: int, labels: Sequence[_Label]) -> tuple[Array, Array]:
     """Each draw's anchor, and its position."""
     drawn = [surface.draw_near(anchors, generator(seed, Purpose.PARAMETERS, *label)) for label in labels]
     shape = len(labels), anchors.shape[1]
     return np.array([number for number, _ in drawn], dtype=int), np.reshape([at for _, at in drawn], shape)
 
 
-def draw_at(marginal: Marginal, mode: Array, seed: int, orders: Sequence[Order]) -> list[Anchored]:
+def draw_at(marginal: Marginal, mode: Array, seed: int, orders: Sequence[_Order]) -> list[Anchored]:
     return [_draw_at(marginal, mode, seed, *order) for order in orders]
 
 
 def _draw_at(
-    marginal: Marginal, mode: Array, seed: int, number: int, anchor: Array, centre: Array, labels: Sequence[Label]
+    marginal: Marginal, mode: Array, seed: int, number: int, anchor: Array, centre: Array, labels: Sequence[_Label]
 ) -> Anchored:
     found, origin = marginal(anchor, centre), centre
     log_density = found.log_density

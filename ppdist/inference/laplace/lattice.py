@@ -17,7 +17,7 @@ _SPACING, _WIDEST_SPACING = 1.3, 0.9  # in SDs, and on the log scale
 _DEPTH = 7.0  # a point less far below the highest has its neighbours evaluated
 _MOST_POINTS = 3000
 
-Cell = tuple[int, ...]
+_Cell = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Lattice:
     origin: Array
     block: slice
     axes: Array  # columns: the steps of the grid, within the block
-    heights: dict[Cell, float] = field(default_factory=dict)
+    heights: dict[_Cell, float] = field(default_factory=dict)
 
     def positions(self, cells: Array) -> Array:
         positions = np.tile(self.origin, (len(cells), 1))
@@ -35,7 +35,7 @@ class Lattice:
     def cells(self, positions: Array) -> Array:
         return np.linalg.solve(self.axes, (positions - self.origin)[:, self.block].T).T
 
-    def frontier(self) -> list[Cell]:
+    def frontier(self) -> list[_Cell]:
         top, steps = max(self.heights.values()), np.eye(len(self.axes), dtype=int)
         high = np.array([cell for cell, height in self.heights.items() if height > top - _DEPTH], dtype=int)
         neighbours = {tuple(cell) for step in (*steps, *-steps) for cell in (high + step).tolist()}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ppdist.inference.laplace.surface import Surface
-from ppdist.inference.metropolis import Proposal, tries_for
+from ppdist.inference.metropolis import Proposal, tries_for_blocks
 from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.streams import Purpose, generator
 
@@ -19,12 +19,10 @@ def proposal_from(surface: Surface, seed: int, *, leading_score: bool = False) -
     positions = np.linalg.solve(surface.stretch, np.transpose([surface.draw(rng) for _ in range(_FITTED_DRAWS)])).T
     for points in (positions[:, sheet.lattice.block] for sheet in surface.sheets if positions.size):
         spread = np.atleast_2d(2 * np.cov(points.T))
-        wide = Mixture(np.ones(1), points.mean(axis=0)[None], spread[None], np.full(1, 4.0))
+        wide = Mixture.single(points.mean(axis=0), spread, 4.0)
         fitted = fit_mixture(points, np.ones(len(points)), 4, 15.0)
         mixtures.append(fitted.blend(wide, _DEFENCE / len(surface.sheets) ** 0.5))
-    if not leading_score:
-        return Proposal(mixtures, surface.stretch, _LOCAL_SHARE, tries_for(len(mixtures) + leading_score))
-    score = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), np.full(1, 6.0))
-    return Proposal(
-        [score, *mixtures], block_diag(1.0, surface.stretch), _LOCAL_SHARE, tries_for(len(mixtures) + leading_score)
-    )
+    stretch = surface.stretch
+    if leading_score:
+        mixtures, stretch = [Mixture.single(np.zeros(1), np.eye(1), 6.0), *mixtures], block_diag(1.0, stretch)
+    return Proposal(mixtures, stretch, _LOCAL_SHARE, tries_for_blocks(len(mixtures)))

@@ -1,19 +1,21 @@
-"""What comes before the design: where the modes are, and whether Laplace's normal is good enough there."""
+"""Where the modes are: by differences for few parameters, and by gradients for many."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE, Survey
-from ppdist.inference.latent.target import LatentTarget, Refine
-from ppdist.inference.marginal import Marginal
-from ppdist.inference.modes import STARTS, Mode, climb
+from ppdist.inference.laplace.survey import Survey
+from ppdist.inference.marginal import LOWEST, NOT_COMPUTABLE, Marginal, slope_of
+from ppdist.inference.modes import STARTS, Mode, climb, eigen
 
-_PROBED_SDS = 1.5
-_LIMIT = 0.1  # SDs by which a parameter may move
-_COSTLY_LIMIT = 0.5
+_NUDGE = 0.05
+_RESTARTS = 4
+_LEVEL = 0.02  # the search for the mode ends when five steps have gained no more than this
+_FIRST_WIDEST = 1.0  # an SD on the unconstrained scale, for directions in which the density is flat
 
 
 def find_modes(survey: Survey, marginal: Marginal, blocks: list[slice], *, cheap: bool) -> list[Mode]:
@@ -21,42 +23,59 @@ def find_modes(survey: Survey, marginal: Marginal, blocks: list[slice], *, cheap
     climbs = len(STARTS) if cheap and len(blocks) == 1 else 1
     starts = np.array([marginal.start(*start) for start in STARTS])
     heights = survey.heights(starts)
-    if not heights.max() > -1e300:
+    if not heights.max() > LOWEST:
         raise InputError(NOT_COMPUTABLE)
-    best = [i for i in np.argsort(-heights, kind="stable")[:climbs] if heights[i] > -1e300]
+    best = [i for i in np.argsort(-heights, kind="stable")[:climbs] if heights[i] > LOWEST]
     return sorted((climb(survey.heights, starts[i], blocks) for i in best), key=lambda mode: -mode.log_density)
 
 
-def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
-    """Whether two approximations to one marginal differ by more than a constant, where it has its mass."""
-    size = len(mode.position)
-    if not size:
-        return False
-    directions = np.linalg.qr(np.random.default_rng(0).standard_normal((size, min(size, 4 if cheap else 2))))[0]
-    offsets = _PROBED_SDS * size**0.5 * (np.linalg.cholesky(mode.covariance) @ directions).T
-    points = mode.position + np.vstack([offsets, -offsets])
-    heights = np.array([survey.heights(points) for survey in (first, second)])
-    gaps = np.subtract(*heights[:, heights.max(axis=0) > mode.log_density - 10 - 2 * size])
-    # A slope of `limit` along every axis would spread the gaps this much. What costs more must gain more.
-    limit = (_LIMIT if cheap else 2 * _LIMIT) * _PROBED_SDS * size**0.5
-    return len(gaps) < 2 or bool(np.std(np.clip(gaps, -1e6, 1e6)) > limit)
+@dataclass(frozen=True)
+class Summit:
+    position: list[float]
+    log_density: float
+    centre: list[float]
+    evaluations: int
+
+    def to_record(self) -> dict[str, Any]:
+        return vars(self)
 
 
-def gradients_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
-    """The same, from the move of the mode that their gradients' difference there foretells."""
-    second.remember(mode.position, first.nearest(mode.position[None])[0])
-    move = (second.gradients(mode.position[None]) - first.gradients(mode.position[None])) @ mode.covariance
-    return bool((np.abs(move) > (_LIMIT if cheap else _COSTLY_LIMIT) * np.sqrt(mode.covariance.diagonal())).any())
+def ascend(marginal: Marginal, start: Array) -> Summit:
+    """To the mode above `start`, by L-BFGS."""
+    best, evaluations, heights = Summit(start.tolist(), LOWEST, [], 0), 0, list[float]()
+
+    def depth(position: Array) -> tuple[float, Array]:
+        nonlocal best, evaluations
+        found, evaluations = marginal(position, np.array(best.centre) if best.centre else None), evaluations + 1
+        if (slope := slope_of(found)) is None:
+            return 1e3 - best.log_density, 0 * position
+        if found.log_density > best.log_density:
+            best = Summit(position.tolist(), float(found.log_density), found.centre.tolist(), 0)
+        return -found.log_density, -slope
+
+    def is_level() -> bool:
+        return len(heights) > 5 and heights[-1] - heights[-6] < _LEVEL * len(start) ** 0.5
+
+    def stop_if_level(position: Array) -> None:
+        heights.append(best.log_density)
+        if is_level():
+            raise StopIteration
+
+    options = {"maxcor": 30, "maxfun": 50 + 10 * len(start), "maxls": 8, "ftol": 0.0, "gtol": 1e-3}
+    for _ in range(_RESTARTS):  # a line search gives up where a long step has found no mass
+        end = minimize(depth, best.position, jac=True, method="L-BFGS-B", callback=stop_if_level, options=options)
+        if is_level() or np.abs(end.jac).max() < 0.01:
+            break
+    return Summit(best.position, best.log_density, best.centre, evaluations)
 
 
-def coefficients_disagree(target: LatentTarget, position: Array, centre: Array) -> bool:
-    """Whether refining moves a coefficient's mean or SD, as it does for a very rare class or level."""
-    given, moments = target.given(position, centre), []
-    for refining in (Refine.NOWHERE, Refine.DRAWS):
-        normal, problem = replace(target, refining=refining).for_drawing(given), given.problem
-        effects = (
-            problem.effects(normal.centre)[: problem.projection.size],
-            np.linalg.norm(normal.loadings(problem), axis=0),
-        )
-        moments.append(np.array(effects)[:, problem.knot_count :])
-    return bool((np.abs(moments[0] - moments[1]) > _LIMIT * moments[1][1]).any())
+def curvature_at(survey: Survey, summit: Summit) -> Mode:
+    """From differences of the gradient."""
+    if not summit.centre:
+        raise InputError(NOT_COMPUTABLE)
+    survey.remember(position := np.array(summit.position), np.array(summit.centre))
+    slopes = survey.gradients(position + _NUDGE * np.eye(len(position) + 1, len(position), -1))
+    bends = np.nan_to_num(slopes[0] - slopes[1:]) / _NUDGE
+    values, directions = eigen((bends + bends.T) / 2)
+    covariance = directions / np.maximum(np.abs(values), _FIRST_WIDEST**-2) @ directions.T
+    return Mode(position, covariance, summit.log_density, summit.evaluations)

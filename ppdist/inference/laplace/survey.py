@@ -8,9 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
-from ppdist.inference.marginal import Marginal, slope_of
+from ppdist.inference.marginal import LOWEST, Marginal, slope_of
 
-NOT_COMPUTABLE = "The likelihood cannot be computed where the priors put the parameters. Check their units."
 Request = tuple[Array, Array | None]  # a position, and the centre to start from
 
 
@@ -28,7 +27,7 @@ def read(marginal: Marginal, requests: Sequence[Request]) -> Readings:
     readings = Readings([], [], [])
     for position, near in requests:
         found = marginal(position, near)
-        readings.heights.append(max(float(found.log_density), -1e300))
+        readings.heights.append(max(float(found.log_density), LOWEST))
         readings.centres.append(found.centre.tolist())
         readings.gradients.append([] if marginal.blocks or (slope := slope_of(found)) is None else slope.tolist())
     return readings

@@ -18,10 +18,9 @@ from ppdist.inference import hamiltonian
 from ppdist.inference.chain import Mover
 from ppdist.inference.glide import Glide
 from ppdist.inference.laplace.approximation import Approximation
-from ppdist.inference.laplace.survey import NOT_COMPUTABLE
 from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.inference.marginal import BEYOND_REACH, no_gradient
+from ppdist.inference.marginal import BEYOND_REACH, NOT_COMPUTABLE, no_gradient
 
 
 @dataclass(frozen=True)

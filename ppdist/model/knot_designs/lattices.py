@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
-from ppdist.model.knots import nearest_other
+from ppdist.model.knots import usual_gap
 
 _LATTICE_SHARE = 196 / 256  # of the knots, as in Banerjee et al. (2008)
 _PAIR_DISTANCE = 0.2  # spacings
@@ -20,7 +20,7 @@ _INFILL = np.array([[0.5, 0.5, 0.5, 0.0, 1.0], [0.5, 0.0, 1.0, 0.5, 0.5]])  # a 
 def _lattice(sites: Array, count: int) -> tuple[Array, Array]:
     """The coarsest one with `count` points in the study area, and its (2, 1) steps."""
     low, size, tree = sites.min(axis=1), np.ptp(sites, axis=1), KDTree(sites.T)
-    gap = 2 * float(np.quantile(nearest_other(sites)[0], 0.9))
+    gap = usual_gap(sites)
     spacing = max(math.sqrt(size.prod() / count), size.max() / count)
     while True:
         cells = np.maximum(np.round(size / spacing), 1).astype(int)

@@ -11,11 +11,10 @@ from ppdist.errors import InputError, warn
 from ppdist.model.kernels import Kernel
 from ppdist.model.knot_designs import covering, greedy, lattices
 from ppdist.model.knot_designs.request import Request
-from ppdist.model.space import Extent, Space, tangent_axes
+from ppdist.model.space import FLAT_ENOUGH, Extent, Space, tangent_axes
 
-DEFAULT_KNOTS, MOST_AUTOMATIC = 144, 1000
+_DEFAULT_KNOTS, _MOST_AUTOMATIC = 144, 1000
 _SEARCHED_SITES, _GRID_CANDIDATES = 4000, 1000
-_FLAT_ENOUGH = 4e6  # metres from the centre, where a grid on the touching plane is stretched by half
 
 _COVERINGS = {"kmeans": covering.cluster, "cover": covering.cover}
 _LATTICES = {"grid": lattices.grid, "pairs": lattices.close_pairs, "infill": lattices.infill}
@@ -40,12 +39,12 @@ class Placer:
     @property
     def is_flat(self) -> bool:
         """Whether one lattice can span the plots."""
-        return not self.space.geographic or Extent.of(self.sites).radius <= _FLAT_ENOUGH
+        return not self.space.geographic or Extent.of(self.sites).radius <= FLAT_ENOUGH
 
     def __call__(self, request: Request) -> Array:
         """(2, m) coordinates."""
         available = self.sites.shape[1]
-        count = request.count or min(MOST_AUTOMATIC if request.design == "auto" else DEFAULT_KNOTS, available)
+        count = request.count or min(_MOST_AUTOMATIC if request.design == "auto" else _DEFAULT_KNOTS, available)
         if count > available and request.design not in _LATTICES:
             raise InputError(
                 f"{count:,} knots were asked for, but the plots have only {available:,} distinct sites. "
@@ -58,9 +57,9 @@ class Placer:
                 points = self._on_plane(_LATTICES[request.design], count)
             else:
                 points = self._search(count, request.tolerance if request.design == "auto" else -np.inf)
-        if request.design == "auto" and points.shape[1] == MOST_AUTOMATIC:
+        if request.design == "auto" and points.shape[1] == _MOST_AUTOMATIC:
             warn(
-                f"The knots still gain at {MOST_AUTOMATIC:,}, where auto ends: the range, about "
+                f"The knots still gain at {_MOST_AUTOMATIC:,}, where auto ends: the range, about "
                 f"{self.effective_range():.3g}, is short for this area. For more, use greedy:N."
             )
         return self.space.coordinates(points)

@@ -9,14 +9,14 @@ from ppdist.errors import InputError, listing, suggestion, whole_number
 from ppdist.model.knots import KNOT_LIMIT
 
 DESIGNS = ("kmeans", "grid", "cover", "pairs", "infill", "greedy", "auto")
-TOLERANCE = 2e-4
+_TOLERANCE = 2e-4
 
 
 @dataclass(frozen=True)
 class Request:
     design: str = "kmeans"
     count: int | None = None
-    tolerance: float = TOLERANCE  # for `auto`: the least share of the process's variance that a knot must add
+    tolerance: float = _TOLERANCE  # for `auto`: the least share of the process's variance that a knot must add
 
     @classmethod
     def of(cls, knots: Any) -> "Request | None":
@@ -40,7 +40,7 @@ class Request:
             return cls(design, _count(int(number) if number.isdigit() else number))
         if not (re.fullmatch(r"\d*\.?\d+([eE]-\d+)?", number) and 0 < float(number) < 1):
             raise InputError(
-                f"auto takes a tolerance between 0 and 1, such as auto:{TOLERANCE}. For a count, use greedy:N."
+                f"auto takes a tolerance between 0 and 1, such as auto:{_TOLERANCE}. For a count, use greedy:N."
             )
         return cls(design, tolerance=float(number))
 

@@ -1,4 +1,4 @@
-"""Pictures of maps."""
+"""The demo's map beside the truth."""
 
 from pathlib import Path
 
