@@ -64,6 +64,7 @@ def test_a_posterior_keeps_its_plots(name, expected):
     assert sorted(kept[outcome]) == pytest.approx(sorted(given[outcome]))
 
 
+@pytest.mark.filterwarnings("ignore::ppdist.InputWarning")  # of the rows with gaps
 @pytest.mark.parametrize("name", archive.cases())
 def test_the_same_call_knows_a_store_as_its_own(name, expected):
     assert archive.fitted(name).summary()["mean"].to_dict() == pytest.approx(expected["means"], rel=1e-9)
@@ -71,6 +72,7 @@ def test_the_same_call_knows_a_store_as_its_own(name, expected):
         assert float(archive.mapped(name)["sd"].astype(float).sum()) == pytest.approx(expected["mapped"]["sum"])
 
 
+@pytest.mark.filterwarnings("ignore::ppdist.InputWarning")
 @pytest.mark.parametrize("name", ["gaussian", "dynamic", "adaptive", "local"])
 def test_a_chain_goes_on_from_its_records(name, expected, tmp_path, monkeypatch, client):
     before = ppdist.open_posterior(f"{name}/fit.zarr").draws["beta"]
