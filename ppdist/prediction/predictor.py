@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
-from ppdist.model.subject import KNOTS, OBSERVATION, Subject, Terms
+from ppdist.model.subject import CORRELATION, KNOTS, OBSERVATION, Subject, Terms
 from ppdist.prediction.decay import interpolate_decay
 from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
@@ -26,7 +26,7 @@ from ppdist.prediction.tie import Tie
 # so each is held to a part of it, and the rest is margin.
 _TOLERANCE = 1e-3
 _DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.3, 0.5, 0.4
-_LOCAL_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 4.0
+_LOCAL_MAGNIFICATION, _CORRELATION_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 10.0, 4.0
 _BATCH_VALUES = 4_000_000  # processes × sites × draws
 
 
@@ -60,6 +60,8 @@ class Predictor(Sampling):
         self._nearby = None
         magnified = [response.magnification for response in model.responses if subject.designs]
         tolerance = _TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
+        if subject.quantity == CORRELATION:  # it divides by SDs, which some draws put near zero
+            tolerance /= _CORRELATION_MAGNIFICATION
         if subject.change:  # its SD may be far below that at either time
             tolerance /= _CHANGE_MAGNIFICATION
         if subject.quantity == KNOTS:

@@ -55,6 +55,7 @@ def test_held_out_plots(store, data, tmp_path):
     assert 0.94 <= table["FCH"].between(table["q2.5"], table["q97.5"]).mean() <= 0.975
 
 
+@pytest.mark.thorough
 def test_the_nearest_process_is_sharper(data, reference, tmp_path):
     options = ["--formula", "FCH ~ PTC", "--process", "nearest", "--knots", 25, "--method", "laplace", "--chains", 1]
     ppdist("fit", data / reference["plots"], *options, "--out", tmp_path / "fit.zarr")
@@ -76,7 +77,8 @@ def test_the_map(store, data, tmp_path):
         assert_within_sds(values, exact.read(), 1e-3)
 
 
-@pytest.mark.parametrize("method", [pytest.param("mcmc", marks=pytest.mark.thorough), "laplace"])
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
 def test_hemlock_agrees(data, method, tmp_path):
     reference = json.loads((data / "reference.json").read_text())["hemlock"]
     pd.read_csv(data / reference["plots"])[: reference["first_rows"]].to_csv(tmp_path / "plots.csv", index=False)
@@ -85,7 +87,8 @@ def test_hemlock_agrees(data, method, tmp_path):
     assert_agrees(tmp_path / "fit.zarr", reference)
 
 
-@pytest.mark.parametrize("name", [pytest.param("bartlett", marks=pytest.mark.thorough), "pm10"])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["bartlett", "pm10"])
 def test_several_processes_agree(data, name, tmp_path):
     """These chains are short, so their own error is allowed for. benchmarks/references.py runs the whole fits."""
     reference = json.loads((data / "reference.json").read_text())[name]

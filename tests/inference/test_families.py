@@ -106,7 +106,9 @@ def test_laplace_matches_brute_force(name, process, client):
     assert posterior.laplace_error < 0.25
 
 
-@pytest.mark.parametrize(("level", "process"), [(-3.5, "modified"), (12, "modified"), (12, "plain")])
+@pytest.mark.parametrize(
+    ("level", "process"), [(-3.5, "modified"), (12, "modified"), pytest.param(12, "plain", marks=pytest.mark.thorough)]
+)
 def test_rare_events_and_large_counts_mix_without_tuning(level, process, client):
     plots = make_counts(300)
     plots["stems"] = np.random.default_rng(0).poisson(np.exp(level + np.sin(plots["x"] / 900) + plots["elev"] / 2))

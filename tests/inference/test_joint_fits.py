@@ -113,7 +113,7 @@ def test_separate_logits_are_those_of_each_class_with_the_baseline(client):
     assert posterior.log_marginal_likelihood is None
 
 
-@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize("many", [pytest.param(False, marks=pytest.mark.thorough), True])
 def test_laplace_keeps_a_small_variance_from_spoiling_the_mean_of_a_count(many, client, monkeypatch):
     """No count is above 8. By MCMC, the largest mean is 3.9, and the largest SD 2.8."""
     if many:

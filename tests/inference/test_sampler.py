@@ -54,10 +54,11 @@ def quadrature(prior, count=28):
             [stats.uniform(0, 4), stats.uniform(1, 1.5), stats.uniform(1e-4, 2.9e-3)],
             marks=pytest.mark.thorough,
         ),
-        (
+        pytest.param(
             "full",
             {"sigma2": "LogU(1,20)", "tau2": "IG(2,1)", "phi": "U(0,0.004)"},
             [stats.loguniform(1, 20), stats.invgamma(2), stats.uniform(0, 4e-3)],
+            marks=pytest.mark.thorough,
         ),
     ],
 )
@@ -86,6 +87,7 @@ def test_spatial_posteriors_match_quadrature(process, priors, densities, client)
     assert posterior.log_marginal_likelihood == pytest.approx(logsumexp(log_mass), abs=0.03)
 
 
+@pytest.mark.thorough
 def test_a_posterior_with_a_long_bent_arm_mixes(data, client):
     model = ppdist.Model("log1p(BE) ~ ELEV", knots=40)
     table = ppdist.fit(model, data / "bartlett.csv", client=client).summary()

@@ -69,11 +69,13 @@ def test_an_existing_store_is_kept_unless_overwritten(fit, tmp_path):
 
 
 def test_overwrite_never_deletes_what_is_not_a_store(fit, tmp_path):
-    (tmp_path / "thesis.txt").write_text("years of work")
-    for store in (tmp_path, tmp_path / "thesis.txt"):
-        with pytest.raises(ppdist.InputError, match="not a ppdist store"):
+    files = {tmp_path / "thesis.txt": "should end in .zarr", tmp_path / "thesis.zarr": "not a ppdist store"}
+    for file in files:
+        file.write_text("years of work")
+    for store, cause in (files | {tmp_path: "not a ppdist store"}).items():
+        with pytest.raises(ppdist.InputError, match=cause):
             fit(store=store, overwrite=True)
-    assert (tmp_path / "thesis.txt").read_text() == "years of work"
+    assert [file.read_text() for file in files] == ["years of work"] * 2
 
 
 def test_default_priors_give_the_same_predictions_in_other_units(fit, posterior):

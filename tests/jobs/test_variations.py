@@ -121,7 +121,7 @@ def test_the_map_of_a_local_correlation(local, client):
     )
     assert tuned["q50"][:, :40].mean() > 0.5 and tuned["q50"][:, -40:].mean() < -0.5
     assert (tuned["q2.5"] >= -1).all() and (tuned["q97.5"] <= 1).all()
-    np.testing.assert_allclose(stacked(tuned), stacked(exact), atol=2e-4)
+    assert_within_sds(stacked(tuned), stacked(exact), 1e-3)
     tuned, exact = (
         ppdist.predict_raster(local, derived={"both": "oak + pine"}, exact=flag, **options) for flag in (False, True)
     )
