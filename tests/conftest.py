@@ -2,7 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS, for the limit below)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import ppdist
 from ppdist.jobs.cluster import connect
@@ -10,6 +12,7 @@ from tests.making import CRS, make_layers, make_plots, write_raster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+threadpool_limits(1)  # the tests run side by side. Child processes keep their threads, and must give the same results.
 # Child processes then run the same copy of the package, and share its compiled code.
 os.environ["PYTHONPATH"] = os.pathsep.join(
     [str(Path(ppdist.__file__).parents[1]), *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
