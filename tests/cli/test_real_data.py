@@ -27,8 +27,10 @@ def store(data, reference, tmp_path_factory):
         "--knots",
         data / reference["knots"],
         *reference["arguments"],
+        "--chains",
+        2,
         "--draws",
-        500,
+        600,
         "--out",
         store,
     )
@@ -65,6 +67,7 @@ def test_the_nearest_process_is_sharper(data, reference, tmp_path):
     assert 0.93 <= table["FCH"].between(table["q2.5"], table["q97.5"]).mean() <= 0.97
 
 
+@pytest.mark.thorough
 def test_the_map(store, data, tmp_path):
     for name, options in {"tuned.tif": [], "exact.tif": ["--exact"]}.items():
         ppdist("map", store, data / "bcef_ptc.tif", "--draws", 40, "--out", tmp_path / name, *options)

@@ -79,6 +79,7 @@ def test_outages_failed_writes_and_killed_workers_are_outlasted(trial, assert_un
     assert_undisturbed(trial, redone=2)  # a piece that was just being finished at each kill
 
 
+@pytest.mark.thorough
 def test_a_rerun_finishes_after_a_lost_scheduler_a_refused_write_and_a_killed_client(trial, assert_undisturbed):
     """benchmarks/kills.py kills each kind of process in each stage."""
     client = trial.start()

@@ -93,6 +93,7 @@ def test_bad_derived_outcomes_are_named(joint, options, cause):
         ppdist.predict(joint, make_outcomes(), **options)
 
 
+@pytest.mark.thorough
 def test_the_commands(tmp_path, elev):
     make_counts(50).to_csv(plots := tmp_path / "plots.csv")
     formulas = "--formula", "stems ~ elev", "--formula", "dead ~ 1", "--family", "negative_binomial"

@@ -85,7 +85,8 @@ def test_the_likelihood_is_the_dense_one(name, process, seed):
     assert found == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["estimated smoothness", pytest.param("regions", marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["estimated smoothness", "regions"])
 def test_fits_match_importance_sampling_from_the_prior(name, client):
     plots, rng, count = zoned(make_plots(14)), np.random.default_rng(0), 5000
     priors = {"sigma2": "U(1,8)", "tau2": "U(0.5,3)", "phi": "U(0.0002,0.002)", "nu": "U(0.3,2.5)"}

@@ -129,7 +129,9 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, spread, options
     [
         ["--formula", "height ~ elev + offset(elev)", "--process", "tapered", "--taper", 1500],
         ["--formula", TWO[0], "--formula", TWO[1], "--process", "nearest", "--neighbours", 3],
-        ["--formula", "present ~ elev", "--family", "binomial", "--process", "nearest"],
+        pytest.param(
+            ["--formula", "present ~ elev", "--family", "binomial", "--process", "nearest"], marks=pytest.mark.thorough
+        ),
     ],
 )
 def test_a_store_alone_gives_a_map_without_seams(model, tmp_path, client):
