@@ -1,1 +1,1 @@
-"""The papers' studies, through the public interface."""
+"""The papers' studies, through the public interface. docs/papers.md has their figures beside ours."""
