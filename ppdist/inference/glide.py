@@ -5,6 +5,7 @@ the geometric mean of the positions' covariance and the inverse of the gradients
 the same, so few draws give it exactly. For a bent one it weighs length against stiffness.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +21,7 @@ from ppdist.inference.streams import Purpose, generator
 PILOTS = 4
 ROUNDS = (12, 20, 40)  # moves of each pilot
 LAST_ROUND = 15  # which only tunes the step
-_NEARLY_NORMAL = 1.25  # a width
+_LAG = 10.0  # in log density, beyond three of its SDs
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,6 @@ class Glide:
         start = whitened(current, np.linalg.solve(self.root, position - self.mean))
         return *hamiltonian.move(locate, start, self.step, rng, self.width), evaluations
 
-    @property
-    def is_nearly_normal(self) -> bool:
-        return self.width < _NEARLY_NORMAL
-
     def learned(self, flights: Sequence["Flight"], *, metric: bool) -> "Glide":
         """With the step of the latest pilots, and with the metric that their last two rounds give."""
         step = float(np.exp(np.mean([np.log(flight.step) for flight in flights[-PILOTS:]])))
@@ -92,6 +89,7 @@ class Flight:
 
     positions: list[list[float]]
     gradients: list[list[float]]
+    height: float  # the mean log density
     step: float
     evaluations: int
 
@@ -99,11 +97,22 @@ class Flight:
         return vars(self)
 
 
+def rallied(flights: Sequence[Flight]) -> list[Flight]:
+    """One round's, with a leader's in place of any that is caught in a mode of no mass.
+
+    Such a pilot would stretch the metric across the gap, and leave its chain there.
+    """
+    floor = max(each.height for each in flights) - _LAG - 3 * (len(flights[0].positions[0]) / 2) ** 0.5
+    leaders = itertools.cycle(each for each in flights if each.height >= floor)
+    return [each if each.height >= floor else replace(next(leaders), evaluations=each.evaluations) for each in flights]
+
+
 def fly(
     density: Callable[[Array], Slice], glide: Glide, starts: Sequence[Array], moves: int, seed: int, number: int
 ) -> Flight:
     """From the first of `starts` that has a gradient."""
-    rng, evaluations, positions, gradients, steps = generator(seed, Purpose.EXPLORE, number), 1, [], [], []
+    rng, evaluations = generator(seed, Purpose.EXPLORE, number), 1
+    positions, gradients, heights, steps = [], [], [], []
     position, current = next((at, found) for at in starts if slope_of(found := density(at)) is not None)
     for iteration in range(moves):
         end, chance, taken = glide.attempt(density, current, position, rng)
@@ -111,6 +120,8 @@ def fly(
         glide = replace(glide, step=hamiltonian.tune(glide.step, chance, iteration + 2 * (number // PILOTS)))
         positions.append(position.tolist())
         gradients.append(current.gradient().tolist())
+        heights.append(end.log_density)
         steps.append(glide.step)
     first = 0 if number >= PILOTS else moves // 3  # the very first moves are still on their way
-    return Flight(positions[first:], gradients[first:], float(np.exp(np.log(steps[moves // 3 :]).mean())), evaluations)
+    height, step = np.mean(heights[moves // 3 :]), np.exp(np.log(steps[moves // 3 :]).mean())
+    return Flight(positions[first:], gradients[first:], float(height), float(step), evaluations)

@@ -93,16 +93,12 @@ def _by_pilots(executor: Executor, store: Store, surveyed: Surveyed, seed: int) 
     starts = [chain.dispersed(modes, len(bell.position), seed, number) for number in range(PILOTS)]
     rounds = [*glide.ROUNDS, glide.LAST_ROUND]
     with meter("Tuning", PILOTS * len(rounds)) as advance:
-        while rounds:
-            moves, fly = rounds.pop(0), partial(glide.fly, surveyed.at, mover)
-            numbered = enumerate(starts, len(flights))
+        for count, moves in enumerate(rounds, 1):
+            fly, numbered = partial(glide.fly, surveyed.at, mover), enumerate(starts, len(flights))
             work = {f"pilots/{n}": partial(fly, [start, bell.position], moves, seed, n) for n, start in numbered}
-            flights += [Flight(**record) for record in checkpointed(executor, store, work, advance)]
-            mover = mover.learned(flights, metric=bool(rounds))
+            flights += glide.rallied([Flight(**record) for record in checkpointed(executor, store, work, advance)])
+            mover = mover.learned(flights, metric=count < len(rounds))
             starts = [np.array(f.positions[-1]) for f in flights[-PILOTS:]]
-            if mover.is_nearly_normal:
-                advance(PILOTS * len(rounds[:-1]))
-                rounds = rounds[-1:]
     return mover, flights
 
 
