@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from dask.system import CPU_COUNT
 from scipy import stats
 
 import ppdist
@@ -27,6 +28,7 @@ from ppdist.jobs.preparation import prepare
 from ppdist.model.study_area import StudyArea
 
 LEVEL = 0.001  # for each case, after Bonferroni's correction
+CONTROL = "wrong-plots"
 
 
 def prepared(case, table):
@@ -71,9 +73,9 @@ def verdict(shares):
     return min(tests, key=tests.get), min(min(tests.values()) * len(tests), 1)
 
 
-def study(pool, name, repeats, **options):
-    began = time.perf_counter()
-    shares = pd.DataFrame(pool.map(partial(ranks, CASES[name], **options), range(repeats))).dropna()
+def study(pool, name, repeats):
+    began, one = time.perf_counter(), partial(ranks, CASES.get(name, CASES["modified"]), swapped=name == CONTROL)
+    shares = pd.DataFrame(pool.map(one, range(repeats))).dropna()
     inside = [(abs(2 * shares.filter(regex="(?<!plots)$") - 1) < level).to_numpy().mean() for level in (0.5, 0.95)]
     print(
         f"{name}: {len(shares)} fits in {time.perf_counter() - began:.0f} s, {shares.shape[1]} quantities. "
@@ -84,14 +86,13 @@ def study(pool, name, repeats, **options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, CONTROL]))
     parser.add_argument("--repeats", type=int, default=200)
     arguments = parser.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for each in arguments.cases or CASES:
+    if unknown := set(arguments.cases) - {*CASES, CONTROL}:
+        parser.error(f"There is no case {min(unknown)}.")
+    with ProcessPoolExecutor(CPU_COUNT) as workers:
+        for each in arguments.cases or [*CASES, CONTROL]:
             worst, p = study(workers, each, arguments.repeats)
-            report(f"    corrected p, at {worst}", p, least=LEVEL)
-        if not arguments.cases:
-            worst, p = study(workers, "modified", arguments.repeats, swapped=True)
-            report(f"    with the wrong plots: corrected p, at {worst}", p, most=LEVEL)
+            report(f"    corrected p, at {worst}", p, **{"most" if each == CONTROL else "least": LEVEL})
     conclude()
