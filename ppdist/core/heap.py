@@ -1,14 +1,21 @@
 """Keeping the memory that each evaluation frees and the next one needs again."""
 
+import ctypes
 import functools
+import platform
 
-import numpy as np
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
+_LARGEST_KEPT = 32 * 2**20
 
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """glibc hands memory back to the system beyond twice the largest block that it has seen freed, up to 32 MiB.
+    """Give glibc the limits that it would reach by itself, once it had seen a block of 32 MiB freed.
 
-    Faulting it in again takes a third of a small evaluation's time. This block is never touched, so it costs nothing.
+    Below them, it hands freed arrays back to the system, and faulting them in again can take longer than the work.
+    Dask starts its workers with a limit of 64 KiB that never rises.
     """
-    np.empty(31 * 2**20, np.uint8)
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_KEPT)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core import blas
+from ppdist.core import blas, heap
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference import adaptation, glide, metropolis
@@ -64,6 +64,7 @@ class Stage:
 def estimate(plan: JobPlan) -> tuple[Stage, Stage | None]:
     """For what is left of the fit, and of the map."""
     stages, samples, prepared = [], [], plan.fit.prepared
+    heap.keep_freed_memory()
     with blas.one_thread():
         stores = part_stores(plan.fit.store, len(prepared.parts))
         for model, plots, store in zip(prepared.model.parts, prepared.parts, stores, strict=True):

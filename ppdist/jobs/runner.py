@@ -15,7 +15,7 @@ from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
 import ppdist
-from ppdist.core import blas
+from ppdist.core import blas, heap
 from ppdist.errors import InputError
 from ppdist.io.patience import StorageError
 from ppdist.jobs.progress import log
@@ -47,6 +47,7 @@ class Executor(Protocol):
 def _execute(version: str, task: Task, *arguments: Any) -> Any:
     if version != ppdist.__version__:  # a worker that joins late has missed the pre-flight check
         raise InputError(f"A worker has ppdist {ppdist.__version__}, and the client has {version}. Install the same.")
+    heap.keep_freed_memory()
     try:
         with blas.one_thread():  # Dask does the parallel work, and caps BLAS threads only under a nanny
             return task(*arguments)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas, heap
+from ppdist.core import blas
 from ppdist.core.jit import Array
 from ppdist.core.solver import Gram
 from ppdist.model.kernels import Kernel, correlation_matrix
@@ -55,7 +55,6 @@ class Dense:
 
     @functools.cached_property
     def _factor(self) -> Array:
-        heap.keep_freed_memory()
         covariance, (places, outcomes) = np.zeros((len(self.rows.knots),) * 2), self.rows.pairs
         covariance[places] = (self.nugget_root @ self.nugget_root.T)[outcomes]
         for process, loads in enumerate(self.loads):

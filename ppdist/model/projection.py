@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas, heap
+from ppdist.core import blas
 from ppdist.core.columns import Columns, Spread, product
 from ppdist.core.jit import Array
 from ppdist.core.solver import unexplained
@@ -29,7 +29,6 @@ class Projection:
     @classmethod
     def of(cls, model: FrozenModel, plots: JointPlots, root: Array, kernels: Array) -> "Projection":
         """`kernels` holds each process's parameters."""
-        heap.keep_freed_memory()
         count, m, (predictors, _, places) = len(root), model.knots.shape[1], plots.multipliers.shape
         values = np.empty((count * m + len(plots.columns), plots.sites.shape[1]))
         values[count * m :] = plots.columns

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import heap
 from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
 from ppdist.core.pairs import Pairs
@@ -58,7 +57,6 @@ class Residual:
         cls, links: Links, bases: Sequence[KnotBasis], loads: Array, nugget: Array, others: Array | None = None
     ) -> "Residual":
         """`nugget` is the covariance between outcomes, and `others` is (columns, rows)."""
-        heap.keep_freed_memory()
         pairs, knots = links.pairs, len(bases[0].inverse)
         width, others = len(bases) * knots, np.empty((0, pairs.rows)) if others is None else others
         columns = np.empty((pairs.rows, width + len(others)))

@@ -1,4 +1,5 @@
 import os
+import platform
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from distributed import Client, LocalCluster
 import ppdist
 from ppdist.inference.target import Target
 from ppdist.jobs import runner, shards
+from ppdist.jobs.cluster import connect
 from tests.making import CRS, make_plots, prepared
 
 
@@ -24,6 +26,26 @@ def test_tasks_are_made_only_as_there_is_room(client):
         assert len(made) - len(done) <= 32
         done.append(result)
     assert sorted(done) == made
+
+
+def page_faults():
+    import resource
+
+    def churn():
+        return sum(block[0] for block in [np.ones(2**17) for _ in range(8)])
+
+    churn()
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    assert sum(churn() for _ in range(20)) == 160
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="It is glibc that Dask tells to give memory back.")
+def test_a_worker_process_reuses_the_memory_that_it_frees():
+    with connect(workers=2, processes=True) as client:
+        untouched = client.submit(page_faults).result()
+        (kept,) = runner.run(runner.Cluster(client), [partial(page_faults)])
+    assert kept < untouched / 10
 
 
 def die_the_first_times(folder, deaths):
