@@ -22,6 +22,8 @@ from ppdist.inference.modes import Mode, climb
 from ppdist.inference.streams import Purpose, generator
 
 ROUNDS, BATCHES, BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
+SPARE_ROUNDS = 16  # for a posterior that those leave thinly covered
+CLOSING_ROUNDS = 3  # where the points themselves are to be drawn
 MOST_PARAMETERS = 8  # measured: with more, Hamiltonian moves do better
 _FEW_PARAMETERS = 5  # with more, batches are twice as large, and a chain tries three proposals for each draw
 _FEWEST_ROUNDS = 2
@@ -90,22 +92,31 @@ class Sampled:
 
     points: Array
     log_densities: Array
-    log_proposed: Array
+    log_proposed: Array  # by all rounds, on average
+    log_own: Array  # by the point's own round, as (rounds, points of a round)
 
     @classmethod
     def of(cls, proposals: Sequence[Mixture], batches: Sequence[Batch]) -> "Sampled":
         """From each round's proposal, and all their batches."""
         points = np.concatenate([batch.points for batch in batches])
-        proposed = logsumexp([each.log_density(points) for each in proposals], axis=0) - math.log(len(proposals))
-        return cls(points, np.concatenate([batch.log_densities for batch in batches]), proposed)
+        rounds, by_each = len(proposals), np.array([each.log_density(points) for each in proposals])
+        proposed, own = logsumexp(by_each, axis=0) - math.log(rounds), by_each.reshape(rounds, rounds, -1).diagonal().T
+        return cls(points, np.concatenate([batch.log_densities for batch in batches]), proposed, own)
 
     @property
     def log_mass(self) -> float:
-        return float(logsumexp(self.log_densities - self.log_proposed)) - math.log(len(self.points))
+        """From the last rounds. A later proposal is fitted to the points, so weighing against it would bias this."""
+        ratios = (self.log_densities.reshape(self.log_own.shape) - self.log_own)[-CLOSING_ROUNDS:]
+        return float(logsumexp(ratios)) - math.log(ratios.size)
 
     @property
     def weights(self) -> Array:
         return softmax(self.log_densities - self.log_proposed)
+
+    @property
+    def is_thin(self) -> bool:
+        """Too few effective points to fit several components. On one, chains stick in a bent posterior."""
+        return bool(1 / (self.weights @ self.weights) < self.points.shape[1] ** 3)
 
     def fitted(self) -> Mixture:
         """To the posterior itself, with a share that goes on exploring."""

@@ -41,7 +41,7 @@ def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, 
     marginal, surface = surveyed.marginal, surveyed.approximation
     evaluations, few = surveyed.evaluations, len(surface.modes[0].position) <= adaptation.MOST_PARAMETERS
     if isinstance(surface, Bell) and few and (is_cheap(marginal) or surface.error > _GOOD_BELL):
-        sampled = importance.sample(executor, writer.store, surveyed.height, surface.modes, seed, closing_rounds=3)
+        sampled = importance.sample(executor, writer.store, surveyed.height, surface.modes, seed, closing=True)
         surface, evaluations = Cloud(surface, sampled), evaluations + len(sampled.points)
     if isinstance(marginal, LatentTarget) and marginal.refining is Refine.NOWHERE:
         work = partial(coefficients_disagree, marginal, surface.modes[0].position, surface.centre)
