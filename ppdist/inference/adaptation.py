@@ -9,6 +9,7 @@ spend half of their points around those that they have underrated most.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ppdist.inference.mixture import Mixture, fit_mixture
 from ppdist.inference.modes import Mode, climb
 from ppdist.inference.streams import Purpose, generator
 
-ROUNDS, BATCHES, BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
+ROUNDS, BATCHES, _BATCH_SIZE = 8, 4, 32  # the batches of a round are independent tasks
 SPARE_ROUNDS = 16  # for a posterior that those leave thinly covered
 CLOSING_ROUNDS = 3  # where the points themselves are to be drawn
 MOST_PARAMETERS = 8  # measured: with more, Hamiltonian moves do better
@@ -53,9 +54,7 @@ def search(height: Height, start: Array) -> Mode:
 
 def explore(height: Height, proposal: Mixture, seed: int, number: int) -> Batch:
     rng = generator(seed, Purpose.EXPLORE, number)
-    points = np.array(
-        [proposal.draw(rng) for _ in range(BATCH_SIZE * (1 + (proposal.means.shape[1] > _FEW_PARAMETERS)))]
-    )
+    points = np.array([proposal.draw(rng) for _ in range(batch_size(proposal.means.shape[1]))])
     return Batch(points, np.array([max(height(point), LOWEST) for point in points]))
 
 
@@ -70,53 +69,46 @@ def first_proposal(modes: Sequence[Mode]) -> Mixture:
     )
 
 
-def is_tuned(modes: Sequence[Mode], batches: Sequence[Batch]) -> bool:
-    """After all rounds, or early if the posterior has no arms, as with very many plots.
-
-    It has none if, wherever it has mass, it falls at least half as fast as the normal fitted at its mode.
-    """
-    if len(batches) < _FEWEST_ROUNDS * BATCHES:
-        return False
-    mode = max(modes, key=lambda mode: mode.log_density)
-    offsets = (
-        np.concatenate([[other.position for other in modes], *(batch.points for batch in batches)]) - mode.position
-    )
-    heights = np.concatenate([[other.log_density for other in modes], *(batch.log_densities for batch in batches)])
-    fall, normal_fall = mode.log_density - heights, 0.5 * np.sum(offsets @ np.linalg.inv(mode.covariance) * offsets, 1)
-    return len(batches) >= ROUNDS * BATCHES or bool(np.all((fall > 12) | (fall > normal_fall / 2 - 0.5)))
-
-
 @dataclass(frozen=True)
 class Sampled:
     """All points so far."""
 
+    proposals: tuple[Mixture, ...]  # of each round
     points: Array
     log_densities: Array
-    log_proposed: Array  # by all rounds, on average
-    log_own: Array  # by the point's own round, as (rounds, points of a round)
+    log_by_round: Array  # the density of each round's proposal, as (rounds, points)
 
     @classmethod
-    def of(cls, proposals: Sequence[Mixture], batches: Sequence[Batch]) -> "Sampled":
-        """From each round's proposal, and all their batches."""
-        points = np.concatenate([batch.points for batch in batches])
-        rounds, by_each = len(proposals), np.array([each.log_density(points) for each in proposals])
-        proposed, own = logsumexp(by_each, axis=0) - math.log(rounds), by_each.reshape(rounds, rounds, -1).diagonal().T
-        return cls(points, np.concatenate([batch.log_densities for batch in batches]), proposed, own)
+    def nothing(cls, parameters: int) -> "Sampled":
+        return cls((), np.empty((0, parameters)), np.empty(0), np.empty((0, 0)))
+
+    def with_round(self, proposal: Mixture, batches: Sequence[Batch]) -> "Sampled":
+        points = np.concatenate([self.points, *(batch.points for batch in batches)])
+        log_densities = np.concatenate([self.log_densities, *(batch.log_densities for batch in batches)])
+        new = points[len(self.points) :]
+        by_earlier = np.reshape([each.log_density(new) for each in self.proposals], (self.rounds, len(new)))
+        by_round = np.block([[self.log_by_round, by_earlier], [proposal.log_density(points)]])
+        return Sampled((*self.proposals, proposal), points, log_densities, by_round)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.proposals)
+
+    @cached_property
+    def log_proposed(self) -> Array:
+        """By all rounds, on average."""
+        return logsumexp(self.log_by_round, axis=0) - math.log(self.rounds)
 
     @property
     def log_mass(self) -> float:
         """From the last rounds. A later proposal is fitted to the points, so weighing against it would bias this."""
-        ratios = (self.log_densities.reshape(self.log_own.shape) - self.log_own)[-CLOSING_ROUNDS:]
+        by_own_round = self.log_by_round.reshape(self.rounds, self.rounds, -1).diagonal().T
+        ratios = (self.log_densities.reshape(by_own_round.shape) - by_own_round)[-CLOSING_ROUNDS:]
         return float(logsumexp(ratios)) - math.log(ratios.size)
 
     @property
     def weights(self) -> Array:
         return softmax(self.log_densities - self.log_proposed)
-
-    @property
-    def is_thin(self) -> bool:
-        """Too few effective points to fit several components. On one, chains stick in a bent posterior."""
-        return bool(1 / (self.weights @ self.weights) < self.points.shape[1] ** 3)
 
     def fitted(self) -> Mixture:
         """To the posterior itself, with a share that goes on exploring."""
@@ -134,6 +126,34 @@ class Sampled:
     def proposal(self) -> Proposal:
         """The chains'."""
         return Proposal([self.fitted()], tries=tries_for_parameters(self.points.shape[1]))
+
+
+def is_tuned(modes: Sequence[Mode], sampled: Sampled) -> bool:
+    """Early if the posterior has no arms, as with very many plots.
+
+    Otherwise once the effective points are enough to fit several components. On one, chains stick in a bent posterior.
+    """
+    if sampled.rounds < ROUNDS:
+        return sampled.rounds >= _FEWEST_ROUNDS and not _has_arms(modes, sampled)
+    return bool(1 / (sampled.weights @ sampled.weights) >= sampled.points.shape[1] ** 3)
+
+
+def _has_arms(modes: Sequence[Mode], sampled: Sampled) -> bool:
+    """Whether, somewhere that it has mass, the posterior falls less than half as fast as the normal at its mode."""
+    mode = max(modes, key=lambda mode: mode.log_density)
+    offsets = np.concatenate([[other.position for other in modes], sampled.points]) - mode.position
+    heights = np.concatenate([[other.log_density for other in modes], sampled.log_densities])
+    fall, normal_fall = mode.log_density - heights, 0.5 * np.sum(offsets @ np.linalg.inv(mode.covariance) * offsets, 1)
+    return not np.all((fall > 12) | (fall > normal_fall / 2 - 0.5))
+
+
+def batch_size(parameters: int) -> int:
+    return _BATCH_SIZE if parameters <= _FEW_PARAMETERS else 2 * _BATCH_SIZE
+
+
+def typical_evaluations(parameters: int) -> int:
+    """Of the rounds. With many parameters, a posterior that has arms tends to need the spare ones."""
+    return (ROUNDS + SPARE_ROUNDS * (parameters > _FEW_PARAMETERS)) * BATCHES * batch_size(parameters)
 
 
 def tries_for_parameters(parameters: int) -> int:

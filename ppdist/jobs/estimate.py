@@ -36,7 +36,7 @@ from ppdist.prediction.patches import LARGEST
 from ppdist.prediction.sampling import Sampling
 from ppdist.prediction.timed import predictor_of
 
-_TUNING_EVALUATIONS = 40 * len(STARTS) + adaptation.ROUNDS * adaptation.BATCHES * adaptation.BATCH_SIZE
+_SEARCHING = 40 * len(STARTS)  # evaluations, for the modes
 _WAVE = 6  # points that a design evaluates side by side for each block, on average
 _CHECKING = 64  # evaluations, for Laplace's error
 _PATH = 6  # evaluations in a Hamiltonian move: from 1 for a normal posterior to about 20 for a bent one
@@ -116,11 +116,12 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
     blocks = size if marginal.blocks is None else len(marginal.blocks) * (size > 0)
     left, most_cores = (typical_points(marginal) + anchors + _CHECKING if blocks else 2), _WAVE * blocks
     tries = metropolis.tries_for_blocks(max(blocks + lone, 1))
-    tuning = _TUNING_EVALUATIONS - left if lone and blocks <= 1 else 0
+    adapting = _SEARCHING + adaptation.typical_evaluations(size)
+    tuning = adapting - left if lone and blocks <= 1 else 0
     if marginal.blocks is None:
         few = size <= adaptation.MOST_PARAMETERS
         tries = adaptation.tries_for_parameters(size) if few else _PATH
-        tuning = _TUNING_EVALUATIONS if few else _PATH * glide.PILOTS * sum(glide.ROUNDS)
+        tuning = adapting if few else _PATH * glide.PILOTS * sum(glide.ROUNDS)
     if fit.method == "mcmc":
         burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in
         left, most_cores = left + tuning + fit.chains * (burn_in + fit.draws) * tries, fit.chains

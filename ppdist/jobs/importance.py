@@ -1,6 +1,6 @@
 """Rounds of importance sampling, as Dask tasks that each leave a checkpoint."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ppdist.inference import adaptation
@@ -9,7 +9,7 @@ from ppdist.inference.mixture import Mixture
 from ppdist.inference.modes import Mode
 from ppdist.io.store import Store
 from ppdist.jobs.checkpoints import checkpointed
-from ppdist.jobs.progress import Advance, meter
+from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
 
 
@@ -20,25 +20,26 @@ def sample(
 
     Without those the points are to make the chains' proposal, and exploring goes on while they are too thin for it.
     """
-    proposals, batches, closing_rounds = list[Mixture](), list[Batch](), CLOSING_ROUNDS if closing else 0
 
-    def one_round(proposal: Mixture, advance: Advance) -> Sampled:
-        numbers = range(len(batches), len(batches) + BATCHES)
-        work = {f"tuning/{n}": partial(adaptation.explore, height, proposal, seed, n) for n in numbers}
-        batches.extend(map(Batch.from_record, checkpointed(executor, store, work, advance)))
-        proposals.append(proposal)
-        return Sampled.of(proposals, batches)
+    def rounds(title: str, count: int, sampled: Sampled, choose: Callable[[Sampled], Mixture | None]) -> Sampled:
+        last = sampled.rounds + count
+        with meter(title, count * BATCHES) as advance:
+            while sampled.rounds < last and (proposal := choose(sampled)) is not None:
+                numbers = range(sampled.rounds * BATCHES, (sampled.rounds + 1) * BATCHES)
+                work = {f"tuning/{n}": partial(adaptation.explore, height, proposal, seed, n) for n in numbers}
+                records = checkpointed(executor, store, work, advance)
+                sampled = sampled.with_round(proposal, [Batch.from_record(record) for record in records])
+            advance((last - sampled.rounds) * BATCHES)
+        return sampled
 
-    with meter("Tuning", total := (ROUNDS + closing_rounds) * BATCHES) as advance:
-        sampled = one_round(adaptation.first_proposal(modes), advance)
-        while not adaptation.is_tuned(modes, batches):
-            sampled = one_round(sampled.exploring(), advance)
-        for _ in range(closing_rounds):
-            sampled = one_round(sampled.fitted(), advance)
-        advance(total - len(batches))
-    if not closing and len(proposals) == ROUNDS and sampled.is_thin:
-        with meter("Tuning further", SPARE_ROUNDS * BATCHES) as advance:
-            while sampled.is_thin and len(proposals) < ROUNDS + SPARE_ROUNDS:
-                sampled = one_round(sampled.exploring(), advance)
-            advance((ROUNDS + SPARE_ROUNDS) * BATCHES - len(batches))
-    return sampled
+    def exploring(sampled: Sampled) -> Mixture | None:
+        if not sampled.rounds:
+            return adaptation.first_proposal(modes)
+        return None if adaptation.is_tuned(modes, sampled) else sampled.exploring()
+
+    sampled = rounds("Tuning", ROUNDS, Sampled.nothing(len(modes[0].position)), exploring)
+    if closing:
+        return rounds("Weighing", CLOSING_ROUNDS, sampled, Sampled.fitted)
+    if adaptation.is_tuned(modes, sampled):
+        return sampled
+    return rounds("Tuning further", SPARE_ROUNDS, sampled, exploring)

@@ -7,7 +7,6 @@ from ppdist.io.store import Store
 from ppdist.jobs import importance, runner
 
 SIZE = 7
-ROUND = 2 * adaptation.BATCHES * adaptation.BATCH_SIZE
 
 
 def sampled(folder, bend, seed=0, **options):
@@ -25,12 +24,13 @@ def sampled(folder, bend, seed=0, **options):
 
 def test_a_bent_posterior_is_explored_until_its_points_are_worth_hundreds(tmp_path):
     found = sampled(tmp_path, 1.2)
-    assert len(found.points) > adaptation.ROUNDS * ROUND
+    assert found.rounds > adaptation.ROUNDS
+    assert len(found.points) <= adaptation.typical_evaluations(SIZE)
     assert 1 / (found.weights @ found.weights) > 300
 
 
 def test_a_normal_posterior_gets_no_spare_rounds(tmp_path):
-    assert len(sampled(tmp_path, 0).points) == 2 * ROUND
+    assert sampled(tmp_path, 0).rounds == 2
 
 
 def test_the_mass_is_not_underrated(tmp_path):
