@@ -18,9 +18,12 @@ PLOTS = make_counts(24)
 SITES = PLOTS[["x", "y"]].to_numpy()
 KNOTS = SITES[:2] + 50
 BOUNDS = {"sigma2": (0.1, 1.5), "phi": (1e-4, 1e-3), "dispersion": (0.05, 1.0)}
-CASES = [
-    *((name, "modified") for name in FAMILIES),
-    *(pytest.param(name, "plain", marks=[pytest.mark.thorough] * (name != "logit")) for name in FAMILIES),
+CASES = [  # every run has each family once, and each process
+    *(
+        pytest.param(name, process, marks=[pytest.mark.thorough] * ((process == "plain") != (name == "probit")))
+        for process in ("modified", "plain")
+        for name in FAMILIES
+    ),
     ("negative binomial", "none"),
 ]
 

@@ -64,9 +64,9 @@ def brute_force(name, count=150_000):
 @pytest.mark.parametrize(
     ("name", "method", "many"),
     [
-        ("gaussian", "mcmc", False),
+        ("gaussian", "mcmc", True),
         ("gaussian", "laplace", True),
-        pytest.param("gaussian", "mcmc", True, marks=pytest.mark.thorough),
+        pytest.param("gaussian", "mcmc", False, marks=pytest.mark.thorough),
         pytest.param("gaussian", "laplace", False, marks=pytest.mark.thorough),
         ("presences", "mcmc", False),
         ("presences", "laplace", True),
