@@ -9,14 +9,14 @@ import pandas as pd
 import pyproj
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing, suggestion, warn
+from ppdist.errors import InputError, listing, suggestion
 from ppdist.io.formats import numerals
 from ppdist.io.formats.header import matches
+from ppdist.io.sentinels import without_codes
 from ppdist.model.levels import level_number
 
 # Fewer than for numbers, because "None" or "-" may well be a class.
 _NO_LABEL = ("", "NA", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>")
-_MISSING_CODES = (-999, -9999, -99999, -999999, -32768)
 
 
 @dataclass(frozen=True)
@@ -81,15 +81,7 @@ class Table:
 
     def numbers(self, name: str, advice: str = "") -> Array:
         """A column as finite numbers, with NaN where it is missing."""
-        return self.without_codes(name, self._numbers(name, advice))
-
-    def without_codes(self, name: str, values: Array) -> Array:
-        codes = np.isin(values, _MISSING_CODES) | (values < -1e38)
-        for code in np.unique(values[codes]):
-            if not (values[~codes] < code / 2).any():
-                warn(f"{self.where(values == code)}: {name!r} is {code:g}, far below the rest. It counts as missing.")
-                values = np.where(values == code, np.nan, values)
-        return values
+        return without_codes(self, name, self._numbers(name, advice))
 
     def classes(self, name: str) -> Array:
         """As `labels`. Among numeric codes, whatever means a missing number means a missing class."""
@@ -99,7 +91,7 @@ class Table:
         }
         if present and None not in present.values():
             numbers = pd.Series(labels, dtype=object).map(present).to_numpy(dtype=np.float64)
-            labels[np.isnan(self.without_codes(name, numbers))] = None
+            labels[np.isnan(without_codes(self, name, numbers))] = None
         return labels
 
     def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
@@ -162,7 +154,7 @@ class Table:
                     cells[row], angles[row] = None, angle[0]
         values = self._numbers(name, "", cells)
         values[list(angles)] = list(angles.values())
-        return self.without_codes(name, values)
+        return without_codes(self, name, values)
 
 
 def apart(names: Iterable[object], taken: Iterable[str]) -> list[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
 from ppdist.io.formats import dates, numerals
+from ppdist.io.sentinels import without_codes
 from ppdist.io.tables import Table
 from ppdist.model import calendar
 from ppdist.model.clock import MOST_TIMES, Clock
@@ -26,7 +27,7 @@ def read_times(table: Table, name: str) -> tuple[Array, bool]:
     texts = [text for text in pd.unique(cells) if text and not numerals.is_missing(text)]
     if dates.are_dates(texts):
         codes = {text: float(text) for text in texts if re.fullmatch(r"-\d+", text)}
-        values = table.without_codes(name, np.array([codes.get(cell, 0.0) for cell in cells]))
+        values = without_codes(table, name, np.array([codes.get(cell, 0.0) for cell in cells]))
         texts = [text for text in texts if text not in codes or np.isfinite(values[cells == text][0])]
     else:
         values = table.numbers(name, "Times are numbers, or dates such as 2020-03-25.")

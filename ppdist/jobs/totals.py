@@ -19,7 +19,8 @@ from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_layout import KIND
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.times import chosen_times
-from ppdist.io.zones import CodedZones, Zones, polygon_zones
+from ppdist.io.zone_rasters import CodedZones
+from ppdist.io.zones import Zones, polygon_zones
 from ppdist.jobs import runner
 from ppdist.jobs.area import Area, plan_area, within
 from ppdist.jobs.cluster import connect

@@ -10,7 +10,8 @@ import shapely
 from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
 from ppdist.io.tables import apart
-from ppdist.io.zones import CodedZones, PolygonZones, Zones
+from ppdist.io.zone_rasters import CodedZones
+from ppdist.io.zones import PolygonZones, Zones
 from ppdist.jobs.zone_sums import Sums
 from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.subject import UNDEFINED, UNDERIVED, Subject
