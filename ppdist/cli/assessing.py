@@ -70,11 +70,14 @@ def compare(
     draws: Draws = defaults.SITE_DRAWS,
     seed: Seed = defaults.SEED,
 ) -> None:
-    """Rank fits by PSIS-LOO, DIC, and Gelfand and Ghosh's D."""
+    """Rank fits by leave-one-out prediction, and give their DIC and Gelfand and Ghosh's D."""
     with terminal("ppdist.assess.comparison"):
         from ppdist.cli.tables import comparison_json, comparison_text
 
-        print((comparison_json if json else comparison_text)(ppdist.compare(stores, draws=draws, seed=seed)))
+        table = ppdist.compare(stores, draws=draws, seed=seed)
+        print((comparison_json if json else comparison_text)(table))
+        if not json and table["elpd_diff"].isna().any():
+            print("A fit with no elpd_diff is not ranked: its place in this table means nothing.")
 
 
 def report(
