@@ -29,6 +29,7 @@ from ppdist.jobs.progress import meter
 from ppdist.jobs.runner import Executor
 from ppdist.jobs.surveying import Surveyor, is_cheap, points_per_task
 from ppdist.jobs.targets import AnyTarget
+from ppdist.model.frozen import FrozenModel
 
 _WEIGHED_DRAWS = 300
 _GOOD_BELL = 0.2  # an error
@@ -50,7 +51,7 @@ def run_laplace(executor: Executor, target: AnyTarget, writer: PosteriorWriter, 
     count = drawing.anchor_count(marginal, cheap=is_cheap(marginal))
     anchors = surface.anchors(count, generator(seed, Purpose.ANCHOR))
     misfits = _draw(executor, marginal, surface, anchors, writer, seed) - surface.log_density(anchors)
-    error = _measure_error(executor, writer.store, marginal, surface, anchors, misfits, seed)
+    error = _measure_error(executor, writer.store, target.model, marginal, surface, anchors, misfits, seed)
     return {
         "evaluations": evaluations + len(anchors),
         "log_marginal_likelihood": surface.log_mass,
@@ -85,12 +86,17 @@ def _draw(
 def _measure_error(
     executor: Executor,
     store: Store,
+    model: FrozenModel,
     marginal: Marginal,
     surface: Approximation,
     anchors: Array,
     misfits: Array,
     seed: int,
 ) -> float:
+    """Estimate how far the fit is from the exact posterior, in posterior SDs.
+
+    `misfits` holds the marginal's log density less the surface's, at each anchor.
+    """
     if isinstance(surface, Surface) and surface.is_cut_short:
         return accuracy.WORST
     labels = [(0, draw) for draw in range(_WEIGHED_DRAWS)]
@@ -112,7 +118,5 @@ def _measure_error(
     if isinstance(surface, Bell | Cloud):  # in many dimensions, a few anchors say less than its own points do
         error = accuracy.overall_error(positions, scores, np.zeros(len(anchors)), checks, knots)
         return min(max(error, surface.error), accuracy.WORST)
-    reports = map(marginal.report, positions, centres)
-    names = ("sigma2", "phi", "axis_ratio", "nu", "long_range", "long_ratio", "dispersion")
-    logs = np.log([np.hstack([np.ravel(report.get(name, [])) for name in names]) for report in reports])
-    return accuracy.overall_error(logs if positions.size else np.empty(0), scores, misfits, checks, knots)
+    parameters = accuracy.judged_parameters(model, list(map(marginal.report, positions, centres)))
+    return accuracy.overall_error(parameters if positions.size else np.empty(0), scores, misfits, checks, knots)

@@ -7,18 +7,21 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
 from ppdist.inference import hamiltonian
+from ppdist.inference.diagnostics import unwrapped
 from ppdist.inference.latent.spot import Spot
 from ppdist.inference.latent.target import Given, LatentTarget
 from ppdist.inference.marginal import BEYOND_REACH
 from ppdist.inference.streams import Purpose, generator
+from ppdist.model.frozen import FrozenModel
 
 _WARM_UP, _KEPT, _LONE_KEPT = 15, 50, 1000
 _NUDGE = 0.15  # SDs
@@ -79,6 +82,19 @@ def _slope(nudged: Given, spots: list[Spot]) -> float:
             break
     claimed = nudged.log_density - spots[0].given.log_density
     return float(logsumexp(logs) - math.log(len(logs)) - claimed) / _NUDGE
+
+
+def judged_parameters(model: FrozenModel, reports: Sequence[Mapping[str, Any]]) -> Array:
+    """Every parameter that the model reports, as (draws, parameters), on the scale on which its error is measured.
+
+    That is the log scale, but for angles. Models with covariance matrices have no grid, and are not judged this way.
+    """
+    columns = [np.empty((len(reports), 0))]
+    for name in model.parameters:
+        values = np.array([np.ravel(report[name]) for report in reports])
+        columns.append(unwrapped(values[None])[0] if name == "angle" else np.log(values))
+    parameters = np.hstack(columns)
+    return parameters[:, np.ptp(parameters, axis=0) > 0]  # a constant has no SD to measure an error in
 
 
 def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[Check], knots: int) -> float:

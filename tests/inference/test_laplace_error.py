@@ -1,0 +1,34 @@
+"""`laplace_error` sees an error in any parameter that a fit reports."""
+
+import numpy as np
+import pytest
+
+import ppdist
+from ppdist.inference.laplace import accuracy
+from ppdist.jobs import laplace
+from tests.making import make_plots, make_times
+
+CASES = {
+    "space and time": (make_times(20), {"time": "year", "time_kernel": "gneiting"}, ["time_range", "interaction"]),
+    "anisotropic": (make_plots(60), {"anisotropic": True}, ["angle", "tau2"]),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_surface_that_is_tilted_along_one_parameter_is_noticed(case, client, monkeypatch):
+    """A log density that is off by 0.6 for each SD of a parameter moves the mean of that parameter by 0.6 SDs."""
+    plots, options, names = CASES[case]
+    measure, calls = laplace._measure_error, []
+    monkeypatch.setattr(laplace, "_measure_error", lambda *given: calls.append(given) or measure(*given))
+    model = ppdist.Model("height ~ 1", knots=5, **options)
+    posterior = ppdist.fit(model, plots, method="laplace", chains=1, draws=10, client=client)
+    assert posterior.laplace_error < 0.25
+
+    *context, marginal, surface, _, _, seed = calls[0]
+    anchors = surface.anchors(500, np.random.default_rng(0))
+    reports = list(map(marginal.report, anchors, surface.centres(anchors)))
+    for name in names:
+        values = np.array([report[name] for report in reports])
+        values = accuracy.unwrapped(values[None])[0] if name == "angle" else np.log(values)
+        tilt = 0.6 * (values - values.mean()) / values.std()
+        assert measure(*context, marginal, surface, anchors, tilt, seed) == pytest.approx(0.6, abs=0.08), name
