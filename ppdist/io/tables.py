@@ -14,9 +14,12 @@ from ppdist.io.formats import numerals
 from ppdist.io.formats.header import matches
 from ppdist.io.sentinels import without_codes
 from ppdist.model.levels import level_number
+from ppdist.model.spelling import unified
 
-# Fewer than for numbers, because "None" or "-" may well be a class.
-_NO_LABEL = ("", "NA", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>")
+# In a text file or a spreadsheet, these mean a missing class. "None" and "-" do not, because they may well be classes.
+MISSING_WORDS = ("NA", "N/A", "n/a", "N.A.", "n.a.", "NAN", "NULL", "null")
+# What programs leave of a missing value when they turn it into text. These are no class in any format.
+_PRINTED_GAPS = ("", "NaN", "nan", "#N/A", "<NA>")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Table:
     coords: tuple[str, str]  # the columns that hold the coordinates
     from_file: bool = False
     delimiter: str = ""  # of a text file
+    has_nulls: bool = False  # whether its format tells a missing value from any text, as a GeoPackage does
 
     def where(self, flagged: Array) -> str:
         """The place of the first flagged row, for a message."""
@@ -73,10 +77,12 @@ class Table:
         return replace(self, coords=(east, north))
 
     def labels(self, name: str) -> Array:
-        """A column as text, with None where it is missing."""
+        """A column as text, with None where it is missing. Where the format has nulls, "NA" is text like any other."""
         column = self.column(name)
+        has_nulls = self.has_nulls or isinstance(column.dtype, pd.CategoricalDtype)
+        missing = _PRINTED_GAPS if has_nulls else _PRINTED_GAPS + MISSING_WORDS
         labels = np.array([str(cell).strip() for cell in column.to_numpy(dtype=object)], dtype=object)
-        labels[column.isna().to_numpy() | pd.Series(labels, dtype=object).isin(_NO_LABEL).to_numpy()] = None
+        labels[column.isna().to_numpy() | pd.Series(labels, dtype=object).isin(missing).to_numpy()] = None
         return labels
 
     def numbers(self, name: str, advice: str = "") -> Array:
@@ -84,8 +90,11 @@ class Table:
         return without_codes(self, name, self._numbers(name, advice))
 
     def classes(self, name: str) -> Array:
-        """As `labels`. Among numeric codes, whatever means a missing number means a missing class."""
-        labels = self.labels(name)
+        """A column as the names of classes, with None where it is missing.
+
+        Among numeric codes, whatever means a missing number means a missing class.
+        """
+        labels = unified(self.labels(name))
         present = {
             label: level_number(label) for label in pd.unique(labels) if label and not numerals.is_missing(label)
         }

@@ -7,11 +7,12 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, suggestion, warn
-from ppdist.io.tables import Table
+from ppdist.io.tables import MISSING_WORDS, Table
 from ppdist.model.family import CLASS_LIMIT, Family
 from ppdist.model.formula import Formula
 from ppdist.model.levels import codes_of, level_number, levels_of, position_of, positions_of
 from ppdist.model.response import RESPONSES
+from ppdist.model.spelling import warn_of_lookalikes
 
 _COUNT_LIMIT = 1e9  # beyond it, the log likelihood has too few digits left
 
@@ -39,6 +40,10 @@ def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Arra
     """The family with its classes filled in, the response as the likelihood takes it, and the trials."""
     name, values = formula.outcome, data[formula.outcome]
     trials = family.trials_at(data, len(values))
+    for column in (name, *formula.covariates):
+        if data[column].dtype == object:
+            warn_of_lookalikes(data[column], column, "classes" if column == name else "levels", table.where)
+            _warn_of_missing_words(column, table, data[column])
     if family.gaussian:
         return family, _transformed(formula, table, values), trials
     if family.has_classes:
@@ -51,6 +56,18 @@ def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Arra
     if not values.any():
         raise InputError(f"{table.label}: {name!r} is 0 at every plot, a single class. There is nothing to map.")
     return family, values, trials
+
+
+def _warn_of_missing_words(name: str, table: Table, labels: Array) -> None:
+    """Warn of a level such as "N/A", which may have stood for a gap before the table was converted from text."""
+    levels = set(labels)
+    if all(len(level) == 2 and level.isupper() for level in levels):
+        return  # NA is a code like the others, as for Namibia
+    for word in sorted(levels.intersection(MISSING_WORDS)):
+        warn(
+            f"{table.where(labels == word)}: {name!r} is the text {word!r}, which counts as a class of its own. "
+            "If it stands for a missing value, make those cells null."
+        )
 
 
 def _transformed(formula: Formula, table: Table, values: Array) -> Array:
@@ -105,10 +122,6 @@ def _classes(family: Family, name: str, table: Table, values: Array) -> tuple[Fa
             f"{table.label}: {name!r} has {len(classes):,} classes ({listing(classes, most=5)}), and the limit is "
             f"{CLASS_LIMIT}. Merge some, or use another family if these are measurements."
         )
-    spellings: dict[str, str] = {}
-    for label in classes:
-        if (other := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
-            warn(f"{table.label}: {other!r} and {label!r} differ only in case or spacing, but count as two classes.")
     numbers = [level_number(label) for label in classes]
     if None not in numbers and numbers != codes_of(classes):
         warn(

@@ -145,7 +145,7 @@ class Design:
             if (first := position_of(reference, levels)) < 0:
                 raise InputError(f"{reference!r} is not a level of {name!r}, which has {listing(levels)}.")
             levels = [levels[first], *levels[:first], *levels[first + 1 :]]
-        return pd.Series(pd.Categorical.from_codes(positions_of(values, levels), levels))
+        return pd.Series(pd.Categorical.from_codes(positions_of(values, levels, name), levels))
 
     def to_record(self) -> dict[str, Any]:
         return {

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ppdist.core.jit import Array
+from ppdist.errors import warn
+from ppdist.model.spelling import DIFFERENCE, appearance, outline
 
 _LARGEST_CODE = 65_534  # a GeoTIFF's colour table goes one further, which is left for nodata
 
@@ -30,18 +32,39 @@ def _label(value: object) -> str:
 
 
 def position_of(value: object, levels: Sequence[str]) -> int:
-    """By its text, or else as the one level with the same number, such as "03" for a raster's 3. -1 if neither."""
+    """The position of the level that a value means, or -1 if there is no one such level.
+
+    The exact text decides. Failing that, a number means the level with the same number, as a raster's 3 means "03".
+    A word means the level that looks the same, or else the one that differs only in its spelling.
+    """
     label = _label(value)
     if label in levels:
         return levels.index(label)
-    number = level_number(label)
-    equal = [i for i, level in enumerate(levels) if number is not None and level_number(level) == number]
-    return equal[0] if len(equal) == 1 else -1
+    for key in (appearance, outline) if level_number(label) is None else (level_number,):
+        wanted = key(label)
+        equal = [position for position, level in enumerate(levels) if key(level) == wanted]
+        if len(equal) == 1:
+            return equal[0]
+    return -1
 
 
-def positions_of(values: Array, levels: Sequence[str]) -> Array:
+def positions_of(values: Array, levels: Sequence[str], column: str | None = None) -> Array:
+    """The position of each value among the levels, or -1. A word that is taken for another spelling gets a warning."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return np.array([position_of(value, levels) for value in distinct], dtype=int)[codes]
+    positions = [-1 if pd.isna(value) else position_of(value, levels) for value in distinct]
+    respelt = [
+        f"{value!r} is taken as {levels[position]!r}"
+        for value, position in zip(distinct, positions, strict=True)
+        if position >= 0 and _is_respelt(_label(value), levels[position])
+    ]
+    if respelt:
+        place = f"In {column!r}, " if column else ""
+        warn(f"{place}{' and '.join(respelt[:4])}, as the plots have it. The spellings differ {DIFFERENCE}.")
+    return np.array(positions, dtype=int)[codes]
+
+
+def _is_respelt(label: str, level: str) -> bool:
+    return label != level and level_number(label) is None and appearance(label) != appearance(level)
 
 
 def levels_of(values: Array) -> list[str]:

@@ -9,10 +9,12 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.kernels import REGION_LIMIT, Kernel
 from ppdist.model.levels import levels_of, positions_of
+from ppdist.model.spelling import warn_of_lookalikes
 
 
 def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, Array]:
     """The kernel with its regions filled in, and the sites with their row of region numbers."""
+    warn_of_lookalikes(labels, str(kernel.region_column), "regions", lambda rows: "The plots")
     regions = levels_of(labels)
     if not 2 <= len(regions) <= REGION_LIMIT:
         raise InputError(
