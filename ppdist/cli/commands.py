@@ -9,6 +9,7 @@ from typer import Argument, Option
 import ppdist
 from ppdist.cli import assessing, fitting, predicting
 from ppdist.cli.options import Json, Workers
+from ppdist.cli.repeats import CheckedCommand
 from ppdist.cli.terminal import terminal
 
 app = typer.Typer(
@@ -33,7 +34,7 @@ def _options(
     """Wall-to-wall maps with honest uncertainty, from field plots and covariate rasters."""
 
 
-@app.command()
+@app.command(cls=CheckedCommand)
 def demo(
     folder: Annotated[Path, Argument(metavar="DIR", help="Where to write.")] = Path("ppdist-demo"),
     workers: Workers = None,
@@ -62,10 +63,10 @@ for _command in (
     assessing.report,
     fitting.knots_,
 ):
-    app.command(_command.__name__.rstrip("_"))(_command)
+    app.command(_command.__name__.rstrip("_"), cls=CheckedCommand)(_command)
 
 
-@app.command()
+@app.command(cls=CheckedCommand)
 def run(
     job: Annotated[str, Argument(metavar="JOB.toml", help="The model, the fit, the map and the cluster.")],
     dry_run: Annotated[bool, Option("--dry-run", help="Check the job and print its cost. Write nothing.")] = False,
@@ -90,7 +91,7 @@ def run(
             print(f"Totals: {plan.totals[1]}")
 
 
-@app.command()
+@app.command(cls=CheckedCommand)
 def status(
     store: Annotated[str, Argument(metavar="STORE", help="A fit, or a map as Zarr or GeoTIFF.")],
     json: Json = False,

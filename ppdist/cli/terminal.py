@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from ppdist.cli.stopping import INTERRUPTED
 from ppdist.errors import FitWarning, InputError, InputWarning
 from ppdist.jobs import progress
 
@@ -85,7 +86,7 @@ def terminal(module: str) -> Iterator[None]:
         )
         raise typer.Exit(2 if mistake else 1) from None
     except KeyboardInterrupt:
-        _say("Interrupted. The same command will go on from here with a fit or a map.")
+        _say(INTERRUPTED)
         raise typer.Exit(130) from None
     finally:
         progress.log.removeHandler(notices)

@@ -1,9 +1,6 @@
 """Where a job writes when the user names no store."""
 
-import atexit
-import shutil
-import tempfile
-
+from ppdist.io.leftovers import lasting_folder
 from ppdist.io.location import Location, PathLike
 
 
@@ -11,6 +8,4 @@ def destination(store: PathLike | None, name: str) -> Location:
     """The given store, or a temporary one that lasts as long as this process."""
     if store is not None:
         return Location.of(store)
-    folder = tempfile.mkdtemp(prefix="ppdist-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Location.of(folder) / name
+    return Location.of(lasting_folder()) / name

@@ -1,0 +1,32 @@
+"""The program that a stopped command turns into: `sweeper.py STATUS MESSAGE FOLDER...`. See `stopping.py`.
+
+It has the command's process number, and so its children. It imports nothing of ppdist, in order to start at once.
+"""
+
+import shutil
+import sys
+from contextlib import suppress
+
+import psutil
+
+# A worker ends at once on SIGTERM. This time is for the resource tracker, which ignores it and first frees semaphores.
+_GRACE_SECONDS = 0.4
+
+
+def sweep(folders: list[str]) -> None:
+    """End all child processes, and then remove the folders, in which they may have been writing."""
+    children = psutil.Process().children(recursive=True)
+    for end in (psutil.Process.terminate, psutil.Process.kill):
+        for child in children:
+            with suppress(psutil.Error):
+                end(child)
+        children = psutil.wait_procs(children, timeout=_GRACE_SECONDS)[1]
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    sweep(sys.argv[3:])
+    with suppress(OSError):  # after a hang-up there is no terminal
+        print(sys.argv[2], file=sys.stderr)
+    sys.exit(int(sys.argv[1]))
