@@ -1,5 +1,6 @@
 """deploy/slurm.sbatch on a real one-node Slurm, which this starts on loopback. The workers are cancelled midway.
 
+Each job has two workers, and the working folder has a space in its name.
 Needs root, and Debian's slurm-wlm and munge.
 """
 
@@ -23,7 +24,7 @@ CLUSTER = """
 [cluster]
 type = "slurm"
 jobs = 2
-cores = 1
+cores = 2
 memory = "2GiB"
 walltime = "00:10:00"
 interface = "lo"
@@ -46,7 +47,7 @@ ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
 PartitionName=all Nodes=ALL Default=YES State=UP
 """)
     os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
@@ -71,6 +72,8 @@ def ask(*command, **options):
 
 def main(folder, stack):
     start_slurm(folder, stack)
+    folder = folder / "field work"
+    folder.mkdir()
     make_plots().to_csv(folder / "plots.csv", index=False)
     for name, layer in make_layers().items():
         write_raster(folder / f"{name}.tif", layer)
@@ -99,7 +102,10 @@ def main(folder, stack):
     report("The client's job ended well", "ExitCode=0:0" in ask("scontrol", "show", "job", number), least=1)
     wait_for(lambda: not workers(), 60)
     logs = [path.read_text() for path in (folder / "logs").glob("*.err")]
-    report("Workers that registered over TLS", sum("Registered to" in log and "tls://" in log for log in logs), least=3)
+    report(
+        "Jobs whose workers joined over TLS", sum("Registered to" in log and "tls://" in log for log in logs), least=3
+    )
+    report("Certificates left behind", len(list(folder.glob(".ppdist-tls-*"))), most=0)
     with rasterio.open(folder / "slurm.tif") as found, rasterio.open(folder / "local.tif") as expected:
         report("Largest difference from the local map", np.nanmax(np.abs(found.read() - expected.read())), most=1e-5)
 

@@ -31,30 +31,32 @@ _PACKAGES = [
 
 def check_cluster(client: Client, store: Store | None, reads: Sequence[Callable[[], object]] = ()) -> None:
     """Every worker must have the client's versions, write to any held `store`, and succeed at each of `reads`."""
-    if client.scheduler.address.startswith("inproc:"):
+    if client.scheduler is not None and client.scheduler.address.startswith("inproc:"):
         return
-    cluster = runner.Cluster(client)
+    # A first task waits for a worker, and makes an autoscaler start one.
+    list(runner.run(_Unchecked(client), [partial(os.getpid)]))
     with runner.cluster_faults():
-        cluster.capacity()
-        client.submit(os.getpid, pure=False).result()  # waits for a worker, and makes an autoscaler start one
         workers = _check_versions(client)
-    pinned = _Pinned(cluster)
-    for _ in runner.run(pinned, (partial(_preflight, worker, store, reads) for worker in workers)):
-        pass
+    list(runner.run(_Pinned(client), (partial(_preflight, worker, store, reads) for worker in workers)))
 
 
-class _Pinned:
+class _Unchecked(runner.Cluster):
+    """Sends a task as it is, so that a worker can run it whatever ppdist it has, or none."""
+
+    def submit(self, task: runner.Task, *futures: Any, **options: Any) -> Any:
+        return self.client.submit(task, pure=False)
+
+
+class _Pinned(runner.Cluster):
     """Sends a task to the worker that is its first argument, or to another if that one has gone."""
 
-    def __init__(self, cluster: runner.Cluster) -> None:
-        self._cluster, self.capacity = cluster, cluster.capacity
-
-    def submit(self, task: runner.Task) -> Any:
-        return self._cluster.submit(task, workers=[task.args[0]], allow_other_workers=True)
+    def submit(self, task: runner.Task, *futures: Any, **options: Any) -> Any:
+        return super().submit(task, workers=[task.args[0]], allow_other_workers=True)
 
 
 def _check_versions(client: Client) -> list[str]:
-    found: Any = client.get_versions(packages=_PACKAGES)
+    """The addresses of the workers, all of which have the client's versions, as has the scheduler."""
+    found: Any = runner.ask(partial(client.get_versions, packages=_PACKAGES))
     workers = {address: report for address, report in found["workers"].items() if isinstance(report, dict)}
     ours = _versions(found["client"])
     for name, report in [("The scheduler", found["scheduler"]), *((f"The worker {a}", r) for a, r in workers.items())]:

@@ -4,12 +4,13 @@ import concurrent.futures
 import functools
 import itertools
 import queue
+import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
@@ -18,10 +19,11 @@ import ppdist
 from ppdist.core import blas, heap
 from ppdist.errors import InputError
 from ppdist.io.patience import StorageError
-from ppdist.jobs.progress import log
+from ppdist.jobs import waiting
+from ppdist.jobs.waiting import AGAIN, ClusterError
 
-_AGAIN = "A fit or a map keeps its finished work: run the same command again."
 Task = functools.partial[Any]
+_Answer = TypeVar("_Answer")
 # Enough waiting work that an autoscaler sees a reason to grow, and little enough for any scheduler.
 _QUEUED_PER_THREAD, _FEWEST_QUEUED = 8, 32
 # Dask gives a task up when three workers die under it, which pre-emption alone can do.
@@ -30,10 +32,6 @@ _POLL_SECONDS = 2.0
 
 # A fit's tasks carry the plots, so that none is lost with a worker. They run for long enough to be worth it.
 warnings.filterwarnings("ignore", "Sending large graph", module="distributed")
-
-
-class ClusterError(OSError):
-    """The cluster failed, through no fault of the input."""
 
 
 class Executor(Protocol):
@@ -63,7 +61,33 @@ def cluster_faults() -> Iterator[None]:
     try:
         yield
     except (concurrent.futures.CancelledError, CommClosedError) as error:
-        raise ClusterError(f"The Dask scheduler was lost. {_AGAIN}") from error
+        raise ClusterError(f"The Dask scheduler was lost. {AGAIN}") from error
+
+
+def ask(question: Callable[[], _Answer]) -> _Answer:
+    """Make a call to the scheduler or the workers. Dask would wait for ever for one that is frozen."""
+    answer = concurrent.futures.Future[_Answer]()
+
+    def call() -> None:
+        try:
+            answer.set_result(question())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=call, name="ppdist-question", daemon=True).start()
+    if not concurrent.futures.wait([answer], waiting.ANSWER_SECONDS).done:
+        raise _no_answer()
+    try:
+        return answer.result()
+    except OSError as error:
+        raise CommClosedError from error
+
+
+def _no_answer() -> ClusterError:
+    return ClusterError(
+        f"The Dask cluster gave no answer in {waiting.in_words(waiting.ANSWER_SECONDS)}. Its scheduler or a worker "
+        f"may be frozen, or cut off by the network. {AGAIN}"
+    )
 
 
 class Cluster:
@@ -71,7 +95,9 @@ class Cluster:
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self._threads, self._counted = -1, -float("inf")
+        self._threads = 0
+        self._counted = -float("inf")
+        self._wait: waiting.WorkerWait | None = None
 
     def submit(self, task: Task, *futures: Any, **options: Any) -> Any:
         self._require_scheduler()
@@ -79,16 +105,26 @@ class Cluster:
         return self.client.submit(functools.partial(_execute, ppdist.__version__, task), *futures, key=key, **options)
 
     def capacity(self) -> int:
+        """How many tasks to have under way. Raises if the cluster has had no worker for too long."""
         if time.monotonic() > self._counted + _POLL_SECONDS:
-            self._require_scheduler()
-            try:
-                threads = sum(self.client.nthreads().values())
-            except OSError as error:
-                raise CommClosedError from error
-            if not threads and self._threads:
-                log.info("Waiting for workers to join.")
-            self._threads, self._counted = threads, time.monotonic()
+            self._count_threads()
+            self._counted = time.monotonic()
         return max(_QUEUED_PER_THREAD * self._threads, _FEWEST_QUEUED)
+
+    @property
+    def awaits_workers(self) -> bool:
+        return self._wait is not None
+
+    def _count_threads(self) -> None:
+        self._require_scheduler()
+        self._threads = sum(ask(self.client.nthreads).values())
+        supply = waiting.supplies.get(self.client)
+        if supply is not None:
+            supply.replenish()
+        wait = None if self._threads else self._wait or waiting.WorkerWait(self.client)
+        self._wait = wait
+        if wait is not None:
+            wait.check()
 
     def _require_scheduler(self) -> None:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -122,15 +158,27 @@ class Here:
 def too_many_deaths(error: KilledWorker) -> ClusterError:
     return ClusterError(
         f"Workers keep dying under one task, last {error.last_worker.address}. They may be short of memory: give "
-        f"them more, or use smaller tiles. {_AGAIN}"
+        f"them more, or use smaller tiles. {AGAIN}"
     )
+
+
+def _result(future: Any) -> Any:
+    """The result of a finished task, which a Dask client has yet to fetch from its worker."""
+    try:
+        return future.result(timeout=waiting.ANSWER_SECONDS)
+    except TimeoutError:
+        if getattr(future, "status", "error") == "error":  # the task itself raised it
+            raise
+        raise _no_answer() from None
 
 
 def run(
     executor: Executor, tasks: Iterable[Task], follow: Callable[[Any], Task | None] = lambda result: None
 ) -> Iterator[Any]:
     """Yield results as they come. `follow` may turn a result into the task that continues it."""
-    waiting, finished = iter(tasks), queue.SimpleQueue[Any]()
+    unsent = iter(tasks)
+    finished = queue.SimpleQueue[Any]()
+    wait = waiting.TaskWait()
     running: dict[Any, tuple[Task, int]] = {}
 
     def submit(task: Task, resubmitted: int = 0) -> None:
@@ -141,17 +189,21 @@ def run(
     try:
         with cluster_faults():
             while True:
-                for task in itertools.islice(waiting, max(executor.capacity() - len(running), 0)):
+                for task in itertools.islice(unsent, max(executor.capacity() - len(running), 0)):
                     submit(task)
                 if not running:
                     return
                 try:
                     future = finished.get(timeout=_POLL_SECONDS)
                 except queue.Empty:
+                    if isinstance(executor, Cluster) and executor.awaits_workers:  # that wait has its own limit
+                        wait = waiting.TaskWait()
+                    wait.check()
                     continue
+                wait = waiting.TaskWait()
                 task, resubmitted = running.pop(future)
                 try:
-                    result = future.result()
+                    result = _result(future)
                 except KilledWorker as error:
                     if resubmitted == RESUBMISSIONS:
                         raise too_many_deaths(error) from None

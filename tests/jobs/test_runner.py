@@ -1,5 +1,6 @@
 import os
 import platform
+import threading
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,9 @@ from distributed import Client, LocalCluster
 
 import ppdist
 from ppdist.inference.target import Target
-from ppdist.jobs import runner, shards
+from ppdist.jobs import runner, shards, waiting
 from ppdist.jobs.cluster import connect
+from ppdist.jobs.preflight import check_cluster
 from tests.making import CRS, make_plots, prepared
 
 
@@ -91,3 +93,77 @@ def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
 def test_a_task_refuses_a_worker_with_another_ppdist():
     with pytest.raises(ppdist.InputError, match="the client has 0.0.1"):
         runner._execute("0.0.1", partial(abs, 1))
+
+
+@pytest.fixture
+def empty(monkeypatch):
+    """A client of a scheduler on loopback that has no worker."""
+    monkeypatch.setattr(runner, "_POLL_SECONDS", 0.05)
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **private) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_the_wait_for_a_worker_has_a_limit_and_a_message(empty, monkeypatch, caplog):
+    monkeypatch.setenv("PPDIST_WORKER_WAIT", "0.5s")
+    monkeypatch.setattr(waiting, "_MINUTE", 0.1)
+    with pytest.raises(OSError, match="No worker joined the cluster in .* set PPDIST_WORKER_WAIT"):
+        check_cluster(empty, None)
+    with pytest.raises(OSError, match="No worker joined"):
+        list(runner.run(runner.Cluster(empty), [partial(abs, -1)]))
+    assert "No worker after" in caplog.text
+
+
+def test_a_worker_that_comes_late_does_the_work(empty, monkeypatch):
+    monkeypatch.setattr(waiting, "TASK_SECONDS", 2.0)  # the time without a worker does not count towards this
+    threading.Timer(2.5, empty.cluster.scale, [1]).start()
+    assert list(runner.run(runner.Cluster(empty), [partial(abs, -1)])) == [1]
+
+
+def test_the_wait_for_a_task_has_a_limit(empty, monkeypatch):
+    empty.cluster.scale(1)
+    empty.wait_for_workers(1)
+    empty.run(lambda dask_worker: setattr(dask_worker.state, "nthreads", 0))
+    monkeypatch.setattr(waiting, "TASK_SECONDS", 0.3)
+    with pytest.raises(OSError, match="No task has finished"):
+        list(runner.run(runner.Cluster(empty), [partial(abs, -1)]))
+
+
+def test_the_wait_for_a_frozen_scheduler_has_a_limit(empty, monkeypatch):
+    monkeypatch.setattr(waiting, "ANSWER_SECONDS", 0.3)
+    thaw = threading.Event()
+    empty.cluster.loop.add_callback(thaw.wait, 60)
+    try:
+        with pytest.raises(OSError, match="gave no answer"):
+            check_cluster(empty, None)
+    finally:
+        thaw.set()
+
+
+@pytest.mark.parametrize("text", ["soon", "0", "-5m", "3 fortnights", " "])
+def test_a_limit_that_is_no_time_is_refused_at_the_start(client, monkeypatch, text):
+    monkeypatch.setenv("PPDIST_WORKER_WAIT", text)
+    with pytest.raises(ppdist.InputError, match="PPDIST_WORKER_WAIT must be a time"), connect(client):
+        pass
+
+
+def test_a_closed_client_is_named(empty, posterior, rasters):
+    empty.close()
+    for call in (
+        partial(ppdist.fit, ppdist.Model("height ~ 1", knots=12), make_plots(), crs=CRS),
+        partial(ppdist.predict_raster, posterior, rasters),
+        partial(ppdist.predict_totals, posterior, rasters),
+        partial(ppdist.validate, posterior),
+    ):
+        with pytest.raises(ppdist.InputError, match="client that is closed"):
+            call(client=empty)
+
+
+def test_a_jobs_own_client_that_has_closed_is_no_mistake_of_the_user(empty):
+    with connect(scheduler=empty.scheduler.address) as own:
+        own.close()
+        with pytest.raises(OSError, match="scheduler was lost"), connect(own):
+            pass
