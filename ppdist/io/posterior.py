@@ -1,6 +1,8 @@
 """The public view of a finished fit."""
 
+import dataclasses
 import functools
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,18 @@ import xarray as xr
 
 from ppdist.errors import InputError
 from ppdist.inference import diagnostics
+from ppdist.io import leftovers
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
 
 
 class Posterior:
-    """A finished fit, as `fit` and `open_posterior` return it."""
+    """A finished fit, as `fit` and `open_posterior` return it.
+
+    It can be pickled. The pickle of a fit made without `store=` holds the whole store, and so works in any process.
+    Any other pickle refers to its store, which must stay where it is.
+    """
 
     def __init__(self, stored: StoredFit) -> None:
         self._stored = stored
@@ -52,9 +59,38 @@ class Posterior:
     def _summary(self) -> pd.DataFrame:
         return diagnostics.summarise(parameter_draws(self._stored))
 
+    def __getstate__(self) -> dict[str, Any]:
+        if not leftovers.is_temporary(self.store):
+            return vars(self)
+        root = Path(self.store)
+        files = {path.relative_to(root).as_posix(): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+        return vars(self) | {"files": files}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        files = vars(self).pop("files", None)
+        if files is not None and not (leftovers.is_temporary(self.store) and Path(self.store).exists()):
+            self._stored = dataclasses.replace(self._stored, store=_unpacked(self._stored, files))
+
     def __repr__(self) -> str:
         facts, formula = self._stored.attributes, "; ".join(self._stored.model.formulas)
         return f"<Posterior of {formula!r}: {facts['chains']} chains of {facts['draws']} draws>"
+
+
+_unpacked_stores: dict[tuple[str, str], Store] = {}
+
+
+def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
+    """This process's own copy of another's temporary store. A worker that gets a fit many times writes it once."""
+    key = fit.store.location.url, fit.fingerprint
+    known = _unpacked_stores.get(key)
+    if known is None or not leftovers.is_temporary(known.location.url):
+        root = leftovers.lasting_folder() / fit.store.location.name
+        for name, content in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_bytes(content)
+        _unpacked_stores[key] = Store(Location.of(root))
+    return _unpacked_stores[key]
 
 
 def parameter_draws(fit: StoredFit) -> dict[str, Any]:
