@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import os
+import re
 import tomllib
 from dataclasses import dataclass
 from typing import Any
@@ -105,6 +106,9 @@ _RIVALS = {  # keys that cannot be given together
     "change": ("times",),
 }
 _TLS = {"ca_file!": str, "cert!": str, "key": str}
+# No key of a job has more than three parts, and the parser's memory grows with the square of their number.
+_MOST_KEY_PARTS = 1000
+_TOO_DEEP = "has lists or tables nested too deeply to read. A job needs at most a list or a table inside a section."
 _WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -125,18 +129,32 @@ class Job:
 
 
 def read_job(path: PathLike) -> Job:
+    """Read a job file, and check its keys and their types."""
     file = Location.of(path)
     if (content := file.read()) is None:
         raise InputError(f"{file} does not exist.")
+    document = _parse(content, file)
     try:
-        return _interpret(tomllib.loads(content.decode("utf-8-sig")), file)
-    except UnicodeDecodeError:
-        raise InputError(f"{file.name} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        hint = " Put a path with backslashes in 'single quotes'." if b"\\" in content else ""
-        raise InputError(f"{file.name} is not valid TOML: {error}.{hint}") from None
+        return _interpret(document, file)
+    except RecursionError:
+        raise InputError(f"{file.name} {_TOO_DEEP}") from None
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
+
+
+def _parse(content: bytes, file: Location) -> dict[str, Any]:
+    keys = re.findall(rb"^[^=,#\n]*", content, re.MULTILINE)
+    if any(key.count(b".") > _MOST_KEY_PARTS for key in keys):
+        raise InputError(f"{file.name} {_TOO_DEEP}")
+    try:
+        return tomllib.loads(content.decode("utf-8-sig"))
+    except RecursionError:
+        raise InputError(f"{file.name} {_TOO_DEEP}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{file.name} is not UTF-8 text. Save it as UTF-8.") from None
+    except ValueError as error:  # a TOMLDecodeError, or a number with thousands of digits
+        hint = " Put a path with backslashes in 'single quotes'." if b"\\" in content else ""
+        raise InputError(f"{file.name} is not valid TOML: {error}.{hint}") from None
 
 
 def _interpret(document: dict[str, Any], file: Location) -> Job:

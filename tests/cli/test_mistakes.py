@@ -2,8 +2,11 @@
 
 import pandas as pd
 import pytest
+from typer.main import get_command
 
 import ppdist
+from ppdist.cli.commands import app
+from ppdist.cli.repeats import CheckedCommand
 from ppdist.jobs.job_file import read_job
 from tests.making import command
 
@@ -74,3 +77,33 @@ def test_totals_may_have_another_grid_than_the_map(tmp_path):
     ]
     (tmp_path / "job.toml").write_text("\n".join(sections))
     assert set(read_job(tmp_path / "job.toml").totals) == {"resolution", "tile", "output"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a = " + "[" * 5000 + "]" * 5000,
+        "a = " + "{b = " * 5000 + "1" + "}" * 5000,
+        "a" + ".b" * 100_000 + " = 1",
+        "[a" + ".b" * 100_000 + "]",
+    ],
+    ids=["lists", "tables", "keys", "sections"],
+)
+def test_a_deeply_nested_job_file_is_named(tmp_path, text):
+    (tmp_path / "job.toml").write_text(text)
+    assert "job.toml has lists or tables nested too deeply" in command("run", tmp_path / "job.toml", code=2)
+
+
+def test_an_option_with_two_values_gets_a_warning(posterior, plots, tmp_path):
+    plots[:2].to_csv(sites := tmp_path / "sites.csv", index=False)
+    outs = "--out", tmp_path / "first.csv", f"--out={tmp_path / 'last.csv'}"
+    harmless = "--draws", 20, "--draws", "020", "--quantiles", 0.1, "--quantiles", 0.9, "--exact", "--exact"
+    said = command("predict", posterior.store, sites, *outs, *harmless)
+    assert said.count("Warning") == 1 and "--out is given more than once" in said
+    assert (tmp_path / "last.csv").exists() and not (tmp_path / "first.csv").exists()
+    said = command("report", tmp_path / "none.zarr", "--out", "r.html", "--validate", "--no-validate", code=2)
+    assert "The last, --no-validate, is used." in said
+
+
+def test_every_command_warns_of_repeated_options():
+    assert {type(each) for each in get_command(app).commands.values()} == {CheckedCommand}
