@@ -6,14 +6,36 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # each restart goes on from the stores
+      # Kubernetes would restart a pod for ever, whatever its exit status. So the script below does the repeating.
+      restartPolicy: Never
       securityContext: &user
         runAsNonRoot: true
         runAsUser: 10001
       containers:
         - name: job
           image: &image ppdist:0.1.0  # push the image to your registry, and name it here
-          args: [ppdist, run, /job/job.toml]
+          args:
+            - bash
+            - -c
+            - |
+              trap 'kill "$child"; wait "$child"; exit 143' TERM
+              scheduler=${DASK_SCHEDULER_ADDRESS#*://}
+              for attempt in 1 2 3 4 5; do
+                # The scheduler's pod may still be starting, so give it ten minutes.
+                for look in {1..60}; do
+                  timeout 5 bash -c ": </dev/tcp/${scheduler/:/\/}" 2>/dev/null && break
+                  echo "Waiting for the scheduler at $scheduler ($look of 60)."
+                  sleep 10
+                done
+                ppdist run /job/job.toml &
+                child=$!
+                wait "$child"
+                status=$?
+                # 2 is a mistake in the job or its inputs, which another run would only meet again.
+                if [ "$status" -eq 0 ] || [ "$status" -eq 2 ]; then break; fi
+                echo "Attempt $attempt of 5 ended with status $status."
+              done
+              exit "$status"
           env:
             - &address {name: DASK_SCHEDULER_ADDRESS, value: "tls://ppdist-scheduler:8786"}
           envFrom: &credentials
