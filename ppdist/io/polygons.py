@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,13 @@ import pyproj
 import shapely
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, warn
-from ppdist.io.formats.features import Features, holds_features, read_features
+from ppdist.errors import InputError, listing, warn
+from ppdist.io.formats.choice import read_polygons
+from ppdist.io.formats.features import Features
 from ppdist.io.grid import Grid, Window
 from ppdist.io.location import split_part
+from ppdist.io.repair import polygons_in, repaired, require_finite
+from ppdist.io.tables import Table
 from ppdist.model.space import Space, convert, same_crs
 
 _PIECES = 1000  # a straight edge as long as all polygons together becomes a curve of this many
@@ -28,9 +31,11 @@ def box_of(window: Window) -> tuple[int, int, int, int]:
 class Polygons:
     shapes: Array  # a valid MultiPolygon for each row
     frame: pd.DataFrame
+    numbers: Array  # of the rows in the source, from 1, since those without a polygon are left out
     crs: pyproj.CRS | None
     label: str
     bare: bool = False  # a Shapely geometry, which cannot have a CRS
+    counter: str | None = None  # a column that the file's format added, and that only counts the rows
 
     @classmethod
     def of(cls, source: Any, label: str) -> "Polygons | None":
@@ -38,22 +43,30 @@ class Polygons:
         bare = isinstance(source, shapely.Geometry)
         if isinstance(source, str | os.PathLike):
             file, part = split_part(source)
-            if not holds_features(file):
+            features = read_polygons(file, part)
+            if features is None:
                 return None
-            features, label = read_features(file, part, "Polygon"), file.name
+            label = file.name
         elif bare:
             features = Features(pd.DataFrame(index=[1]), np.array([source]), None)
         elif hasattr(source, "geom_type"):
-            features = Features.of(source)
+            features = _with_named_index(Features.of(source))
         else:
             return None
-        geometries, turn = features.geometries, Space(features.crs).turn
-        count, shapes = len(features.frame.index), _areas(_the_short_way(geometries, turn) if turn else geometries)
-        if not (kept := ~shapely.is_missing(shapes)).any():
-            raise InputError(f"{label} holds no polygon.")
+        if features.geometries is None:
+            raise InputError(f"{label} holds no polygon: it is a table without geometries.")
+        where = Table(features.frame, label, "row", None, ("", "")).where
+        require_finite(features.geometries, where)
+        turn = Space(features.crs).turn
+        shapes = _areas(repaired(_the_short_way(features.geometries, turn), where))
+        kept = ~shapely.is_missing(shapes)
+        if not kept.any():
+            kinds = sorted({each.geom_type for each in features.geometries if each is not None} - {"Polygon"})
+            raise InputError(f"{label} holds no polygon{f', only {listing(kinds)}' if kinds else ''}.")
         if not kept.all():
-            warn(f"{label}: {(~kept).sum():,} of {count:,} features are no readable polygons, and are left out.")
-        return cls(shapes[kept], features.frame[kept], features.crs, label, bare)
+            warn(f"{label}: {(~kept).sum():,} of {len(kept):,} features are no readable polygons, and are left out.")
+        numbers = np.flatnonzero(kept) + 1
+        return cls(shapes[kept], features.frame[kept], numbers, features.crs, label, bare, features.counter)
 
     def outline(self, crs: pyproj.CRS | None) -> Array:
         """Their (2, n) vertices in a CRS."""
@@ -92,6 +105,14 @@ class Polygons:
         )
 
 
+def _with_named_index(features: Features) -> Features:
+    """With a named index as columns. It is a GeoDataFrame's key, and holds the names after `dissolve`."""
+    names = [name for name in features.frame.index.names if name is not None and name not in features.frame.columns]
+    if not names:
+        return features
+    return replace(features, frame=features.frame.reset_index(names).set_axis(features.frame.index))
+
+
 def _running(east: Array, members: Array, turn: float, *, whole: bool) -> Array:
     """Longitudes with no jump of more than half a turn within a member. Unless `whole`, one of exactly a turn stays."""
     steps = np.diff(east, prepend=east[0])
@@ -101,7 +122,7 @@ def _running(east: Array, members: Array, turn: float, *, whole: bool) -> Array:
 
 def _the_short_way(geometries: Any, turn: float) -> Any:
     """An edge from 179° to -179° crosses the antimeridian."""
-    if geometries is None or not shapely.get_num_coordinates(geometries).any():
+    if not turn or not shapely.get_num_coordinates(geometries).any():
         return geometries
     found = geometries.copy()
     low, _, high, _ = shapely.bounds(geometries).T
@@ -109,7 +130,10 @@ def _the_short_way(geometries: Any, turn: float) -> Any:
         xy, members = shapely.get_coordinates(parts := shapely.get_parts(geometries[number]), return_index=True)
         xy[:, 0] = _running(xy[:, 0], members, turn, whole=False)
         with suppress(shapely.errors.GEOSException):  # it goes round a pole
-            found[number] = shapely.union_all(shapely.make_valid(shapely.set_coordinates(parts, xy)))
+            moved = shapely.set_coordinates(parts, xy)
+            # An invalid part is left for the repair, which knows what its rings mean.
+            is_valid = shapely.is_valid(moved).all()
+            found[number] = shapely.union_all(moved) if is_valid else shapely.geometrycollections(moved)
     return found
 
 
@@ -121,14 +145,13 @@ def _unwrapped(xy: Array, members: Array, turn: float, grid: Grid) -> Array:
     return east + turn * np.round((wanted - middles) / turn)[members]
 
 
-def _areas(geometries: Array | None, owners: Array | None = None, count: int = 0) -> Array:
-    """For each owner, a MultiPolygon of what has area in its geometries, or None."""
-    geometries = np.empty(0, dtype=object) if geometries is None else geometries
-    owners, count = (np.arange(len(geometries)), len(geometries)) if owners is None else (owners, count)
-    parts = shapely.make_valid(geometries)
-    for _ in range(2):
-        parts, index = shapely.get_parts(parts, return_index=True)
-        owners = owners[index]
-    kept = np.flatnonzero((shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts))
-    kept, found = kept[np.argsort(owners[kept], kind="stable")], np.full(count, None, dtype=object)
-    return np.asarray(shapely.multipolygons(parts[kept], indices=owners[kept], out=found)) if len(kept) else found
+def _areas(geometries: Array, owners: Array | None = None, count: int | None = None) -> Array:
+    """For each of `count` owners, a MultiPolygon of what has area in its geometries, or None.
+
+    By default, each geometry is its own owner.
+    """
+    parts, positions = polygons_in(shapely.make_valid(geometries))
+    owners = positions if owners is None else owners[positions]
+    order = np.argsort(owners, kind="stable")
+    found = np.full(len(geometries) if count is None else count, None, dtype=object)
+    return np.asarray(shapely.multipolygons(parts[order], indices=owners[order], out=found)) if len(parts) else found

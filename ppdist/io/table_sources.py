@@ -12,18 +12,15 @@ import pyproj
 import shapely
 
 from ppdist.errors import InputError, listing, warn
-from ppdist.io.formats.delimited import read_delimited
-from ppdist.io.formats.features import Features, holds_features, read_features
+from ppdist.io.coordinate_columns import GEOGRAPHIC, PLANAR, chosen_pair, warn_of_rival_columns
+from ppdist.io.formats.choice import Rows, read_rows
+from ppdist.io.formats.features import Features
 from ppdist.io.formats.header import Pair, first_pair, folded
-from ppdist.io.formats.workbooks import read_sheet
 from ppdist.io.location import split_part
 from ppdist.io.tables import Table
 from ppdist.model.space import parse_crs, same_crs
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SUMMARY = re.compile(r"((grand_)?totals?|sum|summe|summa|suma|somme|gesamt|mean|average|mittel(wert)?|moyenne):?")
-_PLANAR = [("x", "y"), ("easting", "northing")]
-_GEOGRAPHIC = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
 
 
 def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
@@ -32,42 +29,64 @@ def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
     names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords)
     if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
         raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
-    if (folded(names[1]), folded(names[0])) in [*_GEOGRAPHIC, *_PLANAR[1:], ("east", "north")]:
+    if (folded(names[1]), folded(names[0])) in [*GEOGRAPHIC, *PLANAR[1:], ("east", "north")]:
         raise InputError(f"The coordinates are swapped: east comes first. Give them as {names[1]},{names[0]}.")
     return names[0], names[1]
 
 
 def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, usual: Pair | None = None) -> Table:
-    """A file, a DataFrame or a GeoDataFrame. Without `coords`, they are the `usual` columns or have common names."""
-    named, stated = coordinate_names(coords), parse_crs(crs)
-    pairs = [named] if named else [*([usual] if usual else []), *_PLANAR, *_GEOGRAPHIC]
-    label, unit, delimiter = f"The {role} table", "row", ""
-    if isinstance(source, str | os.PathLike):
-        location, part = split_part(source)
-        label = location.name
-        if holds_features(location):
-            features = read_features(location, part, "Point")
-        elif location.suffix in _WORKBOOKS:
-            features = Features.of(read_sheet(location, part, pairs))
-        else:
-            frame, delimiter = read_delimited(location, part, pairs)
-            features, unit = Features.of(frame), "line"
-        if not len(features.frame.index):
-            raise InputError(f"{label} has no rows of data.")
-    elif not isinstance(source, pd.DataFrame):
-        raise InputError(f"{label} must be a path, a DataFrame or a GeoDataFrame, not a {type(source).__name__}.")
-    elif source.columns.nlevels > 1:
-        raise InputError(f"{label} has column names of {source.columns.nlevels} levels. Give each column one name.")
-    else:
-        features = Features.of(source)
-    table = Table(features.frame, label, unit, stated, pairs[0], not isinstance(source, pd.DataFrame), delimiter)
-    if features.geometries is not None and not shapely.is_missing(features.geometries).all():
-        return _with_points(table, features.geometries, features.crs, named=named is not None)
-    found = first_pair(pairs, table.frame.columns) or pairs[0]
-    if found in _GEOGRAPHIC and found not in (named, usual) and stated is None:
+    """Read a file, a folder, a DataFrame or a GeoDataFrame as a table of plots, sites or knots, as `role` says.
+
+    Without `coords`, the coordinates are its points, the `usual` columns, or columns that have common names.
+    """
+    named = coordinate_names(coords)
+    stated = parse_crs(crs)
+    pairs = [named] if named else [*([usual] if usual else []), *PLANAR, *GEOGRAPHIC]
+    label, rows = _rows_of(source, role, pairs)
+    features = rows.features
+    frame = features.frame if features.counter is None else features.frame.drop(columns=features.counter)
+    from_file = not isinstance(source, pd.DataFrame)
+    table = Table(frame, label, rows.unit, stated, pairs[0], from_file, rows.delimiter, rows.has_nulls)
+    geometries = features.geometries
+    if geometries is None and first_pair(pairs, frame.columns) is None:
+        geometries = _written_points(table)
+    if geometries is not None and not shapely.is_missing(geometries).all():
+        return _with_points(table, geometries, features.crs, pairs, named=named is not None)
+    found = chosen_pair(table, pairs)
+    if found in GEOGRAPHIC and found not in (named, usual) and stated is None:
         warn(f"{label} has no CRS. Its {found[0]} and {found[1]} are taken as degrees of WGS 84, or EPSG:4326.")
         stated = parse_crs(4326)
     return _without_summaries(replace(table, coords=found, crs=stated))
+
+
+def _rows_of(source: Any, role: str, pairs: Sequence[Pair]) -> tuple[str, Rows]:
+    """What messages call the source, and its rows."""
+    if isinstance(source, str | os.PathLike):
+        location, part = split_part(source)
+        rows = read_rows(location, part, pairs)
+        if not len(rows.features.frame.index):
+            raise InputError(f"{location.name} has no rows of data.")
+        return location.name, rows
+    label = f"The {role} table"
+    if not isinstance(source, pd.DataFrame):
+        raise InputError(f"{label} must be a path, a DataFrame or a GeoDataFrame, not a {type(source).__name__}.")
+    if source.columns.nlevels > 1:
+        raise InputError(f"{label} has column names of {source.columns.nlevels} levels. Give each column one name.")
+    return label, Rows(Features.of(source), has_nulls=True)
+
+
+def _written_points(table: Table) -> Any:
+    """The geometries in a column of well-known text, such as "POINT (8.5 47.2)". None if there is no such column."""
+    name = next(filter(table.has, ("wkt", "geometry", "geom")), None)
+    if name is None:
+        return None
+    table.require([name], "for the points")
+    texts = table.labels(name)
+    geometries = shapely.from_wkt(texts, on_invalid="ignore")
+    unreadable = pd.notna(texts) & shapely.is_missing(geometries)
+    if unreadable.any() and not shapely.is_missing(geometries).all():
+        raise InputError(f"{table.where(unreadable)}: {name!r} is {texts[unreadable][0]!r}. Write it as POINT (x y).")
+    return geometries
 
 
 def _without_summaries(table: Table) -> Table:
@@ -85,7 +104,8 @@ def _without_summaries(table: Table) -> Table:
     return table.rows(~flags)
 
 
-def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None, *, named: bool) -> Table:
+def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None, pairs: Sequence[Pair], *, named: bool) -> Table:
+    """The table with its points as coordinates, unless the user has `named` columns. `own` is the points' CRS."""
     lone = (shapely.get_type_id(geometries) == shapely.GeometryType.MULTIPOINT) & (
         shapely.get_num_geometries(geometries) == 1
     )
@@ -114,6 +134,8 @@ def _with_points(table: Table, geometries: Any, own: pyproj.CRS | None, *, named
                 "the coordinates are in, and converts nothing."
             )
         own = None
+    if not named:
+        warn_of_rival_columns(replace(table, crs=own or table.crs), pairs, points)
     # A column that is named like a coordinate may be something else, such as the response.
     columns = zip(table.coords, points, strict=True)
     taken = any(table.has(name) and not np.array_equal(table.column(name), values) for name, values in columns)

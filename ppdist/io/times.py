@@ -19,7 +19,20 @@ from ppdist.model.steps import FURTHEST
 
 
 def read_times(table: Table, name: str) -> tuple[Array, bool]:
-    """With NaN where one is missing, and whether they are dates."""
+    """The times in a column, with NaN where one is missing, and whether they are dates. Dates are given in years."""
+    times, dated = _times_in(table, name)
+    known = times[np.isfinite(times)]
+    if not dated and dates.are_serials(known):
+        warn(
+            f"{table.label}: {name!r} runs from {known.min():.10g} to {known.max():.10g}, which look like a "
+            f"spreadsheet's serial numbers for the dates {dates.from_serial(known.min()).date()} to "
+            f"{dates.from_serial(known.max()).date()}. They are used as plain numbers, so time is counted in days. To "
+            "work with dates, format those cells as dates."
+        )
+    return times, dated
+
+
+def _times_in(table: Table, name: str) -> tuple[Array, bool]:
     table.require([name], "for the time")
     if pd.api.types.is_datetime64_any_dtype(column := table.column(name)):
         return calendar.years_of(pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()), True
@@ -35,14 +48,27 @@ def read_times(table: Table, name: str) -> tuple[Array, bool]:
             return values, False
         cells = np.array([f"{value:.15g}" for value in values], dtype=object)
         texts = [text for text in pd.unique(cells) if text != "nan"]
+    numbers = (text for text in texts if re.fullmatch(r"\d{5}(\.\d+)?", text))
+    serials = {text: dates.from_serial(float(text)) for text in numbers if dates.are_serials([float(text)])}
     try:
-        found = dates.parse(texts)
+        found = dates.parse(text for text in texts if text not in serials)
     except numerals.Unreadable as error:
         raise InputError(
             f"{table.where(cells == error.args[0])}: {name!r} is {error.args[0]!r}. {error.args[1]}"
         ) from None
+    if serials:
+        _warn_of_serials(table, name, pd.Series(cells).isin(serials).to_numpy(), float(next(iter(serials))))
+    found |= serials
     years = dict(zip(found, calendar.years_of(list(found.values())).tolist(), strict=True))
     return np.array([years.get(cell, np.nan) for cell in cells]), True
+
+
+def _warn_of_serials(table: Table, name: str, rows: Array, first: float) -> None:
+    """Say how numbers among dates are read, because old workbooks from a Mac count from 1904 instead."""
+    warn(
+        f"{table.where(rows)}: {name!r} is {first:.10g}, which is taken as a spreadsheet's serial number for the date "
+        f"{dates.from_serial(first).date()}. If that is wrong, format those cells as dates."
+    )
 
 
 def table_of(name: str, cells: list[str], label: str) -> Table:
@@ -50,8 +76,13 @@ def table_of(name: str, cells: list[str], label: str) -> Table:
 
 
 def times_for(clock: Clock, table: Table) -> Array:
-    """On a fitted model's clock. Beside dates, a number is a year."""
-    times, dated = read_times(table, clock.column)
+    """A table's times on a fitted model's clock. Beside dates, a number is a year or a spreadsheet's serial number."""
+    times, dated = _times_in(table, clock.column)
+    known = np.isfinite(times)
+    if clock.dated and not dated and dates.are_serials(times[known]):
+        _warn_of_serials(table, clock.column, known, times[known][0])
+        times = times.copy()
+        times[known] = calendar.years_of([dates.from_serial(number) for number in times[known]])
     numbers = np.array(clock.span) if dated else times[np.isfinite(times)]
     if dated != clock.dated and not ((numbers >= 1000) & (numbers < calendar.LAST_YEAR)).all():
         kinds = ("dates", "numbers") if dated else ("numbers", "dates")

@@ -14,6 +14,7 @@ from ppdist.errors import InputError, warn
 from ppdist.io.grid import Grid, Window
 from ppdist.io.polygons import Polygons, box_of
 from ppdist.io.tables import Table
+from ppdist.model.spelling import unified, warn_of_lookalikes
 
 Shares = tuple[Array, Array, Array]  # a zone's key, a pixel's number within the window, and its share
 
@@ -63,19 +64,27 @@ def _coverage(shape: Any) -> tuple[Array, Array, Array]:
 
 
 def polygon_zones(polygons: Polygons, by: str | None, grid: Grid) -> tuple[PolygonZones, pd.DataFrame]:
-    """With a row of identifiers for each: a feature's own columns, or the value of `by` that several may share."""
+    """The zones on a grid, and a row of identifiers for each.
+
+    Without `by`, each feature is a zone, known by its own columns or else by its row. With it, the features that share
+    a value of that column are one zone.
+    """
     if by is None:
-        shapes, frame = polygons.placed(grid), polygons.frame.reset_index(drop=True)
-        return PolygonZones(shapes, np.arange(len(shapes))), frame if frame.shape[1] else frame.assign(
-            zone=frame.index + 1
-        )
-    table = Table(polygons.frame, polygons.label, "row", None, ("", ""))
+        names = polygons.frame if polygons.counter is None else polygons.frame.drop(columns=polygons.counter)
+        if not len(names.columns):
+            names = names.assign(zone=polygons.numbers)
+        return PolygonZones(polygons.placed(grid), np.arange(len(names))), names.reset_index(drop=True)
+    table = Table(polygons.frame, polygons.label, "row", None, ("", ""), has_nulls=True)
     table.require([by], "to name the zones")
-    if (unnamed := pd.isna(labels := table.labels(by))).all():
+    labels = unified(table.labels(by))
+    unnamed = pd.isna(labels)
+    if unnamed.all():
         raise InputError(f"{polygons.label}: {by!r} is empty in every row. Name the zones by another column.")
     if unnamed.any():
         warn(f"{table.where(unnamed)}: {by!r} is empty, so that polygon is in no zone.")
-    placed, members = polygons.placed(grid), pd.Series(labels).groupby(labels, sort=False).indices
+    warn_of_lookalikes(labels, by, "zones", table.where)
+    placed = polygons.placed(grid)
+    members = pd.Series(labels).groupby(labels, sort=False).indices
     shapes = np.array([shapely.union_all(placed[rows]) for rows in members.values()], dtype=object)
     names = table.column(by).iloc[[rows[0] for rows in members.values()]]
     return PolygonZones(shapes, np.arange(len(shapes))), names.reset_index(drop=True).to_frame()

@@ -33,6 +33,8 @@ def outline(label: str) -> str:
 
     Punctuation that carries meaning stays: a sign, as in "-1" or "A-", and a mark before a digit, as in "1.10" or ".5".
     """
+    if label == "NA":
+        return label  # a code, as for Namibia, of which "N/A" is no spelling
     text = unicodedata.normalize("NFKD", appearance(label)).casefold()
     if sum(map(str.isalpha, text)) > _LONGEST_CODE:
         text = _ACCENTS.sub("", text)

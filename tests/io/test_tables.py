@@ -214,3 +214,14 @@ def test_named_columns_beat_blurred_points_and_identifiers_keep_their_digits(tmp
     assert table.coordinates()[0, 1] == 500001.5 and table.labels("code").tolist() == ["123456789012345678", None]
     with pytest.warns(ppdist.InputWarning, match="far from its points"):
         assert read_table(blurred.to_crs(4326), "plots", "e,n").coordinates().max() < 90
+
+
+@pytest.mark.parametrize("mark", ["\r", "\n", "\r\n", "\v", "\f", "\x1c", "\x1d", "\x1e", "\x85", "\u2028", "\u2029"])
+@pytest.mark.parametrize("place", ["header", "text", "category"])
+def test_a_line_break_stays_inside_its_cell(tmp_path, mark, place):
+    text = f"north{mark}=2+2"
+    frame = pd.DataFrame({text if place == "header" else "name": ["a", "b" if place == "header" else text]})
+    frame = frame.astype("category" if place == "category" else object).assign(total=[1.5, np.nan])
+    write_delimited(frame, Location.of(tmp_path / "out.csv"))
+    assert f'"{text}"' in (tmp_path / "out.csv").read_bytes().decode()
+    assert pd.read_csv(tmp_path / "out.csv").to_json() == frame.to_json()

@@ -11,7 +11,7 @@ from ppdist import InputError, InputWarning
 from ppdist.io.bands import Catalogue
 from ppdist.io.series import Series
 from ppdist.io.table_sources import read_table
-from ppdist.io.times import chosen_times, read_times
+from ppdist.io.times import chosen_times, read_times, times_for
 from ppdist.model import calendar
 from ppdist.model.clock import Clock
 from ppdist.model.steps import Steps
@@ -214,3 +214,25 @@ def test_a_map_takes_the_band_of_its_own_time_within_a_step(tmp_path):
     assert series.numbers_for(clock, np.array(chosen_times(clock, "2016-07-15", None)[0])).tolist() == [6]
     with pytest.warns(InputWarning, match="several bands in one step, and 2016 takes the first"):
         series.numbers_for(clock, np.array([2016.0]))
+
+
+def test_a_serial_number_among_dates_is_a_date():
+    with pytest.warns(InputWarning, match="row 1: 'when' is 43915, .* serial number for the date 2020-03-25"):
+        times, dated = times_of([datetime.date(2020, 3, 4), 43915])
+    assert dated and calendar.written(times) == ["2020-03-04", "2020-03-25"]
+
+
+def test_serial_numbers_alone_stay_numbers_and_are_named():
+    with pytest.warns(InputWarning, match="serial numbers for the dates 2020-03-04 to 2020-03-25"):
+        times, dated = times_of([43894, 43915])
+    assert not dated and times.tolist() == [43894, 43915]
+
+
+def test_serial_numbers_at_sites_follow_the_plots():
+    sites = read_table(pd.DataFrame({"x": 0, "y": 0, "when": [43915, np.nan]}), "sites")
+    with pytest.warns(InputWarning, match="serial number for the date 2020-03-25"):
+        times = times_for(clock_of(["2020-03-04", "2020-03-25"], dynamic=False), sites)
+    assert calendar.written(times[:1]) == ["2020-03-25"] and np.isnan(times[1])
+    with pytest.warns(InputWarning, match="used as plain numbers"):
+        clock = clock_of([43894, 43915], dynamic=False)
+    assert times_for(clock, sites)[0] == 43915

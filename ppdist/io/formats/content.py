@@ -6,6 +6,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
 
 import fsspec
 
@@ -13,6 +14,7 @@ from ppdist.errors import InputError, warn
 from ppdist.io.location import Location
 
 BYTE_LIMIT = 2**30
+_PIECE = 2**20  # bytes that are decompressed at a time
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,8 +50,29 @@ def members(location: Location, content: bytes) -> list[str]:
 
 
 def content_of(location: Location) -> bytes:
-    """Decompressed, if its name says so."""
-    content, compression = bytes_of(location), fsspec.utils.infer_compression(location.name)
+    """A file's bytes, decompressed if its name says so. One past the limit is refused without being held in memory."""
+    content = bytes_of(location)
+    if fsspec.utils.infer_compression(location.name) is None:
+        return content
+    # These formats state no size that can be relied on, so a first pass only counts.
+    size = 0
+    for piece in _pieces(location, content):
+        size += len(piece)
+        require_small(location, size)
+    whole = io.BytesIO()
+    whole.writelines(_pieces(location, content))
+    return whole.getvalue()
+
+
+def start_of(location: Location) -> bytes:
+    """The first mebibyte of a file, decompressed if its name says so."""
+    if location.is_local and fsspec.utils.infer_compression(location.name) is None:
+        return location.read(0, _PIECE) or b""
+    return next(_pieces(location, bytes_of(location)), b"")
+
+
+def _pieces(location: Location, content: bytes) -> Iterator[bytes]:
+    compression = fsspec.utils.infer_compression(location.name)
     options = {}
     if compression == "zip":
         if len(names := members(location, content)) != 1:
@@ -57,11 +80,9 @@ def content_of(location: Location) -> bytes:
         options["filename"] = names[0]
     try:
         with fsspec.compression.compr[compression](io.BytesIO(content), mode="r", **options) as file:
-            content = b"".join(file.read(2**26) for _ in range(BYTE_LIMIT // 2**26 + 1))
+            yield from iter(lambda: file.read(_PIECE), b"")
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{location} cannot be decompressed: {error}") from None
-    require_small(location, len(content))
-    return content
 
 
 def known_encoding(location: Location, name: str) -> str:
@@ -85,11 +106,12 @@ def decode(content: bytes, location: Location, encoding: str | None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         if marked or encoding or b"\0" in content:
             raise InputError(
-                f"{location.name}, line {line}, is not text in {name.removesuffix('-sig')}. Save it as CSV UTF-8."
+                f"{location.name}, line {line}, is not text in {name.removesuffix('-sig')}. Save it as CSV UTF-8, "
+                "or as a GeoPackage if it is a GIS file."
             ) from None
         text = _western(content, location, line)
     if "\0" in text:
-        raise InputError(f"{location.name} is not a text table. Save it as CSV, in UTF-8.")
+        raise InputError(f"{location.name} is not a text table. Save it as CSV in UTF-8, or as a GeoPackage.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

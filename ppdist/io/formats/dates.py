@@ -12,6 +12,8 @@ _CLOCK = re.compile(
 )
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _ISO = "Write dates as 2020-03-25."
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)  # the day from which spreadsheets count
+_SERIALS = (21_916, 54_789)  # 1960 to 2050. Below them lie today's days since 1970, and above them Julian dates.
 Fields = tuple[int, int, int]
 
 
@@ -30,6 +32,17 @@ def are_compact(numbers: Iterable[float]) -> bool:
     texts = [f"{number:.15g}" for number in numbers]
     forms = (rf"(19|20)\d\d(0[1-9]|1[0-2]){day}" for day in ("", r"(0[1-9]|[12]\d|3[01])"))
     return any(sum(bool(re.fullmatch(form, text)) for text in texts) > 0.6 * len(texts) for form in forms)
+
+
+def are_serials(numbers: Iterable[float]) -> bool:
+    """Whether all could be a spreadsheet's serial numbers for dates, such as 43915 for 25 March 2020."""
+    numbers = list(numbers)
+    return bool(numbers) and min(numbers) >= _SERIALS[0] and max(numbers) <= _SERIALS[1]
+
+
+def from_serial(number: float) -> datetime.datetime:
+    """The moment that a spreadsheet's serial number stands for, to the second."""
+    return _SERIAL_ZERO + datetime.timedelta(seconds=round(number * 86_400))
 
 
 def period_of(text: str) -> tuple[str, int]:

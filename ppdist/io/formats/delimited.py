@@ -12,12 +12,13 @@ import fsspec
 import pandas as pd
 
 from ppdist.errors import InputError
-from ppdist.io.formats.content import content_of, decode
+from ppdist.io.formats.content import content_of, decode, start_of
 from ppdist.io.formats.header import SEARCHED_ROWS, Pair, first_pair, frame_of, is_blank
 from ppdist.io.location import Location
 
 _DELIMITERS = "\t;|, "  # a comma may also be a decimal mark, and a space part of anything, so those lose a tie
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|-")
+_UNQUOTED_BREAK = re.compile("[\r\v\f\x1c-\x1e\x85\u2028\u2029]")  # Python's writer quotes a cell only for "\n"
 
 
 def read_delimited(location: Location, encoding: str | None, coords: Sequence[Pair]) -> tuple[pd.DataFrame, str]:
@@ -40,6 +41,12 @@ def read_delimited(location: Location, encoding: str | None, coords: Sequence[Pa
             f"{location.name}, after line {lines[-1] if lines else 0}, is not valid CSV: {error}. Check its quotes."
         ) from None
     return frame_of(rows, lines, f"{location.name}, line", coords, delimited=True), delimiter
+
+
+def names_coordinates(location: Location, coords: Sequence[Pair]) -> bool:
+    """Whether one of a text file's first lines has the names of a pair of coordinates, between any delimiters."""
+    text = start_of(location).replace(b"\0", b"").decode(errors="ignore")
+    return any(_fitness(text, delimiter, coords)[0] for delimiter in _DELIMITERS)
 
 
 def _swallows_rows(row: list[str], delimiter: str) -> bool:
@@ -69,8 +76,16 @@ def _inert(cell: object) -> object:
 
 
 def write_delimited(frame: pd.DataFrame, location: Location) -> None:
+    """Write a CSV file whose text a spreadsheet does not run, and whose line breaks stay inside their cells."""
     safe = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(_inert))
+    texts = itertools.chain(safe.columns, *(cells for _, cells in safe.select_dtypes(exclude="number").items()))
+    has_breaks = any(isinstance(text, str) and _UNQUOTED_BREAK.search(text) for text in texts)
     content = io.BytesIO()
-    compression = fsspec.utils.infer_compression(location.name)
-    safe.rename(columns=_inert).to_csv(content, index=False, compression=compression, lineterminator="\n")
+    safe.rename(columns=_inert).to_csv(
+        content,
+        index=False,
+        compression=fsspec.utils.infer_compression(location.name),
+        lineterminator="\n",
+        quoting=csv.QUOTE_NONNUMERIC if has_breaks else csv.QUOTE_MINIMAL,
+    )
     location.write(content.getvalue())
