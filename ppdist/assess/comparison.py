@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ppdist import defaults
+from ppdist.assess.leave_one_out.estimate import FEWEST_DRAWS, improved
+from ppdist.assess.leave_one_out.importance import Estimate, smoothed_estimate
 from ppdist.assess.pointwise import pointwise
 from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing, warn, whole_number
+from ppdist.errors import InputError, warn, whole_number
 from ppdist.io.fingerprint import digest
 from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_store import StoredFit
 from ppdist.jobs.progress import meter
 from ppdist.model.levels import levels_of, positions_of
-
-_FEWEST_DRAWS, _HIGHEST_SHAPE = 100, 0.7
 
 
 def compare(
@@ -27,45 +27,89 @@ def compare(
     draws: int = defaults.SITE_DRAWS,
     seed: int = defaults.SEED,
 ) -> pd.DataFrame:
-    """Criteria for fits of the same plots and outcomes: a list of them, or a dictionary by name.
+    """Rank fits of the same plots and outcomes by how well each plot is predicted from the others.
+
+    Parameters
+    ----------
+    posteriors
+        The fits or the paths of their stores, as a list, or as a dictionary by name.
+    draws
+        The most posterior draws that are used of each fit.
+    seed
+        For the parts that are simulated.
 
     Returns
     -------
-    A row for each, the best `elpd_loo` first. That is PSIS-LOO, with `elpd_diff` from the best, their standard errors,
-    `p_loo`, and the number of plots with a `high_k`. Lower is better for `DIC`, with its `pD`, and for Gelfand and
-    Ghosh's `D`, the sum of `G` and `P`.
+    A row for each fit, the best `elpd_loo` first. That is the sum of the plots' leave-one-out log densities, with
+    `elpd_diff` from the best, their standard errors, `p_loo`, and as `high_k` the number of plots at which the estimate
+    has failed. Lower is better for `DIC`, with its `pD`, and for Gelfand and Ghosh's `D`, the sum of `G` and `P`.
+    `DIC` is missing where it has failed, which a negative `pD` shows.
+
+    A fit whose `elpd_loo` cannot be trusted gives a warning, is not `reliable`, comes last, and has no `elpd_diff`.
+    If that leaves only one fit, nothing is ranked: no fit has an `elpd_diff`, and the rows are in the order given.
     """
-    fits, draws = _named(posteriors), whole_number("draws", draws, _FEWEST_DRAWS, defaults.MOST_DRAWS)
-    orders, seed = _matched(fits), whole_number("seed", seed, 0)
+    fits = _named(posteriors)
+    draws = whole_number("draws", draws, FEWEST_DRAWS, defaults.MOST_DRAWS)
+    seed = whole_number("seed", seed, 0)
+    orders = _matched(fits)
     scales = {
         (*sorted((each.formula.outcome, each.formula.transform) for each in fit.model.designs),)
         for fit in fits.values()
     }
     rows, elpds = {}, {}
     for name, fit in fits.items():
-        terms = _terms(name, fit, draws, seed)
         jacobian = _log_jacobian(name, fit) if len(scales) > 1 else 0.0
-        elpds[name], totals = (terms["elpd"] + jacobian)[orders[name]], terms.sum()
+        terms, estimate = _terms(name, fit, draws, seed)
+        totals = terms.sum(skipna=False)
+        elpds[name] = (estimate.elpd + jacobian)[orders[name]]
         effective = totals["mean_deviance"] - totals["deviance_at_mean"]
+        doubt = _doubt(fit, estimate)
+        if doubt is not None:
+            warn(f"{name!r} is not ranked, because {doubt}. Score it with 'ppdist validate'.")
         rows[name] = {
             "elpd_loo": elpds[name].sum(),
-            "elpd_se": elpds[name].std() * len(terms) ** 0.5,
-            "p_loo": totals["p_loo"],
-            "high_k": int((terms["k"] > _HIGHEST_SHAPE).sum()),
+            "elpd_se": elpds[name].std(ddof=1) * len(terms) ** 0.5,
+            "elpd_diff": np.nan,
+            "diff_se": np.nan,
+            "p_loo": totals["lppd"] - estimate.elpd.sum(),
+            "high_k": int(estimate.failed.sum()),
             "DIC": totals["mean_deviance"] + effective - 2 * np.sum(jacobian),
             "pD": effective,
             "G": totals["G"],
             "P": totals["P"],
             "D": totals["G"] + totals["P"],
+            "reliable": doubt is None,
         }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model").sort_values("elpd_loo", ascending=False)
-    gaps = np.array([elpds[name].to_numpy() - elpds[table.index[0]].to_numpy() for name in table.index])
-    table.insert(2, "elpd_diff", gaps.sum(axis=1))
-    table.insert(3, "diff_se", gaps.std(axis=1, ddof=1) * gaps.shape[1] ** 0.5)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     if len(scales) > 1:
         warn("The responses have different transforms. G, P and D are each on their own scale, and do not compare.")
-    if len(doubtful := table.index[table["high_k"] > 0.01 * gaps.shape[1]]):
-        warn(f"PSIS-LOO is unreliable at over 1% of the plots for {listing(doubtful)}. Use 'ppdist validate' too.")
+    # The deviance at the posterior mean can exceed the mean deviance if the nugget may be near 0. DIC is then void.
+    table["DIC"] = table["DIC"].where(table["pD"] >= 0)
+    return _ranked(table, elpds)
+
+
+def _doubt(fit: StoredFit, estimate: Estimate) -> str | None:
+    """The reason why a fit's `elpd_loo` cannot be trusted, if there is one."""
+    adaptive = fit.model.variation.adaptive
+    if adaptive is not None and adaptive.freeze:
+        return "its frozen knots were chosen with every plot's response, which makes its elpd_loo too high"
+    if not estimate.holds:
+        return (
+            f"its leave-one-out estimate has failed at {estimate.failed.sum():,} of {len(estimate.failed):,} plots. "
+            "Those sway the fit too much, as an outlier or the only plot of a category does, or it has too few draws"
+        )
+    return None
+
+
+def _ranked(table: pd.DataFrame, elpds: Mapping[str, Array]) -> pd.DataFrame:
+    """Put the reliable fits first, best to worst, with their differences from the best. `elpds` holds each plot's."""
+    reliable = table[table["reliable"]].sort_values("elpd_loo", ascending=False, kind="stable").index
+    if len(reliable) < min(2, len(table)):
+        return table
+    table = table.loc[[*reliable, *table.index[~table["reliable"]]]].copy()
+    for name in reliable:
+        gaps = elpds[name] - elpds[reliable[0]]
+        table.loc[name, ["elpd_diff", "diff_se"]] = gaps.sum(), gaps.std(ddof=1) * len(gaps) ** 0.5
     return table
 
 
@@ -113,21 +157,28 @@ def _matched(fits: Mapping[str, StoredFit]) -> dict[str, Array]:
     return orders
 
 
-def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> pd.DataFrame:
-    from arviz_stats.base import array_stats
-
-    if (count := min(draws, len(fit.draws))) < _FEWEST_DRAWS:
+def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFrame, Estimate]:
+    """Each plot's terms of DIC and D, with its log density given all plots as `lppd`; and its leave-one-out density."""
+    count = min(draws, len(fit.draws))
+    if count < FEWEST_DRAWS:
         raise InputError(
-            f"{name!r} has {count} draws, and at least {_FEWEST_DRAWS} are needed. Lengthen it with --draws."
+            f"{name!r} has {count} draws, and at least {FEWEST_DRAWS} are needed. Lengthen it with --draws."
         )
-    found = np.empty((len(fit.columns.values), 7))
-    with blas.one_thread(), meter("Comparing", len(found)) as advance, np.errstate(all="ignore"):
-        for rows, each in pointwise(fit, count, seed):
-            # ArviZ refuses weights that are all alike, as they are for a plot that is certain.
-            loo = array_stats.loo((each.log_likelihood + np.linspace(0, 1e-9, count))[:, None])
-            found[rows] = np.column_stack([*loo, each.mean_deviance, each.deviance_at_mean, each.misfit, each.penalty])
-            advance(len(rows))
-    return pd.DataFrame(found, columns=["elpd", "k", "p_loo", "mean_deviance", "deviance_at_mean", "G", "P"])
+    plots = len(fit.columns.values)
+    names = ["mean_deviance", "deviance_at_mean", "G", "P"]
+    found = np.empty((plots, len(names)))
+    conditional = Estimate(np.empty(plots), np.empty(plots, bool), np.empty(plots))
+    with blas.one_thread(), np.errstate(all="ignore"):
+        with meter("Comparing", plots) as advance:
+            for rows, each in pointwise(fit, count, seed):
+                part = smoothed_estimate(each.log_likelihood)
+                conditional.elpd[rows] = part.elpd
+                conditional.failed[rows] = part.failed
+                conditional.correction[rows] = part.correction
+                found[rows] = np.column_stack([each.mean_deviance, each.deviance_at_mean, each.misfit, each.penalty])
+                advance(len(rows))
+        terms = pd.DataFrame(found, columns=names).assign(lppd=conditional.elpd + conditional.correction)
+        return terms, improved(fit, conditional, count, seed)
 
 
 def _log_jacobian(name: str, fit: StoredFit) -> Array:

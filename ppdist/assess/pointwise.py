@@ -1,8 +1,8 @@
-"""Each plot's terms of the criteria that compare models.
+"""Each plot's terms of the criteria that compare models, conditional on each draw's knot values and coefficients.
 
 Given a draw, what the knots miss at a plot is normal, whether it is white or kriged from the other plots. It is
-integrated out of the likelihood for PSIS-LOO, which keeps the importance weights stable. DIC and the replicates of
-Gelfand and Ghosh are conditional on it, as in Guhaniyogi (2012), 2.2.3 and 4.4.2.
+integrated out of the log likelihood, which gives a first estimate of the leave-one-out density (see `leave_one_out`).
+DIC and the replicates of Gelfand and Ghosh are conditional on it, as in Guhaniyogi (2012), 2.2.3 and 4.4.2.
 """
 
 import functools
@@ -11,12 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln, log_softmax
+from scipy.special import log_softmax
 
-from ppdist.core import blur, blurred_classes, densities
+from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
 from ppdist.core.columns import weights_of
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
 from ppdist.io.posterior_store import StoredFit
 from ppdist.model.family import Family
 from ppdist.model.frozen import FrozenModel
@@ -94,14 +93,14 @@ def _spread(outcomes: Sequence[Observed]) -> Array:
 
 
 def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
-    """The full process has a knot at each plot, so it is kriged from the plot's neighbours instead."""
+    """The model and draws from which each plot is predicted.
+
+    The full process has a knot at each plot, so a Gaussian one is kriged from the plot's neighbours instead. There is
+    no such kriging over time, where the terms stay conditional on the process at the plot itself.
+    """
     model, draws = fit.model, fit.draws.thin(count)
-    if not (model.process.is_dense and model.family.gaussian):
+    if not (model.process.is_dense and model.family.gaussian) or model.clock is not None:
         return model, draws
-    if model.clock is not None:
-        raise InputError(
-            f"{fit.store.location} is a full process over time, which is not compared. Use 'ppdist validate'."
-        )
     process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
     model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
     processes = [replace(each, knot_values=each.knot_values[:, :1]) for each in draws.processes]
@@ -175,23 +174,8 @@ def _counts(
     dispersion: Array,
     rng: np.random.Generator,
 ) -> Pointwise:
-    def expansion(eta: Array, noise: Array | None, dispersion: Array) -> Array:
-        density, sizes, constant = densities.POISSON, counts, -gammaln(counts + 1)
-        if family.name == "binomial":
-            density, sizes = densities.PROBIT if family.link == "probit" else densities.LOGIT, trials
-            constant = constant + gammaln(trials + 1) - gammaln(trials - counts + 1)
-        elif dispersion.any():
-            density, sizes, eta = densities.LOGIT, counts + 1 / dispersion, eta + np.log(dispersion)
-            constant = constant + gammaln(sizes) - gammaln(1 / dispersion)
-        flat = [np.broadcast_to(each, eta.shape).flatten() for each in (eta, counts, sizes)]
-        out = np.empty((3, eta.size))
-        if noise is None or not noise.any():
-            densities.expand(density, flat[0], flat[1], flat[2], out)
-        else:
-            blur.expand(density, flat[0], noise.flatten(), flat[1], flat[2], out)
-        out[0] += np.broadcast_to(constant, eta.shape).ravel()
-        return out.reshape(3, *eta.shape)
-
+    """The terms of one outcome of counts. `mean` and `variance` describe its predictor, and are (plots, draws)."""
+    expansion = functools.partial(count_expansion, family, counts, trials)
     log_likelihood, slope, curvature = expansion(mean, variance, dispersion)
     eta = _given_the_plot(mean, variance, slope, curvature, rng)
     deviance = -2 * expansion(eta, None, dispersion)[0].mean(axis=1)
@@ -205,17 +189,13 @@ def _counts(
 
 
 def _classes(family: Family, positions: Array, mean: Array, variance: Array, rng: np.random.Generator) -> Pointwise:
-    """A class counts as a vector of zeros with a one."""
-    order, (size, plots, draws) = [family.baseline, *family.compared], mean.shape
-    observed = np.array([order.index(label) for label in family.classes])[positions]
-    slope, curvature = np.empty((size, plots * draws)), np.zeros((size, size, plots * draws))
-    flat = mean.reshape(size, -1), np.minimum(np.sqrt(variance), 0.999 * blurred_classes.WIDEST).reshape(size, -1)
-    log_likelihood = blurred_classes.expand(
-        blurred_classes.table(), *flat, np.repeat(observed, draws), slope, curvature
+    """The terms of classes, from (predictors, plots, draws) arrays. A class counts as a vector of zeros with a one."""
+    size, plots, draws = mean.shape
+    observed = predictor_numbers(family, positions)
+    log_likelihood, slope, curvature = class_expansion(
+        np.repeat(observed, draws), mean.reshape(size, -1), variance.reshape(size, -1)
     )
-    eta = _given_the_plot(
-        mean, variance, slope.reshape(mean.shape), np.einsum("aan->an", curvature).reshape(mean.shape), rng
-    )
+    eta = _given_the_plot(mean, variance, slope.reshape(mean.shape), curvature.reshape(mean.shape), rng)
     eta, seen = np.insert(eta, 0, 0, axis=0), np.arange(size + 1)[:, None] == observed
     logs, at_mean = log_softmax(eta, axis=0), log_softmax(eta.mean(axis=2), axis=0)
     shares = np.exp(logs).mean(axis=2)

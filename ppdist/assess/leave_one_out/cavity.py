@@ -1,0 +1,163 @@
+"""Leave-one-out probabilities in the families that are not Gaussian, from the cavities of expectation propagation.
+
+Given the covariance parameters, expectation propagation puts a normal *site* in place of each plot's likelihood. The
+posterior of a plot's linear predictors without its own site is its *cavity*, and the plot's true likelihood is
+integrated over that by quadrature. Only the other plots' likelihoods are approximated.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
+from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
+from ppdist.core.columns import product, slices_of
+from ppdist.core.jit import Array
+from ppdist.inference.latent.local import LocalProblem, Places
+from ppdist.inference.latent.problem import Problem
+from ppdist.inference.latent.propagation import refine_from
+from ppdist.inference.latent.target import LatentTarget
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.likelihoods import likelihood_of
+from ppdist.model.plots import CountPlots, Observed, prior_rows
+from ppdist.model.projection import Projection
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.linear import _LOGISTIC_PRECISION
+
+_TOLERANCE = 0.05  # posterior SDs, at which the sweeps stop: the same as in a fit
+_SWEEP_COST = 5  # of all sweeps together, in evaluations of Laplace's approximation
+# At convergence a site pulls on the posterior as hard as the likelihood that it stands for. A gap of this many
+# posterior SDs is ten times the tolerance, and means that the sweeps have failed at that plot.
+_WIDEST_GAP = 0.5
+# A cavity's variance, 25 times the limit of σ². Beyond it lies only a flat prior: the other plots say nothing.
+_WIDEST_CAVITY = 1e4
+
+
+@dataclass(frozen=True)
+class _Cavities:
+    """The linear predictors at each plot given the other plots. Arrays are (predictors, plots)."""
+
+    means: Array
+    variances: Array
+    missed: Array  # the variance that the knots miss, which `variances` leaves out
+    # (plots,): what the correlation between a plot's predictors adds to its log probability. NaN if its cavity failed.
+    log_correction: Array
+
+
+class Cavity:
+    """For counts, presence, and classes that are fitted together."""
+
+    def __init__(self, model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> None:
+        self._model = model
+        self._outcomes = outcomes
+        likelihoods = [likelihood_of(model.family, each.values, each.trials) for each in outcomes]
+        self._plots = CountPlots.of(sites, outcomes, likelihoods, model.loading)
+        self._prior = prior_rows(self._plots, model.coefficient_priors)
+        self._effects: Array | None = None  # the posterior mean at the last draw, from which the next one starts
+
+    @property
+    def operations(self) -> float:
+        return _SWEEP_COST * LatentTarget(self._model, self._plots).operations
+
+    def __call__(self, draws: Draws, draw: int) -> LeftOut:
+        dispersion = draws.dispersion[draw]
+        cavities = self.cavities(loading_root(draws, draw), kernel_parameters(draws, draw), dispersion)
+        return LeftOut(self.log_probabilities(cavities, dispersion))
+
+    def cavities(self, root: Array, kernels: Array, dispersion: Array) -> _Cavities:
+        """Run expectation propagation at these values of A, the kernels' parameters and the dispersions."""
+        projection = Projection.of(self._model, self._plots, root, kernels)
+        parts = self._plots, self._prior, projection, dispersion
+        problem = LocalProblem(*parts, self._places) if self._model.process.is_local else Problem(*parts)
+        start = np.zeros(problem.size) if self._effects is None else problem.unknowns(self._effects)
+        normal = refine_from(problem, start, _TOLERANCE)
+        sites = normal.stand_ins
+        if sites is None:
+            raise FloatingPointError("expectation propagation breaks down")
+        self._effects = problem.effects(normal.centre)
+
+        posterior = normal.root.predictor_covariances()
+        identity = np.eye(len(posterior))
+        # The share of the posterior's precision that the other plots give is 0 if this plot alone fixes a coefficient.
+        shares = (identity[..., None] - product(posterior, sites.weights)).transpose(2, 0, 1)
+        predictable = np.linalg.det(shares) > 0
+        whole = np.linalg.solve(np.where(predictable[:, None, None], shares, identity), posterior.T)
+        variances = np.diagonal(whole, axis1=1, axis2=2).T
+        predictable &= ((variances >= 0) & (variances < _WIDEST_CAVITY)).all(axis=0)
+        variances = np.where(predictable, variances, 0.0)
+        means = problem.means(normal.centre) - variances * sites.slope
+        gaps = (problem.likelihood(sites.cavity_means, sites.cavity).slope - sites.slope).T
+        settled = np.einsum("na,abn,nb->n", gaps, posterior, gaps) < _WIDEST_GAP**2
+
+        # The quadrature takes independent predictors. Their correlation is allowed for as it would act on the site.
+        correction = _log_site_mass(whole, sites.weights.T, sites.slope.T)
+        correction -= _log_site_mass(variances.T[:, None] * identity, sites.weights.T, sites.slope.T)
+        missed = projection.residual_variances
+        missed = np.zeros(means.shape) if missed is None else missed
+        return _Cavities(means, variances, missed, np.where(predictable & settled, correction, np.nan))
+
+    def log_probabilities(self, cavities: _Cavities, dispersion: Array) -> Array:
+        """The log probability of all that was seen at each plot."""
+        family = self._model.family
+        variances = cavities.variances + cavities.missed
+        total = cavities.log_correction.copy()
+        if family.has_classes:
+            (outcome,) = self._outcomes
+            logs = class_expansion(predictor_numbers(family, outcome.values), cavities.means, variances)[0]
+            return total + logs * (outcome.trials > 0)
+        for j, outcome in enumerate(self._outcomes):
+            means, noise = cavities.means[j, outcome.seen], variances[j, outcome.seen]
+            logs = count_expansion(family, outcome.values, outcome.trials, means, noise, dispersion[j : j + 1])[0]
+            total[outcome.seen] += logs
+        return total
+
+    @functools.cached_property
+    def _places(self) -> Places:
+        return Places.of(self._model, *np.unique(self._plots.sites, axis=1, return_inverse=True))
+
+
+def _log_site_mass(cavities: Array, weights: Array, slopes: Array) -> Array:
+    """The log of each normal site's integral over a cavity of this covariance. Arrays have the plots first.
+
+    A site is scaled to 1 at the posterior mean, where it has these slopes and the curvature `weights`.
+    """
+    log_volumes = np.linalg.slogdet(np.eye(slopes.shape[1]) + weights @ cavities)[1]
+    return -(np.einsum("na,nab,nb->n", slopes, cavities, slopes) + log_volumes) / 2
+
+
+class SeparateCavities:
+    """For classes that each have a logit of their own against the baseline.
+
+    A plot is predicted by all the logits together, but it has influenced only those that were fitted to it.
+    """
+
+    def __init__(self, model: FrozenModel, sites: Array, outcome: Observed) -> None:
+        self._model = model
+        self._observed = predictor_numbers(model.family, outcome.values)
+        self._logits = []
+        for number, part in enumerate(model.parts, 1):
+            # The plots of other classes take part with no trials, so that their predictors are known too.
+            own = self._observed == number
+            binary = replace(outcome, values=1 * own, trials=1.0 * (own | (self._observed == 0)))
+            self._logits.append(Cavity(part, sites, [binary]))
+
+    @property
+    def operations(self) -> float:
+        return sum(logit.operations for logit in self._logits)
+
+    def __call__(self, draws: Draws, draw: int) -> LeftOut:
+        root = loading_root(draws, draw)
+        kernels = kernel_parameters(draws, draw)
+        spans = slices_of([len(self._model.loading.class_layers)] * len(self._logits))
+        no_dispersion = np.empty(0)
+        influence = np.zeros(len(self._observed))
+        means, variances = [], []
+        for logit, span in zip(self._logits, spans, strict=True):
+            cavities = logit.cavities(root[span, span], kernels[span], no_dispersion)
+            influence += logit.log_probabilities(cavities, no_dispersion)
+            shrinkage = 1 / (1 + _LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
+            means.append(cavities.means * np.sqrt(shrinkage))
+            variances.append(cavities.variances * shrinkage)
+        return LeftOut(class_expansion(self._observed, np.vstack(means), np.vstack(variances))[0], influence)
