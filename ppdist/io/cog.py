@@ -1,9 +1,11 @@
 """Cloud-Optimized GeoTIFFs. One process streams the finished Zarr store into one: workers never write a TIFF."""
 
 import json
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -12,25 +14,33 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
+from ppdist.errors import InputError, warn
 from ppdist.io import cf, class_map
 from ppdist.io.claim import Claim, Replace
+from ppdist.io.cog_check import BLOCK, CHECKSUM_TAG, checksum_of, fault_of
 from ppdist.io.grid import Tiling, Window
-from ppdist.io.location import Location
-from ppdist.io.map_store import KIND, MapWriter, finished_tiles, with_rio
+from ppdist.io.integrity import noticing_damage
+from ppdist.io.location import SCRATCH_PREFIX, Location
+from ppdist.io.map_store import KIND, MapWriter, with_rio
+from ppdist.io.patience import RefusedError, StorageError, no_space
 from ppdist.io.raster_files import FileBand, OpenFiles, file_bands, gdal_environment, open_raster
+from ppdist.io.tile_records import finished_tiles
 from ppdist.prediction.layout import MOST_LIKELY, Layout
 
 SUFFIXES = (".tif", ".tiff")
-_BLOCK, _MOST_THREADS = 512, 8
+_MOST_THREADS = 8
 _TAG = "ppdist"
+# For each pixel and band: 4 for the plain TIFF, a third as much for its overviews, and the compressed copy of both.
+_SCRATCH_BYTES = 9
 
 
 def working_store(tiff: Location) -> Location:
     """Where the tiles of a GeoTIFF gather until all are done."""
-    return Location(f"{tiff.url}.partial.zarr")
+    return tiff.extended(".partial.zarr")
 
 
 def files_of(tiff: Location, layout: Layout) -> list[Location]:
@@ -52,13 +62,37 @@ def _holds(tiff: Location, claim: Claim) -> bool:
         found["inputs"]["tile size"] = claim.inputs["tile size"]  # a finished GeoTIFF keeps no trace of the tiles
         return claim.keeps(tiff, found)
     if claim.replace is Replace.NOTHING:
-        raise InputError(f"{tiff} already exists, and is not a ppdist map. Choose another name, or use --overwrite.")
+        raise InputError(f"{tiff} already exists, and {why_no_map(tiff)}. Choose another name, or use --overwrite.")
     return False
+
+
+def why_no_map(tiff: Location) -> str:
+    """The end of a sentence that says why a file has no attributes of a map. Cutting it short can take those too."""
+    return "is not a ppdist map, or is damaged" if tiff.exists() else "does not exist"
+
+
+def warn_of_little_space(store: Location, pixels: int, layout: Layout) -> None:
+    """Warn before the work if the conversion may not fit. Pixels without data take less, so it is not refused."""
+    needed = _SCRATCH_BYTES * pixels * len(layout.bands)
+    free = shutil.disk_usage(store.scratch_folder).free
+    if free < needed:
+        warn(
+            f"Writing the GeoTIFF may take {_megabytes(needed)}, and {store.scratch_folder} has {_megabytes(free)} "
+            f"free. If it runs out, the tiles are kept.{_scratch_advice(store)}"
+        )
+
+
+def _megabytes(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB"
+
+
+def _scratch_advice(store: Location) -> str:
+    return "" if store.is_local else " TMPDIR chooses the local folder in which a remote GeoTIFF is made."
 
 
 def _blocks(source: MapWriter) -> Tiling:
     """The pieces in which the map is copied: whole TIFF blocks, about a tile in size."""
-    return Tiling(source.grid.height, source.grid.width, _BLOCK * max(round(source.tiling.size / _BLOCK), 1))
+    return Tiling(source.grid.height, source.grid.width, BLOCK * max(round(source.tiling.size / BLOCK), 1))
 
 
 def steps(source: MapWriter) -> int:
@@ -67,6 +101,10 @@ def steps(source: MapWriter) -> int:
 
 
 def write_cog(source: MapWriter, location: Location, advance: Callable[[int], None]) -> None:
+    """Convert a complete store. Each file is read back before it takes its place."""
+    for name in source.store.location.names():
+        if name.startswith(SCRATCH_PREFIX):  # left by a job that was killed, and as large as the map
+            (source.store.location / name).remove()
     layout, file = source.layout, class_map.beside(location)
     arrays = [source.store.array(variable.name) for variable in layout.variables]
     if layout.has_class_file:  # a colour table needs a file of its own, with one band of whole numbers
@@ -94,7 +132,40 @@ class _Content:
 
 
 def _write(source: MapWriter, content: _Content, location: Location, advance: Callable[[int], None]) -> None:
-    attributes, grid, pieces = source.store.open(KIND), source.grid, _blocks(source)
+    attributes = source.store.open(KIND)
+    filled = {number for number, counts in finished_tiles(source.store).items() if counts.mapped_pixels}
+    options = {
+        "compress": "DEFLATE",
+        "level": 1,
+        "predictor": "YES",
+        "overview_resampling": content.overviews,
+        "num_threads": min(CPU_COUNT, _MOST_THREADS),
+        "sparse_ok": len(filled) < len(source.tiling) / 2,  # else empty blocks would take most of the time
+    }
+    with gdal_environment(COG_TMP_COMPRESSION="NONE"), source.store.location.scratch() as scratch:
+        plain, finished = scratch / "plain.tif", scratch / "cog.tif"
+        try:
+            # GDAL writes a COG only as a copy, so a plain tiled TIFF comes first.
+            _write_plain(source, content, filled, plain, advance)
+            rasterio.shutil.copy(plain, finished, driver="COG", blocksize=BLOCK, bigtiff="IF_SAFER", **options)
+            # GDAL does not report a write that fails as it closes a file.
+            fault = _fault_of_new(Location(str(finished)), attributes)
+        except (RasterioError, CPLE_BaseError, SystemError) as error:  # the last is a failure that GDAL did not explain
+            fault = str(error.__cause__ or error).rstrip(".")
+        if fault is not None:
+            raise _failure(source, location, scratch, fault)
+        source.store.write(lambda: location.take(finished))
+    # Statistics and overviews that a viewer made of an earlier map would be shown for this one.
+    for sidecar in (".aux.xml", ".ovr"):
+        Location(location.url + sidecar).remove()
+    advance(1)
+
+
+def _write_plain(
+    source: MapWriter, content: _Content, filled: set[int], path: Path, advance: Callable[[int], None]
+) -> None:
+    """Copy the `filled` tiles to an uncompressed TIFF, tagged with the map's attributes and its pixels' checksum."""
+    grid = source.grid
     profile = {
         "height": grid.height,
         "width": grid.width,
@@ -104,29 +175,42 @@ def _write(source: MapWriter, content: _Content, location: Location, advance: Ca
         "crs": grid.crs and grid.crs.to_wkt(),
         "transform": grid.transform,
     }
-    tiles = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "interleave": "band", "sparse_ok": True}
-    filled = {number for number, counts in finished_tiles(source.store).items() if counts.mapped_pixels}
-    # GDAL writes a COG only as a copy, so a plain tiled TIFF comes first.
-    with gdal_environment(COG_TMP_COMPRESSION="NONE"), source.store.location.scratch() as scratch:
-        plain, finished = scratch / "plain.tif", scratch / "cog.tif"
-        with rasterio.open(plain, "w", driver="GTiff", bigtiff="IF_SAFER", **profile, **tiles) as dataset:
-            dataset.descriptions = tuple(content.bands)
-            dataset.update_tags(**{_TAG: json.dumps(attributes)})
-            content.decorate(dataset)
-            for window in pieces:
-                if not filled.isdisjoint(source.tiling.under(window)):
+    tiles = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band", "sparse_ok": True}
+    checksum = 0
+    with rasterio.open(path, "w", driver="GTiff", bigtiff="IF_SAFER", **profile, **tiles) as dataset:
+        dataset.descriptions = tuple(content.bands)
+        dataset.update_tags(**{_TAG: json.dumps(source.store.open(KIND))})
+        content.decorate(dataset)
+        for window in _blocks(source):
+            if not filled.isdisjoint(source.tiling.under(window)):
+                with noticing_damage(source.store.location):
                     values = source.store.location.attempt(partial(content.read, window))
-                    dataset.write(values, window=tuple((part.start, part.stop) for part in window))
-                advance(1)
-        options = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "overview_resampling": content.overviews}
-        options["num_threads"] = min(CPU_COUNT, _MOST_THREADS)
-        options["sparse_ok"] = len(filled) < len(source.tiling) / 2  # else empty blocks would take most of the time
-        rasterio.shutil.copy(plain, finished, driver="COG", blocksize=_BLOCK, bigtiff="IF_SAFER", **options)
-        source.store.write(lambda: location.take(finished))
-    # Statistics and overviews that a viewer made of an earlier map would be shown for this one.
-    for sidecar in (".aux.xml", ".ovr"):
-        Location(location.url + sidecar).remove()
-    advance(1)
+                dataset.write(values, window=tuple((part.start, part.stop) for part in window))
+                checksum += checksum_of(values, content.nodata, window)
+            advance(1)
+        dataset.update_tags(**{CHECKSUM_TAG: str(checksum)})
+
+
+def _fault_of_new(file: Location, attributes: dict[str, Any]) -> str | None:
+    """What is wrong with a GeoTIFF that has just been written, or None."""
+    if not {_TAG, CHECKSUM_TAG} <= _tags(file).keys():
+        return "its header is incomplete"
+    return fault_of(file, attributes)
+
+
+def _failure(source: MapWriter, location: Location, scratch: Path, fault: str) -> StorageError:
+    """The error for a conversion that failed. GDAL passes on no error number, so the free space has to tell why."""
+    folder = source.store.location.scratch_folder
+    advice = _scratch_advice(source.store.location)
+    needed = _SCRATCH_BYTES * len(_blocks(source)) * _blocks(source).size ** 2 * len(source.layout.bands)
+    free = shutil.disk_usage(folder).free + sum(file.stat().st_size for file in scratch.iterdir())
+    if free < needed:
+        reason = f"it may take {_megabytes(needed)} in {folder}, which has {_megabytes(free)} free"
+        return StorageError(f"{no_space(repr(location), reason)}{advice}")
+    return StorageError(
+        f"{location} could not be written: {fault}. The usual cause is a quota that leaves no space in {folder}. "
+        f"The tiles are kept: run the same command again.{advice}"
+    )
 
 
 def _read(arrays: list[Any], window: Window) -> Array:
@@ -137,10 +221,20 @@ def _read(arrays: list[Any], window: Window) -> Array:
 def cog_attributes(location: Location) -> dict[str, Any] | None:
     """What produced a GeoTIFF. None if it was not ppdist."""
     try:
-        with open_raster(location) as dataset:
-            return dict(json.loads(dataset.tags()[_TAG]))
-    except (InputError, KeyError, ValueError):
+        return dict(json.loads(_tags(location)[_TAG]))
+    except (KeyError, ValueError):
         return None
+
+
+def _tags(location: Location) -> dict[str, str]:
+    """Empty for a file that is no raster."""
+    try:
+        with open_raster(location) as dataset:
+            return dict(dataset.tags())
+    except RefusedError:
+        raise
+    except InputError:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -162,7 +256,7 @@ def open_cog(location: Location, layout: Layout) -> xr.Dataset:
     grid, meta = bands[0].grid, np.empty((0, 0), _Layer.dtype)
     layers = [_Layer(band, (grid.height, grid.width)) for band in bands]
     lazy: Any = dask.array.stack(
-        [dask.array.from_array(each, 2 * _BLOCK, name=False, fancy=False, meta=meta) for each in layers]
+        [dask.array.from_array(each, 2 * BLOCK, name=False, fancy=False, meta=meta) for each in layers]
     )
     variables = {
         variable.name: xr.Variable(

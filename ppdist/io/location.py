@@ -15,12 +15,12 @@ from typing import Any, TypeVar
 import fsspec
 
 from ppdist.errors import InputError
+from ppdist.io.file_systems import HTTP_SCHEMES, anonymously_if_need_be, file_system, scheme_of
 from ppdist.io.fingerprint import digest
-from ppdist.io.patience import patiently, redact
+from ppdist.io.patience import RefusedError, is_out_of_space, no_space, patiently, redact
 
 PathLike = str | os.PathLike[str]
-# Other machines write to the same stores, so a remembered listing would be wrong.
-REMOTE_OPTIONS = {"use_listings_cache": False}
+SCRATCH_PREFIX = ".scratch-"
 _Result = TypeVar("_Result")
 
 
@@ -41,7 +41,17 @@ class Location:
         return redact(self.url)
 
     def __truediv__(self, key: str) -> "Location":
-        return Location(f"{self.url}/{key}")
+        return self.extended(f"/{key}")
+
+    def extended(self, ending: str) -> "Location":
+        """This location with more text at the end of its path. A URL keeps its query, which may be a token."""
+        return Location(self.url.removesuffix(self.query).rstrip("/") + ending + self.query)
+
+    @property
+    def query(self) -> str:
+        """The end of an HTTP URL from its question mark on, if it has one."""
+        _, mark, query = self.url.partition("?")
+        return mark + query if scheme_of(self.url) in HTTP_SCHEMES else ""
 
     @property
     def is_local(self) -> bool:
@@ -68,19 +78,23 @@ class Location:
         """The file system, and the path within it."""
         if self.is_local:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
-        try:
-            return fsspec.core.url_to_fs(self.url, **REMOTE_OPTIONS)
-        except (ImportError, ValueError) as error:
-            hint = " Install ppdist with its s3 extra." if self.url.startswith("s3://") else ""
-            raise InputError(f"{self} cannot be opened: {redact(str(error)).rstrip('.')}.{hint}") from None
+        return file_system(self.url)
 
     def attempt(self, action: Callable[[], _Result]) -> _Result:
-        """Do something here that is safe to repeat. Remote faults are waited out."""
-        return action() if self.is_local else patiently(action, repr(self))
+        """Do something here that is safe to repeat. Remote faults are waited out, and a full disk is named."""
+        if not self.is_local:
+            return patiently(lambda: anonymously_if_need_be(action, self.url), repr(self))
+        try:
+            return action()
+        except OSError as error:
+            if is_out_of_space(error):
+                raise no_space(repr(self), str(error.strerror)) from None
+            raise
 
     def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
-        system, path = self.resolve()
-        return self.attempt(lambda: getattr(system, method)(path, *arguments, **options))
+        path = self.resolve()[1]
+        # The file system is looked up for each attempt, because a later one may be anonymous.
+        return self.attempt(lambda: getattr(self.resolve()[0], method)(path, *arguments, **options))
 
     def info(self) -> dict[str, Any] | None:
         """None if nothing is here. Unlike fsspec's `exists`, this does not take a fault for an absence."""
@@ -93,7 +107,19 @@ class Location:
         return self.info() is not None
 
     def is_file(self) -> bool:
-        return (self.info() or {}).get("type") == "file"
+        """Whether a file can be seen here. Servers that give no listings also refuse to describe a folder."""
+        try:
+            return (self.info() or {}).get("type") == "file"
+        except RefusedError:
+            return False
+
+    def hides_absence(self) -> bool:
+        """Whether the server refuses even a made-up name beside this one, as a bucket without listings does."""
+        try:
+            self.extended(f".{uuid.uuid4().hex}").info()
+        except RefusedError:
+            return True
+        return False
 
     def same_as(self, other: "Location") -> bool:
         if self.is_local and other.is_local:
@@ -124,9 +150,12 @@ class Location:
 
     def write(self, content: bytes, *, new: bool = False) -> None:
         """A reader sees the old content or the new, never a part. With `new`, a file that exists is an error."""
-        if not self.is_local:
+        if self.is_local:
+            self.attempt(lambda: self._write_local(content, new))
+        else:
             self._write_remote(content, new)
-            return
+
+    def _write_local(self, content: bytes, new: bool) -> None:
         target = Path(self.url)
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target if new else target.with_name(f".{uuid.uuid4().hex}.partial")
@@ -155,14 +184,28 @@ class Location:
             with file.open("r+b") as opened:
                 os.fsync(opened.fileno())
             file.replace(self.url)
-        else:
-            system, path = self.resolve()
-            self.attempt(lambda: system.put_file(str(file), path))
+            _flush_folder(Path(self.url).parent)  # the caller may now delete what the file was made from
+            return
+        path = self.resolve()[1]
+
+        def upload() -> None:
+            self.resolve()[0].put_file(str(file), path)
+            arrived = (self.info() or {}).get("size", 0)
+            if arrived != file.stat().st_size:
+                raise OSError(f"{arrived:,} of {file.stat().st_size:,} bytes arrived")
+
+        self.attempt(upload)
+
+    @property
+    def scratch_folder(self) -> Path:
+        """Where `scratch` makes its folders: in this one if that is local, else where the system keeps them."""
+        return Path(self.url if self.is_local else tempfile.gettempdir())
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A temporary local folder: inside this one if that is local, else where the system keeps them."""
-        with tempfile.TemporaryDirectory(prefix=".scratch-", dir=self.url if self.is_local else None) as folder:
+        """A temporary local folder, from which `take` can move a file to a place beside this location."""
+        make = functools.partial(tempfile.TemporaryDirectory, prefix=SCRATCH_PREFIX, dir=self.scratch_folder)
+        with Location(str(self.scratch_folder)).attempt(make) as folder:
             yield Path(folder)
 
     def remove_if_empty(self) -> None:
@@ -179,16 +222,27 @@ class Location:
         with suppress(FileNotFoundError):
             if info["type"] == "file":
                 self._call("rm_file")
-            elif self.is_local or not any(character in path for character in "*?["):
+                return
+            if self.is_local or not any(character in path for character in "*?["):
                 self._call("rm", recursive=True)
-            else:
-                for file in self._call("find"):
-                    self.attempt(functools.partial(system.rm_file, file))
+            # S3 reports the keys that a bulk delete has left inside a reply of success, and s3fs does not look there.
+            for file in self._call("find"):
+                self.attempt(functools.partial(system.rm_file, file))
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make a change of name in a folder outlast a power cut, on the systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def version_of(info: dict[str, Any]) -> tuple[Any, Any]:
-    """A file's size, and its ETag or time of change. File systems differ in what they call those."""
-    keys = ("ETag", "etag", "mtime", "LastModified", "last_modified", "created")
+    """A file's size, and its ETag or else its time of change. File systems differ in what they call those."""
+    keys = ("ETag", "etag", "mtime", "LastModified", "last_modified", "created", "Last-Modified")
     return info.get("size"), next((info[key] for key in keys if key in info), None)
 
 
@@ -196,6 +250,13 @@ def split_part(source: PathLike) -> tuple[Location, str | None]:
     """`plots.xlsx#2021` as the file, and the sheet, layer, band or code page that is meant in it."""
     whole = Location.of(source)
     found = re.fullmatch(r"(.*\.\w+(?:\?[^#]*)?)/?#([^/]+)", whole.url, re.DOTALL)
-    if found is None or (not whole.url.startswith("http") and whole.exists()):
+    if found is None or (not whole.url.startswith("http") and _is_seen(whole)):
         return whole, None
     return Location(found[1]), found[2]
+
+
+def _is_seen(location: Location) -> bool:
+    try:
+        return location.exists()
+    except RefusedError:  # a bucket without listings answers so for every name that it lacks
+        return False

@@ -16,6 +16,7 @@ from ppdist.model.kept import KeptPlots, PlotColumns
 KIND = "posterior"
 GROUPS = ("posterior", "sample_stats", "latent")
 PLOTS = "constant_data"
+KNOTS = "latent/knots"
 BYTE_LIMIT = 8 * 2**30  # of the draws, which are held in memory
 
 
@@ -83,6 +84,11 @@ def fingerprint_of(inputs: Mapping[str, Any], draws: int) -> str:
     return digest(inputs, draws)
 
 
+def checkpoints(store: Store, chain: int) -> list[int]:
+    """The numbers of draws at which a chain has left a record, in order."""
+    return sorted(int(name) for name in store.record_names(f"chains/{chain}") if name.isdecimal())
+
+
 def last_checkpoint(store: Store, chain: int) -> int:
     """The number of a chain's draws that are safely stored."""
-    return max(map(int, store.record_names(f"chains/{chain}")), default=0)
+    return max(checkpoints(store, chain), default=0)

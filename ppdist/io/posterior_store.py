@@ -1,8 +1,7 @@
 """Opening a complete posterior store, which may be damaged or someone else's."""
 
 import functools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +11,12 @@ import zarr
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
+from ppdist.io.integrity import damaged, noticing_damage
 from ppdist.io.posterior_layout import (
     BYTE_LIMIT,
     GROUPS,
     KIND,
+    KNOTS,
     PLOTS,
     drawn_sites,
     fingerprint_of,
@@ -41,14 +42,14 @@ class StoredFit:
     @classmethod
     def open(cls, store: Store) -> "StoredFit":
         attributes = store.open(KIND)
-        with _undamaged(store):
+        with noticing_damage(store.location):
             model = load_model(store, attributes)
-            plots = KeptPlots.of(model, _load_plots(store, attributes)) if model.process.is_local else None
-            groups = store.location.attempt(lambda: {name: _load_group(store, name) for name in GROUPS})
+            plots = KeptPlots.of(model, load_plots(store, attributes)) if model.process.is_local else None
+            groups = {name: _load_group(store, name) for name in GROUPS}
             variables = variables_of(model, attributes["method"], drawn_sites(model, plots))
             lost = [v.path for v in variables if not np.isfinite(groups[v.group][v.name]).all()]
-        if lost or not np.isfinite(model.knots).all():
-            raise InputError(f"{store.location} is damaged: parts of {', '.join(lost) or 'the knots'} are missing.")
+        if lost:
+            raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
         return cls(store, attributes, model, groups, plots)
 
     @property
@@ -64,8 +65,14 @@ class StoredFit:
         """Read when first needed, because a map does without them."""
         if self.confidential:
             raise InputError(f"{self.store.location} keeps no plots, and this needs them. Fit without --confidential.")
-        with _undamaged(self.store):
-            return _load_plots(self.store, self.attributes)
+        with noticing_damage(self.store.location):
+            return load_plots(self.store, self.attributes)
+
+    def require_plots(self) -> None:
+        """Raise if the store keeps plots and they are damaged. Opening it checks everything else."""
+        if not self.confidential:
+            with noticing_damage(self.store.location):
+                load_plots(self.store, self.attributes)
 
     @functools.cached_property
     def draws(self) -> Draws:
@@ -75,20 +82,29 @@ class StoredFit:
 
 
 def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
-    return FrozenModel.from_record(attributes["model"], _read_small(store, "latent/knots").T)
+    """The stored model with its knots. Call it where damage is noticed."""
+    chunks = store.checked()
+    array = zarr.open_array(chunks, path=KNOTS, mode="r", zarr_format=3)
+    model = FrozenModel.from_record(attributes["model"], _read_small(array).T)
+    # Lost knots read as zeros. Only a lone knot, among plots around the origin, can truly be all zeros.
+    may_be_blank = model.knots.shape[1] == 1 and not model.extent.gap(model.space.embed(model.knots)).any()
+    if chunks.has_lost_chunks(array, may_be_blank=may_be_blank) or not np.isfinite(model.knots).all():
+        raise ValueError("parts of the knots are missing")
+    return model
 
 
-def _load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
-    array = store.array(f"{PLOTS}/plots")
-    columns = PlotColumns(array.attrs["columns"], array.attrs["labels"], _read_small(store, f"{PLOTS}/plots"))
+def load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
+    """The stored plots. Call it where damage is noticed."""
+    array: Any = zarr.open_array(store.checked(), path=f"{PLOTS}/plots", mode="r", zarr_format=3)
+    columns = PlotColumns(array.attrs["columns"], array.attrs["labels"], _read_small(array))
     if plots_digest(columns) != attributes["inputs"]["plots"]:
         raise ValueError(f"parts of {PLOTS}/plots are missing, or it was replaced since it was opened.")
     return columns
 
 
-def _read_small(store: Store, path: str) -> Array:
-    _require_small(store.array(path).nbytes)
-    return np.asarray(store.read(path))
+def _read_small(array: Any) -> Array:
+    _require_small(array.nbytes)
+    return np.asarray(array[...])
 
 
 def _require_small(size: int) -> None:
@@ -97,16 +113,17 @@ def _require_small(size: int) -> None:
 
 
 def _load_group(store: Store, name: str) -> xr.Dataset:
-    group: Any = zarr.open_group(store.zarr_store(), mode="r", zarr_format=3)[name]
-    _require_small(sum(array.nbytes for _, array in group.arrays()))
-    return xr.open_zarr(store.zarr_store(), group=name, chunks=None, zarr_format=3).load()
+    chunks = store.checked()
+    group: Any = zarr.open_group(chunks, mode="r", zarr_format=3)[name]
+    arrays = [array for _, array in group.arrays()]
+    _require_small(sum(array.nbytes for array in arrays))
+    dataset = xr.open_zarr(chunks, group=name, chunks=None, zarr_format=3).load()
+    lost = [array.path for array in arrays if chunks.has_lost_chunks(array, may_be_blank=_may_be_blank(array))]
+    if lost:
+        raise ValueError(f"parts of {', '.join(sorted(lost))} are missing")
+    return dataset
 
 
-@contextmanager
-def _undamaged(store: Store) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError, FileNotFoundError) as error:
-        raise InputError(f"{store.location} is damaged: {error}") from None
+def _may_be_blank(array: Any) -> bool:
+    """Whether a chunk could truly hold only fill values: no accepted move, a lone chain's number, or a lone knot."""
+    return bool(array.dtype == bool or (array.basename == "chain" and array.size == 1) or array.path == KNOTS)

@@ -1,6 +1,5 @@
 """Lets GDAL read through fsspec, so that rasters have the stores' file systems, credentials and patience."""
 
-import functools
 import io
 import posixpath
 import re
@@ -11,15 +10,10 @@ from fsspec.caching import BlockCache
 from rasterio.abc import FileContainer
 
 from ppdist.io.location import Location
+from ppdist.io.sidecars import file_info, find_sidecar
 
 _BLOCK_BYTES, _BLOCKS = 2**18, 64
 _Result = TypeVar("_Result")
-
-
-@functools.lru_cache(maxsize=4096)
-def file_info(location: Location, epoch: str) -> dict[str, Any] | None:
-    """GDAL looks for a dozen sidecars whenever it opens a file. Within one job, the answers stay the same."""
-    return location.info()
 
 
 class RemoteFiles(FileContainer):
@@ -36,8 +30,20 @@ class RemoteFiles(FileContainer):
         self._prefix, self.path = match.groups()  # GDAL quotes `path` in its messages, so it holds no secret
 
     def locate(self, path: str) -> Location:
+        """The address of a file that GDAL has found."""
+        return self._find(path) or Location(self._prefix + posixpath.normpath(path))
+
+    def _find(self, path: str) -> Location | None:
         path = posixpath.normpath(path)
-        return self._location if path == posixpath.normpath(self.path) else Location(self._prefix + path)
+        if path == posixpath.normpath(self.path):
+            return self._location
+        if file_info(self._location, self._epoch) is None:  # a raster that is absent has no sidecars
+            return None
+        return find_sidecar(self._location, Location(self._prefix + path), self._epoch)
+
+    def _info(self, path: str) -> dict[str, Any] | None:
+        found = self._find(path)
+        return None if found is None else file_info(found, self._epoch)
 
     def guarded(self, action: Callable[[], _Result], otherwise: _Result) -> _Result:
         if self._failure is None:
@@ -54,7 +60,7 @@ class RemoteFiles(FileContainer):
     def info(self, path: str) -> dict[str, Any]:
         if "/" not in path:  # rasterio tries an opener on a made-up name, which is no bucket of the user's
             return {}
-        return self.guarded(lambda: file_info(self.locate(path), self._epoch), None) or {}
+        return self.guarded(lambda: self._info(path), None) or {}
 
     def open(self, path: str, mode: str = "r", **options: Any) -> Any:
         if not self.isfile(path) or mode.strip("rb"):

@@ -6,6 +6,7 @@ from functools import partial
 from ppdist.errors import InputError, flag
 from ppdist.io.formats.content import content_of
 from ppdist.io.location import Location, PathLike, split_part
+from ppdist.io.writable import require_writable
 
 HEADLINE_TOTALS = ("area", "mapped_share", "total", "total_q2.5", "total_q97.5", "mean", "mean_q2.5", "mean_q97.5")
 
@@ -18,7 +19,10 @@ def destination_file(
     overwrite: bool,
     is_ours: Callable[[Location], bool] = lambda location: False,
 ) -> Location:
-    """An input is never replaced. Any other file needs `overwrite`, unless it `is_ours`: an earlier result."""
+    """The place for a result, checked to be writable before any work is done.
+
+    An input is never replaced. Any other file needs `overwrite`, unless it `is_ours`: an earlier result.
+    """
     location, overwrite = Location.of(name), flag("overwrite", overwrite)
     if location.suffix not in suffixes:
         raise InputError(f"{location.name} should end in {' or '.join(filter(None, suffixes))}.")
@@ -28,6 +32,7 @@ def destination_file(
         raise InputError(f"{location} is a folder. Choose another name.")
     if location.exists() and not (overwrite or is_ours(location)):
         raise InputError(f"{location} already exists. Choose another name, or use --overwrite.")
+    require_writable(location)
     return location
 
 

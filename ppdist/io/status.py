@@ -5,34 +5,74 @@ from typing import Any
 from ppdist.errors import InputError
 from ppdist.io import cog, lease, map_store
 from ppdist.io.claim import require_known_format
+from ppdist.io.cog_check import require_whole_cog
 from ppdist.io.location import Location
+from ppdist.io.map_check import require_whole_map
+from ppdist.io.patience import RefusedError
 from ppdist.io.posterior_layout import last_checkpoint, part_stores
+from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
+from ppdist.io.tile_records import finished_tiles
 
 
 def status(location: Location) -> dict[str, Any]:
-    """`done` of `total` counts a posterior's draws or a map's tiles. `job` is whoever is working on it now."""
+    """`done` of `total` counts a posterior's draws or a map's tiles. `job` is whoever is working on it now.
+
+    A result that claims to be complete is read in full, and raises if it is damaged.
+    """
     as_tiff = location.suffix in cog.SUFFIXES
     store = Store(cog.working_store(location) if as_tiff else location)
-    found = store.attributes()
+    found = _tiles_so_far(store) if as_tiff else store.attributes()
     gathering = as_tiff and found is not None
     if as_tiff and found is None:
         found = cog.cog_attributes(location)
     if found is None:
-        raise InputError(f"{location} {'is not a ppdist store' if location.exists() else 'does not exist'}.")
+        raise InputError(f"{location} {cog.why_no_map(location) if as_tiff else store.why_not('store')}.")
     require_known_format(location, found)
+    complete = found["complete"] and not gathering
+    if complete:
+        _require_whole(location, found)
     if found["kind"] == map_store.KIND:
         unit, total = "tiles", found.get("tiles", 0)
-        done = total if found["complete"] else len(map_store.finished_tiles(store))
+        done = total if found["complete"] else len(finished_tiles(store))
     else:
-        stores, chains = part_stores(store, found.get("parts", 1)), range(found.get("chains", 0))
-        unit, total = "draws", len(chains) * found.get("draws", 0)
-        done = sum(last_checkpoint(each, chain) for each in stores for chain in chains) // len(stores)
+        unit, total = "draws", found.get("chains", 0) * found.get("draws", 0)
+        done = total if complete else _stored_draws(store, found)
     return {
         "kind": found["kind"],
-        "complete": found["complete"] and not gathering,
+        "complete": complete,
         "done": min(done, total),
         "total": total,
         "unit": unit,
-        "job": lease.living_owner(store.location, silence=2.5 * lease.BEAT_SECONDS),
+        "job": _job(store),
     }
+
+
+def _tiles_so_far(store: Store) -> dict[str, Any] | None:
+    """The attributes of a GeoTIFF's working store, if one can be seen. A server may offer only the file."""
+    try:
+        return store.attributes()
+    except RefusedError:
+        return None
+
+
+def _job(store: Store) -> str | None:
+    try:
+        return lease.living_owner(store.location, silence=2.5 * lease.BEAT_SECONDS)
+    except RefusedError:  # the server gives no listings
+        return None
+
+
+def _stored_draws(store: Store, attributes: dict[str, Any]) -> int:
+    parts = part_stores(store, attributes.get("parts", 1))
+    chains = range(attributes.get("chains", 0))
+    return sum(last_checkpoint(part, chain) for part in parts for chain in chains) // len(parts)
+
+
+def _require_whole(location: Location, attributes: dict[str, Any]) -> None:
+    if location.suffix in cog.SUFFIXES:
+        require_whole_cog(location, attributes)
+    elif attributes["kind"] == map_store.KIND:
+        require_whole_map(Store(location), attributes)
+    else:
+        StoredFit.open(Store(location)).require_plots()

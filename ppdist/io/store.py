@@ -4,7 +4,6 @@ A chunk's file cannot tell whether its work is done, so each finished piece leav
 The `complete` attribute is written last, in one write with the consolidated metadata.
 """
 
-import asyncio
 import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -12,25 +11,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
 
 import ppdist
 from ppdist.errors import InputError
 from ppdist.io import lease
 from ppdist.io.claim import FORMAT, Claim, require_known_format
-from ppdist.io.location import REMOTE_OPTIONS, Location
+from ppdist.io.integrity import EVERY_CHUNK, UNREADABLE, CheckedChunks
+from ppdist.io.location import SCRATCH_PREFIX, Location
+from ppdist.io.zarr_access import reading_store, writing_store
 
-COMPRESSOR = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
 _ROOT = "zarr.json"
 _Result = TypeVar("_Result")
-
-
-class _DurableStore(zarr.storage.LocalStore):
-    """Zarr's own writes are atomic, but not flushed to the disk."""
-
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(Location(str(self.root / key)).write, value.to_bytes())
 
 
 @dataclass(frozen=True)
@@ -47,12 +40,18 @@ class Store:
             return None
         return attributes if "ppdist_format" in attributes else None
 
+    def why_not(self, kind: str) -> str:
+        """The end of a sentence that says why no store of this kind was found here."""
+        root = (self.location / _ROOT).read()
+        if root is not None and _parsed(root) is None:
+            return f"is damaged: its {_ROOT} cannot be read"
+        return f"is not a ppdist {kind}" if root is not None or self.location.exists() else "does not exist"
+
     def open(self, kind: str) -> dict[str, Any]:
         """The attributes of a complete store of this kind."""
         attributes = self.attributes()
         if attributes is None:
-            cause = f"is not a ppdist {kind}" if self.location.exists() else "does not exist"
-            raise InputError(f"{self.location} {cause}.")
+            raise InputError(f"{self.location} {self.why_not(kind)}.")
         require_known_format(self.location, attributes)
         if attributes["kind"] != kind:
             raise InputError(f"{self.location} holds a {attributes['kind']}, not a {kind}.")
@@ -67,7 +66,7 @@ class Store:
         if found is None and (self.location.is_file() or not all(map(_is_ours, self.location.names()))):
             found = self.attributes()  # another job may have started it just now
             if found is None:
-                raise InputError(f"{self.location} already exists, and is not a ppdist store. Choose another name.")
+                raise InputError(f"{self.location} already exists, and {self.why_not('store')}. Choose another name.")
         return found if found is not None and claim.keeps(self.location, found) else None
 
     @contextmanager
@@ -87,11 +86,8 @@ class Store:
 
         return self.location.attempt(checked)
 
-    def begin(self, claim: Claim, attributes: dict[str, Any], build: Callable[[], None]) -> dict[str, Any]:
-        """Take up the store that these inputs started, or else start one with `build`. Returns its attributes."""
-        found = self.inspect(claim)
-        if found is not None:
-            return found
+    def start(self, claim: Claim, attributes: dict[str, Any], build: Callable[[], None]) -> dict[str, Any]:
+        """Empty the store, and make its arrays with `build`. Returns its attributes."""
 
         def start() -> None:
             self._empty(claim.kind)
@@ -142,9 +138,21 @@ class Store:
         )
 
     def zarr_store(self) -> Any:
-        if self.location.is_local:
-            return _DurableStore(self.location.url) if self.held else zarr.storage.LocalStore(self.location.url)
-        return zarr.storage.FsspecStore.from_url(self.location.url, storage_options=dict(REMOTE_OPTIONS))
+        return writing_store(self.location) if self.held else reading_store(self.location)
+
+    def checked(self) -> CheckedChunks:
+        """A Zarr store for reading, which refuses chunks that were cut short and notes those that are absent."""
+        return CheckedChunks(reading_store(self.location))
+
+    def has_node(self, path: str) -> bool:
+        """Whether an array or a group is here, with metadata that Zarr can read."""
+        try:
+            zarr.open(self.checked(), path=path, mode="r", zarr_format=3)
+        except InputError:
+            raise
+        except UNREADABLE:
+            return False
+        return True
 
     def group(self) -> zarr.Group:
         return zarr.open_group(self.zarr_store(), mode="r+", zarr_format=3, use_consolidated=False)
@@ -153,7 +161,11 @@ class Store:
         return _held_array(self, path) if self.held else self._open_array(path, "r")
 
     def _open_array(self, path: str, mode: Any) -> Any:
-        return self.location.attempt(lambda: zarr.open_array(self.zarr_store(), path=path, mode=mode, zarr_format=3))
+        array = self.location.attempt(lambda: zarr.open_array(self.zarr_store(), path=path, mode=mode, zarr_format=3))
+        # A chunk of NaN is left out, which keeps sparse maps small. Any other fill value could be data.
+        if np.isnan(array.fill_value):
+            return array
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, EVERY_CHUNK))
 
     def read(self, path: str) -> Any:
         return self.location.attempt(lambda: self.array(path)[...])
@@ -162,8 +174,8 @@ class Store:
         return self.location / "progress" / (self.scope + key)
 
     def record(self, key: str) -> Any:
-        content = (self._record_file(key)).read()
-        return None if content is None else json.loads(content)
+        """What a finished piece of work left. None if it left nothing readable, so that the work is done again."""
+        return _parsed(self._record_file(key).read() or b"")
 
     def put_record(self, key: str, record: Any) -> None:
         self.write(lambda: (self._record_file(key)).write(json.dumps(record, allow_nan=False).encode()))
@@ -181,9 +193,16 @@ def _held_array(store: Store, path: str) -> Any:
     return store._open_array(path, "r+")
 
 
+def _parsed(content: bytes) -> Any:
+    try:
+        return json.loads(content)
+    except ValueError:
+        return None
+
+
 def _is_ours(name: str) -> bool:
     """Whether an entry of a folder is one that a job leaves there even before its store exists."""
-    return name == lease.FOLDER or name.startswith(".scratch-") or (name[0] == "." and name.endswith(".partial"))
+    return name == lease.FOLDER or name.startswith(SCRATCH_PREFIX) or (name[0] == "." and name.endswith(".partial"))
 
 
 def _header(kind: str) -> dict[str, Any]:

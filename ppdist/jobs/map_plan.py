@@ -9,8 +9,11 @@ from ppdist import defaults
 from ppdist.errors import InputError, flag, whole_number
 from ppdist.io import cog
 from ppdist.io.claim import Claim, Replace
+from ppdist.io.cog_check import require_whole_cog
 from ppdist.io.fingerprint import digest, settings
+from ppdist.io.integrity import DamagedError
 from ppdist.io.location import Location
+from ppdist.io.map_check import require_whole_map
 from ppdist.io.map_store import KIND
 from ppdist.io.store import Store
 from ppdist.io.times import chosen_times
@@ -64,6 +67,26 @@ class MapPlan(Area):
             return True
         return claim.is_met(self.store.inspect(claim)) and not self.as_tiff
 
+    def is_whole(self, posterior: str, replacing: Replace) -> bool:
+        """Whether the map is done, and all of it can be read back.
+
+        A damaged store is to be repaired. A damaged GeoTIFF raises, unless it may be replaced: it could be one that
+        its owner has edited.
+        """
+        if not self.is_done(posterior, replacing):
+            return False
+        try:
+            if self.as_tiff:
+                for file in cog.files_of(self.output, self.layout):
+                    require_whole_cog(file, cog.cog_attributes(file) or {})
+            else:
+                require_whole_map(self.store, self.store.open(KIND))
+        except DamagedError:
+            if self.as_tiff and replacing is Replace.NOTHING:
+                raise
+            return False
+        return True
+
 
 def plan_map(
     model: FrozenModel,
@@ -99,4 +122,4 @@ def plan_map(
             f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or fewer times or kept draws."
         )
     chosen = output, subject, layout, draws, seed, flag("exact", exact), area.stack.fingerprint()
-    return MapPlan(area.stack, area.window, area.tiling, area.wanted, *chosen)
+    return MapPlan(area.stack, area.window, area.tiling, area.wanted, area.versions, *chosen)

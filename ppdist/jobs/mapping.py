@@ -1,5 +1,6 @@
 """The map, from a posterior and rasters to a complete store or GeoTIFF."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,24 +9,29 @@ import xarray as xr
 from distributed import Client
 
 from ppdist import defaults
-from ppdist.errors import warn
+from ppdist.errors import InputError, warn
 from ppdist.io import cog
 from ppdist.io.claim import Replace
 from ppdist.io.location import PathLike
-from ppdist.io.map_store import KIND, MapWriter, finished_tiles, open_map
+from ppdist.io.map_store import KIND, MapWriter, open_map
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_layout import KIND as POSTERIOR
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.store import Store
+from ppdist.io.tile_records import finished_tiles
+from ppdist.io.writable import require_writable
 from ppdist.jobs import runner
+from ppdist.jobs.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.destination import destination
 from ppdist.jobs.map_plan import MapPlan, plan_map
 from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.progress import log, meter
+from ppdist.jobs.self_checks import checked
 from ppdist.jobs.tiles import Recipe, map_tile
 from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.subject import UNDEFINED, UNDERIVED
+from ppdist.prediction.plausibility import ABSURD
 
 
 def predict_raster(
@@ -38,6 +44,7 @@ def predict_raster(
     crs: Any = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
+    nodata: Any = None,
     times: Any = None,
     change: Any = None,
     quantity: str | None = None,
@@ -62,7 +69,8 @@ def predict_raster(
         to a covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
     store
         A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default.
-        If the same inputs started it, it is finished. One from other inputs is replaced only with `overwrite`.
+        If the same inputs started it, it is finished, and damaged tiles are mapped again. One from other inputs,
+        or a damaged GeoTIFF, is replaced only with `overwrite`.
     grid, resolution, crs
         The map takes the grid of the first raster that is used, and the rest are resampled to it. `grid` names another
         raster for that. A `resolution` or a `crs` makes a new grid, over the `bounds` or else that first raster.
@@ -71,6 +79,9 @@ def predict_raster(
     mask
         Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster that is zero or nodata where
         no map is wanted.
+    nodata
+        Numbers that mark gaps in the rasters without being declared there, besides those that the fit was given: one, a
+        list, or a dictionary by covariate, or by ``"mask"`` or ``"zones"``.
     times
         For a model with time: a list of numbers or dates, which may lie beyond the plots'. ``"2010..2020"`` stands for
         all steps between. By default, all of the plots' times. A covariate that changes has a band for each.
@@ -111,6 +122,7 @@ def predict_raster(
         "crs": crs,
         "bounds": bounds,
         "mask": mask,
+        "nodata": nodata,
         "tile": tile,
     }
     what: dict[str, Any] = {
@@ -129,21 +141,31 @@ def predict_raster(
 
 
 def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | None) -> xr.Dataset:
-    if plan.is_done(fit.fingerprint, replacing):
+    """Make, finish or repair the map, unless it is there and whole, and open it."""
+    plausibility = checked(fit, plan.subject)
+    warn_of_aggregation_bias(plan, plan.subject, fit.draws)
+    if plan.is_whole(fit.fingerprint, replacing):
         log.info("%s already exists and holds this map.", plan.output)
         if plan.as_tiff:  # its job may have been stopped before it could delete the tiles
             plan.store.discard(plan.claim(fit.fingerprint, Replace.NOTHING))
     else:
+        require_writable(plan.output, is_store=not plan.as_tiff, scratch=plan.as_tiff)
+        was_done = plan.is_done(fit.fingerprint, replacing)  # and so is damaged
         with plan.store.hold() as store:
-            if not plan.is_done(fit.fingerprint, replacing):  # another job may have finished it just now
-                _complete(plan, fit, store, replacing, client)
+            if was_done or not plan.is_done(fit.fingerprint, replacing):  # another job may have finished it just now
+                recipe = Recipe.of(
+                    fit, plan.subject, plan.draws, plan.seed, exact=plan.exact, plausibility=plausibility
+                )
+                _complete(plan, fit, recipe, store, replacing, client)
     result = cog.open_cog(plan.output, plan.layout) if plan.as_tiff else open_map(plan.store)
     _warn_of_gaps(result.attrs)
     return result
 
 
-def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, client: Client | None) -> None:
-    recipe = Recipe.of(fit, plan.subject, plan.draws, plan.seed, exact=plan.exact)
+def _complete(
+    plan: MapPlan, fit: StoredFit, recipe: Recipe, store: Store, replacing: Replace, client: Client | None
+) -> None:
+    plan.versions.require_unchanged()
     writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
     clock = fit.model.clock
     facts = {
@@ -156,10 +178,12 @@ def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, c
         **({"change": " to ".join(clock.labels(plan.subject.times))} if clock and plan.subject.change else {}),
         "tiles": len(plan.wanted),
     }
+    if plan.as_tiff:
+        cog.warn_of_little_space(store.location, len(plan.wanted) * math.prod(plan.tiling.chunks), plan.layout)
     with connect(client) as cluster:
         check_cluster(cluster, store, [partial(fit.store.open, POSTERIOR), *plan.stack.probes()])
-        if writer.begin(plan.claim(fit.fingerprint, replacing), facts):
-            _map_tiles(cluster, plan, recipe, writer)
+        writer.begin(plan.claim(fit.fingerprint, replacing), facts)
+        _map_tiles(cluster, plan, recipe, writer)
     if plan.as_tiff:
         with meter("Writing the GeoTIFF", cog.steps(writer)) as advance:
             cog.write_cog(writer, plan.output, advance)
@@ -168,15 +192,26 @@ def _complete(plan: MapPlan, fit: StoredFit, store: Store, replacing: Replace, c
 
 def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter) -> None:
     done = finished_tiles(writer.store)
-    windows = ((number, plan.source_window(number)) for number in plan.wanted if number not in done)
+    left = plan.versions.while_unchanged(number for number in plan.wanted if number not in done)
+    windows = ((number, plan.source_window(number)) for number in left)
     tasks = (partial(map_tile, recipe, plan.stack.crop(window), window, writer, number) for number, window in windows)
     with meter("Mapping tiles", len(plan.wanted), len(done)) as advance:
         for _ in runner.run(runner.Cluster(client), tasks):
             advance(1)
+    try:
+        plan.versions.require_unchanged()
+    except InputError:  # nothing tells which of the tiles have read the new values
+        writer.store.delete(KIND)
+        raise
     writer.finish(plan.wanted)
 
 
 def _warn_of_gaps(facts: dict[str, Any]) -> None:
+    """Tell what the tiles found, from the attributes of the finished map."""
+    for message in facts.get("warnings", "").splitlines():
+        warn(message)
+    if facts.get("absurd_pixels"):
+        warn(f"{facts['absurd_pixels']:,} pixels have {ABSURD}")
     if facts["extrapolated_pixels"]:
         warn(f"{facts['extrapolated_pixels']:,} pixels {FAR_OUTSIDE}")
     if facts["underived_pixels"]:

@@ -15,8 +15,10 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, printable
 from ppdist.io import cog
 from ppdist.io.class_map import colour_of
+from ppdist.io.cog_check import require_whole_cog
 from ppdist.io.grid import Grid
 from ppdist.io.location import Location
+from ppdist.io.map_check import require_whole_map
 from ppdist.io.map_store import KIND, open_map
 from ppdist.io.raster_files import file_bands, open_raster
 from ppdist.io.store import Store
@@ -30,14 +32,15 @@ _SIDE, _MOST_LAYERS = 700, 12
 
 
 def read_map(location: Location, posterior: str) -> tuple[dict[str, Array], Grid, dict[str, object]]:
-    """Its means and SDs, or classes and their entropy, by band name; its grid; and its attributes."""
+    """A whole map's means and SDs, or classes and their entropy, by band name; its grid; and its attributes."""
     facts = cog.cog_attributes(location) if location.suffix in cog.SUFFIXES else Store(location).open(KIND)
     if facts is None:
-        raise InputError(f"{location} {'is not a ppdist map' if location.exists() else 'does not exist'}.")
+        raise InputError(f"{location} {cog.why_no_map(location)}.")
     if facts["inputs"]["posterior"] != posterior:
         raise InputError(f"{location} was made from another fit. Map this one, or report on that.")
     layers: dict[str, Array] = {}
     if location.suffix in cog.SUFFIXES:
+        require_whole_cog(location, facts)
         grid = file_bands(location)[0].grid
         step = math.ceil(max(grid.height, grid.width) / _SIDE)
         with open_raster(location) as dataset:
@@ -45,6 +48,7 @@ def read_map(location: Location, posterior: str) -> tuple[dict[str, Array], Grid
                 shape = math.ceil(grid.height / step), math.ceil(grid.width / step)
                 layers[name] = dataset.read(dataset.descriptions.index(name) + 1, out_shape=shape)
         return layers, grid, facts
+    require_whole_map(Store(location), facts)
     dataset, arrays = open_map(Store(location)), dict[str, xr.Variable]()
     crs = dataset.rio.crs and parse_crs(dataset.rio.crs.to_wkt())
     grid = Grid(dataset.rio.transform(), dataset.sizes["y"], dataset.sizes["x"], crs or None)
