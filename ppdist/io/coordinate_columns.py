@@ -175,6 +175,9 @@ def _gap_to_degrees(crs: pyproj.CRS, projected: Array, degrees: Array) -> float:
     if not crs.is_projected or not _are_degrees(degrees):
         return 0.0
     # A shift of datum is far smaller than what is sought here, so the projection alone will do.
-    expected = np.array(pyproj.Proj(crs)(*degrees.tolist()))
+    try:
+        expected = np.array(pyproj.Proj(crs)(*degrees.tolist()))
+    except pyproj.exceptions.ProjError:  # PROJ knows some projections only by name
+        return 0.0
     known = np.isfinite(projected + degrees).all(axis=0)
     return float(np.median(np.hypot(*(expected - projected)[:, known])) * Space(crs).metres) if known.any() else 0.0

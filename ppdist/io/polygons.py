@@ -61,8 +61,11 @@ class Polygons:
         shapes = _areas(repaired(_the_short_way(features.geometries, turn), where))
         kept = ~shapely.is_missing(shapes)
         if not kept.any():
-            kinds = sorted({each.geom_type for each in features.geometries if each is not None} - {"Polygon"})
-            raise InputError(f"{label} holds no polygon{f', only {listing(kinds)}' if kinds else ''}.")
+            kinds = sorted(
+                {each.geom_type for each in features.geometries if each is not None} - {"Polygon", "MultiPolygon"}
+            )
+            found = f", only {listing(kinds)}" if kinds else ": its geometries are missing, unreadable or without area"
+            raise InputError(f"{label} holds no polygon{found}.")
         if not kept.all():
             warn(f"{label}: {(~kept).sum():,} of {len(kept):,} features are no readable polygons, and are left out.")
         numbers = np.flatnonzero(kept) + 1

@@ -52,6 +52,11 @@ def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, u
         geometries = _written_points(table)
     if geometries is not None and not shapely.is_missing(geometries).all():
         return _with_points(table, geometries, features.crs, pairs, named=named is not None)
+    if features.geometries is not None and first_pair(pairs, frame.columns) is None:
+        raise InputError(
+            f"{label} has no readable point, and no columns {listing(pairs[0])} for the coordinates. Check its "
+            "geometries, or name the columns with --coords or coords=."
+        )
     found = chosen_pair(table, pairs)
     if found in GEOGRAPHIC and found not in (named, usual) and stated is None:
         warn(f"{label} has no CRS. Its {found[0]} and {found[1]} are taken as degrees of WGS 84, or EPSG:4326.")

@@ -139,6 +139,8 @@ def test_one_of_several_sheets_or_layers_must_be_named(tmp_path):
         ("x,y\n47.5N,8.5E\n", "swapped"),
         ("x,y,высота\n1,2,3\n".encode("cp1251"), "line 1, is not UTF-8.*plots.csv#cp1250"),
         (TEXT.encode() + "009,1,2,ö\n".encode("cp1252"), "line 4, is not UTF-8"),
+        ('{"type": "FeatureCollection", "features": []}', "holds JSON, XML or a web page"),
+        ("<!DOCTYPE html>\n<p>Please sign in", "holds JSON, XML or a web page"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
     ],
 )

@@ -104,6 +104,29 @@ def test_other_packings(tmp_path):
     assert len(Polygons.of(tmp_path / "tables.zip", "The zones").shapes) == 2
 
 
+def test_a_kmz_keeps_the_columns_of_its_kml(tmp_path):
+    POINTS.to_file(tmp_path / "doc.kml", driver="KML")
+    with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
+        archive.write(tmp_path / "doc.kml", "doc.kml")
+    assert_points(read_table(tmp_path / "a.kmz", "plots"))
+
+
+def test_features_that_gdal_skips_are_not_lost(tmp_path):
+    collection = json.loads(POINTS.to_json())
+    lines = [json.dumps(feature) for feature in collection["features"]]
+    (tmp_path / "mac.geojsonl").write_text("\r".join(lines))
+    (tmp_path / "cut.geojsonl").write_text("\n".join(lines)[:-10])
+    collection["features"][0]["properties"]["geometry"] = "a column of this name is no feature"
+    (tmp_path / "sound.geojson").write_text(json.dumps(collection))
+    collection["features"][1]["type"] = "feature"
+    (tmp_path / "slip.geojson").write_text(json.dumps(collection))
+    assert_points(read_table(tmp_path / "sound.geojson", "plots"))
+    causes = {"mac.geojsonl": "only 1 of its 2", "slip.geojson": "only 1 of its 2", "cut.geojsonl": "line 2|Parsing"}
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=f"{name}.*({cause})"):
+            read_table(tmp_path / name, "plots")
+
+
 def test_one_of_several_files_must_be_named_and_the_advice_works(tmp_path):
     for year, rows in {"2019": slice(1), "2020": slice(2)}.items():
         for kind in ("layers", "tables"):

@@ -43,14 +43,19 @@ def unpacked(location: Location) -> Iterator[Location]:
         yield location
         return
     with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
-        with _archive(location) as archive:
-            require_small(location, sum(member.file_size for member in archive.infolist()))
-            for member in archive.infolist():
-                path = _path_of(member.filename)
-                if not path.endswith("/") and not _HIDDEN.search(path):
-                    member.filename = path
-                    archive.extract(member, folder)
+        extract(location, Path(folder))
         yield Location.of(folder)
+
+
+def extract(location: Location, folder: Path) -> None:
+    """Unpack a ZIP archive into a folder. One that is past the limit is refused first."""
+    with _archive(location) as archive:
+        require_small(location, sum(member.file_size for member in archive.infolist()))
+        for member in archive.infolist():
+            path = _path_of(member.filename)
+            if path and not path.endswith("/") and not _HIDDEN.search(path):
+                member.filename = path
+                archive.extract(member, folder)
 
 
 @contextmanager

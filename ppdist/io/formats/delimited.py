@@ -24,6 +24,11 @@ _UNQUOTED_BREAK = re.compile("[\r\v\f\x1c-\x1e\x85\u2028\u2029]")  # Python's wr
 def read_delimited(location: Location, encoding: str | None, coords: Sequence[Pair]) -> tuple[pd.DataFrame, str]:
     """Every cell as text, so that nothing is guessed, with the line numbers as the index; and the delimiter."""
     text = decode(content_of(location), location, encoding)
+    if re.match(r'\s*(\[?\s*\{\s*"|<(\?xml|!doctype|html|kml|gpx)\b)', text, re.IGNORECASE):
+        raise InputError(
+            f"{location.name} holds JSON, XML or a web page, and not a text table. If it is a GIS file, give it the "
+            "suffix of its format, such as .geojson or .kml. Else save the table as CSV."
+        )
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
         text = text[stated.end() :]
     delimiter = stated[1] if stated else max(_DELIMITERS, key=lambda each: _fitness(text[:200_000], each, coords))

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from ppdist.errors import InputError
-from ppdist.io.formats.containers import GEODATABASE
+from ppdist.io.formats.containers import GEODATABASE, extract
 from ppdist.io.formats.content import bytes_of, content_of, members, start_of
 from ppdist.io.location import Location
 
@@ -82,20 +82,26 @@ def _holds_only_rasters(geopackage: Location) -> bool:
     return bool(kinds) and kinds <= {"tiles", "2d-gridded-coverage"}
 
 
-def local_copy(file: Location, folder: Path) -> Path:
-    """A path at which GDAL can open a file. A remote or compressed one is put in `folder`, with its sidecars."""
+def local_copies(file: Location, folder: Path) -> list[Path]:
+    """The paths at which GDAL can open a file. A remote or compressed one is put in `folder`, with its sidecars.
+
+    A KMZ file gives the KML files in it, because GDAL would read it without the columns that they declare.
+    """
     if not file.exists():
         raise InputError(f"{file} does not exist.")
     folder.mkdir(exist_ok=True)
+    if file.suffix == ".kmz":
+        extract(file, folder)
+        return sorted(path for path in folder.rglob("*") if path.suffix.lower() == ".kml")
     path = Path(file.url) if file.is_local else folder / file.name
     if file.suffix in _COMPRESSIONS:
         path = folder / Path(file.name).stem
         path.write_bytes(content_of(file))
     elif not file.is_local:
         _download(file, path)
-    if path.suffix.lower() in (".kmz", ".shz"):
+    if path.suffix.lower() == ".shz":
         members(file, bytes_of(Location.of(path)))  # GDAL would unpack it whatever its size
-    return path
+    return [path]
 
 
 def _download(file: Location, path: Path) -> None:

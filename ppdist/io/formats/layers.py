@@ -17,7 +17,8 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.io.formats.content import known_encoding
 from ppdist.io.formats.features import Features, read_parquet, single_parts
-from ppdist.io.formats.gis_formats import PARQUET, local_copy
+from ppdist.io.formats.geojson import require_all_features
+from ppdist.io.formats.gis_formats import PARQUET, local_copies
 from ppdist.io.formats.header import folded, matches
 from ppdist.io.location import Location
 from ppdist.model.space import parse_crs
@@ -75,6 +76,8 @@ class Layer:
                 if str(declared).startswith("int") and frame[name].isna().any():  # a gap has turned them into floats
                     whole = pyogrio.read_arrow(self.path, layer=self.name, columns=[name], read_geometry=False)[1][0]
                     frame[name] = pd.array(whole.to_pylist(), dtype="Int64")
+        if described["driver"] in ("GeoJSON", "GeoJSONSeq"):
+            require_all_features(self.path, self.file, len(keys))
         if self.path.suffix.lower() in _DBASE and not self.encoding:
             for name in frame.select_dtypes(exclude=["number", "bool"]):
                 frame[name] = frame[name].map(_mended)
@@ -89,13 +92,16 @@ def layers_of(files: Mapping[str, Location]) -> Iterator[list[Layer]]:
     with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
         layers = []
         for number, (name, file) in enumerate(files.items()):
-            path = local_copy(file, Path(folder) / str(number))
-            if path.suffix.lower() in PARQUET:
-                layers.append(Layer(path, name, path.stem, "Unknown"))
-                continue
-            with _gdal(name) as pyogrio:
-                layers += [Layer(path, name, layer, declared) for layer, declared in pyogrio.list_layers(path)]
+            for path in local_copies(file, Path(folder) / str(number)):
+                layers += _layers_in(path, name)
         yield layers
+
+
+def _layers_in(path: Path, file: str) -> list[Layer]:
+    if path.suffix.lower() in PARQUET:
+        return [Layer(path, file, path.stem, "Unknown")]
+    with _gdal(file) as pyogrio:
+        return [Layer(path, file, name, declared) for name, declared in pyogrio.list_layers(path)]
 
 
 def chosen_layer(layers: Sequence[Layer], label: str, part: str | None, kind: str) -> Layer:
@@ -162,7 +168,7 @@ def _gdal(file: str) -> Iterator[Any]:
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError) as error:
         reason = str(error)
         if "not recognized as" in reason:  # GDAL goes on to advise a driver's prefix, which is not the cause
-            reason = "it is damaged, lacks a file that belongs beside it, or is not in the format that its name says"
+            reason = "it is empty or damaged, lacks a file that belongs beside it, or is not what its name says"
         elif re.search(r"\.shx\b", reason):
             reason = "a Shapefile needs its .shx file beside it"
         raise InputError(
