@@ -42,6 +42,7 @@ def validate(
     rasters: Any = None,
     coords: Sequence[str] | None = None,
     crs: Any = None,
+    nodata: Any = None,
     folds: int | None = None,
     block: float | str | None = None,
     method: str | None = None,
@@ -53,7 +54,7 @@ def validate(
 
     Parameters
     ----------
-    holdout, rasters, coords, crs
+    holdout, rasters, coords, crs, nodata
         Plots that the fit has not seen, given as for `predict`, with the response too.
     folds
         Without `holdout`: how many parts the plots are divided into. The default is 5.
@@ -67,11 +68,11 @@ def validate(
     seed, model = whole_number("seed", seed, 0), fit.model
     if holdout is not None and (folds, block, method) != (None, None, None):
         raise InputError("Give either a table of held-out plots, or folds, block and method for cross-validation.")
-    if holdout is None and any(each is not None for each in (rasters, coords, crs)):
-        raise InputError("rasters, coords and crs describe a table of held-out plots. Folds need none of them.")
+    if holdout is None and any(each is not None for each in (rasters, coords, crs, nodata)):
+        raise InputError("rasters, coords, crs and nodata describe a table of held-out plots. Folds need none of them.")
     check_method(method := method or fit.attributes["method"], model.variation)
     if holdout is not None:
-        table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs)
+        table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs, nodata)
         design, rows = (
             f"the held-out plots of {table.label if table.from_file else 'a table'}",
             np.arange(len(table.frame)),
@@ -100,7 +101,9 @@ def validate(
 
 
 def _own_plots(fit: StoredFit) -> Table:
-    return Table(fit.columns.frame(fit.model), "The plots", "row", fit.model.space.crs, fit.model.coords)
+    """The plots that the fit used. Their gaps are already out, so no number among them is taken for one again."""
+    table = Table(fit.columns.frame(fit.model), "The plots", "row", fit.model.space.crs, fit.model.coords)
+    return table.trusting(fit.columns.names)
 
 
 def _fold_tasks(fit: StoredFit, own: Table, folds: Array, method: str, draws: int, seed: int) -> Iterator[runner.Task]:

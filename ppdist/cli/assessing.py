@@ -11,6 +11,7 @@ from ppdist.cli.options import (
     Draws,
     Fit,
     Json,
+    Nodata,
     Overwrite,
     Raster,
     Scheduler,
@@ -37,6 +38,7 @@ def validate(
     raster: Raster = None,
     coords: Coords = None,
     crs: SiteCrs = None,
+    nodata: Nodata = None,
     folds: Folds = None,
     block: Block = None,
     method: Method = None,
@@ -56,7 +58,8 @@ def validate(
         from ppdist.jobs.cluster import running_on
 
         location = None if out is None else scores_file(out, [holdout], overwrite=overwrite)
-        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
+        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "nodata": nodata}
+        options |= {"folds": folds, "method": method}
         with running_on(workers, scheduler):
             found = ppdist.validate(store, holdout, block=number_or_name(block), draws=draws, seed=seed, **options)
         if location is not None:
@@ -78,6 +81,8 @@ def compare(
         print((comparison_json if json else comparison_text)(table))
         if not json and table["elpd_diff"].isna().any():
             print("A fit with no elpd_diff is not ranked: its place in this table means nothing.")
+        if not json and table["DIC"].isna().any():
+            print("DIC is left out where it has failed, as a negative pD shows. That does not affect elpd_loo.")
 
 
 def report(
@@ -89,6 +94,7 @@ def report(
     raster: Raster = None,
     coords: Coords = None,
     crs: SiteCrs = None,
+    nodata: Nodata = None,
     folds: Folds = None,
     block: Block = None,
     method: Method = None,
@@ -106,7 +112,8 @@ def report(
         if not validated and (holdout, folds, block, method) != (None,) * 4:
             raise InputError("--holdout, --folds, --block and --method say how to validate. Leave out --no-validate.")
         page, found = Report.of(store, out, mapped, totals, overwrite=overwrite), None
-        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "folds": folds, "method": method}
+        options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "nodata": nodata}
+        options |= {"folds": folds, "method": method}
         if validated and not (page.fit.confidential and (holdout, folds, block) == (None, None, None)):
             with running_on(workers, scheduler):
                 found = ppdist.validate(store, holdout, block=number_or_name(block), seed=seed, **options)

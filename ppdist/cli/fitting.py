@@ -13,6 +13,7 @@ from ppdist.cli.options import (
     Fit,
     Json,
     Kernel,
+    Nodata,
     Overwrite,
     Plots,
     Raster,
@@ -37,6 +38,7 @@ def fit(
     raster: Raster = None,
     coords: Coords = None,
     crs: Crs = None,
+    nodata: Nodata = None,
     knots: Annotated[
         str | None,
         Option(
@@ -139,6 +141,7 @@ def fit(
                 rasters=raster,
                 coords=coords,
                 crs=crs,
+                nodata=nodata,
                 store=out,
                 method=method,
                 chains=chains,

@@ -41,6 +41,10 @@ Raster = Annotated[
     list[str] | None,
     Option(metavar="[NAME=]RASTER", help="Take covariates from this file or folder. Repeatable."),
 ]
+Nodata = Annotated[
+    list[str] | None,
+    Option(metavar="[NAME=]VALUE", help="A number that marks gaps in tables and rasters, or 'none'. Repeatable."),
+]
 SiteCrs = Annotated[str | None, Option("--crs", metavar="CRS", help="Of this table, if not the plots'.")]
 Quantiles = Annotated[list[str] | None, Option("--quantiles", metavar="P,P", help="More quantiles, such as 0.05,0.95.")]
 Exceed = Annotated[list[str] | None, Option(metavar="V,V", help="Add the probability of being above each value.")]

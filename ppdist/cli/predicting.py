@@ -19,6 +19,7 @@ from ppdist.cli.options import (
     KeepDraws,
     MapCrs,
     Mask,
+    Nodata,
     Outside,
     Overwrite,
     Quantiles,
@@ -58,6 +59,7 @@ def predict(
     raster: Raster = None,
     coords: Coords = None,
     crs: SiteCrs = None,
+    nodata: Nodata = None,
     quantity: Quantity = None,
     derived: Derive = None,
     quantiles: Quantiles = None,
@@ -75,7 +77,7 @@ def predict(
         from ppdist.io.results import predictions_file
 
         location = predictions_file(out, [sites], overwrite=overwrite)
-        options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact)
+        options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact, nodata=nodata)
         found = ppdist.predict(store, sites, rasters=raster, coords=coords, crs=crs, draws=draws, seed=seed, **options)
         write_predictions(found, location)
         print(f"Predicted {int(found['mean'].count('site').max()):,} of {found.sizes['site']:,} sites: {location}")
@@ -100,6 +102,7 @@ def map_(
     crs: MapCrs = None,
     bounds: Bounds = None,
     mask: Mask = None,
+    nodata: Nodata = None,
     tile: Tile = defaults.TILE,
     seed: Seed = defaults.SEED,
     workers: Workers = None,
@@ -111,7 +114,7 @@ def map_(
         from ppdist.cli.output import map_text
         from ppdist.jobs.cluster import running_on
 
-        options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact)
+        options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact, nodata=nodata)
         options |= {"times": joined(times), "change": change}
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
         with running_on(workers, scheduler):
@@ -143,6 +146,7 @@ def totals(
     crs: MapCrs = None,
     bounds: Bounds = None,
     mask: Mask = None,
+    nodata: Nodata = None,
     tile: Tile = defaults.TILE,
     seed: Seed = defaults.SEED,
     workers: Workers = None,
@@ -162,7 +166,9 @@ def totals(
         )
         options |= {"grid": grid, "resolution": resolution, "crs": crs, "bounds": bounds, "mask": mask, "tile": tile}
         with running_on(workers, scheduler):
-            table = ppdist.predict_totals(store, rasters, per=number_or_name(per), draws=draws, seed=seed, **options)
+            table = ppdist.predict_totals(
+                store, rasters, nodata=nodata, per=number_or_name(per), draws=draws, seed=seed, **options
+            )
         if location is not None:
             write_delimited(table, location)
         print(totals_text(table, location))

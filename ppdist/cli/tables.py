@@ -32,12 +32,14 @@ def _records(table: pd.DataFrame) -> Any:
 
 
 def totals_text(table: pd.DataFrame, location: Location | None) -> str:
-    """All of it, unless it is in a file too."""
-    shown, ending = table.drop(columns="area_unit"), f"The unit of area is {table['area_unit'].iloc[0]}."
+    """The whole table or, if it is in a file too, its main columns. Cautions are shown wherever there are any."""
+    cautions = ["caution"] if table["caution"].any() else []
+    shown = table.drop(columns=["area_unit", "caution", "fit_id"]).join(table[cautions])
+    ending = f"The unit of area is {table['area_unit'].iloc[0]}."
     if location is not None:
         start = table.columns.get_loc("area")
         names = table.iloc[:, sorted({0, min(1, start - 1), start - 1, *np.flatnonzero(table.columns == "time")})]
-        shown = pd.concat([names, table[list(HEADLINE_TOTALS)]], axis=1)[:_MOST_ROWS]
+        shown = pd.concat([names, table[[*HEADLINE_TOTALS, *cautions]]], axis=1)[:_MOST_ROWS]
         ending += f" All {len(table):,} rows, with more columns: {location}"
     return f"{_text(shown)}\n\n{ending}"
 

@@ -16,6 +16,9 @@ _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _CAPTURED_LIMIT, _LEFTOVER_LIMIT = 0.5, 0.2
 _LAPLACE_LIMIT = 0.25  # posterior SDs
+# A mean is biased if it is off by both this share and this many standard errors. Two are enough, because a sound fit
+# follows the mean of its own plots more closely than it would that of new ones.
+_BIAS_LIMIT, _BIAS_ERRORS = 0.1, 2.0
 
 
 def summarise(parameters: Mapping[str, Array]) -> pd.DataFrame:
@@ -57,7 +60,26 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
             "Many layouts of the knots fit about as well, and a chain seldom leaves its own, so more draws may not "
             "help. Predictions average over the chains: check them with 'ppdist validate'."
         )
-    return found + _on_bounds(table, model) + _on_knots(table, model, facts)
+    return [*notes_on_means(model, facts).values(), *found, *_on_bounds(table, model), *_on_knots(table, model, facts)]
+
+
+def notes_on_means(model: FrozenModel, facts: Mapping[str, Any]) -> dict[str, str]:
+    """By its name, a note on each outcome or class whose predictive mean at the plots is clearly not the plots' own."""
+    transforms = {design.formula.outcome: design.formula.transform for design in model.designs}
+    found = {}
+    for record in facts.get("plot_means", []):
+        name, observed, predicted = record["name"], record["observed"], record["predicted"]
+        if abs(predicted - observed) <= max(_BIAS_LIMIT * record["size"], _BIAS_ERRORS * record["se"]):
+            continue
+        remedy = "Check the family, the priors and that the formula has an intercept."
+        if (transform := transforms.get(name, "identity")) != "identity":
+            other = f"{name} as it is" if transform == "sqrt" else f"sqrt({name}), or {name} as it is"
+            remedy = f"On the scale of {transform}() it is far from normal, as with many zeros. Try {other}."
+        found[name] = (
+            f"The fit's mean of {name!r} at the plots is {predicted:.4g}, but their own is {observed:.4g}, so means "
+            f"and totals from it are too {'high' if predicted > observed else 'low'}. {remedy}"
+        )
+    return found
 
 
 def _on_laplace(error: float) -> list[str]:

@@ -1,193 +1,109 @@
-"""The bands of the rasters that a user gives, and which covariate each is."""
+"""Which band of a user's rasters each covariate is."""
 
-import os
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
-import xarray as xr
-
-from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, warn
-from ppdist.io import cog
 from ppdist.io.formats.header import folded
-from ppdist.io.grid import Grid, Window
-from ppdist.io.location import Location, split_part
-from ppdist.io.raster_files import OpenFiles, file_bands
-from ppdist.io.store import Store
-
-_NETCDF = (".nc", ".nc4")
-_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", *_NETCDF, ".jp2", ".grd", ".sdat", ".zarr")  # sought in a folder
-
-
-class Band(Protocol):
-    @property
-    def description(self) -> str | None: ...
-    @property
-    def source_name(self) -> str | None: ...
-    @property
-    def label(self) -> str: ...
-    @property
-    def grid(self) -> Grid: ...
-    def read(self, window: Window, files: OpenFiles) -> Array: ...
-    def crop(self, window: Window) -> "Band": ...
-    def fingerprint(self) -> str: ...
-    def files(self) -> list[Location]: ...
-
-
-@dataclass(frozen=True)
-class _Source:
-    name: str | None  # as given by NAME=
-    bands: Sequence[Band]
-    in_folder: bool = False
+from ppdist.io.layers import Band
+from ppdist.io.raster_sources import Source, sources_of
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    sources: list[_Source]
+    """All the bands that a user gave, to be looked up by the name of a covariate."""
+
+    sources: list[Source]
+    wanted: Sequence[str] = ()  # the names of all covariates that will be looked up
 
     @classmethod
-    def of(cls, rasters: Any) -> "Catalogue":
-        return cls([source for source in _sources(rasters) if source.bands])
+    def of(cls, rasters: Any, wanted: Sequence[str] = ()) -> "Catalogue":
+        catalogue = cls([source for source in sources_of(rasters, wanted) if source.bands], wanted)
+        for band in filter(catalogue._has_stale_description, catalogue._unnamed):
+            warn(
+                f"{band.label} is named for {band.source_name!r}, but its band is described as {band.description!r}. "
+                f"It is taken to be {band.source_name!r}. To say which it is, give it as NAME={band.label}."
+            )
+        return catalogue
 
     @property
     def bands(self) -> list[Band]:
-        """In the order given."""
+        """All bands, in the order in which they were given."""
         return [band for source in self.sources for band in source.bands]
 
+    @property
+    def _unnamed(self) -> list[Band]:
+        return [band for source in self.sources if source.name is None for band in source.bands]
+
     def names(self, covariate: str) -> bool:
+        """Whether a raster was given with this very name, as in NAME=FILE."""
         return any(source.name == covariate for source in self.sources)
 
     def find(self, covariate: str) -> Band | None:
-        """By NAME= first, then by band description, then by file name. The spelling matters only if it decides."""
+        """Look by NAME= first, then by band description, then by file name. The spelling matters only if it decides."""
         sources = [each for each in self.sources if each.name == covariate]
         sources = sources or [each for each in self.sources if each.name and folded(each.name) == folded(covariate)]
         named = [band for source in sources for band in source.bands]
-        pool = named or [band for source in self.sources if source.name is None for band in source.bands]
         if len(named) == 1:
             return named[0]
-        loose = [
-            b
-            for each in self.sources
-            if each.in_folder
-            for b in each.bands
-            if folded(b.source_name) == folded(covariate)
-        ]
+        found = self._matching(named or self._unnamed, covariate)
+        if found and not named:
+            # Nobody chose a folder's files, so nothing says that a description outranks a file's name there.
+            found += self._rivals(found, covariate, in_folder=True)
+        if len(found) > 1 or len(sources) > 1 or (named and not found):
+            raise InputError(
+                f"The covariate {covariate!r} could come from any of {listing(band.label for band in named or found)}. "
+                f"Give just one, as {covariate}=FILE, or as {covariate}=FILE#2 for a second band."
+            )
+        return found[0] if found else None
+
+    def _matching(self, bands: list[Band], covariate: str) -> list[Band]:
+        descriptions = [None if self._has_stale_description(band) else band.description for band in bands]
         for spelling in (str, folded):
-            for attribute in ("description", "source_name"):
-                found = [band for band in pool if spelling(getattr(band, attribute) or "") == spelling(covariate)]
-                # A derived raster often keeps its parent's description, and nobody chose a folder's files.
-                found += [band for band in loose if found and not named and id(band) not in map(id, found)]
-                if len(found) == 1 and len(sources) <= 1:
-                    return found[0]
-                if found:
-                    raise _ambiguous(covariate, named or found)
-        if named:
-            raise _ambiguous(covariate, named)
-        return None
+            for names in (descriptions, [band.source_name for band in bands]):
+                pairs = zip(bands, names, strict=True)
+                if found := [band for band, name in pairs if spelling(name or "") == spelling(covariate)]:
+                    return found
+        return []
+
+    def _rivals(self, found: Sequence[Band], covariate: str, *, in_folder: bool) -> list[Band]:
+        """The bands, other than those `found`, whose file is named for the covariate."""
+        sources = (source for source in self.sources if source.name is None and source.in_folder == in_folder)
+        others = (band for source in sources for band in source.bands if id(band) not in map(id, found))
+        return [band for band in others if band.source_name and folded(band.source_name) == folded(covariate)]
+
+    def _has_stale_description(self, band: Band) -> bool:
+        """Whether a file is named for one covariate and described as another, as when slope is derived from elev."""
+        names = {folded(name) for name in (band.source_name, band.description) if name}
+        return len(names & {*map(folded, self.wanted)}) == 2
 
     def require(self, covariate: str, purpose: str | None) -> Band:
-        """`purpose` says in a message what the name is for, if it is no covariate."""
+        """Find a band, or raise. `purpose` says in the message what the name is for, if it is no covariate."""
         if (band := self.find(covariate)) is not None:
             return band
         sought = f"{covariate!r} {purpose}" if purpose else f"the covariate {covariate!r}"
         if not self.sources:
             raise InputError(f"No raster was given, and one is needed for {sought}.")
+        sources = self.sources
+        offered = listing(
+            each.name or b.description or b.source_name or b.label for each in sources for b in each.bands
+        )
         raise InputError(
-            f"No raster band matches {sought}. The bands are {self.offered}. "
+            f"No raster band matches {sought}. The bands are {offered}. "
             f"Name the right one, as in {covariate}=FILE, or {covariate}=FILE#2 for a second band."
         )
 
-    @property
-    def offered(self) -> str:
-        sources = self.sources
-        return listing(each.name or b.description or b.source_name or b.label for each in sources for b in each.bands)
-
     def warn_of_unused(self, used: Sequence[Band]) -> None:
+        """Warn of each raster that the user chose and that gives no covariate, and say if another took its place."""
         idle = (each for each in self.sources if not (each.in_folder or {*map(id, used)} & {*map(id, each.bands)}))
-        if labels := [source.bands[0].label for source in idle]:
-            warn(f"No covariate comes from {listing(labels)}, so that is not used.")
-
-
-def split_name(text: str, locate: Callable[[str], Location] = Location.of) -> tuple[str | None, str]:
-    """`elev=dem.tif` as its two parts. A file such as `year=2020/dem.tif` has no name."""
-    if not re.match(r"[^/\\:=]+=.", text) or ("://" not in text and split_part(locate(text).url)[0].exists()):
-        return None, text
-    name, _, path = text.partition("=")
-    return name, path
-
-
-def _sources(rasters: Any) -> Iterator[_Source]:
-    if isinstance(rasters, Mapping) and not isinstance(rasters, xr.Dataset):
-        yield from (_Source(name, bands_of(raster)) for name, raster in rasters.items())
-    elif isinstance(rasters, list | tuple):
-        for raster in rasters:
-            yield from _sources(raster)
-    elif isinstance(rasters, str | os.PathLike):
-        name, path = split_name(rasters) if isinstance(rasters, str) else (None, rasters)
-        yield from (name is None and _folder(Location.of(path))) or [_Source(name, bands_of(path))]
-    elif rasters is not None:
-        yield _Source(None, bands_of(rasters))
-
-
-def _folder(location: Location) -> list[_Source]:
-    """Its rasters, the finest first. One that cannot be read is left out, because it may well not be needed."""
-    if location.suffix in _SUFFIXES or location.is_file() or _is_zarr(location):
-        return []
-    found = []
-    for file in (location / name for name in sorted(location.names()) if not name.startswith(".")):
-        if file.suffix in _SUFFIXES and not _is_result(file):
-            try:
-                found.append(_Source(None, bands_of(file.url), in_folder=True))
-            except InputError as error:
-                warn(f"{error} It is left out.")
-    if not found and location.exists():
-        raise InputError(f"The folder {location} holds no raster that ends in {listing(_SUFFIXES)}.")
-    return sorted((each for each in found if each.bands), key=lambda each: round(each.bands[0].grid.pixel_metres, 3))
-
-
-def _is_result(file: Location) -> bool:
-    """A fit or a map that was written beside the rasters."""
-    if file.suffix == ".zarr":
-        return ".partial." in file.name or Store(file).attributes() is not None
-    return file.suffix in cog.SUFFIXES and cog.cog_attributes(file) is not None
-
-
-def _is_zarr(location: Location) -> bool:
-    if location.suffix in _SUFFIXES[:-1]:
-        return False
-    return location.suffix == ".zarr" or any((location / name).is_file() for name in ("zarr.json", ".zgroup"))
-
-
-def bands_of(raster: Any) -> Sequence[Band]:
-    part, bands = None, list[Band]()
-    if isinstance(raster, str | os.PathLike):
-        raster, part = split_part(raster)
-        if not (raster.suffix in _NETCDF or _is_zarr(raster)):
-            bands += file_bands(raster)
-    elif not isinstance(raster, xr.DataArray | xr.Dataset):
-        raise InputError(f"A raster must be a path, a URL or an xarray object, not a {type(raster).__name__}.")
-    if not bands:
-        from ppdist.io import raster_arrays, raster_stores  # rioxarray is slow to import, and files do without
-
-        bands += (
-            raster_stores.stored_bands(raster) if isinstance(raster, Location) else raster_arrays.array_bands(raster)
-        )
-    return bands if part is None else [_selected(bands, part, raster.name)]
-
-
-def _selected(bands: Sequence[Band], part: str, file: str) -> Band:
-    catalogue = Catalogue([_Source(None, bands)])
-    if part.isdecimal() and 1 <= int(part) <= len(bands):
-        return bands[int(part) - 1]
-    if (band := catalogue.find(part)) is None:
-        raise InputError(f"{file} has no band {part!r}. It has {len(bands)}: {catalogue.offered}.")
-    return band
-
-
-def _ambiguous(covariate: str, bands: Sequence[Band]) -> InputError:
-    return InputError(
-        f"The covariate {covariate!r} could come from any of {listing(band.label for band in bands)}. "
-        f"Give just one, as {covariate}=FILE, or as {covariate}=FILE#2 for a second band."
-    )
+        if not (labels := [source.bands[0].label for source in idle]):
+            return
+        message = f"No covariate comes from {listing(labels)}, so that is not used."
+        for band in used:
+            for rival in self._rivals(used, band.description or "", in_folder=False):
+                message += (
+                    f" {band.description!r} comes from {band.label}, whose band is described so. If that description "
+                    f"is stale, give {band.description}={rival.label}."
+                )
+        warn(message)

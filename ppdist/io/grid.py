@@ -14,6 +14,7 @@ from ppdist.model.space import Space, convert, crs_identity
 
 Window = tuple[slice, slice]  # rows, columns
 _ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
+_ROUND_TRIP_METRES = 1e5  # far more than the error of any inverse projection, and far less than a turn of the globe
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,17 @@ class Grid:
     height: int
     width: int
     crs: pyproj.CRS | None
+    unit: float | None = None  # metres in the unit that the coordinates declare, while the grid has no CRS
+
+    def in_crs(self, crs: pyproj.CRS | None) -> "Grid":
+        """Take the coordinates to be in this CRS, and convert them from any unit that they declare to the CRS's own."""
+        if crs is None:
+            return self
+        space = Space(crs)
+        factor = 1.0 if self.unit is None or space.geographic else self.unit / space.metres
+        # "feet" may mean the survey foot of the CRS, which is two millionths longer.
+        transform = self.transform if abs(factor - 1) < 1e-5 else Affine(*(factor * n for n in self.transform[:6]))
+        return Grid(transform, self.height, self.width, crs)
 
     @classmethod
     def over(cls, bounds: Sequence[float], resolution: float, crs: pyproj.CRS | None) -> "Grid":
@@ -60,24 +72,62 @@ class Grid:
 
     @property
     def pixel_metres(self) -> float:
-        """Roughly. A grid with no CRS is taken to be in metres."""
-        return math.sqrt(abs(self.transform.determinant)) * Space(self.crs).metres
+        """The rough side of a pixel. A grid that declares neither a CRS nor a unit is taken to be in metres."""
+        return math.sqrt(abs(self.transform.determinant)) * (self.unit or Space(self.crs).metres)
 
     def areas(self, rows: Array, columns: Array) -> Array:
-        """Of pixels, in square metres on the ellipsoid. Without one, they are the grid's own."""
-        if self.crs is None or self.crs.geodetic_crs is None or self.crs.ellipsoid is None:
+        """The areas of pixels, in square metres on the ellipsoid. Without an ellipsoid, they are the grid's own."""
+        if not self._is_on_an_ellipsoid:
             return np.full(len(rows), self.pixel_metres**2)
+        areas = self._chord_areas(rows, columns, 0.25)
+        if (at_edge := np.isnan(areas)).any():  # a chord ends off the Earth
+            areas[at_edge] = np.nan_to_num(self._chord_areas(rows[at_edge], columns[at_edge], 1e-4))
+        if turn := Space(self.crs).turn:  # a global grid may repeat its first column as its last
+            areas[(columns + 0.25) * abs(self.transform.a) > turn] = 0
+        return areas
+
+    @property
+    def _is_on_an_ellipsoid(self) -> bool:
+        return self.crs is not None and self.crs.geodetic_crs is not None and self.crs.ellipsoid is not None
+
+    def _chord_areas(self, rows: Array, columns: Array, share: float) -> Array:
+        """Measure pixels by two chords that cross at the centre, and reach this `share` of a pixel to each side."""
+        assert self.crs is not None
         globe = Space(self.crs.geodetic_crs)
-        share = 0.25  # of the pixel, from its centre to each end of two chords that cross there
         ends = ((share, 0), (-share, 0), (0, share), (0, -share))
         a, b, c, d = (globe.embed(convert(self.centres(rows + i, columns + j), self.crs, globe.crs)) for i, j in ends)
         return np.linalg.norm(np.cross(a - b, c - d, axis=0), axis=0) / (2 * share) ** 2
+
+    def on_earth(self, window: Window) -> Array:
+        """Flag the pixels of a window that are places on the Earth. The result is one flag if all of them are.
+
+        The corners of a world map in most projections are no places, or repeat places from its other side.
+        """
+        if not self._is_on_an_ellipsoid:
+            return np.array(True)
+        rows, columns = np.broadcast_arrays(*np.ogrid[window])
+        rim = np.ones(rows.shape, dtype=bool)
+        rim[1:-1, 1:-1] = False
+        # What is off the Earth reaches out to infinity, so it cannot enter a window without crossing its rim.
+        if self._are_places(rows[rim], columns[rim]).all():
+            return np.array(True)
+        return self._are_places(rows.ravel(), columns.ravel()).reshape(rows.shape)
+
+    def _are_places(self, rows: Array, columns: Array) -> Array:
+        assert self.crs is not None
+        space, xy = Space(self.crs), self.centres(rows, columns)
+        if space.geographic:
+            return np.asarray(np.abs(xy[1]) <= space.turn / 4 + abs(self.transform.e) / 100)
+        back = convert(convert(xy, self.crs, self.crs.geodetic_crs), self.crs.geodetic_crs, self.crs)
+        is_moved = np.hypot(*(back - xy)) * space.metres > _ROUND_TRIP_METRES
+        # A regional grid may run on across the antimeridian. Its pixels there move too, but to outside the grid.
+        return np.asarray(np.isfinite(back).all(axis=0) & ~(is_moved & self.holds(self.pixels(back))))
 
     def part(self, window: Window) -> "Grid":
         rows, columns = window
         t, (x, y) = self.transform, _apply(self.transform, np.array(columns.start), np.array(rows.start))
         transform = Affine(t.a, t.b, float(x), t.d, t.e, float(y))
-        return Grid(transform, rows.stop - rows.start, columns.stop - columns.start, self.crs)
+        return Grid(transform, rows.stop - rows.start, columns.stop - columns.start, self.crs, self.unit)
 
     def matches(self, other: "Grid") -> bool:
         if (self.height, self.width) != (other.height, other.width):

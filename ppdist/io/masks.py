@@ -13,13 +13,17 @@ from affine import Affine
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.io.bands import Band, bands_of
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
+from ppdist.io.layers import Layer
 from ppdist.io.location import Location
 from ppdist.io.polygons import Polygons, box_of
 from ppdist.io.raster_files import OpenFiles
+from ppdist.io.raster_sources import bands_of
+from ppdist.io.screened_layers import ScreenedLayer
+from ppdist.io.sentinels import Screen
 from ppdist.io.warping import on_grid
+from ppdist.model.datums import warn_of_unknown_shift
 from ppdist.model.space import Space
 
 
@@ -59,7 +63,6 @@ class PolygonBand:
     shape: Any  # in columns and rows
     label: str
     grid: Grid
-    description = source_name = None
 
     @classmethod
     def of(cls, polygons: Polygons, grid: Grid) -> "PolygonBand":
@@ -86,9 +89,12 @@ class PolygonBand:
         return digest(shapely.get_coordinates(self.shape).round(4))
 
 
-def lone_band(source: Any, what: str, grid: Grid) -> Band:
-    """A raster of codes, on the map's grid."""
+def lone_band(source: Any, what: str, grid: Grid, screen: Screen) -> Layer:
+    """Open a one-band raster of codes, such as a mask or zones, and put it on the map's grid."""
     bands = bands_of(source)
     if len(bands) != 1:
         raise InputError(f"{what} must have one band, but this one has {len(bands)}. Choose one, as in FILE#1.")
-    return on_grid(bands[0], bands[0].grid, grid, smooth=False)
+    (band,) = bands
+    own = band.grid.in_crs(grid.crs) if band.grid.unit else band.grid
+    warn_of_unknown_shift(own.lattice(count=3), own.crs, grid.crs, f"{band.label} and the map")
+    return on_grid(ScreenedLayer.of(band, screen), own, grid, smooth=False)

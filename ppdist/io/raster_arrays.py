@@ -3,21 +3,21 @@
 Attributes outlive the selections and arithmetic that make them wrong, so coordinates are trusted before them.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask
 import dask.base
 import numpy as np
-import rioxarray.exceptions
 import xarray as xr
 from affine import Affine
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, listing, warn
+from ppdist.errors import InputError, listing
+from ppdist.io import cf_coordinates, cf_values
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
+from ppdist.io.layers import Packing
 from ppdist.io.location import Location
 from ppdist.io.raster_files import OpenFiles
 from ppdist.model.space import parse_crs
@@ -25,18 +25,24 @@ from ppdist.model.space import parse_crs
 
 @dataclass(frozen=True)
 class ArrayBand:
+    """A band of an xarray object."""
+
     array: xr.Variable  # (rows, columns): the whole grid, or after `crop` just one window
     nodata: float | None
-    scale: float
-    offset: float
+    pending: Packing  # what is still to be applied to the array
+    packing: Packing  # what turns the stored numbers into true units, whether xarray has applied it or not
+    fill: float | None  # a stored number that marks gaps besides `nodata`
+    valid: tuple[float, float]
     description: str | None
     source_name: str | None
     label: str
     grid: Grid
     origin: str | None  # the file that it was opened from
+    period: tuple[float, float] | None = None
+    category_names: dict[int, str] = field(default_factory=dict)
     corner: tuple[int, int] = (0, 0)  # the row and column at which the array starts
-    valid: tuple[float, float] = (-np.inf, np.inf)
     stamp: str | None = None  # stands for the values of a store, which are too many to read
+    array_name: str | None = None  # in the Zarr group that it was opened from
 
     def read(self, window: Window, files: OpenFiles) -> Array:
         stored = self._part(window).compute(scheduler="synchronous").to_numpy()
@@ -45,8 +51,13 @@ class ArrayBand:
             # The lowest float32 is declared to any number of digits.
             rounded = abs(self.nodata) > 1e38 and values * np.sign(self.nodata) > 1e38
             values[(stored == np.asarray(self.nodata).astype(stored.dtype)) | rounded] = np.nan
-        values = values * self.scale + self.offset
+        values = values * self.pending.scale + self.pending.offset
+        if self.fill is not None:
+            values[self.packing.holds(values, self.fill)] = np.nan
         return np.where((values < self.valid[0]) | (values > self.valid[1]), np.nan, values)
+
+    def categories(self) -> dict[int, str]:
+        return self.category_names
 
     def _part(self, window: Window) -> xr.Variable:
         return self.array[
@@ -61,7 +72,7 @@ class ArrayBand:
         return replace(self, array=part, corner=(window[0].start, window[1].start))
 
     def fingerprint(self) -> str:
-        decoding = self.nodata, self.scale, self.offset
+        decoding = self.nodata, self.pending.scale, self.pending.offset
         if self.stamp is not None:
             return digest(decoding, self.stamp)
         if self.array.chunks is not None:
@@ -70,13 +81,19 @@ class ArrayBand:
         return digest(decoding, *map(digest, rows))
 
     def files(self) -> list[Location]:
-        return [Location.of(self.origin)] if self.origin else []
+        if self.origin is None:
+            return []
+        origin = Location.of(self.origin)
+        return [origin] if self.array_name is None else [origin, origin / self.array_name]
 
 
 def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
+    """A band for each variable that has both spatial dimensions, and for each step along one further dimension."""
     name = getattr(source, "name", None) if isinstance(source, xr.DataArray) else None
     label = "the array" if name is None else f"the array {str(name)!r}"
-    spatial = spatial_dimensions(source, label)
+    spatial = cf_coordinates.spatial_dimensions(source, label)
+    if isinstance(source, xr.Dataset):
+        source = cf_coordinates.with_bounds_applied(source, spatial)
     source = source.copy().rio.set_spatial_dims(*spatial[::-1])
     if isinstance(source, xr.Dataset):
         # Unless it was opened with decode_coords="all", a Dataset holds its CRS as one more variable.
@@ -92,29 +109,32 @@ def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
         raise InputError(f"Of {label}, select one layer or one stack of bands. It has {listing(source.dims)}.")
     array = source.squeeze([dim for dim in others if dim not in stacked])
     layers = [array.isel({stacked[0]: i}) for i in range(array.sizes[stacked[0]])] if stacked else [array]
-    return [
-        ArrayBand(
-            layer.variable.transpose(*spatial),
-            None if nodata is None or np.isnan(nodata) else nodata,
-            *_decoding(layer, label),
-            _description(layer, stacked),
-            None if stacked or name is None else str(name),
-            f"band {number} of {label}" if stacked else label,
-            grid,
-            source.encoding.get("source"),
+    bands = []
+    for number, layer in enumerate(layers, 1):
+        pending = _pending_packing(layer, label)
+        packing = cf_values.applied_packing(source) if pending == Packing() else pending
+        band = ArrayBand(
+            array=layer.variable.transpose(*spatial),
+            nodata=None if nodata is None or np.isnan(nodata) else nodata,
+            pending=pending,
+            packing=packing,
+            fill=cf_values.implicit_fill(source),
+            valid=cf_values.valid_range(source, packing),
+            description=_description(layer, stacked),
+            source_name=None if stacked or name is None else str(name),
+            label=f"band {number} of {label}" if stacked else label,
+            grid=grid,
+            origin=source.encoding.get("source"),
+            period=_period(layer),
+            category_names=cf_values.category_names(source.attrs),
         )
-        for number, layer in enumerate(layers, 1)
-    ]
+        bands.append(band)
+    return bands
 
 
-def spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
-    with suppress(rioxarray.exceptions.DimensionError):
-        return source.rio.y_dim, source.rio.x_dim
-    names = {str(dim).lower(): str(dim) for dim in source.dims}
-    for north, east in (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting")):
-        if north in names and east in names:
-            return names[north], names[east]
-    raise InputError(f"Of {label}, two dimensions must be y and x. It has {listing(source.dims)}.")
+def _period(layer: xr.DataArray) -> tuple[float, float] | None:
+    start, end = cf_coordinates.PERIOD
+    return (float(layer[start]), float(layer[end])) if start in layer.coords else None
 
 
 def _own(layer: xr.DataArray, values: Any) -> Any:
@@ -137,20 +157,14 @@ def _description(layer: xr.DataArray, stacked: list[Any]) -> str | None:
 
 
 def _time_of(coordinate: xr.DataArray) -> str | None:
-    """As text, if it is a date or a number."""
-    if " since " in str(coordinate.attrs.get("units")):
-        try:
-            coordinate = xr.decode_cf(xr.Dataset({"time": coordinate.variable}))["time"]
-        except (ValueError, OverflowError, ImportError):
-            how = f"{coordinate.attrs['units']!r} of the calendar {coordinate.attrs.get('calendar', 'standard')!r}"
-            warn(f"Times in {how} cannot be read, so those layers have none. Convert them to days of the usual one.")
-            return None
-    if coordinate.dtype.kind in "iuf":
+    """A scalar coordinate as text, if it is a date or a number."""
+    if coordinate.dtype.kind in "iuf" and " since " not in str(coordinate.attrs.get("units")):
         return f"{coordinate.item():.12g}"
-    return str(coordinate.to_numpy().astype("datetime64[s]")) if coordinate.dtype.kind == "M" else None
+    date = cf_coordinates.dates_of(coordinate)
+    return None if date is None else str(date)
 
 
-def _decoding(layer: xr.DataArray, label: str) -> tuple[float, float]:
+def _pending_packing(layer: xr.DataArray, label: str) -> Packing:
     """The scale and offset that are still to be applied."""
     scale, offset = (
         _own(layer, layer.attrs[several]) if several in layer.attrs else layer.attrs.get(single, neutral)
@@ -161,10 +175,14 @@ def _decoding(layer: xr.DataArray, label: str) -> tuple[float, float]:
             f"The attributes of {label} give a scale or an offset, but do not show whether it has been applied. "
             "Pass the file's path, or open it with mask_and_scale=True, or scale it and drop those attributes."
         )
-    return float(scale), float(offset)
+    return Packing(float(scale), float(offset))
 
 
 def _grid_of(array: xr.DataArray, spatial: tuple[str, str], label: str) -> Grid:
+    in_degrees = cf_coordinates.is_longitude(array[spatial[1]])
+    if in_degrees and spatial[1] in array.coords:
+        array = array.assign_coords({spatial[1]: cf_coordinates.unwrapped(array[spatial[1]])})
+        array = array.rio.set_spatial_dims(*spatial[::-1])
     transform = array.rio.transform()
     if transform.b == transform.d == 0:
         for dim in spatial:
@@ -178,9 +196,12 @@ def _grid_of(array: xr.DataArray, spatial: tuple[str, str], label: str) -> Grid:
         corner = np.array([array[name].transpose(*spatial)[:2, :2] for name in ("xc", "yc")])
         across, down = corner[:, 0, 1] - corner[:, 0, 0], corner[:, 1, 0] - corner[:, 0, 0]
         transform = Affine(*np.column_stack([across, down, corner[:, 0, 0] - (across + down) / 2]).ravel().tolist())
-    crs = parse_crs(array.rio.crs.to_wkt(version="WKT2_2019")) if array.rio.crs else None
+    unit = cf_coordinates.declared_unit(array, spatial)
+    crs = cf_coordinates.crs_with_scaled_origin(array, unit)
+    if crs is None and array.rio.crs:
+        crs = parse_crs(array.rio.crs.to_wkt(version="WKT2_2019"))
     if crs is None and isinstance(by_gdal := array.attrs.get("_CRS"), dict):
         crs = parse_crs(by_gdal.get("wkt"))
-    if crs is None and spatial[1].lower() in ("lon", "longitude"):
+    if crs is None and in_degrees:
         crs = parse_crs(4326)
-    return Grid(transform, array.sizes[spatial[0]], array.sizes[spatial[1]], crs)
+    return Grid(transform, array.sizes[spatial[0]], array.sizes[spatial[1]], None, unit).in_crs(crs)

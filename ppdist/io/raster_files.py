@@ -1,4 +1,4 @@
-"""Bands of raster files, read through GDAL."""
+"""Opening raster files through GDAL, and decoding their bands."""
 
 import functools
 import re
@@ -7,19 +7,21 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
+from ppdist.io import gdal_metadata
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
+from ppdist.io.layers import Packing
 from ppdist.io.location import Location, version_of
 from ppdist.io.remote_files import RemoteFiles, file_info
 from ppdist.model.space import parse_crs
@@ -36,9 +38,17 @@ def gdal_environment(**options: Any) -> Any:
 _remote_reading = threading.RLock()
 
 
+@dataclass(frozen=True)
+class Member:
+    """One raster inside a container, such as a file in a zip or a layer of a GeoPackage."""
+
+    name: str
+    address: str  # by which GDAL opens it
+
+
 @contextmanager
-def open_raster(location: Location, epoch: str = "") -> Iterator[Any]:
-    """A handle for one thread. Closing it empties its share of GDAL's cache.
+def open_raster(location: Location, epoch: str = "", member: Member | None = None) -> Iterator[Any]:
+    """Open a raster, or a `member` of a local container, for one thread. Closing it empties its share of GDAL's cache.
 
     What is learned of remote files is remembered for as long as the same `epoch` is given.
     """
@@ -47,54 +57,80 @@ def open_raster(location: Location, epoch: str = "") -> Iterator[Any]:
         with ExitStack() as stack:
             if remote is None:
                 stack.enter_context(gdal_environment())
+                yield stack.enter_context(rasterio.open(member.address if member else location.url))
             else:
                 stack.callback(remote.raise_failure)
                 stack.enter_context(_remote_reading)
                 stack.enter_context(gdal_environment(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"))
-            yield stack.enter_context(rasterio.open(remote.path if remote else location.url, opener=remote))
+                yield stack.enter_context(rasterio.open(remote.path, opener=remote))
     except RasterioError as error:
         if not location.exists():
             raise InputError(f"{location} does not exist.") from None
-        raise InputError(f"{location} cannot be read as a raster: {error.__cause__ or error}") from None
+        cause = error.__cause__ or error
+        raise InputError(f"{_title(location, member)} cannot be read as a raster: {cause}") from None
+
+
+def _title(location: Location, member: Member | None) -> str:
+    return f"{member.name} in {location}" if member else str(location)
 
 
 class OpenFiles(ExitStack):
-    """Opens each file once, however many of its bands are read."""
+    """The state of one reading: each file is opened once, however many of its bands are read."""
 
-    def __init__(self) -> None:
+    def __init__(self, warnings: set[str] | None = None) -> None:
         super().__init__()
-        self._datasets: dict[Location, Any] = {}
+        self._datasets: dict[tuple[Location, Member | None], Any] = {}
+        # About what was read. A worker cannot show warnings, so it collects them for whoever asked for the reading.
+        self.warnings = set[str]() if warnings is None else warnings
 
-    def open(self, location: Location, epoch: str) -> Any:
-        if location not in self._datasets:
-            self._datasets[location] = self.enter_context(open_raster(location, epoch))
-        return self._datasets[location]
+    def open(self, location: Location, epoch: str, member: Member | None = None) -> Any:
+        if (location, member) not in self._datasets:
+            self._datasets[location, member] = self.enter_context(open_raster(location, epoch, member))
+        return self._datasets[location, member]
 
 
 @dataclass(frozen=True)
 class FileBand:
+    """A band of a file that GDAL reads."""
+
     location: Location
     index: int
     description: str | None
-    source_name: str | None  # the file's name, if this is its only band
+    source_name: str | None
     label: str
     grid: Grid
     epoch: str
-    alpha_is_data: bool
+    packing: Packing
+    alpha: tuple[int, ...] = ()  # the indices of the file's alpha bands that are masks, and not data
+    member: Member | None = None
+    period = None
 
     def read(self, window: Window, files: OpenFiles) -> Array:
-        """Values in their true units, with NaN for nodata and masked pixels."""
-        dataset = files.open(self.location, self.epoch)
+        """Read values in their true units, with NaN wherever the nodata value, a mask or an alpha band marks a gap.
+
+        GDAL applies only one of those three, and an alpha band only if it holds bytes or unsigned 16-bit integers.
+        """
+        dataset = files.open(self.location, self.epoch, self.member)
         bounds = tuple((part.start, part.stop) for part in window)
-        masked = not (self.alpha_is_data and MaskFlags.alpha in dataset.mask_flag_enums[self.index - 1])
-        values = np.ma.filled(dataset.read(self.index, window=bounds, masked=masked).astype(np.float64), np.nan)
-        return values * dataset.scales[self.index - 1] + dataset.offsets[self.index - 1]
+        flags = dataset.mask_flag_enums[self.index - 1]
+        stored = dataset.read(self.index, window=bounds, masked=MaskFlags.alpha not in flags)
+        values = np.ma.filled(stored.astype(np.float64), np.nan)
+        nodata = dataset.nodatavals[self.index - 1]
+        if nodata is not None and flags != [MaskFlags.nodata]:
+            values[Packing().holds(values, nodata)] = np.nan
+        for index in self.alpha:
+            values[~(dataset.read(index, window=bounds) > 0)] = np.nan
+        return values * self.packing.scale + self.packing.offset
 
     def crop(self, window: Window) -> "FileBand":
         return self
 
+    def categories(self) -> dict[int, str]:
+        with open_raster(self.location, self.epoch, self.member) as dataset:
+            return gdal_metadata.category_names(dataset, self.index)
+
     def files(self) -> list[Location]:
-        return list(_files(self.location, self.epoch))
+        return list(_files(self.location, self.epoch, self.member))
 
     def fingerprint(self) -> str:
         with OpenFiles() as files:
@@ -104,16 +140,18 @@ class FileBand:
                 (slice(r, r + 1), slice(c, min(c + 64, self.grid.width))) for r, c in zip(rows, columns, strict=True)
             ]
             sample = [np.nan_to_num(self.read(window, files)) for window in windows]
-            nodata = files.open(self.location, self.epoch).nodatavals
-        return digest(self.index, nodata, _files_fingerprint(self.location, self.epoch), *sample)
+            nodata = files.open(self.location, self.epoch, self.member).nodatavals
+        place = [self.member.name, self.index] if self.member else self.index
+        return digest(place, nodata, _files_fingerprint(self.location, self.epoch, self.member), *sample)
 
 
 @functools.lru_cache(maxsize=64)
-def _files(location: Location, epoch: str) -> tuple[Location, ...]:
+def _files(location: Location, epoch: str, member: Member | None = None) -> tuple[Location, ...]:
     """A raster's own file, and those that it draws on."""
-    with open_raster(location, epoch) as dataset:
+    with open_raster(location, epoch, member) as dataset:
         names = [name for name in dataset.files if not name.endswith((".ovr", ".aux.xml"))]  # viewers rewrite these
-    found = [Location.of(name) for name in names if not name.startswith("/vsi") and Path(name).is_file()]
+    found = [location] if member and location.is_file() else []
+    found += [Location.of(name) for name in names if not name.startswith("/vsi") and Path(name).is_file()]
     if not location.is_local:
         matches = (re.match(r"/vsiriopener[^/]*/(.*)", name) for name in names)
         found += [RemoteFiles(location, epoch).locate(match[1]) for match in matches if match]
@@ -122,46 +160,62 @@ def _files(location: Location, epoch: str) -> tuple[Location, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def _files_fingerprint(location: Location, epoch: str) -> str:
+def _files_fingerprint(location: Location, epoch: str, member: Member | None) -> str:
     """Small local files are known by content, and others by size and by time of change or ETag."""
-    files = _files(location, epoch)
+    files = _files(location, epoch, member)
     facts = [file_info(file, epoch) or {} for file in files]
     if location.is_local and sum(info.get("size", 0) for info in facts) <= _HASHED_BYTES:
         return digest(*(file.read() for file in files))
     return digest([*map(version_of, facts)])
 
 
-def file_bands(location: Location) -> list[FileBand]:
+def file_bands(location: Location, member: Member | None = None) -> list[FileBand]:
+    """The bands of a file, or of one `member` of an archive. A file of several layers gives the bands of them all."""
     epoch = uuid.uuid4().hex
     with (
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        open_raster(location, epoch) as dataset,
+        open_raster(location, epoch, member) as dataset,
     ):
-        if not dataset.count:
-            raise InputError(f"{location} has no bands of its own. Convert the layer that you need to a GeoTIFF.")
         if dataset.driver == "netCDF":  # GDAL may trust stale attributes over its coordinates
-            raise InputError(f"{location} is NetCDF. Give it a name that ends in .nc.")
-        if dataset.transform.is_identity or dataset.transform.is_degenerate:
-            raise InputError(f"{location} is not georeferenced: it does not say where its pixels are.")
-        crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
-        grid = Grid(dataset.transform, dataset.height, dataset.width, crs)
-        # GDAL marks the fourth of four byte bands as alpha by default. One with a description, or many values, is data.
-        alphas = {i for i, use in zip(dataset.indexes, dataset.colorinterp, strict=True) if use is ColorInterp.alpha}
-        as_data = {i for i in alphas if (dataset.descriptions[i - 1] or "alpha").lower() != "alpha"}
-        middle = tuple((max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape)
-        as_data |= {i for i in alphas if len(np.unique(dataset.read(i, window=middle))) > 3}
-        indices = [i for i in dataset.indexes if i not in alphas - as_data]
-        alone = len(indices) == 1
-        return [
-            FileBand(
-                location,
-                index,
-                dataset.descriptions[index - 1],
-                Path(location.name).stem if alone else None,
-                location.name if alone else f"{location.name} band {index}",
-                grid,
-                epoch,
-                bool(as_data),
-            )
-            for index in indices
-        ]
+            remedy = "Unpack it." if member else "Give it a name that ends in .nc."
+            raise InputError(f"{_title(location, member)} is NetCDF. {remedy}")
+        if dataset.count:
+            return _own_bands(dataset, location, epoch, member)
+        addresses = gdal_metadata.subdatasets(dataset)
+    if not addresses:
+        raise InputError(f"{_title(location, member)} has no bands.")
+    if not location.is_local:
+        raise InputError(f"{location} holds several layers, which are read only from a disk. Copy it there.")
+    return [band for name, address in addresses.items() for band in _layer_bands(location, Member(name, address))]
+
+
+def _layer_bands(location: Location, layer: Member) -> list[FileBand]:
+    """The bands of one layer of a file. A lone band goes by the layer's name."""
+    bands = file_bands(location, layer)
+    return bands if len(bands) > 1 else [replace(bands[0], description=layer.name, source_name=None)]
+
+
+def _own_bands(dataset: Any, location: Location, epoch: str, member: Member | None) -> list[FileBand]:
+    if dataset.transform.is_identity or dataset.transform.is_degenerate:
+        raise InputError(f"{_title(location, member)} is not georeferenced: it does not say where its pixels are.")
+    crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
+    grid = Grid(dataset.transform, dataset.height, dataset.width, crs)
+    alpha = gdal_metadata.alpha_masks(dataset)
+    indices = [index for index in dataset.indexes if index not in alpha]
+    alone = len(indices) == 1
+    label = f"{location.name} {member.name}" if member else location.name
+    return [
+        FileBand(
+            location=location,
+            index=index,
+            description=dataset.descriptions[index - 1],
+            source_name=Path((member or location).name).stem if alone else None,
+            label=label if alone else f"{label} band {index}",
+            grid=grid,
+            epoch=epoch,
+            packing=Packing(dataset.scales[index - 1], dataset.offsets[index - 1]),
+            alpha=alpha,
+            member=member,
+        )
+        for index in indices
+    ]

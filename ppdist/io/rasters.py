@@ -1,7 +1,7 @@
 """A model's covariates on the grid of a map, read a tile at a time."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,9 +10,9 @@ import xarray as xr
 
 from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
-from ppdist.io.bands import Band
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Window
+from ppdist.io.layers import Layer
 from ppdist.io.location import Location
 from ppdist.io.raster_files import OpenFiles
 from ppdist.io.warping import on_grid
@@ -26,16 +26,18 @@ TILE_DIMS = ("tile row", "tile column")
 class RasterStack:
     """Bands on one grid, by the name of their covariate. A pixel is valid where all of them are."""
 
-    bands: dict[str, Band]
+    bands: dict[str, Layer]
     grid: Grid
     files: Sequence[Location] = ()  # behind all the rasters that were given, used or not
-    mask: Band | None = None  # a pixel is also invalid where this is zero
-    timed: Sequence[dict[str, Band]] = ()  # for each slice of a map, the further bands that change with time
+    mask: Layer | None = None  # a pixel is also invalid where this is zero
+    timed: Sequence[dict[str, Layer]] = ()  # for each slice of a map, the further bands that change with time
+    # For a category that was fitted with words, the word that each code of its raster stands for.
+    words: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
-        bands: Mapping[str, Band],
+        bands: Mapping[str, Layer],
         grids: Mapping[str, Grid],
         grid: Grid,
         coded: Collection[str],
@@ -59,25 +61,39 @@ class RasterStack:
         bands, *timed = ({name: band.crop(window) for name, band in each.items()} for each in (self.bands, *self.timed))
         return replace(self, bands=bands, timed=timed, files=(), mask=self.mask and self.mask.crop(window))
 
-    def unmasked(self, window: Window) -> Array:
-        with OpenFiles() as files:
-            return np.array(True) if self.mask is None else np.abs(self.mask.read(window, files)) > 0
+    def unmasked(self, window: Window, warnings: set[str] | None = None) -> Array:
+        """Flag the pixels of a window that are on the Earth and inside the mask. It may be one flag for them all."""
+        if self.mask is None:
+            return self.grid.on_earth(window)
+        with OpenFiles(warnings) as files:
+            return np.asarray((np.abs(self.mask.read(window, files)) > 0) & self.grid.on_earth(window))
 
-    def read(self, window: Window) -> xr.Dataset | None:
-        """The tile, with NaN for nodata. None, and as early as possible, if it has no valid pixel."""
-        layers, valid = {}, self.unmasked(window)
-        with OpenFiles() as files:
+    def read(self, window: Window, warnings: set[str] | None = None) -> xr.Dataset | None:
+        """Read a tile, with NaN for nodata. The result is None, and as early as possible, if it has no valid pixel.
+
+        What a user should be told about its values is added to `warnings`.
+        """
+        layers, valid = {}, self.unmasked(window, warnings)
+        with OpenFiles(warnings) as files:
             for name, band in self.bands.items():
                 if valid.any():
                     layers[name] = band.read(window, files)
                     valid = valid & np.isfinite(layers[name])
         if not valid.any():
             return None
-        return xr.Dataset({name: (TILE_DIMS, np.where(valid, layer, np.nan)) for name, layer in layers.items()})
+        variables = {name: (TILE_DIMS, np.where(valid, layer, np.nan)) for name, layer in layers.items()}
+        return xr.Dataset(variables, attrs={"words": self.words})
+
+    @property
+    def layers(self) -> list[Layer]:
+        """All that it reads, at any time, with the mask."""
+        bands = [band for each in (self.bands, *self.timed) for band in each.values()]
+        return bands if self.mask is None else [*bands, self.mask]
 
     def fingerprint(self) -> str:
         bands = [{name: band.fingerprint() for name, band in each.items()} for each in (self.bands, *self.timed)]
-        return digest(self.grid.to_record(), *bands, self.mask and self.mask.fingerprint())
+        words = [self.words] if self.words else []
+        return digest(self.grid.to_record(), *bands, self.mask and self.mask.fingerprint(), *words)
 
     def probes(self) -> list[Callable[[], object]]:
         """For each band, a small job that reads its first pixel."""
@@ -92,7 +108,6 @@ class _Everywhere:
 
     grid: Grid
     label = "the grid"
-    description = source_name = None
 
     def read(self, window: Window, files: OpenFiles) -> Array:
         return np.ones([part.stop - part.start for part in window])
@@ -107,12 +122,12 @@ class _Everywhere:
         return []
 
 
-def grids_of(bands: Mapping[str, Band], crs: pyproj.CRS | None) -> dict[str, Grid]:
+def grids_of(bands: Mapping[str, Layer], crs: pyproj.CRS | None) -> dict[str, Grid]:
     """A band with no CRS takes that of another on its grid, or else the plots' `crs`."""
     known, grids, assumed = [band.grid for band in bands.values() if band.grid.crs is not None], {}, []
     for name, band in bands.items():
         twin = band.grid if band.grid.crs is not None else next(filter(band.grid.matches, known), None)
-        grids[name] = replace(band.grid, crs=crs if twin is None else twin.crs)
+        grids[name] = band.grid.in_crs(crs if twin is None else twin.crs)
         assumed += [band.label] * (twin is None)
     if assumed and crs is not None:
         warn(f"There is no CRS in {listing(assumed)}. It is taken to be that of the plots, {crs.name}.")

@@ -9,8 +9,9 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, warn
-from ppdist.io.bands import Band, Catalogue
+from ppdist.io.bands import Catalogue
 from ppdist.io.formats.header import folded
+from ppdist.io.layers import Band
 from ppdist.io.times import read_times, table_of
 from ppdist.model import calendar
 from ppdist.model.clock import Clock
@@ -43,7 +44,10 @@ class Series:
         if not (gaps := np.diff(times[order])).all():
             twins = (found[i][1].label for i in order[np.argmin(gaps) :][:2])
             raise InputError(f"For {covariate!r}, two bands have the same time: {listing(twins)}. Give only one.")
-        return cls(covariate, [found[i][1] for i in order], *_periods(times[order], dated), [labels[i] for i in order])
+        bands = [found[i][1] for i in order]
+        bounds = [band.period for band in bands]
+        starts, ends = _periods(times[order], dated) if None in bounds else _declared_periods(*np.array(bounds).T)
+        return cls(covariate, bands, starts, ends, [labels[i] for i in order])
 
     def which(self, times: Array) -> Array:
         """The number of the band that holds at each time, or -1."""
@@ -88,6 +92,21 @@ def _time_after(covariate: str, name: str) -> str | None:
     splits = ((name[: mark.start()], name[mark.end() :]) for mark in re.finditer(r"[-\s_@.\[]", name))
     matches = (re.fullmatch(_TIME, rest) for first, rest in splits if folded(first) == folded(covariate))
     return next((match[1] for match in matches if match), None)
+
+
+def _declared_periods(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """The periods of bands whose raster gives the bounds of its times.
+
+    A summer's composite in a series of years stands for its whole year, as it does without bounds. An end that is
+    written as the period's last day, and not as the next period's start, includes that day.
+    """
+    wide_starts, wide_ends = _periods((starts + ends) / 2, dated=True)
+    if (wide_starts <= starts).all() and (ends <= wide_ends).all():
+        return wide_starts, wide_ends
+    gap = (
+        np.median(calendar.count_of("day", starts[1:]) - calendar.count_of("day", ends[:-1])) if starts[1:].size else 0
+    )
+    return starts, calendar.after("day", calendar.count_of("day", ends) + (gap if 0 < gap <= 1 else 0))
 
 
 def _periods(times: Array, dated: bool) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Tables of plots, sites or knots, and the checked columns that come out of them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Number
 
 import numpy as np
@@ -12,7 +12,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, suggestion
 from ppdist.io.formats import numerals
 from ppdist.io.formats.header import matches
-from ppdist.io.sentinels import without_codes
+from ppdist.io.sentinels import Screen
 from ppdist.model.levels import level_number
 from ppdist.model.spelling import unified
 
@@ -32,6 +32,7 @@ class Table:
     from_file: bool = False
     delimiter: str = ""  # of a text file
     has_nulls: bool = False  # whether its format tells a missing value from any text, as a GeoPackage does
+    screens: Mapping[str, Screen] = field(default_factory=dict)  # for the columns whose gaps something is known of
 
     def where(self, flagged: Array) -> str:
         """The place of the first flagged row, for a message."""
@@ -76,6 +77,17 @@ class Table:
         east, north = (meant.get((*matches(name, self.frame.columns),), name) for name in self.coords)
         return replace(self, coords=(east, north))
 
+    def screen(self, name: str) -> Screen:
+        """What tells the gaps from the data in a column."""
+        return self.screens.get(name) or Screen(name)
+
+    def with_screens(self, screens: Iterable[Screen]) -> "Table":
+        return replace(self, screens={**self.screens, **{screen.name: screen for screen in screens}})
+
+    def trusting(self, names: Iterable[str]) -> "Table":
+        """With every number of these columns taken as data, because their gaps are already out."""
+        return self.with_screens(Screen(name, declared=None) for name in names)
+
     def labels(self, name: str) -> Array:
         """A column as text, with None where it is missing. Where the format has nulls, "NA" is text like any other."""
         column = self.column(name)
@@ -87,7 +99,7 @@ class Table:
 
     def numbers(self, name: str, advice: str = "") -> Array:
         """A column as finite numbers, with NaN where it is missing."""
-        return without_codes(self, name, self._numbers(name, advice))
+        return self.screen(name).screened(self._numbers(name, advice), self.where)
 
     def classes(self, name: str) -> Array:
         """A column as the names of classes, with None where it is missing.
@@ -100,7 +112,7 @@ class Table:
         }
         if present and None not in present.values():
             numbers = pd.Series(labels, dtype=object).map(present).to_numpy(dtype=np.float64)
-            labels[np.isnan(without_codes(self, name, numbers))] = None
+            labels[np.isnan(self.screen(name).for_classes().screened(numbers, self.where))] = None
         return labels
 
     def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
@@ -149,8 +161,9 @@ class Table:
         return np.array([self._coordinate(*each) for each in zip(self.coords, ("NS", "EW"), strict=True)])
 
     def _coordinate(self, name: str, foreign: str) -> Array:
+        screen = self.screen(name).for_coordinates()
         if pd.api.types.is_numeric_dtype(self.column(name)):
-            return self.numbers(name)
+            return screen.screened(self._numbers(name, ""), self.where)
         cells, angles = self.labels(name), dict[int, float]()
         if not set("NSEW°º˚").isdisjoint("".join(filter(None, cells))):
             for row, cell in enumerate(cells):
@@ -163,7 +176,7 @@ class Table:
                     cells[row], angles[row] = None, angle[0]
         values = self._numbers(name, "", cells)
         values[list(angles)] = list(angles.values())
-        return without_codes(self, name, values)
+        return screen.screened(values, self.where)
 
 
 def apart(names: Iterable[object], taken: Iterable[str]) -> list[str]:

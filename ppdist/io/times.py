@@ -11,7 +11,6 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
 from ppdist.io.formats import dates, numerals
-from ppdist.io.sentinels import without_codes
 from ppdist.io.tables import Table
 from ppdist.model import calendar
 from ppdist.model.clock import MOST_TIMES, Clock
@@ -40,7 +39,7 @@ def _times_in(table: Table, name: str) -> tuple[Array, bool]:
     texts = [text for text in pd.unique(cells) if text and not numerals.is_missing(text)]
     if dates.are_dates(texts):
         codes = {text: float(text) for text in texts if re.fullmatch(r"-\d+", text)}
-        values = without_codes(table, name, np.array([codes.get(cell, 0.0) for cell in cells]))
+        values = table.screen(name).screened(np.array([codes.get(cell, 0.0) for cell in cells]), table.where)
         texts = [text for text in texts if text not in codes or np.isfinite(values[cells == text][0])]
     else:
         values = table.numbers(name, "Times are numbers, or dates such as 2020-03-25.")

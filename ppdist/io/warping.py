@@ -12,21 +12,25 @@ import scipy
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.io.bands import Band
 from ppdist.io.fingerprint import digest
 from ppdist.io.grid import Grid, Tiling, Window, shifted
+from ppdist.io.layers import Layer
 from ppdist.io.location import Location
-from ppdist.io.raster_files import FileBand, OpenFiles
+from ppdist.io.raster_files import OpenFiles
 
 _BLOCK = 1024  # pixels of the source that are read at a time, along each side
 _MOST_SAMPLES = 16  # along each side of a pixel that is averaged
 _POINTS = 2**19
 
 
-def sample(band: Band, pixels: Array, files: OpenFiles, *, bilinear: bool = False) -> Array:
-    """At (2, n) fractional rows and columns. A place has a value only if the pixel that it is in has one."""
+def sample(band: Layer, pixels: Array, files: OpenFiles, *, bilinear: bool = False) -> Array:
+    """Read a band at (2, n) fractional rows and columns. A place has a value only if the pixel that it is in has one.
+
+    A place on the border between two pixels is in the later one, and a place on the raster's far edge is in the last.
+    """
     grid, pixels = band.grid, np.nan_to_num(pixels, nan=-9.0).clip(-9, 2.0**40).round(6)
-    rows, columns = nearest = np.floor(pixels + 0.5).astype(np.int64)
+    on_far_edge = pixels + 0.5 == np.array([[grid.height], [grid.width]])
+    rows, columns = nearest = np.floor(pixels + 0.5).astype(np.int64) - on_far_edge
     inside = np.flatnonzero((rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width))
     blocks, values = rows[inside] // _BLOCK * grid.width + columns[inside] // _BLOCK, np.full(len(rows), np.nan)
     order = np.argsort(blocks, kind="stable")
@@ -55,18 +59,25 @@ def _around(pixels: Array, margin: int, grid: Grid) -> Window:
 
 @dataclass(frozen=True)
 class WarpedBand:
-    band: Band
+    """A band as it appears on another grid."""
+
+    band: Layer
     source: Grid  # the band's own, with its CRS filled in
     grid: Grid
     smooth: bool
-    samples: int  # of the source along each side of a pixel. With one, a smooth band is interpolated.
-    description = source_name = None
+    fineness: float  # how many of the source's pixels fit along the side of one of the grid's
+
+    @property
+    def samples(self) -> int:
+        """How many points are averaged along each side of a pixel. With one, a smooth band is interpolated."""
+        return int(np.clip(round(self.fineness), 1, _MOST_SAMPLES)) if self.smooth else 1
 
     @property
     def label(self) -> str:
         return self.band.label
 
-    def _places(self, rows: Array, columns: Array) -> Array:
+    def places(self, rows: Array, columns: Array) -> Array:
+        """The fractional rows and columns in the source of these in the grid."""
         return self.source.locate(self.grid.centres(rows, columns), self.grid.crs)
 
     def read(self, window: Window, files: OpenFiles) -> Array:
@@ -77,10 +88,10 @@ class WarpedBand:
         return out
 
     def _values(self, rows: Array, columns: Array, files: OpenFiles) -> Array:
-        centres = self._places(rows, columns)
+        centres = self.places(rows, columns)
         if self.samples == 1:
             return sample(self.band, centres, files, bilinear=self.smooth)
-        steps = 100 * (np.array([self._places(rows + 0.01, columns), self._places(rows, columns + 0.01)]) - centres)
+        steps = 100 * (np.array([self.places(rows + 0.01, columns), self.places(rows, columns + 0.01)]) - centres)
         steps[~(np.abs(steps) < self.source.width / 2)] = 0  # across the seam of a global source
         offsets = np.array([(0, 0), *itertools.product((np.arange(self.samples) + 0.5) / self.samples - 0.5, repeat=2)])
         places = centres[:, None] + np.einsum("sd,dan->asn", offsets, steps)
@@ -90,8 +101,6 @@ class WarpedBand:
         return np.where(np.isfinite(middle) & valid.any(axis=0), mean, middle)
 
     def crop(self, window: Window) -> "WarpedBand":
-        if isinstance(self.band, FileBand):
-            return self
         places = self.source.locate(self.grid.lattice(window), self.grid.crs)
         if not (places := places[:, np.isfinite(places).all(axis=0)]).size:
             return self
@@ -106,7 +115,7 @@ class WarpedBand:
         return self.band.files()
 
 
-def on_grid(band: Band, source: Grid, grid: Grid, *, smooth: bool) -> Band:
+def on_grid(band: Layer, source: Grid, grid: Grid, *, smooth: bool) -> Layer:
     """A `smooth` band is averaged where it is finer than the grid, and else interpolated. Codes take the nearest."""
     if grid.matches(source):
         return band
@@ -118,5 +127,5 @@ def on_grid(band: Band, source: Grid, grid: Grid, *, smooth: bool) -> Band:
         )
     corner = shared[:, [shared.shape[1] // 2]] + [[0, 0.01, 0], [0, 0, 0.01]]
     places = source.locate(grid.centres(*corner), grid.crs)
-    ratio = 100 * np.sqrt(abs(np.linalg.det(np.nan_to_num(places[:, 1:] - places[:, :1]))))
-    return WarpedBand(band, source, grid, smooth, int(np.clip(round(ratio), 1, _MOST_SAMPLES)) if smooth else 1)
+    fineness = 100 * np.sqrt(abs(np.linalg.det(np.nan_to_num(places[:, 1:] - places[:, :1]))))
+    return WarpedBand(band, source, grid, smooth, float(fineness))

@@ -33,6 +33,7 @@ from ppdist.jobs.tiles import predict_tile
 from ppdist.jobs.whole import JobPlan
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.patches import LARGEST
+from ppdist.prediction.plausibility import Plausibility
 from ppdist.prediction.sampling import Sampling
 from ppdist.prediction.timed import predictor_of
 
@@ -176,7 +177,9 @@ def _time_tile(plan: MapPlan, predictor: Sampling, number: int) -> float:
     square = tile.isel({dim: slice(start, start + side) for dim, start in zip(tile.sizes, starts, strict=True)})
     rows, columns = (slice(part.start + start, None) for part, start in zip(window, starts, strict=True))
     seconds, (_, counts) = _timed(
-        lambda: predict_tile(plan.subject.slices[0], predictor, square, (rows, columns), plan.stack.grid)
+        lambda: predict_tile(
+            plan.subject.slices[0], predictor, square, (rows, columns), plan.stack.grid, Plausibility()
+        )
     )
     return reading + seconds * int(valid.sum()) / (counts.mapped_pixels + counts.undefined_pixels)
 

@@ -32,6 +32,7 @@ from ppdist.jobs.laplace import run_laplace
 from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.preparation import Prepared, prepare
 from ppdist.jobs.progress import log
+from ppdist.jobs.self_checks import check_facts
 from ppdist.jobs.shards import placed
 from ppdist.jobs.targets import marginal_of, target_of
 from ppdist.jobs.tuning import settled_knots
@@ -53,6 +54,7 @@ def fit(
     rasters: Any = None,
     coords: Sequence[str] | None = None,
     crs: Any = None,
+    nodata: Any = None,
     store: PathLike | None = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
@@ -73,6 +75,10 @@ def fit(
         As for `predict_raster`. A covariate that one of them has is taken from it, at each plot.
     coords, crs
         The columns of east and north coordinates, if not x and y or the like, and their CRS. Points bring their own.
+    nodata
+        Numbers that mark gaps in the table and the rasters without being declared there: one, a list, or a dictionary
+        by column, such as ``{"elev": 65535}``. They also hold for whatever is predicted from the fit. Well-known ones,
+        such as -9999, are noticed without it. ``{"elev": "none"}`` says that every number of that column is data.
     store
         The path or URL of the Zarr store; a temporary one by default. If the same inputs started it, it is
         finished, or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
@@ -92,6 +98,7 @@ def fit(
         rasters=rasters,
         coords=coords,
         crs=crs,
+        nodata=nodata,
         method=method,
         chains=chains,
         draws=draws,
@@ -130,13 +137,16 @@ def plan_fit(
     rasters: Any = None,
     coords: Sequence[str] | None = None,
     crs: Any = None,
+    nodata: Any = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
     seed: int = defaults.SEED,
     confidential: bool = False,
     spare_rasters: Any = None,
+    spare_nodata: Any = None,
 ) -> FitPlan:
+    """Read and check a fit's inputs. Without `rasters`, those of a job's map give the columns that the table lacks."""
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
     if output.suffix not in ("", ".zarr"):
@@ -149,7 +159,9 @@ def plan_fit(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
         )
     table, spare = read_table(plots, "plots", coords, crs), rasters is None
-    prepared = prepare(model, table, spare_rasters if spare else rasters, spare=spare)
+    prepared = prepare(
+        model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
+    )
     refuse_too_many_draws(prepared.model, _drawn_sites(prepared), chains * draws)
     if prepared.model.family.gaussian:
         marginal = marginal_of(target_of(prepared.model, *prepared.parts))
@@ -172,7 +184,7 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
     else:
         with connect(client, processes=plan.prepared.model.variation.needs_mcmc) as cluster, plan.store.hold() as store:
             check_cluster(cluster, store)
-            _complete(cluster, plan, store, replacing)
+            _complete(cluster, plan, store, replacing, with_checks=True)
     posterior = Posterior(StoredFit.open(plan.store))
     for note in posterior.notes():
         warnings.warn(note, FitWarning, stacklevel=3)
@@ -184,7 +196,13 @@ def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> Store
     with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
         store, inputs = Store(Location.of(folder) / "fit.zarr"), prepared.inputs | {"confidential": False}
         with store.hold() as held:
-            _complete(None, FitPlan(prepared, {}, store, inputs, method, 1, draws, seed), held, Replace.NOTHING)
+            _complete(
+                None,
+                FitPlan(prepared, {}, store, inputs, method, 1, draws, seed),
+                held,
+                Replace.NOTHING,
+                with_checks=False,
+            )
         return StoredFit.open(store)
 
 
@@ -192,7 +210,8 @@ def _drawn_sites(prepared: Prepared) -> int:
     return drawn_sites(prepared.model, prepared.kept if prepared.model.process.is_local else None)
 
 
-def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace) -> None:
+def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace, *, with_checks: bool) -> None:
+    """Do what is left of the fit. One that is only scored, such as a fold's, does without the checks of itself."""
     prepared = plan.prepared
     facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": plan.given_priors}
     writer = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, _drawn_sites(prepared))
@@ -217,15 +236,22 @@ def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Rep
     together = {name: _COMBINED[name](each[name] for each in results) for name in results[0]}
     if len(results) > 1:  # the parts share the baseline's plots, so their product is no likelihood
         together.pop("log_marginal_likelihood", None)
-    begun.finish(together | _sparseness(model, store, plan.prepared))
+    begun.finish(together | (_checks(model, store, plan) if with_checks else {}))
 
 
-def _sparseness(model: FrozenModel, store: Store, prepared: Prepared) -> dict[str, float | None]:
+def _checks(model: FrozenModel, store: Store, plan: FitPlan) -> dict[str, Any]:
+    """Check the draws that are in the store against the plots. The results become the store's attributes."""
+    prepared = plan.prepared
+    variables = variables_of(model, plan.method, _drawn_sites(prepared))
+    stored = {each.name: np.concatenate(store.read(each.path)) for each in variables}
+    draws = Draws.of(model, stored, prepared.kept if model.process.is_local else None)
+    return _sparseness(model, draws, prepared) | check_facts(model, draws, prepared.columns)
+
+
+def _sparseness(model: FrozenModel, draws: Draws, prepared: Prepared) -> dict[str, float | None]:
     """Two measures of what the knots miss, where that is lost to a map."""
     captured = leftover = None
     if model.process.chooses_knots and not (model.process.is_local or model.variation.moves_knots):
-        variables = variables_of(model, "laplace", 0)
-        draws = Draws.of(model, {each.name: np.concatenate(store.read(each.path)) for each in variables})
         kernels = (np.median(each.kernel, 0) for each in draws.processes)
         sites = prepared.sites[: len(model.knot_points)]
         with blas.one_thread():

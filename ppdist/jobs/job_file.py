@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ppdist.errors import InputError, listing, require_choice, suggestion, whole_number
-from ppdist.io.bands import split_name
 from ppdist.io.location import Location, PathLike
+from ppdist.io.raster_sources import split_name
 from ppdist.jobs.launchers import Launcher, Local, Scheduler, Slurm
 from ppdist.model.knot_designs.request import Request
 from ppdist.model.spec import Model
@@ -19,6 +19,8 @@ from ppdist.model.spec import Model
 _TEXTS, _NUMBERS = [str], [(int, float)]
 _RASTERS = (str, _TEXTS, {str: str})
 _TIME = (str, int, float, datetime.date, datetime.datetime)
+_CODES = (int, float, str, [(int, float, str)])
+_NODATA = (*_CODES, {str: _CODES})
 _WHERE = {
     "rasters": _RASTERS,
     "grid": str,
@@ -26,6 +28,7 @@ _WHERE = {
     "crs": (str, int),
     "bounds": _NUMBERS,
     "mask": str,
+    "nodata": _NODATA,
     "tile": int,
 }
 _PIXELS = _WHERE | {
@@ -78,6 +81,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "rasters": _RASTERS,
         "coords": (str, _TEXTS),
         "crs": (str, int),
+        "nodata": _NODATA,
         "method": str,
         "chains": int,
         "draws": int,
@@ -176,6 +180,7 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
         taken = {*_WHERE, "times", "change"} - {rival for key in totals for rival in _RIVALS.get(key, ())}
         totals = {key: value for key, value in (mapping or {}).items() if key in taken} | totals
     fit["spare_rasters"] = (mapping or totals or {}).get("rasters")
+    fit["spare_nodata"] = (mapping or totals or {}).get("nodata")
     return Job(Model(**model), fit, mapping, totals, _launcher(document.get("cluster", {}), file))
 
 

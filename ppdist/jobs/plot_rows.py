@@ -12,6 +12,8 @@ from ppdist.errors import InputError, concerning, listing, warn
 from ppdist.io.tables import Table
 from ppdist.io.times import read_times
 from ppdist.jobs import observations
+from ppdist.jobs.covariates import Wanted
+from ppdist.jobs.wild_responses import warn_of_wild_responses
 from ppdist.model.design import Design
 from ppdist.model.expression import Category, Column
 from ppdist.model.family import Family
@@ -49,10 +51,15 @@ def read(
     return PlotRows(table.rows(keep), data, seen[:, keep], None if in_regions is None else in_regions[keep], dated)
 
 
-def needed(formulas: Sequence[Formula], family: Family, regions: str | None) -> tuple[list[str], list[str]]:
-    """The covariates, and the other columns that a raster could give."""
+def needed(formulas: Sequence[Formula], family: Family, regions: str | None, time: str | None) -> Wanted:
+    """The columns that rasters could give to the plots."""
     covariates = [*(name for formula in formulas for name in formula.covariates), *filter(None, [regions])]
-    return covariates, [*(name for formula in formulas for name in formula.offset_columns), *family.trial_columns]
+    others = [*(name for formula in formulas for name in formula.offset_columns), *family.trial_columns]
+    factors = (factor for formula in formulas for factor in formula.factors.values())
+    categories = [*(factor.name for factor in factors if isinstance(factor, Category)), *filter(None, [regions])]
+    wrapped = {name for formula in formulas for name in formula.covariates if name not in formula.bare_columns}
+    bare = [name for name in covariates if name not in wrapped and name != regions]
+    return Wanted(covariates, others, time, dict.fromkeys(categories, ()), bare)
 
 
 def read_coordinates(table: Table) -> dict[str, Array]:
@@ -116,6 +123,7 @@ def outcomes_of(
             designs.append(design := Design.learn(formula, data, len(values)))
             matrix, offset = _design_matrix(design, table, data), _offset(design, family, table, data)
         outcomes.append(Observed(seen, matrix, offset, values, trials, design.coefficients))
+        warn_of_wild_responses(formula, family, outcomes[-1], table, data[formula.outcome])
     return family, tuple(designs), outcomes
 
 

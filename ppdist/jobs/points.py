@@ -15,10 +15,12 @@ from ppdist.io.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.tables import Table, apart
 from ppdist.jobs.progress import meter
+from ppdist.jobs.self_checks import checked
 from ppdist.jobs.sites import read_sites, usable_sites
 from ppdist.model.extras import Extras
 from ppdist.model.subject import UNDERIVED, Subject
 from ppdist.prediction.layout import MOST_LIKELY, Layout
+from ppdist.prediction.plausibility import ABSURD
 from ppdist.prediction.reducers import blank_undefined, layout_of
 from ppdist.prediction.timed import predictor_of
 
@@ -32,6 +34,7 @@ def predict(
     rasters: Any = None,
     coords: Sequence[str] | None = None,
     crs: Any = None,
+    nodata: Any = None,
     quantity: str | None = None,
     derived: Mapping[str, str] | None = None,
     quantiles: Sequence[float] | None = None,
@@ -64,10 +67,11 @@ def predict(
     seed = whole_number("seed", seed, 0)
     fit = stored_fit(posterior)
     subject = Subject.of(fit.model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside))
-    table, layout = read_sites(subject, sites, "sites", rasters, coords, crs), layout_of(subject)
+    table, layout = read_sites(subject, sites, "sites", rasters, coords, crs, nodata), layout_of(subject)
     if len(layout.bands) * len(table.frame) > _VALUE_LIMIT:
         raise InputError(f"That is more than {_VALUE_LIMIT:,} values, the limit. Keep fewer draws, or split the sites.")
     usable, values = usable_sites(subject, table), np.full((len(layout.bands), len(table.frame)), np.nan)
+    plausibility = checked(fit, subject)
     with blas.one_thread(), meter("Predicting", len(usable.rows)) as advance:
         predictor = predictor_of(subject, fit.draws.thin(draws), seed=seed, exact=flag("exact", exact))
         for start in range(0, len(usable.rows), _BLOCK):
@@ -79,6 +83,8 @@ def predict(
             advance(len(rows))
     if subject.derived and (underived := blank_undefined(values, subject)[1]).any():
         warn(f"{table.where(underived)}: {underived.sum():,} sites have {UNDERIVED}. It is left empty there.")
+    if (absurd := plausibility.absurd_sites(layout, values)).any():
+        warn(f"{table.where(absurd)}: {absurd.sum():,} sites have {ABSURD}")
     return _dataset(layout, values, table).assign_attrs(quantity=subject.quantity)
 
 

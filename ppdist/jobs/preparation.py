@@ -9,7 +9,9 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning, warn
 from ppdist.io.fingerprint import digest, settings
+from ppdist.io.nodata import combined, parse_nodata
 from ppdist.io.posterior_layout import plots_digest
+from ppdist.io.sentinels import Screen
 from ppdist.io.tables import Table
 from ppdist.jobs import plot_rows
 from ppdist.jobs.covariates import with_rasters
@@ -52,13 +54,32 @@ class Prepared:
         return KeptPlots.of(self.model, self.columns)
 
 
-def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = False) -> Prepared:
-    """`spare` rasters give only what the table lacks."""
+def prepare(
+    model: Model,
+    table: Table,
+    rasters: Any = None,
+    *,
+    spare: bool = False,
+    nodata: Any = None,
+    spare_nodata: Any = None,
+) -> Prepared:
+    """Read and check the plots, and settle all that they decide.
+
+    `spare` rasters give only the columns that the table lacks, and `spare_nodata` holds only for those.
+    """
     formulas, family, process, kernel, loading, variation = parts_of(model)
-    covariates, others = plot_rows.needed(formulas, family, kernel.region_column)
-    table = table.spelling([*covariates, *others, *(formula.outcome for formula in formulas)])
-    time = model.time and next((name for name in covariates if table.is_same(name, model.time)), model.time)
-    table = with_rasters(table, rasters, covariates, others, time, spare=spare)
+    wanted = plot_rows.needed(formulas, family, kernel.region_column, model.time)
+    names = [*wanted.covariates, *wanted.others, *(formula.outcome for formula in formulas)]
+    table = table.spelling(names)
+    time = model.time and next((name for name in wanted.covariates if table.is_same(name, model.time)), model.time)
+    located = [*table.coords, *filter(None, [time])]
+    declared = parse_nodata(nodata, names, located)
+    if spare:
+        of_rasters = parse_nodata(spare_nodata, [*names, "mask", "zones"], located)
+        lacking = (name for name in names if name in of_rasters and not table.has(name))
+        declared = combined({name: of_rasters[name] for name in lacking}, declared)
+    table = table.with_screens(Screen.of(name, declared) for name in declared)
+    table = with_rasters(table, rasters, replace(wanted, time=time), spare=spare)
     rows, coords = plot_rows.read(formulas, family, kernel.region_column, table, time), table.coords
     space, xy = _located(table, rows.data)
     places = sites = space.embed(xy)
@@ -87,7 +108,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
     tags = regions.knot_regions(kernel, sites, space.embed(knots.places)), knots.times
     kernel = in_space(kernel, space, extent)
     settled = process.fitted_to(places), kernel, family, priors, space, coords, knots.places, extent
-    frozen = FrozenModel(designs, loading, *settled, *tags, variation)
+    frozen = FrozenModel(designs, loading, *settled, *tags, variation, declared)
     parts: list[AnyPlots] = [gaussian] if gaussian else _count_parts(frozen, sites, outcomes)
     for part, plots in zip(frozen.parts, parts, strict=True):
         refuse_too_large(part, plots)
@@ -104,6 +125,7 @@ def prepare(model: Model, table: Table, rasters: Any = None, *, spare: bool = Fa
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
         "knots": digest(knots.given, knots.times),
         "crs": digest(crs_identity(space.crs)),
+        **({"nodata": digest(declared)} if declared else {}),
     }
     prepared = Prepared(frozen, sites, parts, columns, inputs, len(table.frame) - sites.shape[1])
     if process.is_local:

@@ -8,30 +8,30 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import warn
+from ppdist.io.nodata import combined, parse_nodata
+from ppdist.io.sentinels import Screen
 from ppdist.io.table_sources import read_table
 from ppdist.io.tables import Table
 from ppdist.io.times import times_for
-from ppdist.jobs.covariates import with_rasters
+from ppdist.jobs.covariates import Wanted, with_rasters
+from ppdist.model.datums import warn_of_unknown_shift
 from ppdist.model.design import FAR_OUTSIDE
 from ppdist.model.space import Space, convert
 from ppdist.model.subject import UNDEFINED, Subject, Terms
 
 
-def read_sites(subject: Subject, source: Any, role: str, rasters: Any, coords: Any, crs: Any) -> Table:
-    """With the columns that the rasters give."""
+def read_sites(subject: Subject, source: Any, role: str, rasters: Any, coords: Any, crs: Any, nodata: Any) -> Table:
+    """Read a table of sites, with the columns that the rasters give. Gaps are marked as they were at the plots."""
     model = subject.model
     table = read_table(source, role, coords, crs, usual=model.coords)
+    declared = combined(model.nodata, parse_nodata(nodata, model.columns, [*model.own_columns, *table.coords]))
+    table = table.with_screens(Screen.of(name, declared, model) for name in dict.fromkeys([*model.columns, *declared]))
     if rasters is None:
         return table
     columns = [name for name in subject.columns if name not in model.coords]
     covariates = [name for name in columns if name in subject.covariates or name in subject.label_columns]
-    return with_rasters(
-        replace(table, crs=table.crs or model.space.crs),
-        rasters,
-        covariates,
-        columns,
-        model.clock.column if model.clock else None,
-    )
+    wanted = Wanted(covariates, columns, model.clock.column if model.clock else None, subject.label_columns)
+    return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, wanted)
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ def usable_sites(subject: Subject, table: Table) -> Sites:
     given, own = table.coordinates(), Space(table.crs or model.space.crs)
     own.check(given[:, np.isfinite(given).all(axis=0)], table.label)
     model.space.require_convertible(own.crs, table.label)
+    warn_of_unknown_shift(given, table.crs, model.space.crs, f"{table.label} and the plots")
     xy = convert(given, table.crs, model.space.crs)
     data = model.coordinate_columns(xy)
     if model.clock is not None:

@@ -2,8 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.grid import Grid, Window
 from ppdist.io.map_store import MapWriter, TileCounts
+from ppdist.io.map_warnings import put_warnings
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.rasters import BEFORE, RasterStack
 from ppdist.io.store import Store
+from ppdist.jobs.raster_categories import in_words
 from ppdist.model.derived import Derived
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
@@ -23,6 +25,7 @@ from ppdist.model.space import convert
 from ppdist.model.subject import CORRELATION, KNOTS, Subject, Terms
 from ppdist.prediction.jointly import Joining
 from ppdist.prediction.patches import LARGEST, Locate
+from ppdist.prediction.plausibility import Plausibility
 from ppdist.prediction.reducers import blank_undefined
 from ppdist.prediction.sampling import Sampling
 from ppdist.prediction.timed import predictors_of
@@ -43,6 +46,7 @@ class Recipe:
     seed: int
     exact: bool = False
     spacing: float | None = None  # of the pixels, if a draw is to hold for all of them together
+    plausibility: Plausibility = field(default_factory=Plausibility)
 
     @classmethod
     def of(cls, fit: StoredFit, subject: Subject, draws: int, seed: int, **options: Any) -> "Recipe":
@@ -82,24 +86,26 @@ def _joining(fit: StoredFit, spacing: float) -> Joining | None:
 
 
 def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWriter, number: int) -> None:
-    """`window` is where the tile is on the stack's grid, which bounds may make larger than the map."""
-    layout, values, counts = writer.layout, None, TileCounts()
+    """Predict and store one tile. `window` is where it is on the stack's grid, which may be larger than the map."""
+    layout, values, counts, warnings = writer.layout, None, TileCounts(), set[str]()
     for k in range(len(layout.times) or 1):
-        if (tile := stack.at(k).read(window)) is None:
+        if (tile := stack.at(k).read(window, warnings)) is None:
             continue
-        own, found = predict_tile(*recipe.predictors()[k], tile, window, stack.grid)
+        own, found = predict_tile(*recipe.predictors()[k], tile, window, stack.grid, recipe.plausibility)
         if not layout.times:
             values, counts = own, found
             break
         if values is None:
             values = np.full((len(layout.bands), *own.shape[1:]), np.nan, np.float32)
         values[layout.bands_at(k)], counts = own, TileCounts(*map(max, counts, found))
+    put_warnings(writer.store, warnings)
     writer.put_tile(number, values, counts)
 
 
 def predict_tile(
-    subject: Subject, predictor: Sampling, tile: xr.Dataset, window: Window, grid: Grid
+    subject: Subject, predictor: Sampling, tile: xr.Dataset, window: Window, grid: Grid, plausibility: Plausibility
 ) -> tuple[Array, TileCounts]:
+    """The (bands, rows, columns) of a tile at one time, and the counts of its pixels by what became of them."""
     top, left = (part.start for part in window)
     valid, reduced = np.isfinite(next(iter(tile.data_vars.values())).to_numpy()), len(predictor.layout.bands)
     values = np.full((reduced + subject.extras.outside, *valid.shape), np.nan, dtype=np.float32)
@@ -109,45 +115,58 @@ def predict_tile(
         with np.errstate(over="ignore"):
             values[:reduced, rows, columns] = predictor.at_pixels(rows + top, columns + left, locate, strip.terms)
         values[reduced:, rows, columns] = strip.outside
-        extrapolated, outside = extrapolated + int(strip.extrapolated.sum()), outside + int((strip.outside > 0).sum())
+        extrapolated += int(strip.extrapolated.sum())
+        outside += int((strip.outside > 0).sum())
     mapped, underived = (int(flags.sum()) for flags in blank_undefined(values, subject))
-    return values, TileCounts(mapped, int(valid.sum()) - mapped, extrapolated, underived, outside)
+    absurd = int(plausibility.absurd_sites(predictor.layout, values[:reduced].reshape(reduced, -1)).sum())
+    return values, TileCounts(mapped, int(valid.sum()) - mapped, extrapolated, underived, outside, absurd)
 
 
 @dataclass(frozen=True)
 class Strip:
-    """Pixels that can be predicted."""
+    """The pixels that can be predicted in some rows of a tile."""
 
     rows: Array  # within the tile
     columns: Array
     terms: Terms
-    extrapolated: Array
-    outside: Array
+    extrapolated: Array  # whether a covariate is far outside the plots' range
+    outside: Array  # how many covariates are at all outside it
 
 
 def strips(
     subject: Subject, tile: xr.Dataset, window: Window, grid: Grid, wanted: Array | bool = True
 ) -> Iterator[Strip]:
-    """One at a time bounds the design matrix. They end where the predictor's squares do."""
+    """Go through a tile in strips, which bounds the design matrix. They end where the predictor's squares do."""
     layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
     valid = np.isfinite(next(iter(layers.values()))) & wanted
-    model = subject.model
     top, left = (part.start for part in window)
     for start in range(-(top % LARGEST), len(valid), LARGEST):
         rows, columns = np.nonzero(valid[max(start, 0) : start + LARGEST])
         rows += max(start, 0)
-        data = {name: layer[rows, columns] for name, layer in layers.items()}
-        if set(subject.columns) & set(model.coords) - set(data):
-            xy = convert(grid.centres(rows + top, columns + left), grid.crs, model.space.crs)
-            data = model.coordinate_columns(xy) | data
-        each = _at_times(subject, data, len(rows))
-        *before, terms = (subject.terms(own, len(rows)) for own in each)
-        terms = replace(terms, before=next(iter(before), None))
-        flags = [
-            np.max([check(own, len(rows)) for own in each], axis=0) for check in (subject.far_outside, subject.outside)
-        ]
+        values = {name: layer[rows, columns] for name, layer in layers.items()}
+        each = columns_at(subject, values, rows + top, columns + left, grid, tile.attrs["words"])
+        terms = terms_of(subject, each, len(rows))
+        extrapolated = np.max([subject.far_outside(data, len(rows)) for data in each], axis=0)
+        outside = np.max([subject.outside(data, len(rows)) for data in each], axis=0)
         if (kept := terms.defined).any():
-            yield Strip(rows[kept], columns[kept], terms[kept], flags[0][kept], flags[1][kept])
+            yield Strip(rows[kept], columns[kept], terms[kept], extrapolated[kept], outside[kept])
+
+
+def columns_at(
+    subject: Subject, values: dict[str, Array], rows: Array, columns: Array, grid: Grid, words: Mapping[str, Any]
+) -> list[dict[str, Array]]:
+    """The model's columns at pixels, from the rasters' `values` there. A change has them at both of its times."""
+    model = subject.model
+    if set(subject.columns) & set(model.coords) - set(values):
+        values = model.coordinate_columns(convert(grid.centres(rows, columns), grid.crs, model.space.crs)) | values
+    each = _at_times(subject, values, len(rows))
+    return [data | {name: in_words(data[name], levels) for name, levels in words.items()} for data in each]
+
+
+def terms_of(subject: Subject, each: list[dict[str, Array]], count: int) -> Terms:
+    """The terms of `count` pixels, from what `columns_at` gives for them."""
+    *before, terms = (subject.terms(data, count) for data in each)
+    return replace(terms, before=next(iter(before), None))
 
 
 def _at_times(subject: Subject, data: dict[str, Array], count: int) -> list[dict[str, Array]]:

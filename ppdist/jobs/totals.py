@@ -18,17 +18,21 @@ from ppdist.io.polygons import Polygons
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.posterior_layout import KIND
 from ppdist.io.posterior_store import StoredFit
+from ppdist.io.raster_versions import RasterVersions
+from ppdist.io.sentinels import Screen
 from ppdist.io.times import chosen_times
 from ppdist.io.zone_rasters import CodedZones
 from ppdist.io.zones import Zones, polygon_zones
 from ppdist.jobs import runner
-from ppdist.jobs.area import Area, plan_area, within
+from ppdist.jobs.aggregation_bias import warn_of_aggregation_bias
+from ppdist.jobs.area import Area, declared_nodata, plan_area, within
 from ppdist.jobs.cluster import connect
 from ppdist.jobs.preflight import check_cluster
 from ppdist.jobs.progress import Advance, meter
+from ppdist.jobs.self_checks import checked
 from ppdist.jobs.tiles import Recipe
-from ppdist.jobs.totals_table import UNITS, totals_table
-from ppdist.jobs.zone_sums import Sums, sum_tile
+from ppdist.jobs.totals_table import UNITS, fit_id_of, totals_table
+from ppdist.jobs.zone_sums import Findings, sum_tile
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.space import convert
@@ -50,6 +54,7 @@ def predict_totals(
     crs: Any = None,
     bounds: Sequence[float] | str | None = None,
     mask: Any = None,
+    nodata: Any = None,
     times: Any = None,
     change: Any = None,
     quantity: str | None = None,
@@ -85,6 +90,9 @@ def predict_totals(
     -------
     A row for each zone, and for each time, outcome or class that there is. `area` is the part of the zone that is
     mapped, and `mapped_share` its share. `total` and `mean` come with columns such as `total_sd` and `mean_q2.5`.
+    `outside_share` is the share of the zone with a covariate outside the plots' range. `unseen_share` and
+    `undefined_share` are those left out, for a class that no plot had or a value that the formula forbids.
+    `caution` says in words what is doubtful about a row, and `fit_id` names the fit.
     """
     fit = stored_fit(posterior)
     where: dict[str, Any] = {
@@ -93,6 +101,7 @@ def predict_totals(
         "crs": crs,
         "bounds": bounds,
         "mask": mask,
+        "nodata": nodata,
         "tile": tile,
     }
     what: dict[str, Any] = {
@@ -154,8 +163,10 @@ def plan_totals(
         raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
     area = plan_area(subject, rasters, around=polygons, **where)
     if polygons is None:
-        band = None if zones is None else masks.lone_band(zones, "A raster of zones", area.stack.grid)
-        return TotalsPlan(subject, area, CodedZones(band), None, unit, draws, seed)
+        screen = Screen.of("zones", declared_nodata(subject, where.get("nodata"))).declared_only()
+        band = None if zones is None else masks.lone_band(zones, "A raster of zones", area.stack.grid, screen)
+        versions = RasterVersions(area.versions.versions | RasterVersions.of(filter(None, [band])).versions)
+        return TotalsPlan(subject, replace(area, versions=versions), CodedZones(band), None, unit, draws, seed)
     placed, names = polygon_zones(polygons, by, area.stack.grid)
     _refuse_too_many(len(names), subject, draws)
     outlines = shapely.GeometryCollection(list(shapely.envelope(placed.shapes)))
@@ -172,29 +183,40 @@ def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
 
 
 def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.DataFrame:
+    """Sum the planned zones on a cluster, and warn of all that makes a total doubtful."""
     area, slices = plan.area, plan.subject.slices
     _tell_of_areas(plan)
+    plausibility = checked(fit, plan.subject)
+    warn_of_aggregation_bias(area, plan.subject, fit.draws)
     with connect(client) as cluster, meter("Summing tiles", len(area.wanted) * len(slices)) as advance:
         check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
         found = [_sum(cluster, plan, fit, number, advance) for number in range(len(slices))]
-    if not any(each.area for sums in found for each in sums.values()):
+    for message in sorted({message for each in found for message in each.warnings}):
+        warn(message)
+    if not any(sums.area for each in found for sums in each.sums.values()):
         raise InputError(
             "No zone holds a pixel that can be mapped. Check the zones' CRS and the rasters' nodata, and that they do "
             f"not all have {UNDEFINED}."
         )
-    return totals_table(plan.subject, plan.zones, plan.names, found, plan.unit, masked=area.stack.mask is not None)
+    about: dict[str, Any] = {
+        "plausibility": plausibility,
+        "fit_id": fit_id_of(fit),
+        "masked": area.stack.mask is not None,
+    }
+    return totals_table(plan.subject, plan.zones, plan.names, found, plan.unit, **about)
 
 
-def _sum(client: Client, plan: TotalsPlan, fit: StoredFit, number: int, advance: Advance) -> dict[int, Sums]:
-    """One slice, by each zone's key."""
-    area, stack, found = plan.area, plan.area.stack.at(number), dict[int, Sums]()
+def _sum(client: Client, plan: TotalsPlan, fit: StoredFit, number: int, advance: Advance) -> Findings:
+    """Sum one slice: one of the times, or the change between two."""
+    area, stack, found = plan.area, plan.area.stack.at(number), Findings()
     recipe = Recipe.of(fit, plan.subject.slices[number], plan.draws, plan.seed, spacing=_spacing(fit.model, area))
-    windows = map(area.source_window, area.wanted)
+    windows = area.versions.while_unchanged(map(area.source_window, area.wanted))
     tasks = (partial(sum_tile, recipe, stack.crop(at), plan.zones.crop(at), at, plan.unit) for at in windows)
-    for sums in runner.run(runner.Cluster(client), tasks):
-        found |= {key: found[key] + own if key in found else own for key, own in sums.items()}
-        _refuse_too_many(len(found), plan.subject, plan.draws)
+    for findings in runner.run(runner.Cluster(client), tasks):
+        found.add(findings)
+        _refuse_too_many(len(found.sums), plan.subject, plan.draws)
         advance(1)
+    area.versions.require_unchanged()
     return found
 
 

@@ -22,7 +22,7 @@ from ppdist.model.formula import Formula, parse_formula
 from ppdist.model.levels import levels_of, position_of, positions_of
 
 _COEFFICIENT_LIMIT = 1000
-FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units, and whether nodata is declared."
+FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units. If it marks gaps, give --nodata."
 
 
 @dataclass(frozen=True)

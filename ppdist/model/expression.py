@@ -5,7 +5,7 @@ They are interpreted here and never run as Python, because a formula may come ou
 
 import ast
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 
 Learned = dict[str, dict[Any, Any]]  # what each learning function took from the plots
 
@@ -143,6 +144,24 @@ def columns_of(expression: Expression | Category | float) -> list[str]:
     if isinstance(expression, Call):
         return [name for operand in expression.operands for name in columns_of(operand)]
     return [expression.name] if isinstance(expression, Column | Category) else []
+
+
+def compared_columns(factors: Sequence[Expression | Category]) -> set[str]:
+    """The columns that the factors treat as classes: those tested for equality, and those that are only compared."""
+    uses = [use for factor in factors for use in _uses(factor, None)]
+    equated = {name for name, comparison in uses if comparison in (ast.Eq, ast.NotEq)}
+    measured = {name for name, comparison in uses if comparison is None}
+    return equated | ({name for name, _ in uses} - measured)
+
+
+def _uses(expression: Expression | Category | float, comparison: object) -> Iterator[tuple[str, object]]:
+    """Each mention of a column, with the innermost comparison that it is an operand of, or None."""
+    if isinstance(expression, Call):
+        inner = expression.function if expression.function in _COMPARISONS else comparison
+        for operand in expression.operands:
+            yield from _uses(operand, inner)
+    elif isinstance(expression, Column | Category):
+        yield expression.name, comparison
 
 
 def learns(expression: Expression | float) -> bool:

@@ -32,6 +32,12 @@ class Formula:
         return _columns(self.factors.values())
 
     @property
+    def bare_columns(self) -> list[str]:
+        """The covariates that appear only under their own names, and so may be either numbers or categories."""
+        wrapped = _columns(factor for factor in self.factors.values() if not isinstance(factor, Column))
+        return [name for name in self.covariates if name not in wrapped]
+
+    @property
     def offset_columns(self) -> list[str]:
         return _columns(self.offsets.values())
 

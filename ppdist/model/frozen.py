@@ -24,6 +24,7 @@ from ppdist.model.space_time import kernel_from_record
 from ppdist.model.variation import Variation
 
 Dimensions = dict[str, tuple[str, ...]]  # each with its labels
+Nodata = dict[str, list[float] | None]  # for a column, the values declared to mark gaps; None if every number is data
 _MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
 
 
@@ -44,6 +45,7 @@ class FrozenModel:
     knot_regions: tuple[int, ...] = ()
     knot_times: tuple[float, ...] = ()  # of a space-time kernel
     variation: Variation = field(default_factory=Variation)
+    nodata: Nodata = field(default_factory=dict)  # what marks a gap at the plots also marks one in a map
 
     @property
     def clock(self) -> Clock | None:
@@ -53,6 +55,14 @@ class FrozenModel:
     def own_columns(self) -> tuple[str, ...]:
         """Those that a map has without any raster."""
         return (*self.coords, self.clock.column) if self.clock else self.coords
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of all columns that were read of the plots."""
+        formulas = [design.formula for design in self.designs]
+        names = [name for each in formulas for name in (each.outcome, *each.covariates, *each.offset_columns)]
+        names += [*self.family.trial_columns, *filter(None, [self.kernel.region_column]), *self.own_columns]
+        return list(dict.fromkeys(names))
 
     @property
     def transforms(self) -> list[Transform]:
@@ -201,6 +211,7 @@ class FrozenModel:
             "crs": None if self.space.crs is None else self.space.crs.to_wkt(),
             "coords": list(self.coords),
             "extent": asdict(self.extent) | {"centre": list(self.extent.centre)},
+            **({"nodata": self.nodata} if self.nodata else {}),
         }
 
     @classmethod
@@ -219,4 +230,5 @@ class FrozenModel:
             tuple(record["knot_regions"]),
             tuple(record["knot_times"]),
             Variation.from_record(record["variation"]),
+            record.get("nodata", {}),
         )

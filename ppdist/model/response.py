@@ -39,7 +39,7 @@ RESPONSES = {
         lambda draws: np.exp(draws, out=draws),
         3.5,
         np.log,
-        "above 0 (log1p and sqrt allow 0)",
+        "above 0 (sqrt allows 0)",
         np.reciprocal,
         lambda draws, variances: np.exp(draws + variances / 2, out=draws),
     ),

@@ -37,9 +37,14 @@ def _transformer(source: str, target: str) -> pyproj.Transformer | None:
         raise InputError(f"Coordinates cannot be converted from {names}. Use one CRS for both.") from None
 
 
+def transformer_between(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
+    """None if there is nothing to convert, because the two are the same or one is unknown."""
+    return None if source is None or target is None else _transformer(source.srs, target.srs)
+
+
 def convert(xy: Array, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Array:
     """Reproject (2, n) coordinates. An unknown CRS is taken to be the other. Points off the target are NaN."""
-    transformer = None if source is None or target is None else _transformer(source.srs, target.srs)
+    transformer = transformer_between(source, target)
     if transformer is None:
         return xy
     flat = xy.reshape(2, -1)

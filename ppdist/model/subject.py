@@ -13,7 +13,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, warn
 from ppdist.model.derived import Derived, parse_derived
 from ppdist.model.design import Design
-from ppdist.model.expression import columns_of
+from ppdist.model.expression import columns_of, compared_columns
 from ppdist.model.extras import Extras
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.levels import positions_of
@@ -147,11 +147,12 @@ class Subject:
 
     @property
     def coded_columns(self) -> set[str]:
-        """Those whose values may not be averaged: categories, trials, and angles."""
-        factors = (pair for design in self.designs for pair in design.formula.factors.items())
+        """The columns whose values may not be averaged: categories, compared classes, trials, and angles."""
+        factors = [pair for design in self.designs for pair in design.formula.factors.items()]
         angles = (name for text, each in factors if re.search(r"\b(sin|cos|tan)\(", text) for name in columns_of(each))
         levels = (name for design in self.designs for name in design.levels)
-        return {*angles, *levels, *self.model.family.trial_columns, self.model.kernel.region_column or ""}
+        compared = compared_columns([factor for _, factor in factors])
+        return {*angles, *levels, *compared, *self.model.family.trial_columns, self.model.kernel.region_column or ""}
 
     def purpose(self, column: str) -> str:
         """For a message about a missing column."""

@@ -16,13 +16,14 @@ import ppdist
 from ppdist.assess.forecasts import classes_of
 from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
-from ppdist.errors import InputError, printable
+from ppdist.errors import InputError, printable, warn
 from ppdist.inference.diagnostics import AT_A_BOUND
 from ppdist.io.formats.delimited import read_delimited
 from ppdist.io.location import Location, PathLike
 from ppdist.io.posterior import Posterior, parameter_draws, stored_fit
 from ppdist.io.posterior_store import StoredFit
 from ppdist.io.results import HEADLINE_TOTALS, destination_file
+from ppdist.jobs.totals_table import FIT_ID, fit_id_of
 from ppdist.report import figures
 from ppdist.report.map_figure import draw_map, read_map
 
@@ -89,7 +90,7 @@ class Report:
             path, (".html", ".htm"), overwrite=overwrite, is_ours=lambda file: _MARK in (file.read(0, 1000) or b"")
         )
         layers = None if mapped is None else read_map(Location.of(mapped), fit.fingerprint)
-        return cls(fit, location, layers, None if totals is None else _totals(totals))
+        return cls(fit, location, layers, None if totals is None else _totals(totals, fit))
 
     def write(self, validation: Validation | None) -> None:
         with figures.plain_text(), warnings.catch_warnings():
@@ -107,7 +108,8 @@ class Report:
         self.location.write(page.encode(errors="backslashreplace"))
 
 
-def _totals(given: Any) -> pd.DataFrame:
+def _totals(given: Any, fit: StoredFit) -> pd.DataFrame:
+    """Read and check a table of totals of this fit, and keep the columns that the page shows."""
     wanted = list(HEADLINE_TOTALS)
     table = (
         given if isinstance(given, pd.DataFrame) else read_delimited(Location.of(given), None, [("area", "total")])[0]
@@ -116,11 +118,20 @@ def _totals(given: Any) -> pd.DataFrame:
         raise InputError("The totals must be a table that 'ppdist totals' wrote.")
     if table.empty:
         raise InputError("The totals have no rows.")
+    if FIT_ID not in table:
+        warn(
+            f"The totals have no column {FIT_ID}, so nothing shows that they are of this fit. Make sure that they are."
+        )
+    elif (table[FIT_ID] != fit_id_of(fit)).any():
+        name = "The table of totals" if table is given else Location.of(given).name
+        raise InputError(f"{name} is of another fit than {fit.store.location}. Run 'ppdist totals' on this one.")
     names = table.iloc[:, : table.columns.get_loc("area")].fillna("").astype(str)
     if table is not given:  # without the apostrophe that keeps a spreadsheet from running them
         names = names.replace(r"^'(?= *[-=+@])", "", regex=True).rename(columns=lambda name: name.removeprefix("'"))
     numbers = table[wanted].apply(pd.to_numeric, errors="coerce")
-    return pd.concat([names, numbers.rename(columns={"area": f"area ({table['area_unit'].iloc[0]})"})], axis=1)
+    numbers = numbers.rename(columns={"area": f"area ({table['area_unit'].iloc[0]})"})
+    cautions = table.iloc[:, names.shape[1] :].filter(["caution"]).fillna("").astype(str)
+    return pd.concat([names, numbers, cautions.loc[:, (cautions != "").any()]], axis=1)
 
 
 def _about_fit(fit: StoredFit) -> dict[str, Any]:

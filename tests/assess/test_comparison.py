@@ -207,7 +207,7 @@ def test_knots_that_were_frozen_on_the_same_plots_are_not_ranked(client):
 def test_a_full_process_over_time_matches_dense_formulas(client):
     plots = make_times(10)
     model = ppdist.Model("height ~ 1", process="full", time="year", priors=FIXED | {"time_range": "U(5.99,6.01)"})
-    (found,) = ppdist.compare([ppdist.fit(model, plots, client=client, **QUICK)]).to_dict("records")
+    (found,) = ppdist.compare([ppdist.fit(model, plots, client=client, **QUICK)], draws=500).to_dict("records")
     sites = plots[["x", "y", "year"]].to_numpy()
     precision = np.linalg.inv(4 * oracles.over_time("separable", sites, sites, 1e-3, 6) + np.eye(len(plots)) + 1e7)
     noise = precision @ plots["height"].to_numpy()

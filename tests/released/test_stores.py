@@ -80,3 +80,36 @@ def test_a_chain_goes_on_from_its_records(name, expected, tmp_path, monkeypatch,
     monkeypatch.chdir(tmp_path)
     after = archive.fitted(name, draws=24, client=client).draws["beta"]
     assert after.sizes["draw"] == 24 and after[:, :20].equals(before)
+
+
+@pytest.mark.parametrize(
+    ("store", "parts", "size"),
+    [
+        ("gaussian/fit.zarr", "latent/knots/c/0/0", None),
+        ("gaussian/fit.zarr", "posterior/coefficient/c/0", None),
+        ("gaussian/fit.zarr", "posterior/draw/c/0", None),
+        ("gaussian/fit.zarr", "latent/knot_values/c/1/0/0", 100),
+        ("gaussian/map.zarr", "sd/c/1/1", None),
+        ("gaussian/map.zarr", "*/c/1/1", None),
+        ("gaussian/map.zarr", "mean/c/1/1", 100),
+        ("gaussian/map.zarr", "x/c/0", None),
+        ("dynamic/times.zarr", "q50/c/2/0/1", None),
+        ("dynamic/times.zarr", "time/c/0", None),
+        ("classes/map.tif", "", 12_000),
+    ],
+)
+def test_a_part_that_is_lost_or_cut_is_noticed_without_checksums(unpacked, tmp_path, monkeypatch, store, parts, size):
+    name = store.partition("/")[0]
+    shutil.copytree(unpacked / name, tmp_path / name)
+    for raster in unpacked.glob("*.tif"):
+        shutil.copy(raster, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for part in Path().glob(f"{store}/{parts}".rstrip("/")):
+        part.unlink() if size is None else part.write_bytes(part.read_bytes()[:size])
+    assert "is damaged" in command("status", store, code=2)
+    if store.endswith(("map.zarr", "times.zarr")):
+        before = xr.open_zarr(unpacked / store)
+        xr.testing.assert_equal(
+            archive.mapped(name)["sd"].isnull().reset_coords(drop=True), before["sd"].isnull().reset_coords(drop=True)
+        )
+        assert json.loads(command("status", store, "--json"))["complete"]
