@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ppdist.core.jit import Array
@@ -113,10 +113,12 @@ class FileBand:
         dataset = files.open(self.location, self.epoch, self.member)
         bounds = tuple((part.start, part.stop) for part in window)
         flags = dataset.mask_flag_enums[self.index - 1]
-        stored = dataset.read(self.index, window=bounds, masked=MaskFlags.alpha not in flags)
+        # Where nodata hides an alpha band from GDAL, rasterio would warn of that, so its mask is not asked for.
+        hides_alpha = flags == [MaskFlags.nodata] and ColorInterp.alpha in dataset.colorinterp
+        stored = dataset.read(self.index, window=bounds, masked=MaskFlags.alpha not in flags and not hides_alpha)
         values = np.ma.filled(stored.astype(np.float64), np.nan)
         nodata = dataset.nodatavals[self.index - 1]
-        if nodata is not None and flags != [MaskFlags.nodata]:
+        if nodata is not None and (flags != [MaskFlags.nodata] or hides_alpha):
             values[Packing().holds(values, nodata)] = np.nan
         for index in self.alpha:
             values[~(dataset.read(index, window=bounds) > 0)] = np.nan

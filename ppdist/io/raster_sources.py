@@ -58,7 +58,8 @@ def sources_of(rasters: Any, wanted: Sequence[str] = ()) -> Iterator[Source]:
             yield from sources_of(raster, wanted)
     elif isinstance(rasters, str | os.PathLike):
         name, path = split_name(rasters) if isinstance(rasters, str) else (None, rasters)
-        found = _folder(Location.of(path), wanted) if name is None else []
+        is_whole = name is None and split_part(path)[1] is None
+        found = _folder(Location.of(path), wanted) if is_whole else []
         yield from found or [Source(name, bands_of(path, [name] if name else wanted))]
     elif rasters is not None:
         yield Source(None, bands_of(rasters))

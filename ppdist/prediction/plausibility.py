@@ -60,6 +60,8 @@ class Plausibility:
         if subject.is_latent or not ranges:
             return cls(is_biased=is_biased)
         is_rate = subject.model.family.link == "log" and subject.quantity != "count"
+        if not is_rate and any(each.get("rate", each["value"]) != each["value"] for each in ranges.values()):
+            return cls(is_biased=is_biased)  # the plots' counts say nothing of those in another exposure
         low, high = np.transpose([ranges[name]["rate" if is_rate else "value"] for name in outcomes])
         if subject.change:  # which is then far beyond the plots if it is 1.5 times their whole range, up or down
             low, high = (low - high) / 2, (high - low) / 2

@@ -17,6 +17,8 @@ import trustme
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
+_KEY = rb"<Key>.*?</Key>"
+
 
 def wait_for(condition, seconds=300):
     deadline = time.monotonic() + seconds
@@ -26,7 +28,10 @@ def wait_for(condition, seconds=300):
 
 
 class S3:
-    """`fault(method, path, access key)` may return an HTTP status with which to fail a request."""
+    """`fault(method, path, access key)` may return an HTTP status with which to fail a request.
+
+    A bulk delete that is failed with 200 deletes nothing, and says so only inside its reply, as S3 may.
+    """
 
     def __init__(self):
         self.fault, self.served, self.failed, self._records = None, [], 0, []
@@ -46,6 +51,9 @@ class S3:
         if status := (400 if len(body) < length else self.fault and self.fault(*request)):
             self.failed += 1
             respond(f"{status} Failed", [("Content-Type", "application/xml")])
+            if status == 200:
+                errors = (b"<Error>%b<Code>InternalError</Code></Error>" % key for key in re.findall(_KEY, body))
+                return [b"<DeleteResult>", *errors, b"</DeleteResult>"]
             code = {400: "IncompleteBody", 403: "AccessDenied", 500: "InternalError", 503: "ServiceUnavailable"}[status]
             return [f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()]
         with self._lock:  # moto's conditional writes are not atomic

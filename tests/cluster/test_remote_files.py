@@ -1,6 +1,9 @@
 import functools
 import http.server
+import os
 import pickle
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -115,3 +118,33 @@ def test_a_folder_of_rasters_with_zarr_and_a_workbook(s3, tmp_path):
     assert read_table(f"s3://{bucket}/in/plots.xlsx#2020", "plots").numbers("elev") == pytest.approx(
         make_plots(3)["elev"]
     )
+
+
+def test_a_bulk_delete_that_fails_for_its_keys_leaves_nothing_of_the_old_map(s3, posterior, rasters, client):
+    store, options = f"s3://{s3.bucket()}/map.zarr", {"tile": 100, "draws": 10, "client": client}
+    ppdist.predict_raster(posterior, rasters, store=store, **options)
+    expected = ppdist.predict_raster(posterior, rasters, seed=5, **options)
+    failed_before = s3.failed
+    s3.fault = lambda method, path, key: method == "POST" and "/" not in path.strip("/") and 200
+    found = ppdist.predict_raster(posterior, rasters, store=store, seed=5, overwrite=True, **options)
+    assert s3.failed > failed_before
+    np.testing.assert_array_equal(stacked(found), stacked(expected))
+
+
+def test_a_bucket_that_grants_only_reading_by_name(s3, tmp_path):
+    bucket = s3.bucket(write_raster(tmp_path / "a.tif", VALUES))
+    s3.fault = lambda method, path, key: path != f"{bucket}/a.tif" and 403
+    np.testing.assert_array_equal(open_stack(f"s3://{bucket}/a.tif", ["a"]).read(WHOLE)["a"], VALUES)
+
+
+def test_a_public_bucket_needs_no_credentials(s3, tmp_path):
+    bucket = s3.bucket(write_raster(tmp_path / "a.tif", VALUES))
+    s3.files.chmod(f"{bucket}/a.tif", "public-read")
+    environment = {name: value for name, value in os.environ.items() if "ACCESS_KEY" not in name}
+    script = (
+        f"from tests.making import *; print(open_stack('s3://{bucket}/a.tif', ['a']).read({WHOLE})['a'].sum().item())"
+    )
+    root = Path(__file__).parents[2]
+    done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=root, capture_output=True, text=True)
+    assert done.stdout.strip() == str(float(VALUES.sum())), done.stderr
+    assert {key for _, path, key in s3.served if path == f"{bucket}/a.tif"} == {"rig", None}

@@ -180,9 +180,9 @@ def test_a_raster_far_from_the_plots_is_refused(run, tmp_path, place):
     assert not (tmp_path / "map.zarr").exists()
 
 
-def test_undeclared_nodata_is_pointed_out(run, rasters, tmp_path):
+def test_an_unusual_code_for_gaps_is_pointed_out(run, rasters, tmp_path):
     elev = make_layers()["elev"]
-    path = write_raster(tmp_path / "elev.tif", np.nan_to_num(elev, nan=-9999))
+    path = write_raster(tmp_path / "elev.tif", np.nan_to_num(elev, nan=-7777))
     with pytest.warns(ppdist.InputWarning, match=f"{np.isnan(elev).sum():,} pixels have a covariate far outside"):
         run([path, rasters[1]], draws=10)
 

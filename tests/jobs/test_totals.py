@@ -64,6 +64,7 @@ def test_zones_from_a_file_in_another_crs_or_from_a_raster(posterior, rasters, c
     assert [found["total"], found["total_sd"]] == pytest.approx(100 * table.loc[3, ["total", "total_sd"]], rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The fit's mean")  # the prior forces far too large a nugget
 def test_a_log_responses_total_is_the_sum_of_means_and_a_derived_total_the_sum_of_its_parts(client):
     model = ppdist.Model(
         ["log(height) ~ 1", TWO[1]], knots=4, independent=True, priors={"tau2[height]": "U(0.5,0.501)"}

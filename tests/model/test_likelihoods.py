@@ -70,7 +70,7 @@ POISSON, BINOMIAL, CLASSES = ({"family": name} for name in ("poisson", "binomial
 @pytest.mark.parametrize(
     ("formula", "options", "plots", "cause"),
     [
-        ("stems ~ 1", POISSON, at_row_4("stems", -99), "row 4: 'stems' is -99, but a count cannot be negative"),
+        ("stems ~ 1", POISSON, at_row_4("stems", -9), "row 4: 'stems' is -9, but a count cannot be negative"),
         ("stems ~ 1", {"family": "negative binomial"}, at_row_4("stems", 2.5), "row 4: 'stems' is 2.5.*fractional"),
         ("stems ~ 1", POISSON, at_row_4("stems", 1e12), "cannot be above"),
         ("stems ~ offset(400 * area)", POISSON, changed(), "runs from .* on the log scale.*--exposure"),
@@ -87,7 +87,7 @@ POISSON, BINOMIAL, CLASSES = ({"family": name} for name in ("poisson", "binomial
         ("kind ~ 1", BINOMIAL, changed(), "must hold numbers.*multinomial"),
         ("kind ~ 1", CLASSES, changed(kind="oak"), "a single class, 'oak'"),
         ("area ~ 1", CLASSES, changed(), "60 classes.*limit is 50"),
-        ("kind ~ 1", CLASSES | {"baseline": "Oak"}, changed(), "not a class.*Did you mean 'oak'"),
+        ("kind ~ 1", CLASSES | {"baseline": "oaks"}, changed(), "not a class.*Did you mean 'oak'"),
         ("kind ~ 1", CLASSES | {"priors": {"sigma2[elm]": "IG(2,1)"}}, changed(), "parameters are 'sigma2\\["),
         (
             "present ~ area + elev",
