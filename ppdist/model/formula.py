@@ -92,7 +92,7 @@ def _quoted(name: str) -> str:
 
 
 def parse_formula(text: str) -> Formula:
-    if not isinstance(text, str):
+    if not isinstance(text, str) or not text.strip():
         raise InputError(f"A formula is text, such as 'log(biomass) ~ elev + C(soil)', not {text!r}.")
     if len(text) > _TEXT_LIMIT:
         raise InputError(f"The formula has {len(text):,} characters, and the limit is {_TEXT_LIMIT:,}.")

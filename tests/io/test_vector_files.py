@@ -120,7 +120,9 @@ def test_features_that_gdal_skips_are_not_lost(tmp_path):
     (tmp_path / "sound.geojson").write_text(json.dumps(collection))
     collection["features"][1]["type"] = "feature"
     (tmp_path / "slip.geojson").write_text(json.dumps(collection))
+    (tmp_path / "sorted.geojsonl").write_text("\n".join(json.dumps(json.loads(each), sort_keys=True) for each in lines))
     assert_points(read_table(tmp_path / "sound.geojson", "plots"))
+    assert_points(read_table(tmp_path / "sorted.geojsonl", "plots"))
     causes = {"mac.geojsonl": "only 1 of its 2", "slip.geojson": "only 1 of its 2", "cut.geojsonl": "line 2|Parsing"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*({cause})"):

@@ -72,6 +72,7 @@ def test_undefined_values_spoil_only_their_own_rows(right_side):
         ("height + elev", "must have the form"),
         ("height ~ elev | soil", "must have the form"),
         ("height ~ (elev", "cannot be read"),
+        (" ", "A formula is text, such as"),
         ("exp(height) ~ elev", "left side"),
         ("log(height + 1) ~ elev", "left side"),
         ("height ~ log(height)", "both sides"),

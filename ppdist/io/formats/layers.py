@@ -54,7 +54,9 @@ class Layer:
         else:
             with _gdal(self.file) as pyogrio:
                 most = None if is_generic else 1
-                geometries = _shapes(pyogrio.raw.read(self.path, layer=self.name, columns=[], max_features=most)[2])
+                geometries = _shapes(
+                    pyogrio.raw.read(_address(self.path), layer=self.name, columns=[], max_features=most)[2]
+                )
         if geometries is None:
             return False
         if not is_generic:
@@ -67,14 +69,16 @@ class Layer:
             return read_parquet(Location.of(self.path))
         with _gdal(self.file) as pyogrio:
             options = {"layer": self.name, "encoding": self.encoding}
-            described = pyogrio.read_info(self.path, **options)
+            described = pyogrio.read_info(_address(self.path), **options)
             meta, keys, geometries, fields = pyogrio.raw.read(
-                self.path, force_2d=True, datetime_as_string=True, return_fids=True, **options
+                _address(self.path), force_2d=True, datetime_as_string=True, return_fids=True, **options
             )
             frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=pd.RangeIndex(1, len(keys) + 1))
             for name, declared in zip(meta["fields"], meta["dtypes"], strict=True):
                 if str(declared).startswith("int") and frame[name].isna().any():  # a gap has turned them into floats
-                    whole = pyogrio.read_arrow(self.path, layer=self.name, columns=[name], read_geometry=False)[1][0]
+                    whole = pyogrio.read_arrow(
+                        _address(self.path), layer=self.name, columns=[name], read_geometry=False
+                    )[1][0]
                     frame[name] = pd.array(whole.to_pylist(), dtype="Int64")
         if described["driver"] in ("GeoJSON", "GeoJSONSeq"):
             require_all_features(self.path, self.file, len(keys))
@@ -101,7 +105,16 @@ def _layers_in(path: Path, file: str) -> list[Layer]:
     if path.suffix.lower() in PARQUET:
         return [Layer(path, file, path.stem, "Unknown")]
     with _gdal(file) as pyogrio:
-        return [Layer(path, file, name, declared) for name, declared in pyogrio.list_layers(path)]
+        return [Layer(path, file, name, declared) for name, declared in pyogrio.list_layers(_address(path))]
+
+
+def _address(path: Path) -> str:
+    """What GDAL is to open. Left to guess, it takes a sequence whose keys are sorted for a single GeoJSON feature."""
+    if path.suffix.lower() in (".geojsonl", ".geojsons"):
+        with path.open("rb") as file:
+            if file.readline(2**24).strip().endswith(b"}"):
+                return f"GeoJSONSeq:{path}"
+    return str(path)
 
 
 def chosen_layer(layers: Sequence[Layer], label: str, part: str | None, kind: str) -> Layer:
