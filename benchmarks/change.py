@@ -9,7 +9,7 @@ import xarray as xr
 import ppdist
 from benchmarks.harness import conclude, report
 from benchmarks.simulating import surfaces
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 SIDE, PLOTS, STEPS, PERSISTENCE, NUGGET_SD, REPEATS = 48, 150, 4, 0.8, 0.5, 20
 CENTRES = (np.arange(SIDE) + 0.5) * 100

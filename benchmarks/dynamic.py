@@ -10,10 +10,10 @@ import pandas as pd
 import ppdist
 from benchmarks.harness import DATA, conclude, report
 from benchmarks.scoring import score
-from ppdist.core import blas
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import prepare
-from ppdist.jobs.targets import target_of
+from ppdist.core.linalg import blas
+from ppdist.io.tables.sources import read_table
+from ppdist.jobs.fitting.targets import target_of
+from ppdist.prepare.plots.preparation import prepare
 
 MODEL = ppdist.Model("temp ~ elev + x + y", time="month", dynamic=True, evolving=["Intercept", "elev"])
 

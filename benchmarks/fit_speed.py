@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
 from ppdist import Model, open_posterior
-from ppdist.inference.target import Target
+from ppdist.inference.targets.gaussian import Target
 from ppdist.io.posterior import stored_fit
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import prepare
+from ppdist.io.tables.sources import read_table
+from ppdist.prepare.plots.preparation import prepare
 
 
 def seconds(function, repeats):

@@ -8,7 +8,7 @@ import pandas as pd
 
 import ppdist
 from benchmarks.harness import DATA, HEMLOCK, HEMLOCK_FORMULA, conclude, report
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 
 def log_scores(posterior, held, outcome):

@@ -14,12 +14,12 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.harness import cluster, conclude, peak_mib, ppdist, report
 from ppdist import Model, open_posterior
-from ppdist.inference.target import Target
+from ppdist.cluster.clients import connect
+from ppdist.inference.targets.gaussian import Target
 from ppdist.io.posterior import stored_fit
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.cluster import connect
-from ppdist.jobs.preparation import prepare
-from ppdist.jobs.shards import placed
+from ppdist.io.tables.sources import read_table
+from ppdist.jobs.fitting.shards import placed
+from ppdist.prepare.plots.preparation import prepare
 
 PLOTS, SIGMA2, TAU2, PHI = 1_000_000, 4.0, 1.0, 6e-5
 KNOTS = pd.DataFrame(1e6 + 6250 * (np.mgrid[:16, :16].reshape(2, -1).T + 0.5), columns=["x", "y"])

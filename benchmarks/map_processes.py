@@ -28,8 +28,8 @@ def main(cost):
         plots[name] = plots["FCH"] / 2 + own
     single = cost("FCH ~ scale(PTC)", plots).nanoseconds
     report("One process: ns per pixel and draw", single)
-    for name, (count, outcomes, subject, options) in MODELS.items():
-        found = cost([f"{outcome} ~ scale(PTC)" for outcome in outcomes], plots, subject, **options)
+    for name, (count, outcomes, request, options) in MODELS.items():
+        found = cost([f"{outcome} ~ scale(PTC)" for outcome in outcomes], plots, request, **options)
         report(f"{name}: times the cost of one process", found.nanoseconds / single, most=2 * count)
         report(f"{name}: largest error, in SDs", found.error, most=1e-3)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import ppdist
 from benchmarks.harness import BCEF, DATA, conclude, cover_raster, use_one_core
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 SIDE, DRAWS = 1000, 500
 BOX = (268_500, 1_650_500, 270_500, 1_652_500)  # 100 × 100 pixels among the plots
@@ -39,12 +39,12 @@ def run(main):
             nanoseconds = 1e9 * (time.perf_counter() - began) / result.attrs["mapped_pixels"] / DRAWS
             return nanoseconds, result.compute(scheduler="synchronous")
 
-        def cost(formula, plots, subject=None, fit=None, **options):
-            model, subject = ppdist.Model(formula, **{"knots": DATA / BCEF["knots"]} | options), subject or {}
+        def cost(formula, plots, request=None, fit=None, **options):
+            model, request = ppdist.Model(formula, **{"knots": DATA / BCEF["knots"]} | options), request or {}
             posterior = ppdist.fit(model, plots, crs="EPSG:3338", client=client, **fit or {"method": "laplace"})
-            timed(posterior, bounds=BOX, draws=50, **subject)  # compiles
-            direct, exact = timed(posterior, exact=True, bounds=BOX, **subject)
-            tuned, found = timed(posterior, **subject)
+            timed(posterior, bounds=BOX, draws=50, **request)  # compiles
+            direct, exact = timed(posterior, exact=True, bounds=BOX, **request)
+            tuned, found = timed(posterior, **request)
             errors = np.abs((found - exact)[["mean", "sd", "q2.5", "q50", "q97.5"]] / exact["sd"]).to_dataarray()
             return Cost(tuned, direct / tuned, float(errors.max()))
 

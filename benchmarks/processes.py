@@ -11,7 +11,7 @@ import ppdist
 from benchmarks.harness import BCEF, DATA, HEMLOCK, HEMLOCK_FORMULA, conclude, report
 from benchmarks.held_out import log_scores
 from benchmarks.scoring import score
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 NUGGET, REPLICATES = 0.5, 10
 THESIS_PRIORS = {"sigma2": "IG(2,1)", "tau2": "IG(2,1)", "phi": "U(2.2,7.34)"}

@@ -13,7 +13,7 @@ from scipy import fft
 
 import ppdist
 from benchmarks.harness import conclude, report
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 LANDSCAPES, SIDE, PIXEL, TORUS = 200, 96, 100.0, 512
 ZONES = {"small": (8, 8), "medium": (24, 4), "large": (SIDE, 1)}  # a side in pixels, and how many

@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from ppdist.assess.scoreboard import Validation
     from ppdist.assess.validation import validate
     from ppdist.io.posterior import Posterior, open_posterior
-    from ppdist.jobs.fitting import fit
-    from ppdist.jobs.mapping import predict_raster
-    from ppdist.jobs.points import predict
+    from ppdist.jobs.fit import fit
+    from ppdist.jobs.map import predict_raster
+    from ppdist.jobs.predict import predict
     from ppdist.jobs.totals import predict_totals
     from ppdist.model.spec import Model
     from ppdist.report.page import write_report
@@ -41,10 +41,10 @@ _HOMES = {
     "Posterior": "ppdist.io.posterior",
     "Validation": "ppdist.assess.scoreboard",
     "compare": "ppdist.assess.comparison",
-    "fit": "ppdist.jobs.fitting",
+    "fit": "ppdist.jobs.fit",
     "open_posterior": "ppdist.io.posterior",
-    "predict": "ppdist.jobs.points",
-    "predict_raster": "ppdist.jobs.mapping",
+    "predict": "ppdist.jobs.predict",
+    "predict_raster": "ppdist.jobs.map",
     "predict_totals": "ppdist.jobs.totals",
     "validate": "ppdist.assess.validation",
     "write_report": "ppdist.report.page",

@@ -7,7 +7,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import ppdist
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 from tests.making import CRS, make_layers, make_plots, write_raster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -12,13 +12,13 @@ from typer.testing import CliRunner
 
 import ppdist
 from ppdist.cli.commands import app
-from ppdist.io.bands import Catalogue
-from ppdist.io.rasters import RasterStack, grids_of
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import prepare
-from ppdist.model.subject import Subject
+from ppdist.io.rasters.catalogue import Catalogue
+from ppdist.io.rasters.stack import RasterStack, grids_of
+from ppdist.io.tables.sources import read_table
 from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prepare.plots.preparation import prepare
 
 CRS = "EPSG:32633"
 WEST, NORTH, SIDE = 500_000.0, 6_800_000.0, 6000.0
@@ -92,7 +92,7 @@ def draws_of(model, *predictors, dispersion=0.0):
 
 def predictor_of(model, *predictors, quantity=None, dispersion=0.0, seed=0, exact=False):
     draws = draws_of(model, *predictors, dispersion=dispersion)
-    return Predictor(Subject.of(model, quantity), draws, seed=seed, exact=exact)
+    return Predictor(PredictionRequest.of(model, quantity), draws, seed=seed, exact=exact)
 
 
 def stacked(dataset):

@@ -20,12 +20,12 @@ import ppdist
 from benchmarks.calibration.cases import CASES
 from benchmarks.calibration.generating import KNOTS, World, table_of
 from benchmarks.harness import conclude, report
-from ppdist.core import blas
+from ppdist.core.linalg import blas
 from ppdist.io.posterior import parameter_draws
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.fitting import fit_in_task
-from ppdist.jobs.preparation import prepare
-from ppdist.model.study_area import StudyArea
+from ppdist.io.tables.sources import read_table
+from ppdist.jobs.fit import fit_in_task
+from ppdist.model.knots.study_area import StudyArea
+from ppdist.prepare.plots.preparation import prepare
 
 LEVEL = 0.001  # for each case, after Bonferroni's correction
 CONTROL = "wrong-plots"

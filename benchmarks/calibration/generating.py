@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from ppdist.model.kernels import Kernel
+from ppdist.model.kernels.spatial import Kernel
 from tests import oracles
 
 PLOTS, SIDE, STEPS = 50, 1000.0, 3

@@ -10,15 +10,15 @@ from ppdist import defaults
 from ppdist.assess.leave_one_out.estimate import FEWEST_DRAWS, improved
 from ppdist.assess.leave_one_out.importance import Estimate, smoothed_estimate
 from ppdist.assess.pointwise import pointwise
-from ppdist.core import blas
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
 from ppdist.errors import InputError, warn, whole_number
-from ppdist.io.fingerprint import digest
-from ppdist.io.location import PathLike
+from ppdist.io.files.fingerprint import digest
+from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_store import StoredFit
-from ppdist.jobs.progress import meter
-from ppdist.model.levels import levels_of, positions_of
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.formula.levels import levels_of, positions_of
+from ppdist.progress import meter
 
 
 def compare(

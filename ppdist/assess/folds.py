@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppdist.axes.space import tangent_axes
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, distance
-from ppdist.io.posterior_store import StoredFit
+from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.priors import stem
-from ppdist.model.space import tangent_axes
+from ppdist.model.priors.distributions import stem
 from ppdist.model.spec import Model
 
 _BLOCKS_PER_FOLD = 5

@@ -8,15 +8,15 @@ import pandas as pd
 
 from ppdist.assess import scores
 from ppdist.core.jit import Array
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import Table
-from ppdist.jobs.observations import check_counts, response_column
-from ppdist.jobs.sites import Sites, usable_sites
-from ppdist.model.family import Family
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.tables.table import Table
+from ppdist.model.families.family import Family
+from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.levels import positions_of
-from ppdist.model.subject import Subject
+from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.timed import predictor_of
+from ppdist.prepare.plots.observations import check_counts, response_column
+from ppdist.prepare.sites import Sites, usable_sites
 
 
 def classes_of(family: Family) -> Sequence[str]:
@@ -24,8 +24,10 @@ def classes_of(family: Family) -> Sequence[str]:
     return ("0", "1") if family.name == "binomial" and family.trials == 1 else family.classes
 
 
-def subject_of(model: FrozenModel) -> Subject:
-    return Subject.of(model, "count" if model.family.name == "binomial" and model.family.trials != 1 else None)
+def request_of(model: FrozenModel) -> PredictionRequest:
+    return PredictionRequest.of(
+        model, "count" if model.family.name == "binomial" and model.family.trials != 1 else None
+    )
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class HeldOut:
 
     @classmethod
     def of(cls, model: FrozenModel, table: Table, rows: Array) -> "HeldOut":
-        sites, family, observed = usable_sites(subject_of(model), table), model.family, []
+        sites, family, observed = usable_sites(request_of(model), table), model.family, []
         for name in model.loading.outcomes:
             table.require([name], "to score the predictions by")
             values = response_column(family, name, table)[sites.rows]
@@ -61,7 +63,7 @@ class HeldOut:
 
 def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
     model, sites, found = fit.model, held.sites, []
-    predictor = predictor_of(subject_of(model), fit.draws.thin(draws), seed=seed, exact=False)
+    predictor = predictor_of(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
     for members, sample in predictor.sample_sites(sites.points, sites.terms, held.rows.astype(np.uint64)):
         outcomes = list(sample.values)
         if classes_of(model.family):

@@ -10,19 +10,19 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ppdist.assess import scores
-from ppdist.assess.forecasts import HeldOut, classes_of, subject_of
+from ppdist.assess.forecasts import HeldOut, classes_of, request_of
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kept import PlotColumns
+from ppdist.model.training_data import PlotColumns
 
 _CHOICES, _TRIED_PLOTS = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40), 2000
 
 
 def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_place: bool) -> list[pd.DataFrame]:
     """Nearest in space, or else in the standardised columns of the design matrix."""
-    family, subject, terms, found = model.family, subject_of(model), held.sites.terms, []
+    family, request, terms, found = model.family, request_of(model), held.sites.terms, []
     classes = len(classes_of(family))
-    for j, (own, span) in enumerate(zip(columns.outcomes(model), subject.spans, strict=True)):
+    for j, (own, span) in enumerate(zip(columns.outcomes(model), request.spans, strict=True)):
         values = own.values if classes else columns.data[model.loading.outcomes[j]][own.seen]
         if by_place:
             known, new = columns.sites(model)[: model.space.axes, own.seen].T, held.sites.points.T
@@ -34,7 +34,7 @@ def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_plac
         if not (known.size and len(new)):
             continue
         sizes, new_sizes = own.trials, terms.trials  # a count is carried over in proportion to its trials or exposure
-        if family.link == "log" and subject.uses_offset(model.designs[j]):
+        if family.link == "log" and request.uses_offset(model.designs[j]):
             sizes, new_sizes = np.exp(own.offset), np.exp(terms.design[:, span.stop - 1])
         predict, tree = partial(_predict, values / sizes, classes), KDTree(known)
         tried = np.random.default_rng(0).permutation(len(known))[:_TRIED_PLOTS]

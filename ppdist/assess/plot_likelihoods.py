@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import gammaln
 
-from ppdist.core import blur, blurred_classes, densities
 from ppdist.core.jit import Array
-from ppdist.model.family import Family
+from ppdist.core.likelihoods import densities, marginalised, marginalised_classes
+from ppdist.model.families.family import Family
 
 
 def count_expansion(
@@ -32,7 +32,7 @@ def count_expansion(
     if variance is None or not variance.any():
         densities.expand(density, flat[0], flat[1], flat[2], out)
     else:
-        blur.expand(density, flat[0], variance.flatten(), flat[1], flat[2], out)
+        marginalised.expand(density, flat[0], variance.flatten(), flat[1], flat[2], out)
     out[0] += np.broadcast_to(constant, eta.shape).ravel()
     return out.reshape(3, *eta.shape)
 
@@ -50,6 +50,8 @@ def class_expansion(observed: Array, eta: Array, variance: Array) -> tuple[Array
     """
     slope = np.empty(eta.shape)
     curvature = np.zeros((len(eta), *eta.shape))
-    sds = np.ascontiguousarray(np.minimum(np.sqrt(variance), 0.999 * blurred_classes.WIDEST))
-    logs = blurred_classes.expand(blurred_classes.table(), np.ascontiguousarray(eta), sds, observed, slope, curvature)
+    sds = np.ascontiguousarray(np.minimum(np.sqrt(variance), 0.999 * marginalised_classes.WIDEST))
+    logs = marginalised_classes.expand(
+        marginalised_classes.table(), np.ascontiguousarray(eta), sds, observed, slope, curvature
+    )
     return logs, slope, np.einsum("aan->an", curvature)

@@ -14,18 +14,18 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
-from ppdist.core.columns import weights_of
 from ppdist.core.jit import Array
-from ppdist.io.posterior_store import StoredFit
-from ppdist.model.family import Family
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.families.family import Family
+from ppdist.model.formula.transforms import LINKS
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kept import KeptPlots
-from ppdist.model.plots import Observed
+from ppdist.model.observed import Observed
 from ppdist.model.process import Process
-from ppdist.model.response import LINKS
-from ppdist.model.subject import MEAN, Subject, Terms
+from ppdist.model.training_data import TrainingData
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.request import MEAN, PredictionRequest, Terms
 from ppdist.prediction.timed import Change, predictor_of
+from ppdist.solver.columns import weights_of
 
 _NEIGHBOURS, _PLOTS, _TRIED = 30, 200, 48
 
@@ -50,9 +50,9 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     """Groups of plots, by their numbers. A Gaussian response is on its transformed scale."""
     (model, draws), columns, rng = _leaving_out(fit, count), fit.columns, np.random.default_rng(seed)
     family, outcomes, sites = model.family, columns.outcomes(model), columns.sites(model)
-    subject = Subject(model, MEAN if family.gaussian else "count" if family.link == "log" else "probability")
+    request = PredictionRequest(model, MEAN if family.gaussian else "count" if family.link == "log" else "probability")
     blocks = (
-        each.everywhere(np.vstack([each.design.T, *[each.offset] * subject.uses_offset(design)]))
+        each.everywhere(np.vstack([each.design.T, *[each.offset] * request.uses_offset(design)]))
         for each, design in zip(outcomes, model.designs, strict=True)
     )
     tags = sites[-1] if len(sites) > model.space.axes else None
@@ -62,7 +62,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
         _, places, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
         without = np.where(repeats[places.ravel()] == 1, places.ravel(), -1)
     seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
-    predictor, places = predictor_of(subject, draws, seed=seed, exact=False), sites[: model.space.axes]
+    predictor, places = predictor_of(request, draws, seed=seed, exact=False), sites[: model.space.axes]
     assert not isinstance(predictor, Change)
     if draws.entries:
         for rows in np.array_split(np.arange(len(without)), math.ceil(len(without) / _PLOTS)):
@@ -104,7 +104,7 @@ def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
     process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
     model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
     processes = [replace(each, knot_values=each.knot_values[:, :1]) for each in draws.processes]
-    return model, replace(draws, processes=processes, plots=KeptPlots.of(model, fit.columns))
+    return model, replace(draws, processes=processes, plots=TrainingData.of(model, fit.columns))
 
 
 def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root: Array) -> Pointwise:

@@ -6,8 +6,8 @@ import pandas as pd
 
 from ppdist.assess import forecasts, scores
 from ppdist.errors import InputError, warn
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import Table, apart
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.tables.table import Table, apart
 
 MODEL, NON_SPATIAL, BY_COVARIATES, BY_PLACE = _METHODS = ("model", "non-spatial", "kNN, covariates", "kNN, location")
 Forecasts = list[tuple[str, list[pd.DataFrame]]]  # each after its method's name

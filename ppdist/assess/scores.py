@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ppdist.core.draws.moments import summarise_sorted
 from ppdist.core.jit import Array
-from ppdist.core.moments import summarise_sorted
-from ppdist.model.family import indexed
+from ppdist.model.families.family import indexed
 
 _MISSED = 0.05  # by the interval
 _OF_CLASSES = ["zero_one", "quadratic", "spherical", "log_score"]

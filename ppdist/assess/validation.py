@@ -12,22 +12,22 @@ from ppdist.assess import forecasts, neighbours
 from ppdist.assess.folds import assign, block_size, model_again
 from ppdist.assess.forecasts import HeldOut
 from ppdist.assess.scoreboard import BY_COVARIATES, BY_PLACE, MODEL, NON_SPATIAL, Forecasts, Validation, gathered
-from ppdist.core import blas
+from ppdist.cluster import runner
+from ppdist.cluster.clients import connect
+from ppdist.cluster.preflight import check_cluster
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
 from ppdist.errors import InputError, InputWarning, concerning, warn, whole_number
-from ppdist.io.location import PathLike
+from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.tables import Table
-from ppdist.io.times import times_for
-from ppdist.jobs import runner
-from ppdist.jobs.cluster import connect
-from ppdist.jobs.fitting import check_method, fit_in_task
-from ppdist.jobs.preflight import check_cluster
-from ppdist.jobs.preparation import Prepared, prepare
-from ppdist.jobs.progress import meter
-from ppdist.jobs.sites import read_sites
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.tables.table import Table
+from ppdist.io.tables.times import times_for
+from ppdist.jobs.fit import check_method, fit_in_task
 from ppdist.model.spec import Model
+from ppdist.prepare.plots.preparation import Prepared, prepare
+from ppdist.prepare.sites import read_sites
+from ppdist.progress import meter
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -72,7 +72,7 @@ def validate(
         raise InputError("rasters, coords, crs and nodata describe a table of held-out plots. Folds need none of them.")
     check_method(method := method or fit.attributes["method"], model.variation)
     if holdout is not None:
-        table = read_sites(forecasts.subject_of(model), holdout, "held-out", rasters, coords, crs, nodata)
+        table = read_sites(forecasts.request_of(model), holdout, "held-out", rasters, coords, crs, nodata)
         design, rows = (
             f"the held-out plots of {table.label if table.from_file else 'a table'}",
             np.arange(len(table.frame)),

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from ppdist.core.jit import Array
-from ppdist.io.posterior_store import StoredFit
-from ppdist.model.knot_designs.first_range import roughly_linear
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.knots.first_range import roughly_linear
 
 _PLOTS, _BINS, _FEWEST_PAIRS = 2000, 14, 15
 

@@ -53,9 +53,9 @@ def validate(
     """Score a fit on plots that it has not seen, beside simpler methods."""
     with terminal("ppdist.assess.validation"):
         from ppdist.cli.tables import validation_json, validation_text
-        from ppdist.io.formats.delimited import write_delimited
-        from ppdist.io.results import scores_file
-        from ppdist.jobs.cluster import running_on
+        from ppdist.cluster.clients import running_on
+        from ppdist.io.files.results import scores_file
+        from ppdist.io.tables.delimited import write_delimited
 
         location = None if out is None else scores_file(out, [holdout], overwrite=overwrite)
         options: dict[str, Any] = {"rasters": raster, "coords": coords, "crs": crs, "nodata": nodata}
@@ -106,7 +106,7 @@ def report(
 ) -> None:
     """Validate a fit, and write one HTML page on it with all its pictures."""
     with terminal("ppdist.assess.validation"):
-        from ppdist.jobs.cluster import running_on
+        from ppdist.cluster.clients import running_on
         from ppdist.report.page import Report
 
         if not validated and (holdout, folds, block, method) != (None,) * 4:

@@ -42,8 +42,8 @@ def demo(
     """Simulate a forest of 4 million pixels, fit it, map it, and draw the result."""
     with terminal("ppdist.demo.run"):
         from ppdist.cli.output import summary_text
+        from ppdist.cluster.clients import connect
         from ppdist.demo.run import run_demo
-        from ppdist.jobs.cluster import connect
 
         with connect(workers=workers) as client:
             result = run_demo(folder, client)
@@ -73,11 +73,11 @@ def run(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace results of other inputs.")] = False,
 ) -> None:
     """Run a whole job from a file, or finish it."""
-    with terminal("ppdist.jobs.whole"):
+    with terminal("ppdist.jobs.run"):
         from ppdist.cli.output import estimate_text, map_text, summary_text
-        from ppdist.jobs.estimate import estimate
+        from ppdist.jobs.costs.estimate import estimate
         from ppdist.jobs.job_file import read_job
-        from ppdist.jobs.whole import plan_job, run_job
+        from ppdist.jobs.run import plan_job, run_job
 
         plan = plan_job(read_job(job), overwrite=overwrite)
         if dry_run:
@@ -97,7 +97,7 @@ def status(
     json: Json = False,
 ) -> None:
     """Show how far a fit or a map has come."""
-    with terminal("ppdist.io.status"):
+    with terminal("ppdist.io.stores.status"):
         from ppdist.cli.output import status_text
 
         print(status_text(store, as_json=json))

@@ -99,9 +99,9 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to field plots, and print its summary."""
-    with terminal("ppdist.jobs.fitting"):
+    with terminal("ppdist.jobs.fit"):
         from ppdist.cli.output import summary_text
-        from ppdist.jobs.cluster import running_on
+        from ppdist.cluster.clients import running_on
 
         model = ppdist.Model(
             formula,
@@ -177,8 +177,8 @@ def knots_(
 ) -> None:
     """Place knots, and show how much of the spatial variance they miss."""
     with terminal("ppdist.report.knots"):
-        from ppdist.io.location import Location
-        from ppdist.io.table_sources import read_table
+        from ppdist.io.files.location import Location
+        from ppdist.io.tables.sources import read_table
         from ppdist.jobs.knot_study import check_destinations, study_knots, write_knots
         from ppdist.report.knots import draw_knots
 

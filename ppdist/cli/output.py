@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ppdist.errors import printable
-from ppdist.io import class_map, cog
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.status import status
-from ppdist.model.family import Family
+from ppdist.io.stores.maps import class_map, cog
+from ppdist.io.stores.status import status
+from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import Kernel
+from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.process import Process
-from ppdist.prediction.layout import MOST_LIKELY
+from ppdist.prediction.outputs.layout import MOST_LIKELY
 
 if TYPE_CHECKING:
-    from ppdist.jobs.estimate import Stage
-    from ppdist.jobs.whole import JobPlan
+    from ppdist.jobs.costs.estimate import Stage
+    from ppdist.jobs.run import JobPlan
 
 
 def _facts(posterior: Posterior) -> dict[str, Any]:

@@ -72,9 +72,9 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at the sites of a table."""
-    with terminal("ppdist.jobs.points"):
-        from ppdist.io.predictions import write_predictions
-        from ppdist.io.results import predictions_file
+    with terminal("ppdist.jobs.predict"):
+        from ppdist.io.files.results import predictions_file
+        from ppdist.io.tables.predictions import write_predictions
 
         location = predictions_file(out, [sites], overwrite=overwrite)
         options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact, nodata=nodata)
@@ -110,9 +110,9 @@ def map_(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict at every valid pixel of the covariate rasters."""
-    with terminal("ppdist.jobs.mapping"):
+    with terminal("ppdist.jobs.map"):
         from ppdist.cli.output import map_text
-        from ppdist.jobs.cluster import running_on
+        from ppdist.cluster.clients import running_on
 
         options = _wanted(quantity, derived, quantiles, exceed, keep_draws, outside=outside, exact=exact, nodata=nodata)
         options |= {"times": joined(times), "change": change}
@@ -156,9 +156,9 @@ def totals(
     """Sum the map over zones, draw by draw: totals, means, and the area of each class."""
     with terminal("ppdist.jobs.totals"):
         from ppdist.cli.tables import totals_text
-        from ppdist.io.formats.delimited import write_delimited
-        from ppdist.io.results import totals_file
-        from ppdist.jobs.cluster import running_on
+        from ppdist.cluster.clients import running_on
+        from ppdist.io.files.results import totals_file
+        from ppdist.io.tables.delimited import write_delimited
 
         location = None if out is None else totals_file(out, [zones], overwrite=overwrite)
         options = _wanted(

@@ -41,7 +41,7 @@ def _differ(values: list[Any], used: Any) -> bool:
 
 
 def _message(option: Any, values: list[Any]) -> str:
-    from ppdist.io.patience import redact
+    from ppdist.io.files.retries import redact
 
     name = option.opts[0]
     if option.secondary_opts:

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ppdist.io import leftovers
+from ppdist.io.files import cleanup
 
 INTERRUPTED = "Interrupted. The same command will go on from here with a fit or a map."
 # Of the two seconds in which a command stops, this much is for storage and SLURM to answer.
@@ -44,7 +44,7 @@ def stop_on_signals() -> None:
     # The resource tracker of multiprocessing frees the semaphores of stopped workers, and need not say so.
     sys.warnoptions.append("ignore:resource_tracker")
     with suppress(OSError):  # some commands need no temporary folder, and work where none can be made
-        tempfile.tempdir = str(leftovers.lasting_folder())  # it gathers the temporary files of every library
+        tempfile.tempdir = str(cleanup.lasting_folder())  # it gathers the temporary files of every library
 
 
 def _stand_still(number: int, frame: object) -> None:
@@ -60,8 +60,8 @@ def _watch(reader: int, numbers: set[signal.Signals]) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, numbers)  # the sweeper inherits this, so a second Ctrl-C cannot stop it
     status = 128 + number
     try:
-        folders = leftovers.folders()
-        _call_together(leftovers.actions())
+        folders = cleanup.folders()
+        _call_together(cleanup.actions())
         message = f"{_SHOW_CURSOR}\n{INTERRUPTED}" if os.isatty(2) else INTERRUPTED  # progress bars hide the cursor
         sweeper = str(Path(__file__).with_name("sweeper.py"))
         os.execv(sys.executable, [sys.executable, "-P", sweeper, str(status), message, *folders])

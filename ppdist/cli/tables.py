@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ppdist.errors import printable
-from ppdist.io.location import Location
-from ppdist.io.results import HEADLINE_TOTALS
+from ppdist.io.files.location import Location
+from ppdist.io.files.results import HEADLINE_TOTALS
 
 if TYPE_CHECKING:
     from ppdist.assess.scoreboard import Validation

@@ -11,9 +11,9 @@ from typing import Any
 
 import typer
 
+from ppdist import progress
 from ppdist.cli.stopping import INTERRUPTED
 from ppdist.errors import FitWarning, InputError, InputWarning
-from ppdist.jobs import progress
 
 
 def _say(message: str) -> None:

@@ -7,9 +7,9 @@ import pandas as pd
 from affine import Affine
 from scipy import fft
 
+from ppdist.axes.space import parse_crs
 from ppdist.core.jit import Array
-from ppdist.io.grid import Grid
-from ppdist.model.space import parse_crs
+from ppdist.io.rasters.grid import Grid
 
 FORMULA = "log(biomass) ~ poly(elevation, 2) + cover + C(soil)"
 CRS = "EPSG:32633"

@@ -11,12 +11,12 @@ from ppdist.core.jit import Array
 from ppdist.demo.landscape import CRS, FORMULA, simulate
 from ppdist.demo.picture import draw_comparison
 from ppdist.errors import InputError
-from ppdist.io.grid import Grid
 from ppdist.io.posterior import Posterior
-from ppdist.jobs.fitting import fit
-from ppdist.jobs.mapping import predict_raster
-from ppdist.jobs.progress import meter
+from ppdist.io.rasters.grid import Grid
+from ppdist.jobs.fit import fit
+from ppdist.jobs.map import predict_raster
 from ppdist.model.spec import Model
+from ppdist.progress import meter
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -9,7 +9,7 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.errors import listing
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.priors import scalar_prior, stem
+from ppdist.model.priors.distributions import scalar_prior, stem
 
 AT_A_BOUND = "bound of its prior"
 _RHAT_LIMIT = 1.01

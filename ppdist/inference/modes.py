@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.marginal import LOWEST
+from ppdist.inference.targets.marginal import LOWEST
 
 # Over-dispersed starts: the process's share of the variance, and its range in diameters of the plots.
 STARTS = ((0.8, 0.3), (0.2, 0.03), (0.8, 0.01), (0.3, 1.0))

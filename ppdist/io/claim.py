@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ppdist.errors import InputError, flag
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 
 FORMAT = 1
 

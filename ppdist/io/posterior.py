@@ -11,10 +11,10 @@ import xarray as xr
 
 from ppdist.errors import InputError
 from ppdist.inference import diagnostics
-from ppdist.io import leftovers
-from ppdist.io.location import Location, PathLike
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.store import Store
+from ppdist.io.files import cleanup
+from ppdist.io.files.location import Location, PathLike
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.stores.store import Store
 
 
 class Posterior:
@@ -60,7 +60,7 @@ class Posterior:
         return diagnostics.summarise(parameter_draws(self._stored))
 
     def __getstate__(self) -> dict[str, Any]:
-        if not leftovers.is_temporary(self.store):
+        if not cleanup.is_temporary(self.store):
             return vars(self)
         root = Path(self.store)
         files = {path.relative_to(root).as_posix(): path.read_bytes() for path in root.rglob("*") if path.is_file()}
@@ -69,7 +69,7 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         files = vars(self).pop("files", None)
-        if files is not None and not (leftovers.is_temporary(self.store) and Path(self.store).exists()):
+        if files is not None and not (cleanup.is_temporary(self.store) and Path(self.store).exists()):
             self._stored = dataclasses.replace(self._stored, store=_unpacked(self._stored, files))
 
     def __repr__(self) -> str:
@@ -84,8 +84,8 @@ def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
     """This process's own copy of another's temporary store. A worker that gets a fit many times writes it once."""
     key = fit.store.location.url, fit.fingerprint
     known = _unpacked_stores.get(key)
-    if known is None or not leftovers.is_temporary(known.location.url):
-        root = leftovers.lasting_folder() / fit.store.location.name
+    if known is None or not cleanup.is_temporary(known.location.url):
+        root = cleanup.lasting_folder() / fit.store.location.name
         for name, content in files.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(content)

@@ -1,7 +1,7 @@
 """Where a job writes when the user names no store."""
 
-from ppdist.io.leftovers import lasting_folder
-from ppdist.io.location import Location, PathLike
+from ppdist.io.files.cleanup import lasting_folder
+from ppdist.io.files.location import Location, PathLike
 
 
 def destination(store: PathLike | None, name: str) -> Location:

@@ -8,11 +8,11 @@ import tomllib
 from dataclasses import dataclass
 from typing import Any
 
+from ppdist.cluster.launchers import Launcher, Local, Scheduler, Slurm
 from ppdist.errors import InputError, listing, require_choice, suggestion, whole_number
-from ppdist.io.location import Location, PathLike
-from ppdist.io.raster_sources import split_name
-from ppdist.jobs.launchers import Launcher, Local, Scheduler, Slurm
-from ppdist.model.knot_designs.request import Request
+from ppdist.io.files.location import Location, PathLike
+from ppdist.io.rasters.sources import split_name
+from ppdist.model.knots.request import KnotRequest
 from ppdist.model.spec import Model
 
 # A key's type is a class, [class] for a list, {str: class} for a table, or a tuple of those. `!` marks a required key.
@@ -169,7 +169,7 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
     assert model is not None and fit is not None
     sections = [section for section in (fit, mapping, totals) if section is not None]
     for section, key in itertools.product([model, *sections], ("knots", "plots", "grid", "mask", "zones")):
-        if isinstance(section.get(key), str) and not (key == "knots" and Request.of(section[key])):
+        if isinstance(section.get(key), str) and not (key == "knots" and KnotRequest.of(section[key])):
             section[key] = file.beside(section[key]).url
     for section in sections:
         section["output"] = file.beside(section.pop("out"))

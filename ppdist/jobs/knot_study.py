@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
 from ppdist.errors import InputError, distance, listing
-from ppdist.io.formats.delimited import write_delimited
-from ppdist.io.location import Location
-from ppdist.io.results import destination_file
-from ppdist.io.tables import Table
-from ppdist.jobs.preparation import placer_at, placer_for
-from ppdist.model.basis import missed_share
-from ppdist.model.kernels import Kernel
-from ppdist.model.knot_designs.request import DESIGNS, Request
-from ppdist.model.knots import KNOT_LIMIT
+from ppdist.io.files.location import Location
+from ppdist.io.files.results import destination_file
+from ppdist.io.tables.delimited import write_delimited
+from ppdist.io.tables.table import Table
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots.geometry import KNOT_LIMIT
+from ppdist.model.knots.request import DESIGNS, KnotRequest
 from ppdist.model.spec import Model
+from ppdist.prepare.plots.preparation import placer_at, placer_for
+from ppdist.solver.basis import missed_share
 
 _COUNTS = 2.0 ** np.arange(-3, 1.5, 0.5)  # times the design's own
 _JUDGED_SITES = 20_000
@@ -39,7 +39,7 @@ def study_knots(
     knots: Any, table: Table, *, formulas: list[str], effective_range: float | None, compare: bool, **options: Any
 ) -> KnotStudy:
     """The range is given, or else estimated from a model with these formulas and options."""
-    if (request := Request.of(knots)) is None:
+    if (request := KnotRequest.of(knots)) is None:
         raise InputError(f"--knots takes a count, or a design such as greedy:200. The designs are {listing(DESIGNS)}.")
     if (effective_range is None) != bool(formulas):
         raise InputError("A design is judged at a range. Give either --range, or a --formula to estimate it from.")
@@ -63,10 +63,10 @@ def study_knots(
     names = dict.fromkeys([design, "greedy", "kmeans", *(["grid"] if placer.is_flat else [])])
     for name in names if compare else ():
         if name == "greedy":  # its smaller designs are the first knots of the largest
-            largest = placer(Request(name, counts[-1]))
+            largest = placer(KnotRequest(name, counts[-1]))
             curves[name] = counts, [missed(largest[:, :count]) for count in counts]
         else:
-            curves[name] = counts, [missed(placer(Request(name, count))) for count in counts]
+            curves[name] = counts, [missed(placer(KnotRequest(name, count))) for count in counts]
     return KnotStudy(
         design, knots, space.coordinates(sites), space.geographic, placer.effective_range(), missed(knots), curves
     )

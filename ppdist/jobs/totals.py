@@ -11,33 +11,33 @@ import shapely
 from distributed import Client
 
 from ppdist import defaults
+from ppdist.axes.space import convert
+from ppdist.cluster import runner
+from ppdist.cluster.clients import connect
+from ppdist.cluster.preflight import check_cluster
 from ppdist.errors import InputError, distance, require_choice, warn, whole_number
-from ppdist.io import masks
-from ppdist.io.location import PathLike
-from ppdist.io.polygons import Polygons
+from ppdist.io.files.location import PathLike
+from ppdist.io.missing.sentinels import Screen
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.posterior_layout import KIND
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.raster_versions import RasterVersions
-from ppdist.io.sentinels import Screen
-from ppdist.io.times import chosen_times
-from ppdist.io.zone_rasters import CodedZones
-from ppdist.io.zones import Zones, polygon_zones
-from ppdist.jobs import runner
-from ppdist.jobs.aggregation_bias import warn_of_aggregation_bias
-from ppdist.jobs.area import Area, declared_nodata, plan_area, within
-from ppdist.jobs.cluster import connect
-from ppdist.jobs.preflight import check_cluster
-from ppdist.jobs.progress import Advance, meter
+from ppdist.io.rasters.versions import RasterVersions
+from ppdist.io.stores.posterior_layout import KIND
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.tables.times import chosen_times
+from ppdist.io.vectors.polygons import Polygons
+from ppdist.io.zones import masks
+from ppdist.io.zones.coded import CodedZones
+from ppdist.io.zones.shares import Zones, polygon_zones
+from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
+from ppdist.jobs.mapping.tiles import Recipe
 from ppdist.jobs.self_checks import checked
-from ppdist.jobs.tiles import Recipe
-from ppdist.jobs.totals_table import UNITS, fit_id_of, totals_table
-from ppdist.jobs.zone_sums import Findings, sum_tile
-from ppdist.model.extras import Extras
+from ppdist.jobs.summing.table import UNITS, fit_id_of, totals_table
+from ppdist.jobs.summing.zone_sums import Findings, sum_tile
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.space import convert
-from ppdist.model.subject import OBSERVATION, UNDEFINED, Subject
-from ppdist.prediction.reducers import summary_of
+from ppdist.prediction.outputs.extras import Extras
+from ppdist.prediction.outputs.reducers import summary_of
+from ppdist.prediction.request import OBSERVATION, UNDEFINED, PredictionRequest
+from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
+from ppdist.progress import Advance, meter
 
 _VALUE_LIMIT = 100_000_000  # zones × outcomes × draws
 
@@ -119,7 +119,7 @@ def predict_totals(
 
 @dataclass(frozen=True)
 class TotalsPlan:
-    subject: Subject
+    request: PredictionRequest
     area: Area
     zones: Zones
     names: pd.DataFrame | None  # of polygons, by their keys
@@ -147,35 +147,35 @@ def plan_totals(
     **where: Any,
 ) -> TotalsPlan:
     draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
-    subject = Subject.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
+    request = PredictionRequest.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
     family = model.family
-    subject = subject.at(*chosen_times(model.clock, times, change))
-    if family.link == "log" and subject.quantity == "count":
-        subject, quantity = replace(subject, quantity="rate"), None
+    request = request.at(*chosen_times(model.clock, times, change))
+    if family.link == "log" and request.quantity == "count":
+        request, quantity = replace(request, quantity="rate"), None
     # What is there, and not only what is expected. But a function of a probability or a rate is as in their map.
-    if quantity is None and family.trials == 1 and (family.gaussian or not subject.derived):
-        subject = replace(subject, quantity=OBSERVATION)
+    if quantity is None and family.trials == 1 and (family.gaussian or not request.derived):
+        request = replace(request, quantity=OBSERVATION)
     if isinstance(per, str):
         require_choice("unit of area", per, UNITS)
     unit = UNITS[per] if isinstance(per, str) else distance("per, if not a unit's name,", per)
     polygons = None if zones is None else Polygons.of(zones, "The zones")
     if by is not None and polygons is None:
         raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
-    area = plan_area(subject, rasters, around=polygons, **where)
+    area = plan_area(request, rasters, around=polygons, **where)
     if polygons is None:
-        screen = Screen.of("zones", declared_nodata(subject, where.get("nodata"))).declared_only()
+        screen = Screen.of("zones", declared_nodata(request, where.get("nodata"))).declared_only()
         band = None if zones is None else masks.lone_band(zones, "A raster of zones", area.stack.grid, screen)
         versions = RasterVersions(area.versions.versions | RasterVersions.of(filter(None, [band])).versions)
-        return TotalsPlan(subject, replace(area, versions=versions), CodedZones(band), None, unit, draws, seed)
+        return TotalsPlan(request, replace(area, versions=versions), CodedZones(band), None, unit, draws, seed)
     placed, names = polygon_zones(polygons, by, area.stack.grid)
-    _refuse_too_many(len(names), subject, draws)
+    _refuse_too_many(len(names), request, draws)
     outlines = shapely.GeometryCollection(list(shapely.envelope(placed.shapes)))
     area = within(area, masks.PolygonBand(shapely.union_all(outlines), polygons.label, area.stack.grid))
-    return TotalsPlan(subject, area, placed, names, unit, draws, seed)
+    return TotalsPlan(request, area, placed, names, unit, draws, seed)
 
 
-def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
-    if zones * (labels := (len(summary_of(subject).labels) or 1) * len(subject.slices)) * draws > _VALUE_LIMIT:
+def _refuse_too_many(zones: int, request: PredictionRequest, draws: int) -> None:
+    if zones * (labels := (len(summary_of(request).labels) or 1) * len(request.slices)) * draws > _VALUE_LIMIT:
         raise InputError(
             f"There are {zones:,} zones or more, and with {draws:,} draws the limit is "
             f"{_VALUE_LIMIT // labels // draws:,}. Use fewer zones or draws."
@@ -184,10 +184,10 @@ def _refuse_too_many(zones: int, subject: Subject, draws: int) -> None:
 
 def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.DataFrame:
     """Sum the planned zones on a cluster, and warn of all that makes a total doubtful."""
-    area, slices = plan.area, plan.subject.slices
+    area, slices = plan.area, plan.request.slices
     _tell_of_areas(plan)
-    plausibility = checked(fit, plan.subject)
-    warn_of_aggregation_bias(area, plan.subject, fit.draws)
+    plausibility = checked(fit, plan.request)
+    warn_of_aggregation_bias(area, plan.request, fit.draws)
     with connect(client) as cluster, meter("Summing tiles", len(area.wanted) * len(slices)) as advance:
         check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
         found = [_sum(cluster, plan, fit, number, advance) for number in range(len(slices))]
@@ -203,18 +203,18 @@ def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.Da
         "fit_id": fit_id_of(fit),
         "masked": area.stack.mask is not None,
     }
-    return totals_table(plan.subject, plan.zones, plan.names, found, plan.unit, **about)
+    return totals_table(plan.request, plan.zones, plan.names, found, plan.unit, **about)
 
 
 def _sum(client: Client, plan: TotalsPlan, fit: StoredFit, number: int, advance: Advance) -> Findings:
     """Sum one slice: one of the times, or the change between two."""
     area, stack, found = plan.area, plan.area.stack.at(number), Findings()
-    recipe = Recipe.of(fit, plan.subject.slices[number], plan.draws, plan.seed, spacing=_spacing(fit.model, area))
+    recipe = Recipe.of(fit, plan.request.slices[number], plan.draws, plan.seed, spacing=_spacing(fit.model, area))
     windows = area.versions.while_unchanged(map(area.source_window, area.wanted))
     tasks = (partial(sum_tile, recipe, stack.crop(at), plan.zones.crop(at), at, plan.unit) for at in windows)
     for findings in runner.run(runner.Cluster(client), tasks):
         found.add(findings)
-        _refuse_too_many(len(found.sums), plan.subject, plan.draws)
+        _refuse_too_many(len(found.sums), plan.request, plan.draws)
         advance(1)
     area.versions.require_unchanged()
     return found
@@ -229,7 +229,7 @@ def _spacing(model: FrozenModel, area: Area) -> float:
 
 
 def _tell_of_areas(plan: TotalsPlan) -> None:
-    grid, model = plan.area.stack.grid, plan.subject.model
+    grid, model = plan.area.stack.grid, plan.request.model
     if grid.crs is None:
         warn("The map has no CRS, so for areas its coordinates are taken to be metres.")
     elif not grid.crs.is_geographic:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.model.design import Design
-from ppdist.model.family import indexed
+from ppdist.model.families.family import indexed
+from ppdist.model.formula.design import Design
 from ppdist.model.loading import INTERCEPT, coefficients_named
 
 _LIMIT = 12

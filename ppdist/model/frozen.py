@@ -8,19 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from ppdist.axes.clock import Clock
+from ppdist.axes.space import Extent, Space, parse_crs
 from ppdist.core.jit import Array
-from ppdist.model.clock import Clock
-from ppdist.model.covariances import CovariancePrior
-from ppdist.model.design import Design
-from ppdist.model.family import Family, indexed
-from ppdist.model.kernels import Kernel
+from ppdist.model.families.family import Family, indexed
+from ppdist.model.formula.design import Design
+from ppdist.model.formula.transforms import LINKS, RESPONSES, Response, Transform
+from ppdist.model.kernels.space_time import kernel_from_record
+from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
-from ppdist.model.prior_choice import cut_off
-from ppdist.model.priors import Normal, ScalarPrior, coefficient_prior, covariance_prior, scalar_prior, stem
+from ppdist.model.priors.choice import cut_off
+from ppdist.model.priors.covariances import CovariancePrior
+from ppdist.model.priors.distributions import (
+    Normal,
+    ScalarPrior,
+    coefficient_prior,
+    covariance_prior,
+    scalar_prior,
+    stem,
+)
 from ppdist.model.process import Process
-from ppdist.model.response import LINKS, RESPONSES, Response, Transform
-from ppdist.model.space import Extent, Space, parse_crs
-from ppdist.model.space_time import kernel_from_record
 from ppdist.model.variation import Variation
 
 Dimensions = dict[str, tuple[str, ...]]  # each with its labels
@@ -30,7 +37,7 @@ _MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are calle
 
 @dataclass(frozen=True)
 class FrozenModel:
-    """With the draws, and for a local process its `KeptPlots`, this is all that prediction needs."""
+    """With the draws, and for a local process its `TrainingData`, this is all that prediction needs."""
 
     designs: tuple[Design, ...]  # of each outcome
     loading: Loading

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
+from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, flag, listing, require_choice, suggestion
-from ppdist.model.design import Design
-from ppdist.model.family import indexed
+from ppdist.model.families.family import indexed
+from ppdist.model.formula.design import Design
 
 GROUP_LIMIT = 20
 INTERCEPT = "Intercept"

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice, whole_number
-from ppdist.model.family import Family
+from ppdist.model.families.family import Family
 
 PROCESSES = ("none", "plain", "modified", "tapered", "nearest", "full")
 _NEIGHBOURS, _NEIGHBOURS_IF_LATENT, _NEIGHBOUR_LIMIT = 20, 10, 200

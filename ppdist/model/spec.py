@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ppdist.errors import InputError, warn
-from ppdist.model.family import Family
-from ppdist.model.formula import Formula, parse_formula
-from ppdist.model.kernels import Kernel
-from ppdist.model.knot_designs.request import Request
+from ppdist.model.families.family import Family
+from ppdist.model.formula.parsing import Formula, parse_formula
+from ppdist.model.kernels.space_time import SpaceTimeKernel
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots.request import KnotRequest
 from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
-from ppdist.model.prior_choice import PROCESS_PARAMETERS, check_priors
-from ppdist.model.priors import stem
+from ppdist.model.priors.choice import PROCESS_PARAMETERS, check_priors
+from ppdist.model.priors.distributions import stem
 from ppdist.model.process import Process
-from ppdist.model.space_time import SpaceTimeKernel
 from ppdist.model.variation import OPTIONS, Variation
 
 
@@ -125,7 +125,7 @@ class Model:
         formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
         if not 1 <= len(formulas) <= GROUP_LIMIT:
             raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {len(formulas)} were given.")
-        Request.of(knots)
+        KnotRequest.of(knots)
         if not isinstance(priors, Mapping | None):
             raise InputError(f"priors must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {priors!r}.")
         self.formula: str | list[str] = formulas if len(formulas) > 1 else formulas[0]

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ppdist.axes.clock import Clock
+from ppdist.axes.steps import Steps
 from ppdist.errors import InputError, flag, listing, require_choice, whole_number
-from ppdist.model.clock import Clock
 from ppdist.model.evolution import Evolution
-from ppdist.model.family import Family
-from ppdist.model.kernels import Kernel
-from ppdist.model.knots import KNOT_LIMIT
+from ppdist.model.families.family import Family
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots.geometry import KNOT_LIMIT
 from ppdist.model.loading import Loading, names_of
 from ppdist.model.process import Process
-from ppdist.model.steps import Steps
 
 _INTENSITIES = ("uniform", "mixture", "log-gaussian")
 # Each option, and the one that it goes with.

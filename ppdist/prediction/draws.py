@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kept import KeptPlots
+from ppdist.model.training_data import TrainingData
+from ppdist.solver.basis import KnotBasis
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Draws:
     mixing: Array  # (draws, groups, size, size): from processes to layers. It is A, scaled to a unit diagonal.
     nugget: Array  # (draws, q, q): the Cholesky factor of the noise
     dispersion: Array  # (draws, outcomes)
-    plots: KeptPlots | None = None
+    plots: TrainingData | None = None
     site_values: Array | None = None  # (draws, those plots): the process, in a family with a link
     entries: list[ProcessDraws] = field(default_factory=list)  # how each entry of a local A departs from `roots`
     # Of a dynamic model, whose `processes` are at the last step and whose `beta` is the mean over the steps:
@@ -51,7 +51,7 @@ class Draws:
     time_range: Array | None = None
 
     @classmethod
-    def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: KeptPlots | None = None) -> "Draws":
+    def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: TrainingData | None = None) -> "Draws":
         """From the variables of a store, each with its draws along the first axis."""
         count, loading = len(next(iter(stored.values()))), model.loading
         k, q, size = len(loading.layers), len(loading.outcomes), len(loading.class_layers) if loading.correlated else 1

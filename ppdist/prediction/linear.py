@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas, mixing, noise
+from ppdist.core.draws import mixing, noise
 from ppdist.core.jit import Array
-from ppdist.model.subject import COEFFICIENTS, CORRELATION, MEAN, Subject
+from ppdist.core.linalg import blas
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.local_mixing import LocalMixing
-from ppdist.prediction.tie import Tie
+from ppdist.prediction.kriging.local_mixing import LocalMixing
+from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
+from ppdist.prediction.request import COEFFICIENTS, CORRELATION, MEAN, PredictionRequest
 
 _Mix = Callable[[Array], Array]  # from the processes to the layers, in place
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
@@ -34,22 +35,24 @@ class _Trend:
 
 
 class LinearPredictors:
-    def __init__(self, subject: Subject, draws: Draws, seed: int, tie: Tie | None = None) -> None:
+    def __init__(
+        self, request: PredictionRequest, draws: Draws, seed: int, tie: TemporalCoupling | None = None
+    ) -> None:
         self._tie = tie
-        self._subject, self._draws, self._seed, self._loading = subject, draws, seed, subject.model.loading
+        self._subject, self._draws, self._seed, self._loading = request, draws, seed, request.model.loading
         folded = sum(each.tau2.mean() for each in draws.processes)
-        self._averaging = subject.model.averages_residual and not subject.is_latent
-        self._noisy = (subject.model.process.keeps_residual or folded > 0) and not self._averaging
+        self._averaging = request.model.averages_residual and not request.is_latent
+        self._noisy = (request.model.process.keeps_residual or folded > 0) and not self._averaging
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))
-        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T * (subject.quantity != MEAN)
+        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T * (request.quantity != MEAN)
         self._trends, self._spans = [], []
-        for j, span in enumerate(self._loading.coefficient_spans if subject.designs else ()):
+        for j, span in enumerate(self._loading.coefficient_spans if request.designs else ()):
             outcome = self._loading.outcome_of(j)
             sd = np.sqrt(np.square(draws.nugget[:, outcome]).sum(axis=1).mean() + folded)
             self._trends.append(
-                _Trend.of(draws.beta[:, span], sd, offset=subject.uses_offset(subject.designs[outcome]))
+                _Trend.of(draws.beta[:, span], sd, offset=request.uses_offset(request.designs[outcome]))
             )
-            self._spans.append(subject.spans[outcome])
+            self._spans.append(request.spans[outcome])
 
     def __call__(self, fields: Array, design: Array, keys: Array) -> Array:
         """(predictors, sites, draws), from the fields' (2, processes, sites, draws), which it overwrites.

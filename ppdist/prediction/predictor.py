@@ -8,19 +8,19 @@ from scipy.spatial import KDTree
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
-from ppdist.model.subject import CORRELATION, KNOTS, OBSERVATION, Subject, Terms
-from ppdist.prediction.decay import interpolate_decay
-from ppdist.prediction.direct import DirectField, Field, Yardstick
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.jointly import Joint, match
-from ppdist.prediction.knot_density import KnotDensity
+from ppdist.prediction.interpolation.moving_knots import Scattered
+from ppdist.prediction.interpolation.over_parameters import interpolate_decay
+from ppdist.prediction.interpolation.over_space import Locate, Patches
+from ppdist.prediction.kriging.direct import DirectField, Field, Yardstick
+from ppdist.prediction.kriging.knot_density import KnotDensity
+from ppdist.prediction.kriging.nearby import NearbyField
+from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.linear import LinearPredictors
-from ppdist.prediction.nearby import NearbyField
-from ppdist.prediction.patches import Locate, Patches
-from ppdist.prediction.quantities import quantity_of
+from ppdist.prediction.outputs.quantities import quantity_of
+from ppdist.prediction.request import CORRELATION, KNOTS, OBSERVATION, PredictionRequest, Terms
 from ppdist.prediction.sampling import Samples, Sampling
-from ppdist.prediction.scattered import Scattered
-from ppdist.prediction.tie import Tie
+from ppdist.prediction.simulation.pathwise import Joint, match
 
 # The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
 # so each is held to a part of it, and the rest is margin.
@@ -33,38 +33,38 @@ _BATCH_VALUES = 4_000_000  # processes × sites × draws
 class Predictor(Sampling):
     def __init__(
         self,
-        subject: Subject,
+        request: PredictionRequest,
         draws: Draws,
         *,
         seed: int,
         exact: bool,
         joint: Joint | None = None,
-        tie: Tie | None = None,
+        tie: TemporalCoupling | None = None,
     ) -> None:
         """With `joint`, a draw holds for all sites together."""
-        super().__init__(subject)
+        super().__init__(request)
         heap.keep_freed_memory()
         self._waves, self._matched = None if joint is None else joint.waves, None
-        model, self._quantity = subject.model, quantity_of(subject, draws, seed)
-        noisy = model.family.gaussian and subject.quantity == OBSERVATION and not subject.change
+        model, self._quantity = request.model, quantity_of(request, draws, seed)
+        noisy = model.family.gaussian and request.quantity == OBSERVATION and not request.change
         if noisy and model.loading.simple and draws.processes and joint is None:
             draws = draws.with_one_noise()
-        self._linear = LinearPredictors(subject, draws if joint is None else joint.draws, seed, tie)
+        self._linear = LinearPredictors(request, draws if joint is None else joint.draws, seed, tie)
         if joint is not None and model.process.has_white_residual:  # the fields then serve both sets of draws
-            self._matched, draws = LinearPredictors(subject, draws, seed), joint.draws.followed_by(draws)
+            self._matched, draws = LinearPredictors(request, draws, seed), joint.draws.followed_by(draws)
         elif joint is not None:
             draws = joint.draws
         self._draws = len(draws)
         self._fields: list[Field] = [DirectField(model, each) for each in draws.fields]
         self._patches: Patches | Scattered | None = None
         self._nearby = None
-        magnified = [response.magnification for response in model.responses if subject.designs]
+        magnified = [response.magnification for response in model.responses if request.designs]
         tolerance = _TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
-        if subject.quantity == CORRELATION:  # it divides by SDs, which some draws put near zero
+        if request.quantity == CORRELATION:  # it divides by SDs, which some draws put near zero
             tolerance /= _CORRELATION_MAGNIFICATION
-        if subject.change:  # its SD may be far below that at either time
+        if request.change:  # its SD may be far below that at either time
             tolerance /= _CHANGE_MAGNIFICATION
-        if subject.quantity == KNOTS:
+        if request.quantity == KNOTS:
             self._fields = [KnotDensity(model, *draws.processes)]
         elif model.process.is_local:
             self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, self._waves)

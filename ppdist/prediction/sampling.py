@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.model.subject import Subject, Terms
-from ppdist.prediction.patches import Locate
-from ppdist.prediction.quantities import Sample
-from ppdist.prediction.reducers import reducer_of
+from ppdist.prediction.interpolation.over_space import Locate
+from ppdist.prediction.outputs.quantities import Sample
+from ppdist.prediction.outputs.reducers import reducer_of
+from ppdist.prediction.request import PredictionRequest, Terms
 
 Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
 
@@ -17,8 +17,8 @@ Samples = Iterator[tuple[Array, Sample]]  # each with the numbers of its sites
 class Sampling(abc.ABC):
     """Serves points and pixels alike. It holds no state between calls, so threads may share it."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject, self._reducer = subject, reducer_of(subject)
+    def __init__(self, request: PredictionRequest) -> None:
+        self.request, self._reducer = request, reducer_of(request)
         self.layout = self._reducer.layout
 
     @abc.abstractmethod

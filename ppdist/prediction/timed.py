@@ -5,70 +5,70 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.model.subject import Subject, Terms
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.evolving import at_steps
-from ppdist.prediction.jointly import Joining
-from ppdist.prediction.patches import LARGEST, Locate
+from ppdist.prediction.interpolation.over_space import LARGEST, Locate
+from ppdist.prediction.kriging.dynamic import at_steps
+from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
+from ppdist.prediction.outputs.quantities import Sample
 from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.quantities import Sample
+from ppdist.prediction.request import PredictionRequest, Terms
 from ppdist.prediction.sampling import Samples, Sampling
-from ppdist.prediction.tie import Tie
+from ppdist.prediction.simulation.pathwise import Joining
 
 _FEW_SITES = 1500  # for which the direct formula is quicker than setting a shortcut up
 _HELD_VALUES = 8_500_000  # of the first time of a change
 
 
 def predictors_of(
-    subject: Subject, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
-) -> list[tuple[Subject, Sampling]]:
+    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
+) -> list[tuple[PredictionRequest, Sampling]]:
     """Each slice of a map with its own. Over a space-time kernel, pixels bring their time, so one serves all."""
-    first, *others = subject.slices
+    first, *others = request.slices
     found: list[Sampling] = [predictor_of(first, draws, seed=seed, exact=exact, joining=joining)]
-    shared = joining is None and not subject.model.variation.is_dynamic
+    shared = joining is None and not request.model.variation.is_dynamic
     found += [
         found[0] if shared else predictor_of(each, draws, seed=seed, exact=exact, joining=joining) for each in others
     ]
-    return list(zip(subject.slices, found, strict=True))
+    return list(zip(request.slices, found, strict=True))
 
 
 def predictor_of(
-    subject: Subject, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
+    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
 ) -> "Predictor | BySteps | Change":
     """For the subject's one time, or the change between its two. If it has none, each site has its own."""
-    model, steps, times = subject.model, subject.model.variation.steps, subject.times
+    model, steps, times = request.model, request.model.variation.steps, request.times
     if steps is not None and not times:
-        return BySteps(subject, draws, seed, exact)
+        return BySteps(request, draws, seed, exact)
     each = (
-        [draws] * (1 + subject.change)
+        [draws] * (1 + request.change)
         if steps is None
         else at_steps(model, draws, steps.index(np.array(times)).tolist(), seed)
     )
-    tie = Tie.between(model, draws, times, seed) if subject.change else None
+    tie = TemporalCoupling.between(model, draws, times, seed) if request.change else None
     backwards = tie is not None and tie.is_backwards
     if tie is not None and backwards:
         tie, each, times = tie.reversed(), each[::-1], times[::-1]
     joints = [None] * len(each) if joining is None else joining(model, each, times, seed, tie)
-    free = Predictor(subject, each[0], seed=seed, exact=exact, joint=joints[0])
+    free = Predictor(request, each[0], seed=seed, exact=exact, joint=joints[0])
     if tie is None:
         return free
-    tied = Predictor(subject, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie)
+    tied = Predictor(request, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie)
     return Change(tied, free, len(draws)) if backwards else Change(free, tied, len(draws))
 
 
 class BySteps(Sampling):
     """For sites of a dynamic model."""
 
-    def __init__(self, subject: Subject, draws: Draws, seed: int, exact: bool) -> None:
-        super().__init__(subject)
+    def __init__(self, request: PredictionRequest, draws: Draws, seed: int, exact: bool) -> None:
+        super().__init__(request)
         self._draws, self._seed, self._exact = draws, seed, exact
 
     def _groups(self, terms: Terms) -> Iterator[tuple[Array, Predictor]]:
         assert terms.steps is not None
         for step in np.unique(terms.steps).tolist():
             rows = np.flatnonzero(terms.steps == step)
-            (draws,) = at_steps(self.subject.model, self._draws, [step], self._seed)
-            yield rows, Predictor(self.subject, draws, seed=self._seed, exact=self._exact or len(rows) < _FEW_SITES)
+            (draws,) = at_steps(self.request.model, self._draws, [step], self._seed)
+            yield rows, Predictor(self.request, draws, seed=self._seed, exact=self._exact or len(rows) < _FEW_SITES)
 
     def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
         for rows, predictor in self._groups(terms):
@@ -88,7 +88,7 @@ class Change(Sampling):
     """From one time to another, draw by draw."""
 
     def __init__(self, first: Predictor, second: Predictor, draws: int) -> None:
-        super().__init__(first.subject)
+        super().__init__(first.request)
         self._first, self._second, self._shape = first, second, (len(self.layout.labels) or 1, draws)
 
     def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:

@@ -5,7 +5,7 @@ import io
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 from ppdist.jobs.knot_study import KnotStudy
 from ppdist.report.figures import draw_places
 

@@ -11,21 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
 
+from ppdist.axes.space import Space, parse_crs
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, printable
-from ppdist.io import cog
-from ppdist.io.class_map import colour_of
-from ppdist.io.cog_check import require_whole_cog
-from ppdist.io.grid import Grid
-from ppdist.io.location import Location
-from ppdist.io.map_check import require_whole_map
-from ppdist.io.map_store import KIND, open_map
-from ppdist.io.raster_files import file_bands, open_raster
-from ppdist.io.store import Store
-from ppdist.model.family import indexed
-from ppdist.model.levels import codes_of
-from ppdist.model.space import Space, parse_crs
-from ppdist.prediction.layout import MOST_LIKELY
+from ppdist.io.files.location import Location
+from ppdist.io.rasters.grid import Grid
+from ppdist.io.rasters.readers.gdal import file_bands, open_raster
+from ppdist.io.stores.maps import cog
+from ppdist.io.stores.maps.class_map import colour_of
+from ppdist.io.stores.maps.cog_check import require_whole_cog
+from ppdist.io.stores.maps.map_check import require_whole_map
+from ppdist.io.stores.maps.map_store import KIND, open_map
+from ppdist.io.stores.store import Store
+from ppdist.model.families.family import indexed
+from ppdist.model.formula.levels import codes_of
+from ppdist.prediction.outputs.layout import MOST_LIKELY
 from ppdist.report.figures import as_map, panels
 
 _SIDE, _MOST_LAYERS = 700, 12

@@ -18,12 +18,12 @@ from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
 from ppdist.errors import InputError, printable, warn
 from ppdist.inference.diagnostics import AT_A_BOUND
-from ppdist.io.formats.delimited import read_delimited
-from ppdist.io.location import Location, PathLike
+from ppdist.io.files.location import Location, PathLike
+from ppdist.io.files.results import HEADLINE_TOTALS, destination_file
 from ppdist.io.posterior import Posterior, parameter_draws, stored_fit
-from ppdist.io.posterior_store import StoredFit
-from ppdist.io.results import HEADLINE_TOTALS, destination_file
-from ppdist.jobs.totals_table import FIT_ID, fit_id_of
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.tables.delimited import read_delimited
+from ppdist.jobs.summing.table import FIT_ID, fit_id_of
 from ppdist.report import figures
 from ppdist.report.map_figure import draw_map, read_map
 

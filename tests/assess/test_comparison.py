@@ -9,7 +9,7 @@ import ppdist
 from ppdist.assess import comparison, pointwise
 from ppdist.assess.leave_one_out import estimate
 from ppdist.io.posterior import stored_fit
-from ppdist.model.family import Family
+from ppdist.model.families.family import Family
 from tests import oracles
 from tests.making import PredictorDraws, command, make_outcomes, make_plots, make_times
 

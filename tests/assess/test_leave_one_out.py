@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from ppdist.assess.leave_one_out import gaussian
 from ppdist.assess.leave_one_out.estimate import integration_of
 from ppdist.assess.leave_one_out.importance import smoothed_estimate
-from ppdist.model.network import network_of
 from ppdist.prediction.draws import Draws
+from ppdist.solver.residuals.network import network_of
 from tests import oracles
 from tests.making import FAMILIES, LOADINGS, make_counts, make_outcomes, make_times, prepared
 

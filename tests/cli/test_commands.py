@@ -89,7 +89,7 @@ def test_help_imports_nothing_heavy():
 def test_a_script_needs_no_main_guard(plots, tmp_path):
     plots.to_csv(tmp_path / "plots.csv")
     (tmp_path / "script.py").write_text(
-        "import ppdist.jobs.cluster\nppdist.jobs.cluster.MOST_THREADS = 0  # processes, as on a large machine\n"
+        "import ppdist.cluster.clients\nppdist.cluster.clients.MOST_THREADS = 0  # processes, as on a large machine\n"
         "print(ppdist.fit(ppdist.Model('height ~ 1', process='none'), 'plots.csv', draws=300))"
     )
     result = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300)

@@ -4,7 +4,7 @@ import shutil
 import pytest
 import xarray as xr
 
-from ppdist.jobs import mapping
+from ppdist.io.stores.maps.map_store import MapWriter
 from tests.cli.test_commands import invoke
 from tests.cluster.trial import JOB
 from tests.making import assert_within_sds, stacked
@@ -29,14 +29,14 @@ def test_a_job_is_planned_interrupted_and_finished(job, reference_map, monkeypat
     assert set(folder.iterdir()) == before
 
     with monkeypatch.context() as patch:
-        finish = mapping.MapWriter.put_tile
+        finish = MapWriter.put_tile
 
         def disk_full(writer, number, *rest):
             if number >= 7:
                 raise OSError("No space left on device")
             finish(writer, number, *rest)
 
-        patch.setattr(mapping.MapWriter, "put_tile", disk_full)
+        patch.setattr(MapWriter, "put_tile", disk_full)
         assert "No space left" in invoke("run", job, "--overwrite", code=1).stderr
     assert invoke("status", folder / "fit.zarr").stdout == "A complete posterior: 800 of 800 draws.\n"
     status = json.loads(invoke("status", folder / "map.zarr", "--json").stdout)

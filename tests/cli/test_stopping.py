@@ -20,7 +20,7 @@ STUCK = """
 import hashlib, sys, tempfile
 from ppdist.cli.stopping import stop_on_signals
 from ppdist.io import lease
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 
 stop_on_signals()
 store = Location.of("store")

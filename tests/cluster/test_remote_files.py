@@ -16,11 +16,11 @@ import rioxarray
 import shapely
 
 import ppdist
-from ppdist.io import patience
-from ppdist.io.location import Location
-from ppdist.io.masks import PolygonBand
-from ppdist.io.polygons import Polygons
-from ppdist.io.table_sources import read_table
+from ppdist.io.files import retries
+from ppdist.io.files.location import Location
+from ppdist.io.tables.sources import read_table
+from ppdist.io.vectors.polygons import Polygons
+from ppdist.io.zones.masks import PolygonBand
 from tests.making import CRS, NORTH, WEST, assert_within_sds, make_plots, open_stack, stacked, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
@@ -39,7 +39,7 @@ def test_a_file_system_other_than_s3(posterior, inputs, reference_map, client):
 
 
 def test_a_fault_is_never_taken_for_a_missing_mask_or_source(s3, tmp_path, monkeypatch):
-    monkeypatch.setattr(patience, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(retries, "RETRY_SECONDS", 0)
     monkeypatch.chdir(tmp_path)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(write_raster("part.tif", VALUES), "r+") as dataset:
         dataset.write_mask(VALUES > 2)

@@ -9,9 +9,9 @@ from functools import partial
 
 import pytest
 
-from ppdist.jobs import runner, slurm
-from ppdist.jobs.launchers import Slurm
-from ppdist.jobs.preflight import check_cluster
+from ppdist.cluster import runner, slurm
+from ppdist.cluster.launchers import Slurm
+from ppdist.cluster.preflight import check_cluster
 from tests.cluster import fake_slurm
 from tests.cluster.rig import kill, wait_for
 from tests.cluster.trial import JOB

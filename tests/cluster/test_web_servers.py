@@ -11,7 +11,7 @@ import rasterio
 import rioxarray
 
 import ppdist
-from ppdist.io import patience
+from ppdist.io.files import retries
 from tests.making import make_layers, open_stack, write_raster
 
 VALUES = np.arange(12, dtype="int16").reshape(3, 4)
@@ -73,7 +73,7 @@ def test_a_failing_sidecar_is_retried_and_never_taken_for_no_mask(web, masked, m
     web.fault = lambda path, query: path.endswith(".msk") and failures and failures.pop()
     np.testing.assert_array_equal(read(f"{web.url}/a.tif"), MASKED)
     assert not failures
-    monkeypatch.setattr(patience, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(retries, "RETRY_SECONDS", 0)
     web.fault = lambda path, query: path.endswith(".msk") and 503
     with pytest.raises(OSError, match="a.tif.msk keeps failing: HTTP 503"):
         read(f"{web.url}/a.tif")

@@ -4,7 +4,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from ppdist.core import blas
+from ppdist.core.linalg import blas
 
 
 @given(st.integers(1, 40), st.integers(0, 30), st.sampled_from([np.float32, np.float64]))

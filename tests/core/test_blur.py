@@ -6,7 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from ppdist.core import blur, blurred_classes, densities, elementary
+from ppdist.core.functions import elementary
+from ppdist.core.likelihoods import densities, marginalised, marginalised_classes
 
 KERNELS = {
     densities.LOGIT: lambda eta, y, n: y * special.log_expit(eta) + (n - y) * special.log_expit(-eta),
@@ -47,7 +48,7 @@ def test_a_blurred_count(density, counts, mean, log_sd):
     weights = special.softmax(logs)
     shift = weights @ used
     found = np.empty((3, 1))
-    blur.expand(density, *np.array([[mean], [sd**2], *zip(counts)], dtype=float), found)
+    marginalised.expand(density, *np.array([[mean], [sd**2], *zip(counts)], dtype=float), found)
     value = special.logsumexp(logs) + np.log((used[1] - used[0]) / sd / np.sqrt(2 * np.pi))
     assert found[0, 0] == pytest.approx(value, abs=2e-6, rel=1e-11)
     assert found[1, 0] == pytest.approx(shift / sd**2, abs=1e-5, rel=1e-5)
@@ -57,7 +58,7 @@ def test_a_blurred_count(density, counts, mean, log_sd):
 def test_no_noise_leaves_the_density_as_it_is():
     eta, counts, found, expected = np.linspace(-8, 8, 500), np.arange(500.0) % 4, np.empty((3, 500)), np.empty((3, 500))
     for density in KERNELS:
-        blur.expand(density, eta, np.zeros(500), counts, np.full(500, 3.0), found)
+        marginalised.expand(density, eta, np.zeros(500), counts, np.full(500, 3.0), found)
         densities.expand(density, eta, counts, np.full(500, 3.0), expected)
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
@@ -75,7 +76,9 @@ def test_blurred_classes(observed, predictors):
 
     slope, curvature = np.empty((2, 1)), np.zeros((2, 2, 1))
     mean, sd = mean[:, None].copy(), sd[:, None].copy()
-    (value,) = blurred_classes.expand(blurred_classes.table(), mean, sd, np.array([observed]), slope, curvature)
+    (value,) = marginalised_classes.expand(
+        marginalised_classes.table(), mean, sd, np.array([observed]), slope, curvature
+    )
     assert value == pytest.approx(special.logsumexp(terms), abs=3e-5)
     np.testing.assert_allclose(slope[:, 0], scores @ weights, atol=2e-4)
     np.testing.assert_allclose(curvature[..., 0], np.tril(expected), atol=3e-3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ppdist.core import counts
+from ppdist.core.draws import counts
 
 LEVELS = (np.arange(20_000) + 0.5) / 20_000
 SCORES = stats.norm.ppf(LEVELS)[None]

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from ppdist.core import chebyshev, correlation, moments
+from ppdist.core.draws import moments
+from ppdist.core.functions import chebyshev, correlation
 from ppdist.core.jit import jit
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri
 
-from ppdist.core import noise
+from ppdist.core.draws import noise
 
 
 def normals(sites, draws, seed=1, use=noise.PROCESS):

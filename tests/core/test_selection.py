@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ppdist.core import selection
+from ppdist.core.draws import selection
 
 SHAPES = {
     "normal": lambda rng, size: rng.normal(size=size),

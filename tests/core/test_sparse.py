@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from ppdist.core import neighbours
-from ppdist.core.pairs import Pairs
-from ppdist.core.sparse import Pattern
-from ppdist.core.vecchia import Sets, Vecchia
+from ppdist.core.linalg import neighbours
+from ppdist.core.linalg.pairs import Pairs
+from ppdist.core.linalg.sparse import Pattern
+from ppdist.core.linalg.vecchia import Sets, Vecchia
 from tests import oracles
 
 SIZES, SEEDS = st.integers(1, 150), st.integers(0, 10**6)

@@ -8,13 +8,13 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from ppdist.inference.adaptive.moves import MovingBasis
-from ppdist.inference.adaptive.sampler import AdaptiveSampler
+from ppdist.inference.mcmc.adaptive_knots.moves import MovingBasis
+from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
 from ppdist.inference.modes import Mode
-from ppdist.inference.target import Target
-from ppdist.model.basis import KnotBasis
-from ppdist.model.kernels import Kernel
-from ppdist.model.plots import Plots
+from ppdist.inference.targets.gaussian import Target
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.solver.basis import KnotBasis
+from ppdist.solver.plots import Plots
 from tests import oracles
 from tests.making import make_plots, prepared
 

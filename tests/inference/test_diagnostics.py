@@ -3,7 +3,7 @@ import pytest
 
 import ppdist
 from ppdist.inference import diagnostics
-from ppdist.model.basis import missed_share
+from ppdist.solver.basis import missed_share
 from tests import oracles
 from tests.making import make_plots, prepared
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import ppdist
 from ppdist.io.posterior import stored_fit
-from ppdist.jobs import laplace
+from ppdist.jobs.fitting import laplace
 from tests import oracles
 from tests.making import FAMILIES, make_counts, make_outcomes, prepared
 

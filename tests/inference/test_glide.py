@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from ppdist.inference.marginal import Slice
+from ppdist.cluster import runner
 from ppdist.inference.modes import Mode
-from ppdist.io.location import Location
-from ppdist.io.store import Store
-from ppdist.jobs import runner, tuning
+from ppdist.inference.targets.marginal import Slice
+from ppdist.io.files.location import Location
+from ppdist.io.stores.store import Store
+from ppdist.jobs.fitting import tuning
 
 SUMMITS = np.array([[0.0], [12.0]]) * np.ones(10)
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.inference import adaptation
+from ppdist.inference.mcmc import adaptation
 from ppdist.io.posterior import stored_fit
 from tests.making import make_counts, make_outcomes
 

@@ -5,7 +5,7 @@ import pytest
 
 import ppdist
 from ppdist.inference.laplace import accuracy
-from ppdist.jobs import laplace
+from ppdist.jobs.fitting import laplace
 from tests.making import make_plots, make_times
 
 CASES = {

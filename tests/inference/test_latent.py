@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 from scipy.optimize import minimize
 
-from ppdist.inference.latent.spot import Spot
+from ppdist.inference.latent.state import LatentState
 from ppdist.inference.latent.target import LatentTarget, Refine
 from tests.making import FAMILIES, make_counts, prepared
 
@@ -93,7 +93,7 @@ def test_hamiltonian_moves_are_exact_where_the_normal_is_poor():
     plots = make_counts(20).assign(stems=np.arange(20) == 0)
     ready = prepared("stems ~ 1", plots, family="poisson", process="none")
     given, rng = LatentTarget(ready.model, ready.parts[0]).given(np.empty(0), None), np.random.default_rng(0)
-    spot, rates = Spot.at(given, np.zeros(1)), []
+    spot, rates = LatentState.at(given, np.zeros(1)), []
     for _ in range(6000):
         spot, _ = spot.renewed(0.8, rng)
         rates.append(20 * np.exp(given.problem.effects(given.normal.place(spot.normals))[0]))

@@ -10,10 +10,10 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.inference.coordinates import Shape
 from ppdist.inference.latent.target import Refine
+from ppdist.inference.targets.coordinates import Shape
 from ppdist.io.posterior import stored_fit
-from ppdist.jobs.targets import target_of
+from ppdist.jobs.fitting.targets import target_of
 from tests import oracles
 from tests.inference.test_outcomes import sets_of
 from tests.making import FAMILIES, TWO, make_counts, make_outcomes, make_plots, prepared

@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from ppdist.inference.coordinates import SOFTNESS, confine
 from ppdist.inference.local_covariance import bases
 from ppdist.inference.local_covariance.interweaving import interweave
 from ppdist.inference.local_covariance.sampler import LocalCovarianceSampler, Metric
-from ppdist.jobs.targets import target_of
+from ppdist.inference.targets.coordinates import SOFTNESS, confine
+from ppdist.jobs.fitting.targets import target_of
 from tests import oracles
 from tests.making import TWO, make_outcomes, prepared
 

@@ -11,10 +11,10 @@ from scipy import stats
 
 from ppdist.inference.latent import target as latent
 from ppdist.inference.latent.target import Refine
-from ppdist.jobs.targets import target_of
-from ppdist.model.covariances import Covariance
-from ppdist.model.network import network_of
-from ppdist.model.priors import covariance_prior
+from ppdist.jobs.fitting.targets import target_of
+from ppdist.model.priors.covariances import Covariance
+from ppdist.model.priors.distributions import covariance_prior
+from ppdist.solver.residuals.network import network_of
 from tests import oracles
 from tests.making import LOADINGS, TWO, make_counts, make_outcomes, prepared
 from tests.model.test_kernels import KERNELS

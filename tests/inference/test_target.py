@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdist.inference.coordinates import Shape, confine
-from ppdist.inference.target import Target
+from ppdist.inference.targets.coordinates import Shape, confine
+from ppdist.inference.targets.gaussian import Target
 from tests import oracles
 from tests.making import make_plots, prepared
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ppdist.inference.coordinates import Shape
-from ppdist.jobs.targets import target_of
+from ppdist.inference.targets.coordinates import Shape
+from ppdist.jobs.fitting.targets import target_of
 from tests import oracles
 from tests.making import make_times, prepared
 

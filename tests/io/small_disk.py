@@ -16,7 +16,7 @@ import rasterio
 from typer.testing import CliRunner
 
 from ppdist.cli.commands import app
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 
 PAGE, ROOMY = 4096, 2**28
 

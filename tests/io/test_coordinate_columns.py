@@ -9,7 +9,7 @@ import pyproj
 import pytest
 
 from ppdist import InputWarning
-from ppdist.io.table_sources import read_table
+from ppdist.io.tables.sources import read_table
 
 GRID = np.array([[0.0, 1, 2, 3], [3, 1, 0, 2]])
 DEGREES = np.array([[15.123456], [61.234567]]) + GRID / 97

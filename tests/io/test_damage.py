@@ -9,9 +9,9 @@ import rasterio.shutil
 import xarray as xr
 
 import ppdist
-from ppdist.inference import chain
-from ppdist.io.store import Store
-from ppdist.jobs import tiles
+from ppdist.inference.mcmc import chain
+from ppdist.io.stores.store import Store
+from ppdist.jobs.mapping import tiles
 from tests.making import CRS, command, make_layers, make_plots, make_times, stacked, write_raster
 
 
@@ -165,7 +165,7 @@ def test_gaps_of_one_time_or_outcome_are_no_damage_but_their_loss_is(client, tmp
 
 def test_damaged_tiles_never_reach_a_geotiff(run, maps, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("ppdist.io.cog.write_cog", lambda *given: 1 / 0)
+        patch.setattr("ppdist.io.stores.maps.cog.write_cog", lambda *given: 1 / 0)
         run(tmp_path / "map.tif")
     lose(tmp_path / "map.tif.partial.zarr/mean/c/1/0")
     flip(tmp_path / "map.tif.partial.zarr/sd/c/0/2")

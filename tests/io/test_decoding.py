@@ -14,12 +14,12 @@ import zarr
 from rasterio.enums import ColorInterp
 
 import ppdist
-from ppdist.io.bands import Catalogue
-from ppdist.io.raster_files import OpenFiles
-from ppdist.io.rasters import grids_of
-from ppdist.io.series import Series
-from ppdist.model import calendar
-from ppdist.model.space import parse_crs
+from ppdist.axes import calendar
+from ppdist.axes.space import parse_crs
+from ppdist.io.rasters.catalogue import Catalogue
+from ppdist.io.rasters.readers.gdal import OpenFiles
+from ppdist.io.rasters.series import Series
+from ppdist.io.rasters.stack import grids_of
 from tests.making import CRS, NORTH, TRANSFORM, WEST, write_raster
 
 VALUES = np.arange(1, 49).reshape(6, 8)

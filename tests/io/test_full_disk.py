@@ -12,8 +12,8 @@ import pytest
 import rasterio.shutil
 
 import ppdist
-from ppdist.io.location import Location
-from ppdist.jobs import tiles
+from ppdist.io.files.location import Location
+from ppdist.jobs.mapping import tiles
 from tests.making import CRS, assert_within_sds, command, make_layers, make_plots, stacked, write_raster
 
 resource = pytest.importorskip("resource")

@@ -10,9 +10,9 @@ from contextlib import ExitStack, suppress
 import pytest
 
 import ppdist
-from ppdist.io import lease
-from ppdist.io.location import Location
-from ppdist.io.store import Store
+from ppdist.io.files.location import Location
+from ppdist.io.stores import lease
+from ppdist.io.stores.store import Store
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_a_dead_owner_known_only_by_its_host_is_replaced_without_waiting(store, 
 HOLDER = """
 import sys
 from ppdist.io import lease
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 
 lease.BEAT_SECONDS = 0.05
 with lease.hold(Location.of(sys.argv[1])):

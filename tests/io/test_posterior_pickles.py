@@ -16,7 +16,7 @@ import ppdist
 FITTER = """
 import pickle, sys, time
 import ppdist
-from ppdist.jobs.cluster import connect
+from ppdist.cluster.clients import connect
 from tests.making import CRS, make_plots
 
 with connect(workers=1) as client:

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 import ppdist
 from ppdist.errors import InputWarning
-from ppdist.io.bands import Catalogue
-from ppdist.io.grid import Tiling
-from ppdist.io.nodata import parse_nodata
-from ppdist.io.raster_files import OpenFiles
-from ppdist.io.screened_layers import ScreenedLayer
-from ppdist.io.sentinels import Screen
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import prepare
+from ppdist.io.missing.nodata import parse_nodata
+from ppdist.io.missing.sentinels import Screen
+from ppdist.io.rasters.catalogue import Catalogue
+from ppdist.io.rasters.grid import Tiling
+from ppdist.io.rasters.readers.gdal import OpenFiles
+from ppdist.io.rasters.screened_layers import ScreenedLayer
+from ppdist.io.tables.sources import read_table
+from ppdist.prepare.plots.preparation import prepare
 from tests.making import CRS, NORTH, SHAPE, WEST, command, make_layers, make_plots, write_raster
 
 CODES = [-9999, -999, -32768, 9999, 32767, 65535, 1e20, 3.4028234e38, 9.96921e36]

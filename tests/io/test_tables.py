@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
-from ppdist.io.formats import numerals
-from ppdist.io.formats.delimited import write_delimited
-from ppdist.io.location import Location
-from ppdist.io.table_sources import read_table
+from ppdist.io.files.location import Location
+from ppdist.io.tables import numerals
+from ppdist.io.tables.delimited import write_delimited
+from ppdist.io.tables.sources import read_table
 
 TEXT = "plot,x,y,höhe\n007,500000.1,6.8e6,0.1\n008,500001,6800002,NA\n"
 GERMAN = "plot;x;y;höhe\n007;500.000,1;6,8E+06;0,1\n008;500.001;6.800.002;#NV\n"
@@ -156,7 +156,7 @@ def test_a_file_that_is_not_what_its_name_says_is_refused(tmp_path, name):
 
 
 def test_a_table_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("ppdist.io.formats.content.BYTE_LIMIT", 1000)
+    monkeypatch.setattr("ppdist.io.files.content.BYTE_LIMIT", 1000)
     with pytest.raises(ppdist.InputError, match="the limit for a table"):
         read(tmp_path, gzip.compress(100 * TEXT.encode()), "a.csv.gz")
 

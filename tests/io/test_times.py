@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ppdist import InputError, InputWarning
-from ppdist.io.bands import Catalogue
-from ppdist.io.series import Series
-from ppdist.io.table_sources import read_table
-from ppdist.io.times import chosen_times, read_times, times_for
-from ppdist.model import calendar
-from ppdist.model.clock import Clock
-from ppdist.model.steps import Steps
+from ppdist.axes import calendar
+from ppdist.axes.clock import Clock
+from ppdist.axes.steps import Steps
+from ppdist.io.rasters.catalogue import Catalogue
+from ppdist.io.rasters.series import Series
+from ppdist.io.tables.sources import read_table
+from ppdist.io.tables.times import chosen_times, read_times, times_for
 from tests.making import write_raster
 
 

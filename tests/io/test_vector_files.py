@@ -19,8 +19,8 @@ import shapely
 from affine import Affine
 
 from ppdist import InputError, InputWarning
-from ppdist.io.polygons import Polygons
-from ppdist.io.table_sources import read_table
+from ppdist.io.tables.sources import read_table
+from ppdist.io.vectors.polygons import Polygons
 from tests.making import write_raster
 
 XY = [[8.25, 9.5], [47.5, 48.25]]
@@ -222,7 +222,7 @@ def test_what_does_not_open_says_why(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "csv.xz", "geojson.gz", "zip", "kmz", "xlsx"])
 def test_what_unpacks_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, suffix):
     limit = 2**24
-    monkeypatch.setattr("ppdist.io.formats.content.BYTE_LIMIT", limit)
+    monkeypatch.setattr("ppdist.io.files.content.BYTE_LIMIT", limit)
     path = tmp_path / f"a.{suffix}"
     mebibyte = b"1,2\n" * 2**18
     if "." in suffix:

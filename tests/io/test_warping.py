@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
-from ppdist.io.grid import Grid, Tiling
-from ppdist.io.polygons import Polygons
-from ppdist.io.zones import PolygonZones
-from ppdist.model.space import convert, parse_crs
+from ppdist.axes.space import convert, parse_crs
+from ppdist.io.rasters.grid import Grid, Tiling
+from ppdist.io.vectors.polygons import Polygons
+from ppdist.io.zones.shares import PolygonZones
 from tests.making import CRS, NORTH, TRANSFORM, WEST, open_stack, write_raster
 
 GRID = Grid(TRANSFORM, 12, 15, parse_crs(CRS))

@@ -12,10 +12,10 @@ from affine import Affine
 from shapely import GeometryCollection, MultiPolygon, Polygon, box
 
 from ppdist import InputError, InputWarning
-from ppdist.io.grid import Grid
-from ppdist.io.masks import PolygonBand
-from ppdist.io.polygons import Polygons
-from ppdist.io.zones import polygon_zones
+from ppdist.io.rasters.grid import Grid
+from ppdist.io.vectors.polygons import Polygons
+from ppdist.io.zones.masks import PolygonBand
+from ppdist.io.zones.shares import polygon_zones
 
 CRS = pyproj.CRS(32633)
 GRID = Grid(transform=Affine(1, 0, 0, 0, -1, 30), height=30, width=30, crs=CRS)

@@ -9,10 +9,10 @@ import pytest
 from affine import Affine
 
 import ppdist
+from ppdist.axes.datums import warn_of_unknown_shift
+from ppdist.axes.space import parse_crs
 from ppdist.errors import InputWarning
-from ppdist.io.grid import Grid
-from ppdist.model.datums import warn_of_unknown_shift
-from ppdist.model.space import parse_crs
+from ppdist.io.rasters.grid import Grid
 from tests.making import CRS, NORTH, SHAPE, WEST, make_plots, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppdist.errors.FitWarning")

@@ -10,9 +10,9 @@ import rasterio
 from affine import Affine
 
 import ppdist
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import prepare
-from ppdist.model.space import convert, parse_crs
+from ppdist.axes.space import convert, parse_crs
+from ppdist.io.tables.sources import read_table
+from ppdist.prepare.plots.preparation import prepare
 from tests.making import CRS, NORTH, WEST, command, make_layers, make_plots, write_raster
 
 MODEL, QUICK = ppdist.Model("height ~ elev + C(soil)", knots=4), {"method": "laplace", "chains": 1, "draws": 20}

@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 import ppdist
 from ppdist.cli.commands import app
 from ppdist.cli.output import summary_text
+from ppdist.cluster.clients import connect
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.io.class_map import Palette
-from ppdist.jobs.cluster import connect
-from ppdist.prediction.layout import MOST_LIKELY, Layout, Variable
+from ppdist.io.stores.maps.class_map import Palette
+from ppdist.prediction.outputs.layout import MOST_LIKELY, Layout, Variable
 from tests.cli import running
 from tests.making import CRS, NORTH, WEST, make_counts, write_raster
 

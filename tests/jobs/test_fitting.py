@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import ppdist
-from ppdist.inference import chain
+from ppdist.inference.mcmc import chain
 from tests.making import CRS, assert_within_sds, make_plots, stacked
 
 MODEL = ppdist.Model("height ~ scale(elev) + C(soil)", knots=12)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from ppdist.inference import adaptation
-from ppdist.io.location import Location
-from ppdist.io.store import Store
-from ppdist.jobs import importance, runner
+from ppdist.cluster import runner
+from ppdist.inference.mcmc import adaptation
+from ppdist.io.files.location import Location
+from ppdist.io.stores.store import Store
+from ppdist.jobs.fitting import importance
 
 SIZE = 7
 

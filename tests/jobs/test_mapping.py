@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster
 from rio_cogeo import cog_validate
 
 import ppdist
-from ppdist.io.store import Store
-from ppdist.jobs import tiles
+from ppdist.io.stores.store import Store
+from ppdist.jobs.mapping import tiles
 from tests.making import (
     CRS,
     NORTH,
@@ -122,11 +122,11 @@ def test_a_geotiff_is_a_valid_cog_with_described_bands(run, tmp_path):
 def test_an_interrupted_map_does_only_the_missing_tiles(run, reference_map, tmp_path, monkeypatch, name):
     predict_tile, calls = tiles.predict_tile, []
 
-    def failing_once(subject, predictor, tile, window, *rest):
+    def failing_once(request, predictor, tile, window, *rest):
         calls.append((window[0].start, window[1].start))
         if len(calls) == 10:
             raise ZeroDivisionError
-        return predict_tile(subject, predictor, tile, window, *rest)
+        return predict_tile(request, predictor, tile, window, *rest)
 
     monkeypatch.setattr(tiles, "predict_tile", failing_once)
     with pytest.raises(ZeroDivisionError):
@@ -180,6 +180,7 @@ def test_a_raster_far_from_the_plots_is_refused(run, tmp_path, place):
     assert not (tmp_path / "map.zarr").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*pixels have a mean that is far beyond")
 def test_an_unusual_code_for_gaps_is_pointed_out(run, rasters, tmp_path):
     elev = make_layers()["elev"]
     path = write_raster(tmp_path / "elev.tif", np.nan_to_num(elev, nan=-7777))

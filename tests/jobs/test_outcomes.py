@@ -7,10 +7,10 @@ import rasterio
 import xarray as xr
 
 import ppdist
-from ppdist.io.location import Location
+from ppdist.io.files.location import Location
 from ppdist.io.posterior import stored_fit
-from ppdist.io.posterior_writer import PosteriorWriter
-from ppdist.io.status import status
+from ppdist.io.stores.posterior_writer import PosteriorWriter
+from ppdist.io.stores.status import status
 from ppdist.prediction.draws import Draws
 from tests.making import (
     CRS,

@@ -4,7 +4,7 @@ import pytest
 import shapely
 
 import ppdist
-from ppdist.io.raster_files import FileBand
+from ppdist.io.rasters.readers.gdal import FileBand
 from tests.making import CRS, NORTH, SHAPE, WEST, assert_within_sds, stacked, write_raster
 
 RING = shapely.Point(WEST + 3003, NORTH - 2507).buffer(900) - shapely.Point(WEST + 3003, NORTH - 2507).buffer(300)

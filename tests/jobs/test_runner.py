@@ -9,10 +9,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ppdist
-from ppdist.inference.target import Target
-from ppdist.jobs import runner, shards, waiting
-from ppdist.jobs.cluster import connect
-from ppdist.jobs.preflight import check_cluster
+from ppdist.cluster import runner, waiting
+from ppdist.cluster.clients import connect
+from ppdist.cluster.preflight import check_cluster
+from ppdist.inference.targets.gaussian import Target
+from ppdist.jobs.fitting import shards
 from tests.making import CRS, make_plots, prepared
 
 

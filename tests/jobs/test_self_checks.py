@@ -6,7 +6,7 @@ import pytest
 
 import ppdist
 from ppdist.errors import FitWarning, InputWarning
-from ppdist.io.raster_versions import RasterVersions
+from ppdist.io.rasters.versions import RasterVersions
 from tests.making import CRS, NORTH, SHAPE, WEST, command, make_counts, make_plots, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppdist.errors.FitWarning")

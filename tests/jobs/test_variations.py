@@ -9,9 +9,9 @@ import xarray as xr
 
 import ppdist
 from ppdist import Model
-from ppdist.inference.adaptive.sampler import AdaptiveSampler
-from ppdist.model.space import convert, parse_crs
-from ppdist.model.subject import Subject
+from ppdist.axes.space import convert, parse_crs
+from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
+from ppdist.prediction.request import PredictionRequest
 from tests.making import CRS, NORTH, SIDE, WEST, assert_within_sds, command, make_plots, prepared, stacked
 
 BOUNDS, PEAK = (WEST, NORTH - SIDE, WEST + SIDE, NORTH), np.array([WEST + 1000, NORTH - 1200])
@@ -135,9 +135,9 @@ def test_the_map_of_a_local_correlation(local, client):
 
 def test_a_log_response_is_warned_of():
     model = prepared(["log(height) ~ 1", "pine ~ 1"], two_sides(), knots=3, local_covariance=True).model
-    Subject.of(model, "correlation")
+    PredictionRequest.of(model, "correlation")
     with pytest.warns(ppdist.InputWarning, match="For 'height', read the quantiles"):
-        Subject.of(model)
+        PredictionRequest.of(model)
 
 
 def test_a_local_covariance_compares_better(local, client):

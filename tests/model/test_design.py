@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
-from ppdist.model.design import Design
-from ppdist.model.formula import parse_formula
+from ppdist.model.formula.design import Design
+from ppdist.model.formula.parsing import parse_formula
 from tests.making import make_plots
 
 FRAME = make_plots(60).assign(**{"leaf area": np.linspace(1, 5, 60), "kind": ["oak", "fir", "ash"] * 20})

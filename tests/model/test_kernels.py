@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import ppdist
-from ppdist.core import matern
-from ppdist.inference.coordinates import Shape
-from ppdist.inference.target import Target
+from ppdist.core.functions import matern
+from ppdist.inference.targets.coordinates import Shape
+from ppdist.inference.targets.gaussian import Target
 from ppdist.io.posterior import stored_fit
-from ppdist.model.kernels import correlation_matrix
-from ppdist.model.subject import Terms
+from ppdist.model.kernels.spatial import correlation_matrix
+from ppdist.prediction.request import Terms
 from tests import oracles
 from tests.making import (
     CRS,

@@ -8,13 +8,13 @@ from matplotlib.image import imread
 from scipy.spatial.distance import cdist, pdist
 
 import ppdist
-from ppdist.io.table_sources import read_table
-from ppdist.jobs.preparation import placer_for
-from ppdist.model.kernels import Kernel
-from ppdist.model.knot_designs import greedy
-from ppdist.model.knot_designs.placing import Placer
-from ppdist.model.knot_designs.request import DESIGNS, Request
-from ppdist.model.space import Space
+from ppdist.axes.space import Space
+from ppdist.io.tables.sources import read_table
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots import greedy
+from ppdist.model.knots.placing import Placer
+from ppdist.model.knots.request import DESIGNS, KnotRequest
+from ppdist.prepare.plots.preparation import placer_for
 from tests.making import CRS, command, make_counts, make_plots, prepared
 
 SQUARE = np.random.default_rng(0).uniform(0, 100, (1000, 2))  # the design of Finley et al. (2009), 4.3
@@ -22,7 +22,7 @@ SQUARE = np.random.default_rng(0).uniform(0, 100, (1000, 2))  # the design of Fi
 
 def placed(request, sites=SQUARE, effective_range=50.0):
     placer = Placer(Space(None), np.unique(sites, axis=0).T.copy(), Kernel(), lambda: effective_range)
-    return placer(Request.of(request)).T
+    return placer(KnotRequest.of(request)).T
 
 
 def missed(knots, sites=SQUARE, phi=0.06):

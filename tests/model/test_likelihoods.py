@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import ppdist
-from ppdist.model.likelihoods import Binomial, Multinomial, Poisson
-from ppdist.model.separation import refuse_separation
+from ppdist.model.families.likelihoods import Binomial, Multinomial, Poisson
+from ppdist.prepare.plots.separation import refuse_separation
 from tests import oracles
 from tests.making import FAMILIES, make_counts, prepared
 

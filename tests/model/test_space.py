@@ -2,9 +2,8 @@ import numpy as np
 import pyproj
 import pytest
 
-from ppdist.model import knots
-from ppdist.model.knot_designs import covering
-from ppdist.model.space import Space, parse_crs
+from ppdist.axes.space import Space, parse_crs
+from ppdist.model.knots import covering, geometry
 
 
 def test_degrees_become_metres_also_across_the_antimeridian():
@@ -16,7 +15,7 @@ def test_degrees_become_metres_also_across_the_antimeridian():
 
 
 def test_knots_on_a_regular_grid_do_not_depend_on_units():
-    sites = knots.distinct(np.mgrid[:20, :20].reshape(2, -1) * 30.0)
+    sites = geometry.distinct(np.mgrid[:20, :20].reshape(2, -1) * 30.0)
     found = covering.cluster(sites / 1000 + 7, 16)
     np.testing.assert_allclose((found - 7) * 1000, covering.cluster(sites, 16), atol=1e-6)
-    assert knots.nearest_other(found)[0].min() > 0.08
+    assert geometry.nearest_other(found)[0].min() > 0.08

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import ppdist
-from ppdist.model.formula import parse_formula
-from ppdist.model.priors import scalar_prior
+from ppdist.model.formula.parsing import parse_formula
+from ppdist.model.priors.distributions import scalar_prior
 
 
 @pytest.mark.parametrize(

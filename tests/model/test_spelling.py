@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ppdist import InputWarning
-from ppdist.model.levels import positions_of
+from ppdist.model.formula.levels import positions_of
 from tests.making import make_plots, prepared
 
 

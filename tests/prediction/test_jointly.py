@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from ppdist.model.kernels import correlation_matrix
-from ppdist.model.subject import Subject
+from ppdist.model.kernels.spatial import correlation_matrix
 from ppdist.prediction.draws import Draws, ProcessDraws
-from ppdist.prediction.jointly import Joining
 from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.waves import Waves
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.simulation.fourier_features import FourierFeatures
+from ppdist.prediction.simulation.pathwise import Joining
 from tests import oracles
 from tests.making import NORTH, TWO, WEST, make_outcomes, make_plots, prepared
 
@@ -33,7 +33,7 @@ def test_surfaces_have_the_kernels_variogram(options, parameters):
     process = ProcessDraws(np.zeros((DRAWS, 3)), np.full(DRAWS, 2.0), np.tile(parameters, (DRAWS, 1)), np.zeros(DRAWS))
     draws = Draws(np.zeros((DRAWS, 2)), [process], np.ones((DRAWS, 1, 1, 1)), *np.zeros((2, DRAWS, 1, 1)))
     sites = np.vstack([BLOCK[::7].T, *[np.ones(15)] * ("regions" in options)])
-    values = np.hstack([Waves(model, draws, 150.0, seed)(sites)[0] for seed in range(SEEDS)])
+    values = np.hstack([FourierFeatures(model, draws, 150.0, seed)(sites)[0] for seed in range(SEEDS)])
     expected = 4 * (1 - correlation_matrix(model.kernel, sites, np.array(parameters, float)))
     np.testing.assert_allclose(cdist(values, values, "sqeuclidean") / DRAWS / SEEDS, expected, rtol=0.15, atol=1e-8)
 
@@ -62,12 +62,12 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
     monkeypatch.setattr("ppdist.prediction.predictor.match", lambda *_: None)  # these parameters are the true ones
     plots, rng = make_plots(150), np.random.default_rng(0)
     ready, sites = prepared("height ~ 1", plots, knots=6, **options), plots[["x", "y"]].to_numpy()
-    model, subject, means = ready.model, Subject.of(ready.model), []
+    model, request, means = ready.model, PredictionRequest.of(ready.model), []
     for seed in range(4):
         draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
         joint = joint_of(ready, draws, seed)
-        samples = Predictor(subject, draws, seed=seed, exact=False, joint=joint).sample_sites(
-            BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
+        samples = Predictor(request, draws, seed=seed, exact=False, joint=joint).sample_sites(
+            BLOCK.T, request.terms({}, 100), np.arange(100, dtype="uint64")
         )
         means.append(sum(sample.values[0].sum(axis=0) for _, sample in samples) / 100)
     parent = 4 * np.exp(-1e-3 * cdist(*[np.vstack([sites, BLOCK])] * 2)) + np.eye(250) + 1e4
@@ -86,13 +86,13 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
 def test_each_site_keeps_the_maps_mean_and_sd(quantity):
     ready = prepared("height ~ 1", plots := make_plots(150), knots=6)
     model, draws = ready.model, conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
-    joint, subject = (
+    joint, request = (
         joint_of(ready, draws, 0),
-        Subject.of(model, quantity),
+        PredictionRequest.of(model, quantity),
     )
     found, expected = (
-        Predictor(subject, each, seed=0, exact=False, joint=given).at_sites(
-            BLOCK.T, subject.terms({}, 100), np.arange(100, dtype="uint64")
+        Predictor(request, each, seed=0, exact=False, joint=given).at_sites(
+            BLOCK.T, request.terms({}, 100), np.arange(100, dtype="uint64")
         )
         for each, given in ((draws, joint), (draws.thin(100 * DRAWS), None))
     )

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.jobs.targets import marginal_of, target_of
-from ppdist.model.subject import Subject
+from ppdist.jobs.fitting.targets import marginal_of, target_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.request import PredictionRequest
 from tests import oracles
 from tests.making import (
     CRS,
@@ -43,9 +43,9 @@ def some_draws(formula, plots, count, spread, **options):
     return ready.model, reports, Draws.of(ready.model, stored, ready.kept)
 
 
-def predicted(subject, draws, sites, *, exact=False):
-    terms = subject.terms({name: column.to_numpy() for name, column in sites.items()}, len(sites))
-    predictor = Predictor(subject, draws, seed=0, exact=exact)
+def predicted(request, draws, sites, *, exact=False):
+    terms = request.terms({name: column.to_numpy() for name, column in sites.items()}, len(sites))
+    predictor = Predictor(request, draws, seed=0, exact=exact)
     return predictor.at_sites(sites[["x", "y"]].to_numpy().T, terms, np.arange(len(sites), dtype="uint64")).reshape(
         5, -1
     )
@@ -86,8 +86,8 @@ def test_outcomes_and_their_total_are_kriged_from_the_nearest_plots(formula, opt
             moments.append([totals @ mean, np.diag(totals @ covariance @ totals.T)])
         mean, variance = np.transpose(moments, (1, 2, 0)).reshape(2, -1)
         means, variances = [*means, mean], [*variances, variance]
-    subject = Subject.of(model, None, {"total": " + 3 * ".join(outcomes)})
-    assert_moments(predicted(subject, draws.thin(42_000), SITES), means, variances)
+    request = PredictionRequest.of(model, None, {"total": " + 3 * ".join(outcomes)})
+    assert_moments(predicted(request, draws.thin(42_000), SITES), means, variances)
 
 
 def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
@@ -103,7 +103,7 @@ def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
             mean = each["beta"][0] + smooth[site] + weights @ (each["site_values"] - smooth[:60])[near]
             moments.append([mean, rest[site, site] - weights @ rest[near, site]])
         means, variances = [*means, np.array(moments)[:, 0]], [*variances, np.array(moments)[:, 1]]
-    found = predicted(Subject.of(model, "rate", {"eta": "log(stems)"}), draws.thin(42_000), SITES)
+    found = predicted(PredictionRequest.of(model, "rate", {"eta": "log(stems)"}), draws.thin(42_000), SITES)
     assert_moments(found[:, 6:], means, variances)
 
 
@@ -120,8 +120,8 @@ def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, spread, options):
     plots = make_counts(60) if "family" in options else PLOTS.dropna()
     model, _, draws = some_draws(formula, plots, 100, spread, **options)
-    sites, subject = pd.concat([make_outcomes(300, seed=7), PLOTS]), Subject.of(model)
-    assert_within_sds(*(predicted(subject, draws, sites, exact=exact) for exact in (False, True)), 1e-3)
+    sites, request = pd.concat([make_outcomes(300, seed=7), PLOTS]), PredictionRequest.of(model)
+    assert_within_sds(*(predicted(request, draws, sites, exact=exact) for exact in (False, True)), 1e-3)
 
 
 @pytest.mark.parametrize(

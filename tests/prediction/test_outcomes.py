@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from ppdist.jobs.targets import target_of
-from ppdist.model.subject import Subject
-from ppdist.prediction.direct import DirectField
+from ppdist.jobs.fitting.targets import target_of
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.kriging.direct import DirectField
 from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.request import PredictionRequest
 from tests import oracles
 from tests.making import LOADINGS, TWO, assert_within_sds, make_counts, make_outcomes, prepared
 from tests.prediction.test_predictor import COLUMNS, ROWS, locator
@@ -32,9 +32,9 @@ def some_draws(formula, plots, count, **options):
     )
 
 
-def exactly(subject, draws):
-    terms = subject.terms({name: column.to_numpy() for name, column in SITES.items()}, 6)
-    predictor = Predictor(subject, draws.thin(40_000), seed=0, exact=True)
+def exactly(request, draws):
+    terms = request.terms({name: column.to_numpy() for name, column in SITES.items()}, 6)
+    predictor = Predictor(request, draws.thin(40_000), seed=0, exact=True)
     bands = predictor.at_sites(SITES[["x", "y"]].to_numpy().T, terms, np.arange(6, dtype="uint64"))
     return bands.reshape(5, -1)
 
@@ -63,7 +63,9 @@ def test_outcomes_and_their_total_have_the_dense_moments(loading, process, monke
             weights @ (oracles.general_design(model, SITES) @ reported["beta"] + gain @ reported["knot_values"])
         )
         variances.append(np.diag(weights @ (total - gain @ cross.T) @ weights.T))
-    assert_moments(exactly(Subject.of(model, derived={"sum": " + 3 * ".join(outcomes)}), draws), means, variances)
+    assert_moments(
+        exactly(PredictionRequest.of(model, derived={"sum": " + 3 * ".join(outcomes)}), draws), means, variances
+    )
 
 
 class RepeatedField(DirectField):
@@ -89,7 +91,7 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
             moments.append([mean, np.diag(total - gain @ cross.T)])
         means.append(np.hstack(moments)[0])
         variances.append(np.hstack(moments)[1])
-    assert_moments(exactly(Subject.of(model, "coefficients"), draws), means, variances)
+    assert_moments(exactly(PredictionRequest.of(model, "coefficients"), draws), means, variances)
 
 
 @pytest.mark.parametrize(
@@ -103,14 +105,14 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
         (["stems ~ elev", "dead ~ 1"], {"family": "poisson"}, {"quantity": "rate"}),
     ],
 )
-def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, subject):
+def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, request):
     """`raw` is far from zero, so the errors of its layer and the intercept's are large beside their sum's SD."""
     plots = make_counts(40).join(make_outcomes()[["height", "girth"]].fillna(10.0))
     model, _, draws = some_draws(formula, plots.assign(raw=plots["elev"] + 8), 40, knots=8, **options)
-    subject, rows, columns = Subject.of(model, **subject), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
-    terms = subject.terms({"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}, len(rows))
+    request, rows, columns = PredictionRequest.of(model, **request), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    terms = request.terms({"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}, len(rows))
     both = (
-        Predictor(subject, draws, seed=0, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (0, 1)
+        Predictor(request, draws, seed=0, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (0, 1)
     )
     assert_within_sds(*(bands[: len(bands) // 5 * 5].reshape(5, -1) for bands in both), 1e-3)
 
@@ -120,9 +122,9 @@ def test_separate_logits_keep_the_odds_that_each_was_fitted_to(independent):
     """Those are the odds of the probability that is averaged over what the knots miss."""
     options = {"varying": "Intercept,elev", "independent": independent, "family": "multinomial", "baseline": "oak"}
     model, (reported,), draws = some_draws("kind ~ elev", make_counts(60), 1, knots=3, separate=True, **options)
-    subject, sites = Subject.of(model), SITES[["x", "y"]].to_numpy()
-    terms = subject.terms({"elev": SITES["elev"].to_numpy()}, 6)
-    birch, oak, _ = Predictor(subject, draws.thin(2), seed=0, exact=True).at_sites(
+    request, sites = PredictionRequest.of(model), SITES[["x", "y"]].to_numpy()
+    terms = request.terms({"elev": SITES["elev"].to_numpy()}, 6)
+    birch, oak, _ = Predictor(request, draws.thin(2), seed=0, exact=True).at_sites(
         sites.T, terms, np.arange(6, dtype="uint64")
     )[:3]
     own = {name: np.split(values, 2)[0] for name, values in reported.items()} | {"tau2": 0.0}

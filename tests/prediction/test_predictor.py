@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from ppdist.core import noise
-from ppdist.model.subject import Terms
-from ppdist.prediction.direct import DirectField, Yardstick
-from ppdist.prediction.patches import Patches
+from ppdist.core.draws import noise
+from ppdist.prediction.interpolation.over_space import Patches
+from ppdist.prediction.kriging.direct import DirectField, Yardstick
+from ppdist.prediction.request import Terms
 from tests import oracles
 from tests.core.test_noise import normals
 from tests.making import NORTH, WEST, assert_within_sds, draws_of, make_draws, make_plots, predictor_of, prepared

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ppdist.core import noise
-from ppdist.model.subject import Terms
+from ppdist.core.draws import noise
+from ppdist.prediction.request import Terms
 from tests import oracles
 from tests.making import FAMILIES, assert_within_sds, make_counts, make_draws, predictor_of, prepared
 from tests.prediction.test_predictor import COLUMNS, ROWS, locator
@@ -33,7 +33,7 @@ def linear_predictors(model, draws):
 
 def exactly(model, draws, **options):
     predictor = predictor_of(model, *draws, exact=True, **options)
-    terms = predictor.subject.terms({name: column.to_numpy() for name, column in SITES.items()}, 40)
+    terms = predictor.request.terms({name: column.to_numpy() for name, column in SITES.items()}, 40)
     return predictor.at_sites(SITES[["x", "y"]].to_numpy().T, terms, KEYS)
 
 

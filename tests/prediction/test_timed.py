@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from ppdist.model.subject import Subject
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.jointly import Joining
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.simulation.pathwise import Joining
 from ppdist.prediction.timed import predictor_of
 from tests import oracles
 from tests.making import NORTH, WEST, assert_within_sds, make_times, prepared
@@ -35,19 +35,19 @@ def known(values, count=COUNT, **options):
     )
 
 
-def terms_of(subject, count):
-    *before, terms = (subject.terms({"year": np.full(count, time)}, count) for time in subject.times)
+def terms_of(request, count):
+    *before, terms = (request.terms({"year": np.full(count, time)}, count) for time in request.times)
     return type(terms)(**vars(terms) | {"before": next(iter(before), None)})
 
 
 def sampled(model, draws, times, quantity="mean", **options):
-    subject = Subject.of(model, quantity).at(times, len(times) == 2)
+    request = PredictionRequest.of(model, quantity).at(times, len(times) == 2)
     predictor, found = (
-        predictor_of(subject, draws, exact=True, **{"seed": 0} | options),
+        predictor_of(request, draws, exact=True, **{"seed": 0} | options),
         np.empty((len(SITES), len(draws))),
     )
     for members, sample in predictor.sample_sites(
-        SITES.T.copy(), terms_of(subject, len(SITES)), np.arange(len(SITES), dtype="uint64")
+        SITES.T.copy(), terms_of(request, len(SITES)), np.arange(len(SITES), dtype="uint64")
     ):
         found[members] = sample.values[0]
     return found
@@ -116,8 +116,8 @@ def test_shortcuts_over_space_and_time(times):
     model, draws = known(rng.normal(0, 2, 12), 80, time_kernel="gneiting", time_knots=3)
     draws.processes[0].kernel[:] += rng.uniform(-0.2, 0.2, (80, 3))
     draws.processes[0].knot_values[:] += rng.normal(0, 0.3, (80, 12))
-    subject, (rows, columns) = (
-        Subject.of(model, "mean").at(times, len(times) == 2),
+    request, (rows, columns) = (
+        PredictionRequest.of(model, "mean").at(times, len(times) == 2),
         np.indices((140, 60)).reshape(2, -1),
     )
 
@@ -125,7 +125,7 @@ def test_shortcuts_over_space_and_time(times):
         return np.array([WEST + 1000 + 20 * columns, NORTH - 1000 - 20 * rows], float)
 
     tuned, exact = (
-        predictor_of(subject, draws, seed=0, exact=flag).at_pixels(rows, columns, locate, terms_of(subject, len(rows)))
+        predictor_of(request, draws, seed=0, exact=flag).at_pixels(rows, columns, locate, terms_of(request, len(rows)))
         for flag in (False, True)
     )
     assert_within_sds(tuned, exact, 1e-3)

@@ -13,18 +13,20 @@ import numpy as np
 
 from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
 from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
-from ppdist.core.columns import product, slices_of
 from ppdist.core.jit import Array
+from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.latent.local import LocalProblem, Places
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine_from
 from ppdist.inference.latent.target import LatentTarget
+from ppdist.model.families.likelihoods import likelihood_of
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.likelihoods import likelihood_of
-from ppdist.model.plots import CountPlots, Observed, prior_rows
-from ppdist.model.projection import Projection
+from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.linear import _LOGISTIC_PRECISION
+from ppdist.solver.columns import product
+from ppdist.solver.plots import CountPlots, prior_rows
+from ppdist.solver.projection import Projection
 
 _TOLERANCE = 0.05  # posterior SDs, at which the sweeps stop: the same as in a fit
 _SWEEP_COST = 5  # of all sweeps together, in evaluations of Laplace's approximation

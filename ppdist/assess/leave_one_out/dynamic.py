@@ -8,12 +8,13 @@ import numpy as np
 from ppdist.assess.leave_one_out.gaussian import GaussianIntegration
 from ppdist.assess.leave_one_out.integration import LeftOut
 from ppdist.assess.leave_one_out.precision import PlotPrecisions
+from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
-from ppdist.core.kalman import Filtered
-from ppdist.core.solver import Gram, unexplained
-from ppdist.model.space_time import persistence
-from ppdist.model.steps import Steps
+from ppdist.core.linalg.gram import Gram
+from ppdist.model.kernels.space_time import persistence
 from ppdist.prediction.draws import Draws
+from ppdist.solver.kalman import Filtered
+from ppdist.solver.linear_gaussian import unexplained
 
 _STEP_OVERHEAD = 4e6  # the operations that take as long as Python's work for one step
 

@@ -12,12 +12,12 @@ from ppdist.assess.leave_one_out.importance import Estimate, smoothed_estimate
 from ppdist.assess.leave_one_out.integration import Integration
 from ppdist.assess.leave_one_out.local_covariance import LocalCovariance
 from ppdist.core.jit import Array
-from ppdist.inference.marginal import BEYOND_REACH
-from ppdist.io.posterior_store import StoredFit
-from ppdist.jobs.progress import meter
+from ppdist.inference.targets.marginal import BEYOND_REACH
+from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kept import PlotColumns
-from ppdist.model.plots import OutcomePlots
+from ppdist.model.training_data import PlotColumns
+from ppdist.progress import meter
+from ppdist.solver.plots import OutcomePlots
 
 FEWEST_DRAWS = 100  # these leave 20 weights for the fit of a Pareto tail
 # The operations that are spent on one fit, unless the fewest draws need more. A large fit can do with few draws,

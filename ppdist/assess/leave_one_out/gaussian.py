@@ -7,19 +7,19 @@ import numpy as np
 
 from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
 from ppdist.assess.leave_one_out.precision import PlotPrecisions, Unknowns
-from ppdist.core import blas
-from ppdist.core.columns import Columns, whitened_gram
 from ppdist.core.jit import Array
-from ppdist.core.solver import Gram
-from ppdist.core.vecchia import Vecchia
-from ppdist.inference.outcomes import OutcomesTarget
+from ppdist.core.linalg import blas
+from ppdist.core.linalg.gram import Gram
+from ppdist.core.linalg.vecchia import Vecchia
+from ppdist.inference.targets.outcomes import OutcomesTarget
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels import correlation_matrix
-from ppdist.model.network import network_of
-from ppdist.model.plots import OutcomePlots, prior_rows
-from ppdist.model.projection import Projection
-from ppdist.model.residual import Residual
+from ppdist.model.kernels.spatial import correlation_matrix
 from ppdist.prediction.draws import Draws
+from ppdist.solver.columns import Columns, whitened_gram
+from ppdist.solver.plots import OutcomePlots, prior_rows
+from ppdist.solver.projection import Projection
+from ppdist.solver.residuals.network import network_of
+from ppdist.solver.residuals.sparse import Residual
 
 _BASIS_VALUES = 2**24  # held at a time, which is 128 MiB
 

@@ -13,11 +13,11 @@ import numpy as np
 from ppdist.assess.leave_one_out.gaussian import GaussianIntegration
 from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
 from ppdist.assess.leave_one_out.precision import PlotPrecisions, Unknowns
-from ppdist.core.columns import apply, product, weights_of, whitened_gram
 from ppdist.core.jit import Array
-from ppdist.core.solver import unexplained
-from ppdist.model.projection import Projection
 from ppdist.prediction.draws import Draws
+from ppdist.solver.columns import apply, product, weights_of, whitened_gram
+from ppdist.solver.linear_gaussian import unexplained
+from ppdist.solver.projection import Projection
 
 _TRIES = 48  # values of A at each plot: the mean density over them then varies far less than it does between draws
 

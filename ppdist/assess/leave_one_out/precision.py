@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas
-from ppdist.core.columns import Columns, apply, product, weights_of
 from ppdist.core.jit import Array
-from ppdist.core.solver import Factorisation, Gram
+from ppdist.core.linalg import blas
+from ppdist.core.linalg.gram import Gram
+from ppdist.solver.columns import Columns, apply, product, weights_of
+from ppdist.solver.linear_gaussian import Factorisation
 
 # P_ii is a difference. Below this share of the first term only rounding is left: the plot alone fixes a coefficient
 # that has a flat prior, and the other plots cannot predict it.

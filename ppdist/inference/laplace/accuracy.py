@@ -15,12 +15,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
-from ppdist.inference import hamiltonian
 from ppdist.inference.diagnostics import unwrapped
-from ppdist.inference.latent.spot import Spot
+from ppdist.inference.latent.state import LatentState
 from ppdist.inference.latent.target import Given, LatentTarget
-from ppdist.inference.marginal import BEYOND_REACH
+from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.targets.marginal import BEYOND_REACH
 from ppdist.model.frozen import FrozenModel
 
 _WARM_UP, _KEPT, _LONE_KEPT = 15, 50, 1000
@@ -64,8 +64,8 @@ def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed:
     return Check(np.array(errors) / sd, np.array(slopes))
 
 
-def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[Spot]:
-    spots, step = [Spot.at(given, np.zeros(given.problem.size))], hamiltonian.FIRST_STEP
+def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[LatentState]:
+    spots, step = [LatentState.at(given, np.zeros(given.problem.size))], hamiltonian.FIRST_STEP
     for iteration in range(_WARM_UP + count):
         spot, chance = spots[-1].renewed(step, rng)
         step = hamiltonian.tune(step, chance, iteration) if iteration < _WARM_UP else step
@@ -73,11 +73,11 @@ def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[Spo
     return spots[-count:]
 
 
-def _slope(nudged: Given, spots: list[Spot]) -> float:
+def _slope(nudged: Given, spots: list[LatentState]) -> float:
     """The exact marginals' ratio comes by importance sampling, with the standard normals held fixed."""
     logs = []
     for spot in (spot for first in range(4) for spot in spots[first::4]):  # draws far apart first
-        logs.append(Spot.at(nudged, spot.normals).log_density - spot.log_density)
+        logs.append(LatentState.at(nudged, spot.normals).log_density - spot.log_density)
         if len(logs) >= _FEWEST_DRAWS and np.std(logs) < _WANTED_NOISE * _NUDGE * math.sqrt(len(logs)):
             break
     claimed = nudged.log_density - spots[0].given.log_density

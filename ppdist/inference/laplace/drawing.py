@@ -12,8 +12,8 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference.laplace.approximation import Approximation
-from ppdist.inference.marginal import Marginal
 from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.targets.marginal import Marginal
 
 _ON_GRIDS, _MOST, _BUDGET = 32, 500, 3e11  # anchors, and the operations of all their evaluations
 _Label = tuple[int, int]  # a chain, and a draw's number in it

@@ -10,9 +10,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from ppdist.core.jit import Array
-from ppdist.inference.coordinates import blocks_of
-from ppdist.inference.marginal import NO_MASS, Draw, Slice
-from ppdist.inference.target import Evaluation, Target
+from ppdist.inference.targets.coordinates import blocks_of
+from ppdist.inference.targets.gaussian import Evaluation, Target
+from ppdist.inference.targets.marginal import NO_MASS, Draw, Slice
 
 _STEP, _DEPTH, _MOST_STEPS = 0.6, 14.0, 2000  # of the rule over τ²'s z-score
 

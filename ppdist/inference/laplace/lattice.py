@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.laplace.survey import Survey
+from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.modes import Mode, eigen
 
 _SPACING, _WIDEST_SPACING = 1.3, 0.9  # in SDs, and on the log scale
@@ -42,7 +42,7 @@ class Lattice:
         return sorted(neighbours - self.heights.keys())
 
 
-def spread(survey: Survey, modes: Sequence[Mode], blocks: Sequence[slice], *, cheap: bool) -> list[Lattice]:
+def spread(survey: EvaluationCache, modes: Sequence[Mode], blocks: Sequence[slice], *, cheap: bool) -> list[Lattice]:
     """Along the axes of the first mode. The grid also spreads from the others, in case a valley lies between."""
     lattices, waves, precision = [], [], np.linalg.inv(modes[0].covariance)
     # Finer for two parameters that cost little, and coarser for many that cost much.

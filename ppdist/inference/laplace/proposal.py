@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ppdist.inference.laplace.surface import Surface
-from ppdist.inference.metropolis import Proposal, tries_for_blocks
-from ppdist.inference.mixture import Mixture, fit_mixture
+from ppdist.inference.mcmc.metropolis import Proposal, tries_for_blocks
+from ppdist.inference.mcmc.mixture import Mixture, fit_mixture
 from ppdist.inference.streams import Purpose, generator
 
 _FITTED_DRAWS = 1500

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.laplace.survey import Survey
+from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.latent.target import LatentTarget, Refine
 from ppdist.inference.modes import Mode
 
@@ -14,7 +14,7 @@ _LIMIT = 0.1  # SDs by which a parameter may move
 _COSTLY_LIMIT = 0.5
 
 
-def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
+def marginals_disagree(first: EvaluationCache, second: EvaluationCache, mode: Mode, *, cheap: bool) -> bool:
     """Whether two approximations to one marginal differ by more than a constant, where it has its mass."""
     size = len(mode.position)
     if not size:
@@ -29,7 +29,7 @@ def marginals_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool
     return len(gaps) < 2 or bool(np.std(np.clip(gaps, -1e6, 1e6)) > limit)
 
 
-def gradients_disagree(first: Survey, second: Survey, mode: Mode, *, cheap: bool) -> bool:
+def gradients_disagree(first: EvaluationCache, second: EvaluationCache, mode: Mode, *, cheap: bool) -> bool:
     """The same, from the move of the mode that their gradients' difference there foretells."""
     second.remember(mode.position, first.nearest(mode.position[None])[0])
     move = (second.gradients(mode.position[None]) - first.gradients(mode.position[None])) @ mode.covariance

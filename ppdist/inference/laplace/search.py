@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.laplace.survey import Survey
-from ppdist.inference.marginal import LOWEST, NOT_COMPUTABLE, Marginal, slope_of
+from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.modes import STARTS, Mode, climb, eigen
+from ppdist.inference.targets.marginal import LOWEST, NOT_COMPUTABLE, Marginal, slope_of
 
 _NUDGE = 0.05
 _RESTARTS = 4
@@ -18,7 +18,7 @@ _LEVEL = 0.02  # the search for the mode ends when five steps have gained no mor
 _FIRST_WIDEST = 1.0  # an SD on the unconstrained scale, for directions in which the density is flat
 
 
-def find_modes(survey: Survey, marginal: Marginal, blocks: list[slice], *, cheap: bool) -> list[Mode]:
+def find_modes(survey: EvaluationCache, marginal: Marginal, blocks: list[slice], *, cheap: bool) -> list[Mode]:
     """The highest first. Few plots may leave several modes, and are cheap to search. Else one start is climbed."""
     climbs = len(STARTS) if cheap and len(blocks) == 1 else 1
     starts = np.array([marginal.start(*start) for start in STARTS])
@@ -69,7 +69,7 @@ def ascend(marginal: Marginal, start: Array) -> Summit:
     return Summit(best.position, best.log_density, best.centre, evaluations)
 
 
-def curvature_at(survey: Survey, summit: Summit) -> Mode:
+def curvature_at(survey: EvaluationCache, summit: Summit) -> Mode:
     """From differences of the gradient."""
     if not summit.centre:
         raise InputError(NOT_COMPUTABLE)

@@ -11,8 +11,8 @@ from scipy.interpolate import RBFInterpolator
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
+from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.laplace.lattice import Lattice, spread
-from ppdist.inference.laplace.survey import Survey
 from ppdist.inference.modes import Mode
 
 _SUBDIVISIONS = (1, 15, 5, 3)  # of a cell's side, by the size of the block
@@ -31,7 +31,7 @@ class _Sheet:
     log_mass: float
 
     @classmethod
-    def through(cls, lattice: Lattice, survey: Survey) -> "_Sheet":
+    def through(cls, lattice: Lattice, survey: EvaluationCache) -> "_Sheet":
         size, cells, heights = len(lattice.axes), np.array([*lattice.heights]), np.array([*lattice.heights.values()])
         falls = np.minimum(heights.max() - heights, 1e3)
         falls = np.minimum(falls, _STEEP) + 2 * np.log1p(np.maximum(falls - _STEEP, 0) / 2)
@@ -69,7 +69,7 @@ class Surface:
     stretch: Array
 
     @classmethod
-    def around(cls, modes: list[Mode], survey: Survey, blocks: Sequence[slice], *, cheap: bool) -> "Surface":
+    def around(cls, modes: list[Mode], survey: EvaluationCache, blocks: Sequence[slice], *, cheap: bool) -> "Surface":
         sheets = [_Sheet.through(lattice, survey) for lattice in spread(survey, modes, blocks, cheap=cheap)]
         return cls(modes, survey.nearest(modes[0].position[None])[0], sheets, _stretch(modes[0], blocks))
 

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppdist.core import blas
-from ppdist.core.columns import apply
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
 from ppdist.inference.latent.normal import Normal, averaged_bend
 from ppdist.inference.latent.problem import Problem
-from ppdist.model.likelihoods import Expansion
+from ppdist.model.families.likelihoods import Expansion
+from ppdist.solver.columns import apply
 
 _NUDGE = 0.2  # SDs; shorter differences would magnify the error of the likelihoods' own integrals
 _DISPERSION_NUDGE = 1e-3

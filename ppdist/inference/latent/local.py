@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.core.sparse import Cholesky
-from ppdist.core.vecchia import Vecchia
+from ppdist.core.linalg import blas
+from ppdist.core.linalg.sparse import Cholesky
+from ppdist.core.linalg.vecchia import Vecchia
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.root import Root
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.network import Network, network_of
-from ppdist.model.residual import Residual
+from ppdist.solver.residuals.network import Network, network_of
+from ppdist.solver.residuals.sparse import Residual
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
 from ppdist.inference.latent.problem import Point, Problem
 from ppdist.inference.latent.root import Root
-from ppdist.model.likelihoods import Expansion
+from ppdist.model.families.likelihoods import Expansion
 
 _MOST_STEPS = 200
 _NUDGE = 0.5  # SDs
@@ -19,7 +19,7 @@ _STALE = 0.4  # a factor is made anew when a step leaves more than this share of
 
 
 @dataclass(frozen=True)
-class StandIns:
+class PropagationSites:
     """What expectation propagation has put in place of each plot's likelihood."""
 
     weights: Array  # (q, q, n)
@@ -33,7 +33,7 @@ class Normal:
     centre: Array
     root: Root
     log_peak: float  # the height at which this normal has the problem's mass
-    stand_ins: StandIns | None = None  # if it is refined
+    stand_ins: PropagationSites | None = None  # if it is refined
 
     @property
     def log_scale(self) -> float:

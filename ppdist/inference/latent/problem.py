@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.solver import Factorisation, Gram
+from ppdist.core.linalg.gram import Gram
 from ppdist.inference.latent.root import Root
-from ppdist.model.likelihoods import Expansion
-from ppdist.model.plots import CountPlots
-from ppdist.model.projection import Projection
+from ppdist.model.families.likelihoods import Expansion
+from ppdist.solver.linear_gaussian import Factorisation
+from ppdist.solver.plots import CountPlots
+from ppdist.solver.projection import Projection
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.latent.normal import Normal, StandIns, approximate
+from ppdist.inference.latent.normal import Normal, PropagationSites, approximate
 from ppdist.inference.latent.problem import Problem
-from ppdist.inference.marginal import BEYOND_REACH
+from ppdist.inference.targets.marginal import BEYOND_REACH
 
 _MOST_SWEEPS = 40
 _WIDEST_CAVITY = 150.0  # any cavity gives a valid normal, and a lone plot of a category has an unbounded one
@@ -78,7 +78,10 @@ def _sweeps(problem: Problem, centre: Array) -> Iterator[tuple[Normal, float]]:
             distance += np.square(np.log(root.diagonal / diagonal) / pace).sum()
         log_volume = np.linalg.slogdet(identity + weights * cavity[:, None])[1].sum()
         log_peak = blurred.value + (np.sum(cavity * slope**2) + log_volume) / 2 + problem.prior_at(centre)[0]
-        yield Normal(centre, root, float(log_peak), StandIns(weights.T, slope.T, cavity_means.T, cavity.T)), distance
+        yield (
+            Normal(centre, root, float(log_peak), PropagationSites(weights.T, slope.T, cavity_means.T, cavity.T)),
+            distance,
+        )
         pace = pace / 2 if distance > before else min(1.1 * pace, 1.0)  # updates in parallel can overshoot
         before, diagonal = distance, root.diagonal
         weights, linear = weights + pace * (wanted - weights), linear + pace * (wanted_linear - linear)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core import blas
-from ppdist.core.columns import Columns
 from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
+from ppdist.solver.columns import Columns
 
 
 @dataclass(frozen=True)

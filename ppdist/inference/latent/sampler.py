@@ -14,13 +14,13 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference import hamiltonian
-from ppdist.inference.chain import Mover
-from ppdist.inference.glide import Glide
 from ppdist.inference.laplace.approximation import Approximation
-from ppdist.inference.latent.spot import Spot
+from ppdist.inference.latent.state import LatentState
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.inference.marginal import BEYOND_REACH, NOT_COMPUTABLE, no_gradient
+from ppdist.inference.mcmc import hamiltonian
+from ppdist.inference.mcmc.chain import Mover
+from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
+from ppdist.inference.targets.marginal import BEYOND_REACH, NOT_COMPUTABLE, no_gradient
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,15 @@ class LatentSampler:
     def resume(self, position: Array, memory: Any) -> "_Walker":
         normals, step = (np.array(memory["normals"]), memory["step"]) if memory else (None, hamiltonian.FIRST_STEP)
         for start in (position, self.surface.modes[0].position):  # a dispersed start may have no mass
-            if isinstance(at := self.at(start, normals), Spot):
+            if isinstance(at := self.at(start, normals), LatentState):
                 return _Walker(self, at, step)
         raise InputError(NOT_COMPUTABLE)
 
-    def at(self, position: Array, normals: Array | None) -> Spot | _Nowhere:
+    def at(self, position: Array, normals: Array | None) -> LatentState | _Nowhere:
         try:
-            precise = isinstance(self.mover, Glide)  # as a gradient needs
+            precise = isinstance(self.mover, SplitHamiltonian)  # as a gradient needs
             given = self.target.given(position, self.surface.centres(position[None])[0], precise=precise)
-            return Spot.at(given, np.zeros(given.problem.size) if normals is None else normals)
+            return LatentState.at(given, np.zeros(given.problem.size) if normals is None else normals)
         except BEYOND_REACH:
             return _Nowhere(position)
 
@@ -56,7 +56,7 @@ class LatentSampler:
 @dataclass(frozen=True)
 class _Walker:
     sampler: LatentSampler
-    at: Spot
+    at: LatentState
     length: float  # of a Hamiltonian step
 
     def step(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.solver import Gram
-from ppdist.inference.coordinates import blocks_of
-from ppdist.inference.joint import JointCoordinates
+from ppdist.core.linalg.gram import Gram
 from ppdist.inference.latent.gradient import derivatives
 from ppdist.inference.latent.local import LocalProblem, Places
 from ppdist.inference.latent.normal import Normal, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine, refine_from
-from ppdist.inference.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
+from ppdist.inference.targets.coordinates import blocks_of
+from ppdist.inference.targets.joint_coordinates import JointCoordinates
+from ppdist.inference.targets.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.network import operations_of
-from ppdist.model.plots import CountPlots, prior_rows
-from ppdist.model.projection import Projection
+from ppdist.solver.plots import CountPlots, prior_rows
+from ppdist.solver.projection import Projection
+from ppdist.solver.residuals.network import operations_of
 
 
 class Refine(enum.Enum):

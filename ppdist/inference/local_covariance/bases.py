@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.solver import unexplained
-from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
+from ppdist.solver.basis import KnotBasis
+from ppdist.solver.linear_gaussian import unexplained
 
 LEAST_MISSED = 1e-12  # at a plot that is on a knot
 _SPACING = 0.1

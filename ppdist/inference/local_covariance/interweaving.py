@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.solver import unexplained
 from ppdist.inference.local_covariance.bases import LEAST_MISSED
 from ppdist.inference.local_covariance.target import LocalCovarianceTarget
-from ppdist.inference.marginal import BEYOND_REACH
-from ppdist.model.basis import KnotBasis
+from ppdist.inference.targets.marginal import BEYOND_REACH
+from ppdist.solver.basis import KnotBasis
+from ppdist.solver.linear_gaussian import unexplained
 
 _TRIES, _SD = 6, 0.5  # of the log range
 

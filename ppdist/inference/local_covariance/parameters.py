@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
-from ppdist.inference.coordinates import SOFTNESS
-from ppdist.model.covariances import Covariance, CovariancePrior
-from ppdist.model.family import indexed
+from ppdist.core.linalg.gram import slices_of
+from ppdist.inference.targets.coordinates import SOFTNESS
+from ppdist.model.families.family import indexed
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.priors import stem
+from ppdist.model.priors.covariances import Covariance, CovariancePrior
+from ppdist.model.priors.distributions import stem
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core import blas
 from ppdist.core.jit import Array
-from ppdist.inference import hamiltonian
+from ppdist.core.linalg import blas
 from ppdist.inference.local_covariance import bases
 from ppdist.inference.local_covariance.bases import Bases
 from ppdist.inference.local_covariance.interweaving import interweave
 from ppdist.inference.local_covariance.target import LocalCovarianceTarget
+from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.modes import STARTS
 from ppdist.inference.streams import Purpose, generator
 

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core import local_mixing
-from ppdist.core.columns import slices_of
 from ppdist.core.jit import Array
+from ppdist.core.likelihoods import local_covariance
+from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.local_covariance.bases import Bases
 from ppdist.inference.local_covariance.parameters import Parameters
-from ppdist.model.basis import KnotBasis
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.plots import OutcomePlots, prior_rows
+from ppdist.solver.basis import KnotBasis
+from ppdist.solver.plots import OutcomePlots, prior_rows
 
 _NUDGE = 1e-3
 
@@ -88,7 +88,7 @@ class LocalCovarianceTarget:
         means, missed = np.vstack([field[0] for field in fields]), np.array([line.share for line in lines])
         misfit = plots.residuals - self._owners * gamma @ plots.columns
         pull = self._coefficient_prior @ np.append(gamma, -1)
-        logs, slopes, by_roots, by_means, by_missed, by_nugget = local_mixing.expand(
+        logs, slopes, by_roots, by_means, by_missed, by_nugget = local_covariance.expand(
             misfit, plots.seen, roots, means, missed, values.nugget
         )
         by_roots[diagonal] *= roots[diagonal]  # by the departures

@@ -1,0 +1,1 @@
+"""Space and time: coordinate reference systems, distances, calendars and time steps."""

@@ -1,0 +1,1 @@
+"""All use of Dask: clients, launchers, checks of workers, and running tasks."""

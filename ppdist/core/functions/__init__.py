@@ -1,0 +1,1 @@
+"""Special functions, correlation functions and their polynomial approximations."""

@@ -1,0 +1,1 @@
+"""Dense and sparse linear algebra that runs without the GIL."""

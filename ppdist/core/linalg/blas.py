@@ -1,0 +1,182 @@
+"""Triangular and symmetric BLAS on C-ordered arrays, without the GIL.
+
+NumPy lacks these routines and `scipy.linalg.blas` holds the GIL through them, which would serialise a worker's
+threads and stop its heartbeat. So SciPy's own library is called through the pointers that it exports for Cython.
+Fortran sees a C-ordered array as its transpose: a lower triangle here is an upper one ("U") there.
+"""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+from threadpoolctl import ThreadpoolController
+
+from ppdist.core.jit import Array, jit
+from ppdist.core.linalg.small_gram import ROW_LIMIT, add_small_gram
+
+_PRECISIONS: dict[Any, tuple[str, Any]] = {np.float32: ("s", ctypes.c_float), np.float64: ("d", ctypes.c_double)}
+
+
+@functools.cache
+def _routine(name: str, arguments: int) -> Any:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(get_pointer(capsule, get_name(capsule)))
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    """Call a routine, passing every argument by reference as Fortran expects."""
+    prefix, real = _PRECISIONS[dtype.type]
+    pointers = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if argument.dtype != dtype or not argument.flags.c_contiguous:
+                raise TypeError(f"{name} needs C-contiguous {dtype} arrays")
+            argument = argument.ctypes.data
+        elif isinstance(argument, int):
+            argument = ctypes.byref(ctypes.c_int(argument))
+        elif isinstance(argument, float):
+            argument = ctypes.byref(real(argument))
+        pointers.append(argument)
+    _routine(prefix + name, len(pointers))(*pointers)
+
+
+def _factorise(name: str, matrix: Array, *flags: bytes) -> Array:
+    size, info = len(matrix), ctypes.c_int(0)
+    _require_square(matrix, size)
+    _call(name, matrix.dtype, b"U", *flags, size, matrix, max(size, 1), ctypes.byref(info))
+    if info.value or not np.isfinite(matrix.diagonal()).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return matrix
+
+
+def _require_square(matrix: Array, size: int) -> None:
+    if matrix.shape != (size, size):
+        raise ValueError(f"expected a {size} x {size} matrix, not {matrix.shape}")
+
+
+def _triangular(name: str, lower: Array, block: Array, transpose: bool) -> Array:
+    rows, columns = block.shape
+    _require_square(lower, rows)
+    if block.size:
+        flag = b"T" if transpose else b"N"
+        _call(name, block.dtype, b"R", b"U", flag, b"N", columns, rows, 1.0, lower, rows, block, columns)
+    return block
+
+
+def aligned(size: int) -> Array:
+    """An uninitialised float64 buffer that starts on a cache line, where wide loads are fastest."""
+    buffer = np.empty(size + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + size]
+
+
+@jit
+def _lower_triangle(matrix: Array) -> Array:
+    """`np.tril`, which would take as long as the factorisation itself."""
+    lower = np.zeros(matrix.shape, matrix.dtype)
+    for i in range(len(matrix)):
+        for j in range(min(i + 1, matrix.shape[1])):
+            lower[i, j] = matrix[i, j]
+    return lower
+
+
+@jit
+def copy_flushed(source: Array, out: Array) -> None:
+    """With zeros for tiny numbers, whose products would be subnormal in float32 and slow BLAS down many times."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            out[i, j] = source[i, j] if abs(source[i, j]) > 1e-15 else 0.0
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor L of L L' = `matrix`, from its lower triangle."""
+    return _factorise("potrf", _lower_triangle(matrix))
+
+
+def invert_lower(lower: Array) -> Array:
+    return _factorise("trtri", lower.copy(), b"N")
+
+
+def invert_from_factor(lower: Array) -> Array:
+    """(L L')⁻¹."""
+    triangle = _factorise("potri", _lower_triangle(lower))
+    inverse = triangle + triangle.T
+    np.fill_diagonal(inverse, triangle.diagonal())
+    return inverse
+
+
+def multiply_lower(lower: Array, block: Array) -> Array:
+    """Overwrite `block` with `lower @ block`, and return it."""
+    return _triangular("trmm", lower, block, False)
+
+
+def solve_lower(lower: Array, block: Array, *, transpose: bool = False) -> Array:
+    """Overwrite `block` with L⁻¹ `block`, or L⁻ᵀ `block`, and return it."""
+    return _triangular("trsm", lower, block, transpose)
+
+
+def solve_vector(lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    """L⁻¹ `vector`, or L⁻ᵀ `vector`, as a new array."""
+    size, result = len(vector), np.array(vector, dtype=lower.dtype)
+    _require_square(lower, size)
+    if size:
+        _call("trsv", lower.dtype, b"U", b"N" if transpose else b"T", b"N", size, lower, size, result, 1)
+    return result
+
+
+def add_gram(gram: Array, block: Array) -> None:
+    """Add `block @ block.T` to the lower triangle of `gram`."""
+    rows, columns = block.shape
+    _require_square(gram, rows)
+    if rows <= ROW_LIMIT:
+        add_small_gram(gram, block)
+    elif block.size:
+        _call("syrk", block.dtype, b"U", b"T", rows, columns, 1.0, block, columns, 1.0, gram, rows)
+
+
+def add_product(out: Array, left: Array, right: Array) -> None:
+    """Add `left @ right` to `out`, with no temporary."""
+    (rows, inner), columns = left.shape, right.shape[1]
+    if out.shape != (rows, columns) or len(right) != inner:
+        raise ValueError(f"cannot add {left.shape} @ {right.shape} to {out.shape}")
+    if out.size and inner:
+        _call("gemm", out.dtype, b"N", b"N", columns, rows, inner, 1.0, right, columns, left, inner, 1.0, out, columns)
+
+
+class _OneThread:
+    """Holds every BLAS in the process to one thread while any caller is inside."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limits = ExitStack()
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limits.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limits.close()
+
+
+one_thread = _OneThread()

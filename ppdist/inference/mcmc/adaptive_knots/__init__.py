@@ -1,0 +1,1 @@
+"""Sampling the places of the knots."""

@@ -1,0 +1,1 @@
+"""The posterior densities that samplers and the Laplace approximation explore."""

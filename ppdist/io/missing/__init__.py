@@ -1,0 +1,1 @@
+"""Numbers that mark missing values, declared or not."""

@@ -1,0 +1,129 @@
+"""Sentinels: numbers such as -9999 and 65535 that mark a gap without being declared. One rule serves all inputs.
+
+A sentinel counts as missing unless some other value reaches half-way to it from zero. The other values are the rest of
+a table's column or a pixel's neighbours and, once there is a fit, the values at its plots.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import warn
+from ppdist.io.missing.nodata import NONE
+from ppdist.io.rasters.layers import Packing
+from ppdist.model.frozen import FrozenModel, Nodata
+
+# Runs of nines, the ends of the integer types, and the fill values of CMIP (1e20) and of GRIB (9.999e20).
+_LOW = (-999, -9999, -99999, -999999, -32767, -32768, -2147483647, -2147483648, -1e20)
+_HIGH = (9999, 99999, 999999, 32767, 65535, 2147483647, 4294967295, 1e20, 9.999e20)
+_HUGE = 1e30  # beyond it, any number is a sentinel, such as NetCDF's 9.97e36 or the ends of float32
+_DOUBTFUL = (-99, -128, 255, 999)  # these are measurements about as often, so they are kept, with a warning
+_FEWEST_TO_DOUBT = 20  # other values. With fewer, one that is twice all the rest is no surprise.
+_UNPACKED = Packing()
+
+
+@dataclass(frozen=True)
+class Sentinel:
+    """A number that looks like the mark of a gap."""
+
+    code: float  # as it is stored
+    places: Array  # flags of the values that hold it
+    is_certain: bool
+
+    def message(self, name: str, rest: str = "the rest") -> str:
+        """The words that follow "is" or "holds" in a warning: the number, what becomes of it, and the remedy."""
+        code = f"{self.code:.10g}"
+        found = f"{code}, far {'above' if self.code > 0 else 'below'} {rest}."
+        if not self.is_certain:
+            return f"{found} It is used as it stands. If it marks a gap, give --nodata {name}={code}."
+        return (
+            f"{found} It counts as missing. To confirm that, give --nodata {name}={code}. If it is a true value, "
+            f"give --nodata {name}={NONE}."
+        )
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Tells the gaps from the data in the values of one column or covariate."""
+
+    name: str
+    declared: Sequence[float] | None = ()  # None if the user says that every number is data
+    usual: Sequence[float] = ()  # the lowest and the highest value at the plots of a fit, if they are known
+    certain: Sequence[float] = (*_LOW, *_HIGH)
+    doubtful: Sequence[float] = _DOUBTFUL
+
+    @classmethod
+    def of(cls, name: str, nodata: Nodata, model: FrozenModel | None = None) -> "Screen":
+        """The screen for a column of measurements, which knows their range if a fitted `model` does."""
+        ranges = [design.ranges[name] for design in (model.designs if model else ()) if name in design.ranges]
+        return cls(name, nodata.get(name, ()), [end for ends in ranges for end in ends])
+
+    def for_classes(self) -> "Screen":
+        """A high code may well be a class, such as "other", and as a level of its own it does no harm to the rest."""
+        return Screen(self.name, self.declared, (), _LOW, _HIGH)
+
+    def for_coordinates(self) -> "Screen":
+        """A local grid may well end at 9999."""
+        return Screen(self.name, self.declared, (), _LOW, ())
+
+    def for_masks(self) -> "Screen":
+        """The highest value of a type, such as 255, marks the inside of one mask and the gaps of another."""
+        return Screen(self.name, self.declared, (), (*_LOW, 1e20, 9.999e20), (255, 32767, 65535))
+
+    def declared_only(self) -> "Screen":
+        return Screen(self.name, self.declared, (), (), ())
+
+    def without_declared(self, values: Array, packing: Packing = _UNPACKED) -> Array:
+        """Put NaN for the declared values, which may be given as they are stored or in true units."""
+        for code in self.declared or ():
+            is_gap = packing.holds(values, code) | _UNPACKED.holds(values, code)
+            values = np.where(is_gap, np.nan, values)
+        return values
+
+    def suspects(self, values: Array, packing: Packing = _UNPACKED) -> list[Sentinel]:
+        """The sentinels among the values that the `usual` range does not reach half-way to."""
+        if self.declared is None or not self.certain or not values.size:
+            return []
+        ends = packing.stored(np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]))
+        codes = [*self.certain, *self.doubtful]
+        codes = [code for code in codes if (ends / code > 0.999).any()]
+        if (np.abs(ends) > _HUGE).any():
+            stored = packing.stored(values)
+            codes += _distinct(stored[np.isfinite(stored) & (np.abs(stored) > _HUGE)])
+        usual = packing.stored(np.array(self.usual))
+        unreached = (code for code in codes if not reaches(usual, code).any())
+        found = (Sentinel(code, packing.holds(values, code), code not in self.doubtful) for code in unreached)
+        return [sentinel for sentinel in found if sentinel.places.any()]
+
+    def screened(self, values: Array, where: Callable[[Array], str], packing: Packing = _UNPACKED) -> Array:
+        """Put NaN for the gaps in a column, and warn of those not declared. `where` names the place of flagged rows."""
+        values = self.without_declared(values, packing)
+        suspects = self.suspects(values, packing)
+        rest = packing.stored(without(values, suspects))
+        is_well_known = bool(len(self.usual)) or np.isfinite(rest).sum() >= _FEWEST_TO_DOUBT
+        for sentinel in suspects:
+            if reaches(rest, sentinel.code).any() or not (sentinel.is_certain or is_well_known):
+                continue
+            warn(f"{where(sentinel.places)}: {self.name!r} is {sentinel.message(self.name)}")
+            if sentinel.is_certain:
+                values = without(values, [sentinel])
+        return values
+
+
+def reaches(stored: Array, code: float) -> Array:
+    """Flag the stored numbers that are more than half-way from zero to a code."""
+    return np.asarray(stored / code > 0.5)
+
+
+def without(values: Array, sentinels: Sequence[Sentinel]) -> Array:
+    for sentinel in sentinels:
+        values = np.where(sentinel.places, np.nan, values)
+    return values
+
+
+def _distinct(huge: Array) -> list[float]:
+    """The huge numbers that recur as marks do. If there are many different ones, they are measurements."""
+    codes = np.unique(huge)
+    return codes.tolist() if len(codes) <= 4 else []

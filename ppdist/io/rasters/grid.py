@@ -1,0 +1,187 @@
+"""A raster's grid and its tiling: small values that hold no pixels."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+from affine import Affine
+
+from ppdist.axes.space import Space, convert, crs_identity
+from ppdist.core.jit import Array
+
+Window = tuple[slice, slice]  # rows, columns
+_ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
+_ROUND_TRIP_METRES = 1e5  # far more than the error of any inverse projection, and far less than a turn of the globe
+
+
+@dataclass(frozen=True)
+class Grid:
+    transform: Affine  # from (column, row) at a pixel's corner to coordinates
+    height: int
+    width: int
+    crs: pyproj.CRS | None
+    unit: float | None = None  # metres in the unit that the coordinates declare, while the grid has no CRS
+
+    def in_crs(self, crs: pyproj.CRS | None) -> "Grid":
+        """Take the coordinates to be in this CRS, and convert them from any unit that they declare to the CRS's own."""
+        if crs is None:
+            return self
+        space = Space(crs)
+        factor = 1.0 if self.unit is None or space.geographic else self.unit / space.metres
+        # "feet" may mean the survey foot of the CRS, which is two millionths longer.
+        transform = self.transform if abs(factor - 1) < 1e-5 else Affine(*(factor * n for n in self.transform[:6]))
+        return Grid(transform, self.height, self.width, crs)
+
+    @classmethod
+    def over(cls, bounds: Sequence[float], resolution: float, crs: pyproj.CRS | None) -> "Grid":
+        """North up, from the top left corner, with enough pixels to cover the bounds."""
+        left, bottom, right, top = bounds
+        height, width = (max(math.ceil(round(span / resolution, 6)), 1) for span in (top - bottom, right - left))
+        return cls(Affine(resolution, 0, left, 0, -resolution, top), height, width, crs)
+
+    def centres(self, rows: Array, columns: Array) -> Array:
+        """The (2, n) coordinates of pixels."""
+        return _apply(self.transform, columns + 0.5, rows + 0.5)
+
+    def pixels(self, xy: Array) -> Array:
+        """The inverse of `centres`: fractional rows and columns."""
+        return _apply(~self.transform, xy[0], xy[1])[::-1] - 0.5
+
+    def locate(self, xy: Array, crs: pyproj.CRS | None) -> Array:
+        """`pixels` for coordinates in any CRS, whose longitudes may be counted from anywhere."""
+        xy = convert(xy, crs, self.crs)
+        if turn := Space(self.crs).turn:
+            middle = self.centres(np.array(self.height - 1) / 2, np.array(self.width - 1) / 2)[0]
+            xy = np.array([xy[0] - turn * np.floor((xy[0] - middle) / turn + 0.5), xy[1]])
+        return self.pixels(xy)
+
+    def holds(self, pixels: Array) -> Array:
+        """Of fractional rows and columns."""
+        return (
+            np.abs(pixels.T + 0.5 - np.array([self.height, self.width]) / 2) <= [self.height / 2, self.width / 2]
+        ).all(axis=1)
+
+    def lattice(self, window: Window | None = None, count: int = 33) -> Array:
+        """The coordinates of points all over a window, its corners included."""
+        rows, columns = window or (slice(0, self.height), slice(0, self.width))
+        down, across = (np.linspace(part.start, part.stop, count) - 0.5 for part in (rows, columns))
+        return self.centres(np.repeat(down, count), np.tile(across, count))
+
+    @property
+    def pixel_metres(self) -> float:
+        """The rough side of a pixel. A grid that declares neither a CRS nor a unit is taken to be in metres."""
+        return math.sqrt(abs(self.transform.determinant)) * (self.unit or Space(self.crs).metres)
+
+    def areas(self, rows: Array, columns: Array) -> Array:
+        """The areas of pixels, in square metres on the ellipsoid. Without an ellipsoid, they are the grid's own."""
+        if not self._is_on_an_ellipsoid:
+            return np.full(len(rows), self.pixel_metres**2)
+        areas = self._chord_areas(rows, columns, 0.25)
+        if (at_edge := np.isnan(areas)).any():  # a chord ends off the Earth
+            areas[at_edge] = np.nan_to_num(self._chord_areas(rows[at_edge], columns[at_edge], 1e-4))
+        if turn := Space(self.crs).turn:  # a global grid may repeat its first column as its last
+            areas[(columns + 0.25) * abs(self.transform.a) > turn] = 0
+        return areas
+
+    @property
+    def _is_on_an_ellipsoid(self) -> bool:
+        return self.crs is not None and self.crs.geodetic_crs is not None and self.crs.ellipsoid is not None
+
+    def _chord_areas(self, rows: Array, columns: Array, share: float) -> Array:
+        """Measure pixels by two chords that cross at the centre, and reach this `share` of a pixel to each side."""
+        assert self.crs is not None
+        globe = Space(self.crs.geodetic_crs)
+        ends = ((share, 0), (-share, 0), (0, share), (0, -share))
+        a, b, c, d = (globe.embed(convert(self.centres(rows + i, columns + j), self.crs, globe.crs)) for i, j in ends)
+        return np.linalg.norm(np.cross(a - b, c - d, axis=0), axis=0) / (2 * share) ** 2
+
+    def on_earth(self, window: Window) -> Array:
+        """Flag the pixels of a window that are places on the Earth. The result is one flag if all of them are.
+
+        The corners of a world map in most projections are no places, or repeat places from its other side.
+        """
+        if not self._is_on_an_ellipsoid:
+            return np.array(True)
+        rows, columns = np.broadcast_arrays(*np.ogrid[window])
+        rim = np.ones(rows.shape, dtype=bool)
+        rim[1:-1, 1:-1] = False
+        # What is off the Earth reaches out to infinity, so it cannot enter a window without crossing its rim.
+        if self._are_places(rows[rim], columns[rim]).all():
+            return np.array(True)
+        return self._are_places(rows.ravel(), columns.ravel()).reshape(rows.shape)
+
+    def _are_places(self, rows: Array, columns: Array) -> Array:
+        assert self.crs is not None
+        space, xy = Space(self.crs), self.centres(rows, columns)
+        if space.geographic:
+            return np.asarray(np.abs(xy[1]) <= space.turn / 4 + abs(self.transform.e) / 100)
+        back = convert(convert(xy, self.crs, self.crs.geodetic_crs), self.crs.geodetic_crs, self.crs)
+        is_moved = np.hypot(*(back - xy)) * space.metres > _ROUND_TRIP_METRES
+        # A regional grid may run on across the antimeridian. Its pixels there move too, but to outside the grid.
+        return np.asarray(np.isfinite(back).all(axis=0) & ~(is_moved & self.holds(self.pixels(back))))
+
+    def part(self, window: Window) -> "Grid":
+        rows, columns = window
+        t, (x, y) = self.transform, _apply(self.transform, np.array(columns.start), np.array(rows.start))
+        transform = Affine(t.a, t.b, float(x), t.d, t.e, float(y))
+        return Grid(transform, rows.stop - rows.start, columns.stop - columns.start, self.crs, self.unit)
+
+    def matches(self, other: "Grid") -> bool:
+        if (self.height, self.width) != (other.height, other.width):
+            return False
+        # One CRS has many spellings, so the grids are compared by where they put their corners.
+        corners = np.array([[0, 0, self.height], [0, self.width, 0]])
+        placed = self.pixels(convert(other.centres(*corners), other.crs, self.crs))
+        return bool(np.abs(placed - corners).max() < _ALIGNED)
+
+    def __str__(self) -> str:
+        t, crs = self.transform, "no CRS" if self.crs is None else self.crs.name
+        return f"{self.height} × {self.width} pixels of {t.a:.10g} × {t.e:.10g} from ({t.c:.10g}, {t.f:.10g}), {crs}"
+
+    def to_record(self) -> list[Any]:
+        return [list(self.transform.to_gdal()), self.height, self.width, crs_identity(self.crs)]
+
+
+def shifted(window: Window, within: Window) -> Window:
+    """A window of a part of a grid, as a window of the whole."""
+    rows, columns = (
+        slice(w.start + outer.start, w.stop + outer.start) for w, outer in zip(window, within, strict=True)
+    )
+    return rows, columns
+
+
+def _apply(t: Affine, first: Array, second: Array) -> Array:
+    return np.array([t.a * first + t.b * second + t.c, t.d * first + t.e * second + t.f])
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Square tiles, numbered row by row."""
+
+    height: int
+    width: int
+    size: int
+
+    def __len__(self) -> int:
+        return math.ceil(self.height / self.size) * math.ceil(self.width / self.size)
+
+    def __getitem__(self, number: int) -> Window:
+        if not 0 <= number < len(self):
+            raise IndexError(number)
+        top, left = (self.size * index for index in divmod(number, math.ceil(self.width / self.size)))
+        return slice(top, min(top + self.size, self.height)), slice(left, min(left + self.size, self.width))
+
+    def __iter__(self) -> Iterator[Window]:
+        return map(self.__getitem__, range(len(self)))
+
+    def under(self, window: Window) -> list[int]:
+        """The tiles that a window overlaps."""
+        rows, columns = (range(part.start // self.size, (part.stop - 1) // self.size + 1) for part in window)
+        return [row * math.ceil(self.width / self.size) + column for row in rows for column in columns]
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return min(self.size, self.height), min(self.size, self.width)

@@ -1,0 +1,112 @@
+"""Lets GDAL read through fsspec, so that rasters have the stores' file systems, credentials and patience."""
+
+import io
+import posixpath
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from fsspec.caching import BlockCache
+from rasterio.abc import FileContainer
+
+from ppdist.io.files.location import Location
+from ppdist.io.files.sidecars import file_info, find_sidecar
+
+_BLOCK_BYTES, _BLOCKS = 2**18, 64
+_Result = TypeVar("_Result")
+
+
+class RemoteFiles(FileContainer):
+    """The files around one raster.
+
+    GDAL takes any failure for a missing sidecar or source, and reads on with the wrong mask. So failures are kept,
+    and `raise_failure` must be called before what was read is used.
+    """
+
+    def __init__(self, location: Location, epoch: str) -> None:
+        match = re.fullmatch(r"(.*://(?:[^/]*@)?)([^?]*).*", location.url, re.DOTALL)
+        assert match is not None
+        self._location, self._epoch, self._failure = location, epoch, None
+        self._prefix, self.path = match.groups()  # GDAL quotes `path` in its messages, so it holds no secret
+
+    def locate(self, path: str) -> Location:
+        """The address of a file that GDAL has found."""
+        return self._find(path) or Location(self._prefix + posixpath.normpath(path))
+
+    def _find(self, path: str) -> Location | None:
+        path = posixpath.normpath(path)
+        if path == posixpath.normpath(self.path):
+            return self._location
+        if file_info(self._location, self._epoch) is None:  # a raster that is absent has no sidecars
+            return None
+        return find_sidecar(self._location, Location(self._prefix + path), self._epoch)
+
+    def _info(self, path: str) -> dict[str, Any] | None:
+        found = self._find(path)
+        return None if found is None else file_info(found, self._epoch)
+
+    def guarded(self, action: Callable[[], _Result], otherwise: _Result) -> _Result:
+        if self._failure is None:
+            try:
+                return action()
+            except Exception as error:
+                self._failure = error  # type: ignore[assignment]
+        return otherwise
+
+    def raise_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure from None
+
+    def info(self, path: str) -> dict[str, Any]:
+        if "/" not in path:  # rasterio tries an opener on a made-up name, which is no bucket of the user's
+            return {}
+        return self.guarded(lambda: self._info(path), None) or {}
+
+    def open(self, path: str, mode: str = "r", **options: Any) -> Any:
+        if not self.isfile(path) or mode.strip("rb"):
+            raise FileNotFoundError(path)
+        return _RemoteFile(self, self.locate(path), self.size(path))
+
+    def isfile(self, path: str) -> bool:
+        return self.info(path).get("type") == "file"
+
+    def isdir(self, path: str) -> bool:
+        return False
+
+    def ls(self, path: str) -> list[str]:
+        return []
+
+    def size(self, path: str) -> int:
+        return int(self.info(path).get("size") or 0)
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def rm(self, path: str) -> None:
+        raise PermissionError(path)
+
+
+class _RemoteFile(io.RawIOBase):
+    def __init__(self, files: RemoteFiles, location: Location, size: int) -> None:
+        self._files, self._location, self._size, self._position = files, location, size, 0
+        self._cache = BlockCache(_BLOCK_BYTES, self._fetch, size, _BLOCKS)
+
+    def _fetch(self, start: int, end: int) -> bytes:
+        end = min(end, self._size)
+        content = self._location.read(start, end) if start < end else b""
+        if content is None or len(content) != max(end - start, 0):
+            raise OSError(f"{self._location} changed while it was read, or its server does not send parts of files.")
+        return content
+
+    def read(self, size: int = -1) -> bytes:
+        end = self._size if size < 0 else min(self._position + size, self._size)
+        content = self._files.guarded(lambda: self._cache._fetch(self._position, end), b"")
+        self._position += len(content)
+        return bytes(content)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position

@@ -1,0 +1,1 @@
+"""Maps as Zarr stores and as Cloud-Optimized GeoTIFFs."""

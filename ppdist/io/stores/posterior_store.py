@@ -1,0 +1,129 @@
+"""Opening a complete posterior store, which may be damaged or someone else's."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.io.stores.integrity import damaged, noticing_damage
+from ppdist.io.stores.posterior_layout import (
+    BYTE_LIMIT,
+    GROUPS,
+    KIND,
+    KNOTS,
+    PLOTS,
+    drawn_sites,
+    fingerprint_of,
+    plots_digest,
+    variables_of,
+)
+from ppdist.io.stores.store import Store
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.training_data import PlotColumns, TrainingData
+from ppdist.prediction.draws import Draws
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """A complete posterior store."""
+
+    store: Store
+    attributes: dict[str, Any]
+    model: FrozenModel
+    groups: dict[str, xr.Dataset]  # in memory, so that replacing the store does not change them
+    plots: TrainingData | None  # of a local process
+
+    @classmethod
+    def open(cls, store: Store) -> "StoredFit":
+        attributes = store.open(KIND)
+        with noticing_damage(store.location):
+            model = load_model(store, attributes)
+            plots = TrainingData.of(model, load_plots(store, attributes)) if model.process.is_local else None
+            groups = {name: _load_group(store, name) for name in GROUPS}
+            variables = variables_of(model, attributes["method"], drawn_sites(model, plots))
+            lost = [v.path for v in variables if not np.isfinite(groups[v.group][v.name]).all()]
+        if lost:
+            raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
+        return cls(store, attributes, model, groups, plots)
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint_of(self.attributes["inputs"], self.attributes["draws"])
+
+    @property
+    def confidential(self) -> bool:
+        return bool(self.attributes["inputs"]["confidential"])
+
+    @functools.cached_property
+    def columns(self) -> PlotColumns:
+        """Read when first needed, because a map does without them."""
+        if self.confidential:
+            raise InputError(f"{self.store.location} keeps no plots, and this needs them. Fit without --confidential.")
+        with noticing_damage(self.store.location):
+            return load_plots(self.store, self.attributes)
+
+    def require_plots(self) -> None:
+        """Raise if the store keeps plots and they are damaged. Opening it checks everything else."""
+        if not self.confidential:
+            with noticing_damage(self.store.location):
+                load_plots(self.store, self.attributes)
+
+    @functools.cached_property
+    def draws(self) -> Draws:
+        variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.model, self.plots))
+        stored = {v.name: self.groups[v.group][v.name].to_numpy().reshape(-1, *v.sizes) for v in variables}
+        return Draws.of(self.model, stored, self.plots)
+
+
+def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
+    """The stored model with its knots. Call it where damage is noticed."""
+    chunks = store.checked()
+    array = zarr.open_array(chunks, path=KNOTS, mode="r", zarr_format=3)
+    model = FrozenModel.from_record(attributes["model"], _read_small(array).T)
+    # Lost knots read as zeros. Only a lone knot, among plots around the origin, can truly be all zeros.
+    may_be_blank = model.knots.shape[1] == 1 and not model.extent.gap(model.space.embed(model.knots)).any()
+    if chunks.has_lost_chunks(array, may_be_blank=may_be_blank) or not np.isfinite(model.knots).all():
+        raise ValueError("parts of the knots are missing")
+    return model
+
+
+def load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
+    """The stored plots. Call it where damage is noticed."""
+    array: Any = zarr.open_array(store.checked(), path=f"{PLOTS}/plots", mode="r", zarr_format=3)
+    columns = PlotColumns(array.attrs["columns"], array.attrs["labels"], _read_small(array))
+    if plots_digest(columns) != attributes["inputs"]["plots"]:
+        raise ValueError(f"parts of {PLOTS}/plots are missing, or it was replaced since it was opened.")
+    return columns
+
+
+def _read_small(array: Any) -> Array:
+    _require_small(array.nbytes)
+    return np.asarray(array[...])
+
+
+def _require_small(size: int) -> None:
+    if size > BYTE_LIMIT:
+        raise ValueError(f"it claims to hold more than the limit of {BYTE_LIMIT >> 30} GiB.")
+
+
+def _load_group(store: Store, name: str) -> xr.Dataset:
+    chunks = store.checked()
+    group: Any = zarr.open_group(chunks, mode="r", zarr_format=3)[name]
+    arrays = [array for _, array in group.arrays()]
+    _require_small(sum(array.nbytes for array in arrays))
+    dataset = xr.open_zarr(chunks, group=name, chunks=None, zarr_format=3).load()
+    lost = [array.path for array in arrays if chunks.has_lost_chunks(array, may_be_blank=_may_be_blank(array))]
+    if lost:
+        raise ValueError(f"parts of {', '.join(sorted(lost))} are missing")
+    return dataset
+
+
+def _may_be_blank(array: Any) -> bool:
+    """Whether a chunk could truly hold only fill values: no accepted move, a lone chain's number, or a lone knot."""
+    return bool(array.dtype == bool or (array.basename == "chain" and array.size == 1) or array.path == KNOTS)

@@ -1,0 +1,1 @@
+"""Tables of plots, sites and knots."""

@@ -1,0 +1,1 @@
+"""Masks and zones on the grid of a map."""

@@ -1,0 +1,100 @@
+"""The part of a grid to map: bounds, and a mask that is a raster or polygons."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyproj
+import rasterio.features
+import shapely
+from affine import Affine
+
+from ppdist.axes.datums import warn_of_unknown_shift
+from ppdist.axes.space import Space
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.io.files.fingerprint import digest
+from ppdist.io.files.location import Location
+from ppdist.io.missing.sentinels import Screen
+from ppdist.io.rasters.grid import Grid, Window
+from ppdist.io.rasters.layers import Layer
+from ppdist.io.rasters.readers.gdal import OpenFiles
+from ppdist.io.rasters.screened_layers import ScreenedLayer
+from ppdist.io.rasters.sources import bands_of
+from ppdist.io.rasters.warping import on_grid
+from ppdist.io.vectors.polygons import Polygons, box_of
+
+
+def parse_bounds(bounds: Sequence[float] | str, crs: pyproj.CRS | None) -> tuple[float, float, float, float]:
+    """In longitudes, a right that is less than the left lies across the antimeridian."""
+    try:
+        left, bottom, right, top = map(float, bounds.split(",") if isinstance(bounds, str) else bounds)
+        right += Space(crs).turn * (right < 0 < left)
+        if not (left < right and bottom < top and math.isfinite(left + bottom + right + top)):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be left, bottom, right, top, in the map's CRS. They are {bounds!r}.") from None
+    return left, bottom, right, top
+
+
+def window_of(grid: Grid, bounds: Sequence[float] | str | None) -> Window:
+    """The smallest window that holds every pixel whose centre is within the bounds."""
+    if bounds is None:
+        return slice(0, grid.height), slice(0, grid.width)
+    left, bottom, right, top = parse_bounds(bounds, grid.crs)
+    middle = np.array([[left + right], [bottom + top]]) / 2
+    turned = grid.centres(*grid.locate(middle, grid.crs)) - middle  # to count longitudes as the grid does
+    corners = grid.pixels(np.array([[left, left, right, right], [bottom, top, bottom, top]]) + turned).round(6)
+    rows, columns = (
+        slice(max(math.ceil(axis.min()), 0), min(math.floor(axis.max()) + 1, size))
+        for axis, size in zip(corners, (grid.height, grid.width), strict=True)
+    )
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        raise InputError(f"The bounds {bounds!r} hold no pixel of the rasters, which have {grid}.")
+    return rows, columns
+
+
+@dataclass(frozen=True)
+class PolygonBand:
+    """1 at the pixels whose centres are inside the polygons, and 0 elsewhere."""
+
+    shape: Any  # in columns and rows
+    label: str
+    grid: Grid
+
+    @classmethod
+    def of(cls, polygons: Polygons, grid: Grid) -> "PolygonBand":
+        return cls(shapely.union_all(polygons.placed(grid)), polygons.label, grid)
+
+    def touches(self, windows: Sequence[Window]) -> Array:
+        shapely.prepare(self.shape)
+        return shapely.intersects(self.shape, shapely.box(*np.transpose([box_of(window) for window in windows])))
+
+    def crop(self, window: Window) -> "PolygonBand":
+        return replace(self, shape=shapely.clip_by_rect(self.shape, *np.add(box_of(window), [-1, -1, 1, 1])))
+
+    def read(self, window: Window, files: OpenFiles) -> Array:
+        left, top, right, bottom = box_of(window)
+        size = bottom - top, right - left
+        if self.shape.is_empty:
+            return np.zeros(size)
+        return rasterio.features.rasterize([self.shape], size, transform=Affine.translation(left, top), dtype="uint8")
+
+    def files(self) -> list[Location]:
+        return []
+
+    def fingerprint(self) -> str:
+        return digest(shapely.get_coordinates(self.shape).round(4))
+
+
+def lone_band(source: Any, what: str, grid: Grid, screen: Screen) -> Layer:
+    """Open a one-band raster of codes, such as a mask or zones, and put it on the map's grid."""
+    bands = bands_of(source)
+    if len(bands) != 1:
+        raise InputError(f"{what} must have one band, but this one has {len(bands)}. Choose one, as in FILE#1.")
+    (band,) = bands
+    own = band.grid.in_crs(grid.crs) if band.grid.unit else band.grid
+    warn_of_unknown_shift(own.lattice(count=3), own.crs, grid.crs, f"{band.label} and the map")
+    return on_grid(ScreenedLayer.of(band, screen), own, grid, smooth=False)

@@ -1,0 +1,1 @@
+"""The stages of a fit, as tasks that each leave a checkpoint."""

@@ -1,0 +1,1 @@
+"""The plan of a map, and the task that maps one tile."""

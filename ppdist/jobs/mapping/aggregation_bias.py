@@ -1,0 +1,105 @@
+"""The bias of a grid that is coarser than its covariates.
+
+Such a grid predicts at each pixel's mean covariates. Unless the model is linear in them, that is not the mean of the
+predictions within the pixel (Jensen's inequality). The difference is measured on a sample of pixels.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
+from ppdist.errors import listing, warn
+from ppdist.io.rasters.grid import Tiling, Window, shifted
+from ppdist.io.rasters.readers.gdal import OpenFiles
+from ppdist.io.rasters.stack import RasterStack
+from ppdist.io.rasters.warping import WarpedBand, sample
+from ppdist.jobs.mapping.tiles import columns_at, locator, terms_of
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.timed import predictor_of
+from ppdist.prepare.pixels.area import Area
+
+_TOLERATED = 0.01  # of the mean
+_PATCH, _PATCHES, _TRIES = 6, 16, 200  # patches of 6 × 6 pixels: how many are wanted, and how many places are tried
+_POINTS = 4  # along each side of a pixel
+_DRAWS = 20  # both predictions share their draws and their noise, so few are enough
+
+
+def warn_of_aggregation_bias(area: Area, request: PredictionRequest, draws: Draws) -> None:
+    """Warn if averaging covariates onto the area's grid changes the mean prediction by more than 1%."""
+    stack, request = area.stack.at(0), request.slices[0]
+    averaged = {
+        name: layer for name, layer in stack.bands.items() if isinstance(layer, WarpedBand) and layer.samples > 1
+    }
+    if request.is_latent or not averaged:
+        return
+    patches = list(itertools.islice(_patches(area, stack, averaged), _PATCHES))
+    if not patches or abs(bias := _relative_bias(request, draws, stack, patches)) <= _TOLERATED:
+        return
+    warn(
+        f"The grid is coarser than {listing(dict.fromkeys(layer.label for layer in averaged.values()))}, and the model "
+        f"is not linear, so predicting at each pixel's mean covariates makes means and totals about {abs(bias):.0%} "
+        f"too {'high' if bias > 0 else 'low'}. Predict on the finest raster's grid, with --grid, and aggregate that."
+    )
+
+
+_Patch = tuple[Array, Array, dict[str, Array]]  # rows, columns, and each covariate's (points, pixels) values
+
+
+def _patches(area: Area, stack: RasterStack, averaged: dict[str, WarpedBand]) -> Iterator[_Patch]:
+    """Small windows at random places, of which those without a valid pixel are passed over."""
+    rng, tried = np.random.default_rng(0), list[Window]()
+    for position in rng.integers(len(area.wanted), size=_TRIES):
+        tile = area.source_window(area.wanted[position])
+        parts = Tiling(tile[0].stop - tile[0].start, tile[1].stop - tile[1].start, _PATCH)
+        window = shifted(parts[int(rng.integers(len(parts)))], tile)
+        if window in tried:
+            continue
+        tried.append(window)
+        if (tile_values := stack.read(window)) is None:
+            continue
+        layers = {str(name): layer.to_numpy() for name, layer in tile_values.data_vars.items()}
+        valid = np.isfinite(next(iter(layers.values())))
+        rows, columns = np.mgrid[window][:, valid]
+        values = {name: np.tile(layer[valid], (_POINTS**2, 1)) for name, layer in layers.items()}
+        for name, layer in averaged.items():
+            within = _within_pixels(layer, rows, columns)
+            values[name] = np.where(np.isfinite(within), within, values[name])
+        yield rows, columns, values
+
+
+def _within_pixels(layer: WarpedBand, rows: Array, columns: Array) -> Array:
+    """The source's (points, pixels) values at a lattice of points in each of these pixels."""
+    offsets = (np.mgrid[:_POINTS, :_POINTS].reshape(2, -1, 1) + 0.5) / _POINTS - 0.5
+    places = layer.places(np.ravel(rows + offsets[0]), np.ravel(columns + offsets[1]))
+    with OpenFiles() as files:
+        return sample(layer.band, places, files).reshape(_POINTS**2, -1)
+
+
+def _relative_bias(request: PredictionRequest, draws: Draws, stack: RasterStack, patches: list[_Patch]) -> float:
+    """The largest over the outcomes of the coarse prediction's mean, less the fine one's, as a share of the latter."""
+    rows, columns = (np.concatenate([patch[axis] for patch in patches]) for axis in (0, 1))
+    fine = {name: np.hstack([patch[2][name] for patch in patches]) for name in patches[0][2]}
+    # The first copy of the pixels has their mean covariates. A code has no spread, and keeps its exact value.
+    copies = {
+        name: np.vstack([np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0), values[0]), values]).ravel()
+        for name, values in fine.items()
+    }
+    count = _POINTS**2 + 1
+    rows, columns = np.tile(rows, count), np.tile(columns, count)
+    terms = terms_of(request, columns_at(request, copies, rows, columns, stack.grid, stack.words), len(rows))
+    kept = np.tile(terms.defined.reshape(count, -1).all(axis=0), count)
+    if not kept.any():
+        return 0.0
+    with blas.one_thread():
+        predictor = predictor_of(request, draws.thin(_DRAWS), seed=0, exact=True)
+        sites = locator(request.model, stack.grid)(rows[kept], columns[kept])
+        bands = predictor.at_sites(sites, terms[kept], predictor.keys_of(rows[kept], columns[kept]))
+    means = bands[: len(predictor.layout.labels) or 1].reshape(-1, count, kept.sum() // count)
+    with np.errstate(all="ignore"):
+        biases = (means[:, 0] - means[:, 1:].mean(axis=1)).mean(axis=1) / np.abs(means[:, 1:]).mean(axis=(1, 2))
+    biases = np.where(np.isfinite(biases), biases, 0.0)
+    return float(biases[np.abs(biases).argmax()])

@@ -1,0 +1,1 @@
+"""The task that sums one tile over its zones, and the table of totals."""

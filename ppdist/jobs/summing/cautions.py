@@ -1,0 +1,74 @@
+"""What must be said with a total: a short caution in its own row, and one warning for all rows of a kind."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import listing, warn
+from ppdist.model.formula.design import FAR_OUTSIDE
+from ppdist.prediction.checks.plausibility import ABSURD, FAR_BEYOND, OUTSIDE_INTERVAL, Plausibility
+
+_MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.
+_MUCH_LEFT_OUT = 0.01
+
+
+@dataclass(frozen=True)
+class _Caution:
+    rows: Array  # flags
+    brief: str  # for the table
+    warning: str  # which goes on from "3 of 12 zones". It is empty if the fit has given its own.
+
+
+def cautions(
+    columns: Mapping[str, Array], zones: Array, extrapolated: Array, unseen: Collection[str], plausibility: Plausibility
+) -> list[str]:
+    """Warn of the doubtful totals, and return each row's cautions as text.
+
+    `zones` names the zone of each row, and `extrapolated` flags the rows with pixels far outside the plots' range.
+    """
+    found = [*_on_pixels(columns, extrapolated, unseen), *_on_means(columns, plausibility)]
+    found = [caution for caution in found if caution.rows.any()]
+    for caution in (each for each in found if each.warning):
+        affected = dict.fromkeys(zones[caution.rows])
+        warn(f"{len(affected):,} of {len(set(zones)):,} zones ({listing(affected, most=5)}) {caution.warning}")
+    return ["; ".join(each.brief for each in found if each.rows[row]) for row in range(len(zones))]
+
+
+def _on_pixels(columns: Mapping[str, Array], extrapolated: Array, unseen: Collection[str]) -> Iterator[_Caution]:
+    outside, new, undefined = (columns[f"{name}_share"] for name in ("outside", "unseen", "undefined"))
+    yield _Caution(extrapolated, "covariates far outside the plots' range", f"hold pixels that {FAR_OUTSIDE}")
+    yield _Caution(
+        (outside > _MUCH_OUTSIDE) & ~extrapolated,
+        "much of it is outside the plots' range",
+        f"have a covariate outside the plots' range in up to {outside.max():.0%} of their area, where the model can "
+        "only extrapolate. Check that plots and rasters have the same units and scale. See outside_share.",
+    )
+    yield _Caution(
+        new > _MUCH_LEFT_OUT,
+        "leaves out a class that no plot had",
+        f"have a category or region that no plot had ({listing(sorted(unseen), most=5)}) in up to {new.max():.0%} of "
+        "their area, which their totals leave out. Merge it with another, or mask it. See unseen_share.",
+    )
+    yield _Caution(
+        undefined > _MUCH_LEFT_OUT,
+        "leaves out pixels where the formula is undefined",
+        f"have a value that a transform, exposure or number of trials forbids in up to {undefined.max():.0%} of their "
+        "area, which their totals leave out. See undefined_share.",
+    )
+
+
+def _on_means(columns: Mapping[str, Array], plausibility: Plausibility) -> Iterator[_Caution]:
+    """The rows go through the outcomes fastest, so each column is laid out as (outcomes, zones and times)."""
+    labels = len(plausibility.is_biased)
+    mean, lower, upper = (columns[name].reshape(-1, labels).T for name in ("mean", "mean_q2.5", "mean_q97.5"))
+    is_far, is_outside = (flags.T.ravel() for flags in plausibility.faults(mean, lower, upper))
+    yield _Caution(is_far, f"mean {FAR_BEYOND}", f"have {ABSURD}")
+    yield _Caution(is_outside & ~is_far, f"mean {OUTSIDE_INTERVAL}", f"have {ABSURD}")
+    yield _Caution(
+        plausibility.negatives(mean).T.ravel() & ~is_far,
+        "negative mean",
+        "have a mean below zero, though no plot is. Fit a response that cannot be negative, such as its sqrt().",
+    )
+    yield _Caution(np.tile(plausibility.is_biased, mean.shape[1]), "the fit's mean at the plots is biased", "")

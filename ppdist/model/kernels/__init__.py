@@ -1,0 +1,1 @@
+"""Correlation functions over space and time."""

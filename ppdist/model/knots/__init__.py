@@ -1,0 +1,1 @@
+"""The knots of the predictive process, and the designs that place them."""

@@ -1,0 +1,90 @@
+"""From a request and the plots to knots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.axes.space import FLAT_ENOUGH, Extent, Space, tangent_axes
+from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
+from ppdist.errors import InputError, warn
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots import covering, greedy, lattices
+from ppdist.model.knots.request import KnotRequest
+
+_DEFAULT_KNOTS, _MOST_AUTOMATIC = 144, 1000
+_SEARCHED_SITES, _GRID_CANDIDATES = 4000, 1000
+
+_COVERINGS = {"kmeans": covering.cluster, "cover": covering.cover}
+_LATTICES = {"grid": lattices.grid, "pairs": lattices.close_pairs, "infill": lattices.infill}
+
+
+def isotropic(kernel: Kernel) -> Kernel:
+    """The kernel that a design is judged by. Until ν is estimated, it is taken as 1/2."""
+    return Kernel() if kernel.estimates_smoothness else Kernel(kernel.name, kernel.smoothness)
+
+
+@dataclass(frozen=True)
+class Placer:
+    space: Space
+    sites: Array  # distinct ones, in sorted order
+    kernel: Kernel  # an isotropic one
+    effective_range: Callable[[], float]  # asked for only by the designs that need it
+
+    @property
+    def parameters(self) -> Array:
+        return np.log([self.kernel.range_times_phi() / self.effective_range()])
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether one lattice can span the plots."""
+        return not self.space.geographic or Extent.of(self.sites).radius <= FLAT_ENOUGH
+
+    def __call__(self, request: KnotRequest) -> Array:
+        """(2, m) coordinates."""
+        available = self.sites.shape[1]
+        count = request.count or min(_MOST_AUTOMATIC if request.design == "auto" else _DEFAULT_KNOTS, available)
+        if count > available and request.design not in _LATTICES:
+            raise InputError(
+                f"{count:,} knots were asked for, but the plots have only {available:,} distinct sites. "
+                "Use fewer knots, or the full process."
+            )
+        with blas.one_thread():
+            if request.design in _COVERINGS:
+                points = self.sites if count == available else _COVERINGS[request.design](self.sites, count)
+            elif request.design in _LATTICES:
+                points = self._on_plane(_LATTICES[request.design], count)
+            else:
+                points = self._search(count, request.tolerance if request.design == "auto" else -np.inf)
+        if request.design == "auto" and points.shape[1] == _MOST_AUTOMATIC:
+            warn(
+                f"The knots still gain at {_MOST_AUTOMATIC:,}, where auto ends: the range, about "
+                f"{self.effective_range():.3g}, is short for this area. For more, use greedy:N."
+            )
+        return self.space.coordinates(points)
+
+    def _on_plane(self, design: Callable[[Array, int], Array], count: int) -> Array:
+        """On the globe, that is the plane that touches it at the plots' centre, seen from the Earth's centre."""
+        if not self.space.geographic:
+            return design(self.sites, count)
+        extent = Extent.of(self.sites)
+        if not self.is_flat:
+            raise InputError(
+                f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one lattice. Use the "
+                "design kmeans, cover or greedy."
+            )
+        axes = tangent_axes(extent)
+        east, north, up = axes @ self.sites
+        return axes.T @ np.vstack([design(np.array([east, north]) / up, count), np.ones(count)])
+
+    def _search(self, count: int, tolerance: float) -> Array:
+        """Among some of the plots, and a fine grid that offers places between them."""
+        picked = np.random.default_rng(0).permutation(self.sites.shape[1])[: max(_SEARCHED_SITES, count)]
+        sites = self.sites.take(picked, axis=1)
+        candidates = sites[:, : max(_SEARCHED_SITES // 2, 2 * count)]
+        if self.is_flat:
+            between = self.space.embed(self.space.coordinates(self._on_plane(lattices.grid, _GRID_CANDIDATES)))
+            candidates = np.hstack([candidates, between])
+        candidates = np.ascontiguousarray(candidates)
+        return candidates[:, greedy.search(self.kernel, self.parameters, candidates, sites, count, tolerance)]

@@ -1,0 +1,1 @@
+"""Posterior predictive checks of a fit and of what is predicted from it."""

@@ -1,0 +1,61 @@
+"""A posterior predictive check of the mean: what a fit predicts at its own plots, beside what was measured there."""
+
+from typing import Any
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.training_data import PlotColumns
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.request import MEAN, PredictionRequest
+from ppdist.prediction.timed import predictor_of
+
+# For a log response with an SD of 2, these leave a Monte Carlo error of about 2%, well below the bias that is reported.
+_MOST_PLOTS, _VALUES = 5000, 100_000
+_MOST_DRAWS = 200
+
+
+def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[dict[str, Any]]:
+    """Compare the means at the plots, on the response's own scale. A large table is checked on a random sample.
+
+    There is a record for each outcome or class, with its `name`, the `observed` and the `predicted` mean, the standard
+    error `se` of their difference, and the mean absolute value `size` against which that difference is judged.
+    """
+    family = model.family
+    quantity = MEAN if family.gaussian else "count" if family.name == "binomial" else None
+    request = PredictionRequest(model, quantity or family.quantity(None, []))
+    rows = np.random.default_rng(0).permutation(len(columns.values))[:_MOST_PLOTS]
+    terms = request.terms({name: values[rows] for name, values in columns.data.items()}, len(rows))
+    rows, terms = rows[terms.defined], terms[terms.defined]
+    if not len(rows):
+        return []
+    predictor = predictor_of(request, draws.thin(min(_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
+    means = predictor.at_sites(columns.places(model)[:, rows], terms, rows.astype(np.uint64))
+    records = []
+    for (name, observed), predicted in zip(_observed(model, columns).items(), means, strict=False):
+        seen = np.isfinite(observed[rows])
+        if seen.sum() > 1:
+            records.append({"name": name, **_compared(observed[rows][seen], predicted[seen])})
+    return records
+
+
+def _observed(model: FrozenModel, columns: PlotColumns) -> dict[str, Array]:
+    """The values of each outcome, or for each class whether a plot is of it."""
+    if not model.family.has_classes:
+        return {name: columns.data[name] for name in model.loading.outcomes}
+    (outcome,) = columns.outcomes(model)
+    return {label: 1.0 * (outcome.values == position) for position, label in enumerate(model.family.classes)}
+
+
+def _compared(observed: Array, predicted: Array) -> dict[str, float]:
+    largest = float(np.finfo(np.float32).max)  # JSON cannot hold the infinity that a prediction may overflow to
+    predicted = np.clip(np.nan_to_num(predicted, nan=largest), -largest, largest)
+    # The spread of the residuals is the noise in the difference. But a few wild predictions must not excuse themselves.
+    spread = min(np.std(observed - predicted, ddof=1), np.std(observed, ddof=1))
+    return {
+        "observed": float(observed.mean()),
+        "predicted": float(predicted.mean()),
+        "se": float(spread / np.sqrt(len(observed))),
+        "size": float(np.abs(observed).mean()),
+    }

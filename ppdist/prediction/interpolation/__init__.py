@@ -1,0 +1,1 @@
+"""Shortcuts that interpolate the kriging formulas, and check themselves against them."""

@@ -1,0 +1,1 @@
+"""The processes at new sites, by their exact formulas."""

@@ -1,0 +1,1 @@
+"""From draws of the linear predictors to the variables of a map."""

@@ -1,0 +1,1 @@
+"""Joint draws over all pixels, by pathwise conditioning, as totals need them."""

@@ -1,0 +1,1 @@
+"""From a user's tables and rasters to checked sites, designs and pixels."""

@@ -1,0 +1,163 @@
+"""Covariates from rasters, for a table. A row gets the pixel that it lies in, on each raster's own grid."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from ppdist.axes.datums import warn_of_unknown_shift
+from ppdist.axes.space import Space, could_be_degrees
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing, warn
+from ppdist.io.missing.sentinels import Screen
+from ppdist.io.rasters.catalogue import Catalogue
+from ppdist.io.rasters.grid import Grid
+from ppdist.io.rasters.layers import Band
+from ppdist.io.rasters.readers.gdal import OpenFiles
+from ppdist.io.rasters.series import Series
+from ppdist.io.rasters.stack import grids_of
+from ppdist.io.rasters.warping import sample
+from ppdist.io.tables.table import Table
+from ppdist.io.tables.times import read_times
+from ppdist.prepare.raster_categories import are_words, class_names, in_words, words_of
+from ppdist.progress import log
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that rasters may give to a table, and how the model uses them."""
+
+    covariates: Sequence[str]  # a raster takes the place of such a column
+    others: Sequence[str]  # such as a plot's area. These come from a raster only if the table lacks them.
+    time: str | None = None  # the column of times. With it, a covariate may have a band for each time.
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)  # with their levels, once those are fitted
+    bare: Collection[str] = ()  # the covariates that become categories if their rasters say that they are
+
+
+def with_rasters(table: Table, rasters: Any, wanted: Wanted, *, spare: bool = False) -> Table:
+    """Add the columns that the rasters give. `spare` rasters give only those that the table lacks."""
+    sources = {} if rasters is None else _sources(table, rasters, wanted, spare)
+    if not sources:
+        return table
+    xy = table.coordinates()
+    located = xy[:, np.isfinite(xy).all(axis=0)]
+    bands = {f"{name} {k}": band for name, each in sources.items() for k, band in enumerate(_bands(each))}
+    crs = table.crs or _adopted(next(filter(None, (band.grid.crs for band in bands.values())), None), located, table)
+    Space(crs).check(located, table.label)
+    grids = grids_of(bands, crs)
+    for key in {grid.crs.srs: key for key, grid in grids.items() if grid.crs is not None}.values():
+        warn_of_unknown_shift(located, crs, grids[key].crs, f"{table.label} and {bands[key].label}")
+    columns: dict[str, Any] = {}
+    for name, source in sources.items():
+        screen = table.screen(name).for_classes() if name in wanted.categories else table.screen(name)
+        numbers = _band_numbers(source, table, wanted.time)
+        values = np.full(xy.shape[1], np.nan)
+        for k in np.unique(numbers[numbers >= 0]):
+            own = numbers == k
+            values[own] = _sampled(table.rows(own), xy[:, own], crs, screen, bands[f"{name} {k}"], grids[f"{name} {k}"])
+        columns[name] = _as_column(values, name, _bands(source)[0], table, wanted)
+    log.info("%s: %s taken from the rasters.", table.label, listing(columns))
+    return replace(table.with_columns(columns).trusting(columns), crs=crs)
+
+
+def _sources(table: Table, rasters: Any, wanted: Wanted, spare: bool) -> dict[str, Band | Series]:
+    """Find the band, or the bands over time, of each column that is to come from a raster."""
+    covariates = [name for name in wanted.covariates if name != wanted.time]
+    names = [name for name in dict.fromkeys([*covariates, *wanted.others]) if name != wanted.time]
+    lacking = [name for name in names if not table.has(name)]
+    if spare and not lacking:
+        return {}
+    catalogue = Catalogue.of(rasters, [name for name in names if name not in table.coords])
+
+    def find(name: str) -> Band | Series | None:
+        return (Series.find(catalogue, name) if wanted.time else None) or catalogue.find(name)
+
+    replaced = [name for name in covariates if not spare and (name not in table.coords or catalogue.names(name))]
+    sources: dict[str, Band | Series] = {}
+    for name in dict.fromkeys([*replaced, *lacking]):
+        if (found := find(name)) is not None or name in lacking:
+            sources[name] = found or catalogue.require(name, f"that {table.label} lacks too")
+    if not spare:
+        used = [*sources.values(), *filter(None, map(find, wanted.others))]
+        catalogue.warn_of_unused([band for each in used for band in _bands(each)])
+    return sources
+
+
+def _bands(source: Band | Series) -> list[Band]:
+    return source.bands if isinstance(source, Series) else [source]
+
+
+def _band_numbers(source: Band | Series, table: Table, time: str | None) -> Array:
+    """The number of the band that holds at each row's time, or -1."""
+    if not isinstance(source, Series):
+        return np.zeros(len(table.frame), np.int64)
+    assert time is not None
+    times, _ = read_times(table, time)
+    numbers = source.which(times)
+    if (lacking := (numbers < 0) & np.isfinite(times)).any():
+        message = f"{table.where(lacking)}: {source.lacking(table.labels(time)[lacking][0])}"
+        if (numbers < 0).all():
+            raise InputError(message)
+        warn(message)
+    return numbers
+
+
+def _sampled(table: Table, xy: Array, crs: pyproj.CRS | None, screen: Screen, band: Band, grid: Grid) -> Array:
+    """A band's values at a table's rows, with NaN and a warning where it has none."""
+    located = np.isfinite(xy).all(axis=0)
+    pixels = grid.locate(xy, crs)
+    _refuse_astray(table, xy[:, located], crs, grid, band.label)
+    with OpenFiles() as files:
+        values = screen.without_declared(sample(band, pixels, files), band.packing)
+    if (empty := located & ~np.isfinite(values)).any():
+        outside = int((empty & ~grid.holds(pixels)).sum())
+        warn(
+            f"{table.where(empty)}: {band.label} has no value for {screen.name!r}. {outside:,} rows are outside it, "
+            f"and {empty.sum() - outside:,} on nodata."
+        )
+    values[~np.isfinite(values)] = np.nan
+    return screen.screened(values, lambda rows: f"{table.where(rows)}, in {band.label}", band.packing)
+
+
+def _as_column(values: Array, name: str, band: Band, table: Table, wanted: Wanted) -> Any:
+    """Turn a band's values into a column: one of numbers, of codes that are classes, or of the names of those codes."""
+    if (levels := wanted.categories.get(name)) and are_words(levels):
+        return in_words(values, words_of(band, name, levels))
+    if table.has(name) and table.holds_classes(name):  # its codes stand for the words that it replaces
+        return pd.Categorical(values)
+    # With two classes, a number and a category are the same model.
+    if name in wanted.bare and len(set(values[np.isfinite(values)])) > 2 and len(names := class_names(band)) > 2:
+        warn(
+            f"{band.label} names its codes as classes ({listing(names.values(), most=3)}), so {name!r} is a category. "
+            f"To say so, write C({name}) in the formula. To use the codes as a quantity, write I({name})."
+        )
+        return pd.Categorical(values)
+    return values
+
+
+def _adopted(crs: pyproj.CRS | None, xy: Array, table: Table) -> pyproj.CRS | None:
+    if crs is None or not xy.size:
+        return None
+    if could_be_degrees(xy) != crs.is_geographic:
+        example = "EPSG:4326 for longitude and latitude" if could_be_degrees(xy) else "the EPSG code of its projection"
+        raise InputError(f"{table.label} has no CRS, and is not in the rasters', {crs.name}. Give --crs: {example}.")
+    warn(f"{table.label} has no CRS, and is taken to be in that of the rasters, {crs.name}.")
+    return crs
+
+
+def _refuse_astray(table: Table, xy: Array, crs: pyproj.CRS | None, grid: Grid, label: str) -> None:
+    inside, swapped = (int(grid.holds(grid.locate(each, crs)).sum()) for each in (xy, xy[::-1]))
+    if swapped > 2 * inside and 2 * swapped > xy.shape[1]:
+        raise InputError(
+            f"{table.label}: the coordinates seem swapped. {inside:,} of {xy.shape[1]:,} rows are in {label}, and "
+            f"{swapped:,} would be with --coords {table.coords[1]},{table.coords[0]}."
+        )
+    if xy.size and not inside:
+        x, y = np.median(xy, axis=1)
+        raise InputError(
+            f"No row of {table.label} is in {label}. They are around ({x:.8g}, {y:.8g}), and it has {grid}. "
+            "Check both CRSs."
+        )

@@ -1,0 +1,1 @@
+"""From rasters, bounds and masks to the pixels of a map."""

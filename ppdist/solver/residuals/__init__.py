@@ -1,0 +1,1 @@
+"""Whitening the plots with the covariance of what the knots miss."""
