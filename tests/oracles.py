@@ -76,8 +76,8 @@ def field(process, sites, knots, draws):
 def scipy_density(family, plots, outcome, dispersion=None):
     """log p(y | η) at each plot, for η of shape (predictors, ..., plots)."""
     y = plots[outcome].to_numpy()
-    if family.has_classes:
-        seen = np.array([y == label for label in family.compared])
+    if family.classes:
+        seen = np.array([y == label for label in family.predictor_classes])
         return lambda eta: np.einsum("k...n,kn->...n", eta, seen) - np.log1p(np.exp(eta).sum(axis=0))
     if family.name == "binomial":
         trials, inverse = plots.get(family.trials, 1), special.ndtr if family.link == "probit" else special.expit

@@ -140,12 +140,12 @@ def _matched(fits: Mapping[str, StoredFit]) -> dict[str, Array]:
             values = positions_of(values, levels_of(values)) if values.dtype == object else values
             rows += [1.0 * own.seen, own.everywhere(values) + 0.0]
         orders[name] = np.lexsort(rows)
-        marks[name] = model.family.gaussian, digest(np.array(rows)[:, orders[name]])
+        marks[name] = model.family.is_continuous, digest(np.array(rows)[:, orders[name]])
     (first, mark), *others = marks.items()
     for name, other in others:
         if other[0] != mark[0]:
             raise InputError(
-                f"Only one of {first!r} and {name!r} is Gaussian, and a density does not compare with a "
+                f"Only one of {first!r} and {name!r} has a continuous response, and a density does not compare with a "
                 "probability. Use 'ppdist validate'."
             )
         if other != mark:

@@ -8,6 +8,7 @@ import pandas as pd
 from ppdist.axes.space import tangent_axes
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, distance
+from ppdist.io.stores.model_codec import encode_kernel
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors.distributions import stem
@@ -46,17 +47,13 @@ def model_again(fit: StoredFit, *, spatial: bool) -> Model:
     """With the same knots, which know only where plots are. All else is learned anew."""
     model, priors = fit.model, fit.attributes["given_priors"]
     family, kernel, process, loading = model.family, model.kernel, model.process, model.loading
-    options: dict[str, Any] = {
-        "family": family.name,
-        "link": family.link,
-        "trials": None if family.trials == 1 else family.trials,
-    }
-    options |= {"baseline": family.baseline, "nugget": "full" if loading.full_nugget else None}
+    options: dict[str, Any] = {"family": family.name, "link": family.link, **family.arguments}
+    options |= {"nugget": "full" if loading.full_nugget else None}
     if not spatial or not process.spatial:
         kept = {name: text for name, text in priors.items() if stem(name) in ("beta", "Psi", *family.parameters)}
-        return Model(model.formulas, process="none", priors=kept, separate=family.separate, **options)
+        return Model(model.formulas, process="none", priors=kept, **options)
     options |= {"kernel": kernel.name, "smoothness": kernel.smoothness, "anisotropic": kernel.anisotropic}
-    options |= {"two_ranges": kernel.two_ranges, "regions": kernel.region_column, "separate": family.separate}
+    options |= {"two_ranges": kernel.two_ranges, "regions": kernel.region_column}
     options |= {"process": process.name, "neighbours": process.neighbours, "taper": process.taper}
     options |= {"varying": list(loading.varying) or None, "independent": loading.independent}
     return Model(model.formulas, priors=priors, **options, **_knots_and_variation(model))
@@ -80,4 +77,4 @@ def _knots_and_variation(model: FrozenModel) -> dict[str, Any]:
         knots = pd.DataFrame(knots, columns=list(model.coords)).assign(
             **{clock.column: clock.coordinate(model.knot_times)}
         )
-    return {"knots": knots, "time": clock.column, "time_kernel": model.kernel.to_record()["in_time"]}
+    return {"knots": knots, "time": clock.column, "time_kernel": encode_kernel(model.kernel)["in_time"]}

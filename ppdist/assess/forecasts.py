@@ -1,6 +1,5 @@
 """What a fit predicts at plots that it has not seen, scored plot by plot."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,24 +9,15 @@ from ppdist.assess import scores
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
-from ppdist.model.families.family import Family
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.timed import predictor_of
-from ppdist.prepare.plots.observations import check_counts, response_column
 from ppdist.prepare.sites import Sites, usable_sites
 
 
-def classes_of(family: Family) -> Sequence[str]:
-    """Presence counts as two."""
-    return ("0", "1") if family.name == "binomial" and family.trials == 1 else family.classes
-
-
 def request_of(model: FrozenModel) -> PredictionRequest:
-    return PredictionRequest.of(
-        model, "count" if model.family.name == "binomial" and model.family.trials != 1 else None
-    )
+    return PredictionRequest.of(model, model.family.scored_quantity)
 
 
 @dataclass(frozen=True)
@@ -41,11 +31,10 @@ class HeldOut:
         sites, family, observed = usable_sites(request_of(model), table), model.family, []
         for name in model.loading.outcomes:
             table.require([name], "to score the predictions by")
-            values = response_column(family, name, table)[sites.rows]
-            if not (family.gaussian or family.has_classes):
-                known = np.isfinite(values)
-                check_counts(family, name, table.rows(sites.rows[known]), values[known], sites.terms.trials[known])
-            if classes := classes_of(family):
+            values = family.read_response(table, name)[sites.rows]
+            known = ~pd.isna(values)
+            family.check_response(table.rows(sites.rows[known]), name, values[known], sites.terms.trials[known])
+            if classes := family.scored_classes:
                 values = np.where((places := positions_of(values, classes)) < 0, np.nan, places)
             observed.append(values)
         return cls(sites, np.array(observed), rows[sites.rows])
@@ -54,7 +43,7 @@ class HeldOut:
         """From (members, draws), or the classes' (members, classes) probabilities."""
         known = np.isfinite(self.observed[outcome, members]) & np.isfinite(values).all(axis=1)
         observed, rows = self.observed[outcome, members[known]], self.rows[members[known]]
-        if classes := classes_of(model.family):
+        if classes := model.family.scored_classes:
             found = scores.of_probabilities(values[known], observed.astype(int), classes)
         else:
             found = scores.of_draws(values[known], observed, (rows + 1) * 0.6180339887 % 1)
@@ -66,8 +55,8 @@ def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.Da
     predictor = predictor_of(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
     for members, sample in predictor.sample_sites(sites.points, sites.terms, held.rows.astype(np.uint64)):
         outcomes = list(sample.values)
-        if classes_of(model.family):
+        if model.family.scored_classes:
             means = sample.values.mean(axis=2, dtype=np.float64)
-            outcomes = [means.T] if model.family.has_classes else [np.column_stack([1 - each, each]) for each in means]
+            outcomes = [means.T] if model.family.classes else [np.column_stack([1 - each, each]) for each in means]
         found += [held.scored(model, j, members, values) for j, values in enumerate(outcomes)]
     return found

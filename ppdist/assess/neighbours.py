@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ppdist.assess import scores
-from ppdist.assess.forecasts import HeldOut, classes_of, request_of
+from ppdist.assess.forecasts import HeldOut, request_of
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
@@ -21,7 +21,7 @@ _CHOICES, _TRIED_PLOTS = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40), 2000
 def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_place: bool) -> list[pd.DataFrame]:
     """Nearest in space, or else in the standardised columns of the design matrix."""
     family, request, terms, found = model.family, request_of(model), held.sites.terms, []
-    classes = len(classes_of(family))
+    classes = len(family.scored_classes)
     for j, (own, span) in enumerate(zip(columns.outcomes(model), request.spans, strict=True)):
         values = own.values if classes else columns.data[model.loading.outcomes[j]][own.seen]
         if by_place:
@@ -33,9 +33,10 @@ def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_plac
             )
         if not (known.size and len(new)):
             continue
-        sizes, new_sizes = own.trials, terms.trials  # a count is carried over in proportion to its trials or exposure
-        if family.link == "log" and request.uses_offset(model.designs[j]):
-            sizes, new_sizes = np.exp(own.offset), np.exp(terms.design[:, span.stop - 1])
+        # A count is carried over in proportion to its trials or exposure.
+        has_offset = request.uses_offset(model.designs[j])
+        sizes = family.sizes(own.trials, own.offset if has_offset else None)
+        new_sizes = family.sizes(terms.trials, terms.design[:, span.stop - 1] if has_offset else None)
         predict, tree = partial(_predict, values / sizes, classes), KDTree(known)
         tried = np.random.default_rng(0).permutation(len(known))[:_TRIED_PLOTS]
         near = tree.query(known[tried], k=min(_CHOICES[-1] + 1, tree.n))[1]

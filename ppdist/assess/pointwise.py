@@ -11,19 +11,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_softmax
 
-from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.model.families.family import Family
-from ppdist.model.formula.transforms import LINKS
+from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.model.process import Process
 from ppdist.model.training_data import TrainingData
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.request import MEAN, PredictionRequest, Terms
+from ppdist.prediction.request import PredictionRequest, Terms
 from ppdist.prediction.timed import Change, predictor_of
 from ppdist.solver.columns import weights_of
 
@@ -50,7 +47,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     """Groups of plots, by their numbers. A Gaussian response is on its transformed scale."""
     (model, draws), columns, rng = _leaving_out(fit, count), fit.columns, np.random.default_rng(seed)
     family, outcomes, sites = model.family, columns.outcomes(model), columns.sites(model)
-    request = PredictionRequest(model, MEAN if family.gaussian else "count" if family.link == "log" else "probability")
+    request = PredictionRequest(model, family.expectation)
     blocks = (
         each.everywhere(np.vstack([each.design.T, *[each.offset] * request.uses_offset(design)]))
         for each, design in zip(outcomes, model.designs, strict=True)
@@ -58,7 +55,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     tags = sites[-1] if len(sites) > model.space.axes else None
     terms = Terms.of(model, np.vstack([*blocks]).T, np.ones(sites.shape[1]), tags)
     without: Array = np.arange(sites.shape[1])
-    if not family.gaussian:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
+    if not family.is_conjugate:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
         _, places, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
         without = np.where(repeats[places.ravel()] == 1, places.ravel(), -1)
     seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
@@ -72,24 +69,25 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     for group, means, loads in predictor.moments(places, terms, without, np.arange(len(without), dtype=np.uint64)):
         for part in (slice(start, start + _PLOTS) for start in range(0, len(group), _PLOTS)):
             rows, mean, load = group[part], means[:, part].astype(np.float64), loads[:, :, part].astype(np.float64)
-            if family.gaussian:
+            if not isinstance(family, LinkFamily):
                 yield rows, _gaussian(values[:, rows], seen[:, rows], mean, load, draws.nugget)
                 continue
             variance = np.square(load).sum(axis=0)
-            if family.has_classes:
-                yield rows, _classes(family, values[0, rows].astype(int), mean, variance, rng)
-                continue
             found = []
             for j, dispersion in enumerate(draws.dispersion.T):
-                own = _counts(
-                    family, values[j, rows, None], trials[j, rows, None], mean[j], variance[j], dispersion, rng
-                )
-                found.append(Pointwise(*((each.T * seen[j, rows]).T for each in vars(own).values())))
+                own = model.loading.predictors_of(j)
+                parts = _linked(family, values[j, rows], trials[j, rows], mean[own], variance[own], dispersion, rng)
+                found.append(Pointwise(*((each.T * seen[j, rows]).T for each in vars(parts).values())))
             yield rows, sum(found[1:], found[0])
 
 
 def _spread(outcomes: Sequence[Observed]) -> Array:
-    return np.array([[each.everywhere(each.values), each.everywhere(each.trials)] for each in outcomes]).swapaxes(0, 1)
+    """The (outcomes, plots) values, and then the trials. A gap gets the first plot's, which any family can evaluate."""
+
+    def filled(outcome: Observed, values: Array) -> Array:
+        return np.where(outcome.seen, outcome.everywhere(values), values[0])
+
+    return np.array([[filled(each, each.values), filled(each, each.trials)] for each in outcomes]).swapaxes(0, 1)
 
 
 def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
@@ -99,7 +97,7 @@ def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
     no such kriging over time, where the terms stay conditional on the process at the plot itself.
     """
     model, draws = fit.model, fit.draws.thin(count)
-    if not (model.process.is_dense and model.family.gaussian) or model.clock is not None:
+    if not (model.process.is_dense and model.family.is_conjugate) or model.clock is not None:
         return model, draws
     process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
     model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
@@ -165,43 +163,25 @@ def _log_determinant(matrices: Array) -> Array:
     return np.log(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
 
 
-def _counts(
-    family: Family,
-    counts: Array,
+def _linked(
+    family: LinkFamily,
+    values: Array,
     trials: Array,
     mean: Array,
     variance: Array,
     dispersion: Array,
     rng: np.random.Generator,
 ) -> Pointwise:
-    """The terms of one outcome of counts. `mean` and `variance` describe its predictor, and are (plots, draws)."""
-    expansion = functools.partial(count_expansion, family, counts, trials)
-    log_likelihood, slope, curvature = expansion(mean, variance, dispersion)
+    """The terms of one outcome in a family with a link. `mean` and `variance` are (predictors, plots, draws)."""
+    likelihood = family.likelihood(values, trials)
+    log_likelihood, slope, curvature = likelihood.by_plot(mean, variance, dispersion)
     eta = _given_the_plot(mean, variance, slope, curvature, rng)
-    deviance = -2 * expansion(eta, None, dispersion)[0].mean(axis=1)
-    at_mean = -2 * expansion(eta.mean(axis=1, keepdims=True), None, dispersion.mean(keepdims=True))[0, :, 0]
-    LINKS[family.link].invert(eta)
-    expected, spread = (
-        (trials * eta, trials * eta * (1 - eta)) if family.name == "binomial" else (eta, eta + dispersion * eta**2)
-    )
-    misfit = (counts[:, 0] - expected.mean(axis=1)) ** 2
-    return Pointwise(log_likelihood, deviance, at_mean, misfit, spread.mean(axis=1) + expected.var(axis=1))
-
-
-def _classes(family: Family, positions: Array, mean: Array, variance: Array, rng: np.random.Generator) -> Pointwise:
-    """The terms of classes, from (predictors, plots, draws) arrays. A class counts as a vector of zeros with a one."""
-    size, plots, draws = mean.shape
-    observed = predictor_numbers(family, positions)
-    log_likelihood, slope, curvature = class_expansion(
-        np.repeat(observed, draws), mean.reshape(size, -1), variance.reshape(size, -1)
-    )
-    eta = _given_the_plot(mean, variance, slope.reshape(mean.shape), curvature.reshape(mean.shape), rng)
-    eta, seen = np.insert(eta, 0, 0, axis=0), np.arange(size + 1)[:, None] == observed
-    logs, at_mean = log_softmax(eta, axis=0), log_softmax(eta.mean(axis=2), axis=0)
-    shares = np.exp(logs).mean(axis=2)
-    deviances = -2 * (logs.mean(axis=2) * seen).sum(axis=0), -2 * (at_mean * seen).sum(axis=0)
-    criteria = np.square(seen - shares).sum(axis=0), (shares * (1 - shares)).sum(axis=0)
-    return Pointwise(log_likelihood.reshape(plots, draws), *deviances, *criteria)
+    deviance = -2 * likelihood.by_plot(eta, None, dispersion)[0].mean(axis=1)
+    at_mean = -2 * likelihood.by_plot(eta.mean(axis=2, keepdims=True), None, dispersion.mean(keepdims=True))[0][:, 0]
+    expected, spread = family.moments(eta, trials[:, None], dispersion)
+    misfit = np.square(family.components(values) - expected.mean(axis=2)).sum(axis=0)
+    penalty = (spread.mean(axis=2) + expected.var(axis=2)).sum(axis=0)
+    return Pointwise(log_likelihood, deviance, at_mean, misfit, penalty)
 
 
 def _given_the_plot(mean: Array, variance: Array, slope: Array, curvature: Array, rng: np.random.Generator) -> Array:

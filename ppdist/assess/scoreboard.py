@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ppdist.assess import forecasts, scores
+from ppdist.assess import scores
 from ppdist.errors import InputError, warn
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table, apart
@@ -58,7 +58,7 @@ def gathered(fit: StoredFit, table: Table, design: str, found: Forecasts, seen: 
 
 
 def _confusion(fit: StoredFit, predictions: pd.DataFrame) -> pd.DataFrame | None:
-    if not (classes := list(forecasts.classes_of(fit.model.family))):
+    if not (classes := list(fit.model.family.scored_classes)):
         return None
     counts = pd.crosstab([predictions["outcome"], predictions["observed"]], predictions["most_likely"])
     rows = pd.MultiIndex.from_product([predictions["outcome"].unique(), classes], names=["outcome", "observed"])

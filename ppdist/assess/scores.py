@@ -7,7 +7,7 @@ import pandas as pd
 
 from ppdist.core.draws.moments import summarise_sorted
 from ppdist.core.jit import Array
-from ppdist.model.families.family import indexed
+from ppdist.model.naming import indexed
 
 _MISSED = 0.05  # by the interval
 _OF_CLASSES = ["zero_one", "quadratic", "spherical", "log_score"]

@@ -8,7 +8,6 @@ from scipy.spatial.distance import pdist
 
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.model.knots.first_range import roughly_linear
 
 _PLOTS, _BINS, _FEWEST_PAIRS = 2000, 14, 15
 
@@ -26,7 +25,7 @@ def variograms(fit: StoredFit) -> list[Variogram]:
     model, found = fit.model, []
     points, draws = fit.columns.places(model), fit.draws.thin(100)
     for j, own in enumerate(fit.columns.outcomes(model)):
-        values, places = roughly_linear(model.family, own), points[:, own.seen].T
+        values, places = model.family.roughly_linear(own), points[:, own.seen].T
         residuals = values - own.design @ np.linalg.lstsq(own.design, values)[0] if own.design.size else values
         rows = np.random.default_rng(0).permutation(len(places))[:_PLOTS]
         if len(places) > _PLOTS:  # half at random and half their neighbours, for the short distances
@@ -35,7 +34,7 @@ def variograms(fit: StoredFit) -> list[Variogram]:
         bins = np.digitize(gaps, edges := gaps.max() / 2 * np.linspace(0, 1, _BINS + 1)[1:] ** 2)
         counts, distances, sums = (np.bincount(bins, each, _BINS + 1)[:_BINS] for each in (None, gaps, halves))
         enough, fitted = counts >= _FEWEST_PAIRS, None
-        if model.family.gaussian and not (
+        if model.family.is_conjugate and not (
             model.kernel.anisotropic or model.loading.varying or model.clock or draws.entries
         ):
             line = np.zeros((2, 100))

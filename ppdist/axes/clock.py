@@ -1,7 +1,6 @@
 """A model's time. Times are numbers, and for dates those of `calendar`."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,11 +78,3 @@ class Clock:
         first, last = self.labels(self.snapped(np.array(self.span)))
         steps = "" if self.steps is None else f" in {self.steps.count:,} steps of {self.steps}"
         return f"{self.column!r} from {first} to {last}{steps}"
-
-    def to_record(self) -> dict[str, Any]:
-        return asdict(self) | {"span": list(self.span), "seen": list(self.seen)}
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Clock":
-        steps = record["steps"] and Steps(**record["steps"])
-        return cls(**{**record, "steps": steps, "span": tuple(record["span"]), "seen": tuple(record["seen"])})

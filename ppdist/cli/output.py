@@ -11,6 +11,7 @@ from ppdist.errors import printable
 from ppdist.io.files.location import Location
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.maps import class_map, cog
+from ppdist.io.stores.model_codec import encode_kernel
 from ppdist.io.stores.status import status
 from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
@@ -31,7 +32,7 @@ def _facts(posterior: Posterior) -> dict[str, Any]:
         "family": model.family.name,
         "link": model.family.link,
         "classes": list(model.family.classes),
-        "baseline": model.family.baseline,
+        "baseline": model.family.arguments.get("baseline"),
         "process": model.process.name,
         "neighbours": model.process.neighbours,
         "taper": model.process.taper,
@@ -101,7 +102,7 @@ def _kernel_text(kernel: Kernel) -> str:
 
 def _variation_text(model: FrozenModel) -> str:
     if (clock := model.clock) is not None:
-        form = "dynamic" if clock.dynamic else f"{model.kernel.to_record()['in_time']} in space and time"
+        form = "dynamic" if clock.dynamic else f"{encode_kernel(model.kernel)['in_time']} in space and time"
         return f"\n{form}, {clock}" + "; time_range is in years" * clock.dated
     if (adaptive := model.variation.adaptive) is not None:
         return f"\nadaptive knots under a {adaptive.intensity} intensity" + ", frozen after warm-up" * adaptive.freeze
@@ -109,11 +110,7 @@ def _variation_text(model: FrozenModel) -> str:
 
 
 def _family_text(family: Family) -> str:
-    if family.has_classes:
-        manner = "each in a separate logit " if family.separate else ""
-        return f"\n{family.name}, {len(family.classes)} classes, {manner}against the baseline {family.baseline!r}"
-    trials = "" if family.trials == 1 else f", trials {family.trials!r}"
-    return "" if family.gaussian else f"\n{family.name}, {family.link} link{trials}"
+    return family.description and f"\n{family.description}"
 
 
 def map_text(result: xr.Dataset, out: str) -> str:

@@ -145,7 +145,7 @@ def _remedy(model: FrozenModel) -> str:
     more = "more knots: 'ppdist knots' shows how many."
     if model.variation.name:
         return "Use more --knots" + (" or --time-knots." if model.knot_times else ".")
-    if model.family.gaussian or (model.loading.simple and not model.family.has_classes):
+    if "nearest" in model.family.local_processes and (model.family.is_conjugate or model.loading.simple):
         return f"Use --process nearest, which also draws on the plots near each pixel, or {more}"
     return f"Use {more}"
 

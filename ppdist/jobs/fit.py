@@ -163,7 +163,7 @@ def plan_fit(
         model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
     )
     refuse_too_many_draws(prepared.model, _drawn_sites(prepared), chains * draws)
-    if prepared.model.family.gaussian:
+    if prepared.model.family.is_conjugate:
         marginal = marginal_of(target_of(prepared.model, *prepared.parts))
         if not np.isfinite(marginal(marginal.start(*STARTS[0]), None).log_density):
             raise InputError(NOT_COMPUTABLE)
@@ -256,6 +256,6 @@ def _sparseness(model: FrozenModel, draws: Draws, prepared: Prepared) -> dict[st
         sites = prepared.sites[: len(model.knot_points)]
         with blas.one_thread():
             captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
-            if model.family.gaussian and not (model.clock or model.variation.local_covariance):
+            if model.family.is_conjugate and not (model.clock or model.variation.local_covariance):
                 leftover = neighbour_correlation(model, draws, prepared.kept)
     return {"captured_share": captured, "neighbour_correlation": leftover}

@@ -35,7 +35,7 @@ from ppdist.jobs.summing.zone_sums import Findings, sum_tile
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.reducers import summary_of
-from ppdist.prediction.request import OBSERVATION, UNDEFINED, PredictionRequest
+from ppdist.prediction.request import UNDEFINED, PredictionRequest
 from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
 from ppdist.progress import Advance, meter
 
@@ -150,11 +150,7 @@ def plan_totals(
     request = PredictionRequest.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
     family = model.family
     request = request.at(*chosen_times(model.clock, times, change))
-    if family.link == "log" and request.quantity == "count":
-        request, quantity = replace(request, quantity="rate"), None
-    # What is there, and not only what is expected. But a function of a probability or a rate is as in their map.
-    if quantity is None and family.trials == 1 and (family.gaussian or not request.derived):
-        request = replace(request, quantity=OBSERVATION)
+    request = replace(request, quantity=family.summed_quantity(quantity, has_derived=bool(request.derived)))
     if isinstance(per, str):
         require_choice("unit of area", per, UNITS)
     unit = UNITS[per] if isinstance(per, str) else distance("per, if not a unit's name,", per)

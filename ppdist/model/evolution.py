@@ -3,17 +3,15 @@
 A slope turns around its covariate's mean. Around zero, each of its steps would also move the level of the whole map.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.model.families.family import indexed
 from ppdist.model.formula.design import Design
 from ppdist.model.loading import INTERCEPT, coefficients_named
+from ppdist.model.naming import indexed
 
 _LIMIT = 12
 
@@ -44,10 +42,3 @@ class Evolution:
     def drifts(self) -> list[str]:
         """The names of their steps' variances."""
         return [indexed("drift", name) for name in self.names]
-
-    def to_record(self) -> dict[str, Any]:
-        return {name: np.array(values).tolist() for name, values in vars(self).items()}
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Evolution":
-        return cls(tuple(record["names"]), tuple(map(tuple, record["directions"])), tuple(record["mean_squares"]))

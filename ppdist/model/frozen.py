@@ -2,21 +2,19 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ppdist.axes.clock import Clock
-from ppdist.axes.space import Extent, Space, parse_crs
+from ppdist.axes.space import Extent, Space
 from ppdist.core.jit import Array
-from ppdist.model.families.family import Family, indexed
+from ppdist.model.families.family import Family
 from ppdist.model.formula.design import Design
-from ppdist.model.formula.transforms import LINKS, RESPONSES, Response, Transform
-from ppdist.model.kernels.space_time import kernel_from_record
+from ppdist.model.formula.transforms import RESPONSES, Response, Transform
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
+from ppdist.model.naming import indexed
 from ppdist.model.priors.choice import cut_off
 from ppdist.model.priors.covariances import CovariancePrior
 from ppdist.model.priors.distributions import (
@@ -78,7 +76,7 @@ class FrozenModel:
     @property
     def responses(self) -> list[Response]:
         """What stands between each outcome's linear predictor and its own scale."""
-        return [each if self.family.gaussian else LINKS[self.family.link] for each in self.transforms]
+        return [self.family.inverse(design.formula) for design in self.designs]
 
     @property
     def formulas(self) -> list[str]:
@@ -92,20 +90,16 @@ class FrozenModel:
     @property
     def averages_residual(self) -> bool:
         """Separate logits estimate each class's odds with what the knots miss averaged out, and only those combine."""
-        return self.family.separate and self.process.has_white_residual
+        return self.family.is_fitted_in_parts and self.process.has_white_residual
 
     @property
     def parts(self) -> list["FrozenModel"]:
         """The models that are fitted: itself, or for separate logits one for each class against the baseline."""
-        if not self.family.separate:
+        if not self.family.is_fitted_in_parts:
             return [self]
         return [
-            replace(
-                self,
-                family=replace(self.family, separate=False, classes=(str(self.family.baseline), label)),
-                loading=replace(self.loading, classes=(label,)),
-            )
-            for label in self.family.compared
+            replace(self, family=part, loading=replace(self.loading, classes=part.predictor_classes))
+            for part in self.family.parts
         ]
 
     @functools.cached_property
@@ -123,9 +117,9 @@ class FrozenModel:
         }
         for name in (name for name in priors if stem(name) == "interaction"):
             priors[name] = replace(priors[name], bounds=(priors[name].bounds[0], min(priors[name].bounds[1], 1.0)))
-        for k, layer in enumerate(() if self.family.gaussian else self.loading.layers):
+        for k, layer in enumerate(self.loading.layers):
             name = layer.named("sigma2")
-            priors[name] = cut_off(name, priors[name], self.loading.mean_square(k))
+            priors[name] = cut_off(name, priors[name], self.family.largest_variance / self.loading.mean_square(k))
         return priors
 
     @property
@@ -203,39 +197,3 @@ class FrozenModel:
             middle = sum(spans[0]) / 2
             return {east: (xy[0] - middle + 180) % 360 + middle - 180, north: xy[1]}
         return {east: xy[0], north: xy[1]}
-
-    def to_record(self) -> dict[str, Any]:
-        """As JSON values, but for the knots, which are stored as an array."""
-        return {
-            "outcomes": [design.to_record() | {"family": self.family.to_record()} for design in self.designs],
-            "loading": self.loading.to_record(),
-            "process": asdict(self.process),
-            "kernel": self.kernel.to_record(),
-            "knot_regions": list(self.knot_regions),
-            "knot_times": list(self.knot_times),
-            "variation": self.variation.to_record(),
-            "priors": self.priors,
-            "crs": None if self.space.crs is None else self.space.crs.to_wkt(),
-            "coords": list(self.coords),
-            "extent": asdict(self.extent) | {"centre": list(self.extent.centre)},
-            **({"nodata": self.nodata} if self.nodata else {}),
-        }
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any], knots: Array) -> "FrozenModel":
-        return cls(
-            tuple(map(Design.from_record, record["outcomes"])),
-            Loading.from_record(record["loading"]),
-            Process.from_record(record["process"]),
-            kernel_from_record(record["kernel"]),
-            Family.from_record(record["outcomes"][0]["family"]),
-            record["priors"],
-            Space(parse_crs(record["crs"])),
-            tuple(record["coords"]),
-            np.ascontiguousarray(knots),
-            Extent(tuple(record["extent"]["centre"]), record["extent"]["radius"]),
-            tuple(record["knot_regions"]),
-            tuple(record["knot_times"]),
-            Variation.from_record(record["variation"]),
-            record.get("nodata", {}),
-        )

@@ -7,8 +7,8 @@ processes v as layers, and process l takes the name of layer l, the first that i
 
 import functools
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, flag, listing, require_choice, suggestion
-from ppdist.model.families.family import indexed
 from ppdist.model.formula.design import Design
+from ppdist.model.naming import indexed
 
 GROUP_LIMIT = 20
 INTERCEPT = "Intercept"
@@ -99,6 +99,10 @@ class Loading:
     def outcome_of(self, predictor: int) -> int:
         return 0 if self.classes else predictor
 
+    def predictors_of(self, outcome: int) -> slice:
+        """The linear predictors of an outcome: its own one, or one for each class but the baseline."""
+        return slice(None) if self.classes else slice(outcome, outcome + 1)
+
     @functools.cached_property
     def coefficient_spans(self) -> list[slice]:
         """Each predictor's part of β."""
@@ -163,17 +167,6 @@ class Loading:
         for number, (layer, entry) in enumerate(zip(self.layers, entries, strict=True)):
             found[layer.predictor, number] = entry
         return found
-
-    def to_record(self) -> dict[str, Any]:
-        return {name: _nested(value, list) for name, value in asdict(self).items()}
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Loading":
-        return cls(**{name: _nested(value, tuple) for name, value in record.items()})
-
-
-def _nested(value: Any, kind: type) -> Any:
-    return kind(_nested(item, kind) for item in value) if isinstance(value, list | tuple) else value
 
 
 def names_of(option: str, given: Any) -> tuple[str, ...]:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +12,17 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.model.families.family import Family
 
-PROCESSES = ("none", "plain", "modified", "tapered", "nearest", "full")
-_NEIGHBOURS, _NEIGHBOURS_IF_LATENT, _NEIGHBOUR_LIMIT = 20, 10, 200
+# Each process, with the form of the covariance that it gives to the residual. The solver and the predictor each have a
+# part for every form.
+PROCESSES = {
+    "none": "omitted",
+    "plain": "omitted",
+    "modified": "diagonal",
+    "tapered": "sparse",
+    "nearest": "sparse",
+    "full": "dense",
+}
+_NEIGHBOUR_LIMIT = 200
 _WITHIN_TAPER, _SAMPLED_SITES = 40, 2000
 
 
@@ -38,10 +46,10 @@ class Process:
             if neighbours is not None:
                 raise InputError(f"The process {name!r} takes no neighbours. Those go with 'nearest' and 'tapered'.")
             return cls(name)
-        if family.has_classes or (name == "tapered" and not family.gaussian):
-            other = "modified" if family.has_classes else "nearest"
+        if name not in family.local_processes:
+            other = next(iter(family.local_processes), "modified")
             raise InputError(f"The process {name!r} does not go with the family {family.name!r}. Use {other!r}.")
-        default = _NEIGHBOURS if family.gaussian else _NEIGHBOURS_IF_LATENT
+        default = family.default_neighbours
         if (count := default if neighbours is None else whole_number("neighbours", neighbours, 1)) > _NEIGHBOUR_LIMIT:
             raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
         return cls(name, count, None if taper is None else float(taper))
@@ -55,6 +63,11 @@ class Process:
         distances = np.sort(KDTree(points).query(sample, k=min(10 * _WITHIN_TAPER, len(points)))[0], axis=None)
         distances = distances[distances > 0] if distances.any() else np.ones(1)
         return replace(self, taper=float(distances[min(_WITHIN_TAPER * len(sample), len(distances) - 1)]))
+
+    @property
+    def residual(self) -> str:
+        """The form of the residual's covariance: "omitted", "diagonal", "sparse" or "dense"."""
+        return PROCESSES[self.name]
 
     @property
     def spatial(self) -> bool:
@@ -82,8 +95,3 @@ class Process:
     def is_local(self) -> bool:
         """The residual ties each site to the plots near it."""
         return self.name in ("tapered", "nearest")
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Process":
-        require_choice("process", record["name"], PROCESSES)
-        return cls(**record)

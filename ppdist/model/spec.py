@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ppdist.errors import InputError, warn
 from ppdist.model.families.family import Family
+from ppdist.model.families.registry import choose_family
 from ppdist.model.formula.parsing import Formula, parse_formula
 from ppdist.model.kernels.space_time import SpaceTimeKernel
 from ppdist.model.kernels.spatial import Kernel
@@ -185,21 +186,20 @@ class Parts(NamedTuple):
 
 def parts_of(model: Model) -> Parts:
     """Checked against each other."""
-    options = {name: getattr(model, name) for name in ("trials", "exposure", "baseline", "separate")}
-    family = Family.chosen(model.family, model.link, **options)
+    options = {name: getattr(model, name) for name in ("trials", "exposure", "baseline", "separate", "nugget")}
+    family = choose_family(model.family, model.link, options)
     spatial = (process := Process.chosen(model.process, model.neighbours, model.taper, family)).spatial
     texts = model.formula if isinstance(model.formula, list) else [model.formula]
     formulas = [_formula(model, text, family) for text in texts]
-    _check_outcomes(formulas, family)
+    family.check_formulas(formulas)
+    _check_outcomes(formulas)
     kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions, model.two_ranges)
     if (kernel.anisotropic or kernel.two_ranges) and not spatial:
         raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions or two ranges.")
-    if model.nugget is not None and not family.gaussian:
-        raise InputError(f"The family {family.name!r} has no nugget. That goes with 'gaussian'.")
-    implied = "full" if "Psi" in model.priors and family.gaussian else "diagonal"
+    implied = "full" if "Psi" in model.priors and "nugget" in family.options else "diagonal"
     nugget = implied if model.nugget is None else model.nugget
     loading = Loading.chosen(model.varying, model.independent, nugget, outcomes=len(texts), spatial=spatial)
-    if process.is_local and not family.gaussian and (len(texts) > 1 or set(loading.varying) - {INTERCEPT}):
+    if process.is_local and not family.is_conjugate and (len(texts) > 1 or set(loading.varying) - {INTERCEPT}):
         raise InputError(
             f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
             "Use 'modified'."
@@ -213,10 +213,8 @@ def parts_of(model: Model) -> Parts:
     return Parts(formulas, family, process, kernel, loading, variation)
 
 
-def _check_outcomes(formulas: Sequence[Formula], family: Family) -> None:
+def _check_outcomes(formulas: Sequence[Formula]) -> None:
     outcomes = [formula.outcome for formula in formulas]
-    if family.has_classes and len(formulas) > 1:
-        raise InputError("A multinomial model takes one formula, whose response holds all the classes.")
     for formula in formulas:
         if outcomes.count(formula.outcome) > 1:
             raise InputError(f"{formula.outcome!r} is the response of two formulas. Each outcome has one.")
@@ -235,16 +233,7 @@ def _formula(model: Model, text: str, family: Family) -> Formula:
         if model.exposure in formula.offset_columns:
             raise InputError(f"{model.exposure!r} is both the exposure and in an offset(). Give it once.")
         formula = formula.with_exposure(model.exposure)
-    if formula.transform != "identity" and not family.gaussian:
-        raise InputError(
-            f"A {family.name} response is not transformed, because its link does that. Write "
-            f"{formula.outcome!r} without {formula.transform}()."
-        )
-    if formula.offsets and family.has_classes:
-        raise InputError("A multinomial model takes no offset(). Make it a covariate, or take it out.")
-    if formula.outcome in family.trial_columns:
-        raise InputError(f"{formula.outcome!r} is both the response and the trials. The response counts the successes.")
-    if not (formula.terms or family.gaussian or Process(model.process).spatial):
+    if not (formula.terms or family.is_conjugate or Process(model.process).spatial):
         raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
     for column, role in ((model.regions, "name the regions"), (model.time, "be the time")):
         if column in (formula.outcome, *formula.offset_columns, *family.trial_columns):

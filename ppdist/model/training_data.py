@@ -58,13 +58,12 @@ class PlotColumns:
         """As the fit had them."""
         family, found = model.family, []
         trials = family.trials_at(self.data, len(self.values))
-        for design, response in zip(model.designs, model.transforms, strict=True):
+        for design in model.designs:
             formula = design.formula
             needs = [formula.outcome, *formula.covariates, *formula.offset_columns]
             seen = ~np.any([pd.isna(self.data[name]) for name in needs], axis=0) & (trials > 0)
             data, count = {name: self.data[name][seen] for name in needs}, int(seen.sum())
-            values = response.forward(data[needs[0]]) if family.gaussian else data[needs[0]]
-            values = positions_of(values, family.classes) if family.has_classes else values
+            values = family.encode(formula, data[formula.outcome])
             columns = design.matrix(data, count), design.offset(data, count), values, trials[seen]
             found.append(Observed(seen, *columns, design.coefficients))
         return found
@@ -81,7 +80,7 @@ class TrainingData:
 
     @classmethod
     def of(cls, model: FrozenModel, columns: PlotColumns) -> "TrainingData":
-        sites, gaussian = columns.sites(model), model.family.gaussian
+        sites, gaussian = columns.sites(model), model.family.is_conjugate
         rows = np.arange(sites.shape[1]) if gaussian else np.unique(sites, axis=1, return_index=True)[1]
         places = columns.coordinates(model).T[rows], sites[-1, rows] if model.kernel.regions else None
         if not gaussian:

@@ -1,7 +1,7 @@
 """What a model lets change besides its process's values: the time, the knots' places, or the outcomes' covariance."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from ppdist.axes.clock import Clock
@@ -106,7 +106,7 @@ class Variation:
             f"the process {process.name!r}. Choose from {listing(processes)}": process.name not in processes,
             "regions": kernel.region_column is not None,
             "two ranges": kernel.two_ranges and (general or local),
-            f"the family {family.name!r}": not (family.gaussian or general),
+            f"the family {family.name!r}": not (family.is_conjugate or general),
             "several formulas": outcomes > 1 and not (general or local),
             "varying coefficients": bool(loading.varying) and not general,
             "one formula: it ties several outcomes together": local and outcomes == 1,
@@ -118,17 +118,3 @@ class Variation:
         for what in (what for what, lacking in lacks.items() if lacking):
             advice = " Without --dynamic, time can." * (self.is_dynamic and space_time_can)
             raise InputError(f"{self.name.capitalize()} cannot go with {what}.{advice}")
-
-    def to_record(self) -> dict[str, Any]:
-        return {
-            "clock": self.clock and self.clock.to_record(),
-            "evolution": self.evolution.to_record(),
-            "adaptive": self.adaptive and asdict(self.adaptive),
-            "local_covariance": self.local_covariance,
-        }
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Variation":
-        clock, adaptive = record["clock"], record["adaptive"]
-        parts = clock and Clock.from_record(clock), Evolution.from_record(record["evolution"])
-        return cls(*parts, adaptive and Adaptive(**adaptive), record["local_covariance"])

@@ -12,7 +12,7 @@ from ppdist.core.linalg import blas
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.local_mixing import LocalMixing
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
-from ppdist.prediction.request import COEFFICIENTS, CORRELATION, MEAN, PredictionRequest
+from ppdist.prediction.request import COEFFICIENTS, CORRELATION, PredictionRequest
 
 _Mix = Callable[[Array], Array]  # from the processes to the layers, in place
 _LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2  # of the normal whose distribution function is closest to expit
@@ -44,7 +44,7 @@ class LinearPredictors:
         self._averaging = request.model.averages_residual and not request.is_latent
         self._noisy = (request.model.process.keeps_residual or folded > 0) and not self._averaging
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))
-        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T * (request.quantity != MEAN)
+        self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T * request.needs.adds_nugget
         self._trends, self._spans = [], []
         for j, span in enumerate(self._loading.coefficient_spans if request.designs else ()):
             outcome = self._loading.outcome_of(j)

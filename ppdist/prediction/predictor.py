@@ -17,8 +17,8 @@ from ppdist.prediction.kriging.knot_density import KnotDensity
 from ppdist.prediction.kriging.nearby import NearbyField
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.linear import LinearPredictors
-from ppdist.prediction.outputs.quantities import quantity_of
-from ppdist.prediction.request import CORRELATION, KNOTS, OBSERVATION, PredictionRequest, Terms
+from ppdist.prediction.outputs.quantities import converter_of
+from ppdist.prediction.request import CORRELATION, KNOTS, PredictionRequest, Terms
 from ppdist.prediction.sampling import Samples, Sampling
 from ppdist.prediction.simulation.pathwise import Joint, match
 
@@ -45,8 +45,8 @@ class Predictor(Sampling):
         super().__init__(request)
         heap.keep_freed_memory()
         self._waves, self._matched = None if joint is None else joint.waves, None
-        model, self._quantity = request.model, quantity_of(request, draws, seed)
-        noisy = model.family.gaussian and request.quantity == OBSERVATION and not request.change
+        model, self._quantity = request.model, converter_of(request, draws, seed)
+        noisy = request.needs.adds_nugget and not request.change
         if noisy and model.loading.simple and draws.processes and joint is None:
             draws = draws.with_one_noise()
         self._linear = LinearPredictors(request, draws if joint is None else joint.draws, seed, tie)

@@ -11,6 +11,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, listing, warn
+from ppdist.model.families.quantity import Inverted, Quantity
 from ppdist.model.formula.design import Design
 from ppdist.model.formula.expression import columns_of, compared_columns
 from ppdist.model.formula.levels import positions_of
@@ -21,7 +22,7 @@ from ppdist.prediction.outputs.extras import Extras
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
 UNDERIVED = "a derived outcome that is not defined in every draw, as with the log of a negative number or 0 / 0"
 COEFFICIENTS, CORRELATION, EFFECT, KNOTS = _LATENT = "coefficients", "correlation", "effect", "knots"
-MEAN, OBSERVATION = "mean", "observation"
+_LATENT_MEANINGS = {EFFECT: "the spatial effect", KNOTS: "the density of knots, over that of an even spread"}
 _NO_EXTRAS = Extras()
 _LACKS = {
     COEFFICIENTS: "No coefficient of this model varies in space. To map some, fit again with --varying.",
@@ -79,8 +80,8 @@ class PredictionRequest:
         if isinstance(quantity, str) and quantity in _LACKS and quantity not in more:
             raise InputError(_LACKS[quantity])
         functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
-        request = cls(model, model.family.quantity(quantity, more), functions, extras)
-        if functions and (request.is_latent or model.family.has_classes):
+        request = cls(model, model.family.choose_quantity(quantity, more), functions, extras)
+        if functions and (request.is_latent or model.family.classes):
             raise InputError(
                 "derived takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
@@ -103,6 +104,14 @@ class PredictionRequest:
         return self.quantity in _LATENT
 
     @property
+    def needs(self) -> Quantity:
+        """The declaration of its quantity, which says what that needs at each site."""
+        if self.is_latent:
+            meaning = _LATENT_MEANINGS.get(self.quantity, self.quantity)
+            return Quantity(self.quantity, meaning, lambda draws: Inverted(), uses_offset=False)
+        return self.model.family.quantity(self.quantity)
+
+    @property
     def slices(self) -> list["PredictionRequest"]:
         """One for each of its times. A change is one."""
         return [self] if self.change or not self.times else [replace(self, times=(time,)) for time in self.times]
@@ -118,8 +127,7 @@ class PredictionRequest:
 
     def uses_offset(self, design: Design) -> bool:
         """A rate is for one unit of exposure, and so is what a total observes of a count."""
-        per_unit = self.model.family.link == "log" and self.quantity != "count"
-        return bool(design.formula.offsets) and not per_unit
+        return bool(design.formula.offsets) and self.needs.uses_offset
 
     @functools.cached_property
     def spans(self) -> list[slice]:
@@ -133,7 +141,7 @@ class PredictionRequest:
     @property
     def columns(self) -> list[str]:
         offsets = [name for each in self.designs if self.uses_offset(each) for name in each.formula.offset_columns]
-        trials = self.model.family.trial_columns if self.quantity == "count" else []
+        trials = self.model.family.trial_columns if self.needs.uses_trials else []
         return list(dict.fromkeys([*self.covariates, *offsets, *trials, *self.label_columns]))
 
     @property
@@ -160,8 +168,8 @@ class PredictionRequest:
             return "for the formula"
         if column == self.model.kernel.region_column:
             return "for the regions"
-        other = "probability" if self.model.family.name == "binomial" else "rate"
-        return f"for the {self.quantity}" + (f" (--quantity {other} needs none)" if self.quantity == "count" else "")
+        other = self.needs.alternative
+        return f"for the {self.quantity}" + (f" (--quantity {other} needs none)" if other else "")
 
     def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
         return np.any([np.zeros(rows, bool), *(design.far_outside(data, rows) for design in self.designs)], axis=0)
@@ -175,14 +183,11 @@ class PredictionRequest:
         return np.sum([np.zeros(rows), *flags.values()], axis=0)
 
     def terms(self, data: Mapping[str, Array], rows: int) -> Terms:
-        blocks, kernel, trials = [np.empty((rows, 0))], self.model.kernel, self.model.family.trials
+        blocks, kernel = [np.empty((rows, 0))], self.model.kernel
         for design in self.designs:
             blocks += [design.matrix(data, rows), *([design.offset(data, rows)] if self.uses_offset(design) else [])]
         tags = data[self.model.clock.column] if self.model.clock else None
         if kernel.region_column:
             tags = np.where((regions := positions_of(data[kernel.region_column], kernel.regions)) < 0, np.nan, regions)
-        if isinstance(trials, str):
-            sizes = data[trials].astype(np.float64) if self.quantity == "count" else np.ones(rows)
-        else:
-            sizes = np.full(rows, float(trials))
+        sizes = self.model.family.trials_at(data if self.needs.uses_trials else {}, rows)
         return Terms.of(self.model, np.column_stack(blocks), sizes, tags)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model.families.quantity import Sample
 from ppdist.prediction.interpolation.over_space import Locate
-from ppdist.prediction.outputs.quantities import Sample
 from ppdist.prediction.outputs.reducers import reducer_of
 from ppdist.prediction.request import PredictionRequest, Terms
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model.families.quantity import Sample
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.interpolation.over_space import LARGEST, Locate
 from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
-from ppdist.prediction.outputs.quantities import Sample
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest, Terms
 from ppdist.prediction.sampling import Samples, Sampling

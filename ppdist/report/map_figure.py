@@ -23,8 +23,8 @@ from ppdist.io.stores.maps.cog_check import require_whole_cog
 from ppdist.io.stores.maps.map_check import require_whole_map
 from ppdist.io.stores.maps.map_store import KIND, open_map
 from ppdist.io.stores.store import Store
-from ppdist.model.families.family import indexed
 from ppdist.model.formula.levels import codes_of
+from ppdist.model.naming import indexed
 from ppdist.prediction.outputs.layout import MOST_LIKELY
 from ppdist.report.figures import as_map, panels
 

@@ -13,7 +13,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import ppdist
-from ppdist.assess.forecasts import classes_of
 from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
 from ppdist.errors import InputError, printable, warn
@@ -161,7 +160,7 @@ def _about_fit(fit: StoredFit) -> dict[str, Any]:
 def _about_validation(fit: StoredFit, validation: Validation | None) -> dict[str, Any]:
     if validation is None:
         return {"validation": None}
-    scores, classes = validation.scores, classes_of(fit.model.family)
+    scores, classes = validation.scores, fit.model.family.scored_classes
     if validation._of != fit.fingerprint:
         raise InputError("The validation is of another fit. Validate this one, or report on that.")
     forecasts, verdicts = {str(name): rows for name, rows in validation.predictions.groupby("outcome", sort=False)}, []

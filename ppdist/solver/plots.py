@@ -11,7 +11,7 @@ from scipy.linalg import orth
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import Gram
 from ppdist.errors import InputError, concerning, listing
-from ppdist.model.families.likelihoods import Expander, Likelihood, Several
+from ppdist.model.families.likelihood import Expander, Likelihood, SeveralOutcomes
 from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
 from ppdist.model.priors.distributions import Normal
@@ -110,7 +110,11 @@ class CountPlots(JointPlots):
             for rough in (likelihood.rough_predictors() - each.offset) @ q:
                 fits.append((q, rotation, rotation @ rough))
                 offsets.append(each.everywhere(each.offset + q @ rough))
-        joint = Several([*likelihoods], np.array([each.seen for each in outcomes])) if outcomes[1:] else likelihoods[0]
+        joint = (
+            SeveralOutcomes([*likelihoods], np.array([each.seen for each in outcomes]))
+            if outcomes[1:]
+            else likelihoods[0]
+        )
         return cls(**vars(_joint_parts(sites, outcomes, loading, fits)), offset=np.array(offsets), likelihood=joint)
 
 

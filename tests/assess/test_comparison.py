@@ -9,7 +9,8 @@ import ppdist
 from ppdist.assess import comparison, pointwise
 from ppdist.assess.leave_one_out import estimate
 from ppdist.io.posterior import stored_fit
-from ppdist.model.families.family import Family
+from ppdist.model.families.multinomial import Multinomial
+from ppdist.model.families.registry import choose_family
 from tests import oracles
 from tests.making import PredictorDraws, command, make_outcomes, make_plots, make_times
 
@@ -68,8 +69,8 @@ def test_counts_match_quadrature(name, link, law):
     eta, shape = np.linspace(-4, 4, 801), (1, 20_000)
     weights = stats.norm.pdf(eta, 0.2, 0.3**0.5) * law(eta).pmf(3) * 0.01
     dispersion, rng = np.full(shape[1], 0.5 * (name == "negative_binomial")), np.random.default_rng(0)
-    columns = np.full((1, 1), 3.0), np.full((1, 1), 5.0), np.full(shape, 0.2), np.full(shape, 0.3)
-    found = pointwise._counts(Family(name, link), *columns, dispersion, rng)
+    columns = np.array([3.0]), np.array([5.0]), np.full((1, *shape), 0.2), np.full((1, *shape), 0.3)
+    found = pointwise._linked(choose_family(name, link, {}), *columns, dispersion, rng)
     assert found.log_likelihood[0, 0] == pytest.approx(np.log(weights.sum()), abs=1e-5)
     weights /= weights.sum()
     mean = weights @ law(eta).mean()
@@ -82,8 +83,8 @@ def test_counts_match_quadrature(name, link, law):
 
 
 def test_classes_match_their_plain_probabilities_without_noise():
-    family, mean = Family("multinomial", "logit", baseline="b", classes=("a", "b", "c")), np.log([[[3.0]], [[6.0]]])
-    found = pointwise._classes(family, np.array([0]), mean, 0 * mean, np.random.default_rng(0))
+    family, mean = Multinomial("logit", baseline="b", labels=("a", "b", "c")), np.log([[[3.0]], [[6.0]]])
+    found = pointwise._linked(family, np.array([0]), np.ones(1), mean, 0 * mean, np.zeros(1), np.random.default_rng(0))
     expected = [np.log(0.3), -2 * np.log(0.3), -2 * np.log(0.3), 0.49 + 0.01 + 0.36, 1 - 0.46]
     assert [each.item() for each in vars(found).values()] == pytest.approx(expected, abs=1e-4)
 
@@ -113,7 +114,7 @@ def held_out_density(posterior, plot):
     draws = PredictorDraws(beta, process.knot_values, process.sigma2, tau2, process.kernel)
     (mean,), (sd,) = oracles.field("modified", plot[["x", "y"]].to_numpy(), fit.model.knots.T, draws)
     mean += beta[:, 0]
-    if fit.model.family.gaussian:
+    if fit.model.family.is_conjugate:
         densities = stats.norm.pdf(plot["value"].item(), mean, sd)
     else:
         normals, weights = np.linspace(-6, 6, 601, retstep=True)

@@ -206,7 +206,7 @@ def test_separate_logits_predict_together_and_learn_apart():
     family, kinds = ready.model.family, plots["kind"].to_numpy()
     reported = one_draw(ready.model)
     eta = prior_predictors(ready, plots, reported)
-    own = np.array([kinds == label for label in family.compared])[:, None]
+    own = np.array([kinds == label for label in family.predictor_classes])[:, None]
     logs = (own * eta - np.logaddexp(0, eta)) * (own | (kinds == family.baseline))
     # Each logit's posterior without each plot, as one sample.
     rng = np.random.default_rng(1)

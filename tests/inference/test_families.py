@@ -40,7 +40,7 @@ def brute_force(name, process):
     """Every unknown of the papers' model in one importance sample: each as a standard normal under its prior."""
     formula, options = options_of(name, process)
     family = prepared(formula, PLOTS, **options).model.family
-    count, m = len(family.compared) or 1, 0 if process == "none" else len(KNOTS)
+    count, m = len(family.predictor_classes) or 1, 0 if process == "none" else len(KNOTS)
     offset = np.log(PLOTS["area"].to_numpy()) * formula.startswith("stems")
 
     def unpack(points):

@@ -171,7 +171,7 @@ def test_a_column_or_a_term_names_its_coefficients(varying, coefficients, plots)
         (["height ~ 1", "log(height) ~ elev"], {}, "'height' is the response of two formulas"),
         (["height ~ girth", "girth ~ 1"], {}, "both an outcome and a covariate"),
         (TWO, {"family": "multinomial"}, "takes one formula"),
-        (TWO, {"family": "poisson", "nugget": "full"}, "has no nugget"),
+        (TWO, {"family": "poisson", "nugget": "full"}, "takes no nugget"),
         (TWO, {"nugget": "diagonal", "priors": {"Psi": "IW(3,1)"}}, "no parameter 'Psi'"),
         (TWO, {"independent": True, "priors": {"K": "IW(3,1)"}}, "no parameter 'K'"),
         (TWO, {"priors": {"K": "IW(1,1)"}}, "2 rows, so its degrees of freedom must be above 1"),

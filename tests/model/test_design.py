@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
+from ppdist.io.stores import model_codec
 from ppdist.model.formula.design import Design
 from ppdist.model.formula.parsing import parse_formula
 from tests.making import make_plots
@@ -40,7 +41,7 @@ def test_matrix_and_names_are_formulaics(right_side):
 @given(st.sampled_from(RIGHT_SIDES), st.lists(st.integers(0, 59), max_size=6))
 def test_any_rows_get_their_values_after_a_trip_through_json(right_side, rows):
     design = learn(right_side)
-    stored = Design.from_record(json.loads(json.dumps(design.to_record())))
+    stored = model_codec._decode_design(json.loads(json.dumps(model_codec._encode_design(design))))
     found = stored.matrix({name: column[rows] for name, column in DATA.items()}, len(rows))
     np.testing.assert_allclose(found, design.matrix(DATA, len(FRAME))[rows], atol=1e-12)
 

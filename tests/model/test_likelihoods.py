@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import ppdist
-from ppdist.model.families.likelihoods import Binomial, Multinomial, Poisson
+from ppdist.model.families.binomial import LogitLikelihood
+from ppdist.model.families.multinomial import MultinomialLikelihood
+from ppdist.model.families.poisson import PoissonLikelihood
 from ppdist.prepare.plots.separation import refuse_separation
 from tests import oracles
 from tests.making import FAMILIES, make_counts, prepared
@@ -37,9 +39,9 @@ def test_separation_is_that_of_the_whole_linear_programme(seed, family, rows):
     design = np.column_stack([np.ones(rows), rng.normal(0, 1, rows), np.arange(rows) < 3])
     noisy = rng.choice([1, 60]) * design[:, 1] + rng.logistic(size=rows)
     likelihood = {
-        "binomial": Binomial(1.0 * (noisy > 0), np.ones(rows), False),
-        "poisson": Poisson(1.0 * (noisy > 0)),
-        "multinomial": Multinomial(np.digitize(noisy, [-1, 1]), 2),
+        "binomial": LogitLikelihood(1.0 * (noisy > 0), np.ones(rows)),
+        "poisson": PoissonLikelihood(1.0 * (noisy > 0), np.ones(rows)),
+        "multinomial": MultinomialLikelihood(np.digitize(noisy, [-1, 1]), 2),
     }[family]
     count, (plots, winners, losers) = 1 + (family == "multinomial"), likelihood.pulls().T
     margins = np.hstack([design[plots] * (1.0 * (winners == k) - (losers == k))[:, None] for k in range(1, count + 1)])

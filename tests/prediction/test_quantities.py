@@ -56,7 +56,7 @@ def test_probabilities_and_rates(name, quantity, inverse, process):
 def test_classes():
     model, draws = setting("multinomial")
     family = model.family
-    by_label = dict(zip(family.compared, linear_predictors(model, draws), strict=True))
+    by_label = dict(zip(family.predictor_classes, linear_predictors(model, draws), strict=True))
     shares = special.softmax([by_label.get(label, np.zeros((40, 60))) for label in ("birch", "oak", "pine")], axis=0)
     means = shares.mean(axis=2)
     expected = np.vstack([summary(shares), means.argmax(axis=0) + 1, stats.entropy(means)])

@@ -12,14 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
-from ppdist.assess.plot_likelihoods import class_expansion, count_expansion, predictor_numbers
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.latent.local import LocalProblem, Places
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine_from
 from ppdist.inference.latent.target import LatentTarget
-from ppdist.model.families.likelihoods import likelihood_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
@@ -54,8 +52,8 @@ class Cavity:
     def __init__(self, model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> None:
         self._model = model
         self._outcomes = outcomes
-        likelihoods = [likelihood_of(model.family, each.values, each.trials) for each in outcomes]
-        self._plots = CountPlots.of(sites, outcomes, likelihoods, model.loading)
+        self._likelihoods = [model.family.likelihood(each.values, each.trials) for each in outcomes]
+        self._plots = CountPlots.of(sites, outcomes, self._likelihoods, model.loading)
         self._prior = prior_rows(self._plots, model.coefficient_priors)
         self._effects: Array | None = None  # the posterior mean at the last draw, from which the next one starts
 
@@ -102,17 +100,13 @@ class Cavity:
 
     def log_probabilities(self, cavities: _Cavities, dispersion: Array) -> Array:
         """The log probability of all that was seen at each plot."""
-        family = self._model.family
         variances = cavities.variances + cavities.missed
         total = cavities.log_correction.copy()
-        if family.has_classes:
-            (outcome,) = self._outcomes
-            logs = class_expansion(predictor_numbers(family, outcome.values), cavities.means, variances)[0]
-            return total + logs * (outcome.trials > 0)
-        for j, outcome in enumerate(self._outcomes):
-            means, noise = cavities.means[j, outcome.seen], variances[j, outcome.seen]
-            logs = count_expansion(family, outcome.values, outcome.trials, means, noise, dispersion[j : j + 1])[0]
-            total[outcome.seen] += logs
+        for j, (outcome, likelihood) in enumerate(zip(self._outcomes, self._likelihoods, strict=True)):
+            own = self._model.loading.predictors_of(j), outcome.seen, None
+            total[outcome.seen] += likelihood.by_plot(cavities.means[own], variances[own], dispersion[j : j + 1])[0][
+                :, 0
+            ]
         return total
 
     @functools.cached_property
@@ -137,12 +131,13 @@ class SeparateCavities:
 
     def __init__(self, model: FrozenModel, sites: Array, outcome: Observed) -> None:
         self._model = model
-        self._observed = predictor_numbers(model.family, outcome.values)
+        self._plots = len(outcome.values)
+        self._likelihood = model.family.likelihood(outcome.values, outcome.trials)
         self._logits = []
-        for number, part in enumerate(model.parts, 1):
+        for part in model.parts:
             # The plots of other classes take part with no trials, so that their predictors are known too.
-            own = self._observed == number
-            binary = replace(outcome, values=1 * own, trials=1.0 * (own | (self._observed == 0)))
+            rows, own = model.family.plots_of_part(part.family, outcome)
+            binary = replace(outcome, values=replace(own, seen=rows).everywhere(own.values), trials=1.0 * rows)
             self._logits.append(Cavity(part, sites, [binary]))
 
     @property
@@ -154,7 +149,7 @@ class SeparateCavities:
         kernels = kernel_parameters(draws, draw)
         spans = slices_of([len(self._model.loading.class_layers)] * len(self._logits))
         no_dispersion = np.empty(0)
-        influence = np.zeros(len(self._observed))
+        influence = np.zeros(self._plots)
         means, variances = [], []
         for logit, span in zip(self._logits, spans, strict=True):
             cavities = logit.cavities(root[span, span], kernels[span], no_dispersion)
@@ -162,4 +157,5 @@ class SeparateCavities:
             shrinkage = 1 / (1 + _LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
             means.append(cavities.means * np.sqrt(shrinkage))
             variances.append(cavities.variances * shrinkage)
-        return LeftOut(class_expansion(self._observed, np.vstack(means), np.vstack(variances))[0], influence)
+        logs = self._likelihood.by_plot(np.vstack(means)[..., None], np.vstack(variances)[..., None], no_dispersion)[0]
+        return LeftOut(logs[:, 0], influence)

@@ -47,9 +47,9 @@ def integration_of(model: FrozenModel, columns: PlotColumns, seed: int, knot_dra
     """The one that suits this model. `knot_draws` is (draws, m, 2), for knots that move."""
     sites = columns.sites(model)
     outcomes = columns.outcomes(model)
-    if model.family.separate:
+    if model.family.is_fitted_in_parts:
         return SeparateCavities(model, sites, *outcomes)
-    if not model.family.gaussian:
+    if not model.family.is_conjugate:
         return Cavity(model, sites, outcomes)
     plots = OutcomePlots.of(sites, outcomes, model.loading)
     if model.variation.is_dynamic:
@@ -67,7 +67,7 @@ def integrated(fit: StoredFit, integration: Integration, count: int) -> Estimate
     """Importance sampling over the covariance parameters alone, from `count` evenly spread draws."""
     plots = len(fit.columns.values)
     densities = np.empty((count, plots), np.float32)
-    influences = np.empty((count, plots), np.float32) if fit.model.family.separate else densities
+    influences = np.empty((count, plots), np.float32) if fit.model.family.is_fitted_in_parts else densities
     kept = 0
     with meter("Leaving plots out", count) as advance:
         for draw in np.arange(count) * len(fit.draws) // count:

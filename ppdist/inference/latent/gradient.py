@@ -15,7 +15,7 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.inference.latent.normal import Normal, averaged_bend
 from ppdist.inference.latent.problem import Problem
-from ppdist.model.families.likelihoods import Expansion
+from ppdist.model.families.likelihood import Expansion
 from ppdist.solver.columns import apply
 
 _NUDGE = 0.2  # SDs; shorter differences would magnify the error of the likelihoods' own integrals

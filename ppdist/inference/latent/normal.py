@@ -10,7 +10,7 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.inference.latent.problem import Point, Problem
 from ppdist.inference.latent.root import Root
-from ppdist.model.families.likelihoods import Expansion
+from ppdist.model.families.likelihood import Expansion
 
 _MOST_STEPS = 200
 _NUDGE = 0.5  # SDs

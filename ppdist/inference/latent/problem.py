@@ -8,7 +8,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import Gram
 from ppdist.inference.latent.root import Root
-from ppdist.model.families.likelihoods import Expansion
+from ppdist.model.families.likelihood import Expansion
 from ppdist.solver.linear_gaussian import Factorisation
 from ppdist.solver.plots import CountPlots
 from ppdist.solver.projection import Projection

@@ -13,8 +13,8 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.coordinates import SOFTNESS
-from ppdist.model.families.family import indexed
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.naming import indexed
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
 from ppdist.model.priors.distributions import stem
 

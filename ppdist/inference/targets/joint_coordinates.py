@@ -18,12 +18,11 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.coordinates import SOFTNESS, Coordinates, confine
 from ppdist.inference.targets.straightening import Straightening, free_variance, log_variance
-from ppdist.model.families.family import indexed
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.naming import indexed
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
 from ppdist.model.priors.distributions import ScalarPrior
 
-_FIRST_DISPERSION = 0.3
 _NUDGE = 1e-6
 _EFFECTS = ("knot_values", "beta", "site_values")
 
@@ -83,14 +82,13 @@ class JointCoordinates:
 
     def start(self, share: float, reach: float) -> Array:
         """With about `share` of the variance in the processes, ranges of `reach` diameters, and no correlation."""
-        position, (spans, _, own, _), gaussian = np.zeros(self.size), self._spans, self.model.family.gaussian
-        variance = (share if gaussian else share / (1 - share)) / max(len(self.model.loading.varying), 1)
+        position, (spans, _, own, _) = np.zeros(self.size), self._spans
+        variance, own_start = self.model.family.starting_values(share)
+        variance /= max(len(self.model.loading.varying), 1)
         for k, (span, shape) in enumerate(zip(spans, self.shapes, strict=True)):
             plain, bends = shape.start(variance, reach), self._bends[k]
             position[span] = plain if bends is None else bends.straight(plain)
-        position[own] = [
-            np.clip(math.log(1 - share if gaussian else _FIRST_DISPERSION), *each) for each in self._own_bounds
-        ]
+        position[own] = [np.clip(math.log(own_start), *each) for each in self._own_bounds]
         if self.straightening is not None:
             position[own] = [free_variance(log_value, self.straightening.knee) for log_value in position[own]]
         return position

@@ -38,7 +38,10 @@ class Variable:
 
 def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
     """`sites` counts those at which the process is drawn."""
-    knots, parts = {"knot": ("",) * model.knots.shape[1]}, model.class_dimensions if model.family.separate else {}
+    knots, parts = (
+        {"knot": ("",) * model.knots.shape[1]},
+        model.class_dimensions if model.family.is_fitted_in_parts else {},
+    )
     variation, steps = model.variation, {}
     if model.clock and variation.steps:
         steps = {"time": tuple(model.clock.labels(variation.steps.start(range(variation.steps.count))))}
@@ -61,7 +64,7 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
 
 def drawn_sites(model: FrozenModel, kept: TrainingData | None) -> int:
     """The number of plots at which the process itself is drawn."""
-    return len(kept.coordinates) if kept is not None and model.process.is_local and not model.family.gaussian else 0
+    return len(kept.coordinates) if kept is not None and model.process.is_local and not model.family.is_conjugate else 0
 
 
 def refuse_too_many_draws(model: FrozenModel, sites: int, draws: int) -> None:

@@ -12,6 +12,7 @@ import zarr
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.stores.integrity import damaged, noticing_damage
+from ppdist.io.stores.model_codec import decode_model
 from ppdist.io.stores.posterior_layout import (
     BYTE_LIMIT,
     GROUPS,
@@ -85,7 +86,7 @@ def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
     """The stored model with its knots. Call it where damage is noticed."""
     chunks = store.checked()
     array = zarr.open_array(chunks, path=KNOTS, mode="r", zarr_format=3)
-    model = FrozenModel.from_record(attributes["model"], _read_small(array).T)
+    model = decode_model(attributes["model"], _read_small(array).T)
     # Lost knots read as zeros. Only a lone knot, among plots around the origin, can truly be all zeros.
     may_be_blank = model.knots.shape[1] == 1 and not model.extent.gap(model.space.embed(model.knots)).any()
     if chunks.has_lost_chunks(array, may_be_blank=may_be_blank) or not np.isfinite(model.knots).all():

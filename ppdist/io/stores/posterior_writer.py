@@ -15,6 +15,7 @@ from ppdist.errors import InputError
 from ppdist.inference.mcmc.chain import SEGMENT, ChainState
 from ppdist.io.claim import Claim
 from ppdist.io.stores.integrity import COMPRESSORS, EVERY_CHUNK, UNREADABLE, DamagedError, in_threads, noticing_damage
+from ppdist.io.stores.model_codec import encode_model
 from ppdist.io.stores.posterior_layout import (
     GROUPS,
     KNOTS,
@@ -60,7 +61,7 @@ class PosteriorWriter:
         Whatever has been damaged since an earlier run wrote it is made again.
         """
         attributes = {
-            "model": self.model.to_record(),
+            "model": encode_model(self.model),
             "method": self.method,
             "chains": self.chains,
             "draws": self.draws,
@@ -166,7 +167,7 @@ class PosteriorWriter:
             root.create_array(
                 variable.path,
                 shape=(self.chains, self.draws, *sizes),
-                chunks=(1, SEGMENT, *([1, *sizes[1:]] if self.model.family.separate else sizes)),
+                chunks=(1, SEGMENT, *([1, *sizes[1:]] if self.model.family.is_fitted_in_parts else sizes)),
                 dtype=variable.dtype,
                 fill_value=np.nan if variable.dtype != "bool" else False,
                 compressors=COMPRESSORS,

@@ -8,7 +8,7 @@ import xarray as xr
 from ppdist.core.jit import Array
 from ppdist.io.files.location import Location
 from ppdist.io.tables.delimited import write_delimited
-from ppdist.model.families.family import indexed
+from ppdist.model.naming import indexed
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:

@@ -125,7 +125,7 @@ def _fit(plan: JobPlan, store: Store, target: AnyTarget, marginal: Marginal, sec
         tries = adaptation.tries_for_parameters(size) if few else _PATH
         tuning = adapting if few else _PATH * split_hamiltonian.PILOTS * sum(split_hamiltonian.ROUNDS)
     if fit.method == "mcmc":
-        burn_in = CollapsedSampler.burn_in if target.model.family.gaussian else LatentSampler.burn_in
+        burn_in = CollapsedSampler.burn_in if target.model.family.is_conjugate else LatentSampler.burn_in
         left, most_cores = left + tuning + fit.chains * (burn_in + fit.draws) * tries, fit.chains
     if target.model.variation.adaptive and isinstance(target, Target):  # its knots settle first
         rehearsal = rehearse(target)

@@ -17,8 +17,8 @@ from ppdist.io.zones.coded import CodedZones
 from ppdist.io.zones.shares import PolygonZones, Zones
 from ppdist.jobs.summing.cautions import cautions
 from ppdist.jobs.summing.zone_sums import Findings, Sums
+from ppdist.model.families.quantity import Sample
 from ppdist.prediction.checks.plausibility import Plausibility
-from ppdist.prediction.outputs.quantities import Sample
 from ppdist.prediction.outputs.reducers import Summary, layout_of, summary_of
 from ppdist.prediction.request import UNDEFINED, UNDERIVED, PredictionRequest
 

@@ -13,7 +13,7 @@ from ppdist.io.rasters.stack import RasterStack
 from ppdist.io.zones.shares import Zones
 from ppdist.jobs.mapping.tiles import Recipe, Strip, columns_at, locator, strips
 from ppdist.model.formula.levels import positions_of
-from ppdist.prediction.request import OBSERVATION, PredictionRequest
+from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sampling import Sampling
 
 _MOST_NAMED = 5  # unseen classes of a covariate, from one tile
@@ -95,7 +95,7 @@ def _add_strip(
 ) -> None:
     """Add a strip's draws to the (zones, outcomes, draws) totals. `shares` is (pixels, zones)."""
     terms = strip.terms
-    if request.quantity == OBSERVATION and request.model.family.link == "log":
+    if request.needs.uses_area:
         terms = terms.with_trials(areas)
     weighted = csr_array(shares * areas[:, None])
     rows, columns = strip.rows + window[0].start, strip.columns + window[1].start

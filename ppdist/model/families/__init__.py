@@ -1,1 +1,1 @@
-"""The distributions of the response."""
+"""The distributions of the response. `family.Family` says what one must answer, and `names` lists them."""

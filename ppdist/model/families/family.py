@@ -1,90 +1,159 @@
-"""The distribution of the response, and what goes with it."""
+"""What ppdist asks of a distribution of the response.
 
-import numbers
-import re
+Code outside this folder asks a family what to do, and never which one it is. A family other than the Gaussian extends
+`link_family.LinkFamily`, which answers most of these questions for it.
+"""
+
+import abc
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ppdist.errors import InputError, flag, listing, require_choice, suggestion, whole_number
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing, suggestion
+from ppdist.model.families.likelihood import Likelihood
+from ppdist.model.families.quantity import Quantity
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.formula.transforms import Response
+from ppdist.model.observed import Observed
 
-CLASS_LIMIT = 50
+
+class ResponseTable(Protocol):
+    """A user's table of plots, as far as a family needs it to read a response and to name the rows of a fault."""
+
+    @property
+    def label(self) -> str: ...
+
+    def where(self, rows: Array) -> str:
+        """Name the file and the lines of the flagged rows."""
+
+    def numbers(self, name: str, advice: str = ...) -> Array:
+        """A column of numbers, with NaN for gaps. `advice` ends the error for a cell that is no number."""
+
+    def classes(self, name: str) -> Array:
+        """A column of labels or codes."""
 
 
 @dataclass(frozen=True)
-class _Traits:
-    links: tuple[str, ...]  # the default first
-    quantities: tuple[str, ...]  # what can be predicted; the default first
-    options: tuple[str, ...] = ()  # those of `trials`, `exposure`, `baseline` and `separate` that apply
-    parameters: tuple[str, ...] = ()  # its own
+class Family(abc.ABC):
+    """The distribution of the response y given the linear predictor η, with the options that the user chose."""
 
-
-FAMILIES = {
-    "gaussian": _Traits(("identity",), ("observation", "mean"), parameters=("tau2",)),
-    "binomial": _Traits(("logit", "probit"), ("probability", "count"), ("trials",)),
-    "poisson": _Traits(("log",), ("count", "rate"), ("exposure",)),
-    "negative_binomial": _Traits(("log",), ("count", "rate"), ("exposure",), ("dispersion",)),
-    "multinomial": _Traits(("logit",), ("probability",), ("baseline", "separate")),
-}
-
-
-@dataclass(frozen=True)
-class Family:
-    name: str
     link: str
-    trials: str | int = 1  # a column, or the number at every site
-    baseline: str | None = None
-    separate: bool = False  # each class is fitted alone, on its own plots and the baseline's
-    classes: tuple[str, ...] = ()  # all of them, once the plots are known
+
+    # What the family is called, and what it combines with.
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # the default comes first
+    options: ClassVar[tuple[str, ...]] = ()  # the arguments of `Model` that go only with some families, and with this
+    parameters: ClassVar[tuple[str, ...]] = ()  # its own, of which each outcome has one value
+    local_processes: ClassVar[tuple[str, ...]]  # those of "nearest" and "tapered" that it goes with
+    default_neighbours: ClassVar[int]  # of those processes
+
+    # Whether y is η plus normal noise, so that the solver integrates the coefficients and the process out exactly.
+    is_conjugate: ClassVar[bool] = False
+    is_continuous: ClassVar[bool]  # whether y has a density, and not a probability
+    largest_variance: ClassVar[float] = math.inf  # of a process, on the scale of η
+    widest_offset: ClassVar[float] = math.inf  # the range beyond which an offset must be on the wrong scale
+
+    # The names of its quantities.
+    offered: ClassVar[tuple[str, ...]]  # those that a user may ask for; the default comes first
+    expectation: ClassVar[str]  # the one whose mean at a plot is the expected response there
 
     @classmethod
-    def chosen(cls, name: str, link: str | None, **options: Any) -> "Family":
-        """From a user's arguments, which it checks."""
-        name = re.sub(r"[- ]", "_", name.lower()) if isinstance(name, str) else name
-        if isinstance(name, str) and (owners := [key for key, traits in FAMILIES.items() if name in traits.links]):
-            raise InputError(f"{name!r} is a link, not a family. Use the family {owners[0]!r} with that link.")
-        require_choice("family", name, FAMILIES)
-        traits = FAMILIES[name]
-        if link is not None and link not in traits.links:
-            raise InputError(f"The family {name!r} has no link {link!r}. Choose from {listing(traits.links)}.")
-        for option, value in options.items():
-            if value is not None and value is not False and option not in traits.options:
-                owners = [key for key, other in FAMILIES.items() if option in other.options]
-                raise InputError(f"The family {name!r} takes no {option}. That goes with {listing(owners)}.")
-        trials, baseline = options["trials"], options["baseline"]
-        if not isinstance(trials, str):
-            trials = 1 if trials is None else whole_number("trials, if not a column's name,", trials, 1)
-        if not isinstance(baseline, str | numbers.Number | None):
-            raise InputError(f"baseline must be the label of a class, not {baseline!r}.")
-        baseline = None if baseline is None else str(baseline)
-        return cls(name, link or traits.links[0], trials, baseline, flag("separate", options["separate"]))
+    def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:
+        """Check the values of the family's `options`, and make it. An option that was not given is None or False."""
+        return cls(link)
 
     @property
-    def gaussian(self) -> bool:
-        return self.name == "gaussian"
+    def arguments(self) -> dict[str, Any]:
+        """The values of those `options` from which `from_options` makes this family again."""
+        return {}
 
     @property
-    def has_classes(self) -> bool:
-        return "baseline" in FAMILIES[self.name].options
+    def description(self) -> str:
+        """A line for the summary of a fit."""
+        return f"{self.name}, {self.link} link"
+
+    # The response at the plots.
+
+    def check_formulas(self, formulas: Sequence[Formula]) -> None:
+        """Refuse formulas that do not suit the family."""
+        return
+
+    def read_response(self, table: ResponseTable, name: str) -> Array:
+        """The response's column, as it was measured."""
+        return table.numbers(name, "If the column holds classes, use the multinomial family.")
+
+    def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
+        """Refuse values that the family cannot give, and name their row."""
+        return
+
+    def fitted_to(self, table: ResponseTable, formula: Formula, values: Array, trials: Array) -> Self:
+        """Check that a model can be fitted to these responses, and return the family with all that they decide."""
+        self.check_response(table, formula.outcome, values, trials)
+        return self
+
+    def encode(self, formula: Formula, values: Array) -> Array:
+        """Turn measured values into those that the likelihood takes."""
+        return values
+
+    @abc.abstractmethod
+    def roughly_linear(self, outcome: Observed) -> Array:
+        """The response on a scale on which it is roughly linear in the covariates, for first guesses and variograms."""
+
+    def stabilised(self, outcome: Observed) -> Array | None:
+        """The response on a scale of even variance, on which outliers show. None if it is bounded, and has none."""
+        return None
+
+    def ranges(self, values: Array, outcome: Observed) -> dict[str, Array]:
+        """The plots' values on each scale that a `Quantity.scale` names. A bounded response needs none."""
+        return {"value": values}
+
+    def sizes(self, trials: Array, offset: Array | None) -> Array:
+        """What each site's expected response is proportional to."""
+        return trials
+
+    # Inference.
+
+    def likelihood(self, values: Array, trials: Array) -> Likelihood:
+        """The likelihood of one outcome's encoded values. A conjugate family is never asked for it."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def variance_prior(self, spread: float, residual_variance: float) -> str:
+        """The default prior of a process's variance, as a user would write it.
+
+        `spread` is the variance that the predictor would get if each of its processes had a variance of 1.
+        `residual_variance` is that of the least-squares residuals, and is NaN unless the family is conjugate.
+        """
+
+    @abc.abstractmethod
+    def parameter_prior(self, residual_variance: float) -> str:
+        """The default prior of the family's own `parameters`."""
+
+    @abc.abstractmethod
+    def starting_values(self, share: float) -> tuple[float, float]:
+        """The processes' variance and the family's own parameter at which about `share` of the variation is spatial."""
+
+    # Prediction.
+
+    @abc.abstractmethod
+    def inverse(self, formula: Formula) -> Response:
+        """The function from the linear predictor of this formula to the response's own scale."""
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        return FAMILIES[self.name].parameters
+    @abc.abstractmethod
+    def quantities(self) -> Sequence[Quantity]:
+        """All that can be predicted of the response: those `offered`, and any that only totals use."""
 
-    @property
-    def compared(self) -> tuple[str, ...]:
-        """The classes that have a linear predictor: all but the baseline."""
-        return tuple(label for label in self.classes if label != self.baseline)
+    def quantity(self, name: str) -> Quantity:
+        return next(quantity for quantity in self.quantities if quantity.name == name)
 
-    @property
-    def trial_columns(self) -> list[str]:
-        return [self.trials] if isinstance(self.trials, str) else []
-
-    def quantity(self, wanted: str | None, more: Sequence[str]) -> str:
-        """What to predict, checked. The rest of the model offers `more`."""
-        offered = [*FAMILIES[self.name].quantities, *more]
+    def choose_quantity(self, wanted: str | None, others: Sequence[str]) -> str:
+        """Check the name of what a user wants to predict. The rest of the model offers the `others`."""
+        offered = [*self.offered, *others]
         if wanted is not None and wanted not in offered:
             raise InputError(
                 f"A {self.name} model cannot predict {wanted!r}. Choose from {listing(offered)}."
@@ -92,20 +161,54 @@ class Family:
             )
         return wanted or offered[0]
 
-    def trials_at(self, data: Mapping[str, Any], rows: int) -> Any:
-        return data[self.trials] if isinstance(self.trials, str) else np.full(rows, float(self.trials))
+    def summed_quantity(self, wanted: str | None, *, has_derived: bool) -> str:
+        """The quantity that a total sums, given the one that the user named, if any."""
+        return wanted or self.offered[0]
 
-    def to_record(self) -> dict[str, Any]:
-        return asdict(self) | {"classes": list(self.classes)}
+    @property
+    def scored_quantity(self) -> str:
+        """The quantity that validation compares with held-out plots."""
+        return self.offered[0]
 
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Family":
-        require_choice("family", record["name"], FAMILIES)
-        require_choice("link", record["link"], FAMILIES[record["name"]].links)
-        return cls(**{**record, "classes": tuple(record["classes"])})
+    @property
+    def scored_classes(self) -> tuple[str, ...]:
+        """The classes whose probabilities validation scores. It is empty if validation scores draws."""
+        return self.classes
 
+    # Trials. Without them, each site has one.
 
-def indexed(name: str, *labels: str | None) -> str:
-    """A parameter's name as users see it: `sigma2`, `sigma2[oak]`, `beta[elev]` or `beta[oak,elev]`."""
-    given = [label for label in labels if label is not None]
-    return f"{name}[{','.join(given)}]" if given else name
+    @property
+    def trial_columns(self) -> list[str]:
+        return []
+
+    def trials_at(self, data: Mapping[str, Array], rows: int) -> Array:
+        """The number of trials in each of these rows. If `data` lacks their column, each row has one."""
+        return np.ones(rows)
+
+    # Classes. Without them, each outcome has one linear predictor, and the model is fitted in one piece.
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The labels of all classes, once the plots are known."""
+        return ()
+
+    @property
+    def predictor_classes(self) -> tuple[str, ...]:
+        """The classes that have a linear predictor of their own."""
+        return ()
+
+    def with_classes(self, classes: Sequence[str]) -> Self:
+        return self
+
+    @property
+    def is_fitted_in_parts(self) -> bool:
+        """Whether each predictor is fitted alone, as a model with the family that `parts` gives for it."""
+        return False
+
+    @property
+    def parts(self) -> list["Family"]:
+        return [self]
+
+    def plots_of_part(self, part: "Family", outcome: Observed) -> tuple[Array, Observed]:
+        """Flag the plots that one of the `parts` is fitted to, and give the outcome as that part sees it."""
+        return np.ones(len(outcome.seen), dtype=bool), outcome

@@ -19,7 +19,7 @@ from ppdist.errors import InputError, listing
 from ppdist.model.formula import expression
 from ppdist.model.formula.expression import Category, Column, Expression, Learned
 from ppdist.model.formula.levels import levels_of, position_of, positions_of
-from ppdist.model.formula.parsing import Formula, parse_formula
+from ppdist.model.formula.parsing import Formula
 
 _COEFFICIENT_LIMIT = 1000
 FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units. If it marks gaps, give --nodata."
@@ -58,7 +58,7 @@ class Design:
         draft = cls(formula, levels, ranges, learned, [])
         names = draft._assemble(data, rows, learned)[1]
         draft._offset(data, rows, learned)
-        return cls(formula, levels, ranges, _decode(_encode(learned)), names)
+        return cls(formula, levels, ranges, learned_from_json(learned_to_json(learned)), names)
 
     def coefficients_of(self, name: str) -> list[str]:
         """Those of the terms that are this one factor, or a function of this one column."""
@@ -147,22 +147,6 @@ class Design:
             levels = [levels[first], *levels[:first], *levels[first + 1 :]]
         return pd.Series(pd.Categorical.from_codes(positions_of(values, levels, name), levels))
 
-    def to_record(self) -> dict[str, Any]:
-        return {
-            "formula": self.formula.text,
-            "levels": self.levels,
-            "ranges": self.ranges,
-            "learned": _encode(self.learned),
-            "coefficients": self.coefficients,
-        }
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Design":
-        learned = _decode(record["learned"])
-        return cls(
-            parse_formula(record["formula"]), record["levels"], record["ranges"], learned, record["coefficients"]
-        )
-
 
 def _width(factor: Any) -> int:
     """Its columns, at the least."""
@@ -171,14 +155,14 @@ def _width(factor: Any) -> int:
     return len(factor) if isinstance(factor, dict) else 1
 
 
-def _encode(learned: Learned) -> Any:
+def learned_to_json(learned: Learned) -> Any:
     return json.loads(json.dumps(learned, default=lambda array: {"array": array.tolist()}))
 
 
-def _decode(value: Any) -> Any:
+def learned_from_json(value: Any) -> Any:
     """Restore what JSON lacks: arrays, and the whole-number keys under which `poly` keeps its state."""
     if not isinstance(value, dict):
         return value
     if list(value) == ["array"]:
         return np.array(value["array"])
-    return {int(key) if key.isdecimal() else key: _decode(item) for key, item in value.items()}
+    return {int(key) if key.isdecimal() else key: learned_from_json(item) for key, item in value.items()}

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
 
 
@@ -60,16 +59,4 @@ RESPONSES = {
         lambda y: 0.5 / np.sqrt(y),
         _expect_square,
     ),
-}
-
-
-def _invert_logit(draws: Array) -> None:
-    np.exp(np.minimum(np.negative(draws, out=draws), 80, out=draws), out=draws)  # beyond it, float32 overflows
-    np.reciprocal(np.add(draws, 1, out=draws), out=draws)
-
-
-LINKS: dict[str, Response] = {
-    "log": RESPONSES["log"],
-    "logit": Response(_invert_logit, 5.0),
-    "probit": Response(lambda draws: apply_normal_cdf(draws.reshape(-1)), 5.0),
 }

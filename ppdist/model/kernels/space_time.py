@@ -24,7 +24,7 @@ from ppdist.errors import InputError, require_choice
 from ppdist.model.kernels.spatial import Fill, Kernel
 
 _ONE_NORTH = 2e6  # metres from the centre, where the plane shortens distances by 5%
-_TIME_KERNELS = ("separable", "gneiting")
+TIME_KERNELS = ("separable", "gneiting")
 _NUDGE = 1e-5
 
 
@@ -40,7 +40,7 @@ class SpaceTimeKernel(Kernel):
 
     @classmethod
     def around(cls, kernel: Kernel, in_time: str) -> "SpaceTimeKernel":
-        require_choice("time kernel", in_time, _TIME_KERNELS)
+        require_choice("time kernel", in_time, TIME_KERNELS)
         if in_time == "gneiting" and kernel.name == "spherical":
             raise InputError(
                 "The spherical kernel is not a valid correlation in Gneiting's form. Choose another kernel."
@@ -102,13 +102,6 @@ class SpaceTimeKernel(Kernel):
 
         steps = _NUDGE * np.eye(len(parameters))
         return (weighted(parameters) - np.array([weighted(parameters - step) for step in steps])) / _NUDGE
-
-
-def kernel_from_record(record: Mapping[str, Any]) -> Kernel:
-    if "in_time" not in record:
-        return Kernel.from_record(record)
-    require_choice("time kernel", record["in_time"], _TIME_KERNELS)
-    return SpaceTimeKernel.from_record(record)
 
 
 def in_space(kernel: Kernel, space: Space, extent: Extent) -> Kernel:

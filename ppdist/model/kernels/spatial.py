@@ -12,7 +12,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -222,14 +222,6 @@ class Kernel:
             stretch,
             math.exp(parameters[-1 - 2 * self.two_ranges]) if self.estimates_smoothness else self.smoothness,
         )
-
-    def to_record(self) -> dict[str, Any]:
-        return asdict(self) | {"regions": list(self.regions), "plane": [list(axis) for axis in self.plane]}
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Kernel":
-        require_choice("kernel", record["name"], PROFILES)
-        return cls(**{**record, "regions": tuple(record["regions"]), "plane": tuple(map(tuple, record["plane"]))})
 
 
 _LONG = Kernel()

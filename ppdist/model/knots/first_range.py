@@ -21,7 +21,7 @@ def first_range(
     """The effective range of an isotropic `kernel`, within `bounds`: one for all outcomes, each taken as Gaussian."""
     ranges, deviances = np.geomspace(*bounds, _RANGES), np.zeros(_RANGES)
     for outcome in outcomes:
-        own, values = sites[:, outcome.seen], roughly_linear(family, outcome)
+        own, values = sites[:, outcome.seen], family.roughly_linear(outcome)
         rows = _sample(own, values)
         design = outcome.design[rows]
         columns = np.column_stack([orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)), values[rows]])
@@ -30,14 +30,6 @@ def first_range(
             deviances[i] += _deviance(correlation_matrix(kernel, own.take(rows, axis=1), parameters), columns)
     weights = np.exp((deviances.min() - deviances) / 2)
     return float(np.exp(weights @ np.log(ranges) / weights.sum()))
-
-
-def roughly_linear(family: Family, outcome: Observed) -> Array:
-    if family.has_classes:
-        return 1.0 * (outcome.values == np.bincount(outcome.values).argmax())
-    if family.name == "binomial":
-        return outcome.values / outcome.trials
-    return (outcome.values if family.gaussian else np.log(outcome.values + 0.5)) - outcome.offset
 
 
 def _sample(sites: Array, values: Array) -> Array:

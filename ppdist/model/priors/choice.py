@@ -7,25 +7,20 @@ from dataclasses import replace
 from ppdist.core.functions.matern import SMOOTHEST
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, suggestion
-from ppdist.model.families.family import Family, indexed
+from ppdist.model.families.family import Family
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Layer, Loading
+from ppdist.model.naming import indexed
 from ppdist.model.priors.distributions import ScalarPrior, covariance_prior, parse_prior, stem
 from ppdist.model.variation import Variation
 
 PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy", "long_range", "long_ratio")
-# Half-normal priors on σ, by link: the rate of Gamma(0.5, rate) on σ². The data of a binary response may not bound σ at
-# all, and with a flat prior on p coefficients the posterior then grows like σᵖ: only a tail this light keeps it proper.
-_LINKED_RATES = {"logit": 0.05, "probit": 0.15, "log": 0.1}
-# Whatever the prior, a layer's variance ends here. On a link's scale, more says only that every probability is 0 or 1.
-_LARGEST_LINKED_VARIANCE = 400.0
-_DISPERSION, _SMOOTHNESS, _ANISOTROPY, _CORRELATIONS = "Gamma(0.5,0.5)", "U(0,2)", "N(0,0.5)", "LKJ(2)"
+_SMOOTHNESS, _ANISOTROPY, _CORRELATIONS = "U(0,2)", "N(0,0.5)", "LKJ(2)"
 _LONG_FROM, _LONG_RATIO = 0.05, "LogU(0.01,100)"  # the first is a share of the longest range
 
 
-def cut_off(name: str, prior: ScalarPrior, mean_square: float) -> ScalarPrior:
-    """The prior of a layer's variance in a family with a link, given the mean square of the layer's covariate."""
-    largest = _LARGEST_LINKED_VARIANCE / mean_square
+def cut_off(name: str, prior: ScalarPrior, largest: float) -> ScalarPrior:
+    """The prior of a layer's variance, ended at the largest value that its family allows."""
     if prior.bounds[0] >= largest:
         raise InputError(f"The prior for {name} is not valid: in this family, sigma2 is at most {largest:g}.")
     return replace(prior, bounds=(prior.bounds[0], min(prior.bounds[1], largest)))
@@ -53,14 +48,14 @@ def check_priors(
             )
         if not isinstance(text, str):
             raise InputError(f"The prior for {name} must be text, such as 'IG(2,25)', not {text!r}.")
-        if stem(name) in ("K", "Psi") and "," in name and not family.has_classes:
+        if stem(name) in ("K", "Psi") and "," in name and "baseline" not in family.options:
             own = "sigma2" if stem(name) == "K" else "tau2"
             raise InputError(
                 f"A prior goes on {stem(name)} as a whole, not on {name}. For one variance, use {own}[...]."
             )
         prior = parse_prior(name, text)
-        if stem(name) == "sigma2" and not (family.gaussian or loading.varying):
-            cut_off(name, prior, 1.0)
+        if stem(name) == "sigma2" and not loading.varying:
+            cut_off(name, prior, family.largest_variance)
         if stem(name) == "nu" and prior.bounds[0] >= SMOOTHEST:
             raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
         if stem(name) == "interaction" and prior.bounds[0] >= 1:
@@ -114,22 +109,18 @@ def complete_priors(
     kernel: Kernel,
     loading: Loading,
     variation: Variation,
-    variances: Array | None,
+    variances: Array,
     ranges: tuple[float, float] | None,
     time_ranges: tuple[float, float] | None,
 ) -> dict[str, str]:
     """A prior for every parameter, by its full name. `ranges` bounds the effective range of a spatial model.
 
-    Gaussian defaults scale with `variances`, those of the least-squares residuals. They have heavy tails that start
-    far below, so that neither the process nor the nugget is pushed up when the other holds nearly all of it.
+    `variances` holds that of each predictor's least-squares residuals, or NaN if the family is not conjugate.
     """
     chooser = _Chooser(given)
     for k, layer in enumerate(loading.layers):
         spread = loading.mean_square(k) * sum(other.predictor == layer.predictor for other in loading.layers)
-        if variances is None:
-            chooser.choose(["sigma2"], f"Gamma(0.5,{_LINKED_RATES[family.link] * spread:.12g})", layer)
-        else:
-            chooser.choose(["sigma2"], f"IG(1,{variances[layer.predictor] / 10 / spread:.12g})", layer)
+        chooser.choose(["sigma2"], family.variance_prior(spread, variances[layer.predictor]), layer)
         shortest, longest = ranges or (0.0, 0.0)
         border = max(longest * _LONG_FROM, (shortest * longest) ** 0.5) if kernel.two_ranges else longest
         for region in kernel.region_labels:
@@ -145,15 +136,14 @@ def complete_priors(
             chooser.choose(["time_range"], "LogU({:.12g},{:.12g})".format(*time_ranges), layer)
         if "interaction" in kernel.time_variables:
             chooser.choose(["interaction"], "U(0,1)", layer)
-    if variances is not None and ranges is not None:
+    if ranges is not None:
         for name, label, default in _variation_defaults(variation, loading, variances, ranges):
             chooser.choose([name], default, Layer(0, None, label, None))
     for members in (loading.layers[group] for group in loading.groups if loading.correlated):
         chooser.covariance("K", members[0].class_label, "sigma2", members)
     outcomes = [Layer(j, None, label, None) for j, label in enumerate(loading.outcome_labels)]
     for name, outcome in itertools.product(family.parameters, outcomes):
-        default = _DISPERSION if variances is None else f"IG(0.5,{variances[outcome.predictor] / 200:.12g})"
-        chooser.choose([name], default, outcome)
+        chooser.choose([name], family.parameter_prior(variances[outcome.predictor]), outcome)
     if loading.full_nugget:
         chooser.covariance("Psi", None, "tau2", outcomes)
     for label, coefficient in loading.coefficient_labels:
@@ -162,7 +152,7 @@ def complete_priors(
         chooser.understood |= dict.fromkeys(names, ())
     for name in sorted(given.keys() - chooser.understood.keys() - {"beta"}):
         if loading.spatial or stem(name) not in PROCESS_PARAMETERS:
-            baseline = f" The baseline, {family.baseline!r}, has none." if family.has_classes else ""
+            baseline = f" The baseline, {family.arguments['baseline']!r}, has none." if family.classes else ""
             raise InputError(
                 f"There is a prior for {name}, but the parameters are {listing(chooser.priors, most=30)}.{baseline}"
             )

@@ -27,14 +27,10 @@ def response_ranges(model: FrozenModel, columns: PlotColumns) -> dict[str, dict[
 
     The ends are rounded outwards to a tenth of the range or so, so that a confidential store reveals no plot's value.
     """
-    if not model.family.gaussian and model.family.link != "log":
-        return {}
     ranges = {}
     for name, outcome in zip(model.loading.outcomes, columns.outcomes(model), strict=True):
-        values = columns.data[name][outcome.seen]
-        ranges[name] = {"value": _rounded_range(values)}
-        if not model.family.gaussian:
-            ranges[name]["rate"] = _rounded_range(values / np.exp(outcome.offset))
+        if scales := model.family.ranges(columns.data[name][outcome.seen], outcome):
+            ranges[name] = {scale: _rounded_range(values) for scale, values in scales.items()}
     return ranges
 
 
@@ -59,10 +55,10 @@ class Plausibility:
         is_biased = tuple(label in biased or (label in request.derived_texts and bool(biased)) for label in labels)
         if request.is_latent or not ranges:
             return cls(is_biased=is_biased)
-        is_rate = request.model.family.link == "log" and request.quantity != "count"
-        if not is_rate and any(each.get("rate", each["value"]) != each["value"] for each in ranges.values()):
+        scale = request.needs.scale
+        if scale == "value" and any(each.get("rate", each["value"]) != each["value"] for each in ranges.values()):
             return cls(is_biased=is_biased)  # the plots' counts say nothing of those in another exposure
-        low, high = np.transpose([ranges[name]["rate" if is_rate else "value"] for name in outcomes])
+        low, high = np.transpose([ranges[name][scale] for name in outcomes])
         if request.change:  # which is then far beyond the plots if it is 1.5 times their whole range, up or down
             low, high = (low - high) / 2, (high - low) / 2
         return cls(tuple(low.tolist()), tuple(high.tolist()), is_biased)

@@ -8,7 +8,7 @@ from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.request import MEAN, PredictionRequest
+from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.timed import predictor_of
 
 # For a log response with an SD of 2, these leave a Monte Carlo error of about 2%, well below the bias that is reported.
@@ -22,9 +22,7 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
     There is a record for each outcome or class, with its `name`, the `observed` and the `predicted` mean, the standard
     error `se` of their difference, and the mean absolute value `size` against which that difference is judged.
     """
-    family = model.family
-    quantity = MEAN if family.gaussian else "count" if family.name == "binomial" else None
-    request = PredictionRequest(model, quantity or family.quantity(None, []))
+    request = PredictionRequest(model, model.family.expectation)
     rows = np.random.default_rng(0).permutation(len(columns.values))[:_MOST_PLOTS]
     terms = request.terms({name: values[rows] for name, values in columns.data.items()}, len(rows))
     rows, terms = rows[terms.defined], terms[terms.defined]
@@ -42,7 +40,7 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
 
 def _observed(model: FrozenModel, columns: PlotColumns) -> dict[str, Array]:
     """The values of each outcome, or for each class whether a plot is of it."""
-    if not model.family.has_classes:
+    if not model.family.classes:
         return {name: columns.data[name] for name in model.loading.outcomes}
     (outcome,) = columns.outcomes(model)
     return {label: 1.0 * (outcome.values == position) for position, label in enumerate(model.family.classes)}

@@ -10,8 +10,8 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
-from ppdist.model.families.family import indexed
 from ppdist.model.formula.levels import codes_of
+from ppdist.model.naming import indexed
 
 MOST_LIKELY, OUTSIDE = "most_likely", "outside"
 

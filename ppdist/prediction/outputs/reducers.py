@@ -8,18 +8,10 @@ from scipy.special import entr
 
 from ppdist.core.draws.selection import summarise
 from ppdist.core.jit import Array
+from ppdist.model.families.quantity import Sample
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import MOST_LIKELY, OUTSIDE, Layout, Variable
-from ppdist.prediction.outputs.quantities import Sample
-from ppdist.prediction.request import COEFFICIENTS, CORRELATION, EFFECT, KNOTS, MEAN, PredictionRequest
-
-_WORDS = {
-    "probability": "the probability",
-    "rate": "the expected count for one unit of exposure",
-    MEAN: "the mean surface",
-    EFFECT: "the spatial effect",
-    KNOTS: "the density of knots, over that of an even spread",
-}
+from ppdist.prediction.request import COEFFICIENTS, CORRELATION, PredictionRequest
 
 
 class Reducer(Protocol):
@@ -92,11 +84,11 @@ def _summary_at_a_time(request: PredictionRequest) -> Summary:
     if request.quantity == COEFFICIENTS:
         parts = ((layer.class_label, layer.outcome, layer.coefficient) for layer in loading.layers)
         return Summary("the coefficient", "coefficient", tuple(",".join(filter(None, each)) for each in parts), extras)
-    of = _WORDS.get(request.quantity, f"a new {request.quantity}")
-    if request.model.family.has_classes:
+    of = request.needs.meaning
+    if request.model.family.classes:
         if request.is_latent:
             return Summary(of, "logit", loading.classes, extras)
-        return Summary("the class's probability", "class", request.model.family.classes, extras)
+        return Summary(of, "class", request.model.family.classes, extras)
     outcomes = (*loading.outcomes, *request.derived_texts)
     return Summary(of, "outcome", outcomes, extras) if len(outcomes) > 1 else Summary(of, extras=extras)
 

@@ -13,7 +13,6 @@ from scipy.linalg import block_diag, orth
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
-from ppdist.model.families.likelihoods import likelihood_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
@@ -100,10 +99,10 @@ def _absorbing(
     root, kernels = draws.roots[centre], np.array([each.kernel[centre] for each in draws.processes])
     effects = _effects(draws)
     plots: OutcomePlots | CountPlots
-    if model.family.gaussian:
+    if model.family.is_conjugate:
         plots, curvature = OutcomePlots.of(sites, outcomes, model.loading), None
     else:
-        likelihoods = [likelihood_of(model.family, each.values, each.trials) for each in outcomes]
+        likelihoods = [model.family.likelihood(each.values, each.trials) for each in outcomes]
         plots = CountPlots.of(sites, outcomes, likelihoods, model.loading)
         whole = Projection.of(model, plots, root, kernels)
         means = plots.offset + whole.columns.means(whole.unknowns(effects.mean(axis=0)))

@@ -53,7 +53,7 @@ def refuse_too_dense(count: int, of: str) -> None:
 
 def refuse_too_linked(model: FrozenModel, sites: Array, seen: Array) -> None:
     process, rows = model.process, int(seen.sum())
-    if not model.family.gaussian and rows > _LATENT_LIMIT:
+    if not model.family.is_conjugate and rows > _LATENT_LIMIT:
         raise InputError(
             f"In the family {model.family.name!r}, the process 'nearest' takes at most {_LATENT_LIMIT:,} distinct "
             f"sites, because it is drawn at each, and there are {rows:,}. Use the modified process."

@@ -20,8 +20,6 @@ from ppdist.prepare.covariates import Wanted
 from ppdist.prepare.plots import observations
 from ppdist.prepare.plots.wild_responses import warn_of_wild_responses
 
-_WIDEST_OFFSET = 25.0  # exposures that differ by a factor of 10¹¹
-
 
 @dataclass(frozen=True)
 class PlotRows:
@@ -77,7 +75,7 @@ def _read_columns(formulas: Sequence[Formula], family: Family, table: Table, kno
     for formula in formulas:
         table.require([formula.outcome, *formula.covariates, *formula.offset_columns], "for the formula")
         table.require(family.trial_columns, "for the trials")
-        columns[formula.outcome] = observations.response_column(family, formula.outcome, table)
+        columns[formula.outcome] = family.read_response(table, formula.outcome)
         columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
     for name in (name for formula in formulas for name in formula.covariates if name not in columns):
         # If any formula needs numbers, another's C() takes its levels from those.
@@ -146,7 +144,7 @@ def _offset(design: Design, family: Family, table: Table, data: dict[str, Array]
             f"{table.where(undefined)}: {found}, so {' + '.join(design.formula.offsets)} is not a finite number. "
             "An exposure must be above 0. Correct it, or leave the cell empty."
         )
-    if not family.gaussian and np.ptp(offset) > _WIDEST_OFFSET:
+    if np.ptp(offset) > family.widest_offset:
         raise InputError(
             f"{table.label}: {' + '.join(design.formula.offsets)} runs from {offset.min():.4g} to {offset.max():.4g}, "
             f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."

@@ -13,10 +13,10 @@ from ppdist.errors import InputError, concerning, warn
 from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.missing.nodata import combined, parse_nodata
 from ppdist.io.missing.sentinels import Screen
+from ppdist.io.stores.model_codec import encode_family, encode_kernel, encode_variation
 from ppdist.io.stores.posterior_layout import plots_digest
 from ppdist.io.tables.table import Table
 from ppdist.model.families.family import Family
-from ppdist.model.families.likelihoods import likelihood_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels import regions
 from ppdist.model.kernels.space_time import in_space
@@ -87,20 +87,20 @@ def prepare(
     _warn_of_strays(rows.table, xy, places)
     if rows.regions is not None:
         kernel, sites = regions.with_regions(kernel, rows.regions, places)
-    chosen, clock, time_ranges = {"kernel": kernel.to_record(), **variation.to_record()}, variation.clock, None
+    chosen, clock, time_ranges = {"kernel": encode_kernel(kernel), **encode_variation(variation)}, variation.clock, None
     if clock is not None and time is not None:
         clock = _fitted_clock(replace(clock, column=time), rows)
         rows.data[time] = times = clock.snapped(rows.data[time])
         sites, time_ranges = np.vstack([places, times]), clock.default_ranges(times)
     family, designs, outcomes = plot_rows.outcomes_of(formulas, family, rows)
-    loading = loading.fitted_to(designs, [each.design for each in outcomes], family.compared)
+    loading = loading.fitted_to(designs, [each.design for each in outcomes], family.predictor_classes)
     variation = replace(variation, clock=clock, evolution=variation.evolution.fitted_to(designs[0], outcomes[0].design))
-    gaussian = _gaussian_plots(sites, outcomes, loading) if family.gaussian else None
+    gaussian = _gaussian_plots(sites, outcomes, loading) if family.is_conjugate else None
     extent, placer = Extent.of(places), _placer(space, places, kernel, family, outcomes)
     ranges = _default_ranges(placer.sites) if loading.spatial else None
     if process.is_dense:
         refuse_too_dense(xy.shape[1], "plots")
-    variances = gaussian.residual_variances if gaussian else None
+    variances = gaussian.residual_variances if gaussian else np.full(len(loading.predictors), np.nan)
     priors = complete_priors(model.priors, family, kernel, loading, variation, variances, ranges, time_ranges)
     knots = choose_knots(model, process, variation, placer, rows)
     if variation.adaptive is not None:
@@ -122,7 +122,7 @@ def prepare(
         "taper": process.taper,
         **{name: digest(record) for name, record in settings(chosen).items()},
         "loading": digest(loading.varying, loading.independent, loading.full_nugget),
-        "family": digest(settings(family.to_record())),
+        "family": digest(settings(encode_family(family))),
         "priors": digest({name: "".join(text.split()) for name, text in model.priors.items()}),
         "knots": digest(knots.given, knots.times),
         "crs": digest(crs_identity(space.crs)),
@@ -195,22 +195,18 @@ def _gaussian_plots(sites: Array, outcomes: list[Observed], loading: Loading) ->
 
 
 def _count_parts(model: FrozenModel, sites: Array, outcomes: list[Observed]) -> list[AnyPlots]:
-    if not model.family.separate:
+    if not model.family.is_fitted_in_parts:
         return [_count_plots(model, sites, outcomes)]
     parts: list[AnyPlots] = []
-    (whole,), labels = outcomes, np.array(model.family.classes)[outcomes[0].values]
     for part in model.parts:
-        own, (label,) = np.isin(labels, part.family.classes), part.family.compared
-        columns = (whole.seen, whole.design, whole.offset, 1 * (labels == label), whole.trials)
-        seen, design, offset, values, trials = (column[own] for column in columns)
-        with concerning("the separate logit of", label, _SEPARATE_ADVICE):
-            outcome = Observed(seen, design, offset, values, trials, whole.coefficients)
+        own, outcome = model.family.plots_of_part(part.family, outcomes[0])
+        with concerning("the separate logit of", part.family.predictor_classes[0], _SEPARATE_ADVICE):
             parts.append(_count_plots(part, sites.compress(own, axis=1), [outcome]))
     return parts
 
 
 def _count_plots(model: FrozenModel, sites: Array, outcomes: list[Observed]) -> CountPlots:
-    likelihoods = [likelihood_of(model.family, each.values, each.trials) for each in outcomes]
+    likelihoods = [model.family.likelihood(each.values, each.trials) for each in outcomes]
     plots, loading = CountPlots.of(sites, outcomes, likelihoods, model.loading), model.loading
     flat = np.array([prior is None for prior in model.coefficient_priors], dtype=bool)
     for j, (outcome, likelihood) in enumerate(zip(outcomes, likelihoods, strict=True)):

@@ -18,11 +18,8 @@ _GAP = 4.0
 
 def warn_of_wild_responses(formula: Formula, family: Family, outcome: Observed, table: Table, measured: Array) -> None:
     """Name the rows of wild responses. They are judged on the model's scale, so a long tail under a log is no fault."""
-    if family.gaussian:
-        values = outcome.values - outcome.offset
-    elif family.link == "log":
-        values = np.sqrt(outcome.values / np.exp(outcome.offset))  # the root steadies the variance of counts
-    else:
+    values = family.stabilised(outcome)
+    if values is None:
         return
     if len(values) >= _FEWEST_PLOTS and (wild := _beyond_a_gap(values) | _beyond_a_gap(-values)).any():
         value, rest = measured[wild][0], measured[~wild]

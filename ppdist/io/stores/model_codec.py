@@ -1,0 +1,228 @@
+"""A fitted model as the JSON attribute `model` of a posterior store, and back.
+
+Every key of the format is spelled out here, so that renaming a class or a field cannot change what is stored. The
+records of the kernel, the variation and the family also enter the digests by which a store knows its inputs. A key that
+is added must therefore be left out, or be None or False, whenever its feature is not used.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppdist.axes.clock import Clock
+from ppdist.axes.space import Extent, Space, parse_crs
+from ppdist.axes.steps import Steps
+from ppdist.core.jit import Array
+from ppdist.errors import require_choice
+from ppdist.model.evolution import Evolution
+from ppdist.model.families.family import Family
+from ppdist.model.families.registry import family_class
+from ppdist.model.formula.design import Design, learned_from_json, learned_to_json
+from ppdist.model.formula.parsing import parse_formula
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels.space_time import TIME_KERNELS, SpaceTimeKernel
+from ppdist.model.kernels.spatial import PROFILES, Kernel
+from ppdist.model.loading import Loading
+from ppdist.model.process import PROCESSES, Process
+from ppdist.model.variation import Adaptive, Variation
+
+Record = dict[str, Any]
+_Stored = Mapping[str, Any]
+
+
+def encode_model(model: FrozenModel) -> Record:
+    """All of the model but its knots' coordinates, which are stored as an array."""
+    family = encode_family(model.family)
+    record = {
+        "outcomes": [_encode_design(design) | {"family": family} for design in model.designs],
+        "loading": _encode_loading(model.loading),
+        "process": {"name": model.process.name, "neighbours": model.process.neighbours, "taper": model.process.taper},
+        "kernel": encode_kernel(model.kernel),
+        "knot_regions": list(model.knot_regions),
+        "knot_times": list(model.knot_times),
+        "variation": encode_variation(model.variation),
+        "priors": model.priors,
+        "crs": None if model.space.crs is None else model.space.crs.to_wkt(),
+        "coords": list(model.coords),
+        "extent": {"centre": list(model.extent.centre), "radius": model.extent.radius},
+    }
+    if model.nodata:
+        record["nodata"] = model.nodata
+    return record
+
+
+def decode_model(record: _Stored, knots: Array) -> FrozenModel:
+    """The inverse of `encode_model`, given the (2, m) coordinates of the knots."""
+    process = record["process"]
+    require_choice("process", process["name"], PROCESSES)
+    return FrozenModel(
+        designs=tuple(_decode_design(outcome) for outcome in record["outcomes"]),
+        loading=_decode_loading(record["loading"]),
+        process=Process(name=process["name"], neighbours=process["neighbours"], taper=process["taper"]),
+        kernel=_decode_kernel(record["kernel"]),
+        family=_decode_family(record["outcomes"][0]["family"]),
+        priors=record["priors"],
+        space=Space(parse_crs(record["crs"])),
+        coords=tuple(record["coords"]),
+        knots=np.ascontiguousarray(knots),
+        extent=Extent(centre=tuple(record["extent"]["centre"]), radius=record["extent"]["radius"]),
+        knot_regions=tuple(record["knot_regions"]),
+        knot_times=tuple(record["knot_times"]),
+        variation=_decode_variation(record["variation"]),
+        nodata=record.get("nodata", {}),
+    )
+
+
+def encode_family(family: Family) -> Record:
+    """A family's options are stored under their public names. Format 1 has three of them in every family."""
+    options = {"trials": 1, "baseline": None, "separate": False} | family.arguments
+    return {"name": family.name, "link": family.link, **options, "classes": list(family.classes)}
+
+
+def _decode_family(record: _Stored) -> Family:
+    family = family_class(record["name"])
+    require_choice("link", record["link"], family.links)
+    return family.from_options(record["link"], record).with_classes(record["classes"])
+
+
+def _encode_design(design: Design) -> Record:
+    return {
+        "formula": design.formula.text,
+        "levels": design.levels,
+        "ranges": design.ranges,
+        "learned": learned_to_json(design.learned),
+        "coefficients": design.coefficients,
+    }
+
+
+def _decode_design(record: _Stored) -> Design:
+    return Design(
+        formula=parse_formula(record["formula"]),
+        levels=record["levels"],
+        ranges=record["ranges"],
+        learned=learned_from_json(record["learned"]),
+        coefficients=record["coefficients"],
+    )
+
+
+def _encode_loading(loading: Loading) -> Record:
+    return {
+        "varying": list(loading.varying),
+        "independent": loading.independent,
+        "full_nugget": loading.full_nugget,
+        "spatial": loading.spatial,
+        "outcomes": list(loading.outcomes),
+        "coefficients": [list(names) for names in loading.coefficients],
+        "classes": list(loading.classes),
+        "mean_squares": list(loading.mean_squares),
+    }
+
+
+def _decode_loading(record: _Stored) -> Loading:
+    return Loading(
+        varying=tuple(record["varying"]),
+        independent=record["independent"],
+        full_nugget=record["full_nugget"],
+        spatial=record["spatial"],
+        outcomes=tuple(record["outcomes"]),
+        coefficients=tuple(tuple(names) for names in record["coefficients"]),
+        classes=tuple(record["classes"]),
+        mean_squares=tuple(record["mean_squares"]),
+    )
+
+
+def encode_kernel(kernel: Kernel) -> Record:
+    record = {
+        "name": kernel.name,
+        "smoothness": kernel.smoothness,
+        "anisotropic": kernel.anisotropic,
+        "region_column": kernel.region_column,
+        "two_ranges": kernel.two_ranges,
+        "regions": list(kernel.regions),
+        "plane": [list(axis) for axis in kernel.plane],
+    }
+    if isinstance(kernel, SpaceTimeKernel):
+        return record | {"in_time": kernel.in_time, "power": kernel.power}
+    return record
+
+
+def _decode_kernel(record: _Stored) -> Kernel:
+    require_choice("kernel", record["name"], PROFILES)
+    kernel = Kernel(
+        name=record["name"],
+        smoothness=record["smoothness"],
+        anisotropic=record["anisotropic"],
+        region_column=record["region_column"],
+        two_ranges=record["two_ranges"],
+        regions=tuple(record["regions"]),
+        plane=tuple(tuple(axis) for axis in record["plane"]),
+    )
+    if "in_time" not in record:
+        return kernel
+    require_choice("time kernel", record["in_time"], TIME_KERNELS)
+    return SpaceTimeKernel(**vars(kernel), in_time=record["in_time"], power=record["power"])
+
+
+def encode_variation(variation: Variation) -> Record:
+    evolution = variation.evolution
+    adaptive = variation.adaptive
+    return {
+        "clock": variation.clock and _encode_clock(variation.clock),
+        "evolution": {
+            "names": list(evolution.names),
+            "directions": [list(direction) for direction in evolution.directions],
+            "mean_squares": list(evolution.mean_squares),
+        },
+        "adaptive": adaptive and {"intensity": adaptive.intensity, "freeze": adaptive.freeze, "area": adaptive.area},
+        "local_covariance": variation.local_covariance,
+    }
+
+
+def _decode_variation(record: _Stored) -> Variation:
+    evolution = record["evolution"]
+    adaptive = record["adaptive"]
+    if adaptive is not None:
+        adaptive = Adaptive(intensity=adaptive["intensity"], freeze=adaptive["freeze"], area=adaptive["area"])
+    return Variation(
+        clock=record["clock"] and _decode_clock(record["clock"]),
+        evolution=Evolution(
+            names=tuple(evolution["names"]),
+            directions=tuple(tuple(direction) for direction in evolution["directions"]),
+            mean_squares=tuple(evolution["mean_squares"]),
+        ),
+        adaptive=adaptive,
+        local_covariance=record["local_covariance"],
+    )
+
+
+def _encode_clock(clock: Clock) -> Record:
+    return {
+        "column": clock.column,
+        "dynamic": clock.dynamic,
+        "steps": clock.steps and _encode_steps(clock.steps),
+        "dated": clock.dated,
+        "span": list(clock.span),
+        "seen": list(clock.seen),
+    }
+
+
+def _decode_clock(record: _Stored) -> Clock:
+    return Clock(
+        column=record["column"],
+        dynamic=record["dynamic"],
+        steps=record["steps"] and _decode_steps(record["steps"]),
+        dated=record["dated"],
+        span=tuple(record["span"]),
+        seen=tuple(record["seen"]),
+    )
+
+
+def _encode_steps(steps: Steps) -> Record:
+    return {"unit": steps.unit, "size": steps.size, "origin": steps.origin, "count": steps.count, "slack": steps.slack}
+
+
+def _decode_steps(record: _Stored) -> Steps:
+    return Steps(
+        unit=record["unit"], size=record["size"], origin=record["origin"], count=record["count"], slack=record["slack"]
+    )

@@ -1,0 +1,199 @@
+"""The binomial family: presence, or successes out of a number of trials."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import betaln, logit, ndtri
+
+from ppdist.core.draws import noise
+from ppdist.core.functions.elementary import apply_normal_cdf
+from ppdist.core.jit import Array
+from ppdist.core.likelihoods import densities
+from ppdist.errors import InputError, whole_number
+from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
+from ppdist.model.families.family import ResponseTable
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density, pulls_of
+from ppdist.model.families.link_family import LinkFamily
+from ppdist.model.families.links import LINKS
+from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, normal_scores
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.observed import Observed
+
+PROBABILITY = "probability"
+
+
+@dataclass(frozen=True)
+class Binomial(LinkFamily):
+    trials: str | int = 1  # the name of a column, or the number at every site
+
+    name: ClassVar[str] = "binomial"
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit")
+    options: ClassVar[tuple[str, ...]] = ("trials",)
+    is_continuous: ClassVar[bool] = False
+    offered: ClassVar[tuple[str, ...]] = (PROBABILITY, COUNT)
+    expectation: ClassVar[str] = COUNT
+
+    @classmethod
+    def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:
+        trials = options.get("trials")
+        if trials is None:
+            return cls(link)
+        if isinstance(trials, str):
+            return cls(link, trials)
+        return cls(link, whole_number("trials, if not a column's name,", trials, 1))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"trials": self.trials}
+
+    @property
+    def description(self) -> str:
+        return super().description + ("" if self._is_presence else f", trials {self.trials!r}")
+
+    @property
+    def _is_presence(self) -> bool:
+        return self.trials == 1
+
+    @property
+    def trial_columns(self) -> list[str]:
+        return [self.trials] if isinstance(self.trials, str) else []
+
+    def trials_at(self, data: Mapping[str, Array], rows: int) -> Array:
+        if not isinstance(self.trials, str):
+            return np.full(rows, float(self.trials))
+        return data[self.trials].astype(np.float64) if self.trials in data else np.ones(rows)
+
+    def check_formulas(self, formulas: Sequence[Formula]) -> None:
+        super().check_formulas(formulas)
+        if any(formula.outcome == self.trials for formula in formulas):
+            raise InputError(f"{self.trials!r} is both the response and the trials. The response counts the successes.")
+
+    def read_response(self, table: ResponseTable, name: str) -> Array:
+        advice = "If the column holds classes, use the multinomial family, or code presence as 1 and 0."
+        return table.numbers(name, advice)
+
+    def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
+        check_counts(table, name, values, "For a proportion, give the number of successes and their --trials.")
+        check_counts(table, str(self.trials), trials)
+        excess = values > trials
+        if excess.any():
+            advice = "Code presence as 1 and 0, or name the --trials." if self._is_presence else "Correct one of them."
+            raise InputError(
+                f"{table.where(excess)}: {name!r} is {values[excess][0]:.0f}, which is more successes than the "
+                f"{trials[excess][0]:.0f} trials. {advice}"
+            )
+
+    def fitted_to(self, table: ResponseTable, formula: Formula, values: Array, trials: Array) -> Self:
+        name = formula.outcome
+        self.check_response(table, name, values, trials)
+        if (values == trials).all():
+            raise InputError(
+                f"{table.label}: every trial of {name!r} is a success, a single class. There is nothing to map."
+            )
+        refuse_all_zeros(table, name, values)
+        return self
+
+    def roughly_linear(self, outcome: Observed) -> Array:
+        return outcome.values / outcome.trials
+
+    def ranges(self, values: Array, outcome: Observed) -> dict[str, Array]:
+        return {}
+
+    def likelihood(self, values: Array, trials: Array) -> Likelihood:
+        return (ProbitLikelihood if self.link == "probit" else LogitLikelihood)(values, trials)
+
+    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+        probability = self.mean_at(eta)
+        return trials * probability, trials * probability * (1 - probability)
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return (
+            Quantity(PROBABILITY, "the probability", self.inverse_link),
+            Quantity(COUNT, "a new count", self._counts, uses_trials=True, alternative=PROBABILITY),
+            Quantity(OBSERVATION, "a new observation", self._presences),
+        )
+
+    def _counts(self, draws: FamilyDraws) -> Converter:
+        return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed, has_trials=True)
+
+    def _presences(self, draws: FamilyDraws) -> Converter:
+        return _Presences(self.inverse_link(draws), draws.seed)
+
+    def summed_quantity(self, wanted: str | None, *, has_derived: bool) -> str:
+        """A total of presence is the area where it is drawn. A function of probabilities stays as in their map."""
+        return wanted or (OBSERVATION if self._is_presence and not has_derived else PROBABILITY)
+
+    @property
+    def scored_quantity(self) -> str:
+        return PROBABILITY if self._is_presence else COUNT
+
+    @property
+    def scored_classes(self) -> tuple[str, ...]:
+        return ("0", "1") if self._is_presence else ()
+
+
+@dataclass(frozen=True)
+class LogitLikelihood(OnePredictor):
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+        return expand_density(densities.LOGIT, eta, variance, values, trials)
+
+    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+        """The log of the binomial coefficient."""
+        return np.asarray(-(np.log1p(trials) + betaln(values + 1, trials - values + 1)))
+
+    def total_constant(self, dispersion: Array) -> float:
+        return self._total_constant
+
+    @functools.cached_property
+    def _total_constant(self) -> float:
+        return super().total_constant(np.empty(0))
+
+    def rough_predictors(self) -> Array:
+        return np.asarray(logit(self._smoothed_shares)[None])
+
+    @property
+    def _smoothed_shares(self) -> Array:
+        """Each plot's share of successes, with half a success and half a failure added to keep it from 0 and 1."""
+        return (self.values + 0.5) / (self.trials + 1)
+
+    def pulls(self) -> Array:
+        return pulls_of(up=self.values > 0, down=self.values < self.trials)
+
+
+@dataclass(frozen=True)
+class ProbitLikelihood(LogitLikelihood):
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+        if variance is None or not (trials == 1).all():
+            return expand_density(densities.PROBIT, eta, variance, values, trials)
+        # A single trial needs no quadrature, because E Φ(η + δ) = Φ(η / sqrt(1 + v)) for δ ~ N(0, v).
+        shrinkage = (1 + variance) ** -0.5
+        terms = expand_density(densities.PROBIT, eta * shrinkage, None, values, trials)
+        return terms * [np.ones_like(shrinkage), shrinkage, shrinkage**2]
+
+    def rough_predictors(self) -> Array:
+        return np.asarray(ndtri(self._smoothed_shares)[None])
+
+
+@dataclass(frozen=True)
+class _Presences:
+    """Draws whether each outcome is present, as 1 or 0."""
+
+    probabilities: Converter
+    seed: int
+
+    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
+        values = self.probabilities(linear, keys, sizes).values
+        for j, probability in enumerate(values):
+            probability[:] = uniforms(probability, keys, self.seed, j) < probability
+        return Sample(values)
+
+
+def uniforms(like: Array, keys: Array, seed: int, outcome: int) -> Array:
+    """Uniform noise between 0 and 1, in the (sites, draws) shape of `like`."""
+    values = normal_scores(like, keys, seed, noise.COUNT, outcome)
+    apply_normal_cdf(values.reshape(-1))
+    return values

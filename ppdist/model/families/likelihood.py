@@ -1,0 +1,137 @@
+"""The likelihood of a family that is not conjugate, as inference sees it.
+
+A likelihood takes the mean of its linear predictors at every plot, and the variance that the knots miss there. That
+part of the process is independent from plot to plot, so it is integrated out here, and inference never sees it.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.core.likelihoods import densities, marginalised
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A log likelihood of n plots, to second order in the means of their k linear predictors."""
+
+    value: float
+    slope: Array  # (k, n)
+    curvature: Array  # (k, k, n): minus the second derivatives
+
+
+class Expander(Protocol):
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        """Expand the log likelihood of all plots. `mean` and `variance` are (k, n).
+
+        `dispersion` has a value for each outcome, if the family has that parameter.
+        """
+
+
+class Likelihood(Expander, Protocol):
+    """The likelihood of one outcome."""
+
+    def by_plot(self, mean: Array, variance: Array | None, dispersion: Array) -> tuple[Array, Array, Array]:
+        """Each plot's log likelihood, and its slope and curvature by each predictor, under each of several draws.
+
+        `mean`, `variance`, the slope and the curvature are (k, n, draws). `dispersion` is (draws,).
+        """
+
+    def rough_predictors(self) -> Array:
+        """(k, n) linear predictors near each plot's own best ones, from which a search can start."""
+
+    def pulls(self) -> Array:
+        """Rows of (plot, a, b), for each way in which a plot's likelihood would vanish as η_a - η_b falls.
+
+        Predictors count from 1 here, and η_0 is zero. The check for perfect separation needs these.
+        """
+
+
+@dataclass(frozen=True)
+class OnePredictor(abc.ABC):
+    """The base of a likelihood in which each plot has one linear predictor."""
+
+    values: Array
+    trials: Array
+
+    @abc.abstractmethod
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+        """The part of the log density that depends on η, with its slope and its curvature, along a new first axis.
+
+        The other arrays broadcast to the shape of `eta`. `expand_density` computes this for the usual densities.
+        """
+
+    @abc.abstractmethod
+    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+        """The rest of the log density."""
+
+    def total_constant(self, dispersion: Array) -> float:
+        """The sum of `constants` over the plots. Every evaluation needs it, so a family may have a quicker way."""
+        return float(self.constants(self.values, self.trials, dispersion).sum())
+
+    @abc.abstractmethod
+    def rough_predictors(self) -> Array: ...
+
+    def pulls(self) -> Array:
+        """By default, every plot's likelihood vanishes in both directions, so that there is no separation."""
+        everywhere = np.ones(len(self.values), dtype=bool)
+        return pulls_of(up=everywhere, down=everywhere)
+
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        own_variance = None if variance is None else variance[0]
+        value, slope, curvature = self.terms(mean[0], own_variance, self.values, self.trials, dispersion)
+        return Expansion(float(value.sum()) + self.total_constant(dispersion), slope[None], curvature[None, None])
+
+    def by_plot(self, mean: Array, variance: Array | None, dispersion: Array) -> tuple[Array, Array, Array]:
+        own_variance = variance[0] if variance is not None and variance.any() else None
+        values = self.values[:, None]
+        trials = self.trials[:, None]
+        value, slope, curvature = self.terms(mean[0], own_variance, values, trials, dispersion)
+        return value + self.constants(values, trials, dispersion), slope[None], curvature[None]
+
+
+def expand_density(density: int, eta: Array, variance: Array | None, counts: Array, trials: Array) -> Array:
+    """One of the compiled `densities` with its slope and curvature, with normal noise on η integrated out.
+
+    `variance` is that of the noise, or None if there is none. The result has the shape (3, *eta.shape).
+    """
+
+    def flat(values: Array) -> Array:
+        return values.ravel() if values.shape == eta.shape else np.broadcast_to(values, eta.shape).flatten()
+
+    terms = np.empty((3, eta.size))
+    if variance is None:
+        densities.expand(density, flat(eta), flat(counts), flat(trials), terms)
+    else:
+        marginalised.expand(density, flat(eta), flat(variance), flat(counts), flat(trials), terms)
+    return terms.reshape(3, *eta.shape)
+
+
+def pulls_of(*, up: Array, down: Array) -> Array:
+    """The `Likelihood.pulls` of one predictor, from flags of the plots that pull η up and that pull it down."""
+    upward = np.flatnonzero(up)[:, None] * [1, 0, 0] + [0, 1, 0]
+    downward = np.flatnonzero(down)[:, None] * [1, 0, 0] + [0, 0, 1]
+    return np.vstack([upward, downward])
+
+
+@dataclass(frozen=True)
+class SeveralOutcomes:
+    """The joint likelihood of outcomes that are independent given their predictors, and each seen at some plots."""
+
+    outcomes: list[Likelihood]
+    seen: Array  # (outcomes, n) flags
+
+    def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
+        value = 0.0
+        slope = np.zeros(mean.shape)
+        curvature = np.zeros((len(mean), *mean.shape))
+        for j, (likelihood, seen) in enumerate(zip(self.outcomes, self.seen, strict=True)):
+            own_variance = None if variance is None else variance[j, seen][None]
+            expansion = likelihood(mean[j, seen][None], own_variance, dispersion[j : j + 1])
+            value += expansion.value
+            slope[j, seen] = expansion.slope[0]
+            curvature[j, j, seen] = expansion.curvature[0, 0]
+        return Expansion(value, slope, curvature)

@@ -1,0 +1,80 @@
+"""What the families of a generalised linear model share: all but the Gaussian."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.model.families.family import Family
+from ppdist.model.families.likelihood import Likelihood
+from ppdist.model.families.links import LINKS
+from ppdist.model.families.quantity import Converter, FamilyDraws, Inverted
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.formula.transforms import Response
+
+_FIRST_DISPERSION = 0.3  # from which a search for the mode starts: a moderate value
+
+
+@dataclass(frozen=True)
+class LinkFamily(Family):
+    """A family whose mean is the inverse link of η. Its own parameter, if it has one, is called `dispersion`."""
+
+    # The tapered process has no sparse precision, which these families need to draw the process at the plots.
+    local_processes: ClassVar[tuple[str, ...]] = ("nearest",)
+    default_neighbours: ClassVar[int] = 10  # half the Gaussian default, as each one fills in a sparse factor here
+    largest_variance: ClassVar[float] = 400.0  # an SD of 20 says only that every probability is 0 or 1
+    widest_offset: ClassVar[float] = 25.0  # exposures that differ by a factor of 10¹¹
+
+    @abc.abstractmethod
+    def likelihood(self, values: Array, trials: Array) -> Likelihood: ...
+
+    @abc.abstractmethod
+    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+        """The mean and the variance of the response, given (predictors, plots, draws) linear predictors.
+
+        `trials` is (plots, 1) and `dispersion` is (draws,). The results are (components, plots, draws), where the
+        components are those of `components`.
+        """
+
+    def components(self, values: Array) -> Array:
+        """Encoded responses as the (components, plots) numbers that `moments` describes."""
+        return values[None]
+
+    def check_formulas(self, formulas: Sequence[Formula]) -> None:
+        for formula in formulas:
+            if formula.transform != "identity":
+                raise InputError(
+                    f"A {self.name} response is not transformed, because its link does that. Write "
+                    f"{formula.outcome!r} without {formula.transform}()."
+                )
+
+    def sizes(self, trials: Array, offset: Array | None) -> Array:
+        return np.exp(offset) if self.link == "log" and offset is not None else trials
+
+    def variance_prior(self, spread: float, residual_variance: float) -> str:
+        return f"Gamma(0.5,{LINKS[self.link].variance_rate * spread:.12g})"
+
+    def parameter_prior(self, residual_variance: float) -> str:
+        """The square root of the dispersion is half-normal with scale 1, so that no dispersion at all stays likely."""
+        return "Gamma(0.5,0.5)"
+
+    def starting_values(self, share: float) -> tuple[float, float]:
+        """The family's own noise counts as a variance of 1 on the link's scale."""
+        return share / (1 - share), _FIRST_DISPERSION
+
+    def inverse(self, formula: Formula) -> Response:
+        return LINKS[self.link]
+
+    def mean_at(self, eta: Array) -> Array:
+        """The inverse link, in a new array."""
+        mean = eta.copy()
+        LINKS[self.link].invert(mean)
+        return mean
+
+    def inverse_link(self, draws: FamilyDraws) -> Converter:
+        """The converter for a quantity that is just the inverse link of each outcome's predictor."""
+        return Inverted([LINKS[self.link]] * len(draws.formulas))

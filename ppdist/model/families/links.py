@@ -1,0 +1,41 @@
+"""Link functions, by their inverses, which are applied draw by draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core.functions.elementary import apply_normal_cdf
+from ppdist.core.jit import Array
+from ppdist.model.formula.transforms import RESPONSES, Response
+
+LARGEST_EXPONENT = 80  # exp of more than this overflows float32, and exp of minus more is subnormal and slow
+_PROBABILITY_MAGNIFICATION = 5.0  # a rare event's probability is more skewed than a log response, which has 3.5
+
+
+@dataclass(frozen=True)
+class Link(Response):
+    # The rate of the default Gamma(0.5, rate) prior on a process's variance, which is a half-normal prior on its SD.
+    # Binary data may not bound that SD at all, and with a flat prior on p coefficients the posterior then grows like
+    # its p-th power. Only a tail this light keeps the posterior proper.
+    variance_rate: float
+
+
+def _invert_logit(draws: Array) -> None:
+    np.negative(draws, out=draws)
+    np.minimum(draws, LARGEST_EXPONENT, out=draws)
+    np.exp(draws, out=draws)
+    np.add(draws, 1, out=draws)
+    np.reciprocal(draws, out=draws)
+
+
+def _invert_probit(draws: Array) -> None:
+    apply_normal_cdf(draws.reshape(-1))
+
+
+# The rates give the half-normal the scale 2.2 under the log link and 3.2 under the logit. A probit is about 1.7 times
+# narrower than a logit, so its rate is three times higher.
+LINKS = {
+    "log": Link(RESPONSES["log"].invert, RESPONSES["log"].magnification, variance_rate=0.1),
+    "logit": Link(_invert_logit, _PROBABILITY_MAGNIFICATION, variance_rate=0.05),
+    "probit": Link(_invert_probit, _PROBABILITY_MAGNIFICATION, variance_rate=0.15),
+}

@@ -1,0 +1,112 @@
+"""The Poisson family: counts, in proportion to an exposure such as a plot's area."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from ppdist.core.jit import Array
+from ppdist.core.likelihoods import densities
+from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
+from ppdist.model.families.family import ResponseTable
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density, pulls_of
+from ppdist.model.families.link_family import LinkFamily
+from ppdist.model.families.links import LINKS
+from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.observed import Observed
+
+RATE = "rate"
+
+
+@dataclass(frozen=True)
+class Poisson(LinkFamily):
+    """The exposure is no field of the family, because it becomes an offset in the formula."""
+
+    name: ClassVar[str] = "poisson"
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    options: ClassVar[tuple[str, ...]] = ("exposure",)
+    is_continuous: ClassVar[bool] = False
+    offered: ClassVar[tuple[str, ...]] = (COUNT, RATE)
+    expectation: ClassVar[str] = COUNT
+
+    def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
+        check_counts(table, name, values, "For a density, give the count and its --exposure.")
+
+    def fitted_to(self, table: ResponseTable, formula: Formula, values: Array, trials: Array) -> Self:
+        self.check_response(table, formula.outcome, values, trials)
+        refuse_all_zeros(table, formula.outcome, values)
+        return self
+
+    def roughly_linear(self, outcome: Observed) -> Array:
+        return np.asarray(np.log(outcome.values + 0.5) - outcome.offset)
+
+    def stabilised(self, outcome: Observed) -> Array:
+        return np.asarray(np.sqrt(outcome.values / np.exp(outcome.offset)))
+
+    def ranges(self, values: Array, outcome: Observed) -> dict[str, Array]:
+        return {"value": values, RATE: values / np.exp(outcome.offset)}
+
+    def likelihood(self, values: Array, trials: Array) -> Likelihood:
+        return PoissonLikelihood(values, trials)
+
+    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+        mean = self.mean_at(eta)
+        return mean, mean
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        rate = "the expected count for one unit of exposure"
+        return (
+            Quantity(COUNT, "a new count", self.counts, alternative=RATE),
+            Quantity(RATE, rate, self.inverse_link, uses_offset=False, scale=RATE),
+            Quantity(OBSERVATION, "a new observation", self._densities, uses_offset=False, uses_area=True, scale=RATE),
+        )
+
+    def counts(self, draws: FamilyDraws) -> Converter:
+        return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed)
+
+    def _densities(self, draws: FamilyDraws) -> Converter:
+        return _Densities(self.counts(draws))
+
+    def summed_quantity(self, wanted: str | None, *, has_derived: bool) -> str:
+        """A total counts the individuals in each pixel's area. A function of rates stays as in their map."""
+        if wanted not in (None, COUNT):
+            return str(wanted)
+        return RATE if has_derived else OBSERVATION
+
+
+@dataclass(frozen=True)
+class PoissonLikelihood(OnePredictor):
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+        return expand_density(densities.POISSON, eta, variance, values, values)
+
+    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+        return np.asarray(-gammaln(values + 1))
+
+    def total_constant(self, dispersion: Array) -> float:
+        return self._total_constant
+
+    @functools.cached_property
+    def _total_constant(self) -> float:
+        return super().total_constant(np.empty(0))
+
+    def rough_predictors(self) -> Array:
+        return np.asarray(np.log(self.values + 0.5)[None])
+
+    def pulls(self) -> Array:
+        return pulls_of(up=self.values > 0, down=self.values >= 0)
+
+
+@dataclass(frozen=True)
+class _Densities:
+    """Draws the count in each pixel's area, and gives it for one unit of area."""
+
+    counts: Converter
+
+    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
+        areas = sizes[:, None].astype(linear.dtype)
+        return Sample(self.counts(linear + np.log(areas), keys, sizes).values / areas)

@@ -1,0 +1,76 @@
+"""What can be predicted of a response, and how draws of the linear predictors turn into draws of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ppdist.core.draws import noise
+from ppdist.core.jit import Array
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.formula.transforms import Response
+
+OBSERVATION = "observation"
+MEAN = "mean"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Predictive draws at a block of sites."""
+
+    values: Array  # (labels, sites, draws), where the labels are outcomes, classes or coefficients
+    # For counts, their exact mean and SD given the draws of the parameters, as (2, outcomes, sites).
+    count_moments: Array | None = None
+
+
+class Converter(Protocol):
+    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
+        """Turn (predictors, sites, draws) linear predictors, which may be overwritten, into draws of a quantity.
+
+        A site's key selects its noise. Its size is its number of trials, or its area if the quantity `uses_area`.
+        """
+
+
+@dataclass(frozen=True)
+class FamilyDraws:
+    """The posterior draws of a family's own parameters, with all else that a converter may need."""
+
+    formulas: Sequence[Formula]  # one for each outcome
+    dispersion: Array  # (outcomes, draws); zero in a family without one
+    nugget_variances: Array  # (outcomes, draws); zero in a family without a nugget
+    seed: int
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One thing that can be mapped or summed, with what it needs at each site."""
+
+    name: str
+    meaning: str  # completes "the mean of ..." in a map's metadata
+    converter: Callable[[FamilyDraws], Converter]
+    uses_offset: bool = True  # false for a quantity that is for one unit of exposure
+    uses_trials: bool = False
+    uses_area: bool = False  # each pixel's area is its exposure
+    adds_nugget: bool = False  # the linear predictors come with a new observation's nugget
+    scale: str = "value"  # the key in `Family.ranges` of the plots' values that it can be compared with
+    alternative: str | None = None  # a quantity that needs neither trials nor an exposure, for messages
+
+
+@dataclass(frozen=True)
+class Inverted:
+    """Applies each outcome's inverse link or inverse transform. With none, it passes the linear predictors on."""
+
+    inverses: Sequence[Response] = ()
+
+    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
+        for inverse, values in zip(self.inverses, linear, strict=False):
+            inverse.invert(values)
+        return Sample(linear)
+
+
+def normal_scores(like: Array, keys: Array, seed: int, use: int, outcome: int) -> Array:
+    """Standard normal noise in the (sites, draws) shape of `like`. Each `use` and outcome has a stream of its own."""
+    scores = np.zeros_like(like)
+    noise.add_noise(scores, np.ones_like(like), keys, noise.stream_of(seed, use, outcome))
+    return scores
