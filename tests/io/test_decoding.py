@@ -29,6 +29,7 @@ WEST_HALF, NORTH_HALF = np.broadcast_arrays(np.arange(8) < 4, np.arange(6)[:, No
 
 
 def band_of(rasters, name="a", wanted=()):
+    """Find the band of one covariate. `wanted` names the model's other covariates."""
     return Catalogue.of(rasters, [name, *wanted]).require(name, None)
 
 
@@ -37,8 +38,9 @@ def read(rasters, name="a", wanted=()):
         return band_of(rasters, name, wanted).read(WHOLE, files)
 
 
-def assert_gaps(found, gaps, values=VALUES):
-    np.testing.assert_allclose(found, np.where(gaps, np.nan, values), rtol=1e-6)
+def assert_gaps(actual, gaps, values=VALUES):
+    """Assert that a band is NaN at the flagged `gaps`, and has the `values` elsewhere."""
+    np.testing.assert_allclose(actual, np.where(gaps, np.nan, values), rtol=1e-6)
 
 
 def write_with_alpha(path, bands, alpha, dtype, nodata=None):
@@ -162,10 +164,12 @@ def test_a_false_easting_may_be_in_the_units_of_the_coordinates(false_easting):
 
 @pytest.mark.parametrize("first", [356.5, 176.5])
 def test_longitudes_are_known_by_their_units_and_may_jump_at_a_seam(first):
-    longitudes = (first + np.arange(8) - (first - 356.5)) % 360 + (first - 356.5)
+    lowest = first - 356.5  # longitudes run from 0 or from -180
+    longitudes = (first + np.arange(8) - lowest) % 360 + lowest
     axes = {"j": ("j", 50.5 - np.arange(6), {"units": "degrees_north"}), "i": ("i", longitudes, {"units": "degree_E"})}
     grid = band_of(xr.DataArray(VALUES, axes, ("j", "i"), name="a")).grid
-    assert np.ptp(longitudes) > 300 and grid.crs.is_geographic
+    assert np.ptp(longitudes) > 300
+    assert grid.crs.is_geographic
     np.testing.assert_allclose(
         grid.locate(np.array([longitudes, [50.5] * 8]), grid.crs), [[0] * 8, range(8)], atol=1e-9
     )
@@ -193,7 +197,8 @@ def test_a_band_holds_within_the_bounds_of_its_time(tmp_path, stamp, starts, end
     days = {"start": np.array(starts), "middle": np.add(starts, ends) / 2, "end": np.array(ends)}[stamp]
     time = ("time", days, {"units": "days since 2020-01-01", "bounds": "time_bnds"})
     layers = {"rain": (("time", "y", "x"), np.zeros((3, 6, 8))), "time_bnds": (("time", "nv"), np.c_[starts, ends])}
-    xr.Dataset(layers, AXES | {"time": time}).to_netcdf(path := tmp_path / "rain.nc", engine="h5netcdf")
+    path = tmp_path / "rain.nc"
+    xr.Dataset(layers, AXES | {"time": time}).to_netcdf(path, engine="h5netcdf")
     for given in (path, xr.open_dataset(path)):
         series = Series.find(Catalogue.of(given), "rain")
         assert series.which(calendar.years_of(dates)).tolist() == expected
@@ -261,7 +266,8 @@ def test_an_export_beside_a_geotiff_is_no_rival(tmp_path, source):
 def test_tar_and_gzip_open_and_a_changed_archive_is_another_input(tmp_path, source):
     with tarfile.open(tmp_path / "all.tar.gz", "w:gz") as bundle:
         bundle.add(source, "a.tif")
-    (packed := tmp_path / "a.tif.gz").write_bytes(gzip.compress(source.read_bytes()))
+    packed = tmp_path / "a.tif.gz"
+    packed.write_bytes(gzip.compress(source.read_bytes()))
     for given in (tmp_path / "all.tar.gz", packed):
         assert_gaps(read(given), False)
     before = band_of(packed).fingerprint()

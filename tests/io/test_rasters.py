@@ -1,3 +1,5 @@
+"""Finding each covariate's band in files, arrays and stores, and reading it in its true units and place."""
+
 import json
 import pickle
 
@@ -17,6 +19,7 @@ WHOLE = slice(0, 3), slice(0, 4)
 
 
 def read(rasters, *names):
+    """Read covariates as a (covariates, rows, columns) array, from a stack that was pickled as for a worker."""
     stack = open_stack(rasters, names)
     return pickle.loads(pickle.dumps(stack.crop(WHOLE))).read(WHOLE).to_dataarray().to_numpy()
 
@@ -72,7 +75,8 @@ def test_a_thinned_or_flipped_array_has_the_grid_of_its_coordinates(tmp_path):
 
 
 def test_missing_ambiguous_and_unreadable_bands(tmp_path):
-    one, two = write_raster(tmp_path / "a.tif", VALUES), write_raster(tmp_path / "two.tif", [VALUES, VALUES])
+    one = write_raster(tmp_path / "a.tif", VALUES)
+    two = write_raster(tmp_path / "two.tif", [VALUES, VALUES])
     (tmp_path / "text.tif").write_text("not a raster")
     for rasters, cause in [
         ([two], "No raster band matches the covariate 'a'"),
@@ -160,9 +164,10 @@ def test_netcdf_and_zarr_variables_are_unpacked_and_placed(tmp_path, name):
     stack = pickle.loads(pickle.dumps(open_stack(tmp_path / name, ["rain", "heat"])))
     places = np.array([np.tile([-11.5, -10.5, -9.5, -8.5], 3), np.repeat([50.5, 51.5, 52.5], 4)])
     rows, columns = stack.grid.locate(places, stack.grid.crs).round().astype(int)
-    assert stack.grid.crs.is_geographic and stack.fingerprint()
-    found = stack.crop(WHOLE).read(WHOLE).to_dataarray().to_numpy()[:, rows, columns]
-    np.testing.assert_array_equal(found, [valid.ravel() / 2 + 100, -valid.ravel()])
+    assert stack.grid.crs.is_geographic
+    assert stack.fingerprint()
+    values = stack.crop(WHOLE).read(WHOLE).to_dataarray().to_numpy()[:, rows, columns]
+    np.testing.assert_array_equal(values, [valid.ravel() / 2 + 100, -valid.ravel()])
 
 
 def test_a_zarr_raster_with_pickles_is_refused_unread(tmp_path):
@@ -171,7 +176,8 @@ def test_a_zarr_raster_with_pickles_is_refused_unread(tmp_path):
             return open, (str(tmp_path / "sprung"), "w")
 
     dataset = xr.Dataset({"a": (("y", "x"), VALUES)}, {"y": [3.0, 2, 1], "x": [1.0, 2, 3, 4]})
-    dataset.to_zarr(store := tmp_path / "a.zarr", zarr_format=2, consolidated=False)
+    store = tmp_path / "a.zarr"
+    dataset.to_zarr(store, zarr_format=2, consolidated=False)
     described = json.loads((store / "x" / ".zarray").read_text())
     (store / "x" / ".zarray").write_text(
         json.dumps(described | {"dtype": "|O", "fill_value": None, "filters": [{"id": "pickle"}]})
@@ -190,7 +196,7 @@ def test_netcdf_goes_by_its_coordinates_and_not_by_a_stale_transform(tmp_path):
     )
 
 
-def test_an_inherited_description_in_a_folder_is_a_tie(tmp_path):
+def test_an_inherited_description_in_a_folder_is_ambiguous(tmp_path):
     write_raster(tmp_path / "elev.tif", VALUES)
     write_raster(tmp_path / "slope.tif", VALUES, descriptions=("elev",))
     with pytest.raises(ppdist.InputError, match="any of 'slope.tif', 'elev.tif'"):

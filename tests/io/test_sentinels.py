@@ -28,23 +28,26 @@ def prepared(plots, rasters=None, nodata=None, formula="height ~ elev"):
     return prepare(ppdist.Model(formula, knots=5), read_table(plots, "plots", crs=CRS), rasters, nodata=nodata)
 
 
-def said_by(action):
+def with_warnings(action):
+    """Run an action, and return its result and the joined texts of its input warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = action()
-    return result, " ".join(str(each.message) for each in caught if each.category is InputWarning)
+    return result, " ".join(str(warning.message) for warning in caught if warning.category is InputWarning)
 
 
 @pytest.mark.parametrize("column", ["elev", "height"])
 @pytest.mark.parametrize("code", CODES)
 def test_a_sentinel_in_a_table_is_missing_unless_the_user_says_otherwise(plots, column, code):
     plots.loc[[3, 50], column] = code
-    found, said = said_by(lambda: prepared(plots))
-    assert found.dropped == 2 and f"--nodata {column}={code:.10g}" in said
-    found, said = said_by(lambda: prepared(plots, nodata=code))
-    assert found.dropped == 2 and "--nodata" not in said
+    data, messages = with_warnings(lambda: prepared(plots))
+    assert data.dropped == 2
+    assert f"--nodata {column}={code:.10g}" in messages
+    data, messages = with_warnings(lambda: prepared(plots, nodata=code))
+    assert data.dropped == 2
+    assert "--nodata" not in messages
     if abs(code) < 1e5:
-        assert said_by(lambda: prepared(plots, nodata={column: "none"}))[0].dropped == 0
+        assert with_warnings(lambda: prepared(plots, nodata={column: "none"}))[0].dropped == 0
 
 
 def test_a_code_that_other_values_come_near_is_data_and_a_doubtful_one_is_kept_with_a_warning(plots):
@@ -67,22 +70,25 @@ def test_a_sentinel_in_a_raster_is_missing_at_plots_and_in_maps_and_totals(
     rasters = [elev, write_raster(tmp_path / "soil.tif", make_layers()["soil"])]
     plots = make_plots().query("y > @NORTH - 20 * @SHAPE[0]")
     on_gap = ((NORTH - plots["y"]) // 20).between(100, 109).sum()
-    found, said = said_by(lambda: prepared(plots, elev))
-    assert found.dropped == on_gap > 0 and f"--nodata elev={code:.10g}" in said
+    data, messages = with_warnings(lambda: prepared(plots, elev))
+    assert data.dropped == on_gap > 0
+    assert f"--nodata elev={code:.10g}" in messages
     options = {"bounds": BOX, "draws": 10, "client": client}
-    mapped, said = said_by(lambda: ppdist.predict_raster(posterior, rasters, **options))
-    assert mapped.attrs["mapped_pixels"] == 200 and f"--nodata elev={code:.10g}" in said
-    totals, said = said_by(lambda: ppdist.predict_totals(posterior, rasters, **options))
-    assert totals.at[0, "mapped_share"] == 0.5 and f"--nodata elev={code:.10g}" in said
+    mapped, messages = with_warnings(lambda: ppdist.predict_raster(posterior, rasters, **options))
+    assert mapped.attrs["mapped_pixels"] == 200
+    assert f"--nodata elev={code:.10g}" in messages
+    totals, messages = with_warnings(lambda: ppdist.predict_totals(posterior, rasters, **options))
+    assert totals.at[0, "mapped_share"] == 0.5
+    assert f"--nodata elev={code:.10g}" in messages
     assert ppdist.predict_raster(posterior, rasters, nodata=code, **options).attrs["mapped_pixels"] == 200
 
 
 def test_a_sentinel_is_taken_out_before_a_raster_is_resampled(posterior, client, tmp_path):
-    elev, options = np.full(SHAPE, 500, "int16"), {"bounds": BOX, "resolution": 40, "draws": 10, "client": client}
+    elev = np.full(SHAPE, 500, "int16")
+    options = {"bounds": BOX, "resolution": 40, "draws": 10, "client": client}
     soil = write_raster(tmp_path / "soil.tif", np.ones(SHAPE, "uint8"))
-    whole = ppdist.predict_raster(posterior, [write_raster(tmp_path / "elev.tif", elev), soil], **options)[
-        "mean"
-    ].values
+    rasters = [write_raster(tmp_path / "elev.tif", elev), soil]
+    whole = ppdist.predict_raster(posterior, rasters, **options)["mean"].values
     elev[::2, ::2] = -9999
     with pytest.warns(InputWarning, match="-9999"):
         gappy = ppdist.predict_raster(posterior, [write_raster(tmp_path / "elev.tif", elev), soil], **options)
@@ -95,11 +101,12 @@ def test_a_pixel_is_judged_by_its_neighbours_whatever_the_tiles(tmp_path_factory
     depth[3, 3:5] = -990, -999  # the sea floor slopes through the code here
     depth[7, 7] = -999
     band = Catalogue.of(write_raster(tmp_path_factory.mktemp("sea") / "depth.tif", depth)).bands[0]
-    layer, found = ScreenedLayer.of(band, Screen("depth")), np.zeros((9, 9))
+    layer = ScreenedLayer.of(band, Screen("depth"))
+    screened = np.zeros((9, 9))
     with OpenFiles() as files:
         for window in Tiling(9, 9, side):
-            found[window] = layer.crop(window).read(window, files)
-    assert np.argwhere(np.isnan(found)).tolist() == [[7, 7]]
+            screened[window] = layer.crop(window).read(window, files)
+    assert np.argwhere(np.isnan(screened)).tolist() == [[7, 7]]
 
 
 def test_what_a_fit_was_told_holds_for_its_predictions_and_a_job_file_takes_it(client, tmp_path):
@@ -107,7 +114,8 @@ def test_what_a_fit_was_told_holds_for_its_predictions_and_a_job_file_takes_it(c
     plots.loc[0, "elev"] = 0
     plots.to_csv(tmp_path / "plots.csv", index=False)
     elev = np.full(SHAPE, 500, "int16")
-    elev[100:105], elev[105:110] = 0, 1
+    elev[100:105] = 0
+    elev[105:110] = 1
     write_raster(tmp_path / "elev.tif", elev)
     (tmp_path / "job.toml").write_text(
         "[model]\nformula = 'height ~ elev'\nknots = 5\n"
@@ -117,7 +125,7 @@ def test_what_a_fit_was_told_holds_for_its_predictions_and_a_job_file_takes_it(c
     )
     assert "1 of 40" in command("run", tmp_path / "job.toml")
     assert pd.read_json(tmp_path / "map.zarr/zarr.json").at["mapped_pixels", "attributes"] == 200
-    predicted, _ = said_by(lambda: ppdist.predict(tmp_path / "fit.zarr", plots[:3]))
+    predicted, _ = with_warnings(lambda: ppdist.predict(tmp_path / "fit.zarr", plots[:3]))
     assert np.isnan(predicted["mean"].to_numpy()).tolist() == [True, False, False]
 
 

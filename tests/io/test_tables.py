@@ -1,3 +1,5 @@
+"""Tables give the same values however they were saved, and what cannot be read is refused by name."""
+
 import gzip
 import io
 import lzma
@@ -24,24 +26,28 @@ POINTS = geopandas.GeoDataFrame(FRAME[["plot", "höhe"]], geometry=geopandas.poi
 
 
 def read(tmp_path, content, name="plots.csv"):
+    """Write a file and read it as a table of plots. Its `name` may end in # and a part."""
     (tmp_path / name.partition("#")[0]).write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_table(tmp_path / name, "plots")
 
 
 def zipped(**files):
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
         for name, text in files.items():
             archive.writestr(zipfile.ZipInfo(name), text)
     return content.getvalue()
 
 
-def assert_clean(table):
+def assert_holds_the_plots(table):
     np.testing.assert_allclose(table.coordinates(), [[500000.1, 500001], [6.8e6, 6800002]], rtol=1e-15)
     np.testing.assert_array_equal(table.numbers("höhe"), [0.1, np.nan])
     assert table.labels("plot").tolist() == ["007", "008"]
 
 
-SAVED = {
+MISSING_WORDS = ["", "n/a", "-", ".", "None", "#DIV/0!", "Null"]
+# A key with a dot is also the file's name.
+SAVED_FORMS = {
     "clean": TEXT,
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "UTF-16.txt": TEXT.replace(",", "\t").encode("utf-16"),
@@ -65,14 +71,12 @@ SAVED = {
     "gzip.csv.gz": gzip.compress(TEXT.encode(), mtime=0),
     "xz.csv.xz": lzma.compress(TEXT.encode()),
     "archive.zip": zipped(**{"plots.csv": TEXT, "__MACOSX/._plots.csv": "shadow"}),
-} | {
-    f"missing {n}": TEXT.replace("NA", word) for n, word in enumerate(["", "n/a", "-", ".", "None", "#DIV/0!", "Null"])
-}
+} | {f"missing {number}": TEXT.replace("NA", word) for number, word in enumerate(MISSING_WORDS)}
 
 
-@pytest.mark.parametrize("form", SAVED)
+@pytest.mark.parametrize("form", SAVED_FORMS)
 def test_saved_forms_give_the_same_values(tmp_path, form):
-    assert_clean(read(tmp_path, SAVED[form], form if "." in form else "plots.csv"))
+    assert_holds_the_plots(read(tmp_path, SAVED_FORMS[form], form if "." in form else "plots.csv"))
 
 
 @pytest.mark.parametrize(
@@ -83,24 +87,31 @@ def test_saved_forms_give_the_same_values(tmp_path, form):
         (TEXT + "Total,1000001.1,13600002,0.1\n", "line 4: that row sums up"),
     ],
 )
-def test_what_is_assumed_is_said(tmp_path, content, warning):
+def test_an_assumption_gets_a_warning(tmp_path, content, warning):
     with pytest.warns(ppdist.InputWarning, match=warning):
-        assert_clean(read(tmp_path, content))
+        assert_holds_the_plots(read(tmp_path, content))
 
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.shp.zip", "geo.parquet", "a.parquet", "a.xlsx"])
 def test_other_formats_give_the_same_values(tmp_path, name):
-    path, located = tmp_path / name, name not in ("a.parquet", "a.xlsx")
+    path = tmp_path / name
+    has_points = name not in ("a.parquet", "a.xlsx")
     if name == "a.xlsx":
         with pd.ExcelWriter(path) as book:
             pd.DataFrame({"Read me": ["Measured in 2020"]}).to_excel(book, sheet_name="Notes")
             FRAME.to_excel(book, sheet_name="Plots", startrow=2, startcol=1, index=False)
             book.sheets["Plots"]["A1"] = "Inventory"
+    elif name.endswith(".parquet"):
+        (POINTS if has_points else FRAME).to_parquet(path)
     else:
-        getattr(POINTS if located else FRAME, "to_parquet" if "parquet" in name else "to_file")(path)
-    (tmp_path / "a.cpg").unlink(missing_ok=True)
-    assert_clean(table := read_table(path, "plots"))
-    assert (table.crs and table.crs.to_epsg()) == (32633 if located else None)
+        POINTS.to_file(path)
+    (tmp_path / "a.cpg").unlink(missing_ok=True)  # a Shapefile then no longer says that its text is UTF-8
+    table = read_table(path, "plots")
+    assert_holds_the_plots(table)
+    if has_points:
+        assert table.crs.to_epsg() == 32633
+    else:
+        assert table.crs is None
 
 
 def test_one_of_several_sheets_or_layers_must_be_named(tmp_path):
@@ -111,7 +122,7 @@ def test_one_of_several_sheets_or_layers_must_be_named(tmp_path):
     for name in ("a.xlsx", "a.gpkg"):
         with pytest.raises(ppdist.InputError, match=f"'2019', '2020'. Name one, as in {name}#2019"):
             read_table(tmp_path / name, "plots")
-        assert_clean(read_table(f"{tmp_path / name}#2020", "plots"))
+        assert_holds_the_plots(read_table(f"{tmp_path / name}#2020", "plots"))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +177,8 @@ def test_a_table_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
 )
 def test_a_number_is_read_rightly_or_refused(numbers, thousands, comma):
     cells = [f"{number:,f}".replace(",", thousands) for number in numbers]
-    cells = [cell.translate(str.maketrans(".,", ",.")) for cell in cells] if comma else cells
+    if comma:
+        cells = [cell.translate(str.maketrans(".,", ",.")) for cell in cells]
     for elsewhere in ({"," if comma else "."}, set()):
         try:
             assert numerals.parse(np.array(cells, dtype=object), elsewhere.copy).tolist() == [*map(float, numbers)]
@@ -174,7 +186,7 @@ def test_a_number_is_read_rightly_or_refused(numbers, thousands, comma):
             assert not elsewhere
 
 
-def test_gps_coordinates(tmp_path):
+def test_degrees_minutes_and_seconds_are_read_as_wgs_84(tmp_path):
     text = "Latitude;Longitude\n47°12'36\"N;8°30,5' W\nS 10 30;E179.25\n−3,5°;0°\n"
     with pytest.warns(ppdist.InputWarning, match="taken as degrees of WGS 84"):
         table = read(tmp_path, text)
@@ -187,7 +199,8 @@ def test_gps_coordinates(tmp_path):
 def test_a_geodataframe_brings_its_points_and_crs():
     frame = geopandas.GeoDataFrame({"x": [0.0]}, geometry=geopandas.points_from_xy([3.0], [4.0]), crs=3338)
     table = read_table(frame, "plots", ("x", "y"))
-    assert table.coordinates().tolist() == [[3], [4]] and table.crs.to_epsg() == 3338
+    assert table.coordinates().tolist() == [[3], [4]]
+    assert table.crs.to_epsg() == 3338
     assert frame["x"].tolist() == [0]
     with pytest.raises(ppdist.InputError, match="crs= says"):
         read_table(frame, "plots", ("x", "y"), 4326)
@@ -205,7 +218,8 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
 def test_missing_codes_are_missing_among_coordinates_and_classes_too(tmp_path):
     table = read(tmp_path, "x,y,soil,depth\n-9999,5,1,1\n4,5,-9999,-\n4,5,#VALUE!,?\n4,5,2,n.d.\n")
     with pytest.warns(ppdist.InputWarning, match="is -9999"):
-        assert np.isnan(table.coordinates()[0, 0]) and table.classes("soil").tolist() == ["1", None, None, "2"]
+        assert np.isnan(table.coordinates()[0, 0])
+        assert table.classes("soil").tolist() == ["1", None, None, "2"]
     assert not table.holds_classes("depth")
 
 
@@ -213,7 +227,8 @@ def test_named_columns_beat_blurred_points_and_identifiers_keep_their_digits(tmp
     blurred = POINTS.assign(e=FRAME["x"] + 0.5, n=FRAME["y"], code=pd.array([123456789012345678, None], "Int64"))
     blurred.to_file(tmp_path / "a.gpkg")
     table = read_table(tmp_path / "a.gpkg", "plots", "e,n")
-    assert table.coordinates()[0, 1] == 500001.5 and table.labels("code").tolist() == ["123456789012345678", None]
+    assert table.coordinates()[0, 1] == 500001.5
+    assert table.labels("code").tolist() == ["123456789012345678", None]
     with pytest.warns(ppdist.InputWarning, match="far from its points"):
         assert read_table(blurred.to_crs(4326), "plots", "e,n").coordinates().max() < 90
 
@@ -222,7 +237,7 @@ def test_named_columns_beat_blurred_points_and_identifiers_keep_their_digits(tmp
 @pytest.mark.parametrize("place", ["header", "text", "category"])
 def test_a_line_break_stays_inside_its_cell(tmp_path, mark, place):
     text = f"north{mark}=2+2"
-    frame = pd.DataFrame({text if place == "header" else "name": ["a", "b" if place == "header" else text]})
+    frame = pd.DataFrame({text: ["a", "b"]} if place == "header" else {"name": ["a", text]})
     frame = frame.astype("category" if place == "category" else object).assign(total=[1.5, np.nan])
     write_delimited(frame, Location.of(tmp_path / "out.csv"))
     assert f'"{text}"' in (tmp_path / "out.csv").read_bytes().decode()

@@ -1,3 +1,5 @@
+"""Dates in tables, the steps that they make, the times of a map, and covariates that change with time."""
+
 import datetime
 
 import numpy as np
@@ -50,7 +52,9 @@ def test_a_date_comes_back_from_its_year(moment):
 )
 def test_dates_as_people_write_them(cells):
     times, dated = times_of(cells)
-    assert dated and calendar.written(times[:2]) == ["2020-03-04", "2020-03-25"] and np.isnan(times[2])
+    assert dated
+    assert calendar.written(times[:2]) == ["2020-03-04", "2020-03-25"]
+    assert np.isnan(times[2])
 
 
 @pytest.mark.parametrize(
@@ -99,8 +103,9 @@ def test_doubtful_dates_are_refused(cells, message):
         ([2000.7, 2001.2, 2001.99], 1, "2 steps of 1", [0, 1, 1]),
     ],
 )
-def test_steps(cells, step, text, steps):
-    clock, times = clock_of(cells, step), times_of(cells)[0]
+def test_the_step_and_the_step_of_each_time_follow_from_the_plots(cells, step, text, steps):
+    clock = clock_of(cells, step)
+    times = times_of(cells)[0]
     assert text in str(clock)
     assert clock.steps.index(times).tolist() == clock.steps.index(clock.snapped(times)).tolist() == steps
 
@@ -122,7 +127,7 @@ def test_steps(cells, step, text, steps):
         ([0, 1], "fortnight", "step must be a number above 0, or a period"),
     ],
 )
-def test_steps_that_cannot_be_used(cells, step, message):
+def test_steps_that_cannot_be_used_are_refused(cells, step, message):
     with pytest.raises(InputError, match=message):
         clock_of(cells, step)
 
@@ -153,10 +158,8 @@ def test_the_times_of_a_map():
 
 
 def test_a_covariate_over_time_in_every_form(tmp_path):
-    layers, dates = (
-        np.arange(1, 4, dtype="float32")[:, None, None] * np.ones((3, 2, 2), "float32"),
-        ["2000-12", "2001-01", "2001-03"],
-    )
+    layers = np.arange(1, 4, dtype="float32")[:, None, None] * np.ones((3, 2, 2), "float32")
+    dates = ["2000-12", "2001-01", "2001-03"]
     (tmp_path / "each").mkdir()
     files = [
         write_raster(tmp_path / "each" / f"Rain_{date.replace('-', '_')}.tif", layer)
@@ -184,7 +187,7 @@ def test_a_covariate_over_time_in_every_form(tmp_path):
         Series.find(Catalogue.of([*files, named[0]]), "rain")
 
 
-def test_a_code_for_a_missing_date():
+def test_a_sentinel_among_dates_is_missing():
     with pytest.warns(InputWarning, match="-9999, far below the rest"):
         assert np.isnan(times_of(["2020-03-01", "-9999", "2021-01-01"])[0]).tolist() == [False, True, False]
 
@@ -207,10 +210,10 @@ def test_bands_fill_their_quarter_or_year(labels, expected, tmp_path):
 
 
 def test_a_map_takes_the_band_of_its_own_time_within_a_step(tmp_path):
-    stack = write_raster(
-        tmp_path / "rain.tif", np.ones((12, 2, 2), "float32"), descriptions=[f"2016-{k + 1}" for k in range(12)]
-    )
-    series, clock = Series.find(Catalogue.of(stack), "rain"), clock_of(["2015-07-15", "2016-07-15"])
+    months = [f"2016-{month}" for month in range(1, 13)]
+    stack = write_raster(tmp_path / "rain.tif", np.ones((12, 2, 2), "float32"), descriptions=months)
+    series = Series.find(Catalogue.of(stack), "rain")
+    clock = clock_of(["2015-07-15", "2016-07-15"])
     assert series.numbers_for(clock, np.array(chosen_times(clock, "2016-07-15", None)[0])).tolist() == [6]
     with pytest.warns(InputWarning, match="several bands in one step, and 2016 takes the first"):
         series.numbers_for(clock, np.array([2016.0]))
@@ -219,20 +222,23 @@ def test_a_map_takes_the_band_of_its_own_time_within_a_step(tmp_path):
 def test_a_serial_number_among_dates_is_a_date():
     with pytest.warns(InputWarning, match="row 1: 'when' is 43915, .* serial number for the date 2020-03-25"):
         times, dated = times_of([datetime.date(2020, 3, 4), 43915])
-    assert dated and calendar.written(times) == ["2020-03-04", "2020-03-25"]
+    assert dated
+    assert calendar.written(times) == ["2020-03-04", "2020-03-25"]
 
 
 def test_serial_numbers_alone_stay_numbers_and_are_named():
     with pytest.warns(InputWarning, match="serial numbers for the dates 2020-03-04 to 2020-03-25"):
         times, dated = times_of([43894, 43915])
-    assert not dated and times.tolist() == [43894, 43915]
+    assert not dated
+    assert times.tolist() == [43894, 43915]
 
 
 def test_serial_numbers_at_sites_follow_the_plots():
     sites = read_table(pd.DataFrame({"x": 0, "y": 0, "when": [43915, np.nan]}), "sites")
     with pytest.warns(InputWarning, match="serial number for the date 2020-03-25"):
         times = times_for(clock_of(["2020-03-04", "2020-03-25"], dynamic=False), sites)
-    assert calendar.written(times[:1]) == ["2020-03-25"] and np.isnan(times[1])
+    assert calendar.written(times[:1]) == ["2020-03-25"]
+    assert np.isnan(times[1])
     with pytest.warns(InputWarning, match="used as plain numbers"):
         clock = clock_of([43894, 43915], dynamic=False)
     assert times_for(clock, sites)[0] == 43915

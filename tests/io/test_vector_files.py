@@ -41,7 +41,7 @@ def zipped(folder):
 
 
 def packings(frame, suffix, tmp_path):
-    """The file alone, in a folder, and in an archive with a folder and a readme."""
+    """Write a layer, and return three paths to it: the file, its folder, and an archive that also has a readme."""
     path = tmp_path / "download" / "data" / f"a.{suffix}"
     path.parent.mkdir(parents=True)
     if suffix == "parquet":
@@ -120,7 +120,7 @@ def test_features_that_gdal_skips_are_not_lost(tmp_path):
     (tmp_path / "sound.geojson").write_text(json.dumps(collection))
     collection["features"][1]["type"] = "feature"
     (tmp_path / "slip.geojson").write_text(json.dumps(collection))
-    (tmp_path / "sorted.geojsonl").write_text("\n".join(json.dumps(json.loads(each), sort_keys=True) for each in lines))
+    (tmp_path / "sorted.geojsonl").write_text("\n".join(json.dumps(json.loads(line), sort_keys=True) for line in lines))
     assert_points(read_table(tmp_path / "sound.geojson", "plots"))
     assert_points(read_table(tmp_path / "sorted.geojsonl", "plots"))
     causes = {"mac.geojsonl": "only 1 of its 2", "slip.geojson": "only 1 of its 2", "cut.geojsonl": "line 2|Parsing"}

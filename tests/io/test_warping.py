@@ -29,17 +29,20 @@ SOURCES = {
 
 
 def plane(grid):
+    """The values, at a grid's pixels, of a function that is linear in the map's coordinates."""
     x, y = convert(grid.centres(*np.indices((grid.height, grid.width)).reshape(2, -1)), grid.crs, GRID.crs)
     return (x - WEST + 2 * (NORTH - y)).reshape(grid.height, grid.width)
 
 
 def warped(tmp_path, source, values, name, tile=100, opened=str, **options):
+    """Write `values` as a raster on the `source` grid, and read it on `GRID` in tiles, as the covariate `name`."""
     path = write_raster(tmp_path / "other.tif", values, transform=source.transform, crs=source.crs, **options)
     stack = open_stack({"a": write_raster(tmp_path / "a.tif", plane(GRID)), name: opened(path)}, ["a", name])
     out = np.full((GRID.height, GRID.width), np.nan)
     for window in Tiling(*out.shape, tile):
-        if (found := stack.crop(window).read(window)) is not None:
-            out[window] = found[name]
+        layers = stack.crop(window).read(window)
+        if layers is not None:
+            out[window] = layers[name]
     return out
 
 
@@ -59,18 +62,17 @@ def test_a_category_takes_the_pixel_under_its_centre(tmp_path, name):
     x, y = convert(GRID.centres(*np.indices((12, 15)).reshape(2, -1)), GRID.crs, source.crs)
     t = ~source.transform
     under = codes[(t.d * x + t.e * y + t.f + 1e-7).astype(int), (t.a * x + t.b * y + t.c + 1e-7).astype(int)]
-    found = warped(tmp_path, source, codes, "soil", nodata=0)
-    np.testing.assert_array_equal(found.ravel(), np.where(under, under, np.nan))
+    resampled = warped(tmp_path, source, codes, "soil", nodata=0)
+    np.testing.assert_array_equal(resampled.ravel(), np.where(under, under, np.nan))
 
 
 def test_finer_pixels_are_averaged_without_their_nodata(tmp_path):
     values = np.random.default_rng(0).integers(1, 100, (30, 45))
     values[::3, ::3] = 0
-    found = warped(
-        tmp_path, Grid(TRANSFORM @ Affine.scale(1 / 3), 30, 45, GRID.crs), values.astype("uint8"), "b", nodata=0
-    )
-    np.testing.assert_allclose(found[:10], values.reshape(10, 3, 15, 3).sum(axis=(1, 3)) / 8)
-    assert np.isnan(found[10:]).all()
+    finer = Grid(TRANSFORM @ Affine.scale(1 / 3), 30, 45, GRID.crs)
+    means = warped(tmp_path, finer, values.astype("uint8"), "b", nodata=0)
+    np.testing.assert_allclose(means[:10], values.reshape(10, 3, 15, 3).sum(axis=(1, 3)) / 8)
+    assert np.isnan(means[10:]).all()
 
 
 def test_a_raster_elsewhere_is_refused(tmp_path):
@@ -87,7 +89,8 @@ def test_a_raster_elsewhere_is_refused(tmp_path):
     ],
 )
 def test_areas_are_geodesic(crs, transform):
-    grid, steps = Grid(transform, 1, 1, parse_crs(crs)), np.linspace(-0.5, 0.5, 50)
+    grid = Grid(transform, 1, 1, parse_crs(crs))
+    steps = np.linspace(-0.5, 0.5, 50)
     rim = np.hstack(
         [[0 * steps - 0.5, steps], [steps, 0 * steps + 0.5], [0 * steps + 0.5, -steps], [-steps, 0 * steps - 0.5]]
     )
@@ -98,23 +101,20 @@ def test_areas_are_geodesic(crs, transform):
 @given(st.lists(st.tuples(*[st.integers(-8, 48).map(lambda n: n / 4)] * 2), min_size=3, max_size=7), st.integers(3, 10))
 def test_shares_are_the_overlaps_whatever_the_tiles(corners, tile):
     shape = shapely.make_valid(shapely.Polygon(corners), method="structure", keep_collapsed=False)
-    (rows, columns), found = np.indices((10, 10)), np.zeros((10, 10))
+    rows, columns = np.indices((10, 10))
+    coverage = np.zeros((10, 10))
     for window in Tiling(10, 10, tile):
         _, pixels, shares = PolygonZones(np.array([shape]), np.arange(1)).crop(window).shares(window)
-        found[window][np.unravel_index(pixels, found[window].shape)] = shares
+        coverage[window][np.unravel_index(pixels, coverage[window].shape)] = shares
     cells = shapely.box(columns, rows, columns + 1, rows + 1)
-    np.testing.assert_allclose(found, shapely.area(shapely.intersection(shape, cells)), atol=1e-8)
+    np.testing.assert_allclose(coverage, shapely.area(shapely.intersection(shape, cells)), atol=1e-8)
 
 
 @pytest.mark.parametrize(("west", "width"), [(170, 20), (-190, 20), (-180, 360), (0, 360)])
 @pytest.mark.parametrize(("crs", "split"), [(4326, True), (4326, False), (3460, True)])
 def test_polygons_across_the_antimeridian(west, width, crs, split):
     halves = shapely.MultiPolygon([shapely.box(178, -18, 180, -16), shapely.box(-180, -18, -179, -16)])
-    polygons = Polygons.of(
-        geopandas.GeoSeries([halves.segmentize(0.05) if split else shapely.box(178, -18, -179, -16)], crs=4326).to_crs(
-            crs
-        ),
-        "Fiji",
-    )
+    shape = halves.segmentize(0.05) if split else shapely.box(178, -18, -179, -16)
+    polygons = Polygons.of(geopandas.GeoSeries([shape], crs=4326).to_crs(crs), "Fiji")
     (placed,) = polygons.placed(Grid(Affine(1, 0, west, 0, -1, 0), 30, width, parse_crs(4326)))
     assert shapely.intersection(placed, shapely.box(0, 16, width, 18)).area == pytest.approx(6, abs=1e-3)

@@ -35,11 +35,13 @@ def zones_of(source, by=None):
 
 
 def squares(**columns):
+    """Make a row of separate squares of area 4, one for each value of the columns."""
     count = len(next(iter(columns.values())))
     return geopandas.GeoDataFrame(columns, geometry=[box(3 * k, 0, 3 * k + 2, 2) for k in range(count)], crs=CRS)
 
 
 def assert_area(shape, area):
+    """Assert that a shape has this area both as a zone and as a mask."""
     assert zones_of(shape)[1] == [area]
     assert PolygonBand.of(Polygons.of(shape, "The mask"), GRID).shape.area == pytest.approx(area)
 
@@ -60,7 +62,7 @@ def assert_area(shape, area):
         ),
     ],
 )
-def test_an_area_with_one_reading_is_right_without_a_word(shape, area):
+def test_an_area_with_one_reading_is_right_without_a_warning(shape, area):
     assert_area(shape, area)
 
 

@@ -18,10 +18,11 @@ def parse_nodata(given: Any, names: Sequence[str], by_name_only: Sequence[str] =
     A value without a name holds for all `names`. Those in `by_name_only`, such as coordinates, need to be named.
     """
     known = list(dict.fromkeys([*names, *by_name_only]))
+    defaults = [name for name in names if name not in by_name_only]
     declared: Nodata = {}
     # Values without a name come first, so that "none" for one name is an exception to them.
     for name, value in sorted(_pairs(given), key=lambda pair: pair[0] is not None):
-        targets = [each for each in names if each not in by_name_only] if name is None else matches(name, known)
+        targets = defaults if name is None else matches(name, known)
         if name is not None and not targets:
             raise InputError(
                 f"--nodata names {name!r}, which is not read here. It may name {listing(known)}."
@@ -41,7 +42,7 @@ def combined(earlier: Nodata, later: Nodata) -> Nodata:
 
 
 def _pairs(given: Any) -> Iterator[tuple[str | None, Any]]:
-    """Each value, with its name or None."""
+    """Flatten a `nodata` argument into its values, each with the name that it was given for, or with None."""
     if isinstance(given, Mapping):
         for name, values in given.items():
             listed = values if isinstance(values, list | tuple) else [values]
@@ -57,6 +58,7 @@ def _pairs(given: Any) -> Iterator[tuple[str | None, Any]]:
 
 
 def _code(value: Any) -> float | None:
+    """Parse one declared value as a finite number, or as None if it says that there are no gaps."""
     if value is None or (isinstance(value, str) and value.strip().lower() == NONE):
         return None
     try:

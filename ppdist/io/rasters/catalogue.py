@@ -1,4 +1,4 @@
-"""Which band of a user's rasters each covariate is."""
+"""Finding each covariate's band among a user's rasters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ class Catalogue:
 
     @classmethod
     def of(cls, rasters: Any, wanted: Sequence[str] = ()) -> "Catalogue":
+        """Open a user's rasters, and warn of any band whose file name and description mean different covariates."""
         catalogue = cls([source for source in sources_of(rasters, wanted) if source.bands], wanted)
         for band in filter(catalogue._has_stale_description, catalogue._unnamed):
             warn(
@@ -34,6 +35,7 @@ class Catalogue:
 
     @property
     def _unnamed(self) -> list[Band]:
+        """The bands of the sources that were given without NAME=."""
         return [band for source in self.sources if source.name is None for band in source.bands]
 
     def names(self, covariate: str) -> bool:
@@ -41,36 +43,46 @@ class Catalogue:
         return any(source.name == covariate for source in self.sources)
 
     def find(self, covariate: str) -> Band | None:
-        """Look by NAME= first, then by band description, then by file name. The spelling matters only if it decides."""
-        sources = [each for each in self.sources if each.name == covariate]
-        sources = sources or [each for each in self.sources if each.name and folded(each.name) == folded(covariate)]
+        """Find a covariate's band by NAME=, or else by its description, or else by the name of its file.
+
+        An exact spelling goes before a loose one. The result is None if no band matches, and several are refused.
+        """
+        sources = self._sources_named(covariate)
         named = [band for source in sources for band in source.bands]
         if len(named) == 1:
             return named[0]
-        found = self._matching(named or self._unnamed, covariate)
-        if found and not named:
+        matching = self._matching(named or self._unnamed, covariate)
+        if matching and not named:
             # Nobody chose a folder's files, so nothing says that a description outranks a file's name there.
-            found += self._rivals(found, covariate, in_folder=True)
-        if len(found) > 1 or len(sources) > 1 or (named and not found):
+            matching += self._rivals(matching, covariate, in_folder=True)
+        if len(matching) > 1 or len(sources) > 1 or (named and not matching):
+            labels = listing(band.label for band in named or matching)
             raise InputError(
-                f"The covariate {covariate!r} could come from any of {listing(band.label for band in named or found)}. "
+                f"The covariate {covariate!r} could come from any of {labels}. "
                 f"Give just one, as {covariate}=FILE, or as {covariate}=FILE#2 for a second band."
             )
-        return found[0] if found else None
+        return matching[0] if matching else None
+
+    def _sources_named(self, covariate: str) -> list[Source]:
+        """The sources whose NAME= is spelt exactly like the covariate, or else loosely."""
+        exact = [source for source in self.sources if source.name == covariate]
+        return exact or [source for source in self.sources if source.name and folded(source.name) == folded(covariate)]
 
     def _matching(self, bands: list[Band], covariate: str) -> list[Band]:
+        """The bands that match by the first rule that any does: exactly before loosely, description before file."""
         descriptions = [None if self._has_stale_description(band) else band.description for band in bands]
         for spelling in (str, folded):
             for names in (descriptions, [band.source_name for band in bands]):
                 pairs = zip(bands, names, strict=True)
-                if found := [band for band, name in pairs if spelling(name or "") == spelling(covariate)]:
-                    return found
+                matching = [band for band, name in pairs if spelling(name or "") == spelling(covariate)]
+                if matching:
+                    return matching
         return []
 
-    def _rivals(self, found: Sequence[Band], covariate: str, *, in_folder: bool) -> list[Band]:
-        """The bands, other than those `found`, whose file is named for the covariate."""
+    def _rivals(self, chosen: Sequence[Band], covariate: str, *, in_folder: bool) -> list[Band]:
+        """The bands, other than those `chosen`, whose file is named for the covariate."""
         sources = (source for source in self.sources if source.name is None and source.in_folder == in_folder)
-        others = (band for source in sources for band in source.bands if id(band) not in map(id, found))
+        others = (band for source in sources for band in source.bands if id(band) not in map(id, chosen))
         return [band for band in others if band.source_name and folded(band.source_name) == folded(covariate)]
 
     def _has_stale_description(self, band: Band) -> bool:
@@ -80,14 +92,16 @@ class Catalogue:
 
     def require(self, covariate: str, purpose: str | None) -> Band:
         """Find a band, or raise. `purpose` says in the message what the name is for, if it is no covariate."""
-        if (band := self.find(covariate)) is not None:
+        band = self.find(covariate)
+        if band is not None:
             return band
         sought = f"{covariate!r} {purpose}" if purpose else f"the covariate {covariate!r}"
         if not self.sources:
             raise InputError(f"No raster was given, and one is needed for {sought}.")
-        sources = self.sources
         offered = listing(
-            each.name or b.description or b.source_name or b.label for each in sources for b in each.bands
+            source.name or band.description or band.source_name or band.label
+            for source in self.sources
+            for band in source.bands
         )
         raise InputError(
             f"No raster band matches {sought}. The bands are {offered}. "
@@ -96,8 +110,10 @@ class Catalogue:
 
     def warn_of_unused(self, used: Sequence[Band]) -> None:
         """Warn of each raster that the user chose and that gives no covariate, and say if another took its place."""
-        idle = (each for each in self.sources if not (each.in_folder or {*map(id, used)} & {*map(id, each.bands)}))
-        if not (labels := [source.bands[0].label for source in idle]):
+        used_ids = {id(band) for band in used}
+        chosen = (source for source in self.sources if not source.in_folder)
+        labels = [source.bands[0].label for source in chosen if used_ids.isdisjoint(map(id, source.bands))]
+        if not labels:
             return
         message = f"No covariate comes from {listing(labels)}, so that is not used."
         for band in used:

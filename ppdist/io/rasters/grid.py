@@ -13,12 +13,18 @@ from ppdist.axes.space import Space, convert, crs_identity
 from ppdist.core.jit import Array
 
 Window = tuple[slice, slice]  # rows, columns
-_ALIGNED = 1e-2  # grids whose corners are within this many pixels are the same grid
+# Grids whose corners are within this many pixels are the same. It is a round number that absorbs rounded coordinates.
+_ALIGNED = 1e-2
 _ROUND_TRIP_METRES = 1e5  # far more than the error of any inverse projection, and far less than a turn of the globe
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Where the pixels of a raster lie.
+
+    In fractional rows and columns, whole numbers are the centres of pixels, and the first pixel's corner is at -0.5.
+    """
+
     transform: Affine  # from (column, row) at a pixel's corner to coordinates
     height: int
     width: int
@@ -32,40 +38,42 @@ class Grid:
         space = Space(crs)
         factor = 1.0 if self.unit is None or space.geographic else self.unit / space.metres
         # "feet" may mean the survey foot of the CRS, which is two millionths longer.
-        transform = self.transform if abs(factor - 1) < 1e-5 else Affine(*(factor * n for n in self.transform[:6]))
-        return Grid(transform, self.height, self.width, crs)
+        if abs(factor - 1) < 1e-5:
+            return Grid(self.transform, self.height, self.width, crs)
+        coefficients = [factor * coefficient for coefficient in self.transform[:6]]
+        return Grid(Affine(*coefficients), self.height, self.width, crs)
 
     @classmethod
     def over(cls, bounds: Sequence[float], resolution: float, crs: pyproj.CRS | None) -> "Grid":
-        """North up, from the top left corner, with enough pixels to cover the bounds."""
+        """Make a north-up grid that starts at the bounds' top left corner, with enough pixels to cover them."""
         left, bottom, right, top = bounds
         height, width = (max(math.ceil(round(span / resolution, 6)), 1) for span in (top - bottom, right - left))
         return cls(Affine(resolution, 0, left, 0, -resolution, top), height, width, crs)
 
     def centres(self, rows: Array, columns: Array) -> Array:
-        """The (2, n) coordinates of pixels."""
+        """The (2, n) coordinates of the centres of pixels, or of any fractional rows and columns."""
         return _apply(self.transform, columns + 0.5, rows + 0.5)
 
     def pixels(self, xy: Array) -> Array:
-        """The inverse of `centres`: fractional rows and columns."""
+        """The (2, n) fractional rows and columns of (2, n) coordinates. It is the inverse of `centres`."""
         return _apply(~self.transform, xy[0], xy[1])[::-1] - 0.5
 
     def locate(self, xy: Array, crs: pyproj.CRS | None) -> Array:
-        """`pixels` for coordinates in any CRS, whose longitudes may be counted from anywhere."""
+        """The (2, n) fractional rows and columns of coordinates in any CRS, whatever range its longitudes have."""
         xy = convert(xy, crs, self.crs)
-        if turn := Space(self.crs).turn:
+        turn = Space(self.crs).turn
+        if turn:
             middle = self.centres(np.array(self.height - 1) / 2, np.array(self.width - 1) / 2)[0]
             xy = np.array([xy[0] - turn * np.floor((xy[0] - middle) / turn + 0.5), xy[1]])
         return self.pixels(xy)
 
     def holds(self, pixels: Array) -> Array:
-        """Of fractional rows and columns."""
-        return (
-            np.abs(pixels.T + 0.5 - np.array([self.height, self.width]) / 2) <= [self.height / 2, self.width / 2]
-        ).all(axis=1)
+        """Flag the (2, n) fractional rows and columns that lie inside the grid or on its edge."""
+        half_size = np.array([self.height, self.width]) / 2
+        return (np.abs(pixels.T + 0.5 - half_size) <= half_size).all(axis=1)
 
     def lattice(self, window: Window | None = None, count: int = 33) -> Array:
-        """The coordinates of points all over a window, its corners included."""
+        """The (2, count²) coordinates of evenly spaced points over a window or the grid, with its corners."""
         rows, columns = window or (slice(0, self.height), slice(0, self.width))
         down, across = (np.linspace(part.start, part.stop, count) - 0.5 for part in (rows, columns))
         return self.centres(np.repeat(down, count), np.tile(across, count))
@@ -80,9 +88,11 @@ class Grid:
         if not self._is_on_an_ellipsoid:
             return np.full(len(rows), self.pixel_metres**2)
         areas = self._chord_areas(rows, columns, 0.25)
-        if (at_edge := np.isnan(areas)).any():  # a chord ends off the Earth
+        at_edge = np.isnan(areas)  # a chord ends off the Earth
+        if at_edge.any():
             areas[at_edge] = np.nan_to_num(self._chord_areas(rows[at_edge], columns[at_edge], 1e-4))
-        if turn := Space(self.crs).turn:  # a global grid may repeat its first column as its last
+        turn = Space(self.crs).turn
+        if turn:  # a global grid may repeat its first column as its last
             areas[(columns + 0.25) * abs(self.transform.a) > turn] = 0
         return areas
 
@@ -94,9 +104,14 @@ class Grid:
         """Measure pixels by two chords that cross at the centre, and reach this `share` of a pixel to each side."""
         assert self.crs is not None
         globe = Space(self.crs.geodetic_crs)
-        ends = ((share, 0), (-share, 0), (0, share), (0, -share))
-        a, b, c, d = (globe.embed(convert(self.centres(rows + i, columns + j), self.crs, globe.crs)) for i, j in ends)
-        return np.linalg.norm(np.cross(a - b, c - d, axis=0), axis=0) / (2 * share) ** 2
+
+        def in_space(row_offset: float, column_offset: float) -> Array:
+            xy = self.centres(rows + row_offset, columns + column_offset)
+            return globe.embed(convert(xy, self.crs, globe.crs))
+
+        down = in_space(share, 0) - in_space(-share, 0)
+        across = in_space(0, share) - in_space(0, -share)
+        return np.linalg.norm(np.cross(down, across, axis=0), axis=0) / (2 * share) ** 2
 
     def on_earth(self, window: Window) -> Array:
         """Flag the pixels of a window that are places on the Earth. The result is one flag if all of them are.
@@ -114,8 +129,10 @@ class Grid:
         return self._are_places(rows.ravel(), columns.ravel()).reshape(rows.shape)
 
     def _are_places(self, rows: Array, columns: Array) -> Array:
+        """Flag the pixels that are not beyond a pole or, in a projection, that survive a round trip to degrees."""
         assert self.crs is not None
-        space, xy = Space(self.crs), self.centres(rows, columns)
+        space = Space(self.crs)
+        xy = self.centres(rows, columns)
         if space.geographic:
             return np.asarray(np.abs(xy[1]) <= space.turn / 4 + abs(self.transform.e) / 100)
         back = convert(convert(xy, self.crs, self.crs.geodetic_crs), self.crs.geodetic_crs, self.crs)
@@ -124,12 +141,15 @@ class Grid:
         return np.asarray(np.isfinite(back).all(axis=0) & ~(is_moved & self.holds(self.pixels(back))))
 
     def part(self, window: Window) -> "Grid":
+        """The grid of a window."""
         rows, columns = window
-        t, (x, y) = self.transform, _apply(self.transform, np.array(columns.start), np.array(rows.start))
-        transform = Affine(t.a, t.b, float(x), t.d, t.e, float(y))
-        return Grid(transform, rows.stop - rows.start, columns.stop - columns.start, self.crs, self.unit)
+        t = self.transform
+        x, y = _apply(t, np.array(columns.start), np.array(rows.start))
+        height, width = window_shape(window)
+        return Grid(Affine(t.a, t.b, float(x), t.d, t.e, float(y)), height, width, self.crs, self.unit)
 
     def matches(self, other: "Grid") -> bool:
+        """Whether two grids have the same pixels, up to rounding."""
         if (self.height, self.width) != (other.height, other.width):
             return False
         # One CRS has many spellings, so the grids are compared by where they put their corners.
@@ -138,19 +158,34 @@ class Grid:
         return bool(np.abs(placed - corners).max() < _ALIGNED)
 
     def __str__(self) -> str:
-        t, crs = self.transform, "no CRS" if self.crs is None else self.crs.name
+        t = self.transform
+        crs = "no CRS" if self.crs is None else self.crs.name
         return f"{self.height} × {self.width} pixels of {t.a:.10g} × {t.e:.10g} from ({t.c:.10g}, {t.f:.10g}), {crs}"
 
     def to_record(self) -> list[Any]:
+        """The grid as JSON values, for digests and stored records."""
         return [list(self.transform.to_gdal()), self.height, self.width, crs_identity(self.crs)]
 
 
+def window_shape(window: Window) -> tuple[int, int]:
+    """The height and the width of a window."""
+    rows, columns = window
+    return rows.stop - rows.start, columns.stop - columns.start
+
+
 def shifted(window: Window, within: Window) -> Window:
-    """A window of a part of a grid, as a window of the whole."""
-    rows, columns = (
-        slice(w.start + outer.start, w.stop + outer.start) for w, outer in zip(window, within, strict=True)
-    )
-    return rows, columns
+    """Convert a window that is counted from the corner of `within` to one that is counted from the grid's corner."""
+    return _moved(window, within[0].start, within[1].start)
+
+
+def relative_to(window: Window, within: Window) -> Window:
+    """Count a window from the corner of `within`. It is the inverse of `shifted`."""
+    return _moved(window, -within[0].start, -within[1].start)
+
+
+def _moved(window: Window, down: int, across: int) -> Window:
+    rows, columns = window
+    return slice(rows.start + down, rows.stop + down), slice(columns.start + across, columns.stop + across)
 
 
 def _apply(t: Affine, first: Array, second: Array) -> Array:
@@ -159,29 +194,36 @@ def _apply(t: Affine, first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Tiling:
-    """Square tiles, numbered row by row."""
+    """Square tiles of `size` pixels a side, numbered row by row. Those at the far edges may be smaller."""
 
     height: int
     width: int
     size: int
 
+    @property
+    def _tiles_across(self) -> int:
+        return math.ceil(self.width / self.size)
+
     def __len__(self) -> int:
-        return math.ceil(self.height / self.size) * math.ceil(self.width / self.size)
+        return math.ceil(self.height / self.size) * self._tiles_across
 
     def __getitem__(self, number: int) -> Window:
         if not 0 <= number < len(self):
             raise IndexError(number)
-        top, left = (self.size * index for index in divmod(number, math.ceil(self.width / self.size)))
+        row, column = divmod(number, self._tiles_across)
+        top = row * self.size
+        left = column * self.size
         return slice(top, min(top + self.size, self.height)), slice(left, min(left + self.size, self.width))
 
     def __iter__(self) -> Iterator[Window]:
         return map(self.__getitem__, range(len(self)))
 
     def under(self, window: Window) -> list[int]:
-        """The tiles that a window overlaps."""
+        """The numbers of the tiles that a window overlaps."""
         rows, columns = (range(part.start // self.size, (part.stop - 1) // self.size + 1) for part in window)
-        return [row * math.ceil(self.width / self.size) + column for row in rows for column in columns]
+        return [row * self._tiles_across + column for row in rows for column in columns]
 
     @property
     def chunks(self) -> tuple[int, int]:
+        """The height and the width of the first tile, which is the shape of a store's chunks."""
         return min(self.size, self.height), min(self.size, self.width)

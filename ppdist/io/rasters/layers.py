@@ -12,8 +12,9 @@ from ppdist.io.rasters.grid import Grid, Window
 if TYPE_CHECKING:
     from ppdist.io.rasters.readers.gdal import OpenFiles
 
-_FLOAT32_ERROR = 2.4e-7  # four roundings to float32, relative to the number's size
-_FLOAT32_END = 1e38  # files declare the lowest and the highest float32 to any number of digits
+_FLOAT32_ERROR = 2.4e-7  # the relative error of four roundings to float32, of 2**-24 each
+# Files declare the lowest and the highest float32, ±3.4e38, to any number of digits. All beyond this counts as those.
+FLOAT32_END = 1e38
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Packing:
 
     def holds(self, values: Array, code: float) -> Array:
         """Flag the unpacked `values` that were stored as `code`, to the precision of a float32."""
-        if abs(code) > _FLOAT32_END:
-            return np.asarray(self.stored(values) * np.sign(code) > _FLOAT32_END)
+        if abs(code) > FLOAT32_END:
+            return np.asarray(self.stored(values) * np.sign(code) > FLOAT32_END)
         tolerance = _FLOAT32_ERROR * (abs(code * self.scale) + abs(self.offset))
         return np.asarray(np.abs(values - self.unpacked(code)) <= tolerance)
 
@@ -47,7 +48,8 @@ class Layer(Protocol):
     @property
     def grid(self) -> Grid: ...
 
-    def read(self, window: Window, files: "OpenFiles") -> Array: ...
+    def read(self, window: Window, files: "OpenFiles") -> Array:
+        """Read the (rows, columns) values of a window. Any files are opened through `files`."""
 
     def crop(self, window: Window) -> "Layer":
         """A layer that can read this window, and is cheap to send to a worker."""
@@ -71,7 +73,8 @@ class Band(Layer, Protocol):
         """The name of its file or array, if it is the only band there."""
 
     @property
-    def packing(self) -> Packing: ...
+    def packing(self) -> Packing:
+        """How its stored numbers became the values that `read` returns."""
 
     @property
     def period(self) -> tuple[float, float] | None:

@@ -2,8 +2,6 @@
 
 import os
 import re
-import tarfile
-import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +14,8 @@ from rasterio.drivers import raster_driver_extensions
 from ppdist.errors import InputError, listing, warn
 from ppdist.io.files.location import Location, split_part
 from ppdist.io.rasters.layers import Band
-from ppdist.io.rasters.readers.gdal import Member, file_bands
+from ppdist.io.rasters.readers.archives import ARCHIVES, archive_members
+from ppdist.io.rasters.readers.gdal import file_bands
 from ppdist.io.rasters.readers.zarr_groups import is_group
 from ppdist.io.stores.maps import cog
 from ppdist.io.stores.store import Store
@@ -25,9 +24,8 @@ from ppdist.io.tables.header import folded
 _NETCDF = (".nc", ".nc4")
 _USUAL_FILES = (".tif", ".tiff", ".vrt", ".img", ".asc", *_NETCDF, ".jp2", ".grd", ".sdat")
 _USUAL = (*_USUAL_FILES, ".zarr")
-_ARCHIVES = (".zip", ".tar", ".tgz", ".gz")
 # Formats that GDAL reads but that rasterio does not list, because it lists only those that can also be written.
-_UNLISTED = (".bsq", ".bip", ".flt", ".envi", ".grib", ".h5", ".he5", ".hdf", ".gdb", ".gtiff", *_ARCHIVES)
+_UNLISTED = (".bsq", ".bip", ".flt", ".envi", ".grib", ".h5", ".he5", ".hdf", ".gdb", ".gtiff", *ARCHIVES)
 _NO_COVARIATES = (".xml", ".hdr", ".pdf", ".kml", ".kmz")  # GDAL lists these, but they are sidecars and documents
 _ESRI_HEADER = "hdr.adf"  # a folder that holds this is one raster
 
@@ -36,13 +34,13 @@ _ESRI_HEADER = "hdr.adf"  # a folder that holds this is one raster
 class Source:
     """The bands of one file, store or array."""
 
-    name: str | None  # as given by NAME=
+    name: str | None  # the name that the user gave it, as in NAME=FILE
     bands: Sequence[Band]
     in_folder: bool = False  # it was found in a folder or an archive, and not chosen by the user
 
 
 def split_name(text: str, locate: Callable[[str], Location] = Location.of) -> tuple[str | None, str]:
-    """`elev=dem.tif` as its two parts. A file such as `year=2020/dem.tif` has no name."""
+    """Split `elev=dem.tif` into a name and a path. A file that exists, such as `year=2020/dem.tif`, has no name."""
     if not re.match(r"[^/\\:=]+=.", text) or ("://" not in text and split_part(locate(text).url)[0].exists()):
         return None, text
     name, _, path = text.partition("=")
@@ -57,12 +55,17 @@ def sources_of(rasters: Any, wanted: Sequence[str] = ()) -> Iterator[Source]:
         for raster in rasters:
             yield from sources_of(raster, wanted)
     elif isinstance(rasters, str | os.PathLike):
-        name, path = split_name(rasters) if isinstance(rasters, str) else (None, rasters)
-        is_whole = name is None and split_part(path)[1] is None
-        found = _folder(Location.of(path), wanted) if is_whole else []
-        yield from found or [Source(name, bands_of(path, [name] if name else wanted))]
+        yield from _sources_at(rasters, wanted)
     elif rasters is not None:
         yield Source(None, bands_of(rasters))
+
+
+def _sources_at(given: str | os.PathLike[str], wanted: Sequence[str]) -> list[Source]:
+    """Open a path. A folder or an archive gives a source for each raster, unless NAME= or # makes it a single one."""
+    name, path = split_name(given) if isinstance(given, str) else (None, given)
+    is_whole = name is None and split_part(path)[1] is None
+    contents = _folder(Location.of(path), wanted) if is_whole else []
+    return contents or [Source(name, bands_of(path, [name] if name else wanted))]
 
 
 def bands_of(raster: Any, wanted: Sequence[str] = ()) -> Sequence[Band]:
@@ -79,31 +82,32 @@ def bands_of(raster: Any, wanted: Sequence[str] = ()) -> Sequence[Band]:
 
 
 def _bands_at(location: Location, wanted: Sequence[str]) -> Sequence[Band]:
+    """Open a file, a store or an archive with the reader that suits it."""
     if location.suffix in _NETCDF or _is_zarr(location):
-        from ppdist.io.rasters.readers.array_stores import (
-            stored_bands,  # rioxarray is slow to import, and files do without
-        )
+        # rioxarray is slow to import, and other files do without it.
+        from ppdist.io.rasters.readers.array_stores import stored_bands
 
         return stored_bands(location, wanted)
     try:
         return file_bands(location)
     except InputError:
-        if location.suffix not in _ARCHIVES or not location.is_file():
+        if location.suffix not in ARCHIVES or not location.is_file():
             raise
     return [band for source in _archive(location, wanted) for band in source.bands]
 
 
 def _selected(bands: Sequence[Band], part: str, file: str) -> Band:
+    """Find the band that `part` names: by its number from 1, its description, or its file's name."""
     if part.isdecimal() and 1 <= int(part) <= len(bands):
         return bands[int(part) - 1]
     for spelling in (str, folded):
         for names in ([band.description for band in bands], [band.source_name for band in bands]):
-            found = [band for band, name in zip(bands, names, strict=True) if spelling(name or "") == spelling(part)]
-            if len(found) > 1:
-                labels = listing(band.label for band in found)
+            matching = [band for band, name in zip(bands, names, strict=True) if spelling(name or "") == spelling(part)]
+            if len(matching) > 1:
+                labels = listing(band.label for band in matching)
                 raise InputError(f"{part!r} could be any of {labels}. Choose one by its number, as in {file}#2.")
-            if found:
-                return found[0]
+            if matching:
+                return matching[0]
     offered = listing(band.description or band.source_name or band.label for band in bands)
     raise InputError(f"{file} has no band {part!r}. It has {len(bands)}: {offered}.")
 
@@ -113,7 +117,7 @@ _Openers = dict[str, Callable[[], Sequence[Band]]]  # for each entry of a folder
 
 def _folder(location: Location, wanted: Sequence[str]) -> list[Source]:
     """The rasters in a folder or a local archive. The list is empty if the location is neither."""
-    if location.suffix in _ARCHIVES and location.is_local and location.is_file():
+    if location.suffix in ARCHIVES and location.is_local and location.is_file():
         try:
             return [Source(None, file_bands(location))]  # GDAL knows some archives as a format of their own
         except InputError:
@@ -141,30 +145,12 @@ def _is_rare_format(suffix: str) -> bool:
 def _archive(location: Location, wanted: Sequence[str]) -> list[Source]:
     if not location.is_local:
         raise InputError(f"{location} is an archive, whose rasters are read only from a disk. Copy it there.")
-    members = [
-        member
-        for member in _members(location)
-        if (suffix := PurePosixPath(member.name).suffix.lower()) in _USUAL_FILES or _is_rare_format(suffix)
-    ]
-    openers: _Openers = {member.name: partial(file_bands, location, member) for member in members}
+    openers: _Openers = {}
+    for member in archive_members(location):
+        suffix = PurePosixPath(member.name).suffix.lower()
+        if suffix in _USUAL_FILES or _is_rare_format(suffix):
+            openers[member.name] = partial(file_bands, location, member)
     return _contents(f"The archive {location}", openers, wanted)
-
-
-def _members(location: Location) -> list[Member]:
-    """The files in a zip, tar or gzip archive, without the hidden ones that macOS adds."""
-    try:
-        if location.suffix == ".zip":
-            with zipfile.ZipFile(location.url) as archive:
-                system, names = "vsizip", archive.namelist()
-        elif tarfile.is_tarfile(location.url):
-            with tarfile.open(location.url) as bundle:
-                system, names = "vsitar", bundle.getnames()
-        else:
-            return [Member(PurePosixPath(location.name).stem, f"/vsigzip/{location.url}")]
-    except (zipfile.BadZipFile, tarfile.TarError, EOFError) as error:
-        raise InputError(f"{location} cannot be read as an archive: {error}.") from None
-    paths = (PurePosixPath(name) for name in sorted(names))
-    return [Member(str(path), f"/{system}/{location.url}/{path}") for path in paths if not path.name.startswith(".")]
 
 
 def _contents(title: str, openers: _Openers, wanted: Sequence[str]) -> list[Source]:
@@ -174,31 +160,32 @@ def _contents(title: str, openers: _Openers, wanted: Sequence[str]) -> list[Sour
     of a usual format gives. An unreadable file is left out, because it may well not be needed.
     """
     usual = {name: opener for name, opener in openers.items() if PurePosixPath(name).suffix.lower() in _USUAL}
-    found, faults = _opened(usual)
-    lacking = [name for name in wanted if not any(_offers(source, name) for source in found)]
-    if lacking or not found:
-        rare, rare_faults = _opened({name: opener for name, opener in openers.items() if name not in usual})
-        found += [source for source in rare if not found or any(_offers(source, name) for name in lacking)]
+    sources, errors = _opened(usual)
+    lacking = [name for name in wanted if not any(_offers(source, name) for source in sources)]
+    if lacking or not sources:
+        rare, rare_errors = _opened({name: opener for name, opener in openers.items() if name not in usual})
+        sources += [source for source in rare if not sources or any(_offers(source, name) for name in lacking)]
         needed = {*map(folded, lacking)}
-        for name, fault in rare_faults.items():
-            if not found or folded(PurePosixPath(name).stem) in needed:
-                faults[name] = fault
-    if not found:
-        raise InputError(f"{title} holds no raster that can be read. {next(iter(faults.values()), '')}".strip())
-    for fault in faults.values():
-        warn(f"{fault} It is left out.")
-    return sorted(found, key=lambda source: round(source.bands[0].grid.pixel_metres, 3))
+        for name, error in rare_errors.items():
+            if not sources or folded(PurePosixPath(name).stem) in needed:
+                errors[name] = error
+    if not sources:
+        raise InputError(f"{title} holds no raster that can be read. {next(iter(errors.values()), '')}".strip())
+    for error in errors.values():
+        warn(f"{error} It is left out.")
+    return sorted(sources, key=lambda source: round(source.bands[0].grid.pixel_metres, 3))
 
 
 def _opened(openers: _Openers) -> tuple[list[Source], dict[str, InputError]]:
     """The sources that open, and for each of the other entries the reason why it does not."""
-    sources, faults = [], {}
+    sources = []
+    errors = {}
     for name, opener in openers.items():
         try:
             sources.append(Source(None, opener(), in_folder=True))
         except InputError as error:
-            faults[name] = error
-    return [source for source in sources if source.bands], faults
+            errors[name] = error
+    return [source for source in sources if source.bands], errors
 
 
 def _offers(source: Source, covariate: str) -> bool:

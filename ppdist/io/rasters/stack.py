@@ -12,13 +12,13 @@ from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.files.location import Location
-from ppdist.io.rasters.grid import Grid, Window
+from ppdist.io.rasters.grid import Grid, Window, window_shape
 from ppdist.io.rasters.layers import Layer
 from ppdist.io.rasters.readers.gdal import OpenFiles
 from ppdist.io.rasters.warping import on_grid
 
-VALID = "valid pixels"  # the name of a band that is no covariate
-BEFORE = "{} at the first time"  # that of a covariate, in a change
+VALID = "valid pixels"  # the name of a band that is no covariate, and only says which pixels are to be mapped
+BEFORE = "{} at the first time"  # in a map of change, the name of a covariate's band at the time that it starts from
 TILE_DIMS = ("tile row", "tile column")
 
 
@@ -28,7 +28,7 @@ class RasterStack:
 
     bands: dict[str, Layer]
     grid: Grid
-    files: Sequence[Location] = ()  # behind all the rasters that were given, used or not
+    files: Sequence[Location] = ()  # the files of all rasters that were given, used or not
     mask: Layer | None = None  # a pixel is also invalid where this is zero
     timed: Sequence[dict[str, Layer]] = ()  # for each slice of a map, the further bands that change with time
     # For a category that was fitted with words, the word that each code of its raster stands for.
@@ -43,23 +43,33 @@ class RasterStack:
         coded: Collection[str],
         timed: Sequence[Mapping[str, str]] = (),
     ) -> "RasterStack":
-        """From bands on their own `grids`. Those that are `coded` are never averaged.
+        """Put bands, which lie on their own `grids`, on one grid. Those that are `coded` are never averaged.
 
-        `timed` says, for each slice, which of the bands stands for a name.
+        For each slice of a map, `timed` maps the name of a covariate to the key of its band in `bands`.
         """
         warped = {name: on_grid(band, grids[name], grid, smooth=name not in coded) for name, band in bands.items()}
-        changing = {key for each in timed for key in each.values()}
+        changing = {key for keys in timed for key in keys.values()}
         constant = {name: band for name, band in warped.items() if name not in changing}
-        slices = [{name: warped[key] for name, key in each.items()} for each in timed]
+        slices = [{name: warped[key] for name, key in keys.items()} for keys in timed]
         return cls(constant or {VALID: _Everywhere(grid)}, grid, timed=slices if changing else ())
 
     def at(self, number: int) -> "RasterStack":
-        """With the bands of one slice."""
+        """The stack for one slice of a map, in which that slice's bands have joined the constant ones."""
         return replace(self, bands=self.bands | self.timed[number], timed=()) if self.timed else self
 
     def crop(self, window: Window) -> "RasterStack":
-        bands, *timed = ({name: band.crop(window) for name, band in each.items()} for each in (self.bands, *self.timed))
-        return replace(self, bands=bands, timed=timed, files=(), mask=self.mask and self.mask.crop(window))
+        """A stack that can read this window, and is cheap to send to a worker."""
+
+        def cropped(bands: dict[str, Layer]) -> dict[str, Layer]:
+            return {name: band.crop(window) for name, band in bands.items()}
+
+        return replace(
+            self,
+            bands=cropped(self.bands),
+            timed=[cropped(bands) for bands in self.timed],
+            files=(),
+            mask=self.mask and self.mask.crop(window),
+        )
 
     def unmasked(self, window: Window, warnings: set[str] | None = None) -> Array:
         """Flag the pixels of a window that are on the Earth and inside the mask. It may be one flag for them all."""
@@ -73,7 +83,8 @@ class RasterStack:
 
         What a user should be told about its values is added to `warnings`.
         """
-        layers, valid = {}, self.unmasked(window, warnings)
+        layers = {}
+        valid = self.unmasked(window, warnings)
         with OpenFiles(warnings) as files:
             for name, band in self.bands.items():
                 if valid.any():
@@ -86,12 +97,13 @@ class RasterStack:
 
     @property
     def layers(self) -> list[Layer]:
-        """All that it reads, at any time, with the mask."""
-        bands = [band for each in (self.bands, *self.timed) for band in each.values()]
+        """Every layer that the stack reads at any time, including the mask."""
+        bands = [band for group in (self.bands, *self.timed) for band in group.values()]
         return bands if self.mask is None else [*bands, self.mask]
 
     def fingerprint(self) -> str:
-        bands = [{name: band.fingerprint() for name, band in each.items()} for each in (self.bands, *self.timed)]
+        """A digest of the grid and of all that is read on it, by which a stored map recognises its inputs."""
+        bands = [{name: band.fingerprint() for name, band in group.items()} for group in (self.bands, *self.timed)]
         words = [self.words] if self.words else []
         return digest(self.grid.to_record(), *bands, self.mask and self.mask.fingerprint(), *words)
 
@@ -104,13 +116,13 @@ class RasterStack:
 
 @dataclass(frozen=True)
 class _Everywhere:
-    """Stands in for the rasters of a map that has none."""
+    """A layer that is valid at every pixel, for a stack that has no constant band."""
 
     grid: Grid
     label = "the grid"
 
     def read(self, window: Window, files: OpenFiles) -> Array:
-        return np.ones([part.stop - part.start for part in window])
+        return np.ones(window_shape(window))
 
     def crop(self, window: Window) -> "_Everywhere":
         return self
@@ -123,12 +135,15 @@ class _Everywhere:
 
 
 def grids_of(bands: Mapping[str, Layer], crs: pyproj.CRS | None) -> dict[str, Grid]:
-    """A band with no CRS takes that of another on its grid, or else the plots' `crs`."""
-    known, grids, assumed = [band.grid for band in bands.values() if band.grid.crs is not None], {}, []
+    """Return each band's grid with a CRS. One without takes that of another on its grid, or else the plots' `crs`."""
+    known = [band.grid for band in bands.values() if band.grid.crs is not None]
+    grids = {}
+    assumed = []
     for name, band in bands.items():
         twin = band.grid if band.grid.crs is not None else next(filter(band.grid.matches, known), None)
         grids[name] = band.grid.in_crs(crs if twin is None else twin.crs)
-        assumed += [band.label] * (twin is None)
+        if twin is None:
+            assumed.append(band.label)
     if assumed and crs is not None:
         warn(f"There is no CRS in {listing(assumed)}. It is taken to be that of the plots, {crs.name}.")
     return grids

@@ -11,8 +11,10 @@ from ppdist.io.rasters.layers import Layer
 from ppdist.io.rasters.readers.zarr_groups import array_stamp, is_group
 
 _Task = TypeVar("_Task")
-_LEAST_SECONDS = 10.0  # between two looks at the files
-_PATIENCE = 50  # times as long as a look took, if that is more, so that thousands of remote files slow nothing down
+# The pause between two checks of the files is at least this round number of seconds. It is also at least this many
+# times as long as the last check took, so that checking thousands of remote files takes at most 2% of the time.
+_LEAST_SECONDS = 10.0
+_PAUSE_RATIO = 50
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,16 @@ class RasterVersions:
         """Pass tasks on, and stop soon after a file changes, because the rest of the work would be in vain."""
         due = time.monotonic() + _LEAST_SECONDS
         for task in tasks:
-            if (began := time.monotonic()) > due:
+            began = time.monotonic()
+            if began > due:
                 if self.changed():
                     return
-                due = time.monotonic() + max(_LEAST_SECONDS, _PATIENCE * (time.monotonic() - began))
+                due = time.monotonic() + max(_LEAST_SECONDS, _PAUSE_RATIO * (time.monotonic() - began))
             yield task
 
     def require_unchanged(self) -> None:
-        if changed := self.changed():
+        changed = self.changed()
+        if changed:
             raise InputError(
                 f"{listing(changed, most=3)} changed while it was being read, so the result would mix old and new "
                 "values, and is not kept. Run the same command again once the rasters are final."
@@ -48,7 +52,7 @@ class RasterVersions:
 
 
 def _version(location: Location) -> Any:
-    """Of a file, or of a Zarr array, which changes when its chunks do. A Zarr group itself has no version."""
+    """The version of a file, or of a Zarr array, which changes when its chunks do. A Zarr group has none."""
     if location.is_file():
         return version_of(location.info() or {})
     group = Location(location.url.removesuffix(location.query).rpartition("/")[0] + location.query)

@@ -14,13 +14,16 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.files.location import Location
-from ppdist.io.rasters.grid import Grid, Tiling, Window, shifted
+from ppdist.io.rasters.grid import Grid, Tiling, Window, shifted, window_shape
 from ppdist.io.rasters.layers import Layer
 from ppdist.io.rasters.readers.gdal import OpenFiles
 
-_BLOCK = 1024  # pixels of the source that are read at a time, along each side
-_MOST_SAMPLES = 16  # along each side of a pixel that is averaged
-_POINTS = 2**19
+# These are round numbers that bound memory and time.
+_BLOCK = 1024  # the source is read in blocks of this many pixels a side, which take 8 MiB
+_MOST_SAMPLES = 16  # a pixel is averaged from at most this many points along each side
+_POINTS = 2**19  # about this many points are sampled at a time
+_OUTSIDE = -9.0  # a row or column that is outside every raster, for places that have no coordinates
+_STEPS_PER_PIXEL = 100  # the derivatives of the map from one grid to another are differences over one such step
 
 
 def sample(band: Layer, pixels: Array, files: OpenFiles, *, bilinear: bool = False) -> Array:
@@ -28,33 +31,52 @@ def sample(band: Layer, pixels: Array, files: OpenFiles, *, bilinear: bool = Fal
 
     A place on the border between two pixels is in the later one, and a place on the raster's far edge is in the last.
     """
-    grid, pixels = band.grid, np.nan_to_num(pixels, nan=-9.0).clip(-9, 2.0**40).round(6)
+    grid = band.grid
+    pixels = np.nan_to_num(pixels, nan=_OUTSIDE).clip(_OUTSIDE, 2.0**40).round(6)
     on_far_edge = pixels + 0.5 == np.array([[grid.height], [grid.width]])
-    rows, columns = nearest = np.floor(pixels + 0.5).astype(np.int64) - on_far_edge
-    inside = np.flatnonzero((rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width))
-    blocks, values = rows[inside] // _BLOCK * grid.width + columns[inside] // _BLOCK, np.full(len(rows), np.nan)
-    order = np.argsort(blocks, kind="stable")
-    for members in np.split(inside[order], np.flatnonzero(np.diff(blocks[order])) + 1) if len(inside) else ():
+    nearest = np.floor(pixels + 0.5).astype(np.int64) - on_far_edge
+    values = np.full(nearest.shape[1], np.nan)
+    for members in _by_block(nearest, grid):
         window = _around(nearest[:, members], 1, grid)
-        block, corner = band.read(window, files), np.array([[window[0].start], [window[1].start]])
-        found = block[*(nearest[:, members] - corner)]
+        block = band.read(window, files)
+        corner = np.array([[window[0].start], [window[1].start]])
+        rows, columns = nearest[:, members] - corner
+        sampled = block[rows, columns]
         if bilinear:
-            valid, at = np.isfinite(block), pixels[:, members] - corner
-            total, weight = (
-                scipy.ndimage.map_coordinates(each, at, order=1, mode="nearest")
-                for each in (np.where(valid, block, 0), 1.0 * valid)
-            )
-            found = np.where(np.isfinite(found), total / np.maximum(weight, 0.1), np.nan)
-        values[members] = found
+            sampled = np.where(np.isfinite(sampled), _interpolate(block, pixels[:, members] - corner), np.nan)
+        values[members] = sampled
     return values
 
 
+def _by_block(pixels: Array, grid: Grid) -> list[Array]:
+    """Group the positions of (2, n) whole rows and columns by their block. Those outside the grid are left out."""
+    rows, columns = pixels
+    inside = np.flatnonzero((rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width))
+    if not len(inside):
+        return []
+    blocks = rows[inside] // _BLOCK * grid.width + columns[inside] // _BLOCK
+    order = np.argsort(blocks, kind="stable")
+    return np.split(inside[order], np.flatnonzero(np.diff(blocks[order])) + 1)
+
+
+def _interpolate(block: Array, pixels: Array) -> Array:
+    """Interpolate a block bilinearly at (2, n) fractional rows and columns, from those neighbours that have data."""
+    valid = np.isfinite(block)
+    total = scipy.ndimage.map_coordinates(np.where(valid, block, 0), pixels, order=1, mode="nearest")
+    weight = scipy.ndimage.map_coordinates(1.0 * valid, pixels, order=1, mode="nearest")
+    # A place in a valid pixel has a weight of at least 0.25, so the floor only spares the others a division by zero.
+    return total / np.maximum(weight, 0.1)
+
+
 def _around(pixels: Array, margin: int, grid: Grid) -> Window:
-    rows, columns = (
-        slice(*np.clip([int(axis.min()) - margin, int(axis.max()) + margin + 1], [0, 1], [size - 1, size]).tolist())
-        for axis, size in zip(pixels, (grid.height, grid.width), strict=True)
-    )
-    return rows, columns
+    """The window that holds (2, n) rows and columns with a margin, cut to the grid but never empty."""
+
+    def span(positions: Array, size: int) -> slice:
+        start = min(max(int(positions.min()) - margin, 0), size - 1)
+        stop = min(max(int(positions.max()) + margin + 1, 1), size)
+        return slice(start, stop)
+
+    return span(pixels[0], grid.height), span(pixels[1], grid.width)
 
 
 @dataclass(frozen=True)
@@ -62,9 +84,9 @@ class WarpedBand:
     """A band as it appears on another grid."""
 
     band: Layer
-    source: Grid  # the band's own, with its CRS filled in
-    grid: Grid
-    smooth: bool
+    source: Grid  # the band's own grid, with its CRS filled in
+    grid: Grid  # the grid on which the band appears
+    smooth: bool  # whether its values may be averaged and interpolated, as codes may not
     fineness: float  # how many of the source's pixels fit along the side of one of the grid's
 
     @property
@@ -77,36 +99,49 @@ class WarpedBand:
         return self.band.label
 
     def places(self, rows: Array, columns: Array) -> Array:
-        """The fractional rows and columns in the source of these in the grid."""
+        """Convert fractional rows and columns of the grid to (2, n) fractional rows and columns of the source."""
         return self.source.locate(self.grid.centres(rows, columns), self.grid.crs)
 
     def read(self, window: Window, files: OpenFiles) -> Array:
-        out = np.empty([part.stop - part.start for part in window])
+        out = np.empty(window_shape(window))
         for part in Tiling(out.shape[0], out.shape[1], int(_POINTS**0.5) // self.samples):
             rows, columns = np.mgrid[shifted(part, window)].reshape(2, -1)
             out[part] = self._values(rows, columns, files).reshape(out[part].shape)
         return out
 
     def _values(self, rows: Array, columns: Array, files: OpenFiles) -> Array:
+        """Resample the band at pixels of the grid. A pixel has a value only if the source has one at its centre."""
         centres = self.places(rows, columns)
         if self.samples == 1:
             return sample(self.band, centres, files, bilinear=self.smooth)
-        steps = 100 * (np.array([self.places(rows + 0.01, columns), self.places(rows, columns + 0.01)]) - centres)
-        steps[~(np.abs(steps) < self.source.width / 2)] = 0  # across the seam of a global source
-        offsets = np.array([(0, 0), *itertools.product((np.arange(self.samples) + 0.5) / self.samples - 0.5, repeat=2)])
-        places = centres[:, None] + np.einsum("sd,dan->asn", offsets, steps)
-        middle, *_ = values = sample(self.band, places.reshape(2, -1), files).reshape(len(offsets), -1)
+        places = self._sample_places(rows, columns, centres)
+        values = sample(self.band, places.reshape(2, -1), files).reshape(places.shape[1], -1)
+        at_centre = values[0]
         valid = np.isfinite(values[1:])
         mean = np.where(valid, values[1:], 0).sum(axis=0) / np.maximum(valid.sum(axis=0), 1)
-        return np.where(np.isfinite(middle) & valid.any(axis=0), mean, middle)
+        return np.where(np.isfinite(at_centre) & valid.any(axis=0), mean, at_centre)
+
+    def _sample_places(self, rows: Array, columns: Array, centres: Array) -> Array:
+        """The (2, 1 + samples², n) places in the source of each pixel's centre, and of a lattice within the pixel.
+
+        Within one pixel, the map from the grid to the source is taken to be linear.
+        """
+        step = 1 / _STEPS_PER_PIXEL
+        stepped = np.array([self.places(rows + step, columns), self.places(rows, columns + step)])
+        jacobians = _STEPS_PER_PIXEL * (stepped - centres)
+        jacobians[~(np.abs(jacobians) < self.source.width / 2)] = 0  # across the seam of a global source
+        along_side = (np.arange(self.samples) + 0.5) / self.samples - 0.5
+        offsets = np.array([(0, 0), *itertools.product(along_side, repeat=2)])
+        return centres[:, None] + np.einsum("sd,dan->asn", offsets, jacobians)
 
     def crop(self, window: Window) -> "WarpedBand":
         places = self.source.locate(self.grid.lattice(window), self.grid.crs)
-        if not (places := places[:, np.isfinite(places).all(axis=0)]).size:
+        places = places[:, np.isfinite(places).all(axis=0)]
+        if not places.size:
             return self
-        return replace(
-            self, band=self.band.crop(_around(places, 3 + int(np.ptp(places, axis=1).max() / 16), self.source))
-        )
+        # The window's edges may bulge between the lattice's points, so the margin includes two of its 32 intervals.
+        margin = 3 + int(np.ptp(places, axis=1).max() / 16)
+        return replace(self, band=self.band.crop(_around(places, margin, self.source)))
 
     def fingerprint(self) -> str:
         return digest(self.band.fingerprint(), self.source.to_record(), self.smooth)
@@ -116,16 +151,33 @@ class WarpedBand:
 
 
 def on_grid(band: Layer, source: Grid, grid: Grid, *, smooth: bool) -> Layer:
-    """A `smooth` band is averaged where it is finer than the grid, and else interpolated. Codes take the nearest."""
+    """Put a band, whose own grid is `source`, on another grid.
+
+    A `smooth` band is averaged where it is finer than the grid, and else interpolated. Any other band holds codes, and
+    gives each pixel the value under its centre.
+    """
     if grid.matches(source):
         return band
-    shared = np.hstack([grid.pixels(grid.lattice()), grid.locate(source.lattice(), source.crs)])
-    shared = shared[:, grid.holds(shared) & source.holds(source.locate(grid.centres(*shared), grid.crs))]
+    shared = _shared_places(source, grid)
     if not shared.size:
         raise InputError(
             f"{band.label} covers no part of the map. It has {source}, and the map {grid}. Check their CRSs."
         )
-    corner = shared[:, [shared.shape[1] // 2]] + [[0, 0.01, 0], [0, 0, 0.01]]
-    places = source.locate(grid.centres(*corner), grid.crs)
-    fineness = 100 * np.sqrt(abs(np.linalg.det(np.nan_to_num(places[:, 1:] - places[:, :1]))))
-    return WarpedBand(band, source, grid, smooth, float(fineness))
+    fineness = _fineness(source, grid, shared[:, [shared.shape[1] // 2]])
+    return WarpedBand(band, source, grid, smooth, fineness)
+
+
+def _shared_places(source: Grid, grid: Grid) -> Array:
+    """The points of both grids' lattices that lie inside both, as (2, n) fractional rows and columns of `grid`."""
+    places = np.hstack([grid.pixels(grid.lattice()), grid.locate(source.lattice(), source.crs)])
+    in_source = source.holds(source.locate(grid.centres(places[0], places[1]), grid.crs))
+    return places[:, grid.holds(places) & in_source]
+
+
+def _fineness(source: Grid, grid: Grid, place: Array) -> float:
+    """The square root of the number of the source's pixels in a pixel of `grid`, at one (2, 1) row and column."""
+    step = 1 / _STEPS_PER_PIXEL
+    rows, columns = place + np.array([[0, step, 0], [0, 0, step]])
+    in_source = source.locate(grid.centres(rows, columns), grid.crs)
+    differences = np.nan_to_num(in_source[:, 1:] - in_source[:, :1])
+    return float(_STEPS_PER_PIXEL * np.sqrt(abs(np.linalg.det(differences))))

@@ -1,4 +1,4 @@
-"""From a path to the one table or layer that it stands for, in a file, a folder or a ZIP archive."""
+"""Finding and reading the one table or layer that a path stands for, in a file, a folder or a ZIP archive."""
 
 import re
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ppdist.io.vectors.layers import Layer, chosen_layer, layers_of
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _TEXT = (".csv", ".tsv", ".psv", ".txt", ".tab", ".dat")
 _RASTERS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".nc4", ".jp2", ".grd", ".sdat", ".zarr")
+# Files with these names describe a data set, and are passed over in the search for its table.
 _NOTES = re.compile(r"(?i)(^|/)(read.?me|licen[cs]e|citation|metadata)[^/]*$")
 
 
@@ -27,12 +28,16 @@ class Rows:
 
     features: Features
     has_nulls: bool  # whether the format tells a missing value from any text
-    unit: str = "row"  # or "line"
-    delimiter: str = ""
+    unit: str = "row"  # what the frame's index counts: "row" or "line"
+    delimiter: str = ""  # between the fields of a text file, and empty for other formats
 
 
 def read_rows(location: Location, part: str | None, coords: Sequence[Pair]) -> Rows:
-    """A table of plots, sites or knots. `part` is what followed # in its name."""
+    """Read a table of plots, sites or knots.
+
+    `part` is what followed # in its name: a layer, a sheet, a member of an archive or a code page. `coords` are the
+    pairs of names that its coordinates may have, by which the table and its header are recognised.
+    """
     names = names_in(location)
     if names is None and not is_vector_file(location, named=True):
         return _read_table(location, part, coords)
@@ -44,7 +49,7 @@ def read_rows(location: Location, part: str | None, coords: Sequence[Pair]) -> R
 
 
 def read_polygons(location: Location, part: str | None) -> Features | None:
-    """The layer of polygons in a vector file, a folder or an archive. None for anything else, such as a raster."""
+    """Read the polygons of a vector file, a folder or an archive. Return None for anything else, such as a raster."""
     names = names_in(location)
     if names is None:
         files = {location.name: location} if is_vector_file(location, named=True) else {}
@@ -74,25 +79,28 @@ def _read_polygons(files: dict[str, Location], label: str, part: str | None) -> 
 
 
 def _read_member(label: str, files: dict[str, Location], part: str | None, coords: Sequence[Pair]) -> Rows:
-    """The table that `part` names among the files of a folder or an archive, or else the one with coordinates."""
+    """Read the table that `part` names among the files of a folder or an archive, or else the one with coordinates.
+
+    A layer of points goes before a text file or a workbook. `label` names the folder or the archive, for messages.
+    """
     vectors = {name: file for name, file in files.items() if is_vector_file(file, named=False)}
     others = [name for name in files if name not in vectors]
-    for name in others:
-        if part and matches(part, [files[name].name, name.replace("/", ":")]) and suffix_of(name) != ".dbf":
-            namesakes = [other for other in others if files[other].name == part]
-            if len(namesakes) > 1:
-                raise _which_table(label, namesakes)
-            return _read_table(files[name], None, coords)
+    named = _named_table({name: files[name] for name in others}, label, part) if part else None
+    if named is not None:
+        return _read_table(named, None, coords)
     tables = [name for name in others if suffix_of(name) in _TEXT + _WORKBOOKS and not _NOTES.search(name)]
     located = [name for name in tables if suffix_of(name) in _TEXT and names_coordinates(files[name], coords)]
     workbooks = [name for name in tables if suffix_of(name) in _WORKBOOKS]
+    likely = located + workbooks
     with layers_of(vectors) as layers:
-        if layers and (not located + workbooks or any(layer.holds("Point") for layer in layers)):
+        if layers and (not likely or any(layer.holds("Point") for layer in layers)):
             layer = chosen_layer(layers, label, part, "Point")
             if located and not part:
                 warn(f"{label} holds both the points of {layer.file} and the table {located[0]}. The points are used.")
             return _read_points(layer)
-    candidates = located + workbooks or tables or (others if len(others) == 1 else [])
+    candidates = likely or tables
+    if not candidates and len(others) == 1:
+        candidates = others
     if not candidates:
         raise InputError(f"{label} holds no table and no GIS file. It has {listing(files) or 'no files at all'}.")
     if len(candidates) > 1:
@@ -100,12 +108,25 @@ def _read_member(label: str, files: dict[str, Location], part: str | None, coord
     return _read_table(files[candidates[0]], part, coords)
 
 
+def _named_table(files: dict[str, Location], label: str, part: str) -> Location | None:
+    """Find the file that `part` names, by its own name or by its path with colons in place of slashes."""
+    for name, file in files.items():
+        if matches(part, [file.name, name.replace("/", ":")]) and suffix_of(name) != ".dbf":
+            namesakes = [other for other in files if files[other].name == part]
+            if len(namesakes) > 1:
+                raise _which_table(label, namesakes)
+            return file
+    return None
+
+
 def _which_table(label: str, names: list[str]) -> InputError:
+    """The error that asks the user to name one of several tables."""
     example = f"{label}#{names[0].replace('/', ':')}" if Path(label).suffix else f"{label}/{names[0]}"
     return InputError(f"{label} holds the tables {listing(names)}. Name one, as in {example}.")
 
 
 def _read_table(file: Location, part: str | None, coords: Sequence[Pair]) -> Rows:
+    """Read a workbook, where `part` names a sheet, or a text file, where it names a code page."""
     if file.suffix in _WORKBOOKS:
         return Rows(Features.of(read_sheet(file, part, coords)), has_nulls=False)
     if file.suffix == ".gpkg":
@@ -115,6 +136,7 @@ def _read_table(file: Location, part: str | None, coords: Sequence[Pair]) -> Row
 
 
 def _read_points(layer: Layer) -> Rows:
-    if layer.path.suffix.lower() == ".shp" and not any(layer.path.with_suffix(s).exists() for s in (".dbf", ".DBF")):
+    is_shapefile = layer.path.suffix.lower() == ".shp"
+    if is_shapefile and not any(layer.path.with_suffix(suffix).exists() for suffix in (".dbf", ".DBF")):
         raise InputError(f"{layer.file} has no .dbf file beside it, which is where its columns are.")
     return Rows(layer.read(), has_nulls=True)

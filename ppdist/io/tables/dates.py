@@ -1,41 +1,53 @@
-"""Dates as people write them. The order of day and month is taken from the whole column, and never guessed."""
+"""Parsing dates as people write them. The order of day and month is taken from the whole column, and never guessed."""
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ppdist.io.tables.header import folded
 from ppdist.io.tables.numerals import Unreadable
 
-_CLOCK = re.compile(
-    r"(?:T|[,\s]+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:Z|UTC|([+-]\d\d):?(\d\d)?)?$", re.IGNORECASE
+_TIME_OF_DAY = re.compile(
+    r"(?:T|[,\s]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?\s*(?P<half>[ap]m)?"
+    r"\s*(?:Z|UTC|(?P<zone_hours>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?$",
+    re.IGNORECASE,
 )
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _ISO = "Write dates as 2020-03-25."
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)  # the day from which spreadsheets count
-_SERIALS = (21_916, 54_789)  # 1960 to 2050. Below them lie today's days since 1970, and above them Julian dates.
-Fields = tuple[int, int, int]
+# The serial numbers of 1960 and 2050. Below them lie recent counts of days since 1970, and above them Julian dates.
+_SERIALS = (21_916, 54_789)
+_COMPACT_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
+_COMPACT_DAY = _COMPACT_MONTH + r"(0[1-9]|[12]\d|3[01])"
+# A column holds compact dates if more than this round share looks so. The rest are then refused as mistyped dates.
+_COMPACT_SHARE = 0.6
+Fields = tuple[int, int, int]  # year, month and day, which need not make a valid date
 
 
 def are_dates(texts: Sequence[str]) -> bool:
-    """Whether they are meant as dates, and not as numbers. `03.2020` and `2020.03` are, if all are like that."""
-    forms = r"(0?[1-9]|1[0-2])\.(19|20)\d\d", r"(19|20)\d\d\.(0?[1-9]|1[0-2])"
-    month_first, year_first = (bool(texts) and all(re.fullmatch(form, text) for text in texts) for form in forms)
-    if month_first or (year_first and any(len(text) == 7 for text in texts)):
+    """Whether a column's texts are meant as dates, and not as numbers.
+
+    `03.2020` and `2020.03` count as dates only if all texts have that form.
+    """
+    if texts and all(re.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d", text) for text in texts):
         return True
-    marked = (re.search(r"\d[-/]\d|\d\.\s?\d+\.\s?\d|\d[-\s]?[Qq]\d", text) for text in texts)
-    return any(marked) or any(_month(word) for text in texts for word in re.findall(r"[^\W\d]+", text))
+    are_year_first = all(re.fullmatch(r"(19|20)\d\d\.(0?[1-9]|1[0-2])", text) for text in texts)
+    if are_year_first and any(len(text) == len("2020.03") for text in texts):
+        return True
+    if any(re.search(r"\d[-/]\d|\d\.\s?\d+\.\s?\d|\d[-\s]?[Qq]\d", text) for text in texts):
+        return True
+    return any(_month(word) for text in texts for word in re.findall(r"[^\W\d]+", text))
 
 
 def are_compact(numbers: Iterable[float]) -> bool:
-    """Whether most are like 20200325, or like 202003. As numbers, December would be far from January."""
+    """Whether most numbers are dates such as 20200325 or 202003. As numbers, December would be far from January."""
     texts = [f"{number:.15g}" for number in numbers]
-    forms = (rf"(19|20)\d\d(0[1-9]|1[0-2]){day}" for day in ("", r"(0[1-9]|[12]\d|3[01])"))
-    return any(sum(bool(re.fullmatch(form, text)) for text in texts) > 0.6 * len(texts) for form in forms)
+    counts = (sum(bool(re.fullmatch(form, text)) for text in texts) for form in (_COMPACT_MONTH, _COMPACT_DAY))
+    return any(count > _COMPACT_SHARE * len(texts) for count in counts)
 
 
 def are_serials(numbers: Iterable[float]) -> bool:
-    """Whether all could be a spreadsheet's serial numbers for dates, such as 43915 for 25 March 2020."""
+    """Whether all numbers could be a spreadsheet's serial numbers for dates, such as 43915 for 25 March 2020."""
     numbers = list(numbers)
     return bool(numbers) and min(numbers) >= _SERIALS[0] and max(numbers) <= _SERIALS[1]
 
@@ -48,24 +60,60 @@ def from_serial(number: float) -> datetime.datetime:
 def period_of(text: str) -> tuple[str, int]:
     """How much of the calendar a date without a time of day names: a unit, and a number of them."""
     parts = len(re.findall(r"\d{4}|\d\d?|[^\W\d_]{3,}", text))
-    return ("day", 1) if parts > 2 else ("month", 12 if parts == 1 else 3 if "q" in text.lower() else 1)
+    if parts > 2:
+        return "day", 1
+    if parts == 1:
+        return "month", 12
+    is_quarter = "q" in text.lower()
+    return "month", 3 if is_quarter else 1
 
 
 def parse(texts: Iterable[str]) -> dict[str, datetime.datetime]:
-    """Of each distinct text. One with a time zone is converted to UTC."""
-    parts = {text: _split(text) for text in texts}
-    orders = [{text: _date(readings[order]) for text, (readings, _) in parts.items()} for order in (0, -1)]
-    for text in (text for text in parts if not any(order[text] for order in orders)):
-        raise Unreadable(text, f"There is no such date. {_ISO}")
-    if not (whole := [order for order in orders if all(order.values())]):
-        month_first, day_first = (next(text for text, date in order.items() if not date) for order in orders)
-        raise Unreadable(month_first, f"It has the month first, but {day_first!r} has the day first. {_ISO}")
-    for text in (text for text in parts if whole[0][text] != whole[-1][text]):
-        first, second = (f"{order[text]:%B} {order[text].day}" for order in whole)  # type: ignore[union-attr]
+    """Parse a column's dates, and return the moment of each distinct text. One with a time zone is converted to UTC.
+
+    The whole column is read both with the day first and with the month first. It is refused if neither order suits all
+    dates, or if both do and they disagree.
+    """
+    day_first = {}
+    month_first = {}
+    times_of_day = {}
+    for text in texts:
+        date_text, times_of_day[text] = _split_time_of_day(text)
+        readings = _readings(date_text, text)
+        day_first[text] = _date(readings[0])
+        month_first[text] = _date(readings[-1])
+    dates = _consistent_order(day_first, month_first)
+    return {text: date + times_of_day[text] for text, date in dates.items()}
+
+
+def _consistent_order(
+    day_first: Mapping[str, datetime.datetime | None], month_first: Mapping[str, datetime.datetime | None]
+) -> dict[str, datetime.datetime]:
+    """Choose between two readings of a column, each of which has None for the texts that are no date in its order."""
+    for text in day_first:
+        if not day_first[text] and not month_first[text]:
+            raise Unreadable(text, f"There is no such date. {_ISO}")
+    by_day = {text: date for text, date in day_first.items() if date}
+    by_month = {text: date for text, date in month_first.items() if date}
+    only_month_first = [text for text in day_first if text not in by_day]
+    only_day_first = [text for text in day_first if text not in by_month]
+    if only_month_first and only_day_first:
         raise Unreadable(
-            text, f"That is ambiguous: it may be {first} or {second}, and no other date shows which comes first. {_ISO}"
+            only_month_first[0], f"It has the month first, but {only_day_first[0]!r} has the day first. {_ISO}"
         )
-    return {text: date + parts[text][1] for text, date in whole[0].items() if date}
+    if only_month_first:
+        return by_month
+    if only_day_first:
+        return by_day
+    for text, date in by_day.items():
+        other = by_month[text]
+        if date != other:
+            raise Unreadable(
+                text,
+                f"That is ambiguous: it may be {date:%B} {date.day} or {other:%B} {other.day}, and no other date shows "
+                f"which comes first. {_ISO}",
+            )
+    return by_day
 
 
 def _date(fields: Fields) -> datetime.datetime | None:
@@ -76,39 +124,54 @@ def _date(fields: Fields) -> datetime.datetime | None:
 
 
 def _month(word: str) -> int:
+    """The number of the month whose English name a word of three letters or more begins, or else 0."""
     word = folded(word)
     return next((number for number, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), 0)
 
 
-def _split(text: str) -> tuple[list[Fields], datetime.timedelta]:
-    """Its readings, that with the day first before the other, and its time of day."""
-    if not (clock := _CLOCK.search(text)):
-        return _readings(text, text), datetime.timedelta()
-    hour, minute, second, zone, zone_minutes = (int(clock[group] or 0) for group in (1, 2, 3, 5, 6))
-    if hour > (12 if clock[4] else 24) or max(minute, second) > 60:
+def _split_time_of_day(text: str) -> tuple[str, datetime.timedelta]:
+    """Split a text into its date, and the time from that date's midnight in UTC."""
+    match = _TIME_OF_DAY.search(text)
+    if not match:
+        return text, datetime.timedelta()
+    hour = int(match["hour"])
+    minute = int(match["minute"])
+    second = int(match["second"] or 0)
+    if hour > (12 if match["half"] else 24) or max(minute, second) > 60:
         raise Unreadable(text, "There is no such time of day.")
-    hour = hour % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else hour
-    minute -= zone_minutes * (-1 if (clock[5] or "").startswith("-") else 1)
-    return _readings(text[: clock.start()], text), datetime.timedelta(hours=hour - zone, minutes=minute, seconds=second)
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
+    if match["zone_hours"]:
+        sign = -1 if match["zone_hours"].startswith("-") else 1
+        hour -= int(match["zone_hours"])
+        minute -= sign * int(match["zone_minutes"] or 0)
+    return text[: match.start()], datetime.timedelta(hours=hour, minutes=minute, seconds=second)
 
 
 def _readings(date: str, text: str) -> list[Fields]:
+    """List what a date may mean: one reading, or two of which the first has the day before the month.
+
+    `text` is the whole cell, for messages. A month or a day that is left out is 1.
+    """
     if quarter := re.fullmatch(r"(\d{4})[-\s]?[Qq]([1-4])", date):
         return [(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)]
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", date):
         date = "-".join(filter(None, compact.groups()))
     date = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", date)
-    words, numbers = re.findall(r"[^\W\d_]+", date), re.findall(r"\d{1,9}", date)
-    years = [place for place, number in enumerate(numbers) if len(number) == 4]
+    words = re.findall(r"[^\W\d_]+", date)
+    numbers = re.findall(r"\d{1,9}", date)
+    year_places = [place for place, number in enumerate(numbers) if len(number) == 4]
     rest = [int(number) for number in numbers if len(number) != 4]
     if date.startswith("-") or any(len(number) == 3 for number in numbers):
         raise Unreadable(text, _ISO)
     if len(words) > 1 or not all(map(_month, words)) or not 1 <= len(words) + len(numbers) <= 3:
         raise Unreadable(text, _ISO)
-    if len(years) != 1 or len(words) + len(rest) > 2 or (len(numbers) == 3 and years == [1]):
+    if len(year_places) != 1 or len(words) + len(rest) > 2 or (len(numbers) == 3 and year_places == [1]):
         raise Unreadable(text, f"A date needs one year of four digits. {_ISO}")
-    year = int(numbers[years[0]])
-    if words or len(rest) < 2 or years == [0]:
-        month, day, *_ = *map(_month, words), *rest, 1, 1
+    year = int(numbers[year_places[0]])
+    if words or len(rest) < 2 or year_places == [0]:
+        stated = [_month(word) for word in words] + rest
+        month = stated[0] if stated else 1
+        day = stated[1] if len(stated) > 1 else 1
         return [(year, month, day)]
     return [(year, rest[1], rest[0]), (year, rest[0], rest[1])]

@@ -1,4 +1,4 @@
-"""Predictions at sites, as a CSV file."""
+"""Writing predictions at sites as a CSV file."""
 
 import itertools
 
@@ -12,12 +12,15 @@ from ppdist.model.naming import indexed
 
 
 def write_predictions(predictions: xr.Dataset, location: Location) -> None:
-    """A variable by class, outcome or coefficient becomes a column for each, such as `mean[oak]`."""
+    """Write a row for each site.
+
+    A variable by class, outcome or coefficient becomes a column for each, such as `mean[oak]`.
+    """
     columns: dict[str, Array] = {}
     for name in [*predictions.coords, *predictions.data_vars]:
         values = predictions[name]
         if values.dims[:1] == ("site",):
-            places = itertools.product(*(values[dim].to_numpy().tolist() for dim in values.dims[1:]))
-            labels = (indexed(str(name), *map(str, place)) for place in places)
+            combinations = itertools.product(*(values[dim].to_numpy().tolist() for dim in values.dims[1:]))
+            labels = (indexed(str(name), *map(str, combination)) for combination in combinations)
             columns |= zip(labels, values.to_numpy().reshape(len(values), -1).T, strict=True)
     write_delimited(pd.DataFrame(columns), location)

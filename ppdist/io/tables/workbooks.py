@@ -1,4 +1,4 @@
-"""Sheets of Excel and OpenDocument files."""
+"""Reading a sheet of an Excel or OpenDocument workbook."""
 
 import io
 import re
@@ -22,26 +22,34 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>'
 
 
 def read_sheet(location: Location, name: str | None, coords: Sequence[Pair]) -> pd.DataFrame:
-    """The one that is named, or else the only one that has coordinates. Its index holds the rows' numbers."""
-    if (content := bytes_of(location)).startswith(b"PK"):
+    """Read the sheet that is named, or else the only one that has coordinates. The index holds the rows' numbers."""
+    sheets, all_names = _read_sheets(location, name)
+    filled = {title: list(rows.values()) for title, rows in sheets.items() if rows}
+    located = [title for title, rows in filled.items() if first_pair(coords, rows[header_of(rows, coords)])]
+    candidates = located or list(filled) or list(sheets)
+    if len(candidates) != 1:
+        offered = candidates or all_names
+        example = offered[0] if offered else "Sheet1"
+        raise InputError(
+            f"{location.name} has the sheets {listing(offered)}. Name one, as in {location.name}#{example}."
+        )
+    rows = sheets[candidates[0]]
+    return frame_of(list(rows.values()), list(rows), location.name, "row", coords, delimited=False)
+
+
+def _read_sheets(location: Location, name: str | None) -> tuple[dict[str, dict[int, list[Any]]], list[str]]:
+    """Return the filled rows of each sheet that `name` may mean, or of every sheet, and the names of all sheets."""
+    content = bytes_of(location)
+    if content.startswith(b"PK"):  # a ZIP archive, as all formats but .xls are
         _require_small_sheets(location, content)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names if name is None else matches(name, book.sheet_names)
-        sheets = {each: _filled_rows(book.get_sheet_by_name(each)) for each in names}
+        titles = book.sheet_names if name is None else matches(name, book.sheet_names)
+        return {title: _filled_rows(book.get_sheet_by_name(title)) for title in titles}, book.sheet_names
     except CalamineError as error:
         raise InputError(
             f"{location} cannot be read as a workbook: {error}. Remove any password. If it is text, name it .csv."
         ) from None
-    filled = {each: list(rows.values()) for each, rows in sheets.items() if rows}
-    located = [each for each, rows in filled.items() if first_pair(coords, rows[header_of(rows, coords)])]
-    if len(chosen := located or list(filled) or names) != 1:
-        raise InputError(
-            f"{location.name} has the sheets {listing(chosen or book.sheet_names)}. Name one, as in "
-            f"{location.name}#{(chosen or book.sheet_names or ['Sheet1'])[0]}."
-        )
-    rows = sheets[chosen[0]]
-    return frame_of(list(rows.values()), list(rows), f"{location.name}, row", coords, delimited=False)
 
 
 def _require_small_sheets(location: Location, content: bytes) -> None:
@@ -69,7 +77,8 @@ def _filled_extent(archive: zipfile.ZipFile, sheet: str) -> tuple[int, int]:
         for piece in iter(lambda: file.read(2**20), b""):
             cells = _FILLED_CELL.findall(tail + piece)
             letters.update(column for column, _ in cells)
-            last_row = max(last_row, int(cells[-1][1])) if cells else last_row
+            if cells:
+                last_row = max(last_row, int(cells[-1][1]))
             tail = piece[-200:]  # a cell's tag may straddle two pieces
     last_column = 0
     for letter in max(letters, key=lambda name: (len(name), name)):
@@ -78,8 +87,13 @@ def _filled_extent(archive: zipfile.ZipFile, sheet: str) -> tuple[int, int]:
 
 
 def _filled_rows(sheet: Any) -> dict[int, list[Any]]:
-    """Numbers stay numbers, whatever format they are shown in. A whole one may be an identifier."""
-    rows = enumerate(sheet.to_python(), (sheet.start or (0, 0))[0] + 1)
+    """Return a sheet's rows that are not blank, by their numbers from 1.
+
+    Numbers stay numbers, whatever format they are shown in. Whole ones become integers, because they may be
+    identifiers.
+    """
+    first_row, _ = sheet.start or (0, 0)
+    rows = enumerate(sheet.to_python(), first_row + 1)
     return {
         number: [int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row]
         for number, row in rows

@@ -19,6 +19,8 @@ from ppdist.io.files.location import Location
 
 @dataclass(frozen=True)
 class Features:
+    """The rows of a table or a layer, with a Shapely geometry for each if the source has geometries."""
+
     frame: pd.DataFrame
     geometries: Array | None
     crs: pyproj.CRS | None
@@ -26,10 +28,11 @@ class Features:
 
     @classmethod
     def of(cls, source: Any) -> "Features":
-        """From a DataFrame, a GeoDataFrame or a GeoSeries."""
+        """Take the rows of a DataFrame, a GeoDataFrame or a GeoSeries."""
         if isinstance(source, pd.Series):
             return cls(pd.DataFrame(index=source.index), np.asarray(source), parse_crs(source.crs))
-        if (name := getattr(source, "active_geometry_name", None)) is None:
+        name = getattr(source, "active_geometry_name", None)
+        if name is None:
             return cls(source, None, None)
         return cls(pd.DataFrame(source.drop(columns=name)), np.asarray(source.geometry), parse_crs(source.crs))
 
@@ -44,7 +47,7 @@ def single_parts(geometries: Any) -> tuple[Array, Array]:
 
 
 def read_parquet(location: Location) -> Features:
-    """A Parquet or GeoParquet file, in rows that are numbered from 1."""
+    """Read a Parquet or GeoParquet file, in rows that are numbered from 1."""
     import pyarrow
     import pyarrow.parquet
 
@@ -59,9 +62,11 @@ def read_parquet(location: Location) -> Features:
     except (pyarrow.ArrowException, OSError, json.JSONDecodeError) as error:
         raise InputError(f"{location.name} cannot be read as Parquet: {error}") from None
     frame.index += 1
-    if (name := geo.get("primary_column")) not in frame:
+    name = geo.get("primary_column")
+    if name not in frame:
         return Features(frame, None, None)
-    if (described := geo["columns"][name]).get("encoding") != "WKB":
+    column_metadata = geo["columns"][name]
+    if column_metadata.get("encoding") != "WKB":
         raise InputError(f"{location.name} does not hold its geometry as WKB. Save it with that encoding.")
     try:
         shapes = shapely.from_wkb(frame.pop(name).to_numpy(), on_invalid="fix")
@@ -69,4 +74,4 @@ def read_parquet(location: Location) -> Features:
         raise InputError(
             f"{location.name} holds curves, which GeoParquet does not allow. Save it as GeoPackage."
         ) from None
-    return Features(frame, shapes, parse_crs(described.get("crs", "OGC:CRS84")))
+    return Features(frame, shapes, parse_crs(column_metadata.get("crs", "OGC:CRS84")))

@@ -26,6 +26,7 @@ def require_all_features(path: Path, label: str, count: int) -> None:
 
 
 def _count_features(text: str) -> int:
+    """Count the features in a text of one or more JSON values, each a feature or a collection of them."""
     decoder = json.JSONDecoder(strict=False)
     count = 0
     start = _START_OF_VALUE.search(text)

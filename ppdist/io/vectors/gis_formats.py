@@ -30,6 +30,7 @@ SIGNATURES = {
     ".pol": rb"\APOL [12]\.",
     ".000": rb"\A\d{5}3L",
 }
+# The files that belong beside a file of each format, and so are downloaded with it.
 _SIDECARS = {
     ".shp": (".shx", ".dbf", ".prj", ".cpg"),
     ".dbf": (".cpg",),
@@ -38,13 +39,15 @@ _SIDECARS = {
     ".gml": (".xsd", ".gfs"),
 }
 _COMPRESSIONS = (".gz", ".bz2", ".xz")
-_DATABASE = "Export the layer as a GeoPackage."
-_UNREAD = {
+_PROJECTS = (".qgz", ".qgs", ".aprx", ".mxd", ".lyr", ".lyrx")  # the project and layer files of QGIS and ArcGIS
+_EXPORT_ADVICE = "Export the layer as a GeoPackage."
+# For each format that is not read, the words that follow the file's name in the error.
+_REFUSALS = {
     **dict.fromkeys((".7z", ".rar", ".tar", ".tgz"), "is an archive, and only ZIP archives are opened. Unpack it."),
-    **dict.fromkeys((".mdb", ".accdb"), f"is an Access database, which cannot be read. {_DATABASE}"),
-    **dict.fromkeys((".qgz", ".qgs", ".aprx", ".mxd", ".lyr", ".lyrx"), f"only refers to data elsewhere. {_DATABASE}"),
+    **dict.fromkeys((".mdb", ".accdb"), f"is an Access database, which cannot be read. {_EXPORT_ADVICE}"),
+    **dict.fromkeys(_PROJECTS, f"only refers to data elsewhere. {_EXPORT_ADVICE}"),
     **dict.fromkeys((".shx", ".prj", ".cpg"), "is only a part of a Shapefile. Name the .shp file."),
-    ".dwg": f"is an AutoCAD drawing, which cannot be read. {_DATABASE}",
+    ".dwg": f"is an AutoCAD drawing, which cannot be read. {_EXPORT_ADVICE}",
 }
 
 
@@ -64,8 +67,8 @@ def is_vector_file(file: Location, *, named: bool) -> bool:
         return False
     if suffix in CERTAIN or (named and suffix in (".json", ".dbf")):
         return True
-    if named and suffix in _UNREAD:
-        raise InputError(f"{file.name} {_UNREAD[suffix]}")
+    if named and suffix in _REFUSALS:
+        raise InputError(f"{file.name} {_REFUSALS[suffix]}")
     if named and suffix == ".vrt" and file.is_local:
         return b"<OGRVRTDataSource" in start_of(file)
     return suffix in SIGNATURES and bool(re.search(SIGNATURES[suffix], start_of(file)))
@@ -105,12 +108,13 @@ def local_copies(file: Location, folder: Path) -> list[Path]:
 
 
 def _download(file: Location, path: Path) -> None:
+    """Copy a remote file with its sidecars, or a geodatabase's whole folder, to a local path."""
     if file.suffix == GEODATABASE and not file.is_file():
         path.mkdir()
         copies = {path / name: file / name for name in file.names()}
     else:
-        suffixes = [each.upper() if path.suffix.isupper() else each for each in _SIDECARS.get(file.suffix, ())]
-        copies = {path: file} | {path.with_suffix(each): file.beside(path.stem + each) for each in suffixes}
+        suffixes = [suffix.upper() if path.suffix.isupper() else suffix for suffix in _SIDECARS.get(file.suffix, ())]
+        copies = {path: file} | {path.with_suffix(suffix): file.beside(path.stem + suffix) for suffix in suffixes}
     for copy, source in copies.items():
         content = source.read()
         if content is not None:

@@ -33,10 +33,10 @@ class Layer:
     """One layer of a vector file that is on the local disk."""
 
     path: Path
-    file: str  # as the user knows it: its name, or its path in a folder or an archive
+    file: str  # the file as the user knows it: its name, or its path in a folder or an archive
     name: str
-    declared: str | None  # its type of geometry, or None for a plain table
-    encoding: str | None = None
+    geometry_type: str | None  # as the layer declares it, or None for a plain table
+    encoding: str | None = None  # the code page of a Shapefile's text, if the user has named one
 
     @property
     def aliases(self) -> list[str]:
@@ -45,54 +45,61 @@ class Layer:
         return [self.name, file, f"{file}:{self.name}", f"{self.file}:{self.name}".replace("/", ":")]
 
     def holds(self, kind: str) -> bool:
-        """Whether it has any feature of this kind, "Point" or "Polygon", whatever type it is declared to have."""
-        is_generic = str(self.declared).startswith(_GENERIC)
-        if not is_generic and kind not in str(self.declared):
+        """Whether the layer has a feature of this kind, "Point" or "Polygon". One of a generic type is searched."""
+        is_generic = str(self.geometry_type).startswith(_GENERIC)
+        if not is_generic and kind not in str(self.geometry_type):
             return False
-        if self.path.suffix.lower() in PARQUET:
-            geometries = self.read().geometries
-        else:
-            with _gdal(self.file) as pyogrio:
-                most = None if is_generic else 1
-                geometries = _shapes(
-                    pyogrio.raw.read(_address(self.path), layer=self.name, columns=[], max_features=most)[2]
-                )
+        geometries = self._geometries(limit=None if is_generic else 1)
         if geometries is None:
             return False
         if not is_generic:
             return len(geometries) > 0
-        return bool((shapely.get_type_id(single_parts(geometries)[0]) == shapely.GeometryType[kind.upper()]).any())
+        parts, _ = single_parts(geometries)
+        return bool((shapely.get_type_id(parts) == shapely.GeometryType[kind.upper()]).any())
+
+    def _geometries(self, limit: int | None) -> Array | None:
+        """Read the geometries alone. GDAL stops at the `limit`, and a Parquet file is read whole."""
+        if self.path.suffix.lower() in PARQUET:
+            return self.read().geometries
+        with _gdal(self.file) as pyogrio:
+            _, _, wkb, _ = pyogrio.raw.read(_address(self.path), layer=self.name, columns=[], max_features=limit)
+            return _shapes(wkb)
 
     def read(self) -> Features:
-        """Its features, in rows that are numbered from 1."""
+        """Read the layer's features, in rows that are numbered from 1."""
         if self.path.suffix.lower() in PARQUET:
             return read_parquet(Location.of(self.path))
         with _gdal(self.file) as pyogrio:
             options = {"layer": self.name, "encoding": self.encoding}
-            described = pyogrio.read_info(_address(self.path), **options)
-            meta, keys, geometries, fields = pyogrio.raw.read(
+            info = pyogrio.read_info(_address(self.path), **options)
+            meta, keys, wkb, fields = pyogrio.raw.read(
                 _address(self.path), force_2d=True, datetime_as_string=True, return_fids=True, **options
             )
             frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=pd.RangeIndex(1, len(keys) + 1))
-            for name, declared in zip(meta["fields"], meta["dtypes"], strict=True):
-                if str(declared).startswith("int") and frame[name].isna().any():  # a gap has turned them into floats
-                    whole = pyogrio.read_arrow(
-                        _address(self.path), layer=self.name, columns=[name], read_geometry=False
-                    )[1][0]
-                    frame[name] = pd.array(whole.to_pylist(), dtype="Int64")
-        if described["driver"] in ("GeoJSON", "GeoJSONSeq"):
+            for name, dtype in zip(meta["fields"], meta["dtypes"], strict=True):
+                if str(dtype).startswith("int") and frame[name].isna().any():  # a gap has turned them into floats
+                    frame[name] = self._integers_with_gaps(pyogrio, name)
+        if info["driver"] in ("GeoJSON", "GeoJSONSeq"):
             require_all_features(self.path, self.file, len(keys))
         if self.path.suffix.lower() in _DBASE and not self.encoding:
             for name in frame.select_dtypes(exclude=["number", "bool"]):
-                frame[name] = frame[name].map(_mended)
-        features = Features(frame.rename(columns=_mended), _shapes(geometries), parse_crs(meta["crs"]))
-        key = described["fid_column"] or ("id" if described["driver"] == "GeoJSON" else "")
+                frame[name] = frame[name].map(_restore_utf8)
+        features = Features(frame.rename(columns=_restore_utf8), _shapes(wkb), parse_crs(meta["crs"]))
+        key = info["fid_column"] or ("id" if info["driver"] == "GeoJSON" else "")
         return _with_key(features, key, keys)
+
+    def _integers_with_gaps(self, pyogrio: Any, name: str) -> Any:
+        """Read a column of integers through Arrow, which keeps all digits of long identifiers beside gaps."""
+        _, table = pyogrio.read_arrow(_address(self.path), layer=self.name, columns=[name], read_geometry=False)
+        return pd.array(table[0].to_pylist(), dtype="Int64")
 
 
 @contextmanager
 def layers_of(files: Mapping[str, Location]) -> Iterator[list[Layer]]:
-    """All layers of these vector files, which are given by the names that the user knows them by."""
+    """Give all layers of these vector files, whose keys are the names that the user knows them by.
+
+    The layers can be read only within the context, because they may lie in temporary copies.
+    """
     with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
         layers = []
         for number, (name, file) in enumerate(files.items()):
@@ -132,35 +139,38 @@ def chosen_layer(layers: Sequence[Layer], label: str, part: str | None, kind: st
         elif is_dbase and (len(layers) == 1 or _is_encoding(part)):
             encoding = known_encoding(Location(label), part)
         else:
-            raise InputError(f"{label} has no layer {part!r}. {_choice(layers, layers, label, 'It')}")
+            raise InputError(f"{label} has no layer {part!r}. {_request_to_choose(layers, layers, label, 'It')}")
     if len(candidates) > 1:
-        tables = [layer for layer in candidates if layer.declared is None and layer.name != "layer_styles"]
+        tables = [layer for layer in candidates if layer.geometry_type is None and layer.name != "layer_styles"]
         suitable = [layer for layer in candidates if layer.holds(kind)] or (tables if kind == "Point" else [])
         if not suitable:
-            found = listing(layer.name for layer in candidates)
-            raise InputError(f"{label} holds no {kind.lower()}, in any of its layers {found}.")
+            names = listing(layer.name for layer in candidates)
+            raise InputError(f"{label} holds no {kind.lower()}, in any of its layers {names}.")
         candidates = suitable
     if len(candidates) != 1:
-        raise InputError(_choice(candidates, layers, label, label))
+        raise InputError(_request_to_choose(candidates, layers, label, label))
     return replace(candidates[0], encoding=encoding)
 
 
 def _named(layers: Sequence[Layer], part: str) -> list[Layer]:
+    """Find the layers that `part` may mean. An exact spelling goes before a loose one."""
     exact = [layer for layer in layers if part in layer.aliases]
     return exact or [layer for layer in layers if matches(part, layer.aliases)]
 
 
-def _choice(candidates: Sequence[Layer], layers: Sequence[Layer], label: str, request: str) -> str:
-    """Sentences that list the candidates, each by its shortest name that means no other layer."""
+def _request_to_choose(candidates: Sequence[Layer], layers: Sequence[Layer], label: str, holder: str) -> str:
+    """Write the sentences that ask the user to name one of the candidates. They start with the word `holder`."""
     if not candidates:
-        return f"{request} has no layer at all."
-    names = [
-        next((alias for alias in layer.aliases if len(_named(layers, alias)) == 1), layer.name) for layer in candidates
-    ]
-    if Path(label).suffix:
-        return f"{request} has the layers {listing(names)}. Name one, as in {label}#{names[0]}."
+        return f"{holder} has no layer at all."
+    names = [_shortest_alias(layer, layers) for layer in candidates]
     first = candidates[0]
-    return f"{request} has the layers {listing(names)}. Name one, as in {label}/{first.file}#{first.name}."
+    example = f"{label}#{names[0]}" if Path(label).suffix else f"{label}/{first.file}#{first.name}"
+    return f"{holder} has the layers {listing(names)}. Name one, as in {example}."
+
+
+def _shortest_alias(layer: Layer, layers: Sequence[Layer]) -> str:
+    """The shortest name of a layer that means none of the others."""
+    return next((alias for alias in layer.aliases if len(_named(layers, alias)) == 1), layer.name)
 
 
 def _is_encoding(name: str) -> bool:
@@ -189,21 +199,23 @@ def _gdal(file: str) -> Iterator[Any]:
         ) from None
 
 
-def _shapes(geometries: Array | None) -> Array | None:
-    return None if geometries is None else shapely.from_wkb(geometries, on_invalid="fix")
+def _shapes(wkb: Array | None) -> Array | None:
+    """Convert well-known binary to Shapely's geometries, closing any ring that is open."""
+    return None if wkb is None else shapely.from_wkb(wkb, on_invalid="fix")
 
 
 def _with_key(features: Features, name: str, keys: Array) -> Features:
-    """With the layer's primary key as its first column, as a GIS shows it. GDAL keeps it apart from the others."""
+    """Add the layer's primary key as its first column, as a GIS shows it. GDAL keeps it apart from the others."""
     if not name or matches(name, features.frame.columns):
         return features
     frame = features.frame.copy()
     frame.insert(0, name, keys)
     counts_rows = any(np.array_equal(keys, first + np.arange(len(keys))) for first in (0, 1))
-    return replace(features, frame=frame, counter=name if counts_rows and folded(name) in _AUTOMATIC_KEYS else None)
+    is_automatic = counts_rows and folded(name) in _AUTOMATIC_KEYS
+    return replace(features, frame=frame, counter=name if is_automatic else None)
 
 
-def _mended(cell: Any) -> Any:
+def _restore_utf8(cell: Any) -> Any:
     """Restore text in UTF-8 that was read as Latin-1, as a Shapefile's is without its .cpg file."""
     try:
         return cell.encode("latin-1").decode() if isinstance(cell, str) else cell

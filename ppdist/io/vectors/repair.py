@@ -1,4 +1,4 @@
-"""The area that a geometry means, also where it is invalid."""
+"""Repairing invalid polygons, with a warning wherever the area that was meant is in doubt."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +10,10 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
 from ppdist.io.vectors.features import single_parts
 
-_ROUNDING = 1e-9  # of an area. Two repairs that differ by less are the same.
-_SLIVER = 1e-4  # of an area. A doubt about less than this, as digitising leaves, is not worth a warning.
+# Both are round shares of a polygon's area. Two repairs that differ by less than the first are the same. A doubt about
+# less than the second, such as the slivers that digitising leaves, is not worth a warning.
+_ROUNDING = 1e-9
+_SLIVER = 1e-4
 _NESTED_PART = "one of its parts lies inside another. That part counts as area, once, and not as a hole"
 _STRAY_HOLE = "one of its holes is not inside its outline. The rings count as area and hole by how they are nested"
 _NESTED_HOLE = "one of its holes lies inside another. The inner one counts as an island"
@@ -31,60 +33,67 @@ def repaired(geometries: Array, where: Callable[[Array], str]) -> Array:
 
     Parts that overlap count once, both lobes of a bow tie count, and a hole takes away all that it covers.
     """
-    found = geometries.copy()
+    valid = geometries.copy()
     doubts = np.full(len(geometries), "", dtype=object)
     for row in np.flatnonzero(~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)):
-        found[row], doubts[row] = _repair(geometries[row])
+        valid[row], doubts[row] = _repair(geometries[row])
     for doubt in dict.fromkeys(filter(None, doubts)):
         warn(
             f"{where(doubts == doubt)}: the polygon is invalid, because {doubt}. If that is wrong, repair it in a GIS."
         )
-    return found
+    return valid
 
 
 def polygons_in(geometries: Any) -> tuple[Array, Array]:
     """The polygons among the parts of these geometries, and the position of the geometry that each is from."""
     parts, owners = single_parts(geometries)
-    kept = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
-    return parts[kept], owners[kept]
+    is_polygon = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
+    return parts[is_polygon], owners[is_polygon]
 
 
 def _repair(geometry: Any) -> tuple[Any, str]:
-    """A valid geometry, and what was doubtful about the invalid one, if anything was."""
+    """Return a valid geometry, and what was doubtful about the invalid one, which is empty if nothing was."""
     repairs = [_repair_polygon(part) for part in polygons_in([geometry])[0]]
     parts = np.array([part for part, _ in repairs], dtype=object)
     doubt = next((doubt for _, doubt in repairs if doubt), "")
-    whole = shapely.union_all(parts)
+    union = shapely.union_all(parts)
     even_odd = shapely.make_valid(geometry)
-    gap = _difference(whole, even_odd)
-    if gap <= _ROUNDING:
+    difference = _difference(union, even_odd)
+    if difference <= _ROUNDING:
         return even_odd, doubt  # the same area, with the vertices that the digests of stored maps have
-    if gap > _SLIVER and geometry.geom_type == "MultiPolygon":
+    if difference > _SLIVER and geometry.geom_type == "MultiPolygon":
         # A Shapefile's hole that runs the wrong way round is read as such a part.
         outer, inner = shapely.STRtree(parts).query(parts, predicate="contains")
         doubt = _NESTED_PART if (outer != inner).any() else doubt
-    return whole, doubt
+    return union, doubt
 
 
 def _repair_polygon(polygon: Any) -> tuple[Any, str]:
+    """Repair a single polygon, and say what was doubtful about it.
+
+    The even-odd rule counts rings as area and hole by how they are nested. The "structure" method trusts which ring is
+    the outline and which are holes.
+    """
     reason = shapely.is_valid_reason(polygon)
     if reason.startswith("Valid"):
         return polygon, ""
-    even_odd = _area_of(shapely.make_valid(polygon))
+    even_odd = _polygonal_part(shapely.make_valid(polygon))
     if reason.startswith("Hole lies outside"):
         return even_odd, _STRAY_HOLE
     if reason.startswith("Holes are nested"):
         return even_odd, _NESTED_HOLE
-    structured = _area_of(shapely.make_valid(polygon, method="structure", keep_collapsed=False))
+    structured = _polygonal_part(shapely.make_valid(polygon, method="structure", keep_collapsed=False))
     return structured, _CROSSING if _difference(structured, even_odd) > _SLIVER else ""
 
 
-def _area_of(geometry: Any) -> Any:
+def _polygonal_part(geometry: Any) -> Any:
+    """The union of a geometry's polygons, without its points and lines."""
     return shapely.union_all(polygons_in([geometry])[0])
 
 
 def _difference(first: Any, second: Any) -> float:
     """The area that only one of two valid geometries covers, as a share of the larger one's."""
-    first, second = _area_of(first), _area_of(second)
+    first = _polygonal_part(first)
+    second = _polygonal_part(second)
     larger = max(first.area, second.area)
     return float(shapely.symmetric_difference(first, second).area / larger) if larger else 0.0

@@ -28,10 +28,14 @@ from ppdist.io.vectors.polygons import Polygons, box_of
 
 
 def parse_bounds(bounds: Sequence[float] | str, crs: pyproj.CRS | None) -> tuple[float, float, float, float]:
-    """In longitudes, a right that is less than the left lies across the antimeridian."""
+    """Check a user's bounds, and return them as left, bottom, right and top.
+
+    In longitudes, a positive left with a negative right lies across the antimeridian, so the right gains a full turn.
+    """
     try:
         left, bottom, right, top = map(float, bounds.split(",") if isinstance(bounds, str) else bounds)
-        right += Space(crs).turn * (right < 0 < left)
+        if right < 0 < left:
+            right += Space(crs).turn
         if not (left < right and bottom < top and math.isfinite(left + bottom + right + top)):
             raise ValueError
     except (TypeError, ValueError):
@@ -45,22 +49,27 @@ def window_of(grid: Grid, bounds: Sequence[float] | str | None) -> Window:
         return slice(0, grid.height), slice(0, grid.width)
     left, bottom, right, top = parse_bounds(bounds, grid.crs)
     middle = np.array([[left + right], [bottom + top]]) / 2
-    turned = grid.centres(*grid.locate(middle, grid.crs)) - middle  # to count longitudes as the grid does
-    corners = grid.pixels(np.array([[left, left, right, right], [bottom, top, bottom, top]]) + turned).round(6)
-    rows, columns = (
-        slice(max(math.ceil(axis.min()), 0), min(math.floor(axis.max()) + 1, size))
-        for axis, size in zip(corners, (grid.height, grid.width), strict=True)
-    )
+    row, column = grid.locate(middle, grid.crs)
+    shift = grid.centres(row, column) - middle  # whole turns, to count longitudes as the grid does
+    corners = np.array([[left, left, right, right], [bottom, top, bottom, top]]) + shift
+    corner_rows, corner_columns = grid.pixels(corners).round(6)
+    rows = _pixels_between(corner_rows, grid.height)
+    columns = _pixels_between(corner_columns, grid.width)
     if rows.start >= rows.stop or columns.start >= columns.stop:
         raise InputError(f"The bounds {bounds!r} hold no pixel of the rasters, which have {grid}.")
     return rows, columns
 
 
+def _pixels_between(positions: Array, size: int) -> slice:
+    """The pixels, along an axis of this size, whose centres lie within the range of some fractional positions."""
+    return slice(max(math.ceil(positions.min()), 0), min(math.floor(positions.max()) + 1, size))
+
+
 @dataclass(frozen=True)
 class PolygonBand:
-    """1 at the pixels whose centres are inside the polygons, and 0 elsewhere."""
+    """A layer that is 1 at the pixels whose centres are inside some polygons, and 0 elsewhere."""
 
-    shape: Any  # in columns and rows
+    shape: Any  # the union of the polygons, in the grid's columns and rows
     label: str
     grid: Grid
 
@@ -69,11 +78,14 @@ class PolygonBand:
         return cls(shapely.union_all(polygons.placed(grid)), polygons.label, grid)
 
     def touches(self, windows: Sequence[Window]) -> Array:
+        """Flag the windows that the polygons intersect."""
         shapely.prepare(self.shape)
-        return shapely.intersects(self.shape, shapely.box(*np.transpose([box_of(window) for window in windows])))
+        left, top, right, bottom = np.transpose([box_of(window) for window in windows])
+        return shapely.intersects(self.shape, shapely.box(left, top, right, bottom))
 
     def crop(self, window: Window) -> "PolygonBand":
-        return replace(self, shape=shapely.clip_by_rect(self.shape, *np.add(box_of(window), [-1, -1, 1, 1])))
+        left, top, right, bottom = box_of(window)
+        return replace(self, shape=shapely.clip_by_rect(self.shape, left - 1, top - 1, right + 1, bottom + 1))
 
     def read(self, window: Window, files: OpenFiles) -> Array:
         left, top, right, bottom = box_of(window)
@@ -95,6 +107,6 @@ def lone_band(source: Any, what: str, grid: Grid, screen: Screen) -> Layer:
     if len(bands) != 1:
         raise InputError(f"{what} must have one band, but this one has {len(bands)}. Choose one, as in FILE#1.")
     (band,) = bands
-    own = band.grid.in_crs(grid.crs) if band.grid.unit else band.grid
-    warn_of_unknown_shift(own.lattice(count=3), own.crs, grid.crs, f"{band.label} and the map")
-    return on_grid(ScreenedLayer.of(band, screen), own, grid, smooth=False)
+    source_grid = band.grid.in_crs(grid.crs) if band.grid.unit else band.grid
+    warn_of_unknown_shift(source_grid.lattice(count=3), source_grid.crs, grid.crs, f"{band.label} and the map")
+    return on_grid(ScreenedLayer.of(band, screen), source_grid, grid, smooth=False)

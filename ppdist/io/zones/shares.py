@@ -1,5 +1,6 @@
 """Zones, and the share of each pixel that lies in each. Polygons may overlap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,50 +17,70 @@ from ppdist.io.tables.table import Table
 from ppdist.io.vectors.polygons import Polygons, box_of
 from ppdist.model.formula.spelling import unified, warn_of_lookalikes
 
-Shares = tuple[Array, Array, Array]  # a zone's key, a pixel's number within the window, and its share
+# Three arrays of one length, with an entry for each overlap of a zone and a pixel: the zone's key, the pixel's number
+# within the window, counted row by row, and the share of the pixel's area that is in the zone.
+Shares = tuple[Array, Array, Array]
+_NEGLIGIBLE_SHARE = 1e-9  # a smaller overlap is taken for the rounding of an edge that runs along a pixel's border
 
 
 class Zones(Protocol):
-    def crop(self, window: Window) -> "Zones": ...
-    def shares(self, window: Window) -> Shares: ...
+    """The zones over which totals are summed, on the grid of a map."""
+
+    def crop(self, window: Window) -> "Zones":
+        """Return zones that give the same shares in this window, and are cheap to send to a worker."""
+
+    def shares(self, window: Window) -> Shares:
+        """List the overlaps of the zones with the pixels of a window, to which they must have been cropped."""
+
+
+def concatenate_shares(parts: Sequence[Shares]) -> Shares:
+    keys, pixels, shares = map(np.concatenate, zip(*parts, strict=True))
+    return keys, pixels, shares
 
 
 @dataclass(frozen=True)
 class PolygonZones:
-    shapes: Array  # in columns and rows
-    keys: Array
+    """Zones that are polygons, whose overlaps with pixels are measured exactly."""
+
+    shapes: Array  # a geometry for each zone, in the grid's columns and rows
+    keys: Array  # an integer for each zone
 
     def crop(self, window: Window) -> "PolygonZones":
         left, top, right, bottom = box_of(window)
         low_x, low_y, high_x, high_y = shapely.bounds(self.shapes).T
         near = (low_x < right) & (high_x > left) & (low_y < bottom) & (high_y > top)
-        return PolygonZones(
-            shapely.intersection(self.shapes[near], shapely.box(left, top, right, bottom)), self.keys[near]
-        )
+        clipped = shapely.intersection(self.shapes[near], shapely.box(left, top, right, bottom))
+        return PolygonZones(clipped, self.keys[near])
 
     def shares(self, window: Window) -> Shares:
-        (left, top, right, _), found = box_of(window), [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        left, top, right, _ = box_of(window)
+        parts: list[Shares] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
         for key, shape in zip(self.keys, self.shapes, strict=True):
             if shape.area:
                 rows, columns, shares = _coverage(shapely.make_valid(shape, method="structure", keep_collapsed=False))
-                found.append((np.full(len(rows), key), (rows - top) * (right - left) + columns - left, shares))
-        keys, pixels, shares = map(np.concatenate, zip(*found, strict=True))
-        return keys, pixels, shares
+                pixels = (rows - top) * (right - left) + columns - left
+                parts.append((np.full(len(rows), key), pixels, shares))
+        return concatenate_shares(parts)
 
 
 def _coverage(shape: Any) -> tuple[Array, Array, Array]:
-    """The rows and columns of the pixels that it overlaps, and by how much. Only those on its edge are measured."""
+    """Return the rows and columns of the pixels that a shape overlaps, and the share of each that it covers.
+
+    Rasterising settles the pixels that are wholly inside or outside, so only those on its boundary are measured.
+    """
     shape = shapely.multipolygons([part for part in shapely.get_parts(shape) if part.geom_type == "Polygon"])
-    (left, top), (right, bottom) = np.floor(shape.bounds[:2]).astype(int), np.ceil(shape.bounds[2:]).astype(int)
+    left, top = np.floor(shape.bounds[:2]).astype(int)
+    right, bottom = np.ceil(shape.bounds[2:]).astype(int)
     frame: dict[str, Any] = {"out_shape": (bottom - top, right - left), "transform": Affine.translation(left, top)}
     shares = rasterio.features.rasterize([shape], dtype="float64", **frame)
     rows, columns = np.nonzero(rasterio.features.rasterize([shape.boundary], all_touched=True, dtype="uint8", **frame))
-    levels, places = np.unique(rows + top, return_inverse=True)
-    strips = shapely.intersection(shape, shapely.box(left, levels, right, levels + 1))
+    # The shape is first cut into strips of one row, so that each pixel is intersected with few vertices.
+    strip_rows, strip_numbers = np.unique(rows + top, return_inverse=True)
+    strips = shapely.intersection(shape, shapely.box(left, strip_rows, right, strip_rows + 1))
     strips = shapely.make_valid(strips, method="structure", keep_collapsed=False)
     cells = shapely.box(columns + left, rows + top, columns + left + 1, rows + top + 1)
-    shares[rows, columns] = shapely.area(shapely.intersection(strips[places], cells))
-    rows, columns = np.nonzero(shares > 1e-9)
+    shares[rows, columns] = shapely.area(shapely.intersection(strips[strip_numbers], cells))
+    rows, columns = np.nonzero(shares > _NEGLIGIBLE_SHARE)
     return rows + top, columns + left, shares[rows, columns]
 
 
@@ -74,7 +95,7 @@ def polygon_zones(polygons: Polygons, by: str | None, grid: Grid) -> tuple[Polyg
         if not len(names.columns):
             names = names.assign(zone=polygons.numbers)
         return PolygonZones(polygons.placed(grid), np.arange(len(names))), names.reset_index(drop=True)
-    table = Table(polygons.frame, polygons.label, "row", None, ("", ""), has_nulls=True)
+    table = Table(polygons.frame, polygons.label, has_nulls=True)
     table.require([by], "to name the zones")
     labels = unified(table.labels(by))
     unnamed = pd.isna(labels)

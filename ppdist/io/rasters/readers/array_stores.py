@@ -16,7 +16,7 @@ from ppdist.io.rasters.readers.cf_coordinates import spatial_dimensions, with_bo
 
 
 def stored_bands(location: Location, wanted: Sequence[str] = ()) -> list[ArrayBand]:
-    """The bands of all spatial variables. Of a Zarr group that cannot be listed, only those `wanted` can be found."""
+    """The bands of all spatial variables. In a Zarr group that cannot be listed, only those `wanted` are found."""
     is_zarr = zarr_groups.is_group(location)
     if not is_zarr and not location.exists():
         raise InputError(f"{location} does not exist.")
@@ -25,23 +25,39 @@ def stored_bands(location: Location, wanted: Sequence[str] = ()) -> list[ArrayBa
     spatial = spatial_dimensions(dataset, location.name)
     bands = []
     for key, variable in with_bounds_applied(dataset, spatial).data_vars.items():
-        if not {*spatial} <= {*variable.dims}:
-            continue
-        name, found = str(key), array_bands(variable)
-        stamp = version_of(location.info() or {}) if is_netcdf else zarr_groups.array_stamp(location, name)
-        for number, band in enumerate(found, 1):
-            label = f"{location.name} {name}" + f" band {number}" * (len(found) > 1)
-            band = replace(band, description=band.description if found[1:] else name, source_name=None, label=label)
-            band = replace(band, origin=location.url, stamp=digest(stamp, name, number))
-            bands.append(band if is_netcdf else replace(band, array_name=name))
+        if set(spatial) <= set(variable.dims):
+            bands += _variable_bands(variable, str(key), location, is_netcdf)
     if not bands:
         raise InputError(f"{location} has no variable with y and x dimensions.")
-    return bands if bands[1:] else [replace(bands[0], source_name=Path(location.name).stem)]
+    if len(bands) == 1:
+        return [replace(bands[0], source_name=Path(location.name).stem)]
+    return bands
+
+
+def _variable_bands(variable: xr.DataArray, name: str, location: Location, is_netcdf: bool) -> list[ArrayBand]:
+    """The bands of one variable, labelled by their store and stamped with its version."""
+    bands = array_bands(variable)
+    stamp = version_of(location.info() or {}) if is_netcdf else zarr_groups.array_stamp(location, name)
+    is_stack = len(bands) > 1
+    label = f"{location.name} {name}"
+    return [
+        replace(
+            band,
+            description=band.description if is_stack else name,
+            source_name=None,
+            label=f"{label} band {number}" if is_stack else label,
+            origin=location.url,
+            stamp=digest(stamp, name, number),
+            array_name=None if is_netcdf else name,
+        )
+        for number, band in enumerate(bands, 1)
+    ]
 
 
 def _opened(location: Location, wanted: Sequence[str], is_netcdf: bool) -> xr.Dataset:
+    """Open a NetCDF file or a Zarr group lazily, and turn the errors of a malformed one into an `InputError`."""
     try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of unusual but readable metadata
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about odd but readable metadata
             if is_netcdf:
                 return _netcdf(location)
             return zarr_groups.open_group(location, [*wanted, Path(location.name).stem])

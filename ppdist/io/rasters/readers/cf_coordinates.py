@@ -15,9 +15,10 @@ from ppdist.errors import InputError, listing, warn
 
 PERIOD = ("period start", "period end")  # the names of the coordinates that `with_bounds_applied` adds along time
 _AXIS_NAMES = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting"))
-_NORTH, _EAST = r"degrees?_?n(orth)?", r"degrees?_?e(ast)?"
+_NORTH = r"degrees?_?n(orth)?"  # the units of latitude, in each of CF's spellings
+_EAST = r"degrees?_?e(ast)?"  # the units of longitude
 _METRES_IN = {r"m|met(er|re)s?": 1.0, r"km|kilomet(er|re)s?": 1000.0, r"ft|f(oo|ee)t": 0.3048}
-_EARTH = 4.1e7  # metres round it. No projected coordinate is larger.
+_EARTH_METRES = 4.1e7  # the Earth's circumference, rounded up. No projected coordinate is larger.
 
 
 def spatial_dimensions(source: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
@@ -40,7 +41,7 @@ def _units(coordinate: xr.DataArray) -> str:
 
 
 def is_longitude(coordinate: xr.DataArray) -> bool:
-    """Whether its name or its units say so, and its values allow it."""
+    """Whether a coordinate's name or units say that it is a longitude, and its values allow that."""
     declared = str(coordinate.name).lower() in ("lon", "longitude") or re.fullmatch(_EAST, _units(coordinate))
     return bool(declared) and coordinate.dtype.kind in "iuf" and bool((np.abs(coordinate) <= 720).all())
 
@@ -60,14 +61,16 @@ def declared_unit(array: xr.DataArray, spatial: tuple[str, str]) -> float | None
     """
     lengths = {_length_of(_units(array[dim])) for dim in spatial}
     length = lengths.pop() if len(lengths) == 1 else None
-    if length is None or length * max(float(np.abs(array[dim]).max()) for dim in spatial) > _EARTH:
+    if length is None or length * max(float(np.abs(array[dim]).max()) for dim in spatial) > _EARTH_METRES:
         return None
     return length
 
 
 def _length_of(units: str) -> float | None:
+    """The metres in a unit of length such as "km" or "100 m", or None for any other unit."""
     for pattern, metres in _METRES_IN.items():
-        if match := re.fullmatch(rf"(?:(\d+\.?\d*)\s*)?(?:{pattern})", units):
+        match = re.fullmatch(rf"(?:(\d+\.?\d*)\s*)?(?:{pattern})", units)
+        if match:
             return metres * float(match[1] or 1)
     return None
 
@@ -79,10 +82,9 @@ def crs_with_scaled_origin(array: xr.DataArray, unit: float | None) -> pyproj.CR
     """
     mapping: dict[str, Any] = dict(getattr(array.coords.get(array.rio.grid_mapping), "attrs", {}))
     origin = {name: float(mapping[name]) for name in ("false_easting", "false_northing") if mapping.get(name)}
-    if unit in (None, 1.0) or not origin or mapping.keys() & {"crs_wkt", "spatial_ref"}:
+    if unit is None or unit == 1.0 or not origin or mapping.keys() & {"crs_wkt", "spatial_ref"}:
         return None
-    assert unit is not None
-    if unit * max(map(abs, origin.values())) > _EARTH:
+    if unit * max(map(abs, origin.values())) > _EARTH_METRES:
         return None
     return pyproj.CRS.from_cf(mapping | {name: unit * value for name, value in origin.items()})
 
@@ -90,7 +92,8 @@ def crs_with_scaled_origin(array: xr.DataArray, unit: float | None) -> pyproj.CR
 def with_bounds_applied(source: xr.Dataset, spatial: tuple[str, str]) -> xr.Dataset:
     """Move spatial coordinates to the middle of their bounds, and add the `PERIOD` of each time that has bounds."""
     for dim in source.dims:
-        if (bounds := _bounds_of(source, str(dim))) is None:
+        bounds = _bounds_of(source, str(dim))
+        if bounds is None:
             continue
         coordinate = source[dim]
         if dim in spatial:
@@ -115,7 +118,11 @@ def _bounds_of(source: xr.Dataset, dim: str) -> Array | None:
 
 
 def _centred(coordinate: xr.DataArray, bounds: Array) -> xr.DataArray:
-    """A coordinate may mark any point of its cell, such as a corner. The medians pass over cells cut at a pole."""
+    """Move a coordinate, which may mark any point of its cells such as a corner, to the middle of their bounds.
+
+    A shift of less than 5% of a cell is taken for rounding, and one of more than 55% for bounds that are stale. The
+    medians pass over cells that are cut at a pole.
+    """
     shift = float(np.median(bounds.mean(axis=1) - coordinate.to_numpy()))
     width = float(np.median(np.ptp(bounds, axis=1)))
     if not 0.05 * width < abs(shift) <= 0.55 * width:
@@ -124,7 +131,10 @@ def _centred(coordinate: xr.DataArray, bounds: Array) -> xr.DataArray:
 
 
 def dates_of(coordinate: xr.DataArray, *, quietly: bool = False) -> Array | None:
-    """Its values as dates, or None if they are no dates or are of a calendar that cannot be read."""
+    """A coordinate's values as dates, or None if they are no dates or are of a calendar that cannot be read.
+
+    Such a calendar gets a warning, unless `quietly` is set.
+    """
     if " since " in str(coordinate.attrs.get("units")):
         attributes = {name: coordinate.attrs[name] for name in ("units", "calendar") if name in coordinate.attrs}
         try:

@@ -59,7 +59,7 @@ def valid_range(variable: xr.DataArray, packing: Packing) -> tuple[float, float]
     if len(given) != 2:
         low = _numbers(attributes.get("valid_min", []))
         high = _numbers(attributes.get("valid_max", []))
-        given = [*(low[:1] or [-np.inf]), *(high[:1] or [np.inf])]
+        given = [low[0] if low else -np.inf, high[0] if high else np.inf]
     stored_type = np.dtype(variable.encoding["dtype"])
     ends = np.array(given, dtype=np.float64)
     # CF wants the range in stored units. But beside stored integers, a range of floats is in true units.

@@ -26,11 +26,15 @@ from ppdist.io.rasters.layers import Packing
 from ppdist.io.rasters.readers import gdal_metadata
 from ppdist.io.rasters.readers.remote_files import RemoteFiles, file_info
 
-_CACHE_BYTES = 32 * 2**20  # GDAL's default is 5% of the machine's memory, in every process
+# GDAL's block cache is held to this round size, because its default is 5% of the machine's memory, in every process.
+_CACHE_BYTES = 32 * 2**20
+# Local files up to this total size are known by their content. It is a round number that bounds the time to hash them.
 _HASHED_BYTES = 64 * 2**20
+_SAMPLE_WIDTH = 64  # the pixels in each of the three strips that enter a band's fingerprint
 
 
 def gdal_environment(**options: Any) -> Any:
+    """A context in which GDAL has a small cache, and these further configuration options."""
     return rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **options)
 
 
@@ -43,7 +47,7 @@ class Member:
     """One raster inside a container, such as a file in a zip or a layer of a GeoPackage."""
 
     name: str
-    address: str  # by which GDAL opens it
+    address: str  # the text by which GDAL opens it
 
 
 @contextmanager
@@ -80,7 +84,7 @@ class OpenFiles(ExitStack):
     def __init__(self, warnings: set[str] | None = None) -> None:
         super().__init__()
         self._datasets: dict[tuple[Location, Member | None], Any] = {}
-        # About what was read. A worker cannot show warnings, so it collects them for whoever asked for the reading.
+        # A worker cannot show warnings about the values, so it collects them here for whoever asked for the reading.
         self.warnings = set[str]() if warnings is None else warnings
 
     def open(self, location: Location, epoch: str, member: Member | None = None) -> Any:
@@ -94,12 +98,12 @@ class FileBand:
     """A band of a file that GDAL reads."""
 
     location: Location
-    index: int
+    index: int  # the band's number in its file, from 1
     description: str | None
     source_name: str | None
     label: str
     grid: Grid
-    epoch: str
+    epoch: str  # a random token of one opening of the raster, under which facts about its files are cached
     packing: Packing
     alpha: tuple[int, ...] = ()  # the indices of the file's alpha bands that are masks, and not data
     member: Member | None = None
@@ -137,14 +141,20 @@ class FileBand:
     def fingerprint(self) -> str:
         with OpenFiles() as files:
             # Some pixels stand for what no file shows: sidecars, and sources that only GDAL can reach.
-            rows, columns = (np.linspace(0, size, 5, dtype=int)[1:-1] for size in (self.grid.height, self.grid.width))
-            windows = [
-                (slice(r, r + 1), slice(c, min(c + 64, self.grid.width))) for r, c in zip(rows, columns, strict=True)
-            ]
-            sample = [np.nan_to_num(self.read(window, files)) for window in windows]
+            sample = [np.nan_to_num(self.read(window, files)) for window in _sample_windows(self.grid)]
             nodata = files.open(self.location, self.epoch, self.member).nodatavals
         place = [self.member.name, self.index] if self.member else self.index
         return digest(place, nodata, _files_fingerprint(self.location, self.epoch, self.member), *sample)
+
+
+def _sample_windows(grid: Grid) -> list[Window]:
+    """Three short strips of pixels, which start a quarter, a half and three quarters along the grid's diagonal."""
+    rows = np.linspace(0, grid.height, 5, dtype=int)[1:-1]
+    columns = np.linspace(0, grid.width, 5, dtype=int)[1:-1]
+    return [
+        (slice(row, row + 1), slice(column, min(column + _SAMPLE_WIDTH, grid.width)))
+        for row, column in zip(rows, columns, strict=True)
+    ]
 
 
 @functools.lru_cache(maxsize=64)
@@ -152,18 +162,18 @@ def _files(location: Location, epoch: str, member: Member | None = None) -> tupl
     """A raster's own file, and those that it draws on."""
     with open_raster(location, epoch, member) as dataset:
         names = [name for name in dataset.files if not name.endswith((".ovr", ".aux.xml"))]  # viewers rewrite these
-    found = [location] if member and location.is_file() else []
-    found += [Location.of(name) for name in names if not name.startswith("/vsi") and Path(name).is_file()]
+    files = [location] if member and location.is_file() else []
+    files += [Location.of(name) for name in names if not name.startswith("/vsi") and Path(name).is_file()]
     if not location.is_local:
         matches = (re.match(r"/vsiriopener[^/]*/(.*)", name) for name in names)
-        found += [RemoteFiles(location, epoch).locate(match[1]) for match in matches if match]
-    nested = [file for file in found[1:] if file.suffix == ".vrt"]
-    return tuple(dict.fromkeys([*found, *(source for file in nested for source in _files(file, epoch))]))
+        files += [RemoteFiles(location, epoch).locate(match[1]) for match in matches if match]
+    nested = [file for file in files[1:] if file.suffix == ".vrt"]
+    return tuple(dict.fromkeys([*files, *(source for file in nested for source in _files(file, epoch))]))
 
 
 @functools.lru_cache(maxsize=64)
 def _files_fingerprint(location: Location, epoch: str, member: Member | None) -> str:
-    """Small local files are known by content, and others by size and by time of change or ETag."""
+    """A digest of a raster's files: of their content if small and local, and else of their sizes and versions."""
     files = _files(location, epoch, member)
     facts = [file_info(file, epoch) or {} for file in files]
     if location.is_local and sum(info.get("size", 0) for info in facts) <= _HASHED_BYTES:
@@ -198,6 +208,7 @@ def _layer_bands(location: Location, layer: Member) -> list[FileBand]:
 
 
 def _own_bands(dataset: Any, location: Location, epoch: str, member: Member | None) -> list[FileBand]:
+    """The bands of an open dataset, without the alpha bands that are masks."""
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
         raise InputError(f"{_title(location, member)} is not georeferenced: it does not say where its pixels are.")
     crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None

@@ -1,4 +1,4 @@
-"""Lets GDAL read through fsspec, so that rasters have the stores' file systems, credentials and patience."""
+"""Letting GDAL read through fsspec, so that rasters have the stores' file systems, credentials and retries."""
 
 import io
 import posixpath
@@ -12,21 +12,25 @@ from rasterio.abc import FileContainer
 from ppdist.io.files.location import Location
 from ppdist.io.files.sidecars import file_info, find_sidecar
 
-_BLOCK_BYTES, _BLOCKS = 2**18, 64
+# An open file is fetched in blocks, and caches 16 MiB of them. These round numbers trade requests against memory.
+_BLOCK_BYTES = 2**18
+_CACHED_BLOCKS = 64
 _Result = TypeVar("_Result")
 
 
 class RemoteFiles(FileContainer):
-    """The files around one raster.
+    """One remote raster and the files around it, as a read-only file system that rasterio offers to GDAL.
 
-    GDAL takes any failure for a missing sidecar or source, and reads on with the wrong mask. So failures are kept,
-    and `raise_failure` must be called before what was read is used.
+    GDAL takes any failure for a missing sidecar or source, and reads on with the wrong mask. So failures are kept, and
+    `raise_failure` must be called before what was read is used.
     """
 
     def __init__(self, location: Location, epoch: str) -> None:
         match = re.fullmatch(r"(.*://(?:[^/]*@)?)([^?]*).*", location.url, re.DOTALL)
         assert match is not None
-        self._location, self._epoch, self._failure = location, epoch, None
+        self._location = location
+        self._epoch = epoch
+        self._failure: Exception | None = None
         self._prefix, self.path = match.groups()  # GDAL quotes `path` in its messages, so it holds no secret
 
     def locate(self, path: str) -> Location:
@@ -34,6 +38,7 @@ class RemoteFiles(FileContainer):
         return self._find(path) or Location(self._prefix + posixpath.normpath(path))
 
     def _find(self, path: str) -> Location | None:
+        """The address of the raster, or of a file near it, by GDAL's path. It is None if no such sidecar exists."""
         path = posixpath.normpath(path)
         if path == posixpath.normpath(self.path):
             return self._location
@@ -46,11 +51,12 @@ class RemoteFiles(FileContainer):
         return None if found is None else file_info(found, self._epoch)
 
     def guarded(self, action: Callable[[], _Result], otherwise: _Result) -> _Result:
+        """Run an action for GDAL. If it fails, or an earlier one has, keep the failure and return `otherwise`."""
         if self._failure is None:
             try:
                 return action()
             except Exception as error:
-                self._failure = error  # type: ignore[assignment]
+                self._failure = error
         return otherwise
 
     def raise_failure(self) -> None:
@@ -87,9 +93,14 @@ class RemoteFiles(FileContainer):
 
 
 class _RemoteFile(io.RawIOBase):
+    """A remote file that is open for reading, through a cache of blocks."""
+
     def __init__(self, files: RemoteFiles, location: Location, size: int) -> None:
-        self._files, self._location, self._size, self._position = files, location, size, 0
-        self._cache = BlockCache(_BLOCK_BYTES, self._fetch, size, _BLOCKS)
+        self._files = files
+        self._location = location
+        self._size = size
+        self._position = 0
+        self._cache = BlockCache(_BLOCK_BYTES, self._fetch, size, _CACHED_BLOCKS)
 
     def _fetch(self, start: int, end: int) -> bytes:
         end = min(end, self._size)
@@ -105,7 +116,8 @@ class _RemoteFile(io.RawIOBase):
         return bytes(content)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def tell(self) -> int:

@@ -15,7 +15,9 @@ from ppdist.io.files.location import Location, version_of
 from ppdist.io.files.retries import RefusedError
 from ppdist.io.files.zarr_access import reading_store
 
-_MOST_CHUNKS = 32  # of an array that cannot be listed, whose versions are asked for one by one
+# If an array cannot be listed, the versions of this many chunks are asked for, one by one. It is a round number that
+# trades requests against the chance of missing an edit.
+_MOST_CHUNKS = 32
 _REFERENCES = ("grid_mapping", "coordinates", "bounds")  # the CF attributes that name other arrays
 
 
@@ -29,7 +31,8 @@ def open_group(location: Location, wanted: Sequence[str]) -> xr.Dataset:
     store: Any = reading_store(location)
     group = zarr.open_group(store, mode="r")
     if group.metadata.consolidated_metadata is None and not _can_be_listed(location):
-        if not (names := _with_their_references(group, wanted)):
+        names = _with_their_references(group, wanted)
+        if not names:
             raise InputError(
                 f"{location} has no consolidated metadata and its server gives no listings, so its variables cannot be "
                 f"found. Name the one that you need, as in {location.name}#elev."
@@ -51,18 +54,21 @@ def _can_be_listed(folder: Location) -> bool:
 
 def _with_their_references(group: zarr.Group, wanted: Sequence[str]) -> list[str]:
     """The names of the wanted arrays that exist, of their coordinates, and of all else that their attributes name."""
-    found, pending, tried = list[str](), list(wanted), set[str]()
+    names = []
+    pending = list(wanted)
+    tried = set[str]()
     while pending:
         name = pending.pop()
         if name in tried or "/" in name or name.startswith("."):
             continue
         tried.add(name)
-        if isinstance(array := group.get(name), zarr.Array):
+        array = group.get(name)
+        if isinstance(array, zarr.Array):
             attributes: dict[str, Any] = dict(array.attrs)
-            found.append(name)
+            names.append(name)
             pending += getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS", [])
             pending += [word.rstrip(":") for key in _REFERENCES for word in str(attributes.get(key, "")).split()]
-    return found
+    return names
 
 
 class _WithListing(WrapperStore[Any]):
@@ -73,7 +79,9 @@ class _WithListing(WrapperStore[Any]):
         self._names = names
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:  # type: ignore[override]
-        for name in () if prefix.strip("/") else self._names:
+        if prefix.strip("/"):
+            return
+        for name in self._names:
             yield name
 
 
@@ -92,6 +100,6 @@ def array_stamp(group: Location, name: str) -> str:
 def _chunk_version(chunk: Location) -> Any:
     try:
         info = chunk.info()
-    except RefusedError:  # so a bucket without listings answers for a chunk that was never written
+    except RefusedError:  # this is how a bucket without listings answers for a chunk that was never written
         return None
     return info and version_of(info)
