@@ -85,6 +85,7 @@ def _decimal_mark(cells: dict[str, str], marks_elsewhere: Callable[[], Collectio
             evidence.setdefault(marks[0], cell)
         if len(evidence) == 2:
             raise Unreadable(cell, f"The same column has {next(iter(evidence.values()))!r}. Use one decimal mark.")
+    # A cell such as 1.250 needs evidence of what its mark means: from the column, or else from the rest of the table.
     for mark, other in _OTHER_MARK.items():
         doubtful = [cell for text, cell in cells.items() if mark in text and _AMBIGUOUS.fullmatch(text)]
         if not doubtful or mark in evidence:

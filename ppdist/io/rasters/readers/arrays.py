@@ -87,7 +87,7 @@ class ArrayBand:
 
 def array_bands(source: xr.DataArray | xr.Dataset) -> list[ArrayBand]:
     """A band for each variable that has both spatial dimensions, and for each step along one further dimension."""
-    name = getattr(source, "name", None) if isinstance(source, xr.DataArray) else None
+    name = source.name if isinstance(source, xr.DataArray) else None
     label = "the array" if name is None else f"the array {str(name)!r}"
     spatial = cf_coordinates.spatial_dimensions(source, label)
     y_dim, x_dim = spatial
