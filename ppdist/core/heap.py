@@ -1,21 +1,22 @@
-"""Keeping the memory that each evaluation frees and the next one needs again."""
+"""A setting of glibc's allocator that keeps the memory which each evaluation frees and the next one needs again."""
 
 import ctypes
 import functools
 import platform
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
-_LARGEST_KEPT = 32 * 2**20
+_M_TRIM_THRESHOLD = -1  # mallopt's code, from malloc.h, for the free space beyond which the heap shrinks
+_M_MMAP_THRESHOLD = -3  # mallopt's code for the size from which a block is mapped on its own, outside the heap
+_LARGEST_HEAP_BLOCK = 32 * 2**20  # bytes; the highest that glibc raises that size by itself on a 64-bit machine
 
 
 @functools.cache
 def keep_freed_memory() -> None:
     """Give glibc the limits that it would reach by itself, once it had seen a block of 32 MiB freed.
 
-    Below them, it hands freed arrays back to the system, and faulting them in again can take longer than the work.
-    Dask starts its workers with a limit of 64 KiB that never rises.
+    With lower limits it hands freed arrays back to the system, and faulting them in again can take longer than the
+    work. Dask starts its workers with a limit of 64 KiB that never rises. Other C libraries are left as they are.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
-        libc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_KEPT)
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)

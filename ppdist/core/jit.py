@@ -1,4 +1,4 @@
-"""The one way that ppdist compiles a function."""
+"""The decorators by which ppdist compiles every Numba kernel, and the type of an array."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -25,4 +25,5 @@ def jit(function: _Function, *, reorder: bool = False) -> _Function:
 
 
 def jit_reduction(function: _Function) -> _Function:
+    """Compile `function` as `jit` does, but let the compiler regroup its sums, so that they vectorise."""
     return jit(function, reorder=True)

@@ -1,3 +1,5 @@
+"""The distribution, independence and stratification of the hashed noise."""
+
 import numpy as np
 from scipy import stats
 from scipy.special import ndtri
@@ -6,6 +8,7 @@ from ppdist.core.draws import noise
 
 
 def normals(sites, draws, seed=1, use=noise.PROCESS):
+    """Return the (sites, draws) noise of the sites with these keys."""
     values = np.zeros((len(sites), draws), "float32")
     noise.add_noise(values, np.ones_like(values), np.asarray(sites, "uint64"), noise.stream_of(seed, use))
     return values

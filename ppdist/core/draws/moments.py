@@ -1,4 +1,4 @@
-"""Reductions over the draws of each site."""
+"""The mean, SD and quantiles of each site's draws, once those are sorted."""
 
 import math
 
@@ -8,8 +8,8 @@ from ppdist.core.jit import Array, jit, jit_reduction
 
 
 @jit
-def place_of(probability: float, count: int) -> tuple[int, float]:
-    """The rank of the draw below a quantile, and the share of the way to the next.
+def quantile_position(probability: float, count: int) -> tuple[int, float]:
+    """Return the index of the sorted draw below a quantile, and the fraction of the way from it to the next.
 
     The k-th of n draws stands at probability (k - 1/2) / n (Hazen's rule), the middle of its stratum.
     """
@@ -20,7 +20,7 @@ def place_of(probability: float, count: int) -> tuple[int, float]:
 
 @jit_reduction
 def summarise_sorted(draws: Array, probabilities: Array) -> Array:
-    """Mean, SD and quantiles of each ascending row, as an array of shape (2 + quantiles, sites)."""
+    """Return the mean, SD and quantiles of each ascending row of (sites, draws), as (2 + quantiles, sites)."""
     sites, count = draws.shape
     out = np.empty((2 + len(probabilities), sites))
     for i in range(sites):
@@ -33,6 +33,6 @@ def summarise_sorted(draws: Array, probabilities: Array) -> Array:
         out[0, i] = pivot + total / count
         out[1, i] = math.sqrt((squares - total * total / count) / (count - 1))
         for j in range(len(probabilities)):
-            below, share = place_of(probabilities[j], count)
-            out[2 + j, i] = draws[i, below] + share * (draws[i, below + 1] - draws[i, below])
+            below, fraction = quantile_position(probabilities[j], count)
+            out[2 + j, i] = draws[i, below] + fraction * (draws[i, below + 1] - draws[i, below])
     return out

@@ -9,16 +9,20 @@ from ppdist.core.jit import Array, jit
 
 
 def interpolant(function: Callable[[Array], Array], degree: int) -> tuple[Any, ...]:
-    """Coefficients, highest power first, that interpolate `function` on [-1, 1]."""
+    """Return the coefficients, highest power first, that interpolate `function` at Chebyshev nodes in [-1, 1]."""
     series = np.polynomial.Chebyshev.interpolate(function, degree).convert(kind=np.polynomial.Polynomial)
     return tuple(series.coef[::-1])
 
 
 @jit
 def evaluate(coefficients: Any, x: Any) -> Any:
-    """A polynomial of odd degree. Odd and even powers form two chains, which the processor overlaps."""
+    """Evaluate a polynomial of odd degree, whose coefficients come highest power first.
+
+    Odd and even powers each follow Horner's rule in x², and the processor overlaps the two chains.
+    """
     square = x * x
-    odd, even = coefficients[0], coefficients[1]
+    odd = coefficients[0]
+    even = coefficients[1]
     for j in range(2, len(coefficients), 2):
         odd = odd * square + coefficients[j]
         even = even * square + coefficients[j + 1]

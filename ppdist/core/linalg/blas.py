@@ -17,23 +17,29 @@ from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
 from ppdist.core.jit import Array, jit
+from ppdist.core.linalg.padding import CACHE_LINE_BYTES
 from ppdist.core.linalg.small_gram import ROW_LIMIT, add_small_gram
 
+# For each type of array: the prefix of its routines, and the C type of its scalars.
 _PRECISIONS: dict[Any, tuple[str, Any]] = {np.float32: ("s", ctypes.c_float), np.float64: ("d", ctypes.c_double)}
+# The product of two larger numbers is a normal float32, the smallest of which is about 1e-38.
+_NEGLIGIBLE = 1e-15
 
 
 @functools.cache
 def _routine(name: str, arguments: int) -> Any:
+    """Return the BLAS or LAPACK routine of this name, as a function of this many pointers."""
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(get_pointer(capsule, get_name(capsule)))
+    name_getter = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_getter = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = name_getter(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = pointer_getter(("PyCapsule_GetPointer", ctypes.pythonapi))
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)  # a call through this releases the GIL
+    return prototype(get_pointer(capsule, get_name(capsule)))
 
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
-    """Call a routine, passing every argument by reference as Fortran expects."""
+    """Call a routine in the precision of `dtype`, passing every argument by reference as Fortran expects."""
     prefix, real = _PRECISIONS[dtype.type]
     pointers = []
     for argument in arguments:
@@ -49,8 +55,10 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
     _routine(prefix + name, len(pointers))(*pointers)
 
 
-def _factorise(name: str, matrix: Array, *flags: bytes) -> Array:
-    size, info = len(matrix), ctypes.c_int(0)
+def _lapack_in_place(name: str, matrix: Array, *flags: bytes) -> Array:
+    """Overwrite a lower triangle with the result of a LAPACK routine, and return it, or raise `LinAlgError`."""
+    size = len(matrix)
+    info = ctypes.c_int(0)
     _require_square(matrix, size)
     _call(name, matrix.dtype, b"U", *flags, size, matrix, max(size, 1), ctypes.byref(info))
     if info.value or not np.isfinite(matrix.diagonal()).all():
@@ -64,6 +72,7 @@ def _require_square(matrix: Array, size: int) -> None:
 
 
 def _triangular(name: str, lower: Array, block: Array, transpose: bool) -> Array:
+    """Apply `lower` to `block` from the left, in place, by trmm or trsm. To Fortran that is from the right ("R")."""
     rows, columns = block.shape
     _require_square(lower, rows)
     if block.size:
@@ -73,15 +82,15 @@ def _triangular(name: str, lower: Array, block: Array, transpose: bool) -> Array
 
 
 def aligned(size: int) -> Array:
-    """An uninitialised float64 buffer that starts on a cache line, where wide loads are fastest."""
-    buffer = np.empty(size + 8)
-    start = -buffer.ctypes.data % 64 // 8
+    """Return an uninitialised float64 buffer that starts on a cache line, where wide loads are fastest."""
+    buffer = np.empty(size + CACHE_LINE_BYTES // 8)
+    start = -buffer.ctypes.data % CACHE_LINE_BYTES // buffer.itemsize
     return buffer[start : start + size]
 
 
 @jit
 def _lower_triangle(matrix: Array) -> Array:
-    """`np.tril`, which would take as long as the factorisation itself."""
+    """Copy the lower triangle. `np.tril` would take as long as the factorisation itself."""
     lower = np.zeros(matrix.shape, matrix.dtype)
     for i in range(len(matrix)):
         for j in range(min(i + 1, matrix.shape[1])):
@@ -91,24 +100,28 @@ def _lower_triangle(matrix: Array) -> Array:
 
 @jit
 def copy_flushed(source: Array, out: Array) -> None:
-    """With zeros for tiny numbers, whose products would be subnormal in float32 and slow BLAS down many times."""
+    """Copy a matrix to `out`, with zeros in place of tiny numbers.
+
+    Their products would be subnormal in float32, which slows BLAS down many times.
+    """
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
-            out[i, j] = source[i, j] if abs(source[i, j]) > 1e-15 else 0.0
+            out[i, j] = source[i, j] if abs(source[i, j]) > _NEGLIGIBLE else 0.0
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor L of L L' = `matrix`, from its lower triangle."""
-    return _factorise("potrf", _lower_triangle(matrix))
+    """Return the lower factor L of L L' = `matrix`, from its lower triangle, or raise `LinAlgError`."""
+    return _lapack_in_place("potrf", _lower_triangle(matrix))
 
 
 def invert_lower(lower: Array) -> Array:
-    return _factorise("trtri", lower.copy(), b"N")
+    """Return L⁻¹ for the lower triangular L, as a new array."""
+    return _lapack_in_place("trtri", lower.copy(), b"N")
 
 
 def invert_from_factor(lower: Array) -> Array:
-    """(L L')⁻¹."""
-    triangle = _factorise("potri", _lower_triangle(lower))
+    """Return the whole symmetric matrix (L L')⁻¹, for the lower Cholesky factor L."""
+    triangle = _lapack_in_place("potri", _lower_triangle(lower))
     inverse = triangle + triangle.T
     np.fill_diagonal(inverse, triangle.diagonal())
     return inverse
@@ -125,11 +138,13 @@ def solve_lower(lower: Array, block: Array, *, transpose: bool = False) -> Array
 
 
 def solve_vector(lower: Array, vector: Array, *, transpose: bool = False) -> Array:
-    """L⁻¹ `vector`, or L⁻ᵀ `vector`, as a new array."""
-    size, result = len(vector), np.array(vector, dtype=lower.dtype)
+    """Return L⁻¹ `vector`, or L⁻ᵀ `vector`, as a new array."""
+    size = len(vector)
+    result = np.array(vector, dtype=lower.dtype)
     _require_square(lower, size)
     if size:
-        _call("trsv", lower.dtype, b"U", b"N" if transpose else b"T", b"N", size, lower, size, result, 1)
+        flag = b"N" if transpose else b"T"  # Fortran sees the transpose already
+        _call("trsv", lower.dtype, b"U", flag, b"N", size, lower, size, result, 1)
     return result
 
 
@@ -145,7 +160,8 @@ def add_gram(gram: Array, block: Array) -> None:
 
 def add_product(out: Array, left: Array, right: Array) -> None:
     """Add `left @ right` to `out`, with no temporary."""
-    (rows, inner), columns = left.shape, right.shape[1]
+    rows, inner = left.shape
+    columns = right.shape[1]
     if out.shape != (rows, columns) or len(right) != inner:
         raise ValueError(f"cannot add {left.shape} @ {right.shape} to {out.shape}")
     if out.size and inner:
@@ -153,7 +169,10 @@ def add_product(out: Array, left: Array, right: Array) -> None:
 
 
 class _OneThread:
-    """Holds every BLAS in the process to one thread while any caller is inside."""
+    """A context that holds every BLAS in the process to one thread while any caller is inside.
+
+    The limit is global and callers may leave in any order, so the first to enter sets it and the last lifts it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -14,15 +14,18 @@ ROWS = 480
 
 @dataclass(frozen=True)
 class Gram:
-    """What a set of rows says about the unknowns."""
+    """The sufficient statistics of some rows of the model y = H u + e, with k unknowns u and errors e ~ N(0, D).
 
-    matrix: Array  # (k + 1, k + 1), lower triangle; y is last
-    log_determinant: float  # of D
-    rows: int
+    The statistics of independent sets of rows add up.
+    """
+
+    matrix: Array  # (k + 1, k + 1): the lower triangle of [H y]' D⁻¹ [H y]
+    log_determinant: float  # log |D|
+    rows: int  # the number of observations
 
     @classmethod
     def of_whitened(cls, columns: Array, log_determinant: float) -> "Gram":
-        """From the transpose of D^(-1/2) [H y], of shape (k + 1, rows)."""
+        """Form the statistics from the transpose of D^(-1/2) [H y], of shape (k + 1, rows)."""
         matrix = np.zeros((len(columns), len(columns)))
         blas.add_gram(matrix, columns)
         return cls(matrix, log_determinant, columns.shape[1])
@@ -32,5 +35,6 @@ class Gram:
 
 
 def slices_of(sizes: list[int]) -> list[slice]:
-    """The consecutive slices that blocks of these sizes take."""
-    return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes), strict=True)]
+    """Return the consecutive slices that blocks of these sizes take."""
+    stops = itertools.accumulate(sizes)
+    return [slice(stop - size, stop) for size, stop in zip(sizes, stops, strict=True)]

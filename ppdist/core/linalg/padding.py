@@ -1,4 +1,4 @@
-"""Scratch rows on which vector loops run fastest: they start on a cache line, and have no odd end."""
+"""Scratch rows on which vector loops run fastest: they start on a cache line, and hold whole vectors."""
 
 from typing import Any
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from ppdist.core.jit import Array, jit
 
-_WIDTH, _LINE_BYTES = 64, 64
+CACHE_LINE_BYTES = 64
+_ROW_MULTIPLE = 64  # entries; four of the widest vectors of float32, so an unrolled loop has no remainder
 
 
 @jit
 def padded_rows(count: int, length: int, value: Any) -> Array:
-    """(count, at least `length`), filled with `value` and of its type."""
-    width = -(-length // _WIDTH) * _WIDTH
-    buffer = np.full(count * width + _LINE_BYTES, value)
-    start = -np.int64(buffer.ctypes.data) % _LINE_BYTES // buffer.itemsize
+    """Return an array of shape (count, at least `length`) that is filled with `value`, and has its type."""
+    width = -(-length // _ROW_MULTIPLE) * _ROW_MULTIPLE  # rounded up
+    buffer = np.full(count * width + CACHE_LINE_BYTES, value)
+    start = -np.int64(buffer.ctypes.data) % CACHE_LINE_BYTES // buffer.itemsize
     return buffer[start : start + count * width].reshape(count, width)

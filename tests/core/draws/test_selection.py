@@ -1,3 +1,5 @@
+"""Summaries of unsorted draws against NumPy, for easy and awkward distributions."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -24,20 +26,21 @@ SHAPES = {
 def test_summaries_match_numpy(shape, sites, count, probabilities):
     draws = SHAPES[shape](np.random.default_rng(count), (sites, count)).astype("float32")
     exact = draws.astype(float)
-    found = selection.summarise(draws, np.array(probabilities))
+    actual = selection.summarise(draws, np.array(probabilities))
     expected = [exact.mean(axis=1), exact.std(axis=1, ddof=1), *np.quantile(exact, probabilities, 1, method="hazen")]
-    assert (np.abs(found - expected) <= 1e-5 * expected[1] + 2e-7 * np.abs(expected)).all()
+    assert (np.abs(actual - expected) <= 1e-5 * expected[1] + 2e-7 * np.abs(expected)).all()
 
 
 def test_ordinary_draws_need_no_sort():
-    draws, levels = np.random.default_rng(0).gamma(4, size=(1000, 500)).astype("float32"), np.array([0.025, 0.5, 0.975])
-    found = selection._summarise_unsorted(draws, levels, np.array([-2.0, 0.0, 2.0]))
-    assert np.isnan(found).any(axis=0).mean() < 0.02
+    draws = np.random.default_rng(0).gamma(4, size=(1000, 500)).astype("float32")
+    levels = np.array([0.025, 0.5, 0.975])
+    actual = selection._summarise_unsorted(draws, levels, np.array([-2.0, 0.0, 2.0]))
+    assert np.isnan(actual).any(axis=0).mean() < 0.02
 
 
 def test_a_row_with_nan_leaves_the_others_alone():
     draws = np.random.default_rng(0).normal(size=(3, 100)).astype("float32")
     draws[1, 7] = np.nan
-    found = selection.summarise(draws.copy(), np.array([0.5]))
-    assert np.isnan(found[:2, 1]).all()
-    np.testing.assert_allclose(found[2, ::2], np.median(draws[::2], axis=1), rtol=1e-6)
+    actual = selection.summarise(draws.copy(), np.array([0.5]))
+    assert np.isnan(actual[:2, 1]).all()
+    np.testing.assert_allclose(actual[2, ::2], np.median(draws[::2], axis=1), rtol=1e-6)

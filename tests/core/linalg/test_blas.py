@@ -1,3 +1,5 @@
+"""The BLAS and LAPACK routines against NumPy, and the limit on their threads."""
+
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -12,11 +14,14 @@ from ppdist.core.linalg import blas
 def test_routines_match_numpy(size, columns, dtype):
     rng = np.random.default_rng(size)
     root = rng.standard_normal((size, 3 * size + 5)).astype(dtype)
-    matrix, block = root @ root.T, rng.standard_normal((size, columns)).astype(dtype)
-    lower, gram, total = np.linalg.cholesky(matrix), np.ones_like(matrix), block.copy()
+    matrix = root @ root.T
+    block = rng.standard_normal((size, columns)).astype(dtype)
+    lower = np.linalg.cholesky(matrix)
+    gram = np.ones_like(matrix)
+    total = block.copy()
     blas.add_gram(gram, block)
     blas.add_product(total, lower, block)
-    for found, expected in [
+    for actual, expected in [
         (blas.cholesky(matrix), lower),
         (blas.invert_lower(lower), np.linalg.inv(lower)),
         (blas.multiply_lower(lower, block.copy()), lower @ block),
@@ -25,7 +30,7 @@ def test_routines_match_numpy(size, columns, dtype):
         (gram, 1 + np.tril(block @ block.T)),
         (total, block + lower @ block),
     ]:
-        np.testing.assert_allclose(found, expected, atol=500 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(actual, expected, atol=500 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("matrix", [[[1.0, 2], [2, 1]], [[1.0, 0], [np.nan, 1]]])
@@ -48,7 +53,8 @@ def test_one_thread_holds_until_the_last_caller_leaves():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
     with threadpool_limits(2):
-        before, first, second = threads(), blas.one_thread(), blas.one_thread()
+        before = threads()
+        first, second = blas.one_thread(), blas.one_thread()
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)

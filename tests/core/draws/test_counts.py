@@ -10,8 +10,9 @@ LEVELS = (np.arange(20_000) + 0.5) / 20_000
 SCORES = stats.norm.ppf(LEVELS)[None]
 
 
-def assert_quantiles(found, exact, tolerance):
-    assert (exact.cdf(found - 1) - tolerance <= LEVELS).all() and (exact.cdf(found) + tolerance >= LEVELS).all()
+def assert_quantiles(actual, exact, tolerance):
+    assert (exact.cdf(actual - 1) - tolerance <= LEVELS).all()
+    assert (exact.cdf(actual) + tolerance >= LEVELS).all()
 
 
 @pytest.mark.parametrize("rate", [0, 1e-3, 0.7, 6, 19.9, 20, 75, 1e6])
@@ -33,5 +34,5 @@ def test_gamma_factors():
     variances = np.array([1e-6, 0.05, 1, 8])
     logs = np.repeat(SCORES.T, 4, axis=1)
     counts.log_gammas(counts.gamma_table(variances), logs)
-    found = stats.gamma(1 / variances, scale=variances).cdf(np.exp(logs))
-    assert np.abs(found - LEVELS[:, None]).max() < 3e-4
+    actual = stats.gamma(1 / variances, scale=variances).cdf(np.exp(logs))
+    assert np.abs(actual - LEVELS[:, None]).max() < 3e-4

@@ -1,0 +1,27 @@
+"""The sparse Cholesky factor, against dense linear algebra."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from hypothesis import given
+
+from ppdist.core.linalg.sparse import Pattern
+from tests.core.linalg.cases import SEEDS, SIZES, assert_factor, tapered
+
+
+@given(SIZES, SEEDS)
+def test_the_sparse_factor(count, seed):
+    matrix, pairs = tapered(count, seed)
+    assert_factor(Pattern(pairs).factorise, pairs, matrix, lambda covariance: covariance)
+
+
+def test_threads_share_a_pattern():
+    matrix, pairs = tapered(400, 0)
+    pattern = Pattern(pairs)
+    entries = matrix[pairs.first, pairs.second]
+    scales = np.arange(1.0, 41.0)
+    with ThreadPoolExecutor(4) as pool:
+        factors = list(pool.map(pattern.factorise, scales[:, None] * entries))
+    expected = np.linalg.inv(matrix)[pairs.first, pairs.second]
+    for scale, factor in zip(scales, factors, strict=True):
+        np.testing.assert_allclose(scale * factor.inverse(), expected, atol=1e-10)
