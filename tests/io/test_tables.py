@@ -10,7 +10,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
@@ -176,7 +176,6 @@ def test_a_table_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     st.lists(st.decimals(-9e6, 9e6, places=3), min_size=1, max_size=4), st.sampled_from(["", ",", " "]), st.booleans()
 )
 def test_a_number_is_read_rightly_or_refused(numbers, thousands, comma):
-    assume(not (thousands == " " and comma and min(map(abs, numbers)) >= 1000))  # the next test holds this known fault
     cells = [f"{number:,f}".replace(",", thousands) for number in numbers]
     if comma:
         cells = [cell.translate(str.maketrans(".,", ",.")) for cell in cells]
@@ -187,7 +186,6 @@ def test_a_number_is_read_rightly_or_refused(numbers, thousands, comma):
             assert not elsewhere
 
 
-@pytest.mark.xfail(strict=True, reason="A comma before three digits is taken to group thousands, even after a space.")
 def test_a_comma_after_thousands_that_are_grouped_by_spaces_is_the_decimal_mark():
     assert numerals.parse(np.array(["1 250,500"], dtype=object), lambda: {","}).tolist() == [1250.5]
 

@@ -15,9 +15,11 @@ _MISSING = re.compile(
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _OTHER_MARK = {".": ",", ",": "."}
 # For each decimal mark, the pattern of a number whose thousands may be grouped by the other mark, a space or a quote.
+# One number keeps to one separator, so the comma in 1 250,500 can only be the decimal mark.
 _NUMBER_BY_MARK = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?"
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}(?P<separator>[{other} '’])\d{{3}}((?P=separator)\d{{3}})*)([{mark}]\d*)?"
+        rf"|[{mark}]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?"
     )
     for mark, other in _OTHER_MARK.items()
 }

@@ -1,12 +1,12 @@
 """Letting GDAL read through fsspec, so that rasters have the stores' file systems, credentials and retries."""
 
+import functools
 import io
 import posixpath
 import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from fsspec.caching import BlockCache
 from rasterio.abc import FileContainer
 
 from ppdist.io.files.location import Location
@@ -100,18 +100,24 @@ class _RemoteFile(io.RawIOBase):
         self._location = location
         self._size = size
         self._position = 0
-        self._cache = BlockCache(_BLOCK_BYTES, self._fetch, size, _CACHED_BLOCKS)
+        self._block = functools.lru_cache(maxsize=_CACHED_BLOCKS)(self._fetch_block)
 
-    def _fetch(self, start: int, end: int) -> bytes:
-        end = min(end, self._size)
-        content = self._location.read(start, end) if start < end else b""
-        if content is None or len(content) != max(end - start, 0):
+    def _between(self, start: int, end: int) -> bytes:
+        first, skipped = divmod(start, _BLOCK_BYTES)
+        blocks = map(self._block, range(first, (end - 1) // _BLOCK_BYTES + 1))
+        return b"".join(blocks)[skipped : skipped + end - start] if start < end else b""
+
+    def _fetch_block(self, number: int) -> bytes:
+        start = number * _BLOCK_BYTES
+        end = min(start + _BLOCK_BYTES, self._size)
+        content = self._location.read(start, end)
+        if content is None or len(content) != end - start:
             raise OSError(f"{self._location} changed while it was read, or its server does not send parts of files.")
         return content
 
     def read(self, size: int = -1) -> bytes:
         end = self._size if size < 0 else min(self._position + size, self._size)
-        content = self._files.guarded(lambda: self._cache._fetch(self._position, end), b"")
+        content = self._files.guarded(lambda: self._between(self._position, end), b"")
         self._position += len(content)
         return bytes(content)
 
