@@ -1,4 +1,4 @@
-"""What a job may do with a result that is already there."""
+"""The rules by which a job resumes, replaces or refuses a result that is already at its destination."""
 
 import enum
 from collections.abc import Mapping
@@ -8,22 +8,28 @@ from typing import Any
 from ppdist.errors import InputError, flag
 from ppdist.io.files.location import Location
 
+# The version of the stored format, which every fit and map records as its `ppdist_format` attribute.
 FORMAT = 1
 
 
 class Replace(enum.Enum):
-    """Unfinished work on the same inputs is never replaced, so that the same command always goes on."""
+    """Which existing results a job may replace.
+
+    Unfinished work on the same inputs is never replaced, so that running a command again always resumes it.
+    """
 
     NOTHING = enum.auto()
-    OTHERS = enum.auto()  # results of other inputs
-    FINISHED = enum.auto()  # those, and a finished result of the same inputs
+    OTHERS = enum.auto()  # results that were made from other inputs
+    FINISHED = enum.auto()  # results of other inputs, and also a finished result of the same inputs
 
     @classmethod
     def asked(cls, overwrite: Any) -> "Replace":
+        """The policy that a user's `overwrite` argument stands for."""
         return cls.FINISHED if flag("overwrite", overwrite) else cls.NOTHING
 
 
 def require_known_format(location: Location, attributes: Mapping[str, Any]) -> None:
+    """Raise unless the result with these attributes has the format that this ppdist reads."""
     if attributes["ppdist_format"] != FORMAT:
         raise InputError(
             f"{location} has format {attributes['ppdist_format']}, and this ppdist reads {FORMAT}. Upgrade ppdist."
@@ -32,34 +38,45 @@ def require_known_format(location: Location, attributes: Mapping[str, Any]) -> N
 
 @dataclass(frozen=True)
 class Claim:
-    kind: str
-    inputs: dict[str, Any]
-    replace: Replace
-    draws: int | None = None  # of a fit, which may be lengthened but not shortened
+    """The result that a job wants to have at a location, and what it may replace to get it."""
 
-    def keeps(self, location: Location, found: Mapping[str, Any]) -> bool:
-        """Whether to go on with what was found, or to start afresh. Raises if neither may be done."""
-        require_known_format(location, found)
-        if found["kind"] != self.kind:
+    kind: str  # "posterior" or "map"
+    inputs: dict[str, Any]  # the digests and settings that decide the result, under the names that messages use
+    replace: Replace
+    draws: int | None = None  # for a fit, the draws of each chain; a stored fit may be lengthened but not shortened
+
+    def keeps(self, location: Location, attributes: Mapping[str, Any]) -> bool:
+        """Whether to keep the result that has these attributes, or to start afresh. Raises if neither is allowed."""
+        require_known_format(location, attributes)
+        if attributes["kind"] != self.kind:
             raise InputError(
-                f"{location} already exists and holds a {found['kind']}, which a {self.kind} never replaces. "
+                f"{location} already exists and holds a {attributes['kind']}, which a {self.kind} never replaces. "
                 "Choose another name."
             )
-        if "inputs" not in found:  # stopped while it was being made or deleted
+        if "inputs" not in attributes:  # a job was stopped while it was creating or deleting the store
             return False
-        names = {**self.inputs, **found["inputs"]}
-        if changed := [name for name in names if found["inputs"].get(name) != self.inputs.get(name)]:
-            cause = f"it was made from other inputs (different {', '.join(changed)})"
-        elif self.draws is not None and found.get("finished_draws", 0) > self.draws:
-            cause = f"it has {found['finished_draws']:,} draws a chain, more than the {self.draws:,} asked for"
-        else:
-            return not (found["complete"] and self.replace is Replace.FINISHED)
+        mismatch = self._mismatch(attributes)
+        if mismatch is None:
+            return not (attributes["complete"] and self.replace is Replace.FINISHED)
         if self.replace is Replace.NOTHING:
             raise InputError(
-                f"{location} already exists, and {cause}. Choose another name, or use --overwrite to replace it."
+                f"{location} already exists, and {mismatch}. Choose another name, or use --overwrite to replace it."
             )
         return False
 
-    def is_met(self, found: Mapping[str, Any] | None) -> bool:
-        """Whether a result that is kept leaves nothing to do."""
-        return found is not None and found["complete"] and self.draws in (None, found.get("draws"))
+    def _mismatch(self, attributes: Mapping[str, Any]) -> str | None:
+        """A clause that says why a stored result cannot become the claimed one, or None if it can."""
+        stored_inputs = attributes["inputs"]
+        names = {**self.inputs, **stored_inputs}
+        changed = [name for name in names if stored_inputs.get(name) != self.inputs.get(name)]
+        if changed:
+            return f"it was made from other inputs (different {', '.join(changed)})"
+        if self.draws is not None and attributes.get("finished_draws", 0) > self.draws:
+            return f"it has {attributes['finished_draws']:,} draws a chain, more than the {self.draws:,} asked for"
+        return None
+
+    def is_met(self, attributes: Mapping[str, Any] | None) -> bool:
+        """Whether nothing is left to do, given the attributes of the result that is kept, or None if none is."""
+        if attributes is None or not attributes["complete"]:
+            return False
+        return self.draws is None or self.draws == attributes.get("draws")

@@ -11,7 +11,7 @@ import pytest
 
 import ppdist
 from ppdist.io.files.location import Location
-from ppdist.io.stores import lease
+from ppdist.io.stores import lease, lease_owner
 from ppdist.io.stores.store import Store
 
 
@@ -45,7 +45,7 @@ def test_a_dead_owner_known_only_by_its_host_is_replaced_without_waiting(store, 
 
 HOLDER = """
 import sys
-from ppdist.io import lease
+from ppdist.io.stores import lease
 from ppdist.io.files.location import Location
 
 lease.BEAT_SECONDS = 0.05
@@ -84,7 +84,7 @@ def test_beats_that_a_network_disk_shows_late_still_count(store, monkeypatch):
     """The other machine has this one's name, and a process number that is free here."""
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.1)
     monkeypatch.setattr(lease, "ATTRIBUTE_CACHE_SECONDS", 30.0)
-    owner = lease._identity() | {"token": "old", "boot": "another", "process": 2**22 + 1}
+    owner = lease_owner.identity() | {"token": "old", "boot": "another", "process": 2**22 + 1}
     (store / ".lease/1").write(json.dumps(owner).encode())
     threading.Timer(0.6, (store / ".lease/1.beat").write, [b"late"]).start()
     with pytest.raises(ppdist.InputError, match="in use by another job"), lease.hold(store):

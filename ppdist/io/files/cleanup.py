@@ -5,6 +5,7 @@ Python runs no exit handler after it: while a temporary folder exists, SIGTERM r
 """
 
 import atexit
+import functools
 import glob
 import os
 import shutil
@@ -17,14 +18,15 @@ from pathlib import Path
 from typing import TypeVar
 
 _Entry = TypeVar("_Entry")
-_folders: list[str] = []
-_patterns: list[str] = []
-_actions: list[Callable[[], object]] = []
+_folders: list[str] = []  # the temporary folders that exist now
+_patterns: list[str] = []  # glob patterns of further folders to remove on a stop
+_actions: list[Callable[[], object]] = []  # the functions to call on a stop
 
 
 @contextmanager
 def temporary_folder(parent: str | None = None, prefix: str = "ppdist-") -> Iterator[Path]:
     """A new folder that only its owner can read. It is removed when the block ends, or the process is stopped."""
+    _disown_in_forks()
     folder = tempfile.mkdtemp(prefix=prefix, dir=parent)
     _folders.append(folder)
     _replace_handler(signal.SIG_DFL, _remove_and_terminate)
@@ -53,6 +55,7 @@ def is_temporary(path: str) -> bool:
 @contextmanager
 def removed_on_stop(parent: str, pattern: str) -> Iterator[None]:
     """During the block, the folders in `parent` whose names match `pattern` count as temporary."""
+    _disown_in_forks()
     with _listed(_patterns, f"{glob.escape(parent)}/{pattern}"):
         yield
 
@@ -66,7 +69,8 @@ def called_on_stop(action: Callable[[], object]) -> Iterator[None]:
 
 def folders() -> list[str]:
     """The folders to remove if the process were stopped now."""
-    return _folders + [path for pattern in _patterns.copy() for path in glob.glob(pattern)]  # noqa: PTH207
+    matches = [path for pattern in _patterns.copy() for path in glob.glob(pattern)]  # noqa: PTH207
+    return _folders + matches
 
 
 def actions() -> list[Callable[[], object]]:
@@ -76,6 +80,7 @@ def actions() -> list[Callable[[], object]]:
 
 @contextmanager
 def _listed(entries: list[_Entry], entry: _Entry) -> Iterator[None]:
+    """Keep an entry in one of this module's lists for the length of the block."""
     entries.append(entry)
     try:
         yield
@@ -91,6 +96,7 @@ def _replace_handler(old: object, new: Callable[..., None] | signal.Handlers) ->
 
 
 def _remove_and_terminate(number: int, frame: object) -> None:
+    """Handle a signal by removing the temporary folders, and then ending the process as the signal would have."""
     for folder in folders():
         shutil.rmtree(folder, ignore_errors=True)
     signal.signal(number, signal.SIG_DFL)
@@ -105,5 +111,8 @@ def _disown() -> None:
     _replace_handler(_remove_and_terminate, signal.SIG_DFL)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_disown)
+@functools.cache
+def _disown_in_forks() -> None:
+    """Have every forked child call `_disown`. The hook is added on first use, so that an import changes nothing."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_disown)

@@ -1,4 +1,4 @@
-"""Folders and ZIP archives, as the files that they hold."""
+"""Listing and unpacking the files that a folder or a ZIP archive holds."""
 
 import io
 import lzma
@@ -15,9 +15,15 @@ from ppdist.errors import InputError
 from ppdist.io.files.content import bytes_of, require_small
 from ppdist.io.files.location import Location
 
-GEODATABASE = ".gdb"  # a folder that counts as one file
-_DEPTH = 3  # of the subfolders that are searched. Downloads nest this deep, and a whole disk must not be walked.
-_HIDDEN = re.compile(r"(^|/)(\.(?!\.?/)|__MACOSX|~\$)")  # the shadows that macOS and Excel leave beside a file
+# The suffix of an Esri file geodatabase, which is a folder that counts as one file.
+GEODATABASE = ".gdb"
+# The names of the files inside a geodatabase.
+_GEODATABASE_MEMBER = re.compile(r"a[0-9a-f]{8}\.[^/]+|gdb|timestamps")
+# How many levels of subfolders are searched: as deep as downloads nest, without walking a whole disk.
+_SEARCH_DEPTH = 3
+# Paths of dot files, of macOS's resource forks and of Excel's lock files, none of which is a user's data.
+_HIDDEN = re.compile(r"(^|/)(\.(?!\.?/)|__MACOSX|~\$)")
+# A folder with one of these files is a Zarr store, and not a collection of datasets.
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 
 
@@ -29,7 +35,8 @@ def names_in(location: Location) -> list[str] | None:
     if location.suffix in (GEODATABASE, ".zarr"):
         return None
     if location.is_local:
-        return _datasets(_walk(Path(location.url))) if Path(location.url).is_dir() else None
+        folder = Path(location.url)
+        return _datasets(_walk(folder)) if folder.is_dir() else None
     if location.suffix or location.url.startswith("http") or location.is_file():
         return None
     names = location.names()
@@ -48,18 +55,19 @@ def unpacked(location: Location) -> Iterator[Location]:
 
 
 def extract(location: Location, folder: Path) -> None:
-    """Unpack a ZIP archive into a folder. One that is past the limit is refused first."""
+    """Unpack a ZIP archive into a folder. An archive that would exceed `BYTE_LIMIT` is refused first."""
     with _archive(location) as archive:
         require_small(location, sum(member.file_size for member in archive.infolist()))
         for member in archive.infolist():
             path = _path_of(member.filename)
-            if path and not path.endswith("/") and not _HIDDEN.search(path):
+            if _is_visible_file(path):
                 member.filename = path
                 archive.extract(member, folder)
 
 
 @contextmanager
 def _archive(location: Location) -> Iterator[zipfile.ZipFile]:
+    """Open a ZIP archive, and report any failure to decompress it during the block as an `InputError`."""
     is_on_disk = location.is_local and location.is_file()
     try:
         with zipfile.ZipFile(location.url if is_on_disk else io.BytesIO(bytes_of(location))) as archive:
@@ -70,25 +78,32 @@ def _archive(location: Location) -> Iterator[zipfile.ZipFile]:
 
 
 def _walk(folder: Path) -> list[str]:
-    found: list[str] = []
-    for parent, folders, files in os.walk(folder):
+    """The relative paths of the files under a local folder, down to `_SEARCH_DEPTH` and outside Zarr stores."""
+    paths: list[str] = []
+    for parent, subfolders, files in os.walk(folder):
         relative = Path(parent).relative_to(folder)
         is_zarr = not _ZARR_MARKS.isdisjoint(files)
-        if is_zarr or len(relative.parts) == _DEPTH:
-            folders.clear()
+        if is_zarr or len(relative.parts) == _SEARCH_DEPTH:
+            subfolders.clear()
         if not is_zarr:
-            found += [(relative / name).as_posix() for name in files]
-    return found
+            paths += [(relative / name).as_posix() for name in files]
+    return paths
 
 
 def _path_of(member: str) -> str:
     """A member's path within its folder. Windows writes backslashes, and may zip a geodatabase without its folder."""
-    path = "/".join(part for part in member.replace("\\", "/").lstrip("/").split("/") if part not in (".", ".."))
-    is_loose = re.fullmatch(r"a[0-9a-f]{8}\.[^/]+|gdb|timestamps", path) and not path.endswith((".csv", ".txt"))
-    return f"geodatabase{GEODATABASE}/{path}" if is_loose else path
+    parts = member.replace("\\", "/").lstrip("/").split("/")
+    path = "/".join(part for part in parts if part not in (".", ".."))
+    if _GEODATABASE_MEMBER.fullmatch(path) and not path.endswith((".csv", ".txt")):
+        return f"geodatabase{GEODATABASE}/{path}"
+    return path
+
+
+def _is_visible_file(path: str) -> bool:
+    return bool(path) and not path.endswith("/") and not _HIDDEN.search(path)
 
 
 def _datasets(members: list[str]) -> list[str]:
     """The paths that a user would call files: none that are hidden, and a geodatabase as a whole."""
     paths = (re.sub(r"(?i)(\.gdb)/.*", r"\1", _path_of(member)) for member in members)
-    return sorted({path for path in paths if path and not path.endswith("/") and not _HIDDEN.search(path)})
+    return sorted(set(filter(_is_visible_file, paths)))

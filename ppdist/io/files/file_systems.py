@@ -11,7 +11,8 @@ from ppdist.io.files.retries import redact
 
 S3_SCHEMES = ("s3", "s3a")
 HTTP_SCHEMES = ("http", "https")
-_INSTALLING = {
+# What to tell a user who lacks the package that serves a scheme.
+_INSTALLATION_ADVICE = {
     **dict.fromkeys(S3_SCHEMES, "Install ppdist with its s3 extra"),
     **dict.fromkeys(HTTP_SCHEMES, "Install aiohttp"),
 }
@@ -22,14 +23,17 @@ _without_credentials: set[int] = set()
 
 
 def scheme_of(url: str) -> str:
+    """The part of a URL before `://`. For a local path, that is the whole path."""
     return url.partition("://")[0]
 
 
 def _aws_settings() -> int:
+    """A hash of the environment's `AWS_` variables, which changes when the user sets credentials."""
     return hash(frozenset((name, os.environ[name]) for name in os.environ if name.startswith("AWS_")))
 
 
 def storage_options(url: str) -> dict[str, Any]:
+    """The options with which fsspec is to open a URL."""
     # Other machines write to the same stores, so a remembered listing would be wrong.
     options = {"use_listings_cache": False}
     if scheme_of(url) in S3_SCHEMES and _without_credentials and _aws_settings() in _without_credentials:
@@ -48,7 +52,7 @@ def file_system(url: str) -> tuple[Any, str]:
     try:
         return fsspec.core.url_to_fs(url, **storage_options(url))
     except ImportError as error:
-        advice = _INSTALLING.get(scheme, str(error).rstrip("."))
+        advice = _INSTALLATION_ADVICE.get(scheme, str(error).rstrip("."))
         raise InputError(
             f"{redact(url)} cannot be opened: the package for the scheme {scheme!r} is not installed. {advice}."
         ) from None

@@ -15,27 +15,40 @@ from typing import Any, TypeVar
 import fsspec
 
 from ppdist.errors import InputError
+from ppdist.io.files import durable
 from ppdist.io.files.file_systems import HTTP_SCHEMES, anonymously_if_need_be, file_system, scheme_of
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.files.retries import RefusedError, is_out_of_space, no_space, redact, with_retries
 
 PathLike = str | os.PathLike[str]
+# How the names of the folders that `Location.scratch` makes begin.
 SCRATCH_PREFIX = ".scratch-"
+# What file systems call a file's ETag or its time of change, in the order of preference.
+_VERSION_KEYS = ("ETag", "etag", "mtime", "LastModified", "last_modified", "created", "Last-Modified")
+# A file's name with its suffix and any query, then `#`, then the name of a part of the file.
+_FILE_AND_PART = re.compile(r"(?P<file>.*\.\w+(?:\?[^#]*)?)/?#(?P<part>[^/]+)", re.DOTALL)
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """Just an address, so each process that uses it brings its own credentials."""
+    """The address of a file or a folder, with the operations that ppdist needs on it.
+
+    It holds no connection, so each process that uses it brings its own credentials. It prints without any secret that
+    its URL has.
+    """
 
     url: str  # a local path is absolute, because workers have working directories of their own
 
     @classmethod
     def of(cls, source: PathLike) -> "Location":
+        """The location that a user's path or URL names."""
         if not isinstance(source, str | os.PathLike) or not os.fspath(source):
             raise InputError(f"Expected a path or a URL, not {source!r:.80}.")
         text = os.fspath(source).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+        if "://" in text:
+            return cls(text.rstrip("/"))
+        return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
 
     def __repr__(self) -> str:
         return redact(self.url)
@@ -59,20 +72,23 @@ class Location:
 
     @property
     def name(self) -> str:
+        """The last part of the path, without a URL's query."""
         return Path(self.url).name if self.is_local else posixpath.basename(repr(self))
 
     @property
     def suffix(self) -> str:
+        """The name's last suffix in lower case, such as `.tif`."""
         return Path(self.name).suffix.lower()
 
     def beside(self, name: str) -> "Location":
-        """What a name means in a file at this location: a relative one starts from the file's folder."""
+        """The location of a name that this file mentions. A relative name starts from this file's folder."""
         if "://" in name or Path(name).expanduser().is_absolute():
             return Location.of(name)
         if self.is_local:
             return Location.of(Path(self.url).parent / name)
         scheme, _, path = self.url.partition("?")[0].rpartition("://")
-        return Location(f"{scheme}://{posixpath.normpath(posixpath.join(posixpath.dirname(path), name))}")
+        joined = posixpath.join(posixpath.dirname(path), name)
+        return Location(f"{scheme}://{posixpath.normpath(joined)}")
 
     def resolve(self) -> tuple[Any, str]:
         """The file system, and the path within it."""
@@ -80,8 +96,18 @@ class Location:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
         return file_system(self.url)
 
+    @property
+    def file_system(self) -> Any:
+        """The fsspec file system. Look it up for each attempt at a request, because a later one may be anonymous."""
+        return self.resolve()[0]
+
+    @property
+    def path(self) -> str:
+        """The path within the file system."""
+        return self.resolve()[1]
+
     def attempt(self, action: Callable[[], _Result]) -> _Result:
-        """Do something here that is safe to repeat. Remote faults are waited out, and a full disk is named."""
+        """Do something here that is safe to repeat. Remote faults are retried, and a full disk gets a clear error."""
         if not self.is_local:
             return with_retries(lambda: anonymously_if_need_be(action, self.url), repr(self))
         try:
@@ -92,12 +118,15 @@ class Location:
             raise
 
     def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
-        path = self.resolve()[1]
-        # The file system is looked up for each attempt, because a later one may be anonymous.
-        return self.attempt(lambda: getattr(self.resolve()[0], method)(path, *arguments, **options))
+        """Attempt one of the file system's methods, with this location's path as its first argument."""
+        path = self.path
+        return self.attempt(lambda: getattr(self.file_system, method)(path, *arguments, **options))
 
     def info(self) -> dict[str, Any] | None:
-        """None if nothing is here. Unlike fsspec's `exists`, this does not take a fault for an absence."""
+        """What fsspec knows of the file or folder, such as its `size` and `type`, or None if nothing is here.
+
+        Unlike fsspec's `exists`, this does not take a fault for an absence.
+        """
         try:
             return dict(self._call("info"))
         except (FileNotFoundError, NotADirectoryError):
@@ -122,74 +151,64 @@ class Location:
         return False
 
     def same_as(self, other: "Location") -> bool:
+        """Whether two locations name the same file, once local symbolic links are followed."""
         if self.is_local and other.is_local:
             return Path(self.url).resolve() == Path(other.url).resolve()
         return self == other
 
     def read(self, start: int | None = None, end: int | None = None) -> bytes | None:
-        """The file's content, or None if there is no such file."""
+        """The file's bytes from `start` up to `end`, by default all of them. None if there is no such file."""
         try:
             return bytes(self._call("cat_file", start=start, end=end))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def names(self) -> list[str]:
-        """What this folder holds. Nothing, if there is no such folder."""
+        """The names of the files and folders in this folder. The list is empty if there is no such folder."""
         try:
             entries = [entry.rstrip("/") for entry in self._call("ls", detail=False)]
         except (FileNotFoundError, NotADirectoryError):
             return []
-        own = self.resolve()[1]
-        return [posixpath.basename(entry) for entry in entries if entry != own]
+        path = self.path
+        return [posixpath.basename(entry) for entry in entries if entry != path]
 
     def stamp(self, folder: str) -> str:
-        """Changes when any file in that folder of this one does."""
+        """A digest that changes whenever a file in the named subfolder does."""
         files = (self / folder)._call("find", detail=True)
-        start = len(self.resolve()[1])
-        return digest(sorted((name[start:], *version_of(info)) for name, info in files.items()))
+        prefix_length = len(self.path)
+        versions = [(name[prefix_length:], *version_of(info)) for name, info in files.items()]
+        return digest(sorted(versions))
 
     def write(self, content: bytes, *, new: bool = False) -> None:
-        """A reader sees the old content or the new, never a part. With `new`, a file that exists is an error."""
+        """Replace the file's content, so that a reader sees the old content or the new, and never a part.
+
+        With `new`, the file is created exclusively, and `FileExistsError` is raised if it exists. A reader may then
+        see a local file before it is whole.
+        """
         if self.is_local:
-            self.attempt(lambda: self._write_local(content, new))
+            self.attempt(lambda: durable.write_file(Path(self.url), content, new=new))
         else:
             self._write_remote(content, new)
 
-    def _write_local(self, content: bytes, new: bool) -> None:
-        target = Path(self.url)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target if new else target.with_name(f".{uuid.uuid4().hex}.partial")
-        with draft.open("xb") as file:
-            try:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())  # else a power cut could keep a record, and lose what it vouches for
-            except BaseException:
-                draft.unlink()
-                raise
-        draft.replace(target)
-
     def _write_remote(self, content: bytes, new: bool) -> None:
         system, path = self.resolve()
+        options = {"mode": "create"} if new else {}
         try:
             if not system.async_impl:  # object stores have no folders, but the likes of SFTP do
                 self.attempt(lambda: system.makedirs(posixpath.dirname(path), exist_ok=True))
-            self._call("pipe_file", content, **({"mode": "create"} if new else {}))
+            self._call("pipe_file", content, **options)
         except (FileNotFoundError, NotImplementedError) as error:
             raise InputError(f"{self} cannot be written: {redact(str(error)) or 'it is read-only'}.") from None
 
     def take(self, file: Path) -> None:
-        """Move a finished file here, in one step. A local one must be on the same file system."""
+        """Put a finished local file here in one step, by uploading it or by renaming it within one file system."""
         if self.is_local:
-            with file.open("r+b") as opened:
-                os.fsync(opened.fileno())
-            file.replace(self.url)
-            _flush_folder(Path(self.url).parent)  # the caller may now delete what the file was made from
+            durable.move_file(file, Path(self.url))
             return
-        path = self.resolve()[1]
+        path = self.path
 
         def upload() -> None:
-            self.resolve()[0].put_file(str(file), path)
+            self.file_system.put_file(str(file), path)
             arrived = (self.info() or {}).get("size", 0)
             if arrived != file.stat().st_size:
                 raise OSError(f"{arrived:,} of {file.stat().st_size:,} bytes arrived")
@@ -209,14 +228,16 @@ class Location:
             yield Path(folder)
 
     def remove_if_empty(self) -> None:
+        """Remove this folder if nothing is in it."""
         system, path = self.resolve()
         if not system.async_impl:  # an object store has no empty folders
             with suppress(OSError):
                 system.rmdir(path)
 
     def remove(self) -> None:
-        """A file, or a folder with all in it. The name is taken as it stands, never as a pattern."""
-        if (info := self.info()) is None:
+        """Remove this file, or this folder with all in it. The name is taken as it stands, never as a pattern."""
+        info = self.info()
+        if info is None:
             return
         system, path = self.resolve()
         with suppress(FileNotFoundError):
@@ -230,32 +251,25 @@ class Location:
                 self.attempt(functools.partial(system.rm_file, file))
 
 
-def _flush_folder(folder: Path) -> None:
-    """Make a change of name in a folder outlast a power cut, on the systems that can."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 def version_of(info: dict[str, Any]) -> tuple[Any, Any]:
-    """A file's size, and its ETag or else its time of change. File systems differ in what they call those."""
-    keys = ("ETag", "etag", "mtime", "LastModified", "last_modified", "created", "Last-Modified")
-    return info.get("size"), next((info[key] for key in keys if key in info), None)
+    """A file's size, and its ETag or else its time of change, from what `Location.info` gives."""
+    version = next((info[key] for key in _VERSION_KEYS if key in info), None)
+    return info.get("size"), version
 
 
 def split_part(source: PathLike) -> tuple[Location, str | None]:
-    """`plots.xlsx#2021` as the file, and the sheet, layer, band or code page that is meant in it."""
+    """Split a name such as `plots.xlsx#2021` into the file, and the sheet, layer, band or code page that is meant.
+
+    The part is None if there is no `#`, or if a file exists whose own name has the `#` in it.
+    """
     whole = Location.of(source)
-    found = re.fullmatch(r"(.*\.\w+(?:\?[^#]*)?)/?#([^/]+)", whole.url, re.DOTALL)
-    if found is None or (not whole.url.startswith("http") and _is_seen(whole)):
+    match = _FILE_AND_PART.fullmatch(whole.url)
+    if match is None or (not whole.url.startswith("http") and _is_known_to_exist(whole)):
         return whole, None
-    return Location(found[1]), found[2]
+    return Location(match["file"]), match["part"]
 
 
-def _is_seen(location: Location) -> bool:
+def _is_known_to_exist(location: Location) -> bool:
     try:
         return location.exists()
     except RefusedError:  # a bucket without listings answers so for every name that it lacks

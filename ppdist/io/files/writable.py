@@ -11,11 +11,12 @@ from ppdist.io.files.file_systems import S3_SCHEMES, scheme_of
 from ppdist.io.files.location import Location
 from ppdist.io.files.retries import RefusedError, is_out_of_space, no_space
 
-_PROBE_BYTES = 4096  # a whole block, since some file systems keep a shorter file in its inode even when they are full
+# The size of a trial file is a whole block, since a full file system may still keep a shorter file in its inode.
+_PROBE_BYTES = 4096
 
 
 def require_writable(output: Location, *, is_store: bool = False, scratch: bool = False) -> None:
-    """Raise unless a file, or else a store, can be written at `output`. What is there stays as it is.
+    """Raise unless a file, or with `is_store` a store, can be written at `output`. What is there stays as it is.
 
     With `scratch`, a remote output is first made in the system's temporary folder, which must be writable too.
     """
@@ -48,12 +49,13 @@ def _try_folder(path: Path, output: Location) -> None:
 
 def _try_upload(output: Location, is_store: bool) -> None:
     """Start an upload to the very key and cancel it, which needs no right to delete and leaves no version behind."""
-    system, path = output.resolve()
+    path = output.path
     # The right to write a store may be granted only for the keys inside it.
-    bucket, key, _ = system.split_path(f"{path}/zarr.json" if is_store else path)
+    bucket, key, _ = output.file_system.split_path(f"{path}/zarr.json" if is_store else path)
 
     def call(method: str, **options: str) -> dict[str, str]:
-        return dict(output.attempt(lambda: output.resolve()[0].call_s3(method, Bucket=bucket, Key=key, **options)))
+        reply = output.attempt(lambda: output.file_system.call_s3(method, Bucket=bucket, Key=key, **options))
+        return dict(reply)
 
     try:
         upload = call("create_multipart_upload")

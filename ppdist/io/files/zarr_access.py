@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
 
 from ppdist.io.files.file_systems import storage_options
 from ppdist.io.files.location import Location
@@ -17,25 +17,33 @@ _ROOT_FILES = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 
 
 def reading_store(location: Location) -> Store:
+    """A Zarr store for reading at a location. A remote one retries after transient faults."""
     return zarr.storage.LocalStore(location.url) if location.is_local else _RemoteReader(location)
 
 
 def writing_store(location: Location) -> Store:
-    """A remote one does not retry, because a job must make sure of its lease before each attempt at a write."""
+    """A Zarr store for writing at a location.
+
+    A remote one does not retry, because a job must make sure of its lease before each attempt at a write.
+    """
     if location.is_local:
         return _DurableStore(location.url)
     return zarr.storage.FsspecStore.from_url(location.url, storage_options=storage_options(location.url))
 
 
 class _DurableStore(zarr.storage.LocalStore):
-    """Zarr's own writes are atomic, but not flushed to the disk."""
+    """A local store that flushes each file to the disk. Zarr's own writes are atomic, but are not flushed."""
 
     async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(Location(str(self.root / key)).write, value.to_bytes())
+        file = Location(str(self.root / key))
+        await asyncio.to_thread(file.write, value.to_bytes())
 
 
 class _RemoteReader(Store):
-    """Reads each key through its `Location`, so with retries, a URL's token, and this process's credentials or none."""
+    """A read-only store that fetches each key through its `Location`.
+
+    So it retries, keeps a URL's token, and uses this process's credentials, or none for a public bucket.
+    """
 
     supports_writes = False
     supports_deletes = False
@@ -55,7 +63,10 @@ class _RemoteReader(Store):
         return _RemoteReader(self.location)
 
     def _read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        """Zarr leaves out empty chunks, so a refusal means absence if the server hides absences and serves the root."""
+        """The bytes stored under a key, or None if there are none.
+
+        Zarr leaves out empty chunks, so a refusal means absence if the server hides absences and serves the root.
+        """
         file = self.location / key
         try:
             return file.read(start, end)
@@ -65,7 +76,8 @@ class _RemoteReader(Store):
             raise
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await asyncio.to_thread(self._read, key, *_start_and_end(byte_range))
+        start, end = _start_and_end(byte_range)
+        content = await asyncio.to_thread(self._read, key, start, end)
         return None if content is None else prototype.buffer.from_bytes(content)
 
     async def get_partial_values(
@@ -83,7 +95,8 @@ class _RemoteReader(Store):
         self._check_writable()
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        folder = self.location / prefix.strip("/") if prefix.strip("/") else self.location
+        path = prefix.strip("/")
+        folder = self.location / path if path else self.location
         for name in await asyncio.to_thread(folder.names):
             yield name
 

@@ -10,22 +10,27 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import WrapperStore
 
 from ppdist.errors import InputError
 from ppdist.io.files.location import Location
 
+# The codecs with which arrays are written: Zstandard at a fast level, and then a checksum.
 COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
-# For arrays whose fill value could be data. With every chunk written, an absent one is a lost one.
+# Zarr's setting for arrays whose fill value could be data. With every chunk written, an absent one is a lost one.
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 # What Zarr, its codecs and xarray raise for files that are missing or garbled.
 UNREADABLE = (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError, SystemError, FileNotFoundError)
 # A Blosc header starts with the versions of its format and its codec, and ends with the length of the whole chunk.
-_BLOSC_START, _BLOSC_LENGTH = b"\x02\x01", slice(12, 16)
-_THREADS = 8  # enough to hide the latency of a bucket, and few enough that as many tiles fit in memory
+_BLOSC_START = b"\x02\x01"
+_BLOSC_LENGTH = slice(12, 16)
+# How many pieces are read at once: enough to hide the latency of a bucket, and few enough for their tiles' memory.
+_THREADS = 8
+# How many pieces are handed to the threads at a time. This round number keeps them busy without a future for each tile.
+_BATCH = 16 * _THREADS
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -35,6 +40,7 @@ class DamagedError(InputError):
 
 
 def damaged(location: Location, cause: str, remedy: str = "make it again with --overwrite") -> DamagedError:
+    """The error to raise for a damaged result. `cause` and `remedy` are clauses of its message."""
     return DamagedError(f"{location} is damaged: {cause.rstrip('.')}. Copy it again, or {remedy}.")
 
 
@@ -50,23 +56,28 @@ def noticing_damage(location: Location) -> Iterator[None]:
 
 
 class CheckedChunks(WrapperStore[Store]):
-    """Refuses a chunk that was cut short, which Blosc would fill up from other memory, and notes absent chunks."""
+    """A Zarr store that notes which arrays lack a chunk, and refuses any chunk that was cut short.
+
+    Blosc would fill up such a chunk from other memory.
+    """
 
     def __init__(self, store: Store) -> None:
         super().__init__(store)
-        self._gapped: set[str] = set()  # the paths of the arrays in which a chunk was looked for in vain
+        self._arrays_with_gaps: set[str] = set()  # the paths of the arrays in which a chunk was looked for in vain
 
     def with_read_only(self, read_only: bool = False) -> "CheckedChunks":
         reader = CheckedChunks(self._store.with_read_only(read_only))
-        reader._gapped = self._gapped
+        reader._arrays_with_gaps = self._arrays_with_gaps
         return reader
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         content = await super().get(key, prototype, byte_range)
-        path, is_chunk, _ = key.rpartition("/c/")
-        if is_chunk and content is None:
-            self._gapped.add(path)
-        elif is_chunk and content is not None and byte_range is None and _is_cut_short(content):
+        array_path, separator, _ = key.rpartition("/c/")
+        if not separator:  # the key is not that of a chunk
+            return content
+        if content is None:
+            self._arrays_with_gaps.add(array_path)
+        elif byte_range is None and _is_cut_short(content):
             raise ValueError(f"{key} is cut short")
         return content
 
@@ -77,10 +88,11 @@ class CheckedChunks(WrapperStore[Store]):
         whether its true values could make such a chunk.
         """
         has_checksums = any(isinstance(codec, Crc32cCodec) for codec in array.compressors)
-        return array.path in self._gapped and (has_checksums or not may_be_blank)
+        return array.path in self._arrays_with_gaps and (has_checksums or not may_be_blank)
 
 
 def _is_cut_short(chunk: Buffer) -> bool:
+    """Whether a chunk is empty, or is shorter than its Blosc header says."""
     header = chunk[: _BLOSC_LENGTH.stop].to_bytes()
     if len(header) < _BLOSC_LENGTH.stop:
         return header.startswith(_BLOSC_START) or not header
@@ -88,11 +100,11 @@ def _is_cut_short(chunk: Buffer) -> bool:
 
 
 def in_threads(read: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """The results of reading many pieces, in order. Few are under way at a time, so an error stops the rest."""
-    waiting = iter(items)
+    """Yield `read(item)` for each item, in order. Few are under way at a time, so an error stops the rest."""
+    unread = iter(items)
     pool = ThreadPoolExecutor(_THREADS)
     try:
-        while batch := list(itertools.islice(waiting, 16 * _THREADS)):
+        while batch := list(itertools.islice(unread, _BATCH)):
             yield from pool.map(read, batch)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,4 +1,4 @@
-"""How far a store has come."""
+"""The progress of a fit or a map, as `ppdist status` reports it."""
 
 from typing import Any
 
@@ -15,62 +15,87 @@ from ppdist.io.stores.posterior_layout import last_checkpoint, part_stores
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
 
+# How many heartbeats' time is spent watching for a job. That is enough to see two beats, and keeps the answer quick.
+_BEATS_WATCHED = 2.5
+
 
 def status(location: Location) -> dict[str, Any]:
-    """`done` of `total` counts a posterior's draws or a map's tiles. `job` is whoever is working on it now.
+    """The state of the fit or the map at a location.
 
-    A result that claims to be complete is read in full, and raises if it is damaged.
+    The answer has its `kind`, whether it is `complete`, and the `job` that is working on it now, if any. `done` of
+    `total` counts a fit's draws or a map's tiles, as `unit` says. A result that claims to be complete is read in full,
+    and raises if it is damaged.
     """
-    as_tiff = location.suffix in cog.SUFFIXES
-    store = Store(cog.working_store(location) if as_tiff else location)
-    found = _tiles_so_far(store) if as_tiff else store.attributes()
-    gathering = as_tiff and found is not None
-    if as_tiff and found is None:
-        found = cog.cog_attributes(location)
-    if found is None:
-        raise InputError(f"{location} {cog.why_no_map(location) if as_tiff else store.why_not('store')}.")
-    require_known_format(location, found)
-    complete = found["complete"] and not gathering
-    if complete:
-        _require_whole(location, found)
-    if found["kind"] == map_store.KIND:
-        unit, total = "tiles", found.get("tiles", 0)
-        done = total if found["complete"] else len(finished_tiles(store))
+    if location.suffix in cog.SUFFIXES:
+        store = Store(cog.working_store(location))
+        attributes, is_written = _geotiff_attributes(location, store)
     else:
-        unit, total = "draws", found.get("chains", 0) * found.get("draws", 0)
-        done = total if complete else _stored_draws(store, found)
+        store = Store(location)
+        attributes = _store_attributes(store)
+        is_written = True
+    require_known_format(location, attributes)
+    complete = attributes["complete"] and is_written
+    if complete:
+        _require_whole(location, attributes)
+    if attributes["kind"] == map_store.KIND:
+        unit = "tiles"
+        total = attributes.get("tiles", 0)
+        done = total if attributes["complete"] else len(finished_tiles(store))
+    else:
+        unit = "draws"
+        total = attributes.get("chains", 0) * attributes.get("draws", 0)
+        done = total if complete else _stored_draws(store, attributes)
     return {
-        "kind": found["kind"],
+        "kind": attributes["kind"],
         "complete": complete,
         "done": min(done, total),
         "total": total,
         "unit": unit,
-        "job": _job(store),
+        "job": _running_job(store),
     }
 
 
-def _tiles_so_far(store: Store) -> dict[str, Any] | None:
-    """The attributes of a GeoTIFF's working store, if one can be seen. A server may offer only the file."""
-    try:
-        return store.attributes()
-    except RefusedError:
-        return None
+def _store_attributes(store: Store) -> dict[str, Any]:
+    attributes = store.attributes()
+    if attributes is None:
+        raise InputError(f"{store.location} {store.why_not('store')}.")
+    return attributes
 
 
-def _job(store: Store) -> str | None:
+def _geotiff_attributes(tiff: Location, working_store: Store) -> tuple[dict[str, Any], bool]:
+    """The attributes of a map that is to be a GeoTIFF, and whether the file has been written.
+
+    While its working store exists, the map is unfinished, and any file at `tiff` may be an earlier map.
+    """
     try:
-        return lease.living_owner(store.location, silence=2.5 * lease.BEAT_SECONDS)
+        attributes = working_store.attributes()
+    except RefusedError:  # a server may offer only the file
+        attributes = None
+    if attributes is not None:
+        return attributes, False
+    attributes = cog.cog_attributes(tiff)
+    if attributes is None:
+        raise InputError(f"{tiff} {cog.why_no_map(tiff)}.")
+    return attributes, True
+
+
+def _running_job(store: Store) -> str | None:
+    """The name of the process that is working on a store, or None if none can be seen."""
+    try:
+        return lease.living_owner(store.location, silence=_BEATS_WATCHED * lease.BEAT_SECONDS)
     except RefusedError:  # the server gives no listings
         return None
 
 
 def _stored_draws(store: Store, attributes: dict[str, Any]) -> int:
+    """The draws of all chains that an unfinished fit has stored, averaged over its independent parts."""
     parts = part_stores(store, attributes.get("parts", 1))
     chains = range(attributes.get("chains", 0))
     return sum(last_checkpoint(part, chain) for part in parts for chain in chains) // len(parts)
 
 
 def _require_whole(location: Location, attributes: dict[str, Any]) -> None:
+    """Read all of a complete result, and raise if it is damaged."""
     if location.suffix in cog.SUFFIXES:
         require_whole_cog(location, attributes)
     elif attributes["kind"] == map_store.KIND:

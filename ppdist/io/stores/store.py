@@ -1,4 +1,4 @@
-"""What both kinds of store share: a Zarr group that knows its inputs, its progress and whether it is complete.
+"""What fits and maps are stored in: a Zarr group that knows its inputs, its progress and whether it is complete.
 
 A chunk's file cannot tell whether its work is done, so each finished piece leaves a JSON record under `progress/`.
 The `complete` attribute is written last, in one write with the consolidated metadata.
@@ -22,33 +22,43 @@ from ppdist.io.files.zarr_access import reading_store, writing_store
 from ppdist.io.stores import lease
 from ppdist.io.stores.integrity import EVERY_CHUNK, UNREADABLE, CheckedChunks
 
-_ROOT = "zarr.json"
+# The file that holds the metadata of a Zarr group or array.
+_METADATA = "zarr.json"
+# The folder of the records of finished work.
+_PROGRESS = "progress"
+# How many open arrays a process keeps. This round number bounds the memory of a worker that outlives its jobs.
+_CACHED_ARRAYS = 64
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
 class Store:
+    """The store at a location, which need not exist yet. It can be sent to workers, and is written only when held."""
+
     location: Location
-    held: lease.Lease | None = None  # without it, the store is only read
-    scope: str = ""  # a folder for the records of one part of the work
+    held: lease.Lease | None = None  # the job's lease, from `hold`; without one, the store is only read
+    scope: str = ""  # a subfolder of `progress/`, ending in a slash, for the records of one part of the work
 
     def attributes(self) -> dict[str, Any] | None:
-        """None where there is no ppdist store."""
+        """The attributes of the root group, or None if there is no ppdist store here."""
         try:
-            attributes = json.loads((self.location / _ROOT).read() or b"{}").get("attributes", {})
+            metadata = json.loads((self.location / _METADATA).read() or b"{}")
+            attributes = metadata.get("attributes", {})
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError):
             return None
         return attributes if "ppdist_format" in attributes else None
 
     def why_not(self, kind: str) -> str:
         """The end of a sentence that says why no store of this kind was found here."""
-        root = (self.location / _ROOT).read()
-        if root is not None and _parsed(root) is None:
-            return f"is damaged: its {_ROOT} cannot be read"
-        return f"is not a ppdist {kind}" if root is not None or self.location.exists() else "does not exist"
+        metadata = (self.location / _METADATA).read()
+        if metadata is None and not self.location.exists():
+            return "does not exist"
+        if metadata is not None and _json_or_none(metadata) is None:
+            return f"is damaged: its {_METADATA} cannot be read"
+        return f"is not a ppdist {kind}"
 
     def open(self, kind: str) -> dict[str, Any]:
-        """The attributes of a complete store of this kind."""
+        """The attributes of the complete store of this kind that is here. Raises if there is none."""
         attributes = self.attributes()
         if attributes is None:
             raise InputError(f"{self.location} {self.why_not(kind)}.")
@@ -61,17 +71,23 @@ class Store:
 
     def inspect(self, claim: Claim) -> dict[str, Any] | None:
         """The attributes of a store to go on with, or None to start afresh. Raises if neither may be done."""
-        found = self.attributes()
+        attributes = self.attributes()
         # Not even --overwrite deletes what ppdist did not write: a slip could name a folder of data.
-        if found is None and (self.location.is_file() or not all(map(_is_ours, self.location.names()))):
-            found = self.attributes()  # another job may have started it just now
-            if found is None:
+        if attributes is None and self._is_occupied():
+            attributes = self.attributes()  # another job may have started the store just now
+            if attributes is None:
                 raise InputError(f"{self.location} already exists, and {self.why_not('store')}. Choose another name.")
-        return found if found is not None and claim.keeps(self.location, found) else None
+        if attributes is None or not claim.keeps(self.location, attributes):
+            return None
+        return attributes
+
+    def _is_occupied(self) -> bool:
+        """Whether the location is a file, or a folder with anything in it but a job's working files."""
+        return self.location.is_file() or not all(map(_is_working_file, self.location.names()))
 
     @contextmanager
     def hold(self) -> Iterator["Store"]:
-        """This store, to write to, for as long as no other job may."""
+        """Take the lease for the length of the block, and give a `Store` that may be written to."""
         with lease.hold(self.location) as held:
             yield Store(self.location, held)
 
@@ -80,64 +96,79 @@ class Store:
         held = self.held
         assert held is not None
 
-        def checked() -> _Result:
+        def act_if_held() -> _Result:
             held.require()
             return action()
 
-        return self.location.attempt(checked)
+        return self.location.attempt(act_if_held)
 
     def start(self, claim: Claim, attributes: dict[str, Any], build: Callable[[], None]) -> dict[str, Any]:
-        """Empty the store, and make its arrays with `build`. Returns its attributes."""
+        """Empty the store, and make its arrays with `build`. Returns all its attributes, the given ones included."""
 
-        def start() -> None:
+        def empty_and_build() -> None:
             self._empty(claim.kind)
-            self.group().create_group("progress")  # else Zarr warns of a stray folder
+            self.group().create_group(_PROGRESS)  # else Zarr warns of a stray folder
             build()
 
-        self.write(start)
+        self.write(empty_and_build)
         attributes = _header(claim.kind) | {"inputs": claim.inputs} | attributes
         self.write_attributes(attributes)
         return attributes
 
     def _empty(self, kind: str) -> None:
-        """A store with no inputs is nobody's, so an interruption from here on leaves nothing that could be trusted."""
+        """Remove the store's arrays and records.
+
+        The record of its inputs goes first, so that no job resumes what an interruption leaves behind.
+        """
         self.write_attributes(_header(kind))
         for name in self.location.names():
-            # Beside its root a store has only folders, so a file there is the user's.
-            if name != lease.FOLDER and (_is_ours(name) or not (name[0] == "." or (self.location / name).is_file())):
+            if self._is_removable(name):
                 (self.location / name).remove()
 
+    def _is_removable(self, name: str) -> bool:
+        """Whether an entry of the store's folder goes when the store is emptied."""
+        if name == lease.FOLDER:
+            return False
+        if _is_working_file(name):
+            return True
+        # Beside its metadata a store has only visible folders, so any other entry is the user's.
+        return not name.startswith(".") and not (self.location / name).is_file()
+
     def delete(self, kind: str) -> None:
+        """Delete a store that is held. Its folder goes when the lease is released, unless a user's file is in it."""
         self._empty(kind)
-        (self.location / _ROOT).remove()
+        (self.location / _METADATA).remove()
 
     def discard(self, claim: Claim) -> None:
         """Delete what the claim's job has left here. Anything else stays."""
         if not self.location.exists():
             return
-        found = self.attributes()
+        attributes = self.attributes()
         # A deletion that was cut short leaves a store with no inputs, and then only the lease's folder.
-        if found is None and set(self.location.names()) - {lease.FOLDER}:
+        if attributes is None and set(self.location.names()) - {lease.FOLDER}:
             return
-        if (found or {}).get("inputs") in (None, claim.inputs):
+        inputs = (attributes or {}).get("inputs")
+        if inputs is None or inputs == claim.inputs:
             with self.hold() as held:
                 held.delete(claim.kind)
 
-    def write_attributes(self, attributes: Mapping[str, Any], **more: Any) -> None:
-        """This also drops the consolidated metadata, which would go stale."""
-        root = {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more}
-        self.write(lambda: (self.location / _ROOT).write(json.dumps(root, indent=1).encode()))
+    def write_attributes(self, attributes: Mapping[str, Any], **other_metadata: Any) -> None:
+        """Replace the root group's metadata in one write. Any consolidated metadata, which would go stale, is lost."""
+        metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes, **other_metadata}
+        content = json.dumps(metadata, indent=1).encode()
+        self.write(lambda: (self.location / _METADATA).write(content))
 
     def finish(self, results: Mapping[str, Any], nodes: list[str]) -> None:
-        """Mark the store complete, with the metadata of its `nodes` consolidated."""
+        """Add `results` to the attributes, consolidate the metadata of the `nodes`, and mark the store complete."""
         # Zarr reads nested nodes only if they are in order.
-        metadata = {node: json.loads((self.location / node / _ROOT).read() or b"") for node in sorted(nodes)}
+        metadata = {node: json.loads((self.location / node / _METADATA).read() or b"") for node in sorted(nodes)}
         self.write_attributes(
             {**(self.attributes() or {}), **results, "complete": True},
             consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": metadata},
         )
 
     def zarr_store(self) -> Any:
+        """The object through which Zarr reaches this store. It is for writing if the store is held."""
         return writing_store(self.location) if self.held else reading_store(self.location)
 
     def checked(self) -> CheckedChunks:
@@ -155,9 +186,11 @@ class Store:
         return True
 
     def group(self) -> zarr.Group:
+        """The root group of a store that is held, in which to create arrays."""
         return zarr.open_group(self.zarr_store(), mode="r+", zarr_format=3, use_consolidated=False)
 
     def array(self, path: str) -> Any:
+        """The Zarr array at a path in the store. It can be written to if the store is held."""
         return _held_array(self, path) if self.held else self._open_array(path, "r")
 
     def _open_array(self, path: str, mode: Any) -> Any:
@@ -168,42 +201,48 @@ class Store:
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, EVERY_CHUNK))
 
     def read(self, path: str) -> Any:
+        """All the values of the array at a path in the store."""
         return self.location.attempt(lambda: self.array(path)[...])
 
     def _record_file(self, key: str) -> Location:
-        return self.location / "progress" / (self.scope + key)
+        return self.location / _PROGRESS / (self.scope + key)
 
     def record(self, key: str) -> Any:
-        """What a finished piece of work left. None if it left nothing readable, so that the work is done again."""
-        return _parsed(self._record_file(key).read() or b"")
+        """The record of a finished piece of work. None if it is absent or garbled, so that the work is done again."""
+        return _json_or_none(self._record_file(key).read() or b"")
 
     def put_record(self, key: str, record: Any) -> None:
-        self.write(lambda: (self._record_file(key)).write(json.dumps(record, allow_nan=False).encode()))
+        """Record a finished piece of work as JSON. Whatever the record vouches for must be written first."""
+        content = json.dumps(record, allow_nan=False).encode()
+        self.write(lambda: self._record_file(key).write(content))
 
     def drop_record(self, key: str) -> None:
-        self.write((self._record_file(key)).remove)
+        self.write(self._record_file(key).remove)
 
     def record_names(self, folder: str) -> list[str]:
-        return [name for name in (self._record_file(folder)).names() if not name.startswith(".")]
+        """The names of the records in a folder, without the hidden drafts of writes that are under way."""
+        return [name for name in self._record_file(folder).names() if not name.startswith(".")]
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_CACHED_ARRAYS)
 def _held_array(store: Store, path: str) -> Any:
-    """While one job holds a store, nobody else changes an array's metadata. So it is fetched just once."""
+    """An array opened for writing. Its metadata is fetched once, since no other job changes a store that is held."""
     return store._open_array(path, "r+")
 
 
-def _parsed(content: bytes) -> Any:
+def _json_or_none(content: bytes) -> Any:
     try:
         return json.loads(content)
     except ValueError:
         return None
 
 
-def _is_ours(name: str) -> bool:
+def _is_working_file(name: str) -> bool:
     """Whether an entry of a folder is one that a job leaves there even before its store exists."""
-    return name == lease.FOLDER or name.startswith(SCRATCH_PREFIX) or (name[0] == "." and name.endswith(".partial"))
+    is_draft = name.startswith(".") and name.endswith(".partial")
+    return is_draft or name == lease.FOLDER or name.startswith(SCRATCH_PREFIX)
 
 
 def _header(kind: str) -> dict[str, Any]:
+    """The attributes with which every store starts."""
     return {"ppdist_format": FORMAT, "ppdist_version": ppdist.__version__, "kind": kind, "complete": False}

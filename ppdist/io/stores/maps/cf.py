@@ -1,4 +1,4 @@
-"""A grid in the CF conventions, as xarray and rioxarray read them."""
+"""A map's coordinates and metadata in the Climate and Forecast (CF) conventions, as xarray and rioxarray read them."""
 
 from typing import Any
 
@@ -8,40 +8,46 @@ from ppdist.core.jit import Array
 from ppdist.io.rasters.grid import Grid
 from ppdist.prediction.outputs.layout import MOST_LIKELY, Layout, Variable
 
+# The name of the scalar coordinate whose attributes hold the CRS and the transform.
 GRID_MAPPING = "spatial_ref"
 
+# The values of a coordinate, and its attributes.
+Coordinate = tuple[Array, dict[str, Any]]
 
-def axes(grid: Grid) -> dict[str, tuple[Array, dict[str, Any]]]:
-    """The coordinates of pixel centres, with their attributes. A rotated grid has none, only its transform."""
+
+def axes(grid: Grid) -> dict[str, Coordinate]:
+    """The `x` and `y` coordinates of the pixel centres. A rotated grid has neither, only its transform."""
     if grid.transform.b or grid.transform.d:
         return {}
-    columns, rows = np.arange(grid.width), np.arange(grid.height)
-    centres = {"x": grid.centres(0 * columns, columns)[0], "y": grid.centres(rows, 0 * rows)[1]}
-    described = {} if grid.crs is None else {axis.get("axis"): axis for axis in grid.crs.cs_to_cf()}
+    columns = np.arange(grid.width)
+    rows = np.arange(grid.height)
+    x, _ = grid.centres(np.zeros_like(columns), columns)
+    _, y = grid.centres(rows, np.zeros_like(rows))
+    crs_axes = {} if grid.crs is None else {axis.get("axis"): axis for axis in grid.crs.cs_to_cf()}
     return {
-        name: (values, {"axis": name.upper(), **described.get(name.upper(), {})}) for name, values in centres.items()
+        "x": (x, {"axis": "X", **crs_axes.get("X", {})}),
+        "y": (y, {"axis": "Y", **crs_axes.get("Y", {})}),
     }
 
 
-def encoded(labels: list[Any]) -> tuple[Array, dict[str, Any]]:
-    """Any other coordinate, with its attributes."""
+def encoded(labels: list[Any]) -> Coordinate:
+    """A coordinate other than `x` and `y`, in the form in which it is stored. Dates become seconds since 1970."""
     values = np.array(labels, dtype=object if isinstance(labels[0], str) else None)
     if values.dtype.kind != "M":
         return values, {}
-    return values.astype(np.int64), {
-        "units": "seconds since 1970-01-01",
-        "calendar": "proleptic_gregorian",
-        "axis": "T",
-    }
+    attributes = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian", "axis": "T"}
+    return values.astype(np.int64), attributes
 
 
 def grid_mapping(grid: Grid) -> dict[str, Any]:
-    mapping = {} if grid.crs is None else {**grid.crs.to_cf(), "spatial_ref": grid.crs.to_wkt()}
-    return mapping | {"GeoTransform": " ".join(repr(float(term)) for term in grid.transform.to_gdal())}
+    """The attributes of the `GRID_MAPPING` coordinate: the CRS if there is one, and GDAL's form of the transform."""
+    crs = {} if grid.crs is None else {**grid.crs.to_cf(), "spatial_ref": grid.crs.to_wkt()}
+    return crs | {"GeoTransform": " ".join(repr(float(term)) for term in grid.transform.to_gdal())}
 
 
 def description(layout: Layout, variable: Variable) -> dict[str, Any]:
+    """The attributes that say what a variable means. Those of the most likely class also name each code."""
     if variable.name != MOST_LIKELY:
         return {"long_name": variable.meaning}
-    words = " ".join("_".join(label.split()) for label in layout.classes)
-    return {"long_name": variable.meaning, "flag_values": layout.codes, "flag_meanings": words}
+    words = ["_".join(label.split()) for label in layout.classes]
+    return {"long_name": variable.meaning, "flag_values": layout.codes, "flag_meanings": " ".join(words)}

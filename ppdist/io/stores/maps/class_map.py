@@ -14,20 +14,28 @@ from ppdist.prediction.outputs.layout import Layout
 
 # Okabe and Ito's colours, which stay apart for the colour-blind, with grey for their black.
 _COLOURS = ("009e73", "e69f00", "0072b2", "f0e442", "d55e00", "56b4e9", "cc79a7", "999999")
+# Further colours step round the hue circle by the golden angle, 1 - 1/φ of a turn, which keeps each new hue away from
+# the last few. They are dark, light and medium in turn.
+_GOLDEN_TURN = 0.382
+_LIGHTNESSES = (0.3, 0.72, 0.5)
+_SATURATION = 0.6
 
 
 def beside(tiff: Location) -> Location:
-    """`map.class.tif` for `map.tif`."""
+    """Where the file of a map's most likely class goes: `map.class.tif` for `map.tif`."""
     stem, _, suffix = tiff.url.rpartition(".")
     return Location(f"{stem}.class.{suffix}")
 
 
 @dataclass(frozen=True)
 class Palette:
+    """The data type, colours and names with which a map's classes are written to a GeoTIFF."""
+
     layout: Layout
 
     @property
     def dtype(self) -> str:
+        """The smaller unsigned type that holds every class code, with its largest value left for nodata."""
         return "uint8" if max(self.layout.codes) < 255 else "uint16"
 
     @property
@@ -35,17 +43,23 @@ class Palette:
         return int(np.iinfo(self.dtype).max)
 
     def encode(self, codes: Array) -> Array:
+        """Turn the class codes of a map store, which are floats with NaN for nodata, into the TIFF's integers."""
         return np.where(np.isnan(codes), self.nodata, codes).astype(self.dtype)
 
     def decorate(self, dataset: Any) -> None:
         """Put the colours and the names into a TIFF that is being written."""
-        dataset.write_colormap(1, {code: (*colour_of(number), 255) for number, code in enumerate(self.layout.codes)})
+        opaque_colours = {code: (*colour_of(number), 255) for number, code in enumerate(self.layout.codes)}
+        dataset.write_colormap(1, opaque_colours)
         dataset.update_tags(1, **{f"CLASS_{code}": label for code, label in self._names.items()})
 
     def sidecar(self) -> bytes:
-        """The names as GDAL's categories, which a legend shows. A TIFF has no place of its own for those."""
+        """The content of an `.aux.xml` file that gives the names as GDAL's categories, which a legend shows.
+
+        A TIFF has no place of its own for categories.
+        """
         root = ElementTree.Element("PAMDataset")
-        categories = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
+        band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+        categories = ElementTree.SubElement(band, "CategoryNames")
         names = self._names
         for code in range(max(names) + 1):
             ElementTree.SubElement(categories, "Category").text = names.get(code, "")
@@ -53,13 +67,14 @@ class Palette:
 
     @property
     def _names(self) -> dict[int, str]:
+        """The name of each class, by its code."""
         return dict(zip(self.layout.codes, map(printable, self.layout.classes), strict=True))
 
 
 def colour_of(number: int) -> tuple[int, ...]:
+    """The red, green and blue, from 0 to 255, of the class at this position in a map's list of classes."""
     if number < len(_COLOURS):
         return tuple(bytes.fromhex(_COLOURS[number]))
-    # The golden angle keeps every new hue away from the last few.
-    return tuple(
-        round(255 * part) for part in colorsys.hls_to_rgb(0.382 * number % 1, (0.3, 0.72, 0.5)[number % 3], 0.6)
-    )
+    hue = _GOLDEN_TURN * number % 1
+    lightness = _LIGHTNESSES[number % len(_LIGHTNESSES)]
+    return tuple(round(255 * channel) for channel in colorsys.hls_to_rgb(hue, lightness, _SATURATION))

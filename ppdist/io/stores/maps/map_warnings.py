@@ -15,4 +15,5 @@ def put_warnings(store: Store, messages: Iterable[str]) -> None:
 
 
 def stored_warnings(store: Store) -> list[str]:
+    """Every distinct warning that a tile has given, in alphabetical order."""
     return sorted(store.record(f"{_FOLDER}/{name}") for name in store.record_names(_FOLDER))
