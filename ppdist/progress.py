@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+# A function that a job calls with the number of steps that it has just finished.
 Advance = Callable[[int], None]
-Display = Callable[[str, int, int], AbstractContextManager[Advance]]  # description, total, already done
+# A function that shows a meter for the length of a block. It has the arguments of `meter`.
+Display = Callable[[str, int, int], AbstractContextManager[Advance]]
 
+# The logger of the whole package. Only the command line gives it a handler.
 log = logging.getLogger("ppdist")
 
 
@@ -20,4 +23,5 @@ display: ContextVar[Display] = ContextVar("display", default=_silent)
 
 
 def meter(description: str, total: int, done: int = 0) -> AbstractContextManager[Advance]:
+    """A block that shows the progress of `total` steps, of which an earlier run has finished `done`."""
     return display.get()(description, total, done)

@@ -1,30 +1,39 @@
-"""The demo's map beside the truth."""
+"""The picture of the demo's map beside the truth."""
 
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppdist.core.jit import Array
 
+_LAKE_COLOUR = "#b8d4ea"
+
 
 def draw_comparison(truth: Array, result: xr.Dataset, plots: Array, quantity: str, path: Path) -> None:
-    """The truth with the (2, n) plots on it, beside the predicted mean and SD. Coordinates are metres."""
+    """Save a picture of the truth with the plots on it, beside the predicted mean and SD.
+
+    `plots` holds the plots' coordinates in metres, with shape (2, plots). `quantity` labels the colour bars.
+    """
     figure = Figure(figsize=(15, 5.6), layout="constrained")
+    truth_axes, mean_axes, sd_axes = figure.subplots(1, 3, sharey=True)
     left, bottom, right, top = np.array(result.rio.bounds()) / 1000
-    mean, sd = result["mean"].to_numpy(), result["sd"].to_numpy()
-    panels = {
-        f"Truth, and the {plots.shape[1]:,} plots": (truth, truth, "YlGn"),
-        "Predicted mean": (mean, truth, "YlGn"),
-        "Predictive SD": (sd, sd, "magma_r"),
-    }
-    panes = figure.subplots(1, 3, sharey=True)
-    for axes, (title, (layer, scale, colours)) in zip(panes, panels.items(), strict=True):
-        low, high = np.nanpercentile(scale[::4, ::4], [0.5, 99.5])
+
+    def draw_layer(axes: Axes, title: str, layer: Array, *, scaled_by: Array, colours: str) -> None:
+        # The layers have more pixels than the picture, so every second one is drawn, and fewer still set the scale.
+        low, high = np.nanpercentile(scaled_by[::4, ::4], [0.5, 99.5])
         image = axes.imshow(layer[::2, ::2], extent=(left, right, bottom, top), cmap=colours, vmin=low, vmax=high)
-        axes.set(title=title, xlabel="East (km)", facecolor="#b8d4ea")
+        axes.set(title=title, xlabel="East (km)", facecolor=_LAKE_COLOUR)
         figure.colorbar(image, ax=axes, label=quantity, location="bottom", shrink=0.7, extend="both")
-    panes[0].plot(*plots / 1000, ".", color="black", markersize=1)
-    panes[0].set(ylabel="North (km)")
+
+    mean = result["mean"].to_numpy()
+    sd = result["sd"].to_numpy()
+    draw_layer(truth_axes, f"Truth, and the {plots.shape[1]:,} plots", truth, scaled_by=truth, colours="YlGn")
+    draw_layer(mean_axes, "Predicted mean", mean, scaled_by=truth, colours="YlGn")
+    draw_layer(sd_axes, "Predictive SD", sd, scaled_by=sd, colours="magma_r")
+    east, north = plots / 1000
+    truth_axes.plot(east, north, ".", color="black", markersize=1)
+    truth_axes.set(ylabel="North (km)")
     figure.savefig(path, dpi=110)
