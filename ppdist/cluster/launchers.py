@@ -14,17 +14,22 @@ from ppdist.errors import InputError
 
 
 class Launcher(Protocol):
+    """A description of a cluster, which starts or reaches the cluster only when a client is asked for."""
+
     @property
     def total_cores(self) -> int | None:
-        """None where that cannot be known without connecting."""
+        """How many cores the cluster has, or None if that cannot be known without connecting."""
 
-    def client(self) -> AbstractContextManager[Client]: ...
+    def client(self) -> AbstractContextManager[Client]:
+        """A client for the length of a block. Whatever was started for it is stopped when the block ends."""
 
 
 @dataclass(frozen=True)
 class Local:
+    """A cluster of this machine's cores."""
+
     workers: int = CPU_COUNT
-    processes: bool = False  # as for `connect`
+    processes: bool = False  # whether each core gets a process even if there are few, as for `connect`
 
     @property
     def total_cores(self) -> int:
@@ -39,23 +44,27 @@ class Scheduler:
     """A cluster that is already running."""
 
     address: str
-    tls: dict[str, str] | None = None
+    tls: dict[str, str] | None = None  # the paths of the client's TLS files, under "ca_file", "cert" and "key"
     total_cores = None
 
     def client(self) -> AbstractContextManager[Client]:
         security = None
         if self.tls is not None:
-            files = {"tls_ca_file": "ca_file", "tls_client_cert": "cert", "tls_client_key": "key"}
-            security = Security(require_encryption=True, **{name: self.tls.get(key) for name, key in files.items()})
+            security = Security(
+                require_encryption=True,
+                tls_ca_file=self.tls.get("ca_file"),
+                tls_client_cert=self.tls.get("cert"),
+                tls_client_key=self.tls.get("key"),
+            )
         return connect(scheduler=self.address, security=security)
 
 
 @dataclass(frozen=True)
 class Slurm:
-    """The scheduler runs in this process, and each SLURM job runs one worker process for each of its cores."""
+    """A cluster with its scheduler in this process, and SLURM jobs that run a worker process on each of their cores."""
 
-    jobs: int
-    options: dict[str, Any]  # for dask_jobqueue.SLURMCluster
+    jobs: int  # how many SLURM jobs to keep queued or running
+    options: dict[str, Any]  # the keyword arguments of dask_jobqueue.SLURMCluster
 
     @property
     def total_cores(self) -> int:
@@ -68,6 +77,6 @@ class Slurm:
             )
         if not shutil.which("sbatch"):
             raise InputError("There is no sbatch here. Run this job on a machine that can submit to SLURM.")
-        from ppdist.cluster.slurm import slurm_client
+        from ppdist.cluster.slurm.client import slurm_client  # it needs the optional packages
 
         return slurm_client(self.jobs, self.options)

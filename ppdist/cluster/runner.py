@@ -4,46 +4,53 @@ import concurrent.futures
 import functools
 import itertools
 import queue
+import sys
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
+import dask
 from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
 import ppdist
 from ppdist.cluster import waiting
-from ppdist.cluster.waiting import AGAIN, ClusterError
+from ppdist.cluster.faults import ask, cluster_faults, result_of, too_many_deaths
 from ppdist.core import heap
 from ppdist.core.linalg import blas
 from ppdist.errors import InputError
 from ppdist.io.files.retries import StorageError
 
+# A function with its arguments. It carries all that it needs, so a lost task can run again on any worker.
 Task = functools.partial[Any]
-_Answer = TypeVar("_Answer")
-# Enough waiting work that an autoscaler sees a reason to grow, and little enough for any scheduler.
-_QUEUED_PER_THREAD, _FEWEST_QUEUED = 8, 32
-# Dask gives a task up when three workers die under it, which pre-emption alone can do.
+# How many tasks are under way for each thread of a cluster, and at least. These round numbers give enough waiting work
+# that an autoscaler sees a reason to grow, and little enough for any scheduler.
+_QUEUED_PER_THREAD = 8
+_FEWEST_QUEUED = 32
+# How often a task is submitted again after Dask has given it up. By default Dask does so once more than three workers
+# have died under it, which pre-emption alone can cause. This round number outlasts that, yet stops a lethal task.
 RESUBMISSIONS = 5
+# How often a job counts the cluster's workers, and checks how long it has waited.
 _POLL_SECONDS = 2.0
-
-# A fit's tasks carry the plots, so that none is lost with a worker. They run for long enough to be worth it.
-warnings.filterwarnings("ignore", "Sending large graph", module="distributed")
+# Dask's settings belong to the whole process, so only one thread at a time may change and restore them.
+_dask_settings_lock = threading.Lock()
 
 
 class Executor(Protocol):
+    """Where `run` sends its tasks."""
+
     def submit(self, task: Task) -> Any:
-        """A future."""
+        """Start a task, and return its future: Dask's, or that of `concurrent.futures`."""
 
     def capacity(self) -> int:
         """How many tasks to have under way."""
 
 
 def _execute(version: str, task: Task, *arguments: Any) -> Any:
+    """Run a task on a worker, for a client that has this `version` of ppdist."""
     if version != ppdist.__version__:  # a worker that joins late has missed the pre-flight check
         raise InputError(f"A worker has ppdist {ppdist.__version__}, and the client has {version}. Install the same.")
     heap.keep_freed_memory()
@@ -51,81 +58,63 @@ def _execute(version: str, task: Task, *arguments: Any) -> Any:
         with blas.one_thread():  # Dask does the parallel work, and caps BLAS threads only under a nanny
             return task(*arguments)
     except (InputError, StorageError) as error:
-        plain = type(error)(*error.args)
+        bare_error = type(error)(*error.args)
     # What led to the error stays behind: it may not survive pickling, and may quote a signed URL.
-    raise plain
+    raise bare_error
 
 
 @contextmanager
-def cluster_faults() -> Iterator[None]:
-    """Turn what Dask raises when its scheduler is gone into one clear error."""
-    try:
+def _large_tasks_allowed() -> Iterator[None]:
+    """During the block, Dask does not warn that a task is large.
+
+    A fit's tasks carry the plots, so that none is lost with a worker. They run for long enough to be worth it.
+    """
+    with _dask_settings_lock, dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
         yield
-    except (concurrent.futures.CancelledError, CommClosedError) as error:
-        raise ClusterError(f"The Dask scheduler was lost. {AGAIN}") from error
-
-
-def ask(question: Callable[[], _Answer]) -> _Answer:
-    """Make a call to the scheduler or the workers. Dask would wait for ever for one that is frozen."""
-    answer = concurrent.futures.Future[_Answer]()
-
-    def call() -> None:
-        try:
-            answer.set_result(question())
-        except BaseException as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=call, name="ppdist-question", daemon=True).start()
-    if not concurrent.futures.wait([answer], waiting.ANSWER_SECONDS).done:
-        raise _no_answer()
-    try:
-        return answer.result()
-    except OSError as error:
-        raise CommClosedError from error
-
-
-def _no_answer() -> ClusterError:
-    return ClusterError(
-        f"The Dask cluster gave no answer in {waiting.in_words(waiting.ANSWER_SECONDS)}. Its scheduler or a worker "
-        f"may be frozen, or cut off by the network. {AGAIN}"
-    )
 
 
 class Cluster:
-    """Tasks carry what they need, so a lost one can run again on any worker."""
+    """The executor that runs tasks on the workers of a Dask client."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self._threads = 0
-        self._counted = -float("inf")
-        self._wait: waiting.WorkerWait | None = None
+        self._threads = 0  # of all workers, when they were last counted
+        self._counted_at = -float("inf")
+        self._worker_wait: waiting.WorkerWait | None = None  # None while there is a worker
 
     def submit(self, task: Task, *futures: Any, **options: Any) -> Any:
+        """Start a task, with the results of `futures` as further arguments. `options` go to `Client.submit`."""
         self._require_scheduler()
         key = f"{task.func.__name__.strip('_')}-{uuid.uuid4().hex}"
-        return self.client.submit(functools.partial(_execute, ppdist.__version__, task), *futures, key=key, **options)
+        call = functools.partial(_execute, ppdist.__version__, task)
+        with _large_tasks_allowed():
+            return self.client.submit(call, *futures, key=key, **options)
 
     def capacity(self) -> int:
         """How many tasks to have under way. Raises if the cluster has had no worker for too long."""
-        if time.monotonic() > self._counted + _POLL_SECONDS:
-            self._count_threads()
-            self._counted = time.monotonic()
+        if time.monotonic() > self._counted_at + _POLL_SECONDS:
+            self._check_workers()
+            self._counted_at = time.monotonic()
         return max(_QUEUED_PER_THREAD * self._threads, _FEWEST_QUEUED)
 
     @property
     def awaits_workers(self) -> bool:
-        return self._wait is not None
+        """Whether the cluster had no worker when they were last counted."""
+        return self._worker_wait is not None
 
-    def _count_threads(self) -> None:
+    def _check_workers(self) -> None:
+        """Count the workers' threads, replace lost workers where ppdist supplies them, and time any wait for one."""
         self._require_scheduler()
         self._threads = sum(ask(self.client.nthreads).values())
         supply = waiting.supplies.get(self.client)
         if supply is not None:
             supply.replenish()
-        wait = None if self._threads else self._wait or waiting.WorkerWait(self.client)
-        self._wait = wait
-        if wait is not None:
-            wait.check()
+        if self._threads:
+            self._worker_wait = None
+            return
+        if self._worker_wait is None:
+            self._worker_wait = waiting.WorkerWait(self.client)
+        self._worker_wait.check()
 
     def _require_scheduler(self) -> None:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -133,7 +122,7 @@ class Cluster:
 
 
 class Threads:
-    """For tasks that only direct work, and spend their time waiting for a cluster."""
+    """The executor that runs tasks in local threads. It suits tasks that spend their time waiting for a cluster."""
 
     def __init__(self, pool: concurrent.futures.Executor) -> None:
         self._pool = pool
@@ -146,74 +135,93 @@ class Threads:
 
 
 class Here:
-    """For work that is itself one task."""
+    """The executor that runs each task at once, in the calling thread. It suits work that is itself one task."""
 
     def submit(self, task: Task) -> Any:
-        (future := concurrent.futures.Future[Any]()).set_result(task())
+        future = concurrent.futures.Future[Any]()
+        future.set_result(task())
         return future
 
     def capacity(self) -> int:
         return 1
 
 
-def too_many_deaths(error: KilledWorker) -> ClusterError:
-    return ClusterError(
-        f"Workers keep dying under one task, last {error.last_worker.address}. They may be short of memory: give "
-        f"them more, or use smaller tiles. {AGAIN}"
-    )
+class _Attempt(NamedTuple):
+    task: Task
+    resubmissions: int  # how often the task has been submitted before
 
 
-def _result(future: Any) -> Any:
-    """The result of a finished task, which a Dask client has yet to fetch from its worker."""
-    try:
-        return future.result(timeout=waiting.ANSWER_SECONDS)
-    except TimeoutError:
-        if getattr(future, "status", "error") == "error":  # the task itself raised it
-            raise
-        raise _no_answer() from None
+class _RunningTasks:
+    """The tasks that one call of `run` has under way."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._attempts: dict[Any, _Attempt] = {}  # by future
+        self._finished = queue.SimpleQueue[Any]()  # the futures that are done
+
+    def __len__(self) -> int:
+        return len(self._attempts)
+
+    def submit(self, task: Task, resubmissions: int = 0) -> None:
+        future = self._executor.submit(task)
+        self._attempts[future] = _Attempt(task, resubmissions)
+        future.add_done_callback(self._finished.put)
+
+    def fill(self, tasks: Iterator[Task]) -> None:
+        """Take and submit as many of the tasks as the executor has room for."""
+        room = max(self._executor.capacity() - len(self), 0)
+        for task in itertools.islice(tasks, room):
+            self.submit(task)
+
+    def next_finished(self) -> tuple[Any, _Attempt] | None:
+        """The future and the attempt that finish next, or None if none does within `_POLL_SECONDS`."""
+        try:
+            future = self._finished.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return None
+        return future, self._attempts.pop(future)
+
+    def abandon(self) -> None:
+        """Cancel every task that is still under way."""
+        for future in self._attempts:
+            # Releasing a Dask future cancels it without waiting for a scheduler that may be gone.
+            getattr(future, "release", future.cancel)()
 
 
 def run(
     executor: Executor, tasks: Iterable[Task], follow: Callable[[Any], Task | None] = lambda result: None
 ) -> Iterator[Any]:
-    """Yield results as they come. `follow` may turn a result into the task that continues it."""
+    """Yield the results of the tasks in the order in which they finish. Tasks are taken only as there is room.
+
+    `follow` may turn a result into the task that continues it. If a task raises, the others are cancelled.
+    """
     unsent = iter(tasks)
-    finished = queue.SimpleQueue[Any]()
+    running = _RunningTasks(executor)
     wait = waiting.TaskWait()
-    running: dict[Any, tuple[Task, int]] = {}
-
-    def submit(task: Task, resubmitted: int = 0) -> None:
-        future = executor.submit(task)
-        running[future] = task, resubmitted
-        future.add_done_callback(finished.put)
-
     try:
         with cluster_faults():
             while True:
-                for task in itertools.islice(unsent, max(executor.capacity() - len(running), 0)):
-                    submit(task)
+                running.fill(unsent)
                 if not running:
                     return
-                try:
-                    future = finished.get(timeout=_POLL_SECONDS)
-                except queue.Empty:
+                finished = running.next_finished()
+                if finished is None:
                     if isinstance(executor, Cluster) and executor.awaits_workers:  # that wait has its own limit
                         wait = waiting.TaskWait()
                     wait.check()
                     continue
                 wait = waiting.TaskWait()
-                task, resubmitted = running.pop(future)
+                future, attempt = finished
                 try:
-                    result = _result(future)
+                    result = result_of(future)
                 except KilledWorker as error:
-                    if resubmitted == RESUBMISSIONS:
+                    if attempt.resubmissions == RESUBMISSIONS:
                         raise too_many_deaths(error) from None
-                    submit(task, resubmitted + 1)
+                    running.submit(attempt.task, attempt.resubmissions + 1)
                     continue
-                if (sequel := follow(result)) is not None:
-                    submit(sequel)
+                next_task = follow(result)
+                if next_task is not None:
+                    running.submit(next_task)
                 yield result
     finally:
-        for future in running:
-            # Releasing a Dask future cancels it without waiting for a scheduler that may be gone.
-            getattr(future, "release", future.cancel)()
+        running.abandon()

@@ -11,10 +11,13 @@ from distributed import Client, LocalCluster
 from ppdist.errors import InputError
 from ppdist.progress import log
 
+# The sentence that ends the message of a `ClusterError`.
 AGAIN = "A fit or a map keeps its finished work: run the same command again."
 _MINUTE = 60.0
 _HOUR = 60 * _MINUTE
 _DAY = 24 * _HOUR
+
+# The limits below are round numbers, well above the longest wait that each has to allow.
 # A worker of this machine starts in seconds, or in a minute or two from a slow network disk.
 _LOCAL_WORKER_SECONDS = 10 * _MINUTE
 # Workers that someone else starts may be in a batch queue that cannot be seen from here.
@@ -25,6 +28,8 @@ _QUEUED_WORKER_SECONDS = 7 * _DAY
 TASK_SECONDS = 7 * _DAY
 # Dask itself gives up a worker after this much silence.
 ANSWER_SECONDS = 5 * _MINUTE
+
+# The environment variable with which a user replaces the limits on waiting for a worker.
 _WORKER_WAIT = "PPDIST_WORKER_WAIT"
 
 
@@ -42,6 +47,7 @@ class WorkerSupply(Protocol):
         """A sentence on why there is no worker yet."""
 
 
+# The supply of each client whose cluster has one.
 supplies: weakref.WeakKeyDictionary[Client, WorkerSupply] = weakref.WeakKeyDictionary()
 
 
@@ -49,9 +55,10 @@ class Wait:
     """The time spent on one wait. Reminders come at doubling intervals, so that a long wait does not fill a log."""
 
     def __init__(self, limit: float, first_reminder: float) -> None:
+        """Start a wait of at most `limit` seconds, whose first reminder is due after `first_reminder` seconds."""
         self.limit = limit
         self._began = time.monotonic()
-        self._reminder = first_reminder
+        self._next_reminder = first_reminder
 
     @property
     def seconds(self) -> float:
@@ -61,9 +68,10 @@ class Wait:
         return self.seconds > self.limit
 
     def is_reminder_due(self) -> bool:
-        if self.seconds < self._reminder:
+        """Whether to remind the user now. An answer of True puts off the next reminder."""
+        if self.seconds < self._next_reminder:
             return False
-        self._reminder = 2 * self.seconds
+        self._next_reminder = 2 * self.seconds
         return True
 
 

@@ -9,9 +9,10 @@ from functools import partial
 
 import pytest
 
-from ppdist.cluster import runner, slurm
+from ppdist.cluster import runner
 from ppdist.cluster.launchers import Slurm
 from ppdist.cluster.preflight import check_cluster
+from ppdist.cluster.slurm import commands, worker_jobs
 from tests.cluster import fake_slurm
 from tests.cluster.rig import kill, wait_for
 from tests.cluster.trial import JOB
@@ -31,8 +32,8 @@ def queue(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("PPDIST_WORKER_WAIT", "3m")
     monkeypatch.setattr(runner, "_POLL_SECONDS", 0.05)
-    monkeypatch.setattr(slurm, "FIRST_POLL_SECONDS", 0.1)
-    monkeypatch.setattr(slurm, "LONGEST_POLL_SECONDS", 0.5)
+    monkeypatch.setattr(worker_jobs, "FIRST_POLL_SECONDS", 0.1)
+    monkeypatch.setattr(worker_jobs, "LONGEST_POLL_SECONDS", 0.5)
     yield folder
     fake_slurm.scancel(folder, *fake_slurm.living(folder))
 
@@ -47,7 +48,7 @@ def worker_process(client):
 def test_a_job_of_several_workers_is_replaced_when_it_ends(queue, monkeypatch, has_squeue):
     if not has_squeue:
         (queue / "squeue").write_text("#!/bin/sh\nexit 1\n")
-        monkeypatch.setattr(slurm, "RESTART_SECONDS", 0.5)
+        monkeypatch.setattr(worker_jobs, "RESTART_SECONDS", 0.5)
     with Slurm(1, OPTIONS | {"log_directory": "the logs"}).client() as client:
         client.wait_for_workers(2, timeout=180)
         first = worker_process(client)
@@ -77,7 +78,7 @@ def test_a_refusal_and_a_silent_sbatch_are_reported(queue, monkeypatch):
     with pytest.raises(OSError, match="refused.*invalid partition"), Slurm(1, OPTIONS | {"queue": "none"}).client():
         pass
     (queue / "sbatch").write_text("#!/bin/sh\nexec sleep 60\n")
-    monkeypatch.setattr(slurm, "COMMAND_SECONDS", 0.2)
+    monkeypatch.setattr(commands, "COMMAND_SECONDS", 0.2)
     with pytest.raises(OSError, match="sbatch gave no answer"), Slurm(1, OPTIONS).client():
         pass
 
