@@ -35,8 +35,8 @@ __all__ = [
     "write_report",
 ]
 
-# Imported on first use, so that `ppdist --help` does not wait for Dask, Numba and GDAL.
-_HOMES = {
+# The module of each name that is imported on first use, so that `ppdist --help` waits for no heavy library.
+_MODULES = {
     "Model": "ppdist.model.spec",
     "Posterior": "ppdist.io.posterior",
     "Validation": "ppdist.assess.scoreboard",
@@ -52,9 +52,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'ppdist' has no attribute {name!r}")
-    return getattr(_import_module(_HOMES[name]), name)
+    return getattr(_import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,11 +1,14 @@
-"""Defaults that the functions, the commands and job files share."""
+"""Defaults and limits that the functions, the commands and job files share. The counts are round numbers."""
 
 METHOD = "mcmc"
-CHAINS = 4
-CHAIN_DRAWS = 1000  # kept in each chain
-SITE_DRAWS, MAP_DRAWS = 1000, 500  # used for predictions, in total
-TILE = 512
+CHAINS = 4  # several, so that R-hat can compare them
+CHAIN_DRAWS = 1000  # kept in each chain, after warm-up
+SITE_DRAWS = 1000  # used to predict at a table's sites, over all chains
+MAP_DRAWS = 500  # used for a map or a total, whose time grows with pixels × draws
+TILE = 512  # pixels along the side of one task's square; larger ones make fewer tasks that need more memory
 SEED = 0
-FOLDS = 5
+FOLDS = 5  # of cross-validation; each costs one more fit
 
-MOST_CHAINS, MOST_DRAWS = 1000, 100_000  # the second for each chain, and for a prediction
+# These limits catch a slip of the keyboard before it fills the memory.
+MOST_CHAINS = 1000
+MOST_DRAWS = 100_000  # in each chain, and in one prediction

@@ -13,21 +13,27 @@ class CheckedCommand(TyperCommand):
     """A command that says which value it uses when an option has several."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given = list(args)  # parsing empties the list
+        words = list(args)  # parsing empties the list
         rest = super().parse_args(ctx, args)
-        options: list[Any] = [each for each in self.params if each.param_type_name == "option" and not each.multiple]
-        # Parse again, as if every option could be repeated, to see all the values.
+        options: list[Any] = [
+            param for param in self.params if param.param_type_name == "option" and not param.multiple
+        ]
+        all_values = self._parse_as_repeatable(ctx, words, options)
+        for option in options:
+            values = all_values.get(option.name)
+            if isinstance(values, list) and _differ(values, ctx.params[option.name]):
+                print(f"Warning: {_message(option, values)}", file=sys.stderr)
+        return rest
+
+    def _parse_as_repeatable(self, ctx: Any, words: list[str], options: list[Any]) -> dict[str, Any]:
+        """Parse the command line again as if these options could be repeated, to see all the values of each."""
         parser = self.make_parser(ctx)
         for option in options:
             repeatable = copy.copy(option)
             repeatable.multiple = True
             repeatable.add_to_parser(parser, ctx)
-        found = parser.parse_args(given)[0]
-        for option in options:
-            values = found.get(option.name)
-            if isinstance(values, list) and _differ(values, ctx.params[option.name]):
-                print(f"Warning: {_message(option, values)}", file=sys.stderr)
-        return rest
+        values, _, _ = parser.parse_args(words)
+        return values
 
 
 def _differ(values: list[Any], used: Any) -> bool:

@@ -34,8 +34,8 @@ def stop_on_signals() -> None:
     os.set_blocking(writer, False)
     signal.set_wakeup_fd(writer)  # it is written to even while the main thread is in compiled code
     # A signal that is ignored, as under nohup, stays so.
-    wanted = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    numbers = {number for number in wanted if signal.getsignal(number) is not signal.SIG_IGN}
+    stopping_signals = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    numbers = {number for number in stopping_signals if signal.getsignal(number) is not signal.SIG_IGN}
     threading.Thread(target=_watch, args=(reader, numbers), name="ppdist-signals", daemon=True).start()
     for number in numbers:
         signal.signal(number, _stand_still)
@@ -54,11 +54,12 @@ def _stand_still(number: int, frame: object) -> None:
 
 
 def _watch(reader: int, numbers: set[signal.Signals]) -> None:
+    """Wait on the pipe for one of these signals, give up what the job holds, and turn into the sweeper."""
     number = 0
     while number not in numbers:
         number = os.read(reader, 1)[0]
     signal.pthread_sigmask(signal.SIG_BLOCK, numbers)  # the sweeper inherits this, so a second Ctrl-C cannot stop it
-    status = 128 + number
+    status = 128 + number  # as a shell reports a process that a signal ended
     try:
         folders = cleanup.folders()
         _call_together(cleanup.actions())

@@ -20,13 +20,14 @@ def sweep(folders: list[str]) -> None:
         for child in children:
             with suppress(psutil.Error):
                 end(child)
-        children = psutil.wait_procs(children, timeout=_GRACE_SECONDS)[1]
+        _, children = psutil.wait_procs(children, timeout=_GRACE_SECONDS)  # those that are still alive
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    sweep(sys.argv[3:])
+    status, message, *temporary_folders = sys.argv[1:]
+    sweep(temporary_folders)
     with suppress(OSError):  # after a hang-up there is no terminal
-        print(sys.argv[2], file=sys.stderr)
-    sys.exit(int(sys.argv[1]))
+        print(message, file=sys.stderr)
+    sys.exit(int(status))

@@ -5,7 +5,7 @@ import importlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,13 +15,17 @@ from ppdist import progress
 from ppdist.cli.stopping import INTERRUPTED
 from ppdist.errors import FitWarning, InputError, InputWarning
 
+# The errors that a user mends by changing the command. Any other OSError is a failure of the machine.
+_MISTAKES = (InputError, PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError)
+
 
 def _say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
 @contextmanager
-def _bar(description: str, total: int, done: int) -> Iterator[progress.Advance]:
+def _progress_bar(description: str, total: int, done: int) -> Iterator[progress.Advance]:
+    """Show a bar that starts at `done` of `total`, and yield the function that advances it."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
@@ -37,12 +41,21 @@ def _bar(description: str, total: int, done: int) -> Iterator[progress.Advance]:
 
 
 class _Notices(logging.Handler):
+    """Prints what a job logs about its progress."""
+
+    def __init__(self, wording: Callable[[str], str]) -> None:
+        super().__init__()
+        self._wording = wording
+
     def emit(self, record: logging.LogRecord) -> None:
-        _say(record.getMessage())
+        _say(self._wording(record.getMessage()))
 
 
 def _load(module: str) -> None:
-    """Importing makes millions of objects that stay. Searching them for garbage would take a quarter of its time."""
+    """Import a module with the garbage collector off.
+
+    Importing makes millions of objects that stay. Searching them for garbage would take a quarter of its time.
+    """
     if module not in sys.modules:
         gc.disable()
         try:
@@ -53,41 +66,39 @@ def _load(module: str) -> None:
 
 
 def _quieten_dask() -> None:
-    """It logs a traceback for each lost connection. What matters reaches the user as an error."""
+    """Silence Dask's log, which has a traceback for each lost connection. What matters is raised as an error."""
     for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
 @contextmanager
-def terminal(module: str) -> Iterator[None]:
-    """A user's mistake exits with 2, a failure of the machine with 1, and an interruption with 130.
+def terminal(module: str, wording: Callable[[str], str]) -> Iterator[None]:
+    """Import the `module` that does a command's work, and show that work's messages in the command's `wording`.
 
-    `module` is the one that does the command's work.
+    A user's mistake exits with 2, a failure of the machine with 1, and an interruption with 130.
     """
 
-    def show(message: Any, *details: Any, **more: Any) -> None:
-        _say(f"Warning: {message}")
+    def show_warning(message: Any, *details: Any, **more: Any) -> None:
+        _say(f"Warning: {wording(str(message))}")
 
-    token, notices = progress.display.set(_bar), _Notices()
+    display_token = progress.display.set(_progress_bar)
+    notices = _Notices(wording)
     progress.log.addHandler(notices)
     progress.log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
             warnings.simplefilter("ignore", FitWarning)  # they are printed with the summary
-            warnings.showwarning = show
+            warnings.showwarning = show_warning
             _load(module)
-            _quieten_dask()  # only now, because it sets its levels when it is imported
+            _quieten_dask()  # after the import, in which Dask sets its own levels
             yield
     except (InputError, OSError) as error:
-        _say(f"Error: {error}")
-        mistake = isinstance(
-            error, InputError | PermissionError | NotADirectoryError | IsADirectoryError | FileExistsError
-        )
-        raise typer.Exit(2 if mistake else 1) from None
+        _say(f"Error: {wording(str(error))}")
+        raise typer.Exit(2 if isinstance(error, _MISTAKES) else 1) from None
     except KeyboardInterrupt:
         _say(INTERRUPTED)
         raise typer.Exit(130) from None
     finally:
         progress.log.removeHandler(notices)
-        progress.display.reset(token)
+        progress.display.reset(display_token)

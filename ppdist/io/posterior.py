@@ -22,6 +22,26 @@ class Posterior:
 
     It can be pickled. The pickle of a fit made without `store=` holds the whole store, and so works in any process.
     Any other pickle refers to its store, which must stay where it is.
+
+    Parameters
+    ----------
+    stored
+        The opened store, which is internal to ppdist. Get a posterior from `fit` or `open_posterior`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 1000, (40, 3)), columns=["x", "y", "elev"])
+    >>> plots["height"] = 10 + 0.02 * plots["elev"] + np.sin(plots["x"] / 200) + rng.normal(0, 0.5, 40)
+    >>> model = ppdist.Model("height ~ elev", knots=9)
+    >>> posterior = ppdist.fit(model, plots, method="laplace", chains=1, draws=200)
+    >>> posterior
+    <Posterior of 'height ~ elev': 1 chains of 200 draws>
+    >>> print(f"{posterior.summary().loc['beta[elev]', 'mean']:.2f}")
+    0.02
+    >>> posterior.draws["beta"].dims
+    ('chain', 'draw', 'coefficient')
     """
 
     def __init__(self, stored: StoredFit) -> None:
@@ -42,17 +62,17 @@ class Posterior:
         return self._summary.copy()
 
     def notes(self) -> list[str]:
-        """In plain words, any reason not to trust the fit. Empty when there is none."""
+        """List, in plain words, any reasons not to trust the fit. The list is empty when there are none."""
         return diagnostics.notes(self._summary, self._stored.model, self._stored.attributes)
 
     @property
     def log_marginal_likelihood(self) -> float | None:
-        """Of a Laplace fit, and else None. A flat prior counts as a density of 1."""
+        """The log marginal likelihood of a Laplace fit, or else None. A flat prior counts as a density of 1."""
         return self._stored.attributes.get("log_marginal_likelihood")
 
     @property
     def laplace_error(self) -> float | None:
-        """Of a Laplace fit, and else None: its estimated distance from the exact posterior, in posterior SDs."""
+        """A Laplace fit's estimated distance from the exact posterior, in posterior SDs. It is None after MCMC."""
         return self._stored.attributes.get("laplace_error")
 
     @functools.cached_property
@@ -60,6 +80,7 @@ class Posterior:
         return diagnostics.summarise(parameter_draws(self._stored))
 
     def __getstate__(self) -> dict[str, Any]:
+        """A temporary store goes when its process ends, so its files travel in the pickle."""
         if not cleanup.is_temporary(self.store):
             return vars(self)
         root = Path(self.store)
@@ -69,22 +90,27 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         files = vars(self).pop("files", None)
-        if files is not None and not (cleanup.is_temporary(self.store) and Path(self.store).exists()):
+        if files is None:
+            return
+        original_is_ours = cleanup.is_temporary(self.store) and Path(self.store).exists()
+        if not original_is_ours:
             self._stored = dataclasses.replace(self._stored, store=_unpacked(self._stored, files))
 
     def __repr__(self) -> str:
-        facts, formula = self._stored.attributes, "; ".join(self._stored.model.formulas)
-        return f"<Posterior of {formula!r}: {facts['chains']} chains of {facts['draws']} draws>"
+        attributes = self._stored.attributes
+        formula = "; ".join(self._stored.model.formulas)
+        return f"<Posterior of {formula!r}: {attributes['chains']} chains of {attributes['draws']} draws>"
 
 
+# The copies that `_unpacked` has written, by the original store's URL and the fit's fingerprint.
 _unpacked_stores: dict[tuple[str, str], Store] = {}
 
 
 def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
-    """This process's own copy of another's temporary store. A worker that gets a fit many times writes it once."""
+    """Write a pickled store's files to a temporary folder. A worker that gets a fit many times writes it once."""
     key = fit.store.location.url, fit.fingerprint
-    known = _unpacked_stores.get(key)
-    if known is None or not cleanup.is_temporary(known.location.url):
+    copy = _unpacked_stores.get(key)
+    if copy is None or not cleanup.is_temporary(copy.location.url):
         root = cleanup.lasting_folder() / fit.store.location.name
         for name, content in files.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
@@ -94,26 +120,51 @@ def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
 
 
 def parameter_draws(fit: StoredFit) -> dict[str, Any]:
-    """(chain, draw) arrays, by their names in a summary."""
-    model, draws = fit.model, fit.groups["posterior"]
+    """The draws of each scalar parameter as a (chain, draw) array, by the parameter's name in a summary."""
+    model = fit.model
+    draws = fit.groups["posterior"]
     parameters: dict[str, Any] = {}
     for variable in model.parameters:
         values: Any = draws[variable].to_numpy()
-        values = diagnostics.unwrapped(values) if variable == "angle" else values
+        if variable == "angle":
+            values = diagnostics.unwrapped(values)
         parameters |= {name: values[:, :, *place] for name, place in model.entries(variable).items()}
     if model.coefficient_names:
         beta = draws["beta"].to_numpy()
-        parameters |= zip(model.coefficient_names, np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0), strict=True)
+        by_coefficient = np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0)
+        parameters |= zip(model.coefficient_names, by_coefficient, strict=True)
     return parameters
 
 
 def open_posterior(store: PathLike) -> Posterior:
-    """Open the store that `fit` wrote."""
+    """Open the store that `fit` wrote.
+
+    Parameters
+    ----------
+    store
+        The path or URL of a finished fit's Zarr store.
+
+    Returns
+    -------
+    The same `Posterior` that `fit` returned.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 1000, (40, 3)), columns=["x", "y", "elev"])
+    >>> plots["height"] = 10 + 0.02 * plots["elev"] + np.sin(plots["x"] / 200) + rng.normal(0, 0.5, 40)
+    >>> model = ppdist.Model("height ~ elev", knots=9)
+    >>> fitted = ppdist.fit(model, plots, method="laplace", chains=1, draws=200, store="fit.zarr")
+    >>> opened = ppdist.open_posterior("fit.zarr")
+    >>> opened.summary().equals(fitted.summary())
+    True
+    """
     return Posterior(StoredFit.open(Store(Location.of(store))))
 
 
 def stored_fit(posterior: Posterior | PathLike) -> StoredFit:
-    """What lies behind a posterior, or behind the address of one."""
+    """The opened store of a `Posterior`, or of the path or URL that a user gave in its place."""
     if isinstance(posterior, Posterior):
         return posterior._stored
     try:

@@ -22,13 +22,15 @@ from ppdist.jobs.totals import TotalsPlan, plan_totals, run_totals
 
 @dataclass(frozen=True)
 class JobPlan:
+    """A job whose inputs have all been read and checked."""
+
     fit: FitPlan
     map: MapPlan | None
-    totals: tuple[TotalsPlan, Location] | None
+    totals: tuple[TotalsPlan, Location] | None  # with the CSV file to write
     launcher: Launcher
     replacing: Replace
-    fit_done: bool
-    map_done: bool
+    fit_done: bool  # whether the store already holds this very fit
+    map_done: bool  # whether the map is already there, or the job has none
 
     @property
     def posterior(self) -> str:
@@ -37,37 +39,44 @@ class JobPlan:
 
 
 def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
-    """Reads and checks, and writes nothing."""
-    # A finished fit of the same inputs is kept even so: the command may be a repeat, after the map was interrupted.
+    """Read and check all of a job's inputs, and find out what is left to do. Nothing is written."""
+    # Even `overwrite` keeps a finished fit of the same inputs: the command may be a repeat, after an interrupted map.
     replacing = Replace.OTHERS if overwrite else Replace.NOTHING
     fit = plan_fit(job.model, **job.fit)
     mapping = None if job.map is None else plan_map(fit.prepared.model, **job.map)
     fit_done = fit.is_done(replacing)
     map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
-    totals = None
-    if job.totals is not None:
-        options = dict(job.totals)
-        output = totals_file(options.pop("output").url, [job.fit["plots"]], overwrite=overwrite)
-        totals = plan_totals(fit.prepared.model, **options), output
+    totals = _plan_totals(job, fit, overwrite=overwrite)
     launcher = job.launcher
     if isinstance(launcher, Local) and not fit_done:
         launcher = replace(launcher, processes=fit.prepared.model.variation.needs_mcmc)
     return JobPlan(fit, mapping, totals, launcher, replacing, fit_done, map_done)
 
 
+def _plan_totals(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[TotalsPlan, Location] | None:
+    if job.totals is None:
+        return None
+    arguments = dict(job.totals)
+    output = totals_file(arguments.pop("output").url, [job.fit["plots"]], overwrite=overwrite)
+    return plan_totals(fit.prepared.model, **arguments), output
+
+
 def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
+    """Do what is left of a job on its cluster, and return the fit and any map. Totals go to their file."""
     if plan.fit_done and plan.map_done and plan.totals is None:
-        return _run(plan, None)  # which starts no cluster
+        return _run_stages(plan, None)  # this only opens the results, and starts no cluster
     with plan.launcher.client() as client:
         if plan.map is not None and not (plan.fit_done or plan.map_done):
-            with plan.map.store.hold() as store:  # hours before the map's own check would come
+            # The map's own pre-flight check would come only after the fit, which may take hours.
+            with plan.map.store.hold() as store:
                 check_cluster(client, store, plan.map.stack.probes())
-        return _run(plan, client)
+        return _run_stages(plan, client)
 
 
-def _run(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dataset | None]:
+def _run_stages(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dataset | None]:
     posterior = run_fit(plan.fit, plan.replacing, client)
-    result = None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)
+    mapped = None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)
     if plan.totals is not None:
-        write_delimited(run_totals(plan.totals[0], stored_fit(posterior), client), plan.totals[1])
-    return posterior, result
+        totals_plan, output = plan.totals
+        write_delimited(run_totals(totals_plan, stored_fit(posterior), client), output)
+    return posterior, mapped

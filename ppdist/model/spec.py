@@ -1,241 +1,247 @@
-"""The public description of a model."""
+"""The public description of a model, and the one declaration of each of its options.
+
+To add an option, add a field to `Model`, and read it in the part that it concerns (see `parts.py`). The flag of
+`ppdist fit`, the key in job files and the documentation follow from the field. `io/model_arguments.py` must then give
+it back from a stored fit, and a test fails until it does.
+
+`ppdist --help` imports this module, so it imports nothing heavy until a model is made.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from ppdist.errors import InputError, warn
-from ppdist.model.families.family import Family
-from ppdist.model.families.registry import choose_family
-from ppdist.model.formula.parsing import Formula, parse_formula
-from ppdist.model.kernels.space_time import SpaceTimeKernel
-from ppdist.model.kernels.spatial import Kernel
-from ppdist.model.knots.request import KnotRequest
-from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
-from ppdist.model.priors.choice import PROCESS_PARAMETERS, check_priors
-from ppdist.model.priors.distributions import stem
-from ppdist.model.process import Process
-from ppdist.model.variation import OPTIONS, Variation
+from ppdist.errors import InputError
+from ppdist.model.families.names import FAMILY_CLASSES
+from ppdist.options import kinds
+from ppdist.options.declaration import Topic
+from ppdist.options.fields import made_of_options, option, options_of
+
+if TYPE_CHECKING:
+    from ppdist.model.parts import Parts
+
+    # `priors` may be given as None, but is always a dictionary afterwards. With Any, a type checker accepts both facts.
+    _NoPriors: TypeAlias = Any
+else:
+    _NoPriors = None
 
 
+@made_of_options
 class Model:
     """A spatial regression: the response follows its family, around covariates plus a spatial process.
 
-    Parameters
-    ----------
-    formula
-        Such as ``"log(biomass) ~ elev + C(soil)"``, or a list with one for each of several outcomes.
-    knots
-        A count, placed by k-means; a design, such as ``"grid:144"``, ``"greedy:200"`` or ``"auto"``; or the knots'
-        coordinates as a file, a table or an (m, 2) array. The default is 144, or every site if there are fewer;
-        with time, adaptive knots or a local covariance, it is 64.
-    process
-        ``"modified"``; ``"nearest"`` or ``"tapered"``, whose sharper maps also draw on the plots near each pixel;
-        ``"plain"``; ``"full"`` (no knots; for few plots); or ``"none"`` (not spatial).
-    neighbours
-        For ``"nearest"`` and ``"tapered"``: how many plots a site is conditioned on. The default is 20, or 10 for
-        presence and counts.
-    taper
-        For ``"tapered"``: the distance beyond which what the knots miss is uncorrelated. By default it holds about
-        40 plots.
-    kernel
-        The correlation function: ``"exponential"``, ``"matern"``, ``"spherical"`` or ``"gaussian"``.
-    smoothness
-        Fixes the Matérn kernel's ν, which is otherwise estimated.
-    anisotropic
-        Lets the range depend on the direction.
-    two_ranges
-        Puts part of the variance in a second kernel, with a longer range. It helps across wide gaps between plots.
-    regions
-        A column of labels. Each region gets its own range and anisotropy.
-    varying
-        The coefficients that vary in space, such as ``["Intercept", "elev"]``. By default, only the intercept does.
-    independent
-        Takes the outcomes' processes, or the varying coefficients, to be uncorrelated.
-    nugget
-        For several Gaussian outcomes: ``"diagonal"``, or ``"full"`` for noise that is correlated between them.
-        The default is diagonal, unless `priors` has one for ``Psi``.
-    local_covariance
-        For several Gaussian outcomes: lets their covariance change across the map.
-    adaptive
-        Samples the knots' places, under the intensity ``"uniform"``, ``"mixture"`` or ``"log-gaussian"``.
-    freeze
-        Keeps adaptive knots where they are after warm-up. The fit and its maps are then as fast as with fixed knots.
-    time
-        A column of numbers or dates. The process then runs over space and time, and `knots` counts its places.
-    time_kernel
-        ``"separable"`` (the default), or ``"gneiting"``, whose spatial range grows with the lag.
-    time_knots
-        At how many times each place has a knot. The default is 6, or all of the plots' times if there are fewer.
-    dynamic
-        Lets the knot values evolve over discrete steps of `time`.
-    step
-        A step's length: a number, or for dates a period such as ``"month"`` or ``"5 years"``. By default, the longest
-        that the times lie on.
-    evolving
-        The coefficients that change from step to step, such as ``["Intercept", "elev"]``, or ``"all"``.
-    family
-        The distribution of the response: ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``
-        or ``"multinomial"``.
-    link
-        For the binomial family: ``"logit"`` (the default) or ``"probit"``.
-    trials
-        For the binomial family: a column, or one number for all plots. The default is 1.
-    exposure
-        For counts: the column of plot area or effort. It adds ``offset(log(column))`` to the formula.
-    baseline
-        For classes: the one that the others are compared with. The default is the commonest.
-    separate
-        For classes: fits a logit for each, on its own plots and the baseline's. It is a much faster approximation.
-    priors
-        Such as ``{"range": "U(200,20000)", "tau2": "IG(2,10)"}``. The data set the rest.
+    A model holds no data. Its options are checked against each other when it is made, and `fit` fits it to plots.
+
+    Examples
+    --------
+    >>> import ppdist
+    >>> ppdist.Model("log(biomass) ~ elev + C(soil)", knots=200)
+    Model('log(biomass) ~ elev + C(soil)', knots=200, process='modified', kernel='exponential', family='gaussian',
+          priors={})
+
+    Counts of stems on plots of different areas, with a prior for the range in map units:
+
+    >>> stems = ppdist.Model("stems ~ elev", family="poisson", exposure="area", priors={"range": "U(200,20000)"})
+
+    Two outcomes that inform each other:
+
+    >>> ppdist.Model(["oak ~ elev", "pine ~ elev + slope"]).formula
+    ['oak ~ elev', 'pine ~ elev + slope']
     """
 
-    def __init__(
-        self,
-        formula: str | Sequence[str],
-        *,
-        knots: Any = None,
-        process: str = "modified",
-        neighbours: int | None = None,
-        taper: float | None = None,
-        kernel: str = "exponential",
-        smoothness: float | None = None,
-        anisotropic: bool = False,
-        two_ranges: bool = False,
-        regions: str | None = None,
-        varying: str | Sequence[str] | None = None,
-        independent: bool = False,
-        nugget: str | None = None,
-        local_covariance: bool = False,
-        adaptive: str | None = None,
-        freeze: bool = False,
-        time: str | None = None,
-        time_kernel: str | None = None,
-        time_knots: int | None = None,
-        dynamic: bool = False,
-        step: float | str | None = None,
-        evolving: str | Sequence[str] | None = None,
-        family: str = "gaussian",
-        link: str | None = None,
-        trials: str | int | None = None,
-        exposure: str | None = None,
-        baseline: str | int | None = None,
-        separate: bool = False,
-        priors: Mapping[str, str] | None = None,
-    ) -> None:
-        formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
-        if not 1 <= len(formulas) <= GROUP_LIMIT:
-            raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {len(formulas)} were given.")
-        KnotRequest.of(knots)
-        if not isinstance(priors, Mapping | None):
-            raise InputError(f"priors must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {priors!r}.")
-        self.formula: str | list[str] = formulas if len(formulas) > 1 else formulas[0]
-        self.knots = knots
-        self.process = process
-        self.neighbours = neighbours
-        self.taper = taper
-        self.kernel = kernel
-        self.smoothness = smoothness
-        self.anisotropic = anisotropic
-        self.two_ranges = two_ranges
-        self.regions = regions
-        self.varying = varying
-        self.independent = independent
-        self.nugget = nugget
-        self.local_covariance = local_covariance
-        self.adaptive = adaptive
-        self.freeze = freeze
-        self.time = time
-        self.time_kernel = time_kernel
-        self.time_knots = time_knots
-        self.dynamic = dynamic
-        self.step = step
-        self.evolving = evolving
-        self.family = family
-        self.link = link
-        self.trials = trials
-        self.exposure = exposure
-        self.baseline = baseline
-        self.separate = separate
-        self.priors = dict(priors or {})
-        parts = parts_of(self)
-        check_priors(self.priors, parts.family, parts.kernel, parts.loading, parts.variation, len(formulas))
-        if knots is not None and not parts.process.chooses_knots:
-            warn(f"The process {process!r} takes no knots, so those given are not used.")
-        if not parts.process.spatial and (unused := {*map(stem, self.priors)} & {*PROCESS_PARAMETERS}):
-            warn(f"The process 'none' has no {' or '.join(sorted(unused))}, so that prior is not used.")
+    formula: str | Sequence[str] = option(
+        "Such as 'log(biomass) ~ elev + C(soil)'. Give one for each outcome.",
+        Topic.RESPONSE,
+        kind=kinds.TEXTS,
+        metavar="F",
+        details="Several go in a list.",
+    )
+    _: KW_ONLY
+    knots: Any = option(
+        "A count (usually 144), a design such as greedy:200 or auto, or a file of coordinates.",
+        Topic.PROCESS,
+        default=None,
+        kind=kinds.WHOLE_NUMBER_OR_TEXT,
+        metavar="N|DESIGN|FILE",
+        details="A count is placed by k-means. Coordinates may also be a table or an (m, 2) array. The default is 144, "
+        "or every site if there are fewer; with time, adaptive knots or a local covariance, it is 64.",
+    )
+    process: str = option(
+        "modified, nearest (sharper), tapered, plain, full or none.",
+        Topic.PROCESS,
+        default="modified",
+        metavar="P",
+        details="Maps by 'nearest' and 'tapered' also draw on the plots near each pixel. 'full' has no knots, and is "
+        "for few plots. 'none' is not spatial.",
+    )
+    neighbours: int | None = option(
+        "For nearest and tapered: how many plots a site is conditioned on.",
+        Topic.PROCESS,
+        default=None,
+        metavar="N",
+        details="The default is 20, or 10 for presence and counts.",
+    )
+    taper: float | None = option(
+        "For tapered: the taper's range, in map units.",
+        Topic.PROCESS,
+        default=None,
+        metavar="D",
+        details="Beyond it, what the knots miss is uncorrelated. By default it holds about 40 plots.",
+    )
+    kernel: str = option(
+        "exponential, matern, spherical or gaussian.", Topic.KERNEL, default="exponential", metavar="K"
+    )
+    smoothness: float | None = option(
+        "For matern: fix the smoothness, which is otherwise estimated.", Topic.KERNEL, default=None, metavar="NU"
+    )
+    anisotropic: bool = option("Let the range depend on the direction.", Topic.KERNEL, default=False)
+    two_ranges: bool = option(
+        "Put part of the variance in a second kernel, with a longer range.",
+        Topic.KERNEL,
+        default=False,
+        details="It helps across wide gaps between plots.",
+    )
+    regions: str | None = option(
+        "A column of labels. Each region gets its own range and anisotropy.", Topic.KERNEL, default=None, metavar="COL"
+    )
+    varying: str | Sequence[str] | None = option(
+        "The coefficients that vary in space.",
+        Topic.OUTCOMES,
+        default=None,
+        kind=kinds.NAMES,
+        metavar="Intercept,COL",
+        details="An example is ['Intercept', 'elev']. By default, only the intercept varies.",
+    )
+    independent: bool = option(
+        "Take the outcomes' processes, or the varying coefficients, to be uncorrelated.", Topic.OUTCOMES, default=False
+    )
+    nugget: str | None = option(
+        "For several Gaussian outcomes: diagonal, or full for noise that is correlated between them.",
+        Topic.OUTCOMES,
+        default=None,
+        metavar="diagonal|full",
+        details="The default is diagonal, unless there is a prior for Psi.",
+    )
+    local_covariance: bool = option(
+        "For several Gaussian outcomes: let their covariance change across the map.", Topic.OUTCOMES, default=False
+    )
+    adaptive: str | None = option(
+        "Sample the knots' places, under the intensity uniform, mixture or log-gaussian.",
+        Topic.PROCESS,
+        default=None,
+        metavar="INTENSITY",
+    )
+    freeze: bool = option(
+        "Keep adaptive knots where they are after warm-up.",
+        Topic.PROCESS,
+        default=False,
+        details="The fit and its maps are then as fast as with fixed knots.",
+    )
+    time: str | None = option(
+        "The column of times: numbers or dates.",
+        Topic.TIME,
+        default=None,
+        metavar="COL",
+        details="The process then runs over space and time, and `knots=` counts its places.",
+    )
+    time_kernel: str | None = option(
+        "separable (the default), or gneiting, whose spatial range grows with the lag.",
+        Topic.TIME,
+        default=None,
+        metavar="K",
+    )
+    time_knots: int | None = option(
+        "At how many times each place has a knot.",
+        Topic.TIME,
+        default=None,
+        metavar="N",
+        details="The default is 6, or all of the plots' times if there are fewer.",
+    )
+    dynamic: bool = option("Let the knot values evolve over discrete steps of `time=`.", Topic.TIME, default=False)
+    step: float | str | None = option(
+        "A step's length: a number, or for dates a period such as month or '5 years'.",
+        Topic.TIME,
+        default=None,
+        kind=kinds.NUMBER_OR_TEXT,
+        metavar="S",
+        details="By default, the longest that the times lie on.",
+    )
+    evolving: str | Sequence[str] | None = option(
+        "The coefficients that change from step to step.",
+        Topic.TIME,
+        default=None,
+        kind=kinds.NAMES,
+        metavar="Intercept,COL|all",
+        details="Examples are ['Intercept', 'elev'] and 'all'.",
+    )
+    family: str = option(
+        f"The distribution of the response: {', '.join(FAMILY_CLASSES)}.",
+        Topic.RESPONSE,
+        default="gaussian",
+        metavar="F",
+    )
+    link: str | None = option("For binomial: logit (the default) or probit.", Topic.RESPONSE, default=None, metavar="L")
+    trials: str | int | None = option(
+        "For binomial: a column of trials, or one number for all plots. The default is 1.",
+        Topic.RESPONSE,
+        default=None,
+        kind=kinds.WHOLE_NUMBER_OR_TEXT,
+        metavar="COL|N",
+    )
+    exposure: str | None = option(
+        "For counts: the column of plot area or effort.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="COL",
+        details="It adds offset(log(column)) to the formula.",
+    )
+    baseline: str | int | None = option(
+        "For classes: the one that the others are compared with. The default is the commonest.",
+        Topic.RESPONSE,
+        default=None,
+        kind=kinds.LABEL,
+        metavar="CLASS",
+    )
+    separate: bool = option(
+        "For classes: fit a logit for each. It is a much faster approximation.",
+        Topic.RESPONSE,
+        default=False,
+        details="Each logit sees only the plots of its own class and of the baseline.",
+    )
+    priors: Mapping[str, str] | _NoPriors = option(
+        "Priors by parameter, as in `priors={'range': 'U(200,20000)'}`. The data set the rest.",
+        Topic.INFERENCE,
+        default=None,
+        kind=kinds.PRIORS,
+        metavar="NAME=SPEC",
+        spelled="--prior",
+    )
+
+    def __post_init__(self) -> None:
+        from ppdist.model.parts import check_model
+
+        if isinstance(self.formula, list | tuple):
+            self.formula = self.formula[0] if len(self.formula) == 1 else list(self.formula)
+        if not isinstance(self.priors, Mapping | None):
+            raise InputError(f"`priors=` must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {self.priors!r}.")
+        self.priors = dict(self.priors or {})
+        check_model(self)
 
     def __repr__(self) -> str:
-        options = vars(self) | {"knots": self.knots if isinstance(self.knots, int | str | None) else ...}
-        shown = (
-            f"{name}={value!r}"
-            for name, value in options.items()
-            if name != "formula" and value is not None and value is not False
-        )
-        return f"Model({self.formula!r}, {', '.join(shown)})".replace("knots=Ellipsis", "knots=...")
+        arguments = [repr(self.formula)]
+        for name, value in vars(self).items():
+            if name == "knots" and not isinstance(value, int | str | None):
+                arguments.append("knots=...")  # a table of coordinates is too long to show
+            elif name != "formula" and value is not None and value is not False:
+                arguments.append(f"{name}={value!r}")
+        return f"Model({', '.join(arguments)})"
 
 
-class Parts(NamedTuple):
-    formulas: list[Formula]  # exposure included
-    family: Family
-    process: Process
-    kernel: Kernel
-    loading: Loading
-    variation: Variation
+MODEL_OPTIONS = options_of(Model)
 
 
-def parts_of(model: Model) -> Parts:
-    """Checked against each other."""
-    options = {name: getattr(model, name) for name in ("trials", "exposure", "baseline", "separate", "nugget")}
-    family = choose_family(model.family, model.link, options)
-    spatial = (process := Process.chosen(model.process, model.neighbours, model.taper, family)).spatial
-    texts = model.formula if isinstance(model.formula, list) else [model.formula]
-    formulas = [_formula(model, text, family) for text in texts]
-    family.check_formulas(formulas)
-    _check_outcomes(formulas)
-    kernel = Kernel.chosen(model.kernel, model.smoothness, model.anisotropic, model.regions, model.two_ranges)
-    if (kernel.anisotropic or kernel.two_ranges) and not spatial:
-        raise InputError("The process 'none' has no kernel, so it cannot be anisotropic or have regions or two ranges.")
-    implied = "full" if "Psi" in model.priors and "nugget" in family.options else "diagonal"
-    nugget = implied if model.nugget is None else model.nugget
-    loading = Loading.chosen(model.varying, model.independent, nugget, outcomes=len(texts), spatial=spatial)
-    if process.is_local and not family.is_conjugate and (len(texts) > 1 or set(loading.varying) - {INTERCEPT}):
-        raise InputError(
-            f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
-            "Use 'modified'."
-        )
-    variation = Variation.chosen({name: getattr(model, name) for name in OPTIONS})
-    variation.check(family, process, kernel, loading, len(texts))
-    if variation.clock is not None and not variation.is_dynamic:
-        kernel = SpaceTimeKernel.around(kernel, "separable" if model.time_kernel is None else model.time_kernel)
-    if model.time_knots is not None and process.is_dense:
-        raise InputError("The process 'full' has a knot at every plot, and takes no time_knots.")
-    return Parts(formulas, family, process, kernel, loading, variation)
+def parts_of(model: Model) -> "Parts":
+    """Make the parts that a model's options describe: its formulas, family, process, kernel, loading and variation."""
+    from ppdist.model.parts import assemble
 
-
-def _check_outcomes(formulas: Sequence[Formula]) -> None:
-    outcomes = [formula.outcome for formula in formulas]
-    for formula in formulas:
-        if outcomes.count(formula.outcome) > 1:
-            raise InputError(f"{formula.outcome!r} is the response of two formulas. Each outcome has one.")
-        for name in {*formula.covariates, *formula.offset_columns} & {*outcomes}:
-            raise InputError(
-                f"{name!r} is both an outcome and a covariate in {formula.text!r}. Take it out there: outcomes inform "
-                "each other through their covariance."
-            )
-
-
-def _formula(model: Model, text: str, family: Family) -> Formula:
-    formula = parse_formula(text)
-    if model.exposure is not None:
-        if not isinstance(model.exposure, str) or "`" in model.exposure or not model.exposure:
-            raise InputError(f"exposure must be the name of a column, not {model.exposure!r}.")
-        if model.exposure in formula.offset_columns:
-            raise InputError(f"{model.exposure!r} is both the exposure and in an offset(). Give it once.")
-        formula = formula.with_exposure(model.exposure)
-    if not (formula.terms or family.is_conjugate or Process(model.process).spatial):
-        raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
-    for column, role in ((model.regions, "name the regions"), (model.time, "be the time")):
-        if column in (formula.outcome, *formula.offset_columns, *family.trial_columns):
-            raise InputError(f"{column!r} cannot {role}, because it has another use in the model.")
-    return formula
+    return assemble(model)

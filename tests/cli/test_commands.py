@@ -56,13 +56,13 @@ def test_fit_summary_predict_and_map(plots, posterior, rasters, reference_map, t
     [
         ("fit plots.csv --formula height~[red]x --out new.zarr", "[red]x"),
         ("fit absent.csv --formula height~1 --out new.zarr", "absent.csv does not exist"),
-        ("fit plots.csv --formula height~1 --out new.zarr --prior tau2", "NAME=SPEC"),
+        ("fit plots.csv --formula height~1 --out new.zarr --prior tau2", "--prior takes NAME=SPEC"),
         ("fit plots.csv --formula height~1 --out new.zarr --prior beta=flat --prior beta=N(0,1)", "two priors"),
-        ("fit plots.csv --formula height~1 --out new.zarr --knots -3", "knots must be"),
-        ("fit plots.csv --formula height~1 --out new.zarr --draws 0", "draws must be"),
+        ("fit plots.csv --formula height~1 --out new.zarr --knots -3", "--knots must be"),
+        ("fit plots.csv --formula height~1 --out new.zarr --draws 0", "--draws must be"),
         ("fit plots.csv --formula height~1 --out new.zarr --coords x", "two different columns"),
         ("fit plots.csv --formula height~1 --out new.zarr --method variational", "not supported"),
-        ("fit plots.csv --formula height~1 --out new.zarr --workers 0", "workers must be"),
+        ("fit plots.csv --formula height~1 --out new.zarr --workers 0", "--workers must be"),
         ("fit plots.csv --formula height~1 --out plots.csv/new.zarr", "plots.csv"),
         ("summary plots.csv", "not a ppdist posterior"),
         ("predict FIT plots.csv --out plots.csv --overwrite", "is one of the inputs"),
@@ -81,7 +81,7 @@ def test_a_mistake_exits_with_2_and_leaves_nothing(arguments, cause, plots, post
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, ppdist.cli; print({'numpy', 'dask', 'numba', 'pandas'} & set(sys.modules))"
+    script = "import sys, ppdist.cli.commands; print({'numpy', 'dask', 'numba', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
     assert all(command in invoke("--help").stdout for command in ("demo", "fit", "summary", "predict", "map"))
 

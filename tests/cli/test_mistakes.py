@@ -106,4 +106,4 @@ def test_an_option_with_two_values_gets_a_warning(posterior, plots, tmp_path):
 
 
 def test_every_command_warns_of_repeated_options():
-    assert {type(each) for each in get_command(app).commands.values()} == {CheckedCommand}
+    assert all(isinstance(subcommand, CheckedCommand) for subcommand in get_command(app).commands.values())

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="These signals are PO
 STUCK = """
 import hashlib, sys, tempfile
 from ppdist.cli.stopping import stop_on_signals
-from ppdist.io import lease
+from ppdist.io.stores import lease
 from ppdist.io.files.location import Location
 
 stop_on_signals()

@@ -1,0 +1,149 @@
+"""The summary of a fit, as text and as JSON."""
+
+import json
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+from ppdist.cli.wording import with_flags
+from ppdist.errors import printable
+from ppdist.io.posterior import Posterior, stored_fit
+from ppdist.io.stores.model_codec import encode_kernel
+from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.process import Process
+
+_NOTE_WIDTH = 110  # characters in a line
+_DIAGNOSTIC_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
+
+
+def summary_json(posterior: Posterior) -> str:
+    """The parameters, the notes, the model's settings and the facts of the run. A number that is not finite is null."""
+    fit = stored_fit(posterior)
+    parameters = {
+        name: {statistic: value if math.isfinite(value) else None for statistic, value in row.items()}
+        for name, row in posterior.summary().to_dict("index").items()
+    }
+    content = {
+        "parameters": parameters,
+        "notes": [with_flags(note) for note in posterior.notes()],
+        **_settings(fit.model),
+        **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
+        "log_marginal_likelihood": posterior.log_marginal_likelihood,
+        "laplace_error": posterior.laplace_error,
+    }
+    return json.dumps(content, indent=2)
+
+
+def _settings(model: FrozenModel) -> dict[str, Any]:
+    """The model as it was fitted, with its defaults filled in. Most keys are the names of `Model`'s arguments."""
+    adaptive = model.variation.adaptive
+    return {
+        "formula": "; ".join(model.formulas),
+        "family": model.family.name,
+        "link": model.family.link,
+        "classes": list(model.family.classes),
+        "baseline": model.family.arguments.get("baseline"),
+        "process": model.process.name,
+        "neighbours": model.process.neighbours,
+        "taper": model.process.taper,
+        "kernel": model.kernel.name,
+        "smoothness": model.kernel.smoothness,
+        "anisotropic": model.kernel.anisotropic,
+        "two_ranges": model.kernel.two_ranges,
+        "regions": model.kernel.region_column,
+        "varying": list(model.loading.varying),
+        "local_covariance": model.variation.local_covariance,
+        "adaptive": None if adaptive is None else adaptive.intensity,
+        "time": None if model.clock is None else model.clock.column,
+        "dynamic": model.variation.is_dynamic,
+        "evolving": list(model.variation.evolution.names),
+        "knots": model.knots.shape[1],
+        "priors": model.priors,
+    }
+
+
+def summary_text(posterior: Posterior, wording: Callable[[str], str] = with_flags) -> str:
+    """A heading that describes the model, the table of parameters, and the notes in the given `wording`."""
+    fit = stored_fit(posterior)
+    by_laplace = fit.attributes["method"] == "laplace"
+    remarks = [f"Warning: {wording(note)}" for note in posterior.notes()]
+    if not remarks:
+        remarks = ["No check found a problem." if by_laplace else "The chains agree, and no check found a problem."]
+    if by_laplace:
+        remarks.insert(0, _laplace_text(posterior))
+    # Wrapping at a hyphen would cut a flag in two.
+    paragraphs = [textwrap.fill(printable(remark), _NOTE_WIDTH, break_on_hyphens=False) for remark in remarks]
+    return "\n\n".join([_heading(fit, by_laplace), _parameter_table(posterior, by_laplace), *paragraphs])
+
+
+def _parameter_table(posterior: Posterior, by_laplace: bool) -> str:
+    table = posterior.summary().rename_axis(None).rename(index=printable)
+    if by_laplace:  # its draws are independent, so their diagnostics say nothing
+        table = table.drop(columns=list(_DIAGNOSTIC_FORMATS))
+    formatters = {column: _DIAGNOSTIC_FORMATS.get(column, "{:.4g}").format for column in table.columns}
+    return str(table.to_string(formatters=formatters))
+
+
+def _laplace_text(posterior: Posterior) -> str:
+    error = f"Estimated error of the approximation: {posterior.laplace_error:.2f} posterior SDs."
+    if posterior.log_marginal_likelihood is None:
+        return error
+    return f"Log marginal likelihood: {posterior.log_marginal_likelihood:.2f}. {error}"
+
+
+def _heading(fit: StoredFit, by_laplace: bool) -> str:
+    """The formulas, any lines on the family and on what varies, and a line on the plots, process and draws."""
+    model = fit.model
+    chains = fit.attributes["chains"]
+    draws = fit.attributes["draws"]
+    plots = f"{fit.attributes['plots']:,} plots"
+    if fit.attributes["dropped_rows"]:
+        plots += f" ({fit.attributes['dropped_rows']:,} rows dropped)"
+    facts = [
+        plots,
+        _process_text(model.process),
+        _kernel_text(model.kernel),
+        f"{model.knots.shape[1]:,} knots",
+        f"{chains * draws:,} draws by Laplace" if by_laplace else f"{chains} chains of {draws:,} draws",
+    ]
+    lines = [*model.formulas, model.family.description, _variation_text(model), ", ".join(filter(None, facts))]
+    return "\n".join(filter(None, lines))
+
+
+def _process_text(process: Process) -> str:
+    if process.taper is not None:
+        return f"process {process.name} at {process.taper:.4g}"
+    if process.is_local:
+        return f"process {process.name} with {process.neighbours} neighbours"
+    return f"process {process.name}"
+
+
+def _kernel_text(kernel: Kernel) -> str:
+    """Describe the kernel, unless it is the default."""
+    if kernel.name == "exponential" and not kernel.two_ranges:
+        return ""
+    text = f"kernel {kernel.name}"
+    if kernel.smoothness:
+        text += f" of smoothness {kernel.smoothness:g}"
+    if kernel.two_ranges:
+        text += " with two ranges"
+    return text
+
+
+def _variation_text(model: FrozenModel) -> str:
+    """Describe the model's time, adaptive knots or local covariance, if it has any."""
+    clock = model.clock
+    if clock is not None:
+        form = "dynamic" if clock.dynamic else f"{encode_kernel(model.kernel)['in_time']} in space and time"
+        unit = "; time_range is in years" if clock.dated else ""
+        return f"{form}, {clock}{unit}"
+    adaptive = model.variation.adaptive
+    if adaptive is not None:
+        frozen = ", frozen after warm-up" if adaptive.freeze else ""
+        return f"adaptive knots under a {adaptive.intensity} intensity{frozen}"
+    if model.variation.local_covariance:
+        return "the outcomes' covariance changes across the map, around K"
+    return ""

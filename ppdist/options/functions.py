@@ -1,0 +1,193 @@
+"""The options of the public functions, from which the commands and the sections of job files are made.
+
+Each table mirrors one function's signature, without its `model` and `client`, and a test holds the two together.
+The options of a model are the fields of `ppdist.Model`.
+"""
+
+from dataclasses import replace
+
+from ppdist import defaults
+from ppdist.options import kinds
+from ppdist.options.declaration import Option, Topic
+
+POSTERIOR = Option(
+    "posterior", kinds.PATH, "The store that 'ppdist fit' wrote.", metavar="FIT.zarr", required=True, positional=True
+)
+PLOTS = Option(
+    "plots", kinds.PATH, "A CSV, Excel, Parquet or GIS file of plots.", metavar="PLOTS", required=True, positional=True
+)
+COORDS = Option("coords", kinds.COLUMN_PAIR, "The east and north columns, if not x,y or the like.", Topic.INPUTS, "X,Y")
+PLOT_CRS = Option("crs", kinds.LABEL, "The coordinates' CRS, such as EPSG:3338.", Topic.INPUTS, "CRS")
+OVERWRITE = Option("overwrite", kinds.SWITCH, "Replace an existing result.", Topic.OUTPUT, default=False)
+
+SEED = Option("seed", kinds.WHOLE_NUMBER, "The same seed gives the same result.", Topic.COMPUTING, "N", defaults.SEED)
+_SITE_DRAWS = Option(
+    "draws", kinds.WHOLE_NUMBER, "Posterior draws to use, in total.", Topic.COMPUTING, "N", defaults.SITE_DRAWS
+)
+_EXACT = Option(
+    "exact",
+    kinds.SWITCH,
+    "Use the direct formula. The default is within 0.001 SDs of it.",
+    Topic.COMPUTING,
+    default=False,
+)
+_OUTSIDE = Option(
+    "outside", kinds.SWITCH, "Add how many covariates are outside the plots' range.", Topic.QUANTITIES, default=False
+)
+_NODATA = Option(
+    "nodata",
+    kinds.GAP_CODES,
+    "A number that marks gaps in tables and rasters, or 'none'. Repeatable.",
+    Topic.INPUTS,
+    "[NAME=]VALUE",
+)
+_RASTERS_AT_SITES = Option(
+    "rasters",
+    kinds.RASTERS,
+    "Take covariates from this file or folder. Repeatable.",
+    Topic.INPUTS,
+    "[NAME=]RASTER",
+    spelled="--raster",
+)
+_RASTERS_TO_MAP = Option(
+    "rasters", kinds.RASTERS, "The covariates: files, or a folder of them.", metavar="[NAME=]RASTER...", positional=True
+)
+_STORE = Option("store", kinds.PATH, topic=Topic.OUTPUT, required=True, spelled="--out", job_key="out")
+
+# How to read a table of sites other than the plots.
+SITE_TABLE = (_RASTERS_AT_SITES, COORDS, replace(PLOT_CRS, help="This table's CRS, if not the plots'."), _NODATA)
+
+# Which pixels a map or a total covers, and how they are read.
+PIXELS = (
+    _RASTERS_TO_MAP,
+    Option("grid", kinds.PATH, "Use this raster's grid, and not the first covariate's.", Topic.GRID, "RASTER"),
+    Option("resolution", kinds.NUMBER, "Use a new grid, with pixels of this size.", Topic.GRID, "R"),
+    Option("crs", kinds.LABEL, "Use a new grid, in this CRS.", Topic.GRID, "CRS"),
+    Option("bounds", kinds.BOX, "Only this box, in the map's CRS.", Topic.GRID, "L,B,R,T"),
+    Option("mask", kinds.PATH, "Only in these polygons, or where this raster is not 0.", Topic.GRID, "FILE"),
+    _NODATA,
+    Option("tile", kinds.WHOLE_NUMBER, "The side of one task's square of pixels.", Topic.COMPUTING, "N", defaults.TILE),
+)
+
+# Which times a map or a total is for.
+TIMES = (
+    Option("times", kinds.TIMES, "For a model with time. By default, all of the plots' times.", Topic.TIME, "T,T|T..T"),
+    Option("change", kinds.TIME_PAIR, "The difference between two times, draw by draw.", Topic.TIME, "FROM,TO"),
+)
+
+_QUANTITIES = (
+    Option(
+        "quantity",
+        kinds.TEXT,
+        "mean (no nugget), effect, coefficients, correlation or knots; count, rate or probability.",
+        Topic.QUANTITIES,
+        "Q",
+    ),
+    Option(
+        "derived",
+        kinds.DERIVED_OUTCOMES,
+        "A function of the outcomes, such as 'total=oak+pine'.",
+        Topic.QUANTITIES,
+        "NAME=EXPR",
+    ),
+    Option("quantiles", kinds.NUMBERS, "More quantiles, such as 0.05,0.95.", Topic.QUANTITIES, "P,P"),
+    Option("exceed", kinds.NUMBERS, "Add the probability of being above each value.", Topic.QUANTITIES, "V,V"),
+    Option("keep_draws", kinds.WHOLE_NUMBER, "Add this many raw draws.", Topic.QUANTITIES, "N", default=0),
+)
+_MAP_DRAWS = replace(_SITE_DRAWS, default=defaults.MAP_DRAWS)
+
+# How plots are held out in cross-validation.
+FOLDS = (
+    Option(
+        "folds", kinds.WHOLE_NUMBER, f"The number of folds. The default is {defaults.FOLDS}.", Topic.VALIDATION, "K"
+    ),
+    Option(
+        "block",
+        kinds.NUMBER_OR_TEXT,
+        "Hold out square blocks of this side, and not single plots.",
+        Topic.VALIDATION,
+        "SIZE|auto",
+    ),
+    Option("method", kinds.TEXT, "For the folds' fits: mcmc or laplace. The fit's, by default.", Topic.VALIDATION, "M"),
+)
+
+FIT = (
+    PLOTS,
+    replace(_STORE, help="The store to write, or to finish.", metavar="FIT.zarr"),
+    _RASTERS_AT_SITES,
+    COORDS,
+    PLOT_CRS,
+    _NODATA,
+    Option("method", kinds.TEXT, "mcmc, or laplace: approximate and fast.", Topic.INFERENCE, "M", defaults.METHOD),
+    Option("chains", kinds.WHOLE_NUMBER, "Chains to run.", Topic.INFERENCE, "N", defaults.CHAINS),
+    Option("draws", kinds.WHOLE_NUMBER, "Draws to keep in each chain.", Topic.INFERENCE, "N", defaults.CHAIN_DRAWS),
+    SEED,
+    Option("confidential", kinds.SWITCH, "Leave the plots out of the store.", Topic.OUTPUT, default=False),
+    OVERWRITE,
+)
+
+PREDICT = (
+    POSTERIOR,
+    replace(PLOTS, name="sites", help="A table with coordinates and covariates.", metavar="SITES"),
+    *SITE_TABLE,
+    *_QUANTITIES,
+    _OUTSIDE,
+    _SITE_DRAWS,
+    _EXACT,
+    SEED,
+)
+
+MAP = (
+    POSTERIOR,
+    replace(_STORE, help="The store or GeoTIFF to write, or to finish.", metavar="MAP.zarr|MAP.tif"),
+    *PIXELS,
+    *TIMES,
+    *_QUANTITIES,
+    _OUTSIDE,
+    _MAP_DRAWS,
+    _EXACT,
+    SEED,
+    OVERWRITE,
+)
+
+TOTALS = (
+    POSTERIOR,
+    Option("zones", kinds.PATH, "Polygons, or a raster of codes. By default, the whole map.", Topic.ZONES, "FILE"),
+    Option("by", kinds.TEXT, "The polygons' column that names the zones.", Topic.ZONES, "COL"),
+    Option(
+        "per",
+        kinds.NUMBER_OR_TEXT,
+        "The response is per ha, m2, km2, acre, or this many m2.",
+        Topic.QUANTITIES,
+        "UNIT",
+        default="ha",
+    ),
+    *PIXELS,
+    *TIMES,
+    *_QUANTITIES,
+    _MAP_DRAWS,
+    SEED,
+)
+
+HOLDOUT = Option(
+    "holdout",
+    kinds.PATH,
+    "Plots that the fit has not seen. Without them, it is cross-validated.",
+    Topic.VALIDATION,
+    "[HOLDOUT]",
+    positional=True,
+)
+VALIDATE = (POSTERIOR, HOLDOUT, *SITE_TABLE, *FOLDS, _SITE_DRAWS, SEED)
+
+COMPARE = (
+    replace(POSTERIOR, name="posteriors", kind=kinds.TEXTS, help="Fits of the same plots.", metavar="FIT.zarr..."),
+    _SITE_DRAWS,
+    SEED,
+)
+
+# What a command or a job file says in place of a function's `client`.
+WORKERS = Option("workers", kinds.WHOLE_NUMBER, "Cores to use on this machine. All, by default.", Topic.COMPUTING, "N")
+SCHEDULER = Option(
+    "scheduler", kinds.TEXT, "Run on this Dask scheduler's workers.", Topic.COMPUTING, "ADDRESS", job_key="address"
+)
+CLUSTER = (WORKERS, SCHEDULER)
