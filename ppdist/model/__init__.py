@@ -1,1 +1,1 @@
-"""The parts of a model: formula, response, kernel, process, priors and knots."""
+"""The parts of a model: formula, terms, family, kernel, process, variation, priors and knots."""

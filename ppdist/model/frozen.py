@@ -18,6 +18,7 @@ from ppdist.model.naming import indexed
 from ppdist.model.priors.choice import cut_off
 from ppdist.model.priors.covariances import CovariancePrior
 from ppdist.model.priors.distributions import (
+    MATRICES,
     Normal,
     ScalarPrior,
     coefficient_prior,
@@ -26,31 +27,32 @@ from ppdist.model.priors.distributions import (
     stem,
 )
 from ppdist.model.process import Process
+from ppdist.model.variables import Dimensions, unlabelled
 from ppdist.model.variation import Variation
 
-Dimensions = dict[str, tuple[str, ...]]  # each with its labels
 Nodata = dict[str, list[float] | None]  # for a column, the values declared to mark gaps; None if every number is data
-_MATRICES = {"K": "sigma2", "Psi": "tau2"}  # and what their diagonals are called in priors
 
 
 @dataclass(frozen=True)
 class FrozenModel:
-    """With the draws, and for a local process its `TrainingData`, this is all that prediction needs."""
+    """All that prediction needs besides the draws, and for a local process the `TrainingData`."""
 
-    designs: tuple[Design, ...]  # of each outcome
+    designs: tuple[Design, ...]  # one for each outcome
     loading: Loading
     process: Process
     kernel: Kernel
     family: Family
-    priors: dict[str, str]
+    priors: dict[str, str]  # the prior of every parameter, under its full name, as a user would write it
     space: Space
     coords: tuple[str, str]  # the names of the coordinate columns
-    knots: Array  # (2, m), in the CRS
-    extent: Extent
-    knot_regions: tuple[int, ...] = ()
-    knot_times: tuple[float, ...] = ()  # of a space-time kernel
+    knots: Array  # (2, m) coordinates in the CRS
+    extent: Extent  # a ball that holds the plots
+    knot_regions: tuple[int, ...] = ()  # the number of each knot's region, if the kernel has regions
+    knot_times: tuple[float, ...] = ()  # the time of each knot, in a space-time model
     variation: Variation = field(default_factory=Variation)
     nodata: Nodata = field(default_factory=dict)  # what marks a gap at the plots also marks one in a map
+
+    # The columns that it reads.
 
     @property
     def clock(self) -> Clock | None:
@@ -58,39 +60,43 @@ class FrozenModel:
 
     @property
     def own_columns(self) -> tuple[str, ...]:
-        """Those that a map has without any raster."""
+        """The columns that a map has without any raster: the coordinates, and any time."""
         return (*self.coords, self.clock.column) if self.clock else self.coords
 
     @property
     def columns(self) -> list[str]:
         """The names of all columns that were read of the plots."""
-        formulas = [design.formula for design in self.designs]
-        names = [name for each in formulas for name in (each.outcome, *each.covariates, *each.offset_columns)]
-        names += [*self.family.trial_columns, *filter(None, [self.kernel.region_column]), *self.own_columns]
+        names = [name for design in self.designs for name in design.formula.columns]
+        names += self.family.trial_columns
+        if self.kernel.region_column:
+            names.append(self.kernel.region_column)
+        names += self.own_columns
         return list(dict.fromkeys(names))
 
-    @property
-    def transforms(self) -> list[Transform]:
-        return [RESPONSES[each.formula.transform] for each in self.designs]
+    def coordinate_columns(self, xy: Array) -> dict[str, Array]:
+        """(2, n) coordinates as the formula's columns. A longitude is taken within 180° of the plots' middle."""
+        east, north = self.coords
+        ranges = [design.ranges[east] for design in self.designs if east in design.ranges]
+        if self.space.geographic and ranges:
+            middle = sum(ranges[0]) / 2
+            return {east: (xy[0] - middle + 180) % 360 + middle - 180, north: xy[1]}
+        return {east: xy[0], north: xy[1]}
 
-    @property
-    def responses(self) -> list[Response]:
-        """What stands between each outcome's linear predictor and its own scale."""
-        return [self.family.inverse(design.formula) for design in self.designs]
+    # Its outcomes.
 
     @property
     def formulas(self) -> list[str]:
         return [design.formula.text for design in self.designs]
 
     @property
-    def unknowns(self) -> int:
-        """The number of knot values and coefficients."""
-        return len(self.loading.layers) * self.knots.shape[1] + len(self.loading.coefficient_labels)
+    def transforms(self) -> list[Transform]:
+        """The transform on the left side of each outcome's formula."""
+        return [RESPONSES[design.formula.transform] for design in self.designs]
 
     @property
-    def averages_residual(self) -> bool:
-        """Separate logits estimate each class's odds with what the knots miss averaged out, and only those combine."""
-        return self.family.is_fitted_in_parts and self.process.has_white_residual
+    def responses(self) -> list[Response]:
+        """For each outcome, the function from its linear predictor to its own scale."""
+        return [self.family.inverse(design.formula) for design in self.designs]
 
     @property
     def parts(self) -> list["FrozenModel"]:
@@ -102,98 +108,138 @@ class FrozenModel:
             for part in self.family.parts
         ]
 
+    @property
+    def averages_residual(self) -> bool:
+        """Whether predictions average the residual out, where others draw it.
+
+        Separate logits estimate each class's odds with the residual averaged out, and only those odds combine.
+        """
+        return self.family.is_fitted_in_parts and self.process.has_white_residual
+
+    # Its knots.
+
     @functools.cached_property
     def knot_points(self) -> Array:
-        """(axes, m), in the embedding space, and with their regions or times if the kernel has any."""
-        return np.vstack([self.space.embed(self.knots), *filter(None, [self.knot_regions, self.knot_times])])
+        """The (axes, m) knots in the embedding space, with a row of their regions or times if the kernel has any."""
+        tags = [row for row in (self.knot_regions, self.knot_times) if row]
+        return np.vstack([self.space.embed(self.knots), *tags])
+
+    @property
+    def unknowns(self) -> int:
+        """The number of knot values and coefficients."""
+        return len(self.loading.layers) * self.knots.shape[1] + len(self.loading.coefficient_labels)
+
+    # Its priors, parsed.
 
     @functools.cached_property
     def scalar_priors(self) -> dict[str, ScalarPrior]:
-        """Of the parameters that are sampled: those that are not integrated out."""
+        """The priors of the positive parameters, under their full names, cut off where the model ends them."""
         priors = {
             name: scalar_prior(name, text)
             for name, text in self.priors.items()
-            if stem(name) not in ("beta", "anisotropy", *_MATRICES)
+            if stem(name) not in ("beta", "anisotropy", *MATRICES)
         }
-        for name in (name for name in priors if stem(name) == "interaction"):
-            priors[name] = replace(priors[name], bounds=(priors[name].bounds[0], min(priors[name].bounds[1], 1.0)))
-        for k, layer in enumerate(self.loading.layers):
+        for name, prior in priors.items():
+            if stem(name) == "interaction":
+                priors[name] = prior.up_to(1.0)
+        for number, layer in enumerate(self.loading.layers):
             name = layer.named("sigma2")
-            priors[name] = cut_off(name, priors[name], self.family.largest_variance / self.loading.mean_square(k))
+            largest = self.family.largest_variance / self.loading.mean_square(number)
+            priors[name] = cut_off(name, priors[name], largest)
         return priors
 
     @property
     def covariance_priors(self) -> dict[str, CovariancePrior]:
-        """Of each group's K if the layers are correlated, and then of a full nugget."""
+        """The prior of each class's K if the layers are correlated, and then that of Psi if the nugget is full."""
         loading = self.loading
-        sizes = {indexed("K", label): len(loading.class_layers) for label in loading.classes or [None]}
-        sizes = (sizes if loading.correlated else {}) | ({"Psi": len(loading.outcomes)} if loading.full_nugget else {})
+        sizes = {}
+        if loading.correlated:
+            sizes = {indexed("K", label): len(loading.class_layers) for label in loading.classes or [None]}
+        if loading.full_nugget:
+            sizes["Psi"] = len(loading.outcomes)
         return {name: covariance_prior(name, self.priors[name], size) for name, size in sizes.items()}
 
     @property
     def coefficient_names(self) -> list[str]:
-        """Predictor by predictor."""
+        """The full name of each entry of β, such as `beta[oak,elev]`, predictor by predictor."""
         return [indexed("beta", *labels) for labels in self.loading.coefficient_labels]
 
     @property
     def coefficient_priors(self) -> list[Normal | None]:
+        """The prior of each entry of β. None stands for a flat one."""
         return [coefficient_prior(name, self.priors[name]) for name in self.coefficient_names]
 
-    @property
-    def layer_dimensions(self) -> Dimensions:
-        names = tuple(layer.name for layer in self.loading.class_layers if layer.name is not None)
-        return self.class_dimensions | ({"process": names} if names else {})
+    # The names and dimensions of its draws.
 
     @property
     def class_dimensions(self) -> Dimensions:
         return {"class": self.loading.classes} if self.loading.classes else {}
 
     @property
+    def layer_dimensions(self) -> Dimensions:
+        """The dimensions of an array with one value for each layer. A lone layer has none."""
+        names = tuple(layer.name for layer in self.loading.class_layers if layer.name is not None)
+        return self.class_dimensions | ({"process": names} if names else {})
+
+    @property
+    def knot_dimensions(self) -> Dimensions:
+        return unlabelled("knot", self.knots.shape[1])
+
+    @property
     def coefficient_dimensions(self) -> Dimensions:
-        """Outcomes may have different coefficients, so theirs are in one row, labelled like `BE,ELEV`."""
+        """The dimensions of β. Outcomes may differ in their coefficients, so theirs form one row, such as `BE,ELEV`."""
         if len(self.designs) == 1:
             return self.class_dimensions | {"coefficient": self.loading.coefficients[0]}
         return {"coefficient": tuple(",".join(map(str, labels)) for labels in self.loading.coefficient_labels)}
 
     @functools.cached_property
     def parameters(self) -> dict[str, Dimensions]:
-        """Those that are reported, β aside."""
-        loading, layers = self.loading, self.layer_dimensions
-        outcomes = {"outcome": loading.outcomes} if len(loading.outcomes) > 1 else {}
-        own = dict.fromkeys(self.family.parameters, outcomes)
-        if loading.full_nugget:
-            own = {"Psi": outcomes | {"outcome_bis": loading.outcomes}}
+        """The reported parameters other than β, each with its dimensions."""
         if not self.process.spatial:
-            return own
+            return self._family_parameters
+        return (
+            self._variance_parameters
+            | self._family_parameters
+            | self._kernel_parameters
+            | self.variation.parameter_dimensions(self.loading)
+        )
+
+    @property
+    def _variance_parameters(self) -> dict[str, Dimensions]:
+        layers = self.layer_dimensions
+        return {"K": layers | {"process_bis": layers["process"]}} if self.loading.correlated else {"sigma2": layers}
+
+    @property
+    def _family_parameters(self) -> dict[str, Dimensions]:
+        outcomes = self.loading.outcomes
+        dimensions = {"outcome": outcomes} if len(outcomes) > 1 else {}
+        if self.loading.full_nugget:
+            return {"Psi": dimensions | {"outcome_bis": outcomes}}
+        return dict.fromkeys(self.family.parameters, dimensions)
+
+    @property
+    def _kernel_parameters(self) -> dict[str, Dimensions]:
+        layers = self.layer_dimensions
         regions = {"region": self.kernel.regions} if self.kernel.regions else {}
-        kernel = {name: layers | (regions if each else {}) for name, each in self.kernel.variables.items()}
-        scale = {"K": layers | {"process_bis": layers["process"]}} if loading.correlated else {"sigma2": layers}
-        labelled = {"drift": {"evolving": self.variation.evolution.names}, "local_variance": {"entry": loading.entries}}
-        return scale | own | kernel | {name: labelled.get(name, {}) for name in self.variation.parameters}
+        return {name: layers | (regions if by_region else {}) for name, by_region in self.kernel.variables.items()}
 
     def entries(self, parameter: str) -> dict[str, tuple[int, ...]]:
-        """A parameter's names in a summary, with their places in its array. A matrix gives its lower triangle."""
-        labels = list(self.parameters[parameter].values())
-        places = itertools.product(*(range(len(each)) for each in labels))
-        return {
-            indexed(parameter, *(each[i] for each, i in zip(labels, place, strict=True))): place
-            for place in places
-            if parameter not in _MATRICES or place[-2] >= place[-1]
-        }
+        """A parameter's names in a summary, each with its index in a draw. A matrix gives its lower triangle."""
+        dimensions = list(self.parameters[parameter].values())
+        entries = {}
+        for index in np.ndindex(*map(len, dimensions)):
+            if parameter not in MATRICES or index[-2] >= index[-1]:
+                labels = [dimension[i] for dimension, i in zip(dimensions, index, strict=True)]
+                entries[indexed(parameter, *labels)] = index
+        return entries
 
     @property
     def diagonals(self) -> dict[str, str]:
         """For each variance that is in a matrix, such as `sigma2[BE]`, its name in a summary: `K[BE,BE]`."""
-        return {
-            indexed(_MATRICES[matrix], *labels): indexed(matrix, *labels, labels[-1])
-            for matrix in _MATRICES.keys() & self.parameters.keys()
-            for labels in itertools.product(*list(self.parameters[matrix].values())[:-1])
-        }
-
-    def coordinate_columns(self, xy: Array) -> dict[str, Array]:
-        """Coordinates as the formula knows them: a longitude is counted the way that the plots' was."""
-        east, north = self.coords
-        if self.space.geographic and (spans := [each.ranges[east] for each in self.designs if east in each.ranges]):
-            middle = sum(spans[0]) / 2
-            return {east: (xy[0] - middle + 180) % 360 + middle - 180, north: xy[1]}
-        return {east: xy[0], north: xy[1]}
+        names = {}
+        for matrix, variance in MATRICES.items():
+            if matrix in self.parameters:
+                *row_dimensions, _ = self.parameters[matrix].values()
+                for labels in itertools.product(*row_dimensions):
+                    names[indexed(variance, *labels)] = indexed(matrix, *labels, labels[-1])
+        return names

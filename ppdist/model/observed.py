@@ -10,17 +10,17 @@ from ppdist.core.jit import Array
 
 @dataclass(frozen=True)
 class Observed:
-    """One outcome, at the plots where it was seen."""
+    """An outcome's arrays. All but `seen` have a row only for each plot at which it was measured."""
 
-    seen: Array  # (n,)
-    design: Array  # (seen, p)
-    offset: Array
-    values: Array
-    trials: Array
-    coefficients: Sequence[str]
+    seen: Array  # (plots,): whether the plot has the outcome, and all that its formula needs
+    design: Array  # (seen, coefficients): the design matrix
+    offset: Array  # the sum of the formula's offsets
+    values: Array  # the response as the likelihood takes it, which `Family.encode` gives
+    trials: Array  # 1, in a family without trials
+    coefficients: Sequence[str]  # the names of the design matrix's columns
 
     def everywhere(self, values: Array) -> Array:
-        """(..., n) from (..., seen), with zeros between."""
+        """Spread (..., seen) values out to (..., plots), with zeros where the outcome is missing."""
         filled = np.zeros((*values.shape[:-1], len(self.seen)))
         filled[..., self.seen] = values
         return filled

@@ -12,36 +12,46 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.model.families.family import Family
 
-# Each process, with the form of the covariance that it gives to the residual. The solver and the predictor each have a
-# part for every form.
+
+@dataclass(frozen=True)
+class Traits:
+    """What sets one treatment of the process apart from the others."""
+
+    # The form of the residual's covariance: "omitted", "diagonal", "sparse" or "dense". The solver and the predictor
+    # each have a part for every form.
+    residual: str
+    spatial: bool = True  # whether there is a process at all
+    takes_taper: bool = False
+
+
 PROCESSES = {
-    "none": "omitted",
-    "plain": "omitted",
-    "modified": "diagonal",
-    "tapered": "sparse",
-    "nearest": "sparse",
-    "full": "dense",
+    "none": Traits("omitted", spatial=False),
+    "plain": Traits("omitted"),  # Banerjee, Gelfand, Finley and Sang (2008)
+    "modified": Traits("diagonal"),  # Finley, Sang, Banerjee and Gelfand (2009)
+    "tapered": Traits("sparse", takes_taper=True),  # Guhaniyogi (2012), chapter 4
+    "nearest": Traits("sparse"),  # Vecchia's approximation of the residual
+    "full": Traits("dense"),
 }
-_NEIGHBOUR_LIMIT = 200
-_WITHIN_TAPER, _SAMPLED_SITES = 40, 2000
+# These are round numbers.
+_NEIGHBOUR_LIMIT = 200  # a site's cost grows with the cube of its neighbours
+_PLOTS_WITHIN_TAPER = 40  # by default, on average; more come closer to the full process, with a denser factor
+_SAMPLED_PLOTS = 2000  # around which that average is taken
 
 
 @dataclass(frozen=True)
 class Process:
+    """One of the `PROCESSES`, with its settings."""
+
     name: str
-    neighbours: int | None = None  # the plots that a plot is conditioned on
-    taper: float | None = None  # its range, once the plots are known
+    neighbours: int | None = None  # how many plots a site is conditioned on, if the residual is sparse
+    taper: float | None = None  # the distance at which a taper reaches 0; `fitted_to` fills in its default
 
     @classmethod
     def chosen(cls, name: str, neighbours: Any, taper: Any, family: Family) -> "Process":
-        """From a user's arguments, which it checks."""
+        """Check a user's arguments, and make the process."""
         require_choice("process", name, PROCESSES)
-        if taper is not None and name != "tapered":
-            raise InputError(f"The process {name!r} takes no taper. That goes with 'tapered'.")
-        if taper is not None and (
-            isinstance(taper, bool) or not (isinstance(taper, numbers.Real) and 0 <= float(taper) < math.inf)
-        ):
-            raise InputError(f"taper must be a finite distance of 0 or more, not {taper!r}.")
+        if taper is not None:
+            taper = _checked_taper(name, taper)
         if not cls(name).is_local:
             if neighbours is not None:
                 raise InputError(f"The process {name!r} takes no neighbours. Those go with 'nearest' and 'tapered'.")
@@ -49,49 +59,72 @@ class Process:
         if name not in family.local_processes:
             other = next(iter(family.local_processes), "modified")
             raise InputError(f"The process {name!r} does not go with the family {family.name!r}. Use {other!r}.")
-        default = family.default_neighbours
-        if (count := default if neighbours is None else whole_number("neighbours", neighbours, 1)) > _NEIGHBOUR_LIMIT:
+        count = family.default_neighbours if neighbours is None else whole_number("neighbours", neighbours, 1)
+        if count > _NEIGHBOUR_LIMIT:
             raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
-        return cls(name, count, None if taper is None else float(taper))
+        return cls(name, count, taper)
 
     def fitted_to(self, sites: Array) -> "Process":
-        """By default, a taper's range holds a few dozen of the other plots, on average."""
-        if self.name != "tapered" or self.taper is not None:
+        """Fill in the default taper, if one is needed, from the (axes, n) sites of the plots."""
+        if not self._traits.takes_taper or self.taper is not None:
             return self
-        points = sites.T[np.lexsort(sites)]
-        sample = np.random.default_rng(0).permutation(points)[:_SAMPLED_SITES]
-        distances = np.sort(KDTree(points).query(sample, k=min(10 * _WITHIN_TAPER, len(points)))[0], axis=None)
-        distances = distances[distances > 0] if distances.any() else np.ones(1)
-        return replace(self, taper=float(distances[min(_WITHIN_TAPER * len(sample), len(distances) - 1)]))
+        return replace(self, taper=_default_taper(sites))
+
+    @property
+    def _traits(self) -> Traits:
+        return PROCESSES[self.name]
 
     @property
     def residual(self) -> str:
         """The form of the residual's covariance: "omitted", "diagonal", "sparse" or "dense"."""
-        return PROCESSES[self.name]
+        return self._traits.residual
 
     @property
     def spatial(self) -> bool:
-        return self.name != "none"
+        """Whether the model has a spatial process at all."""
+        return self._traits.spatial
 
     @property
     def is_dense(self) -> bool:
-        """It has a knot at every site."""
-        return self.name == "full"
+        """Whether the process is not approximated, and so has a knot at every plot."""
+        return self.residual == "dense"
 
     @property
     def chooses_knots(self) -> bool:
+        """Whether the knots come from the user or from a design."""
         return self.spatial and not self.is_dense
 
     @property
     def keeps_residual(self) -> bool:
-        return self.spatial and self.name != "plain"
+        """Whether the variance that the knots miss stays in the model."""
+        return self.residual != "omitted"
 
     @property
     def has_white_residual(self) -> bool:
-        """It is independent from plot to plot."""
-        return self.name == "modified"
+        """Whether the residual is kept, as noise that is independent from site to site."""
+        return self.residual == "diagonal"
 
     @property
     def is_local(self) -> bool:
-        """The residual ties each site to the plots near it."""
-        return self.name in ("tapered", "nearest")
+        """Whether the residual ties each site to the plots near it."""
+        return self.residual == "sparse"
+
+
+def _checked_taper(process: str, taper: Any) -> float:
+    if not PROCESSES[process].takes_taper:
+        raise InputError(f"The process {process!r} takes no taper. That goes with 'tapered'.")
+    if isinstance(taper, bool) or not (isinstance(taper, numbers.Real) and 0 <= float(taper) < math.inf):
+        raise InputError(f"taper must be a finite distance of 0 or more, not {taper!r}.")
+    return float(taper)
+
+
+def _default_taper(sites: Array) -> float:
+    """The distance within which a plot has `_PLOTS_WITHIN_TAPER` others on average, in any order of the plots."""
+    points = sites.T[np.lexsort(sites)]
+    sample = np.random.default_rng(0).permutation(points)[:_SAMPLED_PLOTS]
+    searched = min(10 * _PLOTS_WITHIN_TAPER, len(points))  # a plot in a cluster has many more than the average
+    distances, _ = KDTree(points).query(sample, k=searched)
+    distances = np.sort(distances, axis=None)
+    distances = distances[distances > 0] if distances.any() else np.ones(1)
+    rank = min(_PLOTS_WITHIN_TAPER * len(sample), len(distances) - 1)
+    return float(distances[rank])

@@ -16,80 +16,113 @@ from ppdist.model.observed import Observed
 
 @dataclass(frozen=True)
 class PlotColumns:
-    """The columns that a model used, in the rows that it used."""
+    """The columns that a model used, in the rows that it used, as one matrix of numbers."""
 
     names: list[str]
-    labels: dict[str, list[str]]  # of each column of text, whose values are their positions
+    labels: dict[str, list[str]]  # the distinct texts of each column of text, which `values` holds as positions
     values: Array  # (plots, columns), with NaN where one is missing
 
     @classmethod
     def of(cls, data: Mapping[str, Array]) -> "PlotColumns":
-        coded = {name: pd.factorize(values) for name, values in data.items() if values.dtype == object}
-        numbers = {name: np.where(codes < 0, np.nan, codes) for name, (codes, _) in coded.items()}
-        labels = {name: list(distinct) for name, (_, distinct) in coded.items()}
-        return cls(list(data), labels, np.column_stack([numbers.get(name, each) for name, each in data.items()]))
+        """Pack columns of numbers and text. `data` unpacks them."""
+        labels = {}
+        columns = []
+        for name, values in data.items():
+            if values.dtype == object:
+                codes, distinct = pd.factorize(values)
+                labels[name] = list(distinct)
+                columns.append(np.where(codes < 0, np.nan, codes))
+            else:
+                columns.append(values)
+        return cls(list(data), labels, np.column_stack(columns))
 
     @functools.cached_property
     def data(self) -> dict[str, Array]:
-        found = dict(zip(self.names, self.values.T.copy(), strict=True))
+        """Each column under its name: numbers with NaN for gaps, or text with None."""
+        data = dict(zip(self.names, self.values.T.copy(), strict=True))
         for name, labels in self.labels.items():
-            found[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(found[name], nan=-1).astype(int)]
-        return found
+            codes = np.nan_to_num(data[name], nan=-1).astype(int)
+            data[name] = np.array([*labels, None], dtype=object)[codes]
+        return data
 
     def frame(self, model: FrozenModel) -> pd.DataFrame:
-        clock = model.clock
-        dates = {clock.column: calendar.dates_of(self.data[clock.column])} if clock and clock.dated else {}
-        return pd.DataFrame(self.data | dates).astype(dict.fromkeys(self.labels, "category"))
+        """The plots as a table that can be fitted again, with dates as dates and text as categories."""
+        data = dict(self.data)
+        if model.clock and model.clock.dated:
+            data[model.clock.column] = calendar.dates_of(data[model.clock.column])
+        return pd.DataFrame(data).astype(dict.fromkeys(self.labels, "category"))
 
     def coordinates(self, model: FrozenModel) -> Array:
+        """The plots' (2, n) coordinates in the CRS."""
         return np.array([self.data[name] for name in model.coords])
 
     def places(self, model: FrozenModel) -> Array:
-        """In the embedding space."""
+        """The plots' (axes, n) points in the embedding space."""
         return model.space.embed(self.coordinates(model))
 
     def sites(self, model: FrozenModel) -> Array:
-        """With their row of regions or times, if the model has any."""
-        column, times = model.kernel.region_column, [self.data[model.clock.column]] if model.clock else []
-        regions = [positions_of(self.data[column], model.kernel.regions)] if column else []
-        return np.vstack([self.places(model), *regions, *times])
+        """The plots' `places`, with a row of their regions or times if the model has any."""
+        rows = [self.places(model)]
+        if model.kernel.region_column:
+            rows.append(positions_of(self.data[model.kernel.region_column], model.kernel.regions))
+        if model.clock:
+            rows.append(self.data[model.clock.column])
+        return np.vstack(rows)
 
     def outcomes(self, model: FrozenModel) -> list[Observed]:
-        """As the fit had them."""
-        family, found = model.family, []
-        trials = family.trials_at(self.data, len(self.values))
+        """Each outcome's arrays, as the fit had them."""
+        trials = model.family.trials_at(self.data, len(self.values))
+        outcomes = []
         for design in model.designs:
             formula = design.formula
-            needs = [formula.outcome, *formula.covariates, *formula.offset_columns]
-            seen = ~np.any([pd.isna(self.data[name]) for name in needs], axis=0) & (trials > 0)
-            data, count = {name: self.data[name][seen] for name in needs}, int(seen.sum())
-            values = family.encode(formula, data[formula.outcome])
-            columns = design.matrix(data, count), design.offset(data, count), values, trials[seen]
-            found.append(Observed(seen, *columns, design.coefficients))
-        return found
+            incomplete = np.any([pd.isna(self.data[name]) for name in formula.columns], axis=0)
+            seen = ~incomplete & (trials > 0)
+            count = int(seen.sum())
+            data = {name: self.data[name][seen] for name in formula.columns}
+            outcome = Observed(
+                seen=seen,
+                design=design.matrix(data, count),
+                offset=design.offset(data, count),
+                values=model.family.encode(formula, data[formula.outcome]),
+                trials=trials[seen],
+                coefficients=design.coefficients,
+            )
+            outcomes.append(outcome)
+        return outcomes
 
 
 @dataclass(frozen=True)
 class TrainingData:
-    """In a family with a link, the process is drawn at the plots' distinct sites, so only those are kept."""
+    """What a prediction that conditions on nearby plots needs of them.
+
+    A conjugate family needs every plot's response and covariates. In any other, the process is drawn at the plots'
+    distinct sites, so only those sites are needed.
+    """
 
     coordinates: Array  # (n, 2), in the CRS
-    region: Array | None = None  # its number
+    region: Array | None = None  # (n,): the number of each row's region, if the kernel has regions
     response: Array | None = None  # (n, outcomes): transformed, less any offset, and NaN where it is missing
-    design: Array | None = None  # (n, all coefficients)
+    design: Array | None = None  # (n, all coefficients): the outcomes' design matrices, with zeros where one is missing
 
     @classmethod
     def of(cls, model: FrozenModel, columns: PlotColumns) -> "TrainingData":
-        sites, gaussian = columns.sites(model), model.family.is_conjugate
-        rows = np.arange(sites.shape[1]) if gaussian else np.unique(sites, axis=1, return_index=True)[1]
-        places = columns.coordinates(model).T[rows], sites[-1, rows] if model.kernel.regions else None
-        if not gaussian:
-            return cls(*places)
-        outcomes = columns.outcomes(model)
-        response = [np.where(each.seen, each.everywhere(each.values - each.offset), np.nan) for each in outcomes]
-        return cls(*places, np.transpose(response), np.vstack([each.everywhere(each.design.T) for each in outcomes]).T)
+        sites = columns.sites(model)
+        if model.family.is_conjugate:
+            rows = np.arange(sites.shape[1])
+        else:
+            _, rows = np.unique(sites, axis=1, return_index=True)
+        coordinates = columns.coordinates(model).T[rows]
+        region = sites[-1, rows] if model.kernel.regions else None
+        if not model.family.is_conjugate:
+            return cls(coordinates, region)
+        responses = []
+        designs = []
+        for outcome in columns.outcomes(model):
+            responses.append(np.where(outcome.seen, outcome.everywhere(outcome.values - outcome.offset), np.nan))
+            designs.append(outcome.everywhere(outcome.design.T))
+        return cls(coordinates, region, np.transpose(responses), np.vstack(designs).T)
 
     @property
     def seen(self) -> Array:
-        """(outcomes, n)."""
+        """(outcomes, n) flags of where each outcome was measured. Without responses, it is one row of True."""
         return np.ones((1, len(self.coordinates)), bool) if self.response is None else ~np.isnan(self.response.T)

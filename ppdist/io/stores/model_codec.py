@@ -1,8 +1,8 @@
 """A fitted model as the JSON attribute `model` of a posterior store, and back.
 
-Every key of the format is spelled out here, so that renaming a class or a field cannot change what is stored. The
-records of the kernel, the variation and the family also enter the digests by which a store knows its inputs. A key that
-is added must therefore be left out, or be None or False, whenever its feature is not used.
+Every key of the format is spelled out here, or for a term in its `record`, so that renaming a class or a field cannot
+change what is stored. The records of the kernel, the variation and the family also enter the digests by which a store
+knows its inputs. A key that is added must therefore be left out, or be None or False, while its feature is not used.
 """
 
 from collections.abc import Mapping
@@ -15,17 +15,24 @@ from ppdist.axes.space import Extent, Space, parse_crs
 from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.errors import require_choice
-from ppdist.model.evolution import Evolution
 from ppdist.model.families.family import Family
 from ppdist.model.families.registry import family_class
-from ppdist.model.formula.design import Design, learned_from_json, learned_to_json
+from ppdist.model.formula.design import Design
+from ppdist.model.formula.evaluation import learned_from_json, learned_to_json
 from ppdist.model.formula.parsing import parse_formula
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels.profiles import PROFILES
 from ppdist.model.kernels.space_time import TIME_KERNELS, SpaceTimeKernel
-from ppdist.model.kernels.spatial import PROFILES, Kernel
+from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.process import PROCESSES, Process
-from ppdist.model.variation import Adaptive, Variation
+from ppdist.model.terms.registry import TERM_KINDS
+from ppdist.model.variation import Variation
+from ppdist.model.variation.adaptive_knots import AdaptiveKnots
+from ppdist.model.variation.dynamic import Dynamic
+from ppdist.model.variation.evolution import Evolution
+from ppdist.model.variation.local_covariance import LocalCovariance
+from ppdist.model.variation.space_time import SpaceTime
 
 Record = dict[str, Any]
 _Stored = Mapping[str, Any]
@@ -87,22 +94,39 @@ def _decode_family(record: _Stored) -> Family:
 
 
 def _encode_design(design: Design) -> Record:
-    return {
+    """The fixed effects' record lies in the design's own, and shares `learned` with the offsets."""
+    fixed_effects, *other_terms = (term.record() for term in design.terms)
+    record = {
         "formula": design.formula.text,
         "levels": design.levels,
         "ranges": design.ranges,
-        "learned": learned_to_json(design.learned),
-        "coefficients": design.coefficients,
+        "learned": fixed_effects["learned"] | learned_to_json(design.offset_learned),
+        "coefficients": fixed_effects["coefficients"],
     }
+    if other_terms:
+        record["terms"] = other_terms
+    return record
 
 
 def _decode_design(record: _Stored) -> Design:
+    formula = parse_formula(record["formula"])
+    # A transform's key starts with the text of the factor or offset that it is in.
+    offset_learned = {key: state for key, state in record["learned"].items() if key.startswith(tuple(formula.offsets))}
+    fixed_effects = {
+        "learned": {key: state for key, state in record["learned"].items() if key not in offset_learned},
+        "coefficients": record["coefficients"],
+    }
+    term_records = [fixed_effects, *record.get("terms", [])]
+    terms = tuple(
+        TERM_KINDS[written.kind].restore(written, record["levels"], term_record)
+        for written, term_record in zip(formula.written_terms, term_records, strict=True)
+    )
     return Design(
-        formula=parse_formula(record["formula"]),
+        formula=formula,
         levels=record["levels"],
         ranges=record["ranges"],
-        learned=learned_from_json(record["learned"]),
-        coefficients=record["coefficients"],
+        terms=terms,
+        offset_learned=learned_from_json(offset_learned),
     )
 
 
@@ -165,6 +189,7 @@ def _decode_kernel(record: _Stored) -> Kernel:
 
 
 def encode_variation(variation: Variation) -> Record:
+    """Format 1 has the keys of every kind, and leaves those of the other kinds empty."""
     evolution = variation.evolution
     adaptive = variation.adaptive
     return {
@@ -180,19 +205,20 @@ def encode_variation(variation: Variation) -> Record:
 
 
 def _decode_variation(record: _Stored) -> Variation:
-    evolution = record["evolution"]
+    if record["clock"] is not None:
+        clock = _decode_clock(record["clock"])
+        return Dynamic(clock, _decode_evolution(record["evolution"])) if clock.dynamic else SpaceTime(clock)
     adaptive = record["adaptive"]
     if adaptive is not None:
-        adaptive = Adaptive(intensity=adaptive["intensity"], freeze=adaptive["freeze"], area=adaptive["area"])
-    return Variation(
-        clock=record["clock"] and _decode_clock(record["clock"]),
-        evolution=Evolution(
-            names=tuple(evolution["names"]),
-            directions=tuple(tuple(direction) for direction in evolution["directions"]),
-            mean_squares=tuple(evolution["mean_squares"]),
-        ),
-        adaptive=adaptive,
-        local_covariance=record["local_covariance"],
+        return AdaptiveKnots(intensity=adaptive["intensity"], freeze=adaptive["freeze"], area=adaptive["area"])
+    return LocalCovariance() if record["local_covariance"] else Variation()
+
+
+def _decode_evolution(record: _Stored) -> Evolution:
+    return Evolution(
+        names=tuple(record["names"]),
+        directions=tuple(tuple(direction) for direction in record["directions"]),
+        mean_squares=tuple(record["mean_squares"]),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,81 +10,63 @@ import numpy as np
 from ppdist.errors import InputError
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.stores.store import Store
-from ppdist.model.frozen import Dimensions, FrozenModel
+from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns, TrainingData
+from ppdist.model.variables import Variable, unlabelled
 
-KIND = "posterior"
-GROUPS = ("posterior", "sample_stats", "latent")
-PLOTS = "constant_data"
-KNOTS = "latent/knots"
-BYTE_LIMIT = 8 * 2**30  # of the draws, which are held in memory
-
-
-@dataclass(frozen=True)
-class Variable:
-    group: str
-    name: str
-    dimensions: Dimensions  # after chain and draw
-    dtype: str = "float64"
-
-    @property
-    def path(self) -> str:
-        return f"{self.group}/{self.name}"
-
-    @property
-    def sizes(self) -> list[int]:
-        return [len(labels) for labels in self.dimensions.values()]
+KIND = "posterior"  # what the store calls itself, as against a map or totals
+GROUPS = ("posterior", "sample_stats", "latent")  # the groups that hold draws
+PLOTS = "constant_data"  # the group that holds the plots
+KNOTS = "latent/knots"  # the array of the knots' coordinates
+BYTE_LIMIT = 8 * 2**30  # for all draws together, because they are held in memory; a round number
 
 
 def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
-    """`sites` counts those at which the process is drawn."""
-    knots, parts = (
-        {"knot": ("",) * model.knots.shape[1]},
-        model.class_dimensions if model.family.is_fitted_in_parts else {},
-    )
-    variation, steps = model.variation, {}
-    if model.clock and variation.steps:
-        steps = {"time": tuple(model.clock.labels(variation.steps.start(range(variation.steps.count))))}
-    variables = [
-        *(Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()),
+    """The arrays of draws that a store of this model has. `sites` is the model's number of `drawn_sites`."""
+    steps = model.variation.step_dimensions
+    knot_dimensions = steps | model.layer_dimensions | model.knot_dimensions
+    part_dimensions = model.class_dimensions if model.family.is_fitted_in_parts else {}
+    variables = [Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()]
+    variables += [
         Variable("posterior", "beta", model.coefficient_dimensions),
-        Variable("latent", "knot_values", steps | model.layer_dimensions | knots, "float32" if steps else "float64"),
-        Variable("latent", "site_values", {"site": ("",) * sites}, "float32"),
-        Variable("sample_stats", "lp", parts),
-        *([Variable("sample_stats", "accepted", parts, "bool")] if method == "mcmc" else []),
+        Variable("latent", "knot_values", knot_dimensions, "float32" if steps else "float64"),
+        Variable("latent", "site_values", unlabelled("site", sites), "float32"),
+        Variable("sample_stats", "lp", part_dimensions),
     ]
-    if variation.evolution.names:
-        variables.append(Variable("posterior", "beta_by_step", steps | model.coefficient_dimensions))
-    if variation.moves_knots:
-        variables.append(Variable("latent", "knot_draws", knots | {"axis": model.coords}))
-    if variation.local_covariance:
-        variables.append(Variable("latent", "entry_values", {"entry": model.loading.entries} | knots))
+    if method == "mcmc":
+        variables.append(Variable("sample_stats", "accepted", part_dimensions, "bool"))
+    variables += model.variation.stored_variables(model)
     return [variable for variable in variables if all(variable.sizes)]
 
 
-def drawn_sites(model: FrozenModel, kept: TrainingData | None) -> int:
-    """The number of plots at which the process itself is drawn."""
-    return len(kept.coordinates) if kept is not None and model.process.is_local and not model.family.is_conjugate else 0
+def drawn_sites(model: FrozenModel, training_data: TrainingData | None) -> int:
+    """The number of sites at which the process itself is drawn, as a local one is in a family that is not conjugate."""
+    if training_data is None or not model.process.is_local or model.family.is_conjugate:
+        return 0
+    return len(training_data.coordinates)
 
 
 def refuse_too_many_draws(model: FrozenModel, sites: int, draws: int) -> None:
-    size = draws * sum(math.prod(v.sizes) * np.dtype(v.dtype).itemsize for v in variables_of(model, "mcmc", sites))
+    """Refuse a fit whose draws, over all chains, would not fit within `BYTE_LIMIT`."""
+    variables = variables_of(model, "mcmc", sites)
+    size = draws * sum(math.prod(variable.sizes) * np.dtype(variable.dtype).itemsize for variable in variables)
     if size > BYTE_LIMIT:
         raise InputError(f"{draws:,} draws would take {size / 2**30:,.0f} GiB, and the limit is {BYTE_LIMIT >> 30}.")
 
 
 def plots_digest(columns: PlotColumns) -> str:
+    """The digest of the plots' values and labels. The names of their columns do not enter it."""
     return digest(list(columns.labels.values()), columns.values)
 
 
-def part_stores(store: Store, count: int) -> list[Store]:
-    """Each part of a model that is fitted in several keeps its own records."""
-    return [replace(store, scope=f"parts/{number}/") for number in range(count)] if count > 1 else [store]
-
-
 def fingerprint_of(inputs: Mapping[str, Any], draws: int) -> str:
-    """By which a map knows its posterior."""
+    """The digest of a fit's inputs and its number of draws, by which a map knows its posterior."""
     return digest(inputs, draws)
+
+
+def part_stores(store: Store, count: int) -> list[Store]:
+    """A view of the store for each of the `count` parts in which a model is fitted, with records of its own."""
+    return [replace(store, scope=f"parts/{number}/") for number in range(count)] if count > 1 else [store]
 
 
 def checkpoints(store: Store, chain: int) -> list[int]:

@@ -27,43 +27,47 @@ from ppdist.io.stores.posterior_layout import (
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns, TrainingData
+from ppdist.model.variables import Variable
 from ppdist.prediction.draws import Draws
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    """A complete posterior store."""
+    """A complete posterior store, opened and checked."""
 
     store: Store
-    attributes: dict[str, Any]
+    attributes: dict[str, Any]  # those of the store's root group
     model: FrozenModel
-    groups: dict[str, xr.Dataset]  # in memory, so that replacing the store does not change them
-    plots: TrainingData | None  # of a local process
+    groups: dict[str, xr.Dataset]  # the draws, held in memory so that replacing the store does not change them
+    plots: TrainingData | None  # the training data, if the process is local
 
     @classmethod
     def open(cls, store: Store) -> "StoredFit":
+        """Load the model and all draws, and raise if any part of them is missing."""
         attributes = store.open(KIND)
         with noticing_damage(store.location):
             model = load_model(store, attributes)
             plots = TrainingData.of(model, load_plots(store, attributes)) if model.process.is_local else None
             groups = {name: _load_group(store, name) for name in GROUPS}
             variables = variables_of(model, attributes["method"], drawn_sites(model, plots))
-            lost = [v.path for v in variables if not np.isfinite(groups[v.group][v.name]).all()]
+            lost = [variable.path for variable in variables if not np.isfinite(_values(groups, variable)).all()]
         if lost:
             raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
         return cls(store, attributes, model, groups, plots)
 
     @property
     def fingerprint(self) -> str:
+        """The digest by which a map knows this posterior."""
         return fingerprint_of(self.attributes["inputs"], self.attributes["draws"])
 
     @property
     def confidential(self) -> bool:
+        """Whether the store was written without the plots."""
         return bool(self.attributes["inputs"]["confidential"])
 
     @functools.cached_property
     def columns(self) -> PlotColumns:
-        """Read when first needed, because a map does without them."""
+        """The plots. They are read when first needed, because a map does without them."""
         if self.confidential:
             raise InputError(f"{self.store.location} keeps no plots, and this needs them. Fit without --confidential.")
         with noticing_damage(self.store.location):
@@ -77,13 +81,14 @@ class StoredFit:
 
     @functools.cached_property
     def draws(self) -> Draws:
+        """The draws of all chains, one chain after another, as predictions take them."""
         variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.model, self.plots))
-        stored = {v.name: self.groups[v.group][v.name].to_numpy().reshape(-1, *v.sizes) for v in variables}
+        stored = {variable.name: _values(self.groups, variable).reshape(-1, *variable.sizes) for variable in variables}
         return Draws.of(self.model, stored, self.plots)
 
 
 def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
-    """The stored model with its knots. Call it where damage is noticed."""
+    """The stored model with its knots. Call it inside `noticing_damage`, which explains its errors."""
     chunks = store.checked()
     array = zarr.open_array(chunks, path=KNOTS, mode="r", zarr_format=3)
     model = decode_model(attributes["model"], _read_small(array).T)
@@ -95,7 +100,7 @@ def load_model(store: Store, attributes: Mapping[str, Any]) -> FrozenModel:
 
 
 def load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
-    """The stored plots. Call it where damage is noticed."""
+    """The stored plots. Call it inside `noticing_damage`, which explains its errors."""
     array: Any = zarr.open_array(store.checked(), path=f"{PLOTS}/plots", mode="r", zarr_format=3)
     columns = PlotColumns(array.attrs["columns"], array.attrs["labels"], _read_small(array))
     if plots_digest(columns) != attributes["inputs"]["plots"]:
@@ -103,7 +108,12 @@ def load_plots(store: Store, attributes: Mapping[str, Any]) -> PlotColumns:
     return columns
 
 
+def _values(groups: Mapping[str, xr.Dataset], variable: Variable) -> Array:
+    return groups[variable.group][variable.name].to_numpy()
+
+
 def _read_small(array: Any) -> Array:
+    """Read a Zarr array, unless its metadata claim a size that no store of ppdist has."""
     _require_small(array.nbytes)
     return np.asarray(array[...])
 
@@ -114,6 +124,7 @@ def _require_small(size: int) -> None:
 
 
 def _load_group(store: Store, name: str) -> xr.Dataset:
+    """Read a group into memory, and raise ValueError if it has lost chunks."""
     chunks = store.checked()
     group: Any = zarr.open_group(chunks, mode="r", zarr_format=3)[name]
     arrays = [array for _, array in group.arrays()]

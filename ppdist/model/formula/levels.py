@@ -40,7 +40,9 @@ def position_of(value: object, levels: Sequence[str]) -> int:
     label = _label(value)
     if label in levels:
         return levels.index(label)
-    for key in (appearance, outline) if level_number(label) is None else (level_number,):
+    is_word = level_number(label) is None
+    keys = (appearance, outline) if is_word else (level_number,)
+    for key in keys:
         wanted = key(label)
         equal = [position for position, level in enumerate(levels) if key(level) == wanted]
         if len(equal) == 1:
@@ -64,11 +66,12 @@ def positions_of(values: Array, levels: Sequence[str], column: str | None = None
 
 
 def _is_respelt(label: str, level: str) -> bool:
+    """Whether a word was matched to a level that is visibly spelt otherwise."""
     return label != level and level_number(label) is None and appearance(label) != appearance(level)
 
 
 def levels_of(values: Array) -> list[str]:
-    """Numbers in their order, then words in theirs."""
+    """The distinct values as text: numbers in numerical order, and then words in sorted order."""
     return sorted({_label(value) for value in pd.unique(values)}, key=_level_order)
 
 
@@ -78,7 +81,7 @@ def _level_order(level: str) -> tuple[bool, float, str]:
 
 
 def codes_of(levels: Sequence[str]) -> list[int]:
-    """Their numbers in a raster: the levels themselves if those are codes already, and else from 1 up."""
+    """The number of each level in a raster: the level itself if all are codes already, and else from 1 up."""
     numbers = [level_number(level) for level in levels]
     codes = [int(n) for n in numbers if n is not None and n.is_integer() and 0 <= n <= _LARGEST_CODE]
     return codes if len(set(codes)) == len(levels) else list(range(1, len(levels) + 1))

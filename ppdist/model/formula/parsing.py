@@ -1,94 +1,67 @@
-"""A formula, parsed: `log(biomass) ~ scale(elev) * C(soil)`."""
+"""Parsing a formula, such as `log(biomass) ~ scale(elev) * C(soil)`, into its response, terms and offsets."""
 
-import keyword
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
-
 from ppdist.errors import InputError, listing
-from ppdist.model.formula import expression
-from ppdist.model.formula.expression import Call, Category, Column, Expression
+from ppdist.model.formula import expression, formulaic_api, pitfalls
+from ppdist.model.formula.aliases import Aliased, quoted
+from ppdist.model.formula.expression import Call, Category, Column, Expression, Factor, distinct_columns
+from ppdist.model.formula.formulaic_api import Side, Token
 from ppdist.model.formula.transforms import RESPONSES
+from ppdist.model.terms.registry import TERM_KINDS
+from ppdist.model.terms.term import FIXED_EFFECTS, WrittenTerm
 
-_TEXT_LIMIT, _EXPANSION_LIMIT = 5000, 20_000
-_KEYWORDS = set(keyword.kwlist) - {"True", "False", "None"}
+_TEXT_LIMIT = 5000  # characters; a round number that bounds the time of parsing
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula. It knows no plots; a `Design` adds what they decide."""
+
     text: str
     outcome: str  # the response's column
-    transform: str  # a key of RESPONSES
-    terms: tuple[tuple[str, ...], ...]  # each a product of factors; the intercept is the empty one
-    factors: dict[str, Expression | Category]
-    offsets: dict[str, Expression]  # terms whose coefficient is 1
+    transform: str  # the transform of the response, as a key of RESPONSES
+    written_terms: tuple[WrittenTerm, ...]  # the fixed effects, and then each call of another kind of term
+    offsets: dict[str, Expression]  # what is inside each offset(...), under the text of the whole
+
+    @property
+    def terms(self) -> tuple[tuple[str, ...], ...]:
+        """The summands of the right side without its offsets, each as the texts that it multiplies.
+
+        The intercept multiplies none, and a call of another kind of term is its one text.
+        """
+        fixed_effects, *calls = self.written_terms
+        return fixed_effects.products + tuple((call.text,) for call in calls)
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        """The factors of all terms, each under its text."""
+        return {text: factor for term in self.written_terms for text, factor in term.factors.items()}
 
     @property
     def covariates(self) -> list[str]:
-        return _columns(self.factors.values())
+        """The columns that the terms read."""
+        return distinct_columns(self.factors.values())
 
     @property
     def bare_columns(self) -> list[str]:
         """The covariates that appear only under their own names, and so may be either numbers or categories."""
-        wrapped = _columns(factor for factor in self.factors.values() if not isinstance(factor, Column))
+        wrapped = distinct_columns(factor for factor in self.factors.values() if not isinstance(factor, Column))
         return [name for name in self.covariates if name not in wrapped]
 
     @property
     def offset_columns(self) -> list[str]:
-        return _columns(self.offsets.values())
+        return distinct_columns(self.offsets.values())
+
+    @property
+    def columns(self) -> list[str]:
+        """All columns that a plot needs for this formula: the response, the covariates and those of the offsets."""
+        return [self.outcome, *self.covariates, *self.offset_columns]
 
     def with_exposure(self, column: str) -> "Formula":
-        return parse_formula(f"{self.text} + offset(log({_quoted(column)}))")
-
-
-def _columns(factors: Iterable[Expression | Category]) -> list[str]:
-    return list(dict.fromkeys(name for factor in factors for name in expression.columns_of(factor)))
-
-
-class _Names:
-    """Inside a function, formulaic needs Python identifiers. Other names get stand-ins while it parses."""
-
-    def __init__(self, text: str) -> None:
-        self._stem = "_" * (len(text) + 1)
-        self.columns: dict[str, str] = {}
-        self.text = re.sub(
-            r"""`([^`]*)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))""", self._hide, text
-        )
-
-    def _hide(self, match: re.Match[str]) -> str:
-        name = match[1] if match[1] is not None else match[2]
-        if name is None or (match[2] and name.isascii() and "." not in name and name not in _KEYWORDS):
-            return match[0]
-        alias = next((key for key, known in self.columns.items() if known == name), f"{self._stem}{len(self.columns)}_")
-        self.columns[alias] = name
-        return alias
-
-    def shown(self, factor: Factor) -> str:
-        if factor.expr in self.columns:
-            return self.columns[factor.expr]
-        return re.sub(rf"{self._stem}\d+_", lambda alias: _quoted(self.columns[alias[0]]), factor.expr)
-
-    def parse(self, factor: Factor) -> Expression | Category:
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return Column(self.shown(factor))
-        return expression.parse(factor.expr, self.columns, self.shown(factor))
-
-    def offset(self, term: list[Factor]) -> Expression | None:
-        """What is inside a term that is one `offset(...)`."""
-        if len(term) != 1 or not term[0].expr.startswith("offset("):
-            return None
-        inside = expression.parse(term[0].expr.removeprefix("offset"), self.columns, self.shown(term[0]))
-        if isinstance(inside, Category):
-            raise InputError(f"{self.shown(term[0])} needs numbers, not a category.")
-        return inside
-
-
-def _quoted(name: str) -> str:
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+        """The formula with the log of this column as a further offset."""
+        return parse_formula(f"{self.text} + offset(log({quoted(column)}))")
 
 
 def parse_formula(text: str) -> Formula:
@@ -96,91 +69,50 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"A formula is text, such as 'log(biomass) ~ elev + C(soil)', not {text!r}.")
     if len(text) > _TEXT_LIMIT:
         raise InputError(f"The formula has {len(text):,} characters, and the limit is {_TEXT_LIMIT:,}.")
-    names = _Names(text)
-    if _expansion(names.text) > _EXPANSION_LIMIT:
-        raise InputError(f"{text!r:.80} multiplies out to more than the limit of {_EXPANSION_LIMIT:,} terms.")
-    try:
-        parsed = formulaic.Formula(names.text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
-    except (FormulaicError, SyntaxError, IndexError, RecursionError):
-        raise InputError(
-            f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "
-            "symbols in `backticks`."
-        ) from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula):
-        raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
-    _refuse_idle_power(text, names.text)
-    _refuse_habits(text, names.text)
-    outcome, transform = _response(text, [names.parse(factor) for term in left for factor in term.factors])
-    terms = [[factor for factor in term.factors if factor.expr != "1"] for term in right]
-    offsets = {names.shown(term[0]): inside for term in terms if (inside := names.offset(term))}
-    terms = [term for term in terms if not names.offset(term)]
-    factors = {names.shown(factor): names.parse(factor) for term in terms for factor in term}
-    formula = Formula(
-        text, outcome, transform, tuple(tuple(map(names.shown, term)) for term in terms), factors, offsets
-    )
+    aliased = Aliased(text)
+    pitfalls.refuse_explosion(text, aliased.text)
+    left, right = _sides(text, aliased)
+    pitfalls.refuse_idle_power(text, aliased.text)
+    pitfalls.refuse_habits(text, aliased.text)
+    outcome, transform = _response(text, [_factor(token, aliased) for product in left for token in product])
+    terms, offsets = _right_side(right, aliased)
+    formula = Formula(text, outcome, transform, terms, offsets)
     if outcome in formula.covariates + formula.offset_columns:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
 
 
 def parse_arithmetic(text: str) -> Expression:
-    """An expression on its own, with no function that learns from the plots."""
-    names = _Names(text)
+    """Parse an expression that stands on its own, with no category and no function that learns from the plots."""
+    aliased = Aliased(text)
     try:
-        found = expression.parse(names.text, names.columns, text)
+        parsed = expression.parse(aliased.text, aliased.columns, text)
     except InputError:
-        found = None
-    if found is None or isinstance(found, Category) or expression.learns(found):
+        parsed = None
+    if parsed is None or isinstance(parsed, Category) or expression.learns(parsed):
         raise InputError(
             f"{text!r} cannot be computed from the outcomes. It may have their names, numbers, arithmetic (with ** for "
             f"a power), comparisons, and the functions {listing(expression.ELEMENTWISE, most=20)}. Put a name with "
             "spaces or symbols in `backticks`."
         )
-    return found
+    return parsed
 
 
-def _expansion(plain: str) -> float:
-    """A bound on the terms that formulaic would make, before any are merged. That could take for ever."""
-    tokens, levels = re.findall(r"\w[\w.]*\s*\(|\*\*|\w[\w.]*|\S", plain), [[0.0, 1.0, 1.0, False]]
-    for token, after in zip(tokens, [*tokens[1:], ""], strict=True):
-        level = levels[-1]  # of brackets: the sum and the product so far, the last operand, and whether it is a call
-        if token[-1] in "({":
-            levels.append([0.0, 1.0, 1.0, token != "(" or level[3]])
-        elif token in ")}" and len(levels) > 1:
-            levels.pop()
-            levels[-1][2] = 1.0 if level[3] else level[0] + level[1] * level[2]
-        elif token in ("**", "^"):
-            level[2] = min(level[2], 1e9) ** min(power := float(after) if after.isdecimal() else 30, 30) + power
-        elif token in "*:/%":
-            level[1:3] = level[1] * (level[2] + (token == "*")), 1.0
-        elif token in "+-~|":
-            level[:3] = level[0] + level[1] * level[2], 1.0, 1.0
-    return levels[0][0] + levels[0][1] * levels[0][2]
+def _sides(text: str, aliased: Aliased) -> tuple[Side, Side]:
+    try:
+        sides = formulaic_api.parse(aliased.text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
+    except formulaic_api.PARSE_ERRORS:
+        raise InputError(
+            f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "
+            "symbols in `backticks`."
+        ) from None
+    if sides is None:
+        raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
+    return sides
 
 
-def _refuse_habits(text: str, plain: str) -> None:
-    """Forms that other packages take, or that formulaic would take in another sense."""
-    habits = {
-        r"^\s*cbind\(": "put only the successes on the left, and name the column of their --trials",
-        r"^\s*C\(": "put the column alone on the left, and use --family multinomial",
-        r"-\s*offset\(": "the minus would drop the offset. Put it inside, as in + offset(-log(area))",
-        r"[:*/]\s*offset\(|offset\(\s*[-+.\d\s]*\)": "an offset must be a term of its own, with a column inside",
-    }
-    for pattern, advice in habits.items():
-        if re.search(pattern, plain):
-            raise InputError(f"In {text!r}, {advice}.")
-
-
-def _refuse_idle_power(text: str, plain: str) -> None:
-    """Between terms, `elev^2` means `elev` crossed with itself, which is just `elev`."""
-    for _ in range(len(plain)):  # innermost first: a call counts as one name, and a bracketed sum as none
-        plain = re.sub(r"(\w?)\([^()]*\)|\{[^{}]*\}", lambda match: "#" if match[1] == "" else "f", plain, count=1)
-    if re.search(r"\w\s*(\^|\*\*)", plain):
-        raise InputError(f"In {text!r}, the power would do nothing. For a square, write I(elev**2) or poly(elev, 2).")
-
-
-def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str]:
+def _response(text: str, factors: list[Factor]) -> tuple[str, str]:
+    """The response's column and the name of its transform."""
     match factors:
         case [Column(name)]:
             return name, "identity"
@@ -190,3 +122,52 @@ def _response(text: str, factors: list[Expression | Category]) -> tuple[str, str
         f"The left side of {text!r} must be one column. A Gaussian one may be inside log(), log1p() or sqrt(): "
         "those are the transforms that predictions are converted back from."
     )
+
+
+def _right_side(side: Side, aliased: Aliased) -> tuple[tuple[WrittenTerm, ...], dict[str, Expression]]:
+    """Route each summand to the offsets, to the kind of term that it calls, or else to the fixed effects."""
+    offsets = {}
+    calls = []
+    products = []
+    for summand in side:
+        product = [token for token in summand if token.text != "1"]
+        function = _function_of(product)
+        if function == "offset":
+            offsets[aliased.shown(product[0].text)] = _offset(product[0], aliased)
+        elif function is not None and function in TERM_KINDS:
+            calls.append(_call(function, product[0], aliased))
+        else:
+            products.append(product)
+    return (_fixed_effects(products, aliased), *calls), offsets
+
+
+def _function_of(product: list[Token]) -> str | None:
+    """The name of the function, if the product is one call and nothing else."""
+    match = re.match(r"(\w+)\(", product[0].text) if len(product) == 1 else None
+    return match[1] if match else None
+
+
+def _factor(token: Token, aliased: Aliased) -> Factor:
+    shown = aliased.shown(token.text)
+    return Column(shown) if token.is_name else expression.parse(token.text, aliased.columns, shown)
+
+
+def _offset(token: Token, aliased: Aliased) -> Expression:
+    shown = aliased.shown(token.text)
+    inside = expression.parse(token.text.removeprefix("offset"), aliased.columns, shown)
+    if isinstance(inside, Category):
+        raise InputError(f"{shown} needs numbers, not a category.")
+    return inside
+
+
+def _call(kind: str, token: Token, aliased: Aliased) -> WrittenTerm:
+    shown = aliased.shown(token.text)
+    arguments, options = expression.split_call(token.text, shown)
+    factors = {aliased.shown(text): expression.parse(text, aliased.columns, shown) for text in arguments}
+    return WrittenTerm(kind, shown, factors, options=options)
+
+
+def _fixed_effects(products: Side, aliased: Aliased) -> WrittenTerm:
+    factors = {aliased.shown(token.text): _factor(token, aliased) for product in products for token in product}
+    texts = tuple(tuple(aliased.shown(token.text) for token in product) for product in products)
+    return WrittenTerm(FIXED_EFFECTS, "", factors, products=texts)

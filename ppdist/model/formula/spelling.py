@@ -16,7 +16,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import warn
 
 DIFFERENCE = "only in case, accents, spacing or punctuation"
-_LONGEST_CODE = 3  # letters. In a code, such as Å beside A, an accent is no slip.
+_LONGEST_CODE = 3  # a label of so few letters is taken for a code, in which an accent is no slip, as with Å beside A
 _ACCENTS = re.compile("[\u0300-\u036f]")
 
 
@@ -42,9 +42,9 @@ def outline(label: str) -> str:
     words = re.sub(r"(?<=\d) +(?=\d)", ".", spaced).replace(" ", "")
     if not words:
         return text
-    start = re.match(r"-|\.(?=\d)|", text)
-    assert start is not None
-    return start[0] + words + "-" * text.endswith("-")
+    prefix = text[0] if re.match(r"-|\.\d", text) else ""
+    suffix = "-" if text.endswith("-") else ""
+    return prefix + words + suffix
 
 
 def unified(labels: Array) -> Array:

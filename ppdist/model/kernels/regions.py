@@ -9,11 +9,13 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.formula.levels import levels_of, positions_of
 from ppdist.model.formula.spelling import warn_of_lookalikes
-from ppdist.model.kernels.spatial import REGION_LIMIT, Kernel
+from ppdist.model.kernels.spatial import Kernel
+
+REGION_LIMIT = 12  # a round number; each region adds three parameters to every layer
 
 
 def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, Array]:
-    """The kernel with its regions filled in, and the sites with their row of region numbers."""
+    """The kernel with its regions filled in from the plots' labels, and the sites with a row of region numbers."""
     warn_of_lookalikes(labels, str(kernel.region_column), "regions", lambda rows: "The plots")
     regions = levels_of(labels)
     if not 2 <= len(regions) <= REGION_LIMIT:
@@ -30,7 +32,8 @@ def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, A
 
 
 def knot_regions(kernel: Kernel, tagged_sites: Array, knots: Array) -> tuple[int, ...]:
-    """Each knot is in the region of the plot nearest to it."""
+    """The number of each knot's region, which is that of the nearest plot. It is empty without regions."""
     if not kernel.regions:
         return ()
-    return tuple(tagged_sites[-1, KDTree(tagged_sites[:-1].T).query(knots.T)[1]].astype(int).tolist())
+    _, nearest = KDTree(tagged_sites[:-1].T).query(knots.T)
+    return tuple(tagged_sites[-1, nearest].astype(int).tolist())

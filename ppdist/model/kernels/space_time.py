@@ -12,34 +12,36 @@ the spatial kernel's, then the log of the lag at which the correlation is 0.05, 
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from ppdist.axes.space import Extent, Space, tangent_axes
 from ppdist.core.functions import correlation
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice
-from ppdist.model.kernels.spatial import Fill, Kernel
+from ppdist.model.kernels.profiles import CORRELATION_AT_RANGE
+from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel
 
-_ONE_NORTH = 2e6  # metres from the centre, where the plane shortens distances by 5%
 TIME_KERNELS = ("separable", "gneiting")
-_NUDGE = 1e-5
+_LEAST_LOG_CORRELATION = -60  # exp(-60) is nothing beside 1, and is still a normal number in float32
 
 
 def persistence(lags: Any, time_range: Any) -> Array:
-    """The exponential correlation over time."""
-    return np.exp(np.maximum(math.log(0.05) * np.abs(lags) / time_range, -60))
+    """The exponential correlation over time, which is 0.05 at a lag of `time_range`."""
+    return np.exp(np.maximum(math.log(CORRELATION_AT_RANGE) * np.abs(lags) / time_range, _LEAST_LOG_CORRELATION))
 
 
 @dataclass(frozen=True)
 class SpaceTimeKernel(Kernel):
-    in_time: str = "separable"
+    """A spatial kernel with one range and no regions, extended over time."""
+
+    in_time: str = "separable"  # one of the TIME_KERNELS
     power: float = 1.0  # δ
 
     @classmethod
     def around(cls, kernel: Kernel, in_time: str) -> "SpaceTimeKernel":
+        """Extend a spatial kernel over time, in the form that a user names."""
         require_choice("time kernel", in_time, TIME_KERNELS)
         if in_time == "gneiting" and kernel.name == "spherical":
             raise InputError(
@@ -49,6 +51,7 @@ class SpaceTimeKernel(Kernel):
 
     @functools.cached_property
     def in_space(self) -> Kernel:
+        """The kernel between places at one time."""
         return Kernel(**{field.name: getattr(self, field.name) for field in fields(Kernel)})
 
     @property
@@ -60,59 +63,55 @@ class SpaceTimeKernel(Kernel):
         return self.in_space.variables | dict.fromkeys(self.time_variables, False)
 
     def _split(self, parameters: Array) -> tuple[Array, float, float]:
+        """The spatial kernel's parameters, the temporal range, and β, which is 0 in a separable kernel."""
         count = len(parameters) - len(self.time_variables)
         return parameters[:count], math.exp(parameters[count]), float(parameters[count + 1 :].sum())
 
     def unpack(self, parameters: Array) -> tuple[Array, Array, Any]:
-        return self.in_space.unpack(self._split(parameters)[0])
+        spatial, _, _ = self._split(parameters)
+        return self.in_space.unpack(spatial)
 
     def report(self, parameters: Array) -> dict[str, Any]:
-        spatial, *temporal = self._split(parameters)
-        return self.in_space.report(spatial) | dict(zip(self.time_variables, temporal, strict=False))
+        spatial, time_range, interaction = self._split(parameters)
+        temporal = {"time_range": time_range, "interaction": interaction}
+        return self.in_space.report(spatial) | {name: temporal[name] for name in self.time_variables}
 
     def parameters_of(self, reported: Mapping[str, Array]) -> Array:
-        temporal = [np.log(reported["time_range"]), *(reported[name] for name in self.time_variables[1:])]
-        return np.column_stack([self.in_space.parameters_of(reported), *temporal])
+        columns = [self.in_space.parameters_of(reported), np.log(reported["time_range"])]
+        if "interaction" in self.time_variables:
+            columns.append(reported["interaction"])
+        return np.column_stack(columns)
 
     def at_lags(self, lags: Any, parameters: Array) -> tuple[Array, Array]:
-        """The correlation of a place with itself, and the factor by which squared distances shrink."""
+        """At each lag, the correlation of a place with itself, and the factor by which squared distances shrink."""
         _, time_range, interaction = self._split(parameters)
         if self.in_time == "separable":
             return persistence(lags, time_range), np.ones(np.shape(lags))
-        logs = np.log1p(np.abs(lags) * (20 ** (1 / self.power) - 1) / time_range)
-        return np.exp(-self.power * logs), np.exp(-interaction * logs)
+        psi_at_range = (1 / CORRELATION_AT_RANGE) ** (1 / self.power)
+        log_psi = np.log1p(np.abs(lags) * (psi_at_range - 1) / time_range)
+        return np.exp(-self.power * log_psi), np.exp(-interaction * log_psi)
 
     def from_knots(self, knots: Array, parameters: Array, *, slope: bool = False) -> Fill:
-        spatial = self._split(parameters)[0]
-        (profile, table), scaling = self.in_space.profile(spatial), self.in_space.scaling(spatial, len(knots) - 1)
-        places, (times, which) = scaling @ knots[:-1], np.unique(knots[-1], return_inverse=True)
+        """As for a spatial kernel, but `slope` has no effect, because `pull_back` needs none."""
+        spatial, _, _ = self._split(parameters)
+        code, table = self.in_space.profile(spatial)
+        scaling = self.in_space.scaling(spatial, len(knots) - 1)
+        places = scaling @ knots[:-1]
+        times, time_numbers = np.unique(knots[-1], return_inverse=True)
 
         def fill(sites: Array, out: Array) -> None:
             heights, shrinks = self.at_lags(sites[-1] - times[:, None], parameters)
-            correlation.over_time(profile, table, places, scaling @ sites[:-1], which, heights, shrinks, out)
+            correlation.over_time(code, table, places, scaling @ sites[:-1], time_numbers, heights, shrinks, out)
 
         return fill
 
     def pull_back(self, knots: Array, sites: Array, parameters: Array, adjoint: Array) -> Array:
+        """As for a spatial kernel, but by a backward difference in every parameter."""
         out = np.empty(adjoint.shape)
 
         def weighted(at: Array) -> float:
             self.from_knots(knots, at)(sites, out)
             return float(np.vdot(out, adjoint))
 
-        steps = _NUDGE * np.eye(len(parameters))
-        return (weighted(parameters) - np.array([weighted(parameters - step) for step in steps])) / _NUDGE
-
-
-def in_space(kernel: Kernel, space: Space, extent: Extent) -> Kernel:
-    """Gneiting's δ follows the axes. On the globe, directions are those of the plane at the plots' centre."""
-    if isinstance(kernel, SpaceTimeKernel) and not kernel.anisotropic:
-        return replace(kernel, power=space.axes / 2)
-    if not (kernel.anisotropic and space.geographic):
-        return kernel
-    if extent.radius > _ONE_NORTH:
-        raise InputError(
-            f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for one north. For an "
-            "anisotropic kernel, give them in a projected CRS."
-        )
-    return replace(kernel, plane=tuple(map(tuple, tangent_axes(extent)[:2].tolist())))
+        steps = DIFFERENCE_STEP * np.eye(len(parameters))
+        return (weighted(parameters) - np.array([weighted(parameters - step) for step in steps])) / DIFFERENCE_STEP

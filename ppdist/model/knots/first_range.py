@@ -11,41 +11,56 @@ from ppdist.model.families.family import Family
 from ppdist.model.kernels.spatial import Kernel, correlation_matrix
 from ppdist.model.observed import Observed
 
-_PLOTS, _RANGES = 400, 12
-_SHARES = np.linspace(0.05, 0.99, 12)[:, None]  # of the variance that is in the process
+# These are round numbers. Each candidate range costs one eigendecomposition over the sampled plots.
+_SAMPLED_PLOTS = 400
+_CANDIDATE_RANGES = 12
+_SPATIAL_SHARES = np.linspace(0.05, 0.99, 12)[:, None]  # the candidates for the process's share of the variance
 
 
 def first_range(
     kernel: Kernel, family: Family, sites: Array, outcomes: Sequence[Observed], bounds: tuple[float, float]
 ) -> float:
-    """The effective range of an isotropic `kernel`, within `bounds`: one for all outcomes, each taken as Gaussian."""
-    ranges, deviances = np.geomspace(*bounds, _RANGES), np.zeros(_RANGES)
+    """The effective range of an isotropic `kernel`, within `bounds`: one for all outcomes, each taken as Gaussian.
+
+    It is the geometric mean of a grid of ranges, weighted by their restricted likelihoods.
+    """
+    ranges = np.geomspace(*bounds, _CANDIDATE_RANGES)
+    deviances = np.zeros(_CANDIDATE_RANGES)
     for outcome in outcomes:
-        own, values = sites[:, outcome.seen], family.roughly_linear(outcome)
-        rows = _sample(own, values)
+        seen_sites = sites[:, outcome.seen]
+        values = family.roughly_linear(outcome)
+        rows = _sample(seen_sites, values)
         design = outcome.design[rows]
-        columns = np.column_stack([orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)), values[rows]])
-        for i, reach in enumerate(ranges):
-            parameters = np.log([kernel.range_times_phi() / reach])
-            deviances[i] += _deviance(correlation_matrix(kernel, own.take(rows, axis=1), parameters), columns)
+        norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)  # the sample may lack a level
+        columns = np.column_stack([orth(design / norms), values[rows]])
+        for i, effective_range in enumerate(ranges):
+            parameters = np.log([kernel.range_times_phi() / effective_range])
+            deviances[i] += _deviance(correlation_matrix(kernel, seen_sites.take(rows, axis=1), parameters), columns)
     weights = np.exp((deviances.min() - deviances) / 2)
     return float(np.exp(weights @ np.log(ranges) / weights.sum()))
 
 
 def _sample(sites: Array, values: Array) -> Array:
-    """Half at random, for the long distances, and half their nearest neighbours. The rows' order does not matter."""
+    """The numbers of some plots: half at random, for the long distances, and half their nearest neighbours.
+
+    The same plots are picked in any order of the rows.
+    """
     order = np.lexsort([values, *sites])
-    if len(order) <= _PLOTS:
+    if len(order) <= _SAMPLED_PLOTS:
         return order
-    first = np.random.default_rng(0).permutation(len(order))[: _PLOTS // 2]
-    return order[np.unique(KDTree(sites.T[order]).query(sites.T[order[first]], k=2)[1])]
+    at_random = np.random.default_rng(0).permutation(len(order))[: _SAMPLED_PLOTS // 2]
+    _, with_neighbours = KDTree(sites.T[order]).query(sites.T[order[at_random]], k=2)
+    return order[np.unique(with_neighbours)]
 
 
 def _deviance(correlations: Array, columns: Array) -> float:
-    """The least over the nugget's share, with β and the scale profiled out. The response is the last column."""
-    spectrum, directions = np.linalg.eigh(correlations)
-    variances, rotated = _SHARES * spectrum + 1 - _SHARES, directions.T @ columns
+    """The restricted deviance at the best spatial share, with the scale profiled out. `columns` is [X y]."""
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+    variances = _SPATIAL_SHARES * eigenvalues + 1 - _SPATIAL_SHARES
+    rotated = eigenvectors.T @ columns
     grams = (rotated.T / variances[:, None]) @ rotated
-    of_design, of_all = np.linalg.slogdet(grams[:, :-1, :-1])[1], np.linalg.slogdet(grams)[1]
-    deviances = np.log(variances).sum(axis=1) + of_design + (len(columns) - len(grams[0]) + 1) * (of_all - of_design)
+    design_log_determinant = np.linalg.slogdet(grams[:, :-1, :-1])[1]
+    log_residual_squares = np.linalg.slogdet(grams)[1] - design_log_determinant
+    freedom = len(columns) - (columns.shape[1] - 1)
+    deviances = np.log(variances).sum(axis=1) + design_log_determinant + freedom * log_residual_squares
     return float(np.nan_to_num(deviances, neginf=0.0).min())  # a sample that the design fits exactly says nothing

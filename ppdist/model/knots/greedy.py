@@ -1,9 +1,9 @@
-"""The sequential search of Finley et al. (2009), 4.2: each knot is the candidate that most lowers the variance that the
-knots miss, averaged over the plots.
+"""The sequential search for knots of Finley, Sang, Banerjee and Gelfand (2009), 4.2.
 
-With E the covariance between candidates and plots that is left, and d the candidates' own variance that is left, a
-candidate c would take Σ_i E(c, i)² / d(c) away. A new knot changes E by a term of rank one, so those sums are updated
-with one product of the original correlations and a vector, and E itself is never formed.
+Each knot is the candidate that most lowers the variance that the knots miss, averaged over the plots. With E the
+residual covariance between candidates and plots, and d the candidates' own residual variance, a candidate c would take
+Σ_i E(c, i)² / d(c) away. A new knot changes E by a term of rank one, so those sums are updated with one product of the
+original correlations and a vector, and E itself is never formed.
 """
 
 import numpy as np
@@ -11,25 +11,43 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.kernels.spatial import Kernel
 
-_LEAST_VARIANCE = 1e-6  # a candidate with less left is as good as a knot already
+_LEAST_VARIANCE = 1e-6  # a candidate with less residual variance is as good as a knot already
+_TIE = 1e-9  # gains within this share of the best count as equal, so that rounding does not choose between them
 
 
 def search(kernel: Kernel, parameters: Array, candidates: Array, sites: Array, most: int, tolerance: float) -> Array:
-    """The numbers of up to `most` candidates, in order. It ends when the best would add less than `tolerance`."""
-    fill, size, plots = kernel.from_knots(candidates, parameters), candidates.shape[1], sites.shape[1]
-    fill(sites, correlations := np.empty((size, plots)))
-    sums, left, chosen = np.einsum("ci,ci->c", correlations, correlations), np.ones(size), list[int]()
-    at_candidates, at_sites = np.empty((most, size)), np.empty((most, plots))  # each knot's whitened basis function
+    """The numbers of up to `most` candidates, in the order of their choice.
+
+    The search ends early when the best would add less than `tolerance`, as a share of the process's variance.
+    """
+    candidate_count = candidates.shape[1]
+    site_count = sites.shape[1]
+    fill = kernel.from_knots(candidates, parameters)
+    correlations = np.empty((candidate_count, site_count))
+    fill(sites, correlations)
+    sums_of_squares = np.einsum("ci,ci->c", correlations, correlations)  # Σ_i E(c, i)²
+    variances = np.ones(candidate_count)  # d
+    # Each knot's whitened basis function, at the candidates and at the sites.
+    at_candidates = np.empty((most, candidate_count))
+    at_sites = np.empty((most, site_count))
+    with_new_knot = np.empty((candidate_count, 1))
+    chosen = []
     for k in range(most):
-        gains = np.where(left > _LEAST_VARIANCE, sums / np.maximum(left, _LEAST_VARIANCE) / plots, -np.inf)
-        best = int(np.argmax(gains >= gains.max() - 1e-9 * abs(gains.max())))  # rounding may not break a tie
-        if gains[best] == -np.inf or (k and gains[best] < tolerance):
+        gains = sums_of_squares / np.maximum(variances, _LEAST_VARIANCE) / site_count
+        gains = np.where(variances > _LEAST_VARIANCE, gains, -np.inf)
+        best = int(np.argmax(gains >= gains.max() - _TIE * abs(gains.max())))
+        if gains[best] == -np.inf or (k > 0 and gains[best] < tolerance):
             break
         chosen.append(best)
-        fill(candidates[:, [best]], own := np.empty((size, 1)))
-        earlier, scale = at_candidates[:k, best], left[best] ** -0.5
-        a = at_candidates[k] = scale * (own[:, 0] - earlier @ at_candidates[:k])
-        b = at_sites[k] = scale * (correlations[best] - earlier @ at_sites[:k])
-        sums += a * (a * (b @ b) - 2 * (correlations @ b - at_sites[:k] @ b @ at_candidates[:k]))
-        left -= a * a
+        # E loses the outer product of a and b, the new knot's basis function at the candidates and at the sites.
+        fill(candidates[:, [best]], with_new_knot)
+        earlier = at_candidates[:k, best]
+        scale = variances[best] ** -0.5
+        a = scale * (with_new_knot[:, 0] - earlier @ at_candidates[:k])
+        b = scale * (correlations[best] - earlier @ at_sites[:k])
+        residual_times_b = correlations @ b - at_sites[:k] @ b @ at_candidates[:k]
+        sums_of_squares += a * (a * (b @ b) - 2 * residual_times_b)
+        variances -= a * a
+        at_candidates[k] = a
+        at_sites[k] = b
     return np.array(chosen)

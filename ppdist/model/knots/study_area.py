@@ -1,6 +1,6 @@
 """Where adaptive knots may go: the cells of a grid that have a plot nearby.
 
-*Flat* points are (2, n), in a plane. On the globe, that is the one that touches it at the plots' centre.
+*Flat* points are (2, n), in a plane. On the globe, that is the gnomonic projection around the plots' centre, in metres.
 """
 
 import functools
@@ -14,67 +14,77 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.knots.geometry import distinct, usual_gap
 
-_SIDE = 32  # cells
+_CELLS_ALONG = 32  # the grid's longer side; a round number
+_MARGIN = 1e-9  # the cells are this much too large, so that rounding leaves no plot outside the grid
 
 
 @dataclass(frozen=True)
 class StudyArea:
+    """A grid over the plots, with a number for each cell that is inside the study area."""
+
     space: Space
     extent: Extent
-    corner: Array  # (2, 1)
-    cell: Array  # its sides
-    numbers: Array  # of the grid's cells among those that are inside, or -1
+    corner: Array  # (2, 1): the grid's least flat coordinates
+    cell: Array  # (2, 1): the lengths of a cell's sides
+    numbers: Array  # (cells along x, cells along y): each cell's number among those that are inside, or -1
 
     @classmethod
     def of(cls, space: Space, extent: Extent, sites: Array, knots: Array) -> "StudyArea":
-        """It also takes in the knots' first places."""
+        """The area around the plots' sites, with the cells in which the knots start. Both are embedded points."""
         if space.geographic and extent.radius > FLAT_ENOUGH:
             raise InputError(
                 f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for adaptive knots. Give "
                 "them in a projected CRS."
             )
-        sites, knots = (_flat(space, extent, points) for points in (distinct(sites), knots))
-        points = np.hstack([sites, knots])
+        flat_sites = _flat(space, extent, distinct(sites))
+        points = np.hstack([flat_sites, _flat(space, extent, knots)])
         sides = np.ptp(points, axis=1, keepdims=True)
-        counts = np.ceil(_SIDE * sides / sides.max()).clip(1).astype(int)
-        cell = np.maximum(sides, sides.max() / _SIDE) / counts * (1 + 1e-9)
+        counts = np.ceil(_CELLS_ALONG * sides / sides.max()).clip(1).astype(int)
+        cell = np.maximum(sides, sides.max() / _CELLS_ALONG) / counts * (1 + _MARGIN)
         corner = points.min(axis=1, keepdims=True) + (sides - cell * counts) / 2
-        centres = corner + cell * (np.indices(counts.ravel()).reshape(2, -1) + 0.5)
-        gap = usual_gap(sites)
-        inside = (KDTree(sites.T).query(centres.T)[0] <= gap).reshape(counts.ravel())
-        inside[*((points - corner) / cell).astype(int)] = True
-        return cls(space, extent, corner, cell, np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1))
+
+        shape = counts.ravel()
+        centres = corner + cell * (np.indices(shape).reshape(2, -1) + 0.5)
+        distances, _ = KDTree(flat_sites.T).query(centres.T)
+        inside = (distances <= usual_gap(flat_sites)).reshape(shape)
+        x_index, y_index = ((points - corner) / cell).astype(int)
+        inside[x_index, y_index] = True
+        numbers = np.where(inside, np.cumsum(inside).reshape(shape) - 1, -1)
+        return cls(space, extent, corner, cell, numbers)
 
     @functools.cached_property
     def centres(self) -> Array:
-        """Of the cells that are inside."""
+        """The flat centres of the cells that are inside, in the order of their numbers."""
         return np.asarray(self.corner + self.cell * (np.argwhere(self.numbers >= 0).T + 0.5))
 
     @property
     def sides(self) -> Array:
-        """Of the whole grid."""
+        """The (2, 1) lengths of the whole grid's sides."""
         return np.asarray(self.cell * np.reshape(self.numbers.shape, (2, 1)))
 
     @property
     def size(self) -> float:
+        """The area of the cells that are inside, in squared map units."""
         return float(self.centres.shape[1] * self.cell.prod())
 
     def cells_of(self, flat: Array) -> Array:
-        """Their numbers, or -1 outside."""
-        places = np.floor((flat - self.corner) / self.cell).astype(int)
-        within = ((places >= 0) & (self.numbers.shape > places.T).T).all(axis=0)
-        return np.where(within, self.numbers[*places * within], -1)
+        """The number of the cell that each flat point is in, or -1 outside the study area."""
+        indices = np.floor((flat - self.corner) / self.cell).astype(int)
+        on_grid = ((indices >= 0) & (self.numbers.shape > indices.T).T).all(axis=0)
+        x_index, y_index = indices * on_grid
+        return np.where(on_grid, self.numbers[x_index, y_index], -1)
 
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Uniformly."""
+        """Draw flat points uniformly from the study area."""
         cells = rng.integers(self.centres.shape[1], size=count)
         return np.asarray(self.centres[:, cells] + self.cell * (rng.random((2, count)) - 0.5))
 
     def flat(self, points: Array) -> Array:
+        """Points of the embedding space as flat points."""
         return _flat(self.space, self.extent, points)
 
     def coordinates(self, flat: Array) -> Array:
-        """In the CRS."""
+        """Flat points as (2, n) coordinates in the CRS."""
         if not self.space.geographic:
             return flat
         height = np.full(flat.shape[1], np.linalg.norm(self.extent.centre))
@@ -84,5 +94,5 @@ class StudyArea:
 def _flat(space: Space, extent: Extent, points: Array) -> Array:
     if not space.geographic:
         return points
-    turned = tangent_axes(extent) @ points
-    return np.asarray(turned[:2] / turned[2] * np.linalg.norm(extent.centre))
+    east_north_up = tangent_axes(extent) @ points
+    return np.asarray(east_north_up[:2] / east_north_up[2] * np.linalg.norm(extent.centre))

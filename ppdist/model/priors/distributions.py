@@ -1,9 +1,9 @@
-"""Priors as users write them, such as `IG(2,25)`."""
+"""Parsing priors as users write them, such as `IG(2,25)`. Each parser takes the parameter's name for its errors."""
 
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +11,15 @@ import numpy as np
 from ppdist.errors import InputError
 from ppdist.model.priors.covariances import CovariancePrior
 
+MATRICES = {"K": "sigma2", "Psi": "tau2"}  # the covariance matrices, with what priors call their diagonals
+
 
 @dataclass(frozen=True)
 class ScalarPrior:
-    """Density ∝ x^(-shape-1) exp(-rate / x - decay x) between two bounds: a form that covers all four families."""
+    """The prior of a positive number, with a density ∝ x^(-shape-1) exp(-rate / x - decay x) between two bounds.
+
+    That form covers the inverse gamma, gamma, uniform and log-uniform distributions.
+    """
 
     shape: float
     rate: float
@@ -28,33 +33,40 @@ class ScalarPrior:
         return math.log(low) if low else -math.inf, math.log(high)
 
     def log_density(self, log_value: float) -> float:
-        """Of log x, inside the bounds."""
+        """The log density of log x, with the Jacobian included. It holds inside the bounds, and does not test them."""
         value = math.exp(log_value)
         return self.log_normaliser - self.shape * log_value - self.rate / value - self.decay * value
+
+    def up_to(self, largest: float) -> "ScalarPrior":
+        """The same density, ended at `largest`. It is not normalised again."""
+        low, high = self.bounds
+        return replace(self, bounds=(low, min(high, largest)))
 
 
 def _inverse_gamma(shape: float, scale: float) -> ScalarPrior:
     if min(shape, scale) <= 0:
         raise ValueError("its shape and scale must be positive")
-    return ScalarPrior(shape, scale, (0.0, math.inf), shape * math.log(scale) - math.lgamma(shape))
+    log_normaliser = shape * math.log(scale) - math.lgamma(shape)
+    return ScalarPrior(shape=shape, rate=scale, bounds=(0.0, math.inf), log_normaliser=log_normaliser)
 
 
 def _gamma(shape: float, rate: float) -> ScalarPrior:
     if min(shape, rate) <= 0:
         raise ValueError("its shape and rate must be positive")
-    return ScalarPrior(-shape, 0.0, (0.0, math.inf), shape * math.log(rate) - math.lgamma(shape), rate)
+    log_normaliser = shape * math.log(rate) - math.lgamma(shape)
+    return ScalarPrior(shape=-shape, rate=0.0, bounds=(0.0, math.inf), log_normaliser=log_normaliser, decay=rate)
 
 
 def _uniform(low: float, high: float) -> ScalarPrior:
     if not 0 <= low < high:
         raise ValueError("its bounds must increase and not be negative")
-    return ScalarPrior(-1.0, 0.0, (low, high), -math.log(high - low))
+    return ScalarPrior(shape=-1.0, rate=0.0, bounds=(low, high), log_normaliser=-math.log(high - low))
 
 
 def _log_uniform(low: float, high: float) -> ScalarPrior:
     if not 0 < low < high:
         raise ValueError("its bounds must increase and be positive")
-    return ScalarPrior(0.0, 0.0, (low, high), -math.log(math.log(high / low)))
+    return ScalarPrior(shape=0.0, rate=0.0, bounds=(low, high), log_normaliser=-math.log(math.log(high / low)))
 
 
 @dataclass(frozen=True)
@@ -72,15 +84,16 @@ _Prior = TypeVar("_Prior")
 
 
 def _parse(name: str, text: str, families: Mapping[str, Callable[[float, float], _Prior]], forms: str) -> _Prior:
+    """Parse a distribution with two arguments, whose name may be in any case. `forms` tells a user what is allowed."""
     match = re.fullmatch(r"\s*(\w+)\s*\(([^,]*),([^,]*)\)\s*", text)
-    family = {key.lower(): value for key, value in families.items()}.get(match[1].lower()) if match else None
-    if match is None or family is None:
+    by_lower_case = {key.lower(): family for key, family in families.items()}
+    if match is None or match[1].lower() not in by_lower_case:
         raise InputError(f"The prior {name}={text} is not understood. Write {forms}.")
     try:
         numbers = float(match[2]), float(match[3])
         if not all(map(math.isfinite, numbers)):
             raise ValueError("its numbers must be finite")
-        return family(*numbers)
+        return by_lower_case[match[1].lower()](*numbers)
     except ValueError as error:
         raise InputError(f"The prior {name}={text} is not valid: {error}.") from None
 
@@ -90,45 +103,50 @@ def scalar_prior(name: str, text: str) -> ScalarPrior:
 
 
 def covariance_prior(name: str, text: str, size: int | None = None) -> CovariancePrior:
-    """Without a `size`, only its form is checked."""
+    """Parse the prior of a covariance matrix with `size` rows. Without a size, only the prior's form is checked."""
     match = re.fullmatch(r"\s*(LKJ|IW)\s*\((.*)\)\s*", text, re.IGNORECASE)
     if match is None or ("," in match[2]) != (match[1].upper() == "IW"):
         raise InputError(f"The prior {name}={text} is not understood. Write IW(df,scale) or LKJ(shape).")
     try:
-        first, *scales = numbers = [float(number) for number in match[2].split(",")]
+        numbers = [float(number) for number in match[2].split(",")]
         if not all(0 < number < math.inf for number in numbers):
             raise ValueError("its numbers must be positive and finite")
-        size = size or max(len(scales), 1)
-        if not scales:
-            return CovariancePrior.lkj(size, first)
-        if len(scales) not in (1, size):
-            raise ValueError(f"the matrix has {size} rows, so it takes one scale for all, or one for each")
-        if first <= size - 1:
-            raise ValueError(f"the matrix has {size} rows, so its degrees of freedom must be above {size - 1}")
+        if len(numbers) == 1:
+            return CovariancePrior.lkj(size or 1, shape=numbers[0])
+        freedom, *scales = numbers
+        return _inverse_wishart(size or len(scales), freedom, scales)
     except ValueError as error:
         raise InputError(f"The prior {name}={text} is not valid: {error}.") from None
-    return CovariancePrior.inverse_wishart(size, first, np.array(scales))
+
+
+def _inverse_wishart(size: int, freedom: float, scales: list[float]) -> CovariancePrior:
+    if len(scales) not in (1, size):
+        raise ValueError(f"the matrix has {size} rows, so it takes one scale for all, or one for each")
+    if freedom <= size - 1:
+        raise ValueError(f"the matrix has {size} rows, so its degrees of freedom must be above {size - 1}")
+    return CovariancePrior.inverse_wishart(size, freedom, np.array(scales))
 
 
 def parse_prior(name: str, text: str) -> Any:
-    parsers = {
+    """Parse the prior of any parameter, in the forms that suit its name."""
+    parsers: dict[str, Callable[[str, str], Any]] = {
         "beta": coefficient_prior,
         "anisotropy": anisotropy_prior,
         "K": covariance_prior,
         "Psi": covariance_prior,
     }
-    return parsers.get(stem(name), scalar_prior)(name, text)  # type: ignore[operator]
+    return parsers.get(stem(name), scalar_prior)(name, text)
 
 
 def coefficient_prior(name: str, text: str) -> Normal | None:
-    """None stands for flat."""
+    """Parse the prior of an entry of β. None stands for a flat one."""
     if text.strip().lower() == "flat":
         return None
     return _parse(name, text, {"N": Normal}, "N(mean,variance) or flat")
 
 
 def anisotropy_prior(name: str, text: str) -> Normal:
-    """Of each of the two numbers that stretch the kernel. It favours no direction only if its mean is zero."""
+    """Parse the prior of both numbers that stretch a kernel. Its mean must be zero, so as to favour no direction."""
     prior = _parse(name, text, {"N": Normal}, "N(0,variance)")
     if prior.mean:
         raise InputError(f"The prior {name}={text} is not valid: its mean must be 0.")
@@ -136,5 +154,5 @@ def anisotropy_prior(name: str, text: str) -> Normal:
 
 
 def stem(name: str) -> str:
-    """`sigma2` for `sigma2[oak]`."""
+    """A parameter's name without its labels: `sigma2` for `sigma2[oak]`."""
     return name.partition("[")[0] if name.endswith("]") else name

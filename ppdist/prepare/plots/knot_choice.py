@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ppdist.axes.space import Extent, convert
+from ppdist.axes.clock import Clock
+from ppdist.axes.space import Extent, Space, convert
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.io.tables.sources import read_table
@@ -20,60 +21,49 @@ from ppdist.model.spec import Model
 from ppdist.model.variation import Variation
 from ppdist.prepare.plots.plot_rows import PlotRows
 
-_FEWER_PLACES, _TIMES = 64, 6  # the defaults where each knot costs more
+_DEFAULT_TIME_KNOTS = 6  # a round number, which with the default places gives 384 knots
 
 
 class Knots(NamedTuple):
-    places: Array  # (2, m) coordinates
-    times: tuple[float, ...]  # for a space-time kernel
-    given: object  # what the user gave for them
+    coordinates: Array  # (2, m), in the CRS
+    times: tuple[float, ...] = ()  # the time of each knot, in a space-time model
+    given: object = None  # what stands for them in the store's digest: the user's coordinates, or a design and its size
 
 
 def choose_knots(model: Model, process: Process, variation: Variation, placer: Placer, rows: PlotRows) -> Knots:
-    space, coords, clock = placer.space, rows.table.coords, None if variation.is_dynamic else variation.clock
-    times = np.empty((0, len(rows.table.frame))) if clock is None else rows.data[clock.column][None]
+    clock = variation.knot_clock
     if not process.spatial:
-        return Knots(np.empty((2, 0)), (), None)
+        return Knots(np.empty((2, 0)))
     if process.is_dense:
-        xy = np.array([rows.data[name] for name in coords])
-        first = np.unique(np.vstack([space.embed(xy), times]), axis=1, return_index=True)[1]
-        return Knots(xy[:, first], tuple(times[:, first].ravel().tolist()), None)
-    if (request := KnotRequest.of(model.knots)) is not None:
-        if variation.name and request.count is None and request.design != "auto":
-            request = replace(request, count=min(_FEWER_PLACES, placer.sites.shape[1]))
-        places = placer(request)
-        given: object = [request.design, request.tolerance if request.design == "auto" else places.shape[1]]
+        return _at_plots(placer.space, clock, rows)
+    request = KnotRequest.of(model.knots)
+    if request is None:
+        knots = _from_table(_knot_table(model.knots, rows.table.coords), placer, clock, model.time_knots)
     else:
-        table = _knot_table(model.knots, coords)
-        places, own = table.coordinates(), times_for(clock, table) if clock and table.has(clock.column) else None
-        if (missing := np.isnan(places[0] + places[1] + (0 if own is None else own))).any():
-            raise InputError(
-                f"{table.where(missing)}: a knot has no coordinates{'' if own is None else ' or no time'}."
-            )
-        given = places = convert(places, table.crs, space.crs)
-        space.check(places, table.label)
-        check_knots(space.embed(places), Extent.of(placer.sites), table.label, own)
-        if own is not None and model.time_knots is not None:
-            raise InputError(f"{table.label} gives each knot's time, so it goes with no time_knots.")
-        if own is not None:
-            return Knots(places, tuple(own.tolist()), given)
+        knots = _from_design(request, placer, variation.default_knots)
+    if clock is None or knots.times:
+        return knots
+    return _repeated_over_time(knots, np.unique(rows.data[clock.column]), model.time_knots)
+
+
+def _at_plots(space: Space, clock: Clock | None, rows: PlotRows) -> Knots:
+    """A knot at each distinct site of the plots."""
+    xy = np.array([rows.data[name] for name in rows.table.coords])
     if clock is None:
-        return Knots(places, (), given)
-    layers = _spread(np.unique(times), model.time_knots)
-    if len(layers) * places.shape[1] > KNOT_LIMIT:
-        raise InputError(
-            f"{places.shape[1]:,} places at {len(layers):,} times are more than the limit of {KNOT_LIMIT:,} knots. Use "
-            "fewer, or --dynamic."
-        )
-    return Knots(np.tile(places, len(layers)), tuple(np.repeat(layers, places.shape[1]).tolist()), given)
+        _, first = np.unique(space.embed(xy), axis=1, return_index=True)
+        return Knots(xy[:, first])
+    times = rows.data[clock.column]
+    _, first = np.unique(np.vstack([space.embed(xy), times]), axis=1, return_index=True)
+    return Knots(xy[:, first], tuple(times[first].tolist()))
 
 
-def _spread(times: Array, count: int | None) -> Array:
-    """The distinct times themselves, or else the middles of equal runs of them."""
-    if (count or 0) > len(times):
-        raise InputError(f"time_knots is {count:,}, but the plots have only {len(times):,} distinct times.")
-    count = count or min(_TIMES, len(times))
-    return np.interp((np.arange(count) + 0.5) * len(times) / count - 0.5, np.arange(len(times)), times)
+def _from_design(request: KnotRequest, placer: Placer, default_count: int) -> Knots:
+    if request.design == "auto":
+        return Knots(placer(request), given=[request.design, request.tolerance])
+    if request.count is None:
+        request = replace(request, count=min(default_count, placer.sites.shape[1]))
+    coordinates = placer(request)
+    return Knots(coordinates, given=[request.design, coordinates.shape[1]])
 
 
 def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:
@@ -82,3 +72,46 @@ def _knot_table(knots: Any, coords: tuple[str, str]) -> Table:
             raise InputError("An array of knots must have the shape (m, 2): one row of x and y for each knot.")
         knots = pd.DataFrame(knots, columns=list(coords))
     return read_table(knots, "knots", usual=coords)
+
+
+def _from_table(table: Table, placer: Placer, clock: Clock | None, time_knots: int | None) -> Knots:
+    """A user's own knots, checked and in the plots' CRS. They have times if the table has the clock's column."""
+    space = placer.space
+    coordinates = table.coordinates()
+    times = times_for(clock, table) if clock and table.has(clock.column) else None
+    missing = np.isnan(coordinates[0]) | np.isnan(coordinates[1])
+    if times is not None:
+        missing |= np.isnan(times)
+    if missing.any():
+        raise InputError(f"{table.where(missing)}: a knot has no coordinates{'' if times is None else ' or no time'}.")
+    coordinates = convert(coordinates, table.crs, space.crs)
+    space.check(coordinates, table.label)
+    check_knots(space.embed(coordinates), Extent.of(placer.sites), table.label, times)
+    if times is None:
+        return Knots(coordinates, given=coordinates)
+    if time_knots is not None:
+        raise InputError(f"{table.label} gives each knot's time, so it goes with no time_knots.")
+    return Knots(coordinates, tuple(times.tolist()), given=coordinates)
+
+
+def _repeated_over_time(knots: Knots, distinct_times: Array, time_knots: int | None) -> Knots:
+    """Give each place a knot at several times."""
+    times = _knot_times(distinct_times, time_knots)
+    places = knots.coordinates.shape[1]
+    if len(times) * places > KNOT_LIMIT:
+        raise InputError(
+            f"{places:,} places at {len(times):,} times are more than the limit of {KNOT_LIMIT:,} knots. Use "
+            "fewer, or --dynamic."
+        )
+    return Knots(np.tile(knots.coordinates, len(times)), tuple(np.repeat(times, places).tolist()), knots.given)
+
+
+def _knot_times(distinct_times: Array, count: int | None) -> Array:
+    """The middles of `count` equal runs of the plots' distinct times. With as many runs as times, they are those."""
+    available = len(distinct_times)
+    if count is None:
+        count = min(_DEFAULT_TIME_KNOTS, available)
+    if count > available:
+        raise InputError(f"time_knots is {count:,}, but the plots have only {available:,} distinct times.")
+    ranks = (np.arange(count) + 0.5) * available / count - 0.5
+    return np.interp(ranks, np.arange(available), distinct_times)

@@ -1,76 +1,91 @@
-"""The sizes of model that one task can hold."""
+"""The sizes of model that one task can hold. The limits are round numbers, on the order of a few gigabytes."""
 
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.frozen import FrozenModel
-from ppdist.solver.plots import AnyPlots, JointPlots, OutcomePlots
+from ppdist.model.training_data import TrainingData
 
-_UNKNOWNS, _BASIS = 6000, 250_000_000
-_ENTRY_LIMIT, _TAPERED_PAIR_LIMIT = 300_000_000, 5_000_000
-_LATENT_LIMIT = 20_000
-_DENSE_LIMIT = 5000
-_FILTER, _MOVING_KNOTS = 100_000_000, 500
-_LOCAL_UNKNOWNS, _LOCAL_BASIS = 3000, 30_000_000
+_DENSE_LIMIT = 5000  # observations of the full process, whose cost grows with their cube
+_DRAWN_SITE_LIMIT = 20_000  # distinct sites at which a local process is drawn
+_NEIGHBOUR_ENTRY_LIMIT = 300_000_000  # entries in the triangles of all observations' matrices with their neighbours
+_TAPERED_PAIR_LIMIT = 5_000_000  # pairs of observations within a taper
+_SAMPLED_OBSERVATIONS = 2000  # from which those pairs are estimated
 
 
-def refuse_too_large(model: FrozenModel, plots: AnyPlots) -> None:
-    """A task keeps every process's basis at every plot, and the factor of their joint precision."""
-    rows = int(plots.seen.sum()) if isinstance(plots, OutcomePlots) and model.process.is_local else plots.sites.shape[1]
-    variation, knots, unknowns, limits = model.variation, model.knots.shape[1], model.unknowns, (_UNKNOWNS, _BASIS)
-    if variation.local_covariance:
-        unknowns, limits = unknowns + len(model.loading.entries) * knots, (_LOCAL_UNKNOWNS, _LOCAL_BASIS)
-    if variation.adaptive and knots > _MOVING_KNOTS:
-        raise InputError(f"{knots:,} adaptive knots are more than the limit of {_MOVING_KNOTS}.")
-    if variation.steps and variation.steps.count * knots**2 > _FILTER:
-        raise InputError(
-            f"With {variation.steps.count:,} steps, the limit is {int((_FILTER / variation.steps.count) ** 0.5):,} "
-            f"knots, and there are {knots:,}. Use fewer, or a longer step."
-        )
-    if isinstance(plots, OutcomePlots) and model.process.is_dense:
-        refuse_too_dense(int(plots.seen.sum()), "observations of all outcomes together")
-    elif (isinstance(plots, JointPlots) or model.process.is_local or variation.adaptive or variation.steps) and (
-        unknowns > limits[0] or unknowns * rows > limits[1]
-    ):
+def refuse_too_large(model: FrozenModel, plots: int, observations: int) -> None:
+    """Refuse too many knots for this number of plots, at which all outcomes together have so many `observations`.
+
+    Most models keep every process's basis at every plot, and the factor of their joint precision. One Gaussian outcome
+    with one process and a white residual needs neither.
+    """
+    knots = model.knots.shape[1]
+    variation = model.variation
+    variation.check_knot_count(knots)
+    is_conjugate = model.family.is_conjugate
+    is_simple = is_conjugate and model.loading.simple
+    if is_conjugate and not is_simple and model.process.is_dense:
+        refuse_too_dense(observations, "observations of all outcomes together")
+        return
+    if is_simple and not model.process.is_local and not variation.holds_basis:
+        return
+    rows = observations if is_conjugate and model.process.is_local else plots
+    unknowns = model.unknowns + variation.added_unknowns(model.loading, knots)
+    limits = variation.size_limits
+    if unknowns > limits.unknowns or unknowns * rows > limits.basis:
+        alternative = ", or a --separate logit for each class" if len(model.loading.classes) > 1 else ""
         raise InputError(
             f"This {model.family.name} model has {unknowns:,} knot values and coefficients, for {rows:,} plots. "
-            f"The limits are {limits[0]:,} of them, and {limits[1]:,} for their product with the plots. Use "
-            f"fewer knots{', or a --separate logit for each class' if len(model.loading.classes) > 1 else ''}."
+            f"The limits are {limits.unknowns:,} of them, and {limits.basis:,} for their product with the plots. Use "
+            f"fewer knots{alternative}."
         )
 
 
-def refuse_too_dense(count: int, of: str) -> None:
+def refuse_too_dense(count: int, what: str) -> None:
+    """Refuse the full process for too many plots or observations. `what` says which were counted."""
     if count > _DENSE_LIMIT:
         raise InputError(
-            f"The full process takes at most {_DENSE_LIMIT:,} {of}, because its cost grows with their "
+            f"The full process takes at most {_DENSE_LIMIT:,} {what}, because its cost grows with their "
             f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
         )
 
 
-def refuse_too_linked(model: FrozenModel, sites: Array, seen: Array) -> None:
-    process, rows = model.process, int(seen.sum())
-    if not model.family.is_conjugate and rows > _LATENT_LIMIT:
+def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
+    """Refuse a local process whose sparse residual would link too many pairs of observations."""
+    observations = int(training_data.seen.sum())
+    if not model.family.is_conjugate and observations > _DRAWN_SITE_LIMIT:
         raise InputError(
-            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_LATENT_LIMIT:,} distinct "
-            f"sites, because it is drawn at each, and there are {rows:,}. Use the modified process."
+            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} distinct "
+            f"sites, because it is drawn at each, and there are {observations:,}. Use the modified process."
         )
-    if process.taper is None:
-        size = int(np.minimum(seen.sum(axis=1), process.neighbours or 0).sum())
-        if rows * math.comb(size + 2, 2) > _ENTRY_LIMIT:
-            raise InputError(
-                f"{rows:,} observations with {size:,} neighbours each would not fit in memory. Use fewer --neighbours, "
-                "or the modified process."
-            )
-        return
-    points = sites[: model.space.axes].T[np.nonzero(seen)[1]]
-    sample = points[:: math.ceil(rows / 2000)]
-    within = KDTree(points).query_ball_point(sample, process.taper, return_length=True).mean()
-    if rows * within / 2 > _TAPERED_PAIR_LIMIT:
+    if model.process.taper is None:
+        _refuse_too_many_neighbours(model.process.neighbours or 0, training_data)
+    else:
+        _refuse_too_wide_a_taper(model, model.process.taper, training_data)
+
+
+def _refuse_too_many_neighbours(neighbours: int, training_data: TrainingData) -> None:
+    by_outcome = training_data.seen.sum(axis=1)
+    observations = int(by_outcome.sum())
+    all_neighbours = int(np.minimum(by_outcome, neighbours).sum())  # an observation has some in every outcome
+    if observations * math.comb(all_neighbours + 2, 2) > _NEIGHBOUR_ENTRY_LIMIT:
         raise InputError(
-            f"A taper of {process.taper:.4g} ties each of {rows:,} observations to about {within:,.0f} others, and the "
+            f"{observations:,} observations with {all_neighbours:,} neighbours each would not fit in memory. Use fewer "
+            "--neighbours, or the modified process."
+        )
+
+
+def _refuse_too_wide_a_taper(model: FrozenModel, taper: float, training_data: TrainingData) -> None:
+    _, plots = np.nonzero(training_data.seen)
+    points = model.space.embed(training_data.coordinates.T).T[plots]
+    observations = len(points)
+    sample = points[:: math.ceil(observations / _SAMPLED_OBSERVATIONS)]
+    within = KDTree(points).query_ball_point(sample, taper, return_length=True).mean()
+    if observations * within / 2 > _TAPERED_PAIR_LIMIT:
+        raise InputError(
+            f"A taper of {taper:.4g} ties each of {observations:,} observations to about {within:,.0f} others, and the "
             f"limit is {_TAPERED_PAIR_LIMIT:,} pairs. Use a shorter --taper, or the process 'nearest'."
         )

@@ -1,39 +1,51 @@
-"""The response's column, checked against its family."""
+"""Each outcome's response, design matrix and offset at the plots, checked against its family."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, warn
+from ppdist.errors import InputError, concerning, warn
 from ppdist.io.tables.table import MISSING_WORDS, Table
 from ppdist.model.families.family import Family
+from ppdist.model.formula.design import Design
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.formula.spelling import warn_of_lookalikes
+from ppdist.model.observed import Observed
+from ppdist.prepare.plots.plot_rows import PlotRows
+from ppdist.prepare.plots.wild_responses import warn_of_wild_responses
 
 
-def untried(family: Family, outcomes: Sequence[str], table: Table, data: Mapping[str, Array], seen: Array) -> Array:
-    """(outcomes, rows): no success out of no trials, which says nothing."""
-    if not family.trial_columns:
-        return np.zeros_like(seen)
-    flags = seen & (data[family.trial_columns[0]] == 0) & np.array([data[name] == 0 for name in outcomes])
-    if (flags == seen).all(axis=1).any():
-        raise InputError(f"{table.label}: {family.trial_columns[0]!r} is 0 in every row, so nothing was observed.")
-    if (rows := flags.any(axis=0)).any():
-        warn(f"{table.where(rows)}: dropped {rows.sum():,} rows, in which {family.trial_columns[0]!r} is 0.")
-    return flags
+def read_outcomes(
+    formulas: Sequence[Formula], family: Family, rows: PlotRows
+) -> tuple[Family, tuple[Design, ...], list[Observed]]:
+    """The family with all that the responses decide, such as its classes, and each outcome's design and arrays."""
+    designs = []
+    outcomes = []
+    for formula, seen in zip(formulas, rows.seen, strict=True):
+        table = rows.table.rows(seen)
+        data = {name: values[seen] for name, values in rows.data.items()}
+        measured = data[formula.outcome]
+        trials = family.trials_at(data, len(measured))
+        _warn_of_doubtful_labels(formula, table, data)
+        family = family.fitted_to(table, formula, measured, trials)
+        values = family.encode(formula, measured)
+        with concerning("the outcome", formula.outcome if len(formulas) > 1 else None):
+            design = Design.learn(formula, data, len(values))
+            matrix = _checked_matrix(design, table, data)
+            offset = _checked_offset(design, family, table, data)
+        outcome = Observed(seen, matrix, offset, values, trials, design.coefficients)
+        warn_of_wild_responses(formula, family, outcome, table, measured)
+        designs.append(design)
+        outcomes.append(outcome)
+    return family, tuple(designs), outcomes
 
 
-def read(formula: Formula, family: Family, table: Table, data: Mapping[str, Array]) -> tuple[Family, Array, Array]:
-    """The family with its classes filled in, the response as the likelihood takes it, and the trials."""
-    name, values = formula.outcome, data[formula.outcome]
-    trials = family.trials_at(data, len(values))
-    for column in (name, *formula.covariates):
-        if data[column].dtype == object:
-            warn_of_lookalikes(data[column], column, "classes" if column == name else "levels", table.where)
-            _warn_of_missing_words(column, table, data[column])
-    family = family.fitted_to(table, formula, values, trials)
-    return family, family.encode(formula, values), trials
+def _warn_of_doubtful_labels(formula: Formula, table: Table, data: Mapping[str, Array]) -> None:
+    for name in (formula.outcome, *formula.covariates):
+        if data[name].dtype == object:
+            warn_of_lookalikes(data[name], name, "classes" if name == formula.outcome else "levels", table.where)
+            _warn_of_missing_words(name, table, data[name])
 
 
 def _warn_of_missing_words(name: str, table: Table, labels: Array) -> None:
@@ -46,3 +58,33 @@ def _warn_of_missing_words(name: str, table: Table, labels: Array) -> None:
             f"{table.where(labels == word)}: {name!r} is the text {word!r}, which counts as a class of its own. "
             "If it stands for a missing value, make those cells null."
         )
+
+
+def _checked_matrix(design: Design, table: Table, data: Mapping[str, Array]) -> Array:
+    matrix = design.matrix(data, len(table.frame))
+    for name, column in zip(design.coefficients, matrix.T, strict=True):
+        undefined = ~np.isfinite(column)
+        if undefined.any():
+            raise InputError(
+                f"{table.where(undefined)}: the term {name!r} is not a finite number there, as with the log of "
+                "zero, a division by zero or the scaling of a constant. Change the term, or correct the data."
+            )
+    return matrix
+
+
+def _checked_offset(design: Design, family: Family, table: Table, data: Mapping[str, Array]) -> Array:
+    offset = design.offset(data, len(table.frame))
+    text = " + ".join(design.formula.offsets)
+    undefined = ~np.isfinite(offset)
+    if undefined.any():
+        cells = " and ".join(f"{name!r} is {data[name][undefined][0]:g}" for name in design.formula.offset_columns)
+        raise InputError(
+            f"{table.where(undefined)}: {cells}, so {text} is not a finite number. "
+            "An exposure must be above 0. Correct it, or leave the cell empty."
+        )
+    if np.ptp(offset) > family.widest_offset:
+        raise InputError(
+            f"{table.label}: {text} runs from {offset.min():.4g} to {offset.max():.4g}, "
+            f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."
+        )
+    return offset

@@ -1,152 +1,144 @@
-"""The rows of a table of plots that can be used, and each outcome's checked arrays."""
+"""The columns that a model reads of a table of plots, in the rows that it can use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, concerning, listing, warn
+from ppdist.errors import InputError, listing, warn
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import read_times
 from ppdist.model.families.family import Family
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.expression import Category, Column
 from ppdist.model.formula.parsing import Formula
-from ppdist.model.observed import Observed
-from ppdist.prepare.covariates import Wanted
-from ppdist.prepare.plots import observations
-from ppdist.prepare.plots.wild_responses import warn_of_wild_responses
 
 
 @dataclass(frozen=True)
 class PlotRows:
-    table: Table
-    data: dict[str, Array]
-    seen: Array  # (outcomes, rows): where each has a value, and all that its formula needs
-    regions: Array | None
-    dated: bool  # whether any times are dates
+    """The rows that at least one outcome can use."""
+
+    table: Table  # those rows, for messages that name them
+    data: dict[str, Array]  # each column that the model reads
+    seen: Array  # (outcomes, rows): where each outcome has a value, and all that its formula needs
+    regions: Array | None  # the label of each row's region, if the model has regions
+    time: str | None  # the name of the column of times, if the model has one
+    dated: bool  # whether the times are dates
 
 
 def read(
     formulas: Sequence[Formula], family: Family, regions: str | None, table: Table, time: str | None = None
 ) -> PlotRows:
-    """A row is kept if any outcome can use it."""
-    if time is not None and any(table.is_same(name, time) for name in table.coords):
-        raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with --coords.")
-    times, dated = (None, False) if time is None else read_times(table, time)
-    columns, in_regions = _read_columns(formulas, family, table, {} if time is None else {time: times}), None
-    if regions:  # the column may be a numeric covariate as well
+    """Read the model's columns, and drop the rows that no outcome can use. `regions` and `time` name columns."""
+    times = {}
+    dated = False
+    if time is not None:
+        if any(table.is_same(name, time) for name in table.coords):
+            raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with --coords.")
+        times[time], dated = read_times(table, time)
+    columns = _read_columns(formulas, family, table, times)
+    shared = [*table.coords, *family.trial_columns, *times]  # the columns that every outcome needs
+    region_labels = None
+    if regions:
         table.require([regions], "for the regions")
-        columns.setdefault(regions, in_regions := table.classes(regions))
-    shared = [*table.coords, *family.trial_columns, *filter(None, [regions, time])]
-    seen = _complete(formulas, shared, table, columns)
-    seen &= ~observations.untried(family, [formula.outcome for formula in formulas], table, columns, seen)
-    keep = np.asarray(seen.any(axis=0))
-    data = {name: values[keep] for name, values in columns.items()}
-    return PlotRows(table.rows(keep), data, seen[:, keep], None if in_regions is None else in_regions[keep], dated)
-
-
-def needed(formulas: Sequence[Formula], family: Family, regions: str | None, time: str | None) -> Wanted:
-    """The columns that rasters could give to the plots."""
-    covariates = [*(name for formula in formulas for name in formula.covariates), *filter(None, [regions])]
-    others = [*(name for formula in formulas for name in formula.offset_columns), *family.trial_columns]
-    factors = (factor for formula in formulas for factor in formula.factors.values())
-    categories = [*(factor.name for factor in factors if isinstance(factor, Category)), *filter(None, [regions])]
-    wrapped = {name for formula in formulas for name in formula.covariates if name not in formula.bare_columns}
-    bare = [name for name in covariates if name not in wrapped and name != regions]
-    return Wanted(covariates, others, time, dict.fromkeys(categories, ()), bare)
+        region_labels = table.classes(regions)
+        columns.setdefault(regions, region_labels)  # the column may be a numeric covariate as well
+        shared.append(regions)
+    seen = _complete_rows(formulas, shared, table, columns)
+    seen &= ~_untried_rows(formulas, family, table, columns, seen)
+    usable = np.asarray(seen.any(axis=0))
+    return PlotRows(
+        table=table.rows(usable),
+        data={name: values[usable] for name, values in columns.items()},
+        seen=seen[:, usable],
+        regions=None if region_labels is None else region_labels[usable],
+        time=time,
+        dated=dated,
+    )
 
 
 def read_coordinates(table: Table) -> dict[str, Array]:
-    """Of the rows that have both."""
+    """The two columns of coordinates, in the rows that have both."""
     xy = table.coordinates()
-    if not (complete := np.isfinite(xy).all(axis=0)).any():
+    complete = np.isfinite(xy).all(axis=0)
+    if not complete.any():
         raise InputError(f"{table.label} has no row with both coordinates.")
     return dict(zip(table.coords, xy[:, complete], strict=True))
 
 
-def _read_columns(formulas: Sequence[Formula], family: Family, table: Table, known: dict[str, Any]) -> dict[str, Array]:
-    for name in {formula.outcome for formula in formulas} & {*table.coords}:
-        raise InputError(f"{name!r} is both the response and a coordinate. Name the coordinates with --coords.")
-    columns = dict(zip(table.coords, table.coordinates(), strict=True)) | known
+def _read_columns(
+    formulas: Sequence[Formula], family: Family, table: Table, times: dict[str, Array]
+) -> dict[str, Array]:
+    """The coordinates, any times, the trials and the formulas' columns. Their order is part of a store's digest."""
     for formula in formulas:
-        table.require([formula.outcome, *formula.covariates, *formula.offset_columns], "for the formula")
+        if formula.outcome in table.coords:
+            raise InputError(
+                f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with --coords."
+            )
+    columns = dict(zip(table.coords, table.coordinates(), strict=True)) | times
+    for formula in formulas:
+        table.require(formula.columns, "for the formula")
         table.require(family.trial_columns, "for the trials")
         columns[formula.outcome] = family.read_response(table, formula.outcome)
         columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
-    for name in (name for formula in formulas for name in formula.covariates if name not in columns):
-        # If any formula needs numbers, another's C() takes its levels from those.
-        is_category = all(_is_category(name, formula, table) for formula in formulas if name in formula.covariates)
-        columns[name] = table.covariate(name, as_category=is_category)
+    covariates = [name for formula in formulas for name in formula.covariates]
+    for name in covariates:
+        if name not in columns:
+            # If any formula needs numbers, another's C() takes its levels from those.
+            is_category = all(_is_category(name, formula, table) for formula in formulas if name in formula.covariates)
+            columns[name] = table.covariate(name, as_category=is_category)
     return columns
 
 
 def _is_category(name: str, formula: Formula, table: Table) -> bool:
+    """Whether the formula has this column inside C(), or has it bare while the table holds classes in it."""
     factors = formula.factors.values()
     declared = any(isinstance(factor, Category) and factor.name == name for factor in factors)
     return declared or (Column(name) in factors and table.holds_classes(name))
 
 
-def _complete(formulas: Sequence[Formula], shared: list[str], table: Table, columns: dict[str, Array]) -> Array:
-    missing, found = {name: pd.isna(values) for name, values in columns.items()}, []
+def _complete_rows(
+    formulas: Sequence[Formula], shared: Sequence[str], table: Table, columns: Mapping[str, Array]
+) -> Array:
+    """(outcomes, rows) flags of where an outcome has all that it needs. Rows that are lost get a warning."""
+    missing = {name: pd.isna(values) for name, values in columns.items()}
+    complete = []
     for formula in formulas:
-        needs = {*shared, formula.outcome, *formula.covariates, *formula.offset_columns}
-        found.append(~np.any([missing[name] for name in needs], axis=0))
-        if not found[-1].any():
-            gappy = listing(name for name, flags in missing.items() if name in needs and flags.any())
+        needed = {*shared, *formula.columns}
+        seen = ~np.any([missing[name] for name in needed], axis=0)
+        if not seen.any():
+            with_gaps = listing(name for name, flags in missing.items() if name in needed and flags.any())
             row = f"row for {formula.outcome!r}" if len(formulas) > 1 else "row"
-            raise InputError(f"{table.label} has no complete {row}." + (gappy and f" Values are missing in {gappy}."))
-    keep = np.any(found, axis=0)
-    if not keep.all():
-        gappy = listing(name for name, flags in missing.items() if flags[~keep].any())
-        warn(f"{table.label}: dropped {(~keep).sum():,} of {len(keep):,} rows, which have missing values in {gappy}.")
-    for formula, seen in zip(formulas, found, strict=True):
-        if (unused := keep & ~seen & ~missing[formula.outcome]).any():
+            cause = f" Values are missing in {with_gaps}." if with_gaps else ""
+            raise InputError(f"{table.label} has no complete {row}.{cause}")
+        complete.append(seen)
+    dropped = ~np.any(complete, axis=0)
+    if dropped.any():
+        with_gaps = listing(name for name, flags in missing.items() if flags[dropped].any())
+        warn(
+            f"{table.label}: dropped {dropped.sum():,} of {len(dropped):,} rows, which have missing values in "
+            f"{with_gaps}."
+        )
+    for formula, seen in zip(formulas, complete, strict=True):
+        unused = ~dropped & ~seen & ~missing[formula.outcome]
+        if unused.any():
             warn(f"{table.where(unused)}: {formula.outcome!r} is not used there: one of its covariates is missing.")
-    return np.array(found)
+    return np.array(complete)
 
 
-def outcomes_of(
-    formulas: Sequence[Formula], family: Family, rows: PlotRows
-) -> tuple[Family, tuple[Design, ...], list[Observed]]:
-    """The family with its classes filled in, and each outcome's design and arrays."""
-    designs, outcomes = [], []
-    for formula, seen in zip(formulas, rows.seen, strict=True):
-        table, data = rows.table.rows(seen), {name: values[seen] for name, values in rows.data.items()}
-        family, values, trials = observations.read(formula, family, table, data)
-        with concerning("the outcome", formula.outcome if len(formulas) > 1 else None):
-            designs.append(design := Design.learn(formula, data, len(values)))
-            matrix, offset = _design_matrix(design, table, data), _offset(design, family, table, data)
-        outcomes.append(Observed(seen, matrix, offset, values, trials, design.coefficients))
-        warn_of_wild_responses(formula, family, outcomes[-1], table, data[formula.outcome])
-    return family, tuple(designs), outcomes
-
-
-def _design_matrix(design: Design, table: Table, data: dict[str, Array]) -> Array:
-    matrix = design.matrix(data, len(table.frame))
-    for name, column in zip(design.coefficients, matrix.T, strict=True):
-        if (undefined := ~np.isfinite(column)).any():
-            raise InputError(
-                f"{table.where(undefined)}: the term {name!r} is not a finite number there, as with the log of "
-                "zero, a division by zero or the scaling of a constant. Change the term, or correct the data."
-            )
-    return matrix
-
-
-def _offset(design: Design, family: Family, table: Table, data: dict[str, Array]) -> Array:
-    offset = design.offset(data, len(table.frame))
-    if (undefined := ~np.isfinite(offset)).any():
-        found = " and ".join(f"{name!r} is {data[name][undefined][0]:g}" for name in design.formula.offset_columns)
-        raise InputError(
-            f"{table.where(undefined)}: {found}, so {' + '.join(design.formula.offsets)} is not a finite number. "
-            "An exposure must be above 0. Correct it, or leave the cell empty."
-        )
-    if np.ptp(offset) > family.widest_offset:
-        raise InputError(
-            f"{table.label}: {' + '.join(design.formula.offsets)} runs from {offset.min():.4g} to {offset.max():.4g}, "
-            f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."
-        )
-    return offset
+def _untried_rows(
+    formulas: Sequence[Formula], family: Family, table: Table, columns: Mapping[str, Array], seen: Array
+) -> Array:
+    """(outcomes, rows) flags of no success out of no trials, which says nothing. Those rows get a warning."""
+    if not family.trial_columns:
+        return np.zeros_like(seen)
+    trials = family.trial_columns[0]
+    no_success = np.array([columns[formula.outcome] == 0 for formula in formulas])
+    untried = seen & (columns[trials] == 0) & no_success
+    if (untried == seen).all(axis=1).any():
+        raise InputError(f"{table.label}: {trials!r} is 0 in every row, so nothing was observed.")
+    rows = untried.any(axis=0)
+    if rows.any():
+        warn(f"{table.where(rows)}: dropped {rows.sum():,} rows, in which {trials!r} is 0.")
+    return untried

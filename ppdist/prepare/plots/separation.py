@@ -1,6 +1,9 @@
 """Separation: a direction in which the coefficients can grow for ever while no plot's likelihood falls.
 
 Under a flat prior the posterior is then improper, and any answer would be an artefact of where a sampler stopped.
+
+Each row (plot, a, b) of `Likelihood.pulls` has a *margin* η_a - η_b, which such a direction may not lower. A linear
+programme looks for the direction that raises the sum of all margins most. Predictors count from 1, and η_0 is zero.
 """
 
 from collections.abc import Sequence
@@ -11,23 +14,21 @@ from scipy.optimize import linprog
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 
-_ADDED = 200  # constraints at a time
-_SLACK = 1e-7
+_CONSTRAINTS_ADDED = 200  # in each round; a round number that trades the number of programmes against their size
+# These two are on the scale of columns with a mean square of 1.
+_SLACK = 1e-7  # a margin or a coefficient this near zero is zero; it is the default feasibility tolerance of linprog
+_LEAST_GAIN = 1e-4  # a smaller sum of margins is taken for the solver's rounding
 
 
 def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: Array, outcome: str) -> None:
-    """`flat` is (predictors, coefficients), `names` runs through it, and `pulls` is a likelihood's."""
-    if (rising := _direction(design, pulls, flat)) is None:
+    """Refuse an outcome that its design matrix separates perfectly, and name the coefficients that do it.
+
+    `flat` is (predictors, coefficients), and flags those with a flat prior. `names` runs through it row by row.
+    """
+    direction = _separating_direction(design, pulls, flat)
+    if direction is None:
         return
-    # Name only coefficients that are needed, and rather a constant than a covariate.
-    needed, constant = flat.copy(), np.ptp(design, axis=0) == 0
-    for k, j in np.argwhere(flat & ~constant)[::-1]:
-        needed[k, j] = False
-        if (fewer := rising if abs(rising[k, j]) < _SLACK else _direction(design, pulls, needed)) is None:
-            needed[k, j] = True
-        else:
-            rising = fewer
-    blamed = [names[i] for i in np.flatnonzero(needed & ~constant if (needed & ~constant).any() else needed).tolist()]
+    blamed = [names[i] for i in np.flatnonzero(_to_blame(design, pulls, flat, direction)).tolist()]
     raise InputError(
         f"There is perfect separation: {listing(blamed)} can grow without limit, because the covariates alone tell "
         f"where some value of {outcome!r} never occurs. Under a flat prior there is then no posterior. The usual cause "
@@ -37,41 +38,70 @@ def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: A
     )
 
 
-def _direction(design: Array, pulls: Array, free: Array) -> Array | None:
-    """A separating direction among the `free` coefficients, as its effect on the predictors' spread, or None.
+def _to_blame(design: Array, pulls: Array, flat: Array, direction: Array) -> Array:
+    """Flag the covariates' coefficients that the separation needs, or the constants if it needs no others."""
+    is_constant = np.ptp(design, axis=0) == 0
+    needed = flat.copy()
+    for predictor, column in np.argwhere(flat & ~is_constant)[::-1]:
+        needed[predictor, column] = False
+        if abs(direction[predictor, column]) < _SLACK:
+            continue
+        without_it = _separating_direction(design, pulls, needed)
+        if without_it is None:
+            needed[predictor, column] = True
+        else:
+            direction = without_it
+    covariates = needed & ~is_constant
+    return covariates if covariates.any() else needed
 
-    It maximises the sum of all margins with none negative. Few of those constraints bind, so they are added as they
-    are found broken, and the linear programmes stay small whatever the number of plots.
+
+def _separating_direction(design: Array, pulls: Array, free: Array) -> Array | None:
+    """A separating direction among the `free` coefficients, scaled by their columns' lengths, or None."""
+    # Orthogonal columns of one size let one tolerance suit any units. η_0 has no columns.
+    no_columns = np.zeros(design.shape[1], bool)
+    factorisations = [np.linalg.qr(design[:, flags]) for flags in [no_columns, *free]]
+    weights = _maximise_margins([q * len(design) ** 0.5 for q, _ in factorisations], pulls)
+    if weights is None:
+        return None
+    direction = np.zeros(free.shape)
+    for row, flags, (_, r), rotated in zip(direction, free, factorisations[1:], weights[1:], strict=True):
+        row[flags] = np.linalg.solve(r, rotated) * np.linalg.norm(r, axis=0)
+    return direction
+
+
+def _maximise_margins(bases: Sequence[Array], pulls: Array) -> list[Array] | None:
+    """Weights for each predictor's (plots, columns) basis that raise some margin and lower none, or None.
+
+    Few of the constraints bind, so they are added as they are found broken, and the linear programmes stay small
+    whatever the number of plots.
     """
     plots, winners, losers = pulls.T
-    # Orthonormal columns, so that one tolerance suits any units. Class 0 has none.
-    factors = [np.linalg.qr(design[:, flags]) for flags in [np.zeros(design.shape[1], bool), *free]]
-    columns = [q * len(design) ** 0.5 for q, _ in factors]
-    splits = np.cumsum([q.shape[1] for q in columns])
-    if not splits[-1]:
+    ends = np.cumsum([basis.shape[1] for basis in bases])
+    if not ends[-1]:
         return None
 
-    def rows(chosen: Array) -> Array:
-        signs = (1.0 * (winners[chosen] == k) - (losers[chosen] == k) for k in range(len(columns)))
-        return np.hstack([q[plots[chosen]] * sign[:, None] for q, sign in zip(columns, signs, strict=True)])
+    def signs(predictor: int, rows: Array | slice) -> Array:
+        return 1.0 * (winners[rows] == predictor) - (losers[rows] == predictor)
+
+    def margin_matrix(rows: Array) -> Array:
+        return np.hstack([basis[plots[rows]] * signs(k, rows)[:, None] for k, basis in enumerate(bases)])
 
     gain = np.concatenate(
-        [np.bincount(plots, 1.0 * (winners == k) - (losers == k), len(q)) @ q for k, q in enumerate(columns)]
+        [np.bincount(plots, signs(k, slice(None)), len(basis)) @ basis for k, basis in enumerate(bases)]
     )
-    held = np.arange(0, len(plots), len(plots) // _ADDED + 1)
+    enforced = np.arange(0, len(plots), len(plots) // _CONSTRAINTS_ADDED + 1)
     while True:
-        found = linprog(-gain, -rows(held), np.zeros(len(held)), bounds=(-1, 1), options={"presolve": False})
-        if not found.success or -found.fun < 1e-4:
+        solution = linprog(
+            -gain, -margin_matrix(enforced), np.zeros(len(enforced)), bounds=(-1, 1), options={"presolve": False}
+        )
+        if not solution.success or -solution.fun < _LEAST_GAIN:
             return None
-        parts = np.split(found.x, splits[:-1])
-        effects = np.array([q @ part for q, part in zip(columns, parts, strict=True)])
-        margins = effects[winners, plots] - effects[losers, plots]
-        margins[held] = 0.0
+        weights = np.split(solution.x, ends[:-1])
+        predictors = np.array([basis @ weight for basis, weight in zip(bases, weights, strict=True)])
+        margins = predictors[winners, plots] - predictors[losers, plots]
+        margins[enforced] = 0.0
         broken = np.flatnonzero(margins < -_SLACK)
         if not len(broken):
-            break
-        held = np.concatenate([held, broken[np.argsort(margins[broken])[:_ADDED]]])
-    direction = np.zeros(free.shape)
-    for row, flags, (_, r), part in zip(direction, free, factors[1:], parts[1:], strict=True):
-        row[flags] = np.linalg.solve(r, part) * np.linalg.norm(r, axis=0)
-    return direction
+            return weights
+        worst = broken[np.argsort(margins[broken])[:_CONSTRAINTS_ADDED]]
+        enforced = np.concatenate([enforced, worst])

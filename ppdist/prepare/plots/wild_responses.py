@@ -9,8 +9,8 @@ from ppdist.model.families.family import Family
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.observed import Observed
 
-_MOST_WILD = 0.02  # of the plots. More than that are a second kind of plot, and no slip.
-_FEWEST_PLOTS = 20
+_MOST_WILD = 0.02  # a round share of the plots; more than that are a second kind of plot, and no slip
+_FEWEST_PLOTS = 20  # a round number; among fewer, wide gaps are too common to mean anything
 # The gap between a wild value and the rest is more than this many times the whole range of the rest. A lognormal
 # sample of 200 with an SD of 1 on the log scale has such a gap about once in 200 times.
 _GAP = 4.0
@@ -19,10 +19,12 @@ _GAP = 4.0
 def warn_of_wild_responses(formula: Formula, family: Family, outcome: Observed, table: Table, measured: Array) -> None:
     """Name the rows of wild responses. They are judged on the model's scale, so a long tail under a log is no fault."""
     values = family.stabilised(outcome)
-    if values is None:
+    if values is None or len(values) < _FEWEST_PLOTS:
         return
-    if len(values) >= _FEWEST_PLOTS and (wild := _beyond_a_gap(values) | _beyond_a_gap(-values)).any():
-        value, rest = measured[wild][0], measured[~wild]
+    wild = _beyond_a_gap(values) | _beyond_a_gap(-values)
+    if wild.any():
+        value = measured[wild][0]
+        rest = measured[~wild]
         warn(
             f"{table.where(wild)}: {formula.outcome!r} is {value:.10g}, while the rest run from {rest.min():.6g} to "
             f"{rest.max():.6g}. It is used as it stands. If it is a slip, correct it. If it marks a missing value, "

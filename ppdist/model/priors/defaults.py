@@ -1,0 +1,119 @@
+"""A prior for every parameter: the user's own, or a default whose scale the plots set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing
+from ppdist.model.families.family import Family
+from ppdist.model.formula.design import Design
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.loading import Layer, Loading
+from ppdist.model.priors.choice import PROCESS_PARAMETERS
+from ppdist.model.priors.distributions import stem
+from ppdist.model.priors.matching import PriorMatcher
+from ppdist.model.variation import Variation
+
+_SMOOTHNESS = "U(0,2)"  # as in Banerjee et al. (2008), 5.1
+_ANISOTROPY = "N(0,0.5)"  # any direction, and a ratio of the axes below 5.6 with a probability of 95%
+_CORRELATIONS = "LKJ(2)"  # leans slightly towards no correlation
+_LONG_RATIO = "LogU(0.01,100)"  # either of two ranges may hold nearly all of the variance
+_INTERACTION = "U(0,1)"  # all values for which Gneiting's kernel is valid
+_LONG_RANGE_START = 0.05  # of the longest range, and so a tenth of the plots' diameter; a round number
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the plots say of the sizes of a model's parameters. Defaults that follow these work in any units."""
+
+    residual_variances: Array  # of each predictor's least-squares fit, or NaN if the family is not conjugate
+    ranges: tuple[float, float] | None  # the shortest and longest effective range, in a spatial model
+    time_ranges: tuple[float, float] | None  # the shortest and longest temporal range, in a model with time
+
+
+def complete_priors(
+    given: Mapping[str, str],
+    designs: Sequence[Design],
+    family: Family,
+    kernel: Kernel,
+    loading: Loading,
+    variation: Variation,
+    scales: Scales,
+) -> dict[str, str]:
+    """A prior for every parameter, under its full name. One that is `given` for no parameter is refused."""
+    matcher = PriorMatcher(given)
+    if scales.ranges is not None:
+        _choose_for_layers(matcher, family, kernel, loading, scales)
+        _, longest_range = scales.ranges
+        for parameter, label, default in variation.default_priors(loading, scales.residual_variances, longest_range):
+            matcher.choose([parameter], default, _labelled(label))
+    if loading.correlated:
+        for group in loading.groups:
+            members = loading.layers[group]
+            matcher.choose_covariance("K", _CORRELATIONS, members[0].class_label, members)
+    _choose_for_family(matcher, family, loading, scales)
+    _choose_for_coefficients(matcher, designs, loading)
+    _refuse_unmatched(matcher, family, loading)
+    return matcher.priors
+
+
+def _choose_for_layers(matcher: PriorMatcher, family: Family, kernel: Kernel, loading: Loading, scales: Scales) -> None:
+    for number, layer in enumerate(loading.layers):
+        layers_in_predictor = sum(other.predictor == layer.predictor for other in loading.layers)
+        spread = loading.mean_square(number) * layers_in_predictor
+        matcher.choose(["sigma2"], family.variance_prior(spread, scales.residual_variances[layer.predictor]), layer)
+        _choose_for_kernel(matcher, kernel, layer, scales)
+
+
+def _choose_for_kernel(matcher: PriorMatcher, kernel: Kernel, layer: Layer, scales: Scales) -> None:
+    assert scales.ranges is not None
+    shortest, longest = scales.ranges
+    # The priors of two ranges do not overlap, so that the two cannot swap.
+    border = max(longest * _LONG_RANGE_START, (shortest * longest) ** 0.5) if kernel.two_ranges else longest
+    for region in kernel.region_labels:
+        matcher.choose(["range", "phi"], _log_uniform(shortest, border), layer, region)
+    if kernel.two_ranges:
+        matcher.choose(["long_range"], _log_uniform(border, longest), layer)
+        matcher.choose(["long_ratio"], _LONG_RATIO, layer)
+    if kernel.estimates_smoothness:
+        matcher.choose(["nu"], _SMOOTHNESS, layer)
+    if kernel.anisotropic:
+        matcher.choose(["anisotropy"], _ANISOTROPY, layer)
+    if scales.time_ranges is not None:
+        matcher.choose(["time_range"], _log_uniform(*scales.time_ranges), layer)
+    if "interaction" in kernel.time_variables:
+        matcher.choose(["interaction"], _INTERACTION, layer)
+
+
+def _choose_for_family(matcher: PriorMatcher, family: Family, loading: Loading, scales: Scales) -> None:
+    outcomes = [_labelled(label) for label in loading.outcome_labels]
+    for parameter in family.parameters:
+        for number, outcome in enumerate(outcomes):
+            matcher.choose([parameter], family.parameter_prior(scales.residual_variances[number]), outcome)
+    if loading.full_nugget:
+        matcher.choose_covariance("Psi", _CORRELATIONS, None, outcomes)
+
+
+def _choose_for_coefficients(matcher: PriorMatcher, designs: Sequence[Design], loading: Loading) -> None:
+    for predictor, label in enumerate(loading.predictors):
+        for coefficient, default in designs[loading.outcome_of(predictor)].default_priors.items():
+            matcher.choose_coefficient(label, coefficient, default)
+
+
+def _refuse_unmatched(matcher: PriorMatcher, family: Family, loading: Loading) -> None:
+    """Refuse a prior that no parameter took. One for a process that is left out has had a warning from `Model`."""
+    for name in matcher.unmatched:
+        if loading.spatial or stem(name) not in PROCESS_PARAMETERS:
+            baseline = f" The baseline, {family.arguments['baseline']!r}, has none." if family.classes else ""
+            raise InputError(
+                f"There is a prior for {name}, but the parameters are {listing(matcher.priors, most=30)}.{baseline}"
+            )
+
+
+def _labelled(label: str | None) -> Layer:
+    """Stands in for a layer, to name and match a parameter that belongs to none and has at most one label."""
+    return Layer(predictor=0, class_label=None, outcome=label, coefficient=None)
+
+
+def _log_uniform(low: float, high: float) -> str:
+    return f"LogU({low:.12g},{high:.12g})"

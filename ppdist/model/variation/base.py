@@ -1,0 +1,167 @@
+"""What ppdist asks of a model's variation. A model has at most one kind."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+from ppdist.axes.clock import Clock
+from ppdist.axes.space import Space
+from ppdist.axes.steps import Steps
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, listing
+from ppdist.model.families.family import Family
+from ppdist.model.formula.design import Design
+from ppdist.model.kernels.spatial import Kernel
+from ppdist.model.knots.request import DEFAULT_KNOTS
+from ppdist.model.loading import Loading
+from ppdist.model.process import PROCESSES, Process
+from ppdist.model.variables import Dimensions, Variable
+from ppdist.model.variation.evolution import Evolution
+
+if TYPE_CHECKING:
+    from ppdist.model.frozen import FrozenModel
+    from ppdist.model.variation.adaptive_knots import AdaptiveKnots
+
+FEWER_KNOTS = 64  # the default where each knot costs more than in a plain model: as many as an 8 × 8 lattice has
+
+
+class DefaultPrior(NamedTuple):
+    parameter: str
+    label: str | None  # which of the parameter's entries, if it has several
+    prior: str  # as a user would write it
+
+
+class SizeLimits(NamedTuple):
+    """The largest model that one task takes, where it holds a dense basis and the factor of a joint precision."""
+
+    unknowns: int  # knot values and coefficients
+    basis: int  # unknowns times plots
+
+
+class Variation:
+    """No variation: the model has no time, fixed knots and one covariance. Each kind overrides what it changes."""
+
+    name: ClassVar[str | None] = None  # what messages call the kind
+
+    # What it combines with.
+    processes: ClassVar[tuple[str, ...]] = tuple(PROCESSES)
+    takes_regions: ClassVar[bool] = True
+    takes_two_ranges: ClassVar[bool] = True
+    takes_any_family: ClassVar[bool] = True  # or else only a conjugate one
+    takes_several_formulas: ClassVar[bool] = True
+    takes_varying: ClassVar[bool] = True
+
+    # Its size.
+    default_knots: ClassVar[int] = DEFAULT_KNOTS
+    size_limits: ClassVar[SizeLimits] = SizeLimits(unknowns=6000, basis=250_000_000)  # as float64, 0.3 GB and 2 GB
+    holds_basis: ClassVar[bool] = False  # whether those limits hold even for one Gaussian outcome with white noise
+
+    # What samplers and predictors read of the kinds.
+    is_dynamic: ClassVar[bool] = False
+    local_covariance: ClassVar[bool] = False
+    clock: Clock | None = None
+    evolution: Evolution = Evolution()
+
+    @staticmethod
+    def chosen(options: Mapping[str, Any]) -> "Variation":
+        """Check a user's `OPTIONS`, and make the kind that they ask for."""
+        from ppdist.model.variation.choice import choose_variation  # which imports the subclasses of this class
+
+        return choose_variation(options)
+
+    @property
+    def steps(self) -> Steps | None:
+        """The discrete steps of a dynamic model."""
+        return self.clock.steps if self.clock else None
+
+    @property
+    def knot_clock(self) -> Clock | None:
+        """The clock, if each knot has a time as well as a place."""
+        return None
+
+    @property
+    def adaptive(self) -> "AdaptiveKnots | None":
+        """The settings of the knots, if their places are sampled."""
+        return None
+
+    @property
+    def moves_knots(self) -> bool:
+        """Whether each draw has knots of its own."""
+        return False
+
+    @property
+    def needs_mcmc(self) -> bool:
+        """Whether the Laplace method cannot fit it."""
+        return False
+
+    # What it combines with.
+
+    def check(self, family: Family, process: Process, kernel: Kernel, loading: Loading, outcomes: int) -> None:
+        """Refuse the first of the other parts that it does not combine with."""
+        for part, conflicts in self._conflicts(family, process, kernel, loading, outcomes).items():
+            if conflicts:
+                raise InputError(f"{str(self.name).capitalize()} cannot go with {part}.{self._advice(process, kernel)}")
+
+    def _conflicts(
+        self, family: Family, process: Process, kernel: Kernel, loading: Loading, outcomes: int
+    ) -> dict[str, bool]:
+        """Each way to complete "... cannot go with", and whether this model has that conflict."""
+        return {
+            f"the process {process.name!r}. Choose from {listing(self.processes)}": process.name not in self.processes,
+            "regions": kernel.region_column is not None and not self.takes_regions,
+            "two ranges": kernel.two_ranges and not self.takes_two_ranges,
+            f"the family {family.name!r}": not family.is_conjugate and not self.takes_any_family,
+            "several formulas": outcomes > 1 and not self.takes_several_formulas,
+            "varying coefficients": bool(loading.varying) and not self.takes_varying,
+        }
+
+    def _advice(self, process: Process, kernel: Kernel) -> str:
+        """Anything to add to the error for a conflict."""
+        return ""
+
+    # What the plots decide.
+
+    def fitted_to(self, clock: Clock | None, design: Design, matrix: Array) -> Self:
+        """Fill in what follows from the fitted clock, and from the first outcome's design and its matrix."""
+        return self
+
+    def with_knots(self, space: Space, sites: Array, knots: Array) -> Self:
+        """Fill in what follows from the plots' sites and the knots, which are (axes, n) in the embedding space."""
+        return self
+
+    # Its parameters and draws.
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters that it adds, besides any of the kernel."""
+        return ()
+
+    def parameter_dimensions(self, loading: Loading) -> dict[str, Dimensions]:
+        """The dimensions of each of its `parameters`."""
+        return {name: {} for name in self.parameters}
+
+    def default_priors(self, loading: Loading, residual_variances: Array, longest_range: float) -> list[DefaultPrior]:
+        """The defaults for its parameters, but for `time_range`, which goes with each layer's spatial range.
+
+        `residual_variances` are those of each outcome's least-squares fit. `longest_range` ends the default prior of
+        the spatial range.
+        """
+        return []
+
+    @property
+    def step_dimensions(self) -> Dimensions:
+        """The dimension over which a draw has several sets of knot values, if there is one."""
+        return {}
+
+    def stored_variables(self, model: "FrozenModel") -> list[Variable]:
+        """The arrays that a store holds for it, besides those of its `parameters`."""
+        return []
+
+    # Its size.
+
+    def check_knot_count(self, knots: int) -> None:
+        """Refuse more knots than it can take."""
+        return
+
+    def added_unknowns(self, loading: Loading, knots: int) -> int:
+        """The number of values that it has at the knots, besides the layers'."""
+        return 0
