@@ -1,3 +1,5 @@
+"""What preparing a table of plots refuses, drops and warns of."""
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -86,7 +88,8 @@ def test_degrees_without_a_crs_are_pointed_out(plots):
 def test_a_geodataframes_own_x_and_y_columns_are_not_its_coordinates(plots):
     points = geopandas.points_from_xy(plots["x"], plots["y"])
     frame = geopandas.GeoDataFrame({"y": plots["height"], "x": plots["elev"]}, geometry=points, crs=CRS)
-    found, expected = prepared("y ~ x", frame).parts[0], prepared("height ~ elev", plots).parts[0]
+    found = prepared("y ~ x", frame).parts[0]
+    expected = prepared("height ~ elev", plots).parts[0]
     np.testing.assert_array_equal(found.least_squares, expected.least_squares)
     np.testing.assert_array_equal(found.sites, expected.sites)
 

@@ -29,7 +29,8 @@ def test_decoding_and_encoding_gives_the_same_json(name, records):
     stored = dict(records[name])
     written = encode_model(decode_model(stored, knots=np.empty((2, 0))))
     # PROJ may reword the WKT of a CRS from one version to the next.
-    stored_crs, written_crs = stored.pop("crs"), written.pop("crs")
+    stored_crs = stored.pop("crs")
+    written_crs = written.pop("crs")
     assert stored_crs == written_crs or pyproj.CRS(stored_crs) == pyproj.CRS(written_crs)
     assert json.dumps(written, sort_keys=True, indent=1) == json.dumps(stored, sort_keys=True, indent=1)
     assert list(written["priors"]) == list(stored["priors"])

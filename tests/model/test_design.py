@@ -1,3 +1,5 @@
+"""Design matrices against formulaic's own, and the formulas that are refused."""
+
 import json
 
 import formulaic
@@ -33,7 +35,8 @@ def learn(right_side):
 
 @pytest.mark.parametrize("right_side", RIGHT_SIDES)
 def test_matrix_and_names_are_formulaics(right_side):
-    design, expected = learn(right_side), formulaic.model_matrix(right_side, FRAME)
+    design = learn(right_side)
+    expected = formulaic.model_matrix(right_side, FRAME)
     assert design.coefficients == list(expected.columns)
     np.testing.assert_allclose(design.matrix(DATA, len(FRAME)), expected.to_numpy(dtype=float), atol=1e-12)
 
@@ -86,11 +89,11 @@ def test_bad_formulas_are_refused_when_the_model_is_built(formula, cause):
 
 @pytest.mark.parametrize("name", ["class", "lambda", "elev.m", "µ", "a+b", "höhe"])
 def test_any_column_name_works_inside_a_function(name):
-    for written in {f"`{name}`", f"`{name}`" if "+" in name else name}:
+    spellings = [f"`{name}`"] if "+" in name else [f"`{name}`", name]
+    for written in spellings:
         formula = parse_formula(f"height ~ log({written}) + {written} + I({written} == 1)")
-        np.testing.assert_allclose(
-            Design.learn(formula, {name: np.array([1.0, 2])}, 2).matrix({name: np.array([np.e])}, 1), [[1, 1, np.e, 0]]
-        )
+        design = Design.learn(formula, {name: np.array([1.0, 2])}, 2)
+        np.testing.assert_allclose(design.matrix({name: np.array([np.e])}, 1), [[1, 1, np.e, 0]])
 
 
 def test_codes_that_differ_only_as_text_stay_apart():

@@ -48,7 +48,8 @@ def test_no_other_module_imports_formulaic():
 
 
 def test_the_parser_gives_products_of_names_and_calls():
-    name, call = Token("a", is_name=True), Token("log(b)", is_name=False)
+    name = Token("a", is_name=True)
+    call = Token("log(b)", is_name=False)
     expected = [[Token("y", is_name=True)]], [[Token("1", is_name=False)], [name], [call], [name, call]]
     assert formulaic_api.parse("y ~ a * log(b)") == expected, "formulaic's Term or Factor has changed"
     assert formulaic_api.parse("a + b") is None

@@ -50,7 +50,8 @@ def zoned(plots):
 @given(st.floats(0.02, 10))
 def test_matern_is_scipys_bessel_function(nu):
     x = np.concatenate([[0.0], np.geomspace(1e-14, 200, 3000), 2.0 ** np.arange(-40, 7)])
-    matern.look_up(matern.table(nu), x, found := np.empty(len(x)), 1.0)
+    found = np.empty(len(x))
+    matern.look_up(matern.table(nu), x, found, 1.0)
     np.testing.assert_allclose(found, oracles.profile("matern", x, nu), atol=2e-12, rtol=0)
 
 
@@ -58,10 +59,14 @@ def test_matern_is_scipys_bessel_function(nu):
 def test_the_likelihood_is_the_dense_one(name, process, seed):
     plots = zoned(make_plots(30))
     ready = prepared("height ~ elev", plots, process=process, knots=None if process == "full" else 7, **KERNELS[name])
-    target, kernel, rng = Target(ready.model, ready.parts[0]), ready.model.kernel, np.random.default_rng(seed)
+    target = Target(ready.model, ready.parts[0])
+    kernel = ready.model.kernel
+    rng = np.random.default_rng(seed)
     position = target.start(0.6, 0.2)
     shape = target.coordinates.shape(position[1:] + rng.normal(0, 0.6, len(position) - 1))
-    reported, sites, knots = kernel.report(shape.kernel), ready.parts[0].sites.T, ready.model.knot_points.T
+    reported = kernel.report(shape.kernel)
+    sites = ready.parts[0].sites.T
+    knots = ready.model.knot_points.T
     np.testing.assert_allclose(kernel.parameters_of({k: np.array([v]) for k, v in reported.items()})[0], shape.kernel)
     at_range = oracles.profile(kernel.name, np.multiply(reported["phi"], reported["range"]), reported.get("nu", 1.5))
     np.testing.assert_allclose(at_range, 0.05)
@@ -88,10 +93,14 @@ def test_the_likelihood_is_the_dense_one(name, process, seed):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["estimated smoothness", "regions"])
 def test_fits_match_importance_sampling_from_the_prior(name, client):
-    plots, rng, count = zoned(make_plots(14)), np.random.default_rng(0), 5000
+    plots = zoned(make_plots(14))
+    rng = np.random.default_rng(0)
+    count = 5000
     priors = {"sigma2": "U(1,8)", "tau2": "U(0.5,3)", "phi": "U(0.0002,0.002)", "nu": "U(0.3,2.5)"}
     ready = prepared("height ~ 1", plots, process="full", priors=priors, **KERNELS[name])
-    kernel, sites, regions = ready.model.kernel, ready.parts[0].sites.T, len(ready.model.kernel.region_labels)
+    kernel = ready.model.kernel
+    sites = ready.parts[0].sites.T
+    regions = len(ready.model.kernel.region_labels)
     prior = {
         key: rng.uniform(*bounds, count)
         for key, bounds in {"sigma2": (1, 8), "tau2": (0.5, 3), "nu": (0.3, 2.5)}.items()
@@ -100,11 +109,13 @@ def test_fits_match_importance_sampling_from_the_prior(name, client):
     if kernel.anisotropic:
         prior["axis_ratio"] = np.exp(stats.rayleigh(scale=0.5**0.5).rvs((count, regions), random_state=rng))
         prior["angle"] = rng.uniform(0, 180, (count, regions))
-    each = (
+    correlations = (
         oracles.correlations(kernel, {key: values[i] for key, values in prior.items()}, sites, sites)
         for i in range(count)
     )
-    covariances = prior["sigma2"][:, None, None] * np.array(list(each)) + prior["tau2"][:, None, None] * np.eye(14)
+    covariances = prior["sigma2"][:, None, None] * np.array(list(correlations)) + prior["tau2"][:, None, None] * np.eye(
+        14
+    )
     log_weights = oracles.intercept_only(covariances, plots["height"], 0.0)[0]
     weights = special.softmax(log_weights)
 
@@ -113,10 +124,8 @@ def test_fits_match_importance_sampling_from_the_prior(name, client):
         posterior = ppdist.fit(model, plots, method=method, chains=2, draws=700, client=client)
         for key in prior.keys() & posterior.draws.keys():
             scale = (lambda angle: np.sin(np.radians(2 * angle))) if key == "angle" else np.log
-            found, exact = (
-                scale(posterior.draws[key].to_numpy().reshape(2, 700, -1)),
-                scale(prior[key].reshape(count, -1)),
-            )
+            found = scale(posterior.draws[key].to_numpy().reshape(2, 700, -1))
+            exact = scale(prior[key].reshape(count, -1))
             for draws, values in zip(found.transpose(2, 0, 1), exact.T, strict=True):
                 deviations = values - weights @ values
                 error = np.hypot(float(array_stats.mcse(draws, method="mean")), np.linalg.norm(weights * deviations))
@@ -129,18 +138,17 @@ def test_fits_match_importance_sampling_from_the_prior(name, client):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
-    model, rng, count = (
-        prepared("height ~ 1", zoned(make_plots()), knots=16, **KERNELS[name]).model,
-        np.random.default_rng(0),
-        60,
-    )
+    model = prepared("height ~ 1", zoned(make_plots()), knots=16, **KERNELS[name]).model
+    rng = np.random.default_rng(0)
+    count = 60
     target = Target(model, None)
     start = target.coordinates.start(4.0, 0.4)
     kernels = np.array([target.coordinates.shape(start + rng.normal(0, 0.15, len(start))).kernel for _ in range(count)])
     roots = (np.linalg.cholesky(4 * correlation_matrix(model.kernel, model.knot_points, each)) for each in kernels)
     values = np.array([root @ rng.standard_normal(16) for root in roots])
     draws = PredictorDraws(np.ones((count, 1)), values, np.full(count, 4.0), np.ones(count), kernels)
-    rows, columns = ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    rows = ROWS[: 64 * 260]
+    columns = COLUMNS[: 64 * 260]
     terms = Terms(np.ones((len(rows), 1)), np.ones(len(rows)))
     terms = replace(terms, tags=1 * (columns + rows / 3 > 150)) if model.kernel.regions else terms
     both = (
@@ -150,7 +158,8 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
 
 
 def test_a_direction_is_found_also_on_the_globe_and_across_north(client):
-    plots, rng = make_plots(250), np.random.default_rng(1)
+    plots = make_plots(250)
+    rng = np.random.default_rng(1)
     kernel = prepared("height ~ 1", plots, knots=2, anisotropic=True).model.kernel
     sites = plots[["x", "y"]].to_numpy()
     truth = oracles.correlations(kernel, {"phi": 1 / 1500, "axis_ratio": 5, "angle": 179}, sites, sites)

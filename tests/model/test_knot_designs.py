@@ -21,17 +21,21 @@ SQUARE = np.random.default_rng(0).uniform(0, 100, (1000, 2))  # the design of Fi
 
 
 def placed(request, sites=SQUARE, effective_range=50.0):
+    """The (m, 2) knots that a request such as "grid:144" gives."""
     placer = Placer(Space(None), np.unique(sites, axis=0).T.copy(), Kernel(), lambda: effective_range)
     return placer(KnotRequest.of(request)).T
 
 
 def missed(knots, sites=SQUARE, phi=0.06):
+    """The share of an exponential process's variance that the knots miss, averaged over the sites."""
     cross = np.exp(-phi * cdist(knots, sites))
     return 1 - (cross * np.linalg.solve(np.exp(-phi * cdist(knots, knots)), cross)).sum(axis=0).mean()
 
 
 def test_each_greedy_knot_is_the_best_candidate():
-    candidates, sites, chosen = SQUARE[:40], SQUARE[20:80], []
+    candidates = SQUARE[:40]
+    sites = SQUARE[20:80]
+    chosen = []
     for _ in range(12):
         chosen.append(min({*range(40)} - {*chosen}, key=lambda c: missed(candidates[[*chosen, c]], sites)))
     assert greedy.search(Kernel(), np.log([0.06]), candidates.T.copy(), sites.T.copy(), 12, 0.0).tolist() == chosen
@@ -43,7 +47,8 @@ def test_greedy_knots_miss_less_than_a_grid(count):
 
 
 def test_auto_ends_where_the_gain_falls_below_its_tolerance():
-    count, knots = len(placed("auto:0.002")), placed("greedy:120")
+    count = len(placed("auto:0.002"))
+    knots = placed("greedy:120")
     before, at, after = (missed(knots[:size]) for size in (count - 1, count, count + 1))
     assert before - at >= 0.002 > at - after
 
@@ -57,7 +62,8 @@ def test_a_grid_is_regular_and_skips_a_lake():
 
 
 def test_pairs_and_infill_add_short_distances_to_a_lattice():
-    lattice, step = placed("grid:196"), 100 / 14
+    lattice = placed("grid:196")
+    step = 100 / 14
     for design, (low, high) in {"pairs": (0.04, 0.2), "infill": (0.49, 0.71)}.items():
         knots = placed(f"{design}:256")
         np.testing.assert_allclose(knots[:196], lattice)
@@ -75,7 +81,8 @@ def test_a_covering_leaves_no_plot_as_far_away_as_k_means_does():
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_design_depends_on_neither_units_nor_order_and_works_on_a_line_and_the_globe(design):
-    plots, request = make_plots(60), "auto:0.01" if design == "auto" else f"{design}:10"
+    plots = make_plots(60)
+    request = "auto:0.01" if design == "auto" else f"{design}:10"
     knots = prepared("height ~ elev", plots, knots=request).model.knots
     other = plots.assign(x=plots["x"] / 0.3048, y=plots["y"] / 0.3048)[::-1]
     np.testing.assert_allclose(0.3048 * prepared("height ~ elev", other, knots=request).model.knots, knots, rtol=1e-9)
@@ -112,7 +119,8 @@ def test_bad_designs_are_named(knots, cause, plots):
 
 
 def test_the_command_writes_the_knots_that_a_fit_would_use(tmp_path):
-    make_counts().to_csv(plots := tmp_path / "plots.csv")
+    plots = tmp_path / "plots.csv"
+    make_counts().to_csv(plots)
     out = tmp_path / "knots.csv"
     options = "knots", plots, "--formula", "kind ~ elev", "--family", "multinomial", "--knots", "greedy:15"
     assert "15 knots" in command(*options, "--out", out, "--plot", tmp_path / "knots.png")

@@ -19,11 +19,14 @@ from tests.making import FAMILIES, make_counts, prepared
 @pytest.mark.parametrize("blurred", [False, True])
 @pytest.mark.parametrize("name", [*FAMILIES, "presence"])
 def test_value_slope_and_curvature(name, blurred):
-    plots, rng = make_counts(40), np.random.default_rng(0)
+    plots = make_counts(40)
+    rng = np.random.default_rng(0)
     formula, options = FAMILIES.get(name, ("present ~ elev", {"family": "binomial", "link": "probit"}))
     ready = prepared(formula, plots, knots=3, **options)
     shape = ready.parts[0].offset.shape
-    mean, variance, direction = rng.normal(0, 1, shape), rng.uniform(0, 0.5, shape) * blurred, rng.normal(0, 1, shape)
+    mean = rng.normal(0, 1, shape)
+    variance = rng.uniform(0, 0.5, shape) * blurred
+    direction = rng.normal(0, 1, shape)
     density = oracles.scipy_density(ready.model.family, plots, formula.split()[0], dispersion=0.4)
     below, at, above = (oracles.blurred(density, mean + h * direction, variance, 40).sum() for h in (-1e-3, 0, 1e-3))
     found = ready.parts[0].likelihood(mean, variance if blurred else None, np.array([0.4]))
@@ -43,7 +46,8 @@ def test_separation_is_that_of_the_whole_linear_programme(seed, family, rows):
         "poisson": PoissonLikelihood(1.0 * (noisy > 0), np.ones(rows)),
         "multinomial": MultinomialLikelihood(np.digitize(noisy, [-1, 1]), 2),
     }[family]
-    count, (plots, winners, losers) = 1 + (family == "multinomial"), likelihood.pulls().T
+    count = 1 + (family == "multinomial")
+    (plots, winners, losers) = likelihood.pulls().T
     margins = np.hstack([design[plots] * (1.0 * (winners == k) - (losers == k))[:, None] for k in range(1, count + 1)])
     separated = linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1)).fun < -1e-6
     try:  # in awkward units

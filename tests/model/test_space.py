@@ -1,3 +1,5 @@
+"""Distances on the globe, and knots in any units."""
+
 import numpy as np
 import pyproj
 import pytest
@@ -7,7 +9,8 @@ from ppdist.model.knots import covering, geometry
 
 
 def test_degrees_become_metres_also_across_the_antimeridian():
-    space, xy = Space(parse_crs("EPSG:4326")), np.array([[179.9, -179.8], [65.0, 65.2]])
+    space = Space(parse_crs("EPSG:4326"))
+    xy = np.array([[179.9, -179.8], [65.0, 65.2]])
     points = space.embed(xy)
     geodesic = pyproj.Geod(ellps="WGS84").inv(*xy[:, 0], *xy[:, 1])[2]
     assert np.linalg.norm(points[:, 0] - points[:, 1]) == pytest.approx(geodesic, rel=1e-5)

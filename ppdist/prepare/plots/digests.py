@@ -23,7 +23,7 @@ def input_digests(
     """A digest or a plain value for each input, under the name by which a message says that it differs.
 
     Numbers that are computed from the plots, such as default priors and the places of a design's knots, are left out,
-    because they may round otherwise on another machine. So most parts enter as the user has `chosen` them.
+    so that their rounding cannot change a digest. Most parts therefore enter as the user has `chosen` them.
     """
     formulas = [
         (formula.outcome, formula.transform, formula.terms, list(formula.offsets)) for formula in chosen.formulas

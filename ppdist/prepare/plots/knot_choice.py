@@ -31,6 +31,7 @@ class Knots(NamedTuple):
 
 
 def choose_knots(model: Model, process: Process, variation: Variation, placer: Placer, rows: PlotRows) -> Knots:
+    """Read or place the knots that the model asks for. A model without a spatial process has none."""
     clock = variation.knot_clock
     if not process.spatial:
         return Knots(np.empty((2, 0)))

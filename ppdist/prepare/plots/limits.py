@@ -1,4 +1,4 @@
-"""The sizes of model that one task can hold. The limits are round numbers, on the order of a few gigabytes."""
+"""The sizes of model that one task can hold. The limits are round numbers that bound its memory and time."""
 
 import math
 

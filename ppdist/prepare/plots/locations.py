@@ -17,13 +17,15 @@ from ppdist.model.knots.geometry import distinct, nearest_other
 from ppdist.prepare.plots.plot_rows import PlotRows
 
 # A plot is a stray at more than 40 times the distance from the median that holds seven plots in ten. Both are round
-# numbers, wide enough to let separate clusters of plots pass.
+# numbers: a lower factor would catch smaller slips, and warn of more plots that are truly remote.
 _STRAY_FACTOR = 40
 _CORE_SHARE = 0.7
 
 
 @dataclass(frozen=True)
 class Locations:
+    """The plots' positions, in each of the forms that the steps of `prepare` need."""
+
     space: Space
     coordinates: Array  # (2, n), in the CRS
     places: Array  # (axes, n), in the embedding space

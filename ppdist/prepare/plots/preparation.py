@@ -122,6 +122,7 @@ def prepare(
 
 
 def _scales(conjugate_plots: Any, predictors: int, locations: Locations, *, spatial: bool) -> Scales:
+    """What scales the default priors. `conjugate_plots` is None unless the family is conjugate."""
     return Scales(
         residual_variances=conjugate_plots.residual_variances if conjugate_plots else np.full(predictors, np.nan),
         ranges=default_ranges(locations.distinct_places) if spatial else None,
