@@ -18,6 +18,7 @@ from ppdist.io.tables.sources import read_table
 from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sites import Pixels, Points, Sites
 from ppdist.prepare.plots.preparation import prepare
 
 CRS = "EPSG:32633"
@@ -93,6 +94,17 @@ def draws_of(model, *predictors, dispersion=0.0):
 def predictor_of(model, *predictors, quantity=None, dispersion=0.0, seed=0, exact=False):
     draws = draws_of(model, *predictors, dispersion=dispersion)
     return Predictor(PredictionRequest.of(model, quantity), draws, seed=seed, exact=exact)
+
+
+def sites_of(request, table):
+    """The sites at a table's rows, whose noise is selected by their positions."""
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    return request.sites_at(Points.numbered(table[["x", "y"]].to_numpy().T), columns)
+
+
+def pixel_sites(rows, columns, locate, design, regions=None):
+    """Pixels with a design matrix of the test's own, and one trial each."""
+    return Sites(Pixels(rows, columns, locate), design, np.ones(len(rows)), regions)
 
 
 def stacked(dataset):

@@ -36,33 +36,46 @@ def compare(
     draws
         The most posterior draws that are used of each fit.
     seed
-        For the parts that are simulated.
+        The seed of the parts that are simulated.
 
     Returns
     -------
-    A row for each fit, the best `elpd_loo` first. That is the sum of the plots' leave-one-out log densities, with
-    `elpd_diff` from the best, their standard errors, `p_loo`, and as `high_k` the number of plots at which the estimate
-    has failed. Lower is better for `DIC`, with its `pD`, and for Gelfand and Ghosh's `D`, the sum of `G` and `P`.
-    `DIC` is missing where it has failed, which a negative `pD` shows.
+    pandas.DataFrame
+        A row for each fit, the best `elpd_loo` first. That is the sum of the plots' leave-one-out log densities, with
+        `elpd_diff` from the best, their standard errors, `p_loo`, and as `high_k` the number of plots at which the
+        estimate has failed. Lower is better for `DIC`, with its `pD`, and for Gelfand and Ghosh's `D`, the sum of `G`
+        and `P`. `DIC` is missing where it has failed, which a negative `pD` shows.
 
-    A fit whose `elpd_loo` cannot be trusted gives a warning, is not `reliable`, comes last, and has no `elpd_diff`.
-    If that leaves only one fit, nothing is ranked: no fit has an `elpd_diff`, and the rows are in the order given.
+        A fit whose `elpd_loo` cannot be trusted gives a warning, is not `reliable`, comes last, and has no `elpd_diff`.
+        If that leaves only one fit, nothing is ranked: no fit has an `elpd_diff`, and the rows are in the order given.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 1000, (40, 3)), columns=["x", "y", "elev"])
+    >>> plots["height"] = 10 + plots["elev"] / 100 + 2 * np.sin(plots["x"] / 100) + rng.normal(0, 0.5, 40)
+    >>> models = {
+    ...     "mean only": ppdist.Model("height ~ 1", process="none"),
+    ...     "elevation": ppdist.Model("height ~ elev", process="none"),
+    ... }
+    >>> fits = {name: ppdist.fit(model, plots, crs="EPSG:32633", method="laplace") for name, model in models.items()}
+    >>> ppdist.compare(fits).index.tolist()
+    ['elevation', 'mean only']
     """
     fits = _named(posteriors)
     draws = whole_number("draws", draws, FEWEST_DRAWS, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
     orders = _matched(fits)
-    scales = {
-        (*sorted((each.formula.outcome, each.formula.transform) for each in fit.model.designs),)
-        for fit in fits.values()
-    }
-    rows, elpds = {}, {}
+    transforms_differ = len({_transforms(fit) for fit in fits.values()}) > 1
+    rows = {}
+    elpds = {}  # of each plot, in the order that all fits share
     for name, fit in fits.items():
-        jacobian = _log_jacobian(name, fit) if len(scales) > 1 else 0.0
+        jacobian = _log_jacobian(name, fit) if transforms_differ else 0.0
         terms, estimate = _terms(name, fit, draws, seed)
         totals = terms.sum(skipna=False)
         elpds[name] = (estimate.elpd + jacobian)[orders[name]]
-        effective = totals["mean_deviance"] - totals["deviance_at_mean"]
+        effective_parameters = totals["mean_deviance"] - totals["deviance_at_mean"]
         doubt = _doubt(fit, estimate)
         if doubt is not None:
             warn(f"{name!r} is not ranked, because {doubt}. Score it with 'ppdist validate'.")
@@ -73,15 +86,15 @@ def compare(
             "diff_se": np.nan,
             "p_loo": totals["lppd"] - estimate.elpd.sum(),
             "high_k": int(estimate.failed.sum()),
-            "DIC": totals["mean_deviance"] + effective - 2 * np.sum(jacobian),
-            "pD": effective,
+            "DIC": totals["mean_deviance"] + effective_parameters - 2 * np.sum(jacobian),
+            "pD": effective_parameters,
             "G": totals["G"],
             "P": totals["P"],
             "D": totals["G"] + totals["P"],
             "reliable": doubt is None,
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    if len(scales) > 1:
+    if transforms_differ:
         warn("The responses have different transforms. G, P and D are each on their own scale, and do not compare.")
     # The deviance at the posterior mean can exceed the mean deviance if the nugget may be near 0. DIC is then void.
     table["DIC"] = table["DIC"].where(table["pD"] >= 0)
@@ -114,42 +127,56 @@ def _ranked(table: pd.DataFrame, elpds: Mapping[str, Array]) -> pd.DataFrame:
 
 
 def _named(posteriors: Any) -> dict[str, StoredFit]:
+    """Open the fits. Those of a list are named by their stores' names, or by their whole addresses if two are alike."""
     if isinstance(posteriors, Mapping):
-        fits = {str(name): stored_fit(each) for name, each in posteriors.items()}
+        fits = {str(name): stored_fit(posterior) for name, posterior in posteriors.items()}
     else:
         given = [*map(stored_fit, posteriors if isinstance(posteriors, list | tuple) else [posteriors])]
-        choices = [fit.store.location.name for fit in given], [repr(fit.store.location) for fit in given]
-        if len({*choices[1]}) < len(given):
+        addresses = [repr(fit.store.location) for fit in given]
+        if len(set(addresses)) < len(given):
             raise InputError("One fit is given twice.")
-        fits = dict(zip(choices[len({*choices[0]}) < len(given)], given, strict=True))
+        names = [fit.store.location.name for fit in given]
+        fits = dict(zip(names if len(set(names)) == len(given) else addresses, given, strict=True))
     if not fits:
         raise InputError("There is no fit to compare.")
     return fits
 
 
+def _transforms(fit: StoredFit) -> frozenset[tuple[str, str]]:
+    return frozenset((design.formula.outcome, design.formula.transform) for design in fit.model.designs)
+
+
+def _observations(fit: StoredFit) -> Array:
+    """A column for each plot: its coordinates, and for each outcome by name, whether it was seen and its value."""
+    model = fit.model
+    rows = [*fit.columns.coordinates(model)]
+    outcomes = dict(zip(model.loading.outcomes, fit.columns.outcomes(model), strict=True))
+    for name in sorted(outcomes):
+        outcome = outcomes[name]
+        values = fit.columns.data[name][outcome.seen]
+        if values.dtype == object:
+            values = positions_of(values, levels_of(values))
+        rows += [1.0 * outcome.seen, outcome.everywhere(values) + 0.0]  # adding zero turns -0.0 into 0.0
+    return np.array(rows)
+
+
 def _matched(fits: Mapping[str, StoredFit]) -> dict[str, Array]:
-    """For each, an order of its plots that is the same in all."""
-    orders, marks = {}, {}
+    """Check that the fits have the same observations, and give for each the order that lines its plots up with all."""
+    orders = {}
+    signatures = {}
     for name, fit in fits.items():
-        model, columns = fit.model, fit.columns
-        rows = [*columns.coordinates(model)]
-        for outcome, own in sorted(
-            zip(model.loading.outcomes, columns.outcomes(model), strict=True), key=lambda pair: pair[0]
-        ):
-            values = columns.data[outcome][own.seen]
-            values = positions_of(values, levels_of(values)) if values.dtype == object else values
-            rows += [1.0 * own.seen, own.everywhere(values) + 0.0]
-        orders[name] = np.lexsort(rows)
-        marks[name] = model.family.is_continuous, digest(np.array(rows)[:, orders[name]])
-    (first, mark), *others = marks.items()
+        observations = _observations(fit)
+        orders[name] = np.lexsort(observations)
+        signatures[name] = fit.model.family.is_continuous, digest(observations[:, orders[name]])
+    (first, signature), *others = signatures.items()
     for name, other in others:
-        if other[0] != mark[0]:
+        if other[0] != signature[0]:
             raise InputError(
                 f"Only one of {first!r} and {name!r} has a continuous response, and a density does not compare with a "
                 "probability. Use 'ppdist validate'."
             )
-        if other != mark:
-            counts = " and ".join(f"{len(orders[each]):,}" for each in (first, name))
+        if other != signature:
+            counts = f"{len(orders[first]):,} and {len(orders[name]):,}"
             raise InputError(
                 f"{first!r} and {name!r} are not fits of the same observations: they have {counts} plots. Use the same "
                 "outcomes and coordinates, and only the rows that have every model's covariates."
@@ -166,29 +193,31 @@ def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFra
         )
     plots = len(fit.columns.values)
     names = ["mean_deviance", "deviance_at_mean", "G", "P"]
-    found = np.empty((plots, len(names)))
+    values = np.empty((plots, len(names)))
     conditional = Estimate(np.empty(plots), np.empty(plots, bool), np.empty(plots))
     with blas.one_thread(), np.errstate(all="ignore"):
         with meter("Comparing", plots) as advance:
-            for rows, each in pointwise(fit, count, seed):
-                part = smoothed_estimate(each.log_likelihood)
+            for rows, block in pointwise(fit, count, seed):
+                part = smoothed_estimate(block.log_likelihood)
                 conditional.elpd[rows] = part.elpd
                 conditional.failed[rows] = part.failed
                 conditional.correction[rows] = part.correction
-                found[rows] = np.column_stack([each.mean_deviance, each.deviance_at_mean, each.misfit, each.penalty])
+                values[rows] = np.column_stack(
+                    [block.mean_deviance, block.deviance_at_mean, block.misfit, block.penalty]
+                )
                 advance(len(rows))
-        terms = pd.DataFrame(found, columns=names).assign(lppd=conditional.elpd + conditional.correction)
+        terms = pd.DataFrame(values, columns=names).assign(lppd=conditional.elpd + conditional.correction)
         return terms, improved(fit, conditional, count, seed)
 
 
 def _log_jacobian(name: str, fit: StoredFit) -> Array:
-    """For each plot, from the transformed responses to their own scales."""
-    model, total = fit.model, np.zeros(len(fit.columns.values))
-    for outcome, response, own in zip(
-        model.loading.outcomes, model.transforms, fit.columns.outcomes(model), strict=True
-    ):
+    """What to add to each plot's log density, to take it from the transformed responses to their own scales."""
+    model = fit.model
+    total = np.zeros(len(fit.columns.values))
+    for j, outcome in enumerate(fit.columns.outcomes(model)):
+        values = fit.columns.data[model.loading.outcomes[j]][outcome.seen]
         with np.errstate(divide="ignore"):
-            total += own.everywhere(np.log(response.slope(fit.columns.data[outcome][own.seen])))
+            total += outcome.everywhere(np.log(model.transforms[j].slope(values)))
     if not np.isfinite(total).all():
         raise InputError(
             f"{name!r} has a square root of 0, whose density compares with no other transform's. Use 'ppdist validate'."

@@ -12,51 +12,71 @@ from ppdist.io.tables.table import Table
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sites import Sites
 from ppdist.prediction.timed import predictor_of
-from ppdist.prepare.sites import Sites, usable_sites
+from ppdist.prepare.sites import usable_sites
+
+_GOLDEN = 0.6180339887  # the fractional parts of its multiples are spread evenly, and break ties without a generator
 
 
 def request_of(model: FrozenModel) -> PredictionRequest:
+    """The request for the quantity that is compared with held-out plots."""
     return PredictionRequest.of(model, model.family.scored_quantity)
 
 
 @dataclass(frozen=True)
 class HeldOut:
+    """The held-out plots that a model can predict, with what was measured there."""
+
     sites: Sites
     observed: Array  # (outcomes, sites): values or the positions of classes, and NaN where there is none to score
-    rows: Array  # by which forecasts know those sites
+    rows: Array  # each site's number among all plots that are scored
 
     @classmethod
     def of(cls, model: FrozenModel, table: Table, rows: Array) -> "HeldOut":
-        sites, family, observed = usable_sites(request_of(model), table), model.family, []
+        """Read a table whose rows have these numbers among all plots that are scored."""
+        family = model.family
+        usable, sites = usable_sites(request_of(model), table, rows)
+        observed = []
         for name in model.loading.outcomes:
             table.require([name], "to score the predictions by")
-            values = family.read_response(table, name)[sites.rows]
+            values = family.read_response(table, name)[usable]
             known = ~pd.isna(values)
-            family.check_response(table.rows(sites.rows[known]), name, values[known], sites.terms.trials[known])
-            if classes := family.scored_classes:
-                values = np.where((places := positions_of(values, classes)) < 0, np.nan, places)
+            family.check_response(table.rows(usable[known]), name, values[known], sites.sizes[known])
+            if family.scored_classes:
+                positions = positions_of(values, family.scored_classes)
+                values = np.where(positions < 0, np.nan, positions)
             observed.append(values)
-        return cls(sites, np.array(observed), rows[sites.rows])
+        return cls(sites, np.array(observed), rows[usable])
 
     def scored(self, model: FrozenModel, outcome: int, members: Array, values: Array) -> pd.DataFrame:
-        """From (members, draws), or the classes' (members, classes) probabilities."""
+        """Score one outcome at some sites, from (members, draws) draws or (members, classes) probabilities."""
         known = np.isfinite(self.observed[outcome, members]) & np.isfinite(values).all(axis=1)
-        observed, rows = self.observed[outcome, members[known]], self.rows[members[known]]
-        if classes := model.family.scored_classes:
-            found = scores.of_probabilities(values[known], observed.astype(int), classes)
+        observed = self.observed[outcome, members[known]]
+        rows = self.rows[members[known]]
+        if model.family.scored_classes:
+            table = scores.of_probabilities(values[known], observed.astype(int), model.family.scored_classes)
         else:
-            found = scores.of_draws(values[known], observed, (rows + 1) * 0.6180339887 % 1)
-        return found.assign(row=rows, outcome=model.loading.outcomes[outcome])
+            table = scores.of_draws(values[known], observed, (rows + 1) * _GOLDEN % 1)
+        return table.assign(row=rows, outcome=model.loading.outcomes[outcome])
 
 
 def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
-    model, sites, found = fit.model, held.sites, []
+    """Predict and score the held-out plots. There is a table for each outcome and block of sites."""
+    model = fit.model
     predictor = predictor_of(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
-    for members, sample in predictor.sample_sites(sites.points, sites.terms, held.rows.astype(np.uint64)):
-        outcomes = list(sample.values)
-        if model.family.scored_classes:
-            means = sample.values.mean(axis=2, dtype=np.float64)
-            outcomes = [means.T] if model.family.classes else [np.column_stack([1 - each, each]) for each in means]
-        found += [held.scored(model, j, members, values) for j, values in enumerate(outcomes)]
-    return found
+    tables = []
+    for members, sample in predictor.sample(held.sites):
+        for outcome, values in enumerate(_by_outcome(model, sample.values)):
+            tables.append(held.scored(model, outcome, members, values))
+    return tables
+
+
+def _by_outcome(model: FrozenModel, draws: Array) -> list[Array]:
+    """What `HeldOut.scored` takes for each outcome, from the (labels, sites, draws) draws."""
+    if not model.family.scored_classes:
+        return list(draws)
+    probabilities = draws.mean(axis=2, dtype=np.float64)
+    if model.family.classes:
+        return [probabilities.T]
+    return [np.column_stack([1 - presence, presence]) for presence in probabilities]

@@ -3,8 +3,6 @@
 The neighbours' own values are the predictive distribution. k is the one that scores best when each plot is left out.
 """
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
@@ -13,49 +11,71 @@ from ppdist.assess import scores
 from ppdist.assess.forecasts import HeldOut, request_of
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.observed import Observed
 from ppdist.model.training_data import PlotColumns
 
-_CHOICES, _TRIED_PLOTS = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40), 2000
+_CHOICES = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40)  # of k, in steps of about √2
+_TRIED_PLOTS = 2000  # the most that are left out in turn to choose k: a round number
 
 
 def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_place: bool) -> list[pd.DataFrame]:
-    """Nearest in space, or else in the standardised columns of the design matrix."""
-    family, request, terms, found = model.family, request_of(model), held.sites.terms, []
+    """Predict each outcome from the plots that are nearest in space, or else in the standardised design matrix."""
+    family = model.family
+    request = request_of(model)
+    sites = held.sites
     classes = len(family.scored_classes)
-    for j, (own, span) in enumerate(zip(columns.outcomes(model), request.spans, strict=True)):
-        values = own.values if classes else columns.data[model.loading.outcomes[j]][own.seen]
+    tables = []
+    for j, (outcome, span) in enumerate(zip(columns.outcomes(model), request.spans, strict=True)):
         if by_place:
-            known, new = columns.sites(model)[: model.space.axes, own.seen].T, held.sites.points.T
+            known = columns.places(model)[:, outcome.seen].T
+            new = sites.places.coordinates.T
         else:
-            varies = np.flatnonzero(np.ptp(own.design, axis=0) > 0)
-            known, new = (
-                each[:, varies] / own.design[:, varies].std(axis=0) for each in (own.design, terms.design[:, span])
-            )
+            known, new = _standardised(outcome, sites.design[:, span])
         if not (known.size and len(new)):
             continue
+        values = outcome.values if classes else columns.data[model.loading.outcomes[j]][outcome.seen]
         # A count is carried over in proportion to its trials or exposure.
         has_offset = request.uses_offset(model.designs[j])
-        sizes = family.sizes(own.trials, own.offset if has_offset else None)
-        new_sizes = family.sizes(terms.trials, terms.design[:, span.stop - 1] if has_offset else None)
-        predict, tree = partial(_predict, values / sizes, classes), KDTree(known)
-        tried = np.random.default_rng(0).permutation(len(known))[:_TRIED_PLOTS]
-        near = tree.query(known[tried], k=min(_CHOICES[-1] + 1, tree.n))[1]
-        near = np.take_along_axis(near, np.argsort(near == tried[:, None], kind="stable"), 1)[:, :-1]
-        losses = {k: _loss(predict(near[:, :k], sizes[tried]), values[tried], classes) for k in _CHOICES}
-        near = tree.query(new, k=min(min(losses, key=losses.__getitem__), tree.n))[1]
-        found.append(held.scored(model, j, np.arange(len(new)), predict(near, new_sizes)))
-    return found
+        sizes = family.sizes(outcome.trials, outcome.offset if has_offset else None)
+        new_sizes = family.sizes(sites.sizes, sites.design[:, span.stop - 1] if has_offset else None)
+        tree = KDTree(known)
+        nearest = tree.query(new, k=min(_best_k(tree, values, sizes, classes), tree.n))[1]
+        tables.append(held.scored(model, j, np.arange(len(new)), _predict(values / sizes, classes, nearest, new_sizes)))
+    return tables
 
 
-def _predict(values: Array, classes: int, near: Array, sizes: Array) -> Array:
-    """One more neighbour stands for all plots, so that no class has a probability of zero."""
+def _standardised(outcome: Observed, new_design: Array) -> tuple[Array, Array]:
+    """The columns of the plots' design and of the new sites' that vary among the plots, in SDs of the plots."""
+    varying = np.flatnonzero(np.ptp(outcome.design, axis=0) > 0)
+    sds = outcome.design[:, varying].std(axis=0)
+    return outcome.design[:, varying] / sds, new_design[:, varying] / sds
+
+
+def _best_k(tree: KDTree, values: Array, sizes: Array, classes: int) -> int:
+    """The number of neighbours that predicts the plots best, when each is left out."""
+    tried = np.random.default_rng(0).permutation(tree.n)[:_TRIED_PLOTS]
+    nearest = tree.query(tree.data[tried], k=min(_CHOICES[-1] + 1, tree.n))[1]
+    itself_last = np.argsort(nearest == tried[:, None], kind="stable")
+    nearest = np.take_along_axis(nearest, itself_last, 1)[:, :-1]
+    rates = values / sizes
+    return min(
+        _CHOICES, key=lambda k: _loss(_predict(rates, classes, nearest[:, :k], sizes[tried]), values[tried], classes)
+    )
+
+
+def _predict(rates: Array, classes: int, nearest: Array, sizes: Array) -> Array:
+    """The (sites, k) values of the `nearest` plots, scaled to each site's size; or (sites, classes) probabilities.
+
+    For classes, one more neighbour stands for all plots, so that no class has a probability of zero.
+    """
     if not classes:
-        return values[near] * sizes[:, None]
-    members = np.eye(classes)[values.astype(int)]
-    return (members[near].sum(axis=1) + members.mean(axis=0)) / (near.shape[1] + 1)
+        return rates[nearest] * sizes[:, None]
+    indicators = np.eye(classes)[rates.astype(int)]
+    return (indicators[nearest].sum(axis=1) + indicators.mean(axis=0)) / (nearest.shape[1] + 1)
 
 
 def _loss(predicted: Array, observed: Array, classes: int) -> float:
+    """The sum of the Brier scores of probabilities, or of the CRPS of values."""
     if classes:
         return float(np.square(predicted - np.eye(classes)[observed.astype(int)]).sum())
     return float(scores.crps(np.sort(predicted, axis=1), observed).sum())

@@ -5,9 +5,8 @@ integrated out of the log likelihood, which gives a first estimate of the leave-
 DIC and the replicates of Gelfand and Ghosh are conditional on it, as in Guhaniyogi (2012), 2.2.3 and 4.4.2.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,74 +19,75 @@ from ppdist.model.observed import Observed
 from ppdist.model.process import Process
 from ppdist.model.training_data import TrainingData
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.request import PredictionRequest, Terms
-from ppdist.prediction.timed import Change, predictor_of
+from ppdist.prediction.mixing import mixing_type
+from ppdist.prediction.predictor import Predictor
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.residuals import residual_type
+from ppdist.prediction.sites import Points, Sites
+from ppdist.prediction.timed import ChangePredictor, StepwisePredictor, predictor_of
 from ppdist.solver.columns import weights_of
 
-_NEIGHBOURS, _PLOTS, _TRIED = 30, 200, 48
+# These are round numbers, which trade accuracy or speed against time or memory.
+_NEIGHBOURS = 30  # the plots from which a plot of the full process is kriged
+_BLOCK = 200  # the plots whose (plots, draws, outcomes, outcomes) arrays are held at a time
+_PROPOSALS = 48  # the values of a local A that are tried at each plot and draw
+_LOG_2PI = math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)
 class Pointwise:
-    """Of some plots."""
+    """The terms of a block of plots. All but the first have one value for each plot."""
 
-    log_likelihood: Array  # (plots, draws)
-    mean_deviance: Array
-    deviance_at_mean: Array
-    misfit: Array  # G
-    penalty: Array  # P
+    log_likelihood: Array  # (plots, draws), with the plot's residual integrated out
+    mean_deviance: Array  # over the draws
+    deviance_at_mean: Array  # at the posterior mean
+    misfit: Array  # Gelfand and Ghosh's G: the squared error of the replicates' mean
+    penalty: Array  # their P: the variance of the replicates
 
     def __add__(self, other: "Pointwise") -> "Pointwise":
-        return Pointwise(
-            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return Pointwise(**{name: terms + getattr(other, name) for name, terms in vars(self).items()})
+
+    def only(self, seen: Array) -> "Pointwise":
+        """The terms, with zeros at the plots that are not flagged."""
+        return Pointwise(**{name: (terms.T * seen).T for name, terms in vars(self).items()})
 
 
 def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Pointwise]]:
-    """Groups of plots, by their numbers. A Gaussian response is on its transformed scale."""
-    (model, draws), columns, rng = _leaving_out(fit, count), fit.columns, np.random.default_rng(seed)
-    family, outcomes, sites = model.family, columns.outcomes(model), columns.sites(model)
+    """Yield the numbers of each block of plots, with its terms. A Gaussian response is on its transformed scale."""
+    model, draws = _leaving_out(fit, count)
+    family = model.family
+    rng = np.random.default_rng(seed)
+    outcomes = fit.columns.outcomes(model)
+    points = fit.columns.sites(model)
     request = PredictionRequest(model, family.expectation)
-    blocks = (
-        each.everywhere(np.vstack([each.design.T, *[each.offset] * request.uses_offset(design)]))
-        for each, design in zip(outcomes, model.designs, strict=True)
-    )
-    tags = sites[-1] if len(sites) > model.space.axes else None
-    terms = Terms.of(model, np.vstack([*blocks]).T, np.ones(sites.shape[1]), tags)
-    without: Array = np.arange(sites.shape[1])
-    if not family.is_conjugate:  # the process is drawn at the distinct sites, and a repeated one cannot be left out
-        _, places, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
-        without = np.where(repeats[places.ravel()] == 1, places.ravel(), -1)
-    seen, (values, trials) = np.array([each.seen for each in outcomes]), _spread(outcomes)
-    predictor, places = predictor_of(request, draws, seed=seed, exact=False), sites[: model.space.axes]
-    assert not isinstance(predictor, Change)
-    if draws.entries:
-        for rows in np.array_split(np.arange(len(without)), math.ceil(len(without) / _PLOTS)):
-            tried = functools.partial(predictor.moments, places[:, rows], terms[rows], None)
-            yield rows, _with_local_covariance(tried, rows, values[:, rows], seen[:, rows], draws.nugget, rng)
+    sites = _sites_of_plots(request, points, outcomes)
+    seen = np.array([outcome.seen for outcome in outcomes])
+    values = np.array([_filled(outcome, outcome.values) for outcome in outcomes])
+    trials = np.array([_filled(outcome, outcome.trials) for outcome in outcomes])
+    predictor = predictor_of(request, draws, seed=seed, exact=False)
+    assert not isinstance(predictor, ChangePredictor)
+
+    if not mixing_type(model).keeps_layers_normal:
+        for rows in np.array_split(np.arange(len(sites)), math.ceil(len(sites) / _BLOCK)):
+            proposals = _proposals(predictor, sites[rows], rows)
+            yield rows, _with_local_covariance(proposals, values[:, rows], seen[:, rows], draws.nugget, rng)
         return
-    for group, means, loads in predictor.moments(places, terms, without, np.arange(len(without), dtype=np.uint64)):
-        for part in (slice(start, start + _PLOTS) for start in range(0, len(group), _PLOTS)):
-            rows, mean, load = group[part], means[:, part].astype(np.float64), loads[:, :, part].astype(np.float64)
+    for members, means, loads in predictor.moments(sites, _left_out(model, points)):
+        for start in range(0, len(members), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            rows = members[block]
+            mean = means[:, block].astype(np.float64)
+            load = loads[:, :, block].astype(np.float64)
             if not isinstance(family, LinkFamily):
                 yield rows, _gaussian(values[:, rows], seen[:, rows], mean, load, draws.nugget)
                 continue
             variance = np.square(load).sum(axis=0)
-            found = []
+            by_outcome = []
             for j, dispersion in enumerate(draws.dispersion.T):
-                own = model.loading.predictors_of(j)
-                parts = _linked(family, values[j, rows], trials[j, rows], mean[own], variance[own], dispersion, rng)
-                found.append(Pointwise(*((each.T * seen[j, rows]).T for each in vars(parts).values())))
-            yield rows, sum(found[1:], found[0])
-
-
-def _spread(outcomes: Sequence[Observed]) -> Array:
-    """The (outcomes, plots) values, and then the trials. A gap gets the first plot's, which any family can evaluate."""
-
-    def filled(outcome: Observed, values: Array) -> Array:
-        return np.where(outcome.seen, outcome.everywhere(values), values[0])
-
-    return np.array([[filled(each, each.values), filled(each, each.trials)] for each in outcomes]).swapaxes(0, 1)
+                span = model.loading.predictors_of(j)
+                terms = _linked(family, values[j, rows], trials[j, rows], mean[span], variance[span], dispersion, rng)
+                by_outcome.append(terms.only(seen[j, rows]))
+            yield rows, sum(by_outcome[1:], by_outcome[0])
 
 
 def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
@@ -96,63 +96,126 @@ def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
     The full process has a knot at each plot, so a Gaussian one is kriged from the plot's neighbours instead. There is
     no such kriging over time, where the terms stay conditional on the process at the plot itself.
     """
-    model, draws = fit.model, fit.draws.thin(count)
-    if not (model.process.is_dense and model.family.is_conjugate) or model.clock is not None:
+    model = fit.model
+    draws = fit.draws.thin(count)
+    if not (residual_type(model).vanishes_at_plots and model.family.is_conjugate) or model.clock is not None:
         return model, draws
-    process, regions = Process("nearest", _NEIGHBOURS), model.knot_regions[:1]
-    model = replace(model, process=process, knots=model.knots[:, :1].copy(), knot_regions=regions)
-    processes = [replace(each, knot_values=each.knot_values[:, :1]) for each in draws.processes]
+    model = replace(
+        model,
+        process=Process("nearest", _NEIGHBOURS),
+        knots=model.knots[:, :1].copy(),
+        knot_regions=model.knot_regions[:1],
+    )
+    processes = [replace(process, knot_values=process.knot_values[:, :1]) for process in draws.processes]
     return model, replace(draws, processes=processes, plots=TrainingData.of(model, fit.columns))
 
 
+def _sites_of_plots(request: PredictionRequest, points: Array, outcomes: Sequence[Observed]) -> Sites:
+    """The plots as sites, each with the design that the fit had for it."""
+    model = request.model
+    blocks = []
+    for outcome, design in zip(outcomes, model.designs, strict=True):
+        offsets = [outcome.offset] if request.uses_offset(design) else []
+        blocks.append(outcome.everywhere(np.vstack([outcome.design.T, *offsets])))
+    places = Points.numbered(points[: model.space.axes])
+    regions_or_times = points[-1] if len(points) > model.space.axes else None
+    return Sites.of(model, places, np.vstack(blocks).T, np.ones(len(places)), regions_or_times)
+
+
+def _left_out(model: FrozenModel, points: Array) -> Array:
+    """For each plot, its own number in the model's `TrainingData`, or -1 if it cannot be left out.
+
+    In a family with a link, the process is drawn at the distinct sites, and a repeated one serves other plots too.
+    """
+    if model.family.is_conjugate:
+        return np.arange(points.shape[1])
+    _, numbers, repeats = np.unique(points, axis=1, return_inverse=True, return_counts=True)
+    return np.where(repeats[numbers.ravel()] == 1, numbers.ravel(), -1)
+
+
+def _filled(outcome: Observed, values: Array) -> Array:
+    """An outcome's values at all plots. A gap gets the first plot's, which any family can evaluate."""
+    return np.where(outcome.seen, outcome.everywhere(values), values[0])
+
+
 def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root: Array) -> Pointwise:
-    """Arrays are (plots, draws, q, q) here. A missing outcome has a unit variance and no error."""
-    both = (seen[:, None] & seen).T[:, None]
-    nugget, blank = nugget_root @ nugget_root.swapaxes(1, 2) * both, np.eye(len(seen)) * ~both
-    total = np.einsum("kand,kbnd->ndab", loads, loads) * both + nugget + blank
-    precision, constant = _inverse(total), seen.sum(axis=0)[:, None] * math.log(2 * math.pi)
+    """The terms of q Gaussian outcomes, from their (q, plots) values and the predictor's `moments`.
+
+    Matrices are (plots, draws, q, q) here. A missing outcome has a unit variance and no error.
+    """
+    both_seen = (seen[:, None] & seen).T[:, None]
+    seen_count = seen.sum(axis=0)[:, None]
+    constant = seen_count * _LOG_2PI
+    nugget = nugget_root @ nugget_root.swapaxes(1, 2) * both_seen
+    padding = np.eye(len(seen)) * ~both_seen
+    covariance = np.einsum("kand,kbnd->ndab", loads, loads) * both_seen + nugget + padding
+    precision = _inverse(covariance)
     errors = np.moveaxis((values[..., None] - mean) * seen[..., None], 0, -1)
     weighted = np.einsum("ndab,ndb->nda", precision, errors)
-    noise, shrunk = np.einsum("ndab,ndb->nda", nugget, weighted), np.einsum("ndab,ndbc->ndac", nugget, precision)
-    log_likelihood = -((errors * weighted).sum(axis=2) + _log_determinant(total) + constant) / 2
-    squares = (noise * weighted).sum(axis=2) + seen.sum(axis=0)[:, None] - np.einsum("ndaa->nd", shrunk)
-    deviance = squares + _log_determinant(nugget + blank) + constant
-    # A small nugget's posterior is skewed, and at its mean pD could be negative. So its variances' logs are averaged.
-    usual, misfit, variances = (nugget + blank).mean(axis=1), noise.mean(axis=1), np.einsum("ndaa->nda", nugget + blank)
+    log_likelihood = -((errors * weighted).sum(axis=2) + _log_determinant(covariance) + constant) / 2
+
+    # The nugget's part of the error, given the plot's response: its mean, and the gain that yields that mean.
+    noise = np.einsum("ndab,ndb->nda", nugget, weighted)
+    gain = np.einsum("ndab,ndbc->ndac", nugget, precision)
+    squares = (noise * weighted).sum(axis=2) + seen_count - np.einsum("ndaa->nd", gain)
+    deviance = squares + _log_determinant(nugget + padding) + constant
+
+    mean_noise = noise.mean(axis=1)
+    typical = _typical(nugget + padding)
+    squares_at_mean = np.einsum("na,nab,nb->n", mean_noise, _inverse(typical), mean_noise)
+    replicate_variance = 2 * np.einsum("ndaa->nd", nugget) - np.einsum("ndab,ndba->nd", gain, nugget)
+    return Pointwise(
+        log_likelihood=log_likelihood,
+        mean_deviance=deviance.mean(axis=1),
+        deviance_at_mean=squares_at_mean + _log_determinant(typical) + constant[:, 0],
+        misfit=np.square(mean_noise).sum(axis=1),
+        penalty=noise.var(axis=1).sum(axis=1) + replicate_variance.mean(axis=1),
+    )
+
+
+def _typical(nuggets: Array) -> Array:
+    """The mean over the draws of (plots, draws, q, q) covariances, rescaled to the geometric means of their variances.
+
+    A small nugget's posterior is skewed, and at its plain mean pD could be negative.
+    """
+    variances = np.einsum("ndaa->nda", nuggets)
     factors = np.sqrt(np.exp(np.log(variances).mean(axis=1)) / variances.mean(axis=1))
-    usual *= factors[:, None] * factors[..., None]
-    at_mean = np.einsum("na,nab,nb->n", misfit, _inverse(usual), misfit) + _log_determinant(usual) + constant[:, 0]
-    spread = 2 * np.einsum("ndaa->nd", nugget) - np.einsum("ndab,ndba->nd", shrunk, nugget)
-    penalty = noise.var(axis=1).sum(axis=1) + spread.mean(axis=1)
-    return Pointwise(log_likelihood, deviance.mean(axis=1), at_mean, np.square(misfit).sum(axis=1), penalty)
+    return nuggets.mean(axis=1) * (factors[:, None] * factors[..., None])
+
+
+def _proposals(predictor: Predictor | StepwisePredictor, sites: Sites, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the means and loads at some plots for one independent value of the local A after another."""
+    for proposal in range(_PROPOSALS):
+        places = Points.numbered(sites.places.coordinates, rows * _PROPOSALS + proposal)
+        _, means, loads = zip(*predictor.moments(replace(sites, places=places)), strict=True)
+        yield np.concatenate(means, axis=-2, dtype=np.float64), np.concatenate(loads, axis=-2, dtype=np.float64)
 
 
 def _with_local_covariance(
-    moments: Callable[[Array], Iterator[tuple[Array, Array, Array]]],
-    rows: Array,
-    values: Array,
-    seen: Array,
-    nugget_root: Array,
-    rng: np.random.Generator,
+    proposals: Iterator[tuple[Array, Array]], values: Array, seen: Array, nugget_root: Array, rng: np.random.Generator
 ) -> Pointwise:
-    """What the knots miss of A(s) is not normal in the outcomes. So several values are tried: the likelihood is their
-    mean, and the rest is conditional on one that is drawn by its share of that."""
-    nugget, total = np.einsum("dak,dbk->abd", nugget_root, nugget_root)[:, :, None], np.array(-np.inf)
-    kept: tuple[Array, Array] = np.zeros(1), np.zeros(1)
-    for attempt in range(_TRIED):
-        _, means, loads = zip(*moments((rows * _TRIED + attempt).astype(np.uint64)), strict=True)
-        mean, load = (np.concatenate(each, axis=-2, dtype=np.float64) for each in (means, loads))
+    """The terms of Gaussian outcomes with a local A, whose residual does not leave them normal.
+
+    The likelihood is the mean over the `proposals`. The other terms are conditional on one of those, which is drawn by
+    its share of that mean, in one pass (weighted reservoir sampling).
+    """
+    nugget = np.einsum("dak,dbk->abd", nugget_root, nugget_root)[:, :, None]
+    log_total = np.array(-np.inf)
+    chosen_mean: Array = np.zeros(1)
+    chosen_load: Array = np.zeros(1)
+    for mean, load in proposals:
+        count, _, draws = mean.shape
         covariances = np.einsum("kand,kbnd->abnd", load, load) + nugget
-        errors = (values[..., None] - mean).reshape(len(mean), -1)
-        weights, logs = weights_of(
-            covariances.reshape(len(mean), len(mean), -1), np.repeat(seen, mean.shape[2], axis=1)
-        )
-        logs = -(logs + np.einsum("an,abn,bn->n", errors, weights, errors)).reshape(mean.shape[1:]) / 2
-        total = np.logaddexp(total, logs)
-        taken = -rng.exponential(size=logs.shape) <= logs - total
-        kept = np.where(taken, mean, kept[0]), np.where(taken, load, kept[1])
-    total -= math.log(_TRIED) + seen.sum(axis=0)[:, None] * math.log(2 * math.pi) / 2
-    return replace(_gaussian(values, seen, *kept, nugget_root), log_likelihood=total)
+        errors = (values[..., None] - mean).reshape(count, -1)
+        weights, log_determinants = weights_of(covariances.reshape(count, count, -1), np.repeat(seen, draws, axis=1))
+        squares = np.einsum("an,abn,bn->n", errors, weights, errors)
+        log_density = -(log_determinants + squares).reshape(mean.shape[1:]) / 2
+        log_total = np.logaddexp(log_total, log_density)
+        taken = -rng.exponential(size=log_density.shape) <= log_density - log_total
+        chosen_mean = np.where(taken, mean, chosen_mean)
+        chosen_load = np.where(taken, load, chosen_load)
+    log_total -= math.log(_PROPOSALS) + seen.sum(axis=0)[:, None] * _LOG_2PI / 2
+    return replace(_gaussian(values, seen, chosen_mean, chosen_load, nugget_root), log_likelihood=log_total)
 
 
 def _inverse(matrices: Array) -> Array:
@@ -178,13 +241,13 @@ def _linked(
     eta = _given_the_plot(mean, variance, slope, curvature, rng)
     deviance = -2 * likelihood.by_plot(eta, None, dispersion)[0].mean(axis=1)
     at_mean = -2 * likelihood.by_plot(eta.mean(axis=2, keepdims=True), None, dispersion.mean(keepdims=True))[0][:, 0]
-    expected, spread = family.moments(eta, trials[:, None], dispersion)
+    expected, response_variance = family.moments(eta, trials[:, None], dispersion)
     misfit = np.square(family.components(values) - expected.mean(axis=2)).sum(axis=0)
-    penalty = (spread.mean(axis=2) + expected.var(axis=2)).sum(axis=0)
+    penalty = (response_variance.mean(axis=2) + expected.var(axis=2)).sum(axis=0)
     return Pointwise(log_likelihood, deviance, at_mean, misfit, penalty)
 
 
 def _given_the_plot(mean: Array, variance: Array, slope: Array, curvature: Array, rng: np.random.Generator) -> Array:
-    """Normal draws of the predictors, with the mean and variance that the blurred likelihood's derivatives give."""
-    left = np.maximum(variance * (1 - variance * curvature), 0)
-    return mean + variance * slope + np.sqrt(left) * rng.standard_normal(mean.shape)
+    """Draw the predictors given the response, from the normal that the marginalised likelihood's derivatives give."""
+    conditional_variance = np.maximum(variance * (1 - variance * curvature), 0)
+    return mean + variance * slope + np.sqrt(conditional_variance) * rng.standard_normal(mean.shape)

@@ -9,56 +9,97 @@ from ppdist.errors import InputError, warn
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table, apart
 
-MODEL, NON_SPATIAL, BY_COVARIATES, BY_PLACE = _METHODS = ("model", "non-spatial", "kNN, covariates", "kNN, location")
-Forecasts = list[tuple[str, list[pd.DataFrame]]]  # each after its method's name
+# The names of the methods, in the order of the table of scores.
+MODEL = "model"
+NON_SPATIAL = "non-spatial"
+BY_COVARIATES = "kNN, covariates"
+BY_PLACE = "kNN, location"
+_METHODS = (MODEL, NON_SPATIAL, BY_COVARIATES, BY_PLACE)
+
+Forecasts = list[tuple[str, list[pd.DataFrame]]]  # the name of a method, with some of its forecasts
 
 
 @dataclass(frozen=True)
 class Validation:
-    """What `validate` returns."""
+    """How well a model predicts plots that it has not seen. `validate` returns it.
+
+    Parameters
+    ----------
+    design
+        In words, which plots were held out.
+    scores
+        A row for each outcome and method, all on the same plots. A response gets `rmse`, `mae`, `bias`, `crps`, and the
+        `interval_score` and `coverage` of its 95% interval. Presence and classes get `zero_one`, `quadratic`,
+        `spherical` and `log_score`, for which higher is better.
+    predictions
+        The model's predictions, with a row for each plot and outcome, and each one's own scores.
+    confusion
+        For presence and classes, the counts of plots by outcome and observed class, with a column for each predicted
+        class. Otherwise None.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 1000, (40, 3)), columns=["x", "y", "elev"])
+    >>> plots["height"] = 10 + plots["elev"] / 100 + 2 * np.sin(plots["x"] / 100) + rng.normal(0, 0.5, 40)
+    >>> model = ppdist.Model("height ~ elev", knots=25)
+    >>> posterior = ppdist.fit(model, plots, crs="EPSG:32633", method="laplace", draws=100)
+    >>> validation = ppdist.validate(posterior, folds=2, draws=100)
+    >>> validation.design
+    '2 folds at random'
+    >>> len(validation.predictions)
+    40
+    """
 
     design: str
-    """In words, which plots were held out."""
     scores: pd.DataFrame
-    """A row for each outcome and method, all on the same plots."""
     predictions: pd.DataFrame
-    """The model's, with a row for each plot and outcome, and each one's own scores."""
     confusion: pd.DataFrame | None
-    """For presence and classes: a row for each outcome and observed class, and a column for each predicted one."""
     _of: str = field(default="", repr=False)  # the fit's fingerprint
-    _seen: int = field(default=0, repr=False)  # plots at places that the fit has seen
+    _seen: int = field(default=0, repr=False)  # how many of the plots are at places that the fit has seen
 
 
-def gathered(fit: StoredFit, table: Table, design: str, found: Forecasts, seen: int) -> Validation:
-    parts = [part.assign(method=name) for name, frames in found for part in frames if len(part)]
+def validation_of(fit: StoredFit, table: Table, design: str, by_method: Forecasts, already_seen: int) -> Validation:
+    """Gather the forecasts of a `table` of plots, whose column `row` holds positions in that table."""
+    parts = [part.assign(method=name) for name, frames in by_method for part in frames if len(part)]
     if not any(part["method"].iloc[0] == MODEL for part in parts):
         raise InputError(f"{table.label} has no plot with a response that can be predicted and scored.")
-    every, rows = pd.concat(parts).sort_values("row", kind="stable"), {}
+    forecasts = pd.concat(parts).sort_values("row", kind="stable")
+    averages = _averages(fit, table, forecasts)
+
+    of_model = forecasts[forecasts["method"] == MODEL].sort_values(["row", "outcome"]).reset_index(drop=True)
+    of_model = of_model[["outcome", *of_model.columns.drop(["outcome", "method"])]]
+    carried = table.frame.iloc[of_model.pop("row")].reset_index(drop=True)
+    carried = carried.set_axis(apart(carried.columns, of_model.columns), axis=1)
+    predictions = pd.concat([carried, of_model], axis=1)
+    return Validation(design, averages, predictions, _confusion(fit, of_model), fit.fingerprint, already_seen)
+
+
+def _averages(fit: StoredFit, table: Table, forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Each method's mean scores for each outcome, over the plots that all methods have predicted."""
+    rows = {}
     for outcome in fit.model.loading.outcomes:
-        methods = dict(iter(every[every["outcome"] == outcome].groupby("method")))
+        methods = dict(iter(forecasts[forecasts["outcome"] == outcome].groupby("method")))
         if MODEL not in methods:
             continue
-        shared = set.intersection(*(set(each["row"]) for each in methods.values()))
-        for name in filter(methods.__contains__, _METHODS):
-            rows[outcome, name] = {
-                "plots": len(shared),
-                **scores.averaged(methods[name][methods[name]["row"].isin(shared)]),
-            }
-        if lost := int(pd.notna(table.labels(outcome)).sum()) - len(shared):
+        shared = set.intersection(*(set(forecast["row"]) for forecast in methods.values()))
+        for name in _METHODS:
+            if name in methods:
+                forecast = methods[name]
+                rows[outcome, name] = {"plots": len(shared), **scores.averaged(forecast[forecast["row"].isin(shared)])}
+        unscored = int(pd.notna(table.labels(outcome)).sum()) - len(shared)
+        if unscored:
             warn(
-                f"{lost:,} plots with a value of {outcome!r} are not scored: they lack a covariate, or have a category "
-                "or class that the fit has not seen."
+                f"{unscored:,} plots with a value of {outcome!r} are not scored: they lack a covariate, or have a "
+                "category or class that the fit has not seen."
             )
-    own = every[every["method"] == MODEL].sort_values(["row", "outcome"]).reset_index(drop=True)
-    own = own[["outcome", *own.columns.drop(["outcome", "method"])]]
-    carried = table.frame.iloc[own.pop("row")].reset_index(drop=True)
-    carried = carried.set_axis(apart(carried.columns, own.columns), axis=1)
-    averages = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "method"])
-    return Validation(design, averages, pd.concat([carried, own], axis=1), _confusion(fit, own), fit.fingerprint, seen)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "method"])
 
 
 def _confusion(fit: StoredFit, predictions: pd.DataFrame) -> pd.DataFrame | None:
-    if not (classes := list(fit.model.family.scored_classes)):
+    classes = list(fit.model.family.scored_classes)
+    if not classes:
         return None
     counts = pd.crosstab([predictions["outcome"], predictions["observed"]], predictions["most_likely"])
     rows = pd.MultiIndex.from_product([predictions["outcome"].unique(), classes], names=["outcome", "observed"])

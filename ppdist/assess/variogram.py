@@ -1,4 +1,4 @@
-"""The variogram of what the covariates leave."""
+"""The empirical variogram of what the covariates leave unexplained, beside the model's own."""
 
 from dataclasses import dataclass
 
@@ -8,46 +8,83 @@ from scipy.spatial.distance import pdist
 
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.observed import Observed
+from ppdist.prediction.draws import Draws
 
-_PLOTS, _BINS, _FEWEST_PAIRS = 2000, 14, 15
+_MOST_PLOTS = 2000  # which make two million pairs
+# Round numbers that suit a picture.
+_BINS = 14
+_FEWEST_PAIRS = 15  # in a bin that is shown
+_CURVE_DRAWS = 100
+_CURVE_POINTS = 100
 
 
 @dataclass(frozen=True)
 class Variogram:
     outcome: str
-    distances: Array
+    distances: Array  # the mean distance of the pairs in each bin
     semivariances: Array
-    fitted: tuple[Array, Array] | None  # distances, and the parent process's (draws, distances) semivariances
+    fitted: tuple[Array, Array] | None  # distances, and the parent process's (draws, distances) semivariances there
 
 
 def variograms(fit: StoredFit) -> list[Variogram]:
-    """Of least-squares residuals. A family with a link is taken on a roughly linear scale, and has no fitted curve."""
-    model, found = fit.model, []
-    points, draws = fit.columns.places(model), fit.draws.thin(100)
-    for j, own in enumerate(fit.columns.outcomes(model)):
-        values, places = model.family.roughly_linear(own), points[:, own.seen].T
-        residuals = values - own.design @ np.linalg.lstsq(own.design, values)[0] if own.design.size else values
-        rows = np.random.default_rng(0).permutation(len(places))[:_PLOTS]
-        if len(places) > _PLOTS:  # half at random and half their neighbours, for the short distances
-            rows = np.unique(KDTree(places).query(places[rows[: _PLOTS // 2]], k=2)[1])
-        gaps, halves = pdist(places[rows]), pdist(residuals[rows, None], "sqeuclidean") / 2
-        bins = np.digitize(gaps, edges := gaps.max() / 2 * np.linspace(0, 1, _BINS + 1)[1:] ** 2)
-        counts, distances, sums = (np.bincount(bins, each, _BINS + 1)[:_BINS] for each in (None, gaps, halves))
-        enough, fitted = counts >= _FEWEST_PAIRS, None
-        if model.family.is_conjugate and not (
-            model.kernel.anisotropic or model.loading.varying or model.clock or draws.entries
-        ):
-            line = np.zeros((2, 100))
-            line[0] = edges[-1] * np.linspace(0.01, 1, 100) ** 2
-            curves, correlations = np.square(draws.nugget[:, j]).sum(axis=1)[:, None] + 0 * line[0], np.empty((1, 100))
-            for k, process in enumerate(draws.processes):
-                for d, variance in enumerate(draws.roots[:, j, k] ** 2):
-                    model.kernel.from_knots(np.zeros((2, 1)), process.kernel[d])(line, correlations)
-                    curves[d] += variance * (1 - correlations[0])
-            fitted = line[0], curves
-        found.append(
-            Variogram(
-                model.loading.outcomes[j], distances[enough] / counts[enough], sums[enough] / counts[enough], fitted
-            )
-        )
-    return found
+    """The variogram of each outcome's least-squares residuals, out to half the greatest distance.
+
+    A family with a link is taken on a roughly linear scale, and has no fitted curve.
+    """
+    model = fit.model
+    places = fit.columns.places(model)
+    draws = fit.draws.thin(_CURVE_DRAWS)
+    results = []
+    for j, outcome in enumerate(fit.columns.outcomes(model)):
+        distances, semivariances, reach = _empirical(places[:, outcome.seen].T, _residuals(model, outcome))
+        fitted = _fitted(model, draws, j, reach) if _has_one_curve(model) else None
+        results.append(Variogram(model.loading.outcomes[j], distances, semivariances, fitted))
+    return results
+
+
+def _residuals(model: FrozenModel, outcome: Observed) -> Array:
+    values = model.family.roughly_linear(outcome)
+    if not outcome.design.size:
+        return values
+    return values - outcome.design @ np.linalg.lstsq(outcome.design, values)[0]
+
+
+def _empirical(places: Array, residuals: Array) -> tuple[Array, Array, float]:
+    """The bins' mean distances and semivariances, and the end of the last bin. Bins are narrower at short distances."""
+    rows = np.random.default_rng(0).permutation(len(places))[:_MOST_PLOTS]
+    if len(places) > _MOST_PLOTS:  # half at random and half their neighbours, for the short distances
+        rows = np.unique(KDTree(places).query(places[rows[: _MOST_PLOTS // 2]], k=2)[1])
+    distances = pdist(places[rows])
+    half_squares = pdist(residuals[rows, None], "sqeuclidean") / 2
+    edges = distances.max() / 2 * np.linspace(0, 1, _BINS + 1)[1:] ** 2
+    bins = np.digitize(distances, edges)
+    counts = np.bincount(bins, minlength=_BINS + 1)[:_BINS]
+    shown = np.flatnonzero(counts >= _FEWEST_PAIRS)
+
+    def means(values: Array) -> Array:
+        return np.bincount(bins, values, _BINS + 1)[shown] / counts[shown]
+
+    return means(distances), means(half_squares), edges[-1]
+
+
+def _has_one_curve(model: FrozenModel) -> bool:
+    """Whether the model's variogram of the response is a function of distance alone."""
+    varies = model.kernel.anisotropic or model.loading.varying or model.clock or model.variation.local_covariance
+    return model.family.is_conjugate and not varies
+
+
+def _fitted(model: FrozenModel, draws: Draws, outcome: int, reach: float) -> tuple[Array, Array]:
+    """Distances up to `reach`, and the (draws, distances) semivariances of the nugget and the parent processes."""
+    points = np.zeros((2, _CURVE_POINTS))
+    points[0] = reach * np.linspace(0.01, 1, _CURVE_POINTS) ** 2
+    origin = np.zeros((2, 1))
+    nugget = np.square(draws.nugget[:, outcome]).sum(axis=1)
+    curves = np.repeat(nugget[:, None], _CURVE_POINTS, axis=1)
+    correlations = np.empty((1, _CURVE_POINTS))
+    for k, process in enumerate(draws.processes):
+        for d, variance in enumerate(draws.roots[:, outcome, k] ** 2):
+            model.kernel.from_knots(origin, process.kernel[d])(points, correlations)
+            curves[d] += variance * (1 - correlations[0])
+    return points[0], curves

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,8 @@ from ppdist.io.stores.store import Store
 from ppdist.jobs.destination import destination
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.mapping.plan import MapPlan, plan_map
-from ppdist.jobs.mapping.tiles import Recipe, map_tile
+from ppdist.jobs.mapping.recipe import Recipe
+from ppdist.jobs.mapping.tiles import map_tile
 from ppdist.jobs.self_checks import checked
 from ppdist.model.formula.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD
@@ -64,21 +66,27 @@ def predict_raster(
 
     Parameters
     ----------
+    posterior
+        What `fit` returned, or the path or URL of its store.
     rasters
-        Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched
-        to a covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
+        Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched to a
+        covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
     store
-        A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default.
-        If the same inputs started it, it is finished, and damaged tiles are mapped again. One from other inputs,
-        or a damaged GeoTIFF, is replaced only with `overwrite`.
-    grid, resolution, crs
-        The map takes the grid of the first raster that is used, and the rest are resampled to it. `grid` names another
-        raster for that. A `resolution` or a `crs` makes a new grid, over the `bounds` or else that first raster.
+        A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default. If the
+        same inputs started it, it is finished, and damaged tiles are mapped again.
+    grid
+        A raster whose grid the map takes. By default that is the first raster that is used. The others are resampled to
+        it.
+    resolution
+        The side of a pixel, in the units of the map's CRS. It makes a new grid, over the `bounds` or else the first
+        raster.
+    crs
+        The CRS of the map, such as ``"EPSG:32633"``. One that differs from the first raster's makes a new grid.
     bounds
         Left, bottom, right and top, in the map's CRS. The map is cut to the pixels whose centres are inside.
     mask
-        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster that is zero or nodata where
-        no map is wanted.
+        Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster that is zero or nodata where no map is
+        wanted.
     nodata
         Numbers that mark gaps in the rasters without being declared there, besides those that the fit was given: one, a
         list, or a dictionary by covariate, or by ``"mask"`` or ``"zones"``.
@@ -86,56 +94,83 @@ def predict_raster(
         For a model with time: a list of numbers or dates, which may lie beyond the plots'. ``"2010..2020"`` stands for
         all steps between. By default, all of the plots' times. A covariate that changes has a band for each.
     change
-        Two times, in place of `times`. The map is of the difference from the first to the second, draw by draw.
+        Two times, in place of `times`. The result is the difference from the first to the second, draw by draw.
     quantity
-        ``"rate"`` for a count model's expected count in one unit of exposure, or ``"count"`` for a binomial model's
-        successes. A count needs a raster of the exposure or the trials, if the plots had a column of them.
-        ``"mean"`` is a Gaussian response without its nugget, ``"effect"`` the spatial process alone, and
-        ``"coefficients"`` those that vary in space. ``"correlation"`` is that of a local covariance, and ``"knots"``
-        the density of adaptive ones.
+        What to predict in place of the default. ``"rate"`` is a count model's expected count in one unit of exposure,
+        and ``"count"`` a binomial model's successes. A count needs the exposure or the trials, if the plots had a
+        column of them. ``"mean"`` is a Gaussian response without its nugget, ``"effect"`` the spatial process alone,
+        and ``"coefficients"`` those that vary in space. ``"correlation"`` is that of a local covariance, and
+        ``"knots"`` the density of adaptive ones.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
-    quantiles, exceed, keep_draws
-        More variables: quantiles such as ``[0.05, 0.95]``, the probability of exceeding each threshold, and this many
-        raw draws.
+    quantiles
+        Levels such as ``[0.05, 0.95]``, whose quantiles are added to the median and the 95% interval.
+    exceed
+        Thresholds. Each adds a variable such as `p_above_20`, the probability of exceeding it.
+    keep_draws
+        How many raw draws to keep, as the variable `draws`. Within one, sites have independent noise, so use
+        `predict_totals` for sums.
     outside
-        Adds the number of covariates that are outside the plots' range.
+        Whether to add the variable `outside`: the number of covariates that are outside the plots' range.
     draws
-        In total, spread evenly over the chains.
+        The number of posterior draws to use, in total. They are spread evenly over the chains.
     tile
-        The side of one task's square of pixels. It does not change the map.
+        The side of one task's square of pixels. It does not change the result.
     exact
-        Use the direct formula for every pixel and draw. The default is within 0.001 predictive SDs of it.
+        Whether to use the direct formula for every site and draw. The default is within 0.001 predictive SDs of it.
+    seed
+        The seed of the predictive noise. The same seed and inputs give the same result.
+    overwrite
+        Whether to replace a map that was made from other inputs, or a damaged GeoTIFF.
     client
-        By default the active Dask client, or else this machine's cores.
+        The Dask client to work on. By default the active one, or else this machine's cores.
 
     Returns
     -------
-    `mean`, `sd`, `q2.5`, `q50` and `q97.5`, read lazily from the store. Invalid pixels are NaN.
-    Several outcomes add the dimension `outcome`, coefficients `coefficient`, correlations `pair`, and times `time`.
-    Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
+    xarray.Dataset
+        `mean`, `sd`, `q2.5`, `q50` and `q97.5` over `y` and `x`, read lazily from the store. Invalid pixels are NaN.
+        Several outcomes add the dimension `outcome`, coefficients `coefficient`, correlations `pair`, and times `time`.
+        Classes add the dimension `class`, and the variables `most_likely` and `entropy`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 1000, (40, 3)), columns=["x", "y", "elev"])
+    >>> plots["height"] = 10 + plots["elev"] / 100 + 2 * np.sin(plots["x"] / 100) + rng.normal(0, 0.5, 40)
+    >>> model = ppdist.Model("height ~ elev", knots=25)
+    >>> posterior = ppdist.fit(model, plots, crs="EPSG:32633", method="laplace", draws=100)
+    >>> import xarray as xr
+    >>> centres = np.arange(25.0, 1000, 50)
+    >>> axes = {"y": centres[::-1], "x": centres}
+    >>> elev = xr.DataArray(rng.uniform(200, 800, (20, 20)), axes, attrs={"crs": "EPSG:32633"})
+    >>> heights = ppdist.predict_raster(posterior, {"elev": elev}, store="heights.tif")
+    >>> heights["mean"].shape
+    (20, 20)
     """
-    fit, output = stored_fit(posterior), destination(store, "map.zarr")
-    where: dict[str, Any] = {
-        "grid": grid,
-        "resolution": resolution,
-        "crs": crs,
-        "bounds": bounds,
-        "mask": mask,
-        "nodata": nodata,
-        "tile": tile,
-    }
-    what: dict[str, Any] = {
-        "times": times,
-        "change": change,
-        "quantity": quantity,
-        "derived": derived,
-        "quantiles": quantiles,
-        "exceed": exceed,
-        "outside": outside,
-    }
+    fit = stored_fit(posterior)
     plan = plan_map(
-        fit.model, rasters, output=output, keep_draws=keep_draws, draws=draws, exact=exact, seed=seed, **what, **where
+        fit.model,
+        rasters,
+        output=destination(store, "map.zarr"),
+        grid=grid,
+        resolution=resolution,
+        crs=crs,
+        bounds=bounds,
+        mask=mask,
+        nodata=nodata,
+        times=times,
+        change=change,
+        quantity=quantity,
+        derived=derived,
+        quantiles=quantiles,
+        exceed=exceed,
+        keep_draws=keep_draws,
+        outside=outside,
+        draws=draws,
+        tile=tile,
+        exact=exact,
+        seed=seed,
     )
     return run_map(plan, fit, Replace.asked(overwrite), client)
 
@@ -153,36 +188,40 @@ def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | 
         was_done = plan.is_done(fit.fingerprint, replacing)  # and so is damaged
         with plan.store.hold() as store:
             if was_done or not plan.is_done(fit.fingerprint, replacing):  # another job may have finished it just now
-                recipe = Recipe.of(
-                    fit, plan.request, plan.draws, plan.seed, exact=plan.exact, plausibility=plausibility
-                )
+                recipe = Recipe.of(fit, plan.request, plan.draws, plan.seed)
+                recipe = replace(recipe, exact=plan.exact, plausibility=plausibility)
                 _complete(plan, fit, recipe, store, replacing, client)
     result = cog.open_cog(plan.output, plan.layout) if plan.as_tiff else open_map(plan.store)
     _warn_of_gaps(result.attrs)
     return result
 
 
+def _facts(plan: MapPlan) -> dict[str, Any]:
+    """The attributes that tell a reader of the map what it holds."""
+    request = plan.request
+    model = request.model
+    facts: dict[str, Any] = {
+        "formula": "; ".join(model.formulas),
+        "quantity": request.quantity,
+        "derived": request.derived_texts,
+        "covariates": {name: band.label for name, band in plan.stack.at(0).bands.items() if name in request.columns},
+    }
+    if model.clock and request.change:
+        facts["change"] = " to ".join(model.clock.labels(request.times))
+    return facts | {"tiles": len(plan.wanted)}
+
+
 def _complete(
     plan: MapPlan, fit: StoredFit, recipe: Recipe, store: Store, replacing: Replace, client: Client | None
 ) -> None:
+    """Map the tiles that the held `store` lacks, and turn it into a GeoTIFF if that was asked for."""
     plan.versions.require_unchanged()
     writer = MapWriter(store, plan.stack.grid.part(plan.window), plan.tiling, plan.layout)
-    clock = fit.model.clock
-    facts = {
-        "formula": "; ".join(fit.model.formulas),
-        "quantity": plan.request.quantity,
-        "derived": plan.request.derived_texts,
-        "covariates": {
-            name: band.label for name, band in plan.stack.at(0).bands.items() if name in plan.request.columns
-        },
-        **({"change": " to ".join(clock.labels(plan.request.times))} if clock and plan.request.change else {}),
-        "tiles": len(plan.wanted),
-    }
     if plan.as_tiff:
         cog.warn_of_little_space(store.location, len(plan.wanted) * math.prod(plan.tiling.chunks), plan.layout)
     with connect(client) as cluster:
         check_cluster(cluster, store, [partial(fit.store.open, POSTERIOR), *plan.stack.probes()])
-        writer.begin(plan.claim(fit.fingerprint, replacing), facts)
+        writer.begin(plan.claim(fit.fingerprint, replacing), _facts(plan))
         _map_tiles(cluster, plan, recipe, writer)
     if plan.as_tiff:
         with meter("Writing the GeoTIFF", cog.steps(writer)) as advance:
@@ -191,6 +230,7 @@ def _complete(
 
 
 def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter) -> None:
+    """Run a task for each tile that has no record yet, and then mark the map as finished."""
     done = finished_tiles(writer.store)
     left = plan.versions.while_unchanged(number for number in plan.wanted if number not in done)
     windows = ((number, plan.source_window(number)) for number in left)

@@ -21,7 +21,7 @@ def check_facts(model: FrozenModel, draws: Draws, columns: PlotColumns) -> dict[
 
 
 def checked(fit: StoredFit, request: PredictionRequest) -> Plausibility:
-    """Warn if the fit's mean is biased, and return the range in which means of the subject are plausible.
+    """Warn if the fit's mean is biased, and return the range in which predicted means are plausible.
 
     A store that lacks the checks' results is checked now, if it has its plots.
     """

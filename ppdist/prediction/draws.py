@@ -1,4 +1,8 @@
-"""The posterior draws that prediction composes. Chains are pooled, and a parameter that the model lacks is zero."""
+"""The posterior draws that prediction composes. Chains are pooled, and a parameter that the model lacks is zero.
+
+A *layer* is a spatial effect in the model: that of an outcome, of a class, or of a varying coefficient. The layers are
+w(s) = A v(s), where the *processes* v are independent and A is lower triangular (a linear model of coregionalisation).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,135 +15,212 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import TrainingData
 from ppdist.solver.basis import KnotBasis
 
+_JITTER = 1e-13  # relative, on a diagonal: some hundreds of rounding errors, enough for a correlation that is 1
+
 
 @dataclass(frozen=True)
 class ProcessDraws:
-    """Of one latent process, scaled to what it adds to its own layer."""
+    """The draws of one latent process, scaled to what it adds to its own layer."""
 
-    knot_values: Array  # (draws, m)
-    sigma2: Array
-    kernel: Array  # (draws, its parameters)
-    tau2: Array  # noise that is drawn together with what the knots miss
-    knots: Array | None = None  # (draws, axes, m), if each draw has its own
+    knot_values: Array  # (draws, knots)
+    sigma2: Array  # (draws,): its variance
+    kernel: Array  # (draws, parameters): the kernel's parameters
+    tau2: Array  # (draws,): the variance of a nugget that is drawn together with its residual, or else zero
+    knots: Array | None = None  # (draws, axes, knots), if each draw has its own
 
     def __len__(self) -> int:
         return len(self.tau2)
 
     def take(self, indices: Array) -> "ProcessDraws":
-        return ProcessDraws(**{name: values[indices] for name, values in vars(self).items() if values is not None})
+        return replace(self, **_taken(self, indices))
 
     def basis(self, model: FrozenModel, draw: int) -> KnotBasis:
-        return KnotBasis.at(
-            model.kernel, model.knot_points if self.knots is None else self.knots[draw], self.kernel[draw]
-        )
+        """The whitened basis of the knots at one draw's kernel parameters."""
+        knots = model.knot_points if self.knots is None else self.knots[draw]
+        return KnotBasis.at(model.kernel, knots, self.kernel[draw])
 
 
 @dataclass(frozen=True)
 class Draws:
-    beta: Array  # (draws, all coefficients)
+    """The draws of all parameters and processes of a model."""
+
+    beta: Array  # (draws, coefficients of all predictors)
     processes: list[ProcessDraws]
-    mixing: Array  # (draws, groups, size, size): from processes to layers. It is A, scaled to a unit diagonal.
-    nugget: Array  # (draws, q, q): the Cholesky factor of the noise
+    mixing: Array  # (draws, groups, size, size): the diagonal blocks of A, with columns scaled to a unit diagonal
+    nugget: Array  # (draws, outcomes, outcomes): the Cholesky factor of the nugget's covariance
     dispersion: Array  # (draws, outcomes)
-    plots: TrainingData | None = None
-    site_values: Array | None = None  # (draws, those plots): the process, in a family with a link
-    entries: list[ProcessDraws] = field(default_factory=list)  # how each entry of a local A departs from `roots`
-    # Of a dynamic model, whose `processes` are at the last step and whose `beta` is the mean over the steps:
-    step_values: Array | None = None  # (draws, steps, m)
-    step_beta: Array | None = None  # (draws, steps, coefficients), if any evolve
-    drift: Array | None = None  # (draws, those)
-    time_range: Array | None = None
+    plots: TrainingData | None = None  # for a sparse residual, which is kriged from them
+    site_values: Array | None = None  # (draws, those plots): the process there, in a family with a link
+    # For a local covariance, the process by which each entry of A(s) departs from that of `roots`.
+    entries: list[ProcessDraws] = field(default_factory=list)
+
+    # The rest belongs to a dynamic model, whose `processes` are at the last step, and `beta` the mean over the steps.
+    step_values: Array | None = None  # (draws, steps, knots)
+    step_beta: Array | None = None  # (draws, steps, coefficients), if any coefficient evolves
+    drift: Array | None = None  # (draws, evolving coefficients): the variances of their random walks' steps
+    time_range: Array | None = None  # (draws,)
 
     @classmethod
     def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: TrainingData | None = None) -> "Draws":
-        """From the variables of a store, each with its draws along the first axis."""
-        count, loading = len(next(iter(stored.values()))), model.loading
-        k, q, size = len(loading.layers), len(loading.outcomes), len(loading.class_layers) if loading.correlated else 1
-
-        def shaped(name: str, *shape: int) -> Array:
-            return stored[name].reshape(count, *shape) if name in stored else np.zeros((count, *shape))
-
-        roots = _root(shaped("K" if loading.correlated else "sigma2", k // size, size, size))
-        scales = np.diagonal(roots, axis1=2, axis2=3)
-        knots, steps = model.knots.shape[1], dict[str, Any]()
-        if model.variation.is_dynamic:
-            steps = {"step_values": stored["knot_values"].reshape(count, -1, knots), "time_range": shaped("time_range")}
-            steps |= {"step_beta": stored.get("beta_by_step"), "drift": stored.get("drift")}
-            stored = {**stored, "knot_values": steps["step_values"][:, -1]}
-        mixing, layers = roots / scales[:, :, None], shaped("knot_values", k // size, size, knots)
-        values, processes = np.linalg.solve(mixing, layers).reshape(count, k, layers.shape[3]), []
-        for j, sds in enumerate(scales.reshape(count, k).T):
-            reported = {name: stored[name].reshape(count, k, -1)[:, j] for name in model.kernel.variables}
-            processes.append(ProcessDraws(values[:, j], sds**2, model.kernel.parameters_of(reported), np.zeros(count)))
-        nugget = np.sqrt(shaped("tau2", q, 1)) * np.eye(q)
-        nugget = _root(shaped("Psi", q, q)) if loading.full_nugget else nugget
-        beta = shaped("beta", len(loading.coefficient_labels))
-        if model.variation.moves_knots:
-            points = model.space.embed(stored["knot_draws"].reshape(-1, 2).T).reshape(-1, count, knots)
-            processes = [replace(each, knots=points.swapaxes(0, 1).copy()) for each in processes]
-        entries = []
-        for e in range(len(loading.entries) * model.variation.local_covariance):
-            kernel = np.log(model.kernel.range_times_phi() / shaped("local_range", 1))
-            entries.append(
-                ProcessDraws(stored["entry_values"][:, e], stored["local_variance"][:, e], kernel, np.zeros(count))
-            )
-        own = shaped("dispersion", q), plots, stored.get("site_values"), entries
-        return cls(beta, processes, mixing, nugget, *own, **steps)
+        """Arrange the variables of a store, each of which has its draws along the first axis."""
+        loading = model.loading
+        variables = _StoredVariables(stored)
+        over_steps = _over_steps(model, variables)
+        if over_steps:
+            variables = _StoredVariables({**stored, "knot_values": over_steps["step_values"][:, -1]})
+        mixing, processes = _unmixed(model, variables)
+        return cls(
+            beta=variables.shaped("beta", len(loading.coefficient_labels)),
+            processes=processes,
+            mixing=mixing,
+            nugget=_nugget_roots(model, variables),
+            dispersion=variables.shaped("dispersion", len(loading.outcomes)),
+            plots=plots,
+            site_values=stored.get("site_values"),
+            entries=_local_entries(model, variables),
+            **over_steps,
+        )
 
     @property
     def fields(self) -> list[ProcessDraws]:
-        """All that is projected on the knots."""
+        """All that is projected on the knots: the processes, and then the entries of a local A."""
         return [*self.processes, *self.entries]
 
     @property
     def roots(self) -> Array:
-        """A: (draws, layers, processes)."""
-        return self.whole_mixing * np.sqrt([each.sigma2 for each in self.processes]).T[:, None]
+        """A for processes of unit variance, as (draws, layers, processes). A A' is the layers' covariance."""
+        return self.whole_mixing * np.sqrt([process.sigma2 for process in self.processes]).T[:, None]
 
     @property
     def knot_layers(self) -> Array:
-        """(draws, layers, knots)."""
-        return self.whole_mixing @ np.stack([each.knot_values for each in self.processes], axis=1)
+        """The layers' values at the knots, as (draws, layers, knots)."""
+        return self.whole_mixing @ np.stack([process.knot_values for process in self.processes], axis=1)
 
     @property
     def whole_mixing(self) -> Array:
-        """(draws, layers, processes)."""
+        """The blocks of `mixing` as one block-diagonal matrix for each draw: (draws, layers, processes)."""
         blocks = np.einsum("dgab,gh->dgahb", self.mixing, np.eye(self.mixing.shape[1]))
         return blocks.reshape(len(self), len(self.processes), -1)
 
     def mixed(self, processes: Array) -> Array:
-        """The layers, from the processes. Both are (k, n, draws)."""
-        return np.einsum("dlk,knd->lnd", self.whole_mixing, processes) if self.mixing.shape[2] > 1 else processes
+        """Turn the (processes, sites, draws) values of the processes into those of the layers."""
+        if self.mixing.shape[2] == 1:
+            return processes
+        return np.einsum("dlk,knd->lnd", self.whole_mixing, processes)
 
     def __len__(self) -> int:
         return len(self.beta)
 
     def take(self, indices: Array) -> "Draws":
-        arrays: dict[str, Any] = {
-            name: values[indices] for name, values in vars(self).items() if isinstance(values, np.ndarray)
-        }
-        processes, entries = ([each.take(indices) for each in own] for own in (self.processes, self.entries))
-        return replace(self, processes=processes, entries=entries, **arrays)
+        processes = [process.take(indices) for process in self.processes]
+        entries = [entry.take(indices) for entry in self.entries]
+        return replace(self, processes=processes, entries=entries, **_taken(self, indices))
 
     def followed_by(self, other: "Draws") -> "Draws":
-        def joined(first: Any, second: Any) -> dict[str, Any]:
-            arrays = (name for name, values in vars(first).items() if isinstance(values, np.ndarray))
-            return {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in arrays}
-
-        fields = [ProcessDraws(**joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)]
+        """These draws and then the `other` ones, as one set."""
+        fields = [ProcessDraws(**_joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)]
         count = len(self.processes)
-        return replace(self, processes=fields[:count], entries=fields[count:], **joined(self, other))
+        return replace(self, processes=fields[:count], entries=fields[count:], **_joined(self, other))
 
     def thin(self, count: int) -> "Draws":
-        """`count` draws, evenly spread. If that is more than there are, they are used repeatedly."""
+        """Take `count` evenly spread draws. If that is more than there are, they are used repeatedly."""
         return self.take(np.arange(count) * len(self) // count)
 
     def with_one_noise(self) -> "Draws":
-        """A lone process takes the nugget in. That saves a noise, and takes the cusps out of its scale."""
+        """Fold the nugget into a lone process.
+
+        That saves drawing one noise, and takes the cusps at the knots out of the process's scale.
+        """
         (process,) = self.processes
         return replace(self, processes=[replace(process, tau2=self.nugget[:, 0, 0] ** 2)], nugget=0 * self.nugget)
 
 
-def _root(matrices: Array) -> Array:
-    """Their Cholesky factors, also where a correlation has rounded to 1."""
-    return np.linalg.cholesky(matrices * (1 + 1e-13 * np.eye(matrices.shape[-1])))
+def _arrays(draws: Draws | ProcessDraws) -> dict[str, Array]:
+    return {name: values for name, values in vars(draws).items() if isinstance(values, np.ndarray)}
+
+
+def _taken(draws: Draws | ProcessDraws, indices: Array) -> dict[str, Any]:
+    return {name: values[indices] for name, values in _arrays(draws).items()}
+
+
+def _joined(first: Draws | ProcessDraws, second: Draws | ProcessDraws) -> dict[str, Any]:
+    return {name: np.concatenate([values, getattr(second, name)]) for name, values in _arrays(first).items()}
+
+
+@dataclass(frozen=True)
+class _StoredVariables:
+    arrays: Mapping[str, Array]
+
+    @property
+    def count(self) -> int:
+        """The number of draws."""
+        return len(next(iter(self.arrays.values())))
+
+    def shaped(self, name: str, *shape: int) -> Array:
+        """A variable as (draws, *shape), or zeros if the model lacks it."""
+        if name not in self.arrays:
+            return np.zeros((self.count, *shape))
+        return self.arrays[name].reshape(self.count, *shape)
+
+
+def _over_steps(model: FrozenModel, stored: _StoredVariables) -> dict[str, Any]:
+    """The fields of `Draws` that only a dynamic model has."""
+    if not model.variation.is_dynamic:
+        return {}
+    return {
+        "step_values": stored.shaped("knot_values", -1, model.knots.shape[1]),
+        "step_beta": stored.arrays.get("beta_by_step"),
+        "drift": stored.arrays.get("drift"),
+        "time_range": stored.shaped("time_range"),
+    }
+
+
+def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[ProcessDraws]]:
+    """Split the stored layers into `Draws.mixing` and independent processes."""
+    loading = model.loading
+    count = stored.count
+    layers = len(loading.layers)
+    knots = model.knots.shape[1]
+    size = len(loading.class_layers) if loading.correlated else 1  # of a group of correlated layers
+    groups = layers // size
+
+    roots = _cholesky(stored.shaped("K" if loading.correlated else "sigma2", groups, size, size))
+    sds = np.diagonal(roots, axis1=2, axis2=3)
+    mixing = roots / sds[:, :, None]
+    values = np.linalg.solve(mixing, stored.shaped("knot_values", groups, size, knots)).reshape(count, layers, knots)
+
+    moving_knots = None
+    if model.variation.moves_knots:
+        points = model.space.embed(stored.arrays["knot_draws"].reshape(-1, 2).T)
+        moving_knots = points.reshape(-1, count, knots).swapaxes(0, 1).copy()
+
+    processes = []
+    for k, sd in enumerate(sds.reshape(count, layers).T):
+        reported = {name: stored.arrays[name].reshape(count, layers, -1)[:, k] for name in model.kernel.variables}
+        kernel = model.kernel.parameters_of(reported)
+        processes.append(ProcessDraws(values[:, k], sd**2, kernel, tau2=np.zeros(count), knots=moving_knots))
+    return mixing, processes
+
+
+def _nugget_roots(model: FrozenModel, stored: _StoredVariables) -> Array:
+    outcomes = len(model.loading.outcomes)
+    if model.loading.full_nugget:
+        return _cholesky(stored.shaped("Psi", outcomes, outcomes))
+    return np.sqrt(stored.shaped("tau2", outcomes, 1)) * np.eye(outcomes)
+
+
+def _local_entries(model: FrozenModel, stored: _StoredVariables) -> list[ProcessDraws]:
+    if not model.variation.local_covariance:
+        return []
+    log_phi = np.log(model.kernel.range_times_phi() / stored.shaped("local_range", 1))
+    values = stored.arrays["entry_values"]
+    variances = stored.arrays["local_variance"]
+    return [
+        ProcessDraws(values[:, entry], variances[:, entry], log_phi, tau2=np.zeros(stored.count))
+        for entry in range(len(model.loading.entries))
+    ]
+
+
+def _cholesky(covariances: Array) -> Array:
+    """The Cholesky factors of a stack of matrices, also where a correlation has rounded to 1."""
+    return np.linalg.cholesky(covariances * (1 + _JITTER * np.eye(covariances.shape[-1])))

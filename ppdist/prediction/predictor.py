@@ -1,36 +1,30 @@
-"""Composition sampling: one new value for each site and posterior draw, reduced at once."""
-
-import functools
-from collections.abc import Iterator
+"""Composition sampling: one new value for each site and posterior draw."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.interpolation.moving_knots import Scattered
-from ppdist.prediction.interpolation.over_parameters import interpolate_decay
-from ppdist.prediction.interpolation.over_space import Locate, Patches
-from ppdist.prediction.kriging.direct import DirectField, Field, Yardstick
-from ppdist.prediction.kriging.knot_density import KnotDensity
-from ppdist.prediction.kriging.nearby import NearbyField
+from ppdist.prediction.kriging.direct import Kriging
+from ppdist.prediction.kriging.on_knots import KnotKriging
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.linear import LinearPredictors
-from ppdist.prediction.outputs.quantities import converter_of
-from ppdist.prediction.request import CORRELATION, KNOTS, PredictionRequest, Terms
-from ppdist.prediction.sampling import Samples, Sampling
-from ppdist.prediction.simulation.pathwise import Joint, match
+from ppdist.prediction.mixing import mixing_type
+from ppdist.prediction.outputs.converters import converter_of
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.residuals import residual_type
+from ppdist.prediction.sampling import Moments, Samples, Sampling
+from ppdist.prediction.simulation.pathwise import SamplePaths, match_moments
+from ppdist.prediction.simulation.surfaces import Surfaces
+from ppdist.prediction.sites import Sites
 
-# The shortcuts may move a result by this many predictive SDs. Their checks see only some sites and draws,
-# so each is held to a part of it, and the rest is margin.
-_TOLERANCE = 1e-3
-_DECAY_PART, _PATCH_PART, _NEARBY_PART = 0.3, 0.5, 0.4
-_LOCAL_MAGNIFICATION, _CORRELATION_MAGNIFICATION, _CHANGE_MAGNIFICATION = 5.0, 10.0, 4.0
-_BATCH_VALUES = 4_000_000  # processes × sites × draws
+_TOLERANCE = 1e-3  # in predictive SDs: how far from the exact formula the shortcuts are promised to leave a result
+_CHANGE_MAGNIFICATION = 4.0  # a round allowance, because the SD of a change may be far below that at either time
 
 
 class Predictor(Sampling):
+    """The predictor for one set of draws of a spatial or space-time model."""
+
     def __init__(
         self,
         request: PredictionRequest,
@@ -38,115 +32,79 @@ class Predictor(Sampling):
         *,
         seed: int,
         exact: bool,
-        joint: Joint | None = None,
-        tie: TemporalCoupling | None = None,
+        paths: SamplePaths | None = None,
+        coupling: TemporalCoupling | None = None,
     ) -> None:
-        """With `joint`, a draw holds for all sites together."""
+        """Set up the shortcuts, unless it is to be `exact`.
+
+        With `paths`, each draw holds for all sites together, as a total needs. With a `coupling`, the noise is
+        correlated with that of the predictor for the other time of a change.
+        """
         super().__init__(request)
         heap.keep_freed_memory()
-        self._waves, self._matched = None if joint is None else joint.waves, None
-        model, self._quantity = request.model, converter_of(request, draws, seed)
-        noisy = request.needs.adds_nugget and not request.change
-        if noisy and model.loading.simple and draws.processes and joint is None:
-            draws = draws.with_one_noise()
-        self._linear = LinearPredictors(request, draws if joint is None else joint.draws, seed, tie)
-        if joint is not None and model.process.has_white_residual:  # the fields then serve both sets of draws
-            self._matched, draws = LinearPredictors(request, draws, seed), joint.draws.followed_by(draws)
-        elif joint is not None:
-            draws = joint.draws
-        self._draws = len(draws)
-        self._fields: list[Field] = [DirectField(model, each) for each in draws.fields]
-        self._patches: Patches | Scattered | None = None
-        self._nearby = None
-        magnified = [response.magnification for response in model.responses if request.designs]
-        tolerance = _TOLERANCE / max(magnified, default=1.0) / (_LOCAL_MAGNIFICATION if draws.entries else 1)
-        if request.quantity == CORRELATION:  # it divides by SDs, which some draws put near zero
-            tolerance /= _CORRELATION_MAGNIFICATION
-        if request.change:  # its SD may be far below that at either time
-            tolerance /= _CHANGE_MAGNIFICATION
-        if request.quantity == KNOTS:
-            self._fields = [KnotDensity(model, *draws.processes)]
-        elif model.process.is_local:
-            self._nearby = NearbyField(model, draws, None if exact else _NEARBY_PART * tolerance, self._waves)
-        elif model.variation.moves_knots and not exact:
-            self._patches = Scattered(
-                DirectField(model, *draws.processes), Yardstick.of(model, draws), _PATCH_PART * tolerance
-            )
-        elif model.process.spatial and not exact:
-            self._fields = interpolate_decay(model, draws, _DECAY_PART * tolerance)
-            knots = KDTree(model.space.embed(model.knots).T)
-            self._patches = Patches(self._fields, Yardstick.of(model, draws), knots, _PATCH_PART * tolerance)
+        self._converter = converter_of(request, draws, seed)
+        self._surfaces = None if paths is None else paths.surfaces
+        self._marginal: LinearPredictors | None = None  # gives the moments that joint draws are matched to
 
-    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
-        sites = terms.tagged(sites)
-        return self._compose(self._site_groups(sites), sites, terms, keys)
+        if paths is None:
+            kriged = draws.with_one_noise() if _can_fold_nugget(request, draws) else draws
+            self._linear = LinearPredictors(request, kriged, seed, coupling)
+        else:
+            kriged = paths.draws
+            self._linear = LinearPredictors(request, paths.draws, seed, coupling)
+            if residual_type(request.model).is_absorbed:
+                self._marginal = LinearPredictors(request, draws, seed)
+                kriged = paths.draws.followed_by(draws)  # so that one evaluation of the fields serves both
+        self._kriging = _kriging(request, kriged, None if exact else _tolerance(request), self._surfaces)
 
-    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
-        keys = self.keys_of(rows, columns)
-        if self._patches is None or not len(keys):
-            yield from super().sample_pixels(rows, columns, locate, terms)
-            return
-        sites = np.empty((0, len(keys))) if self._waves is None else terms.tagged(locate(rows, columns))
-        if terms.tags is None:
-            yield from self._compose(self._pixel_groups(self._patches, rows, columns, locate), sites, terms, keys)
-        for tag in () if terms.tags is None else np.unique(terms.tags):  # a region's field goes on past its border
-            inside, located = np.flatnonzero(terms.tags == tag), functools.partial(_tagged, locate, tag)
-            groups = self._pixel_groups(self._patches, rows[inside], columns[inside], located)
-            yield from self._compose(((inside[members], fields) for members, fields in groups), sites, terms, keys)
-
-    def moments(
-        self, sites: Array, terms: Terms, without: Array | None, keys: Array
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """Groups of sites, each with the linear predictors' `moments`. A local process goes `without` those plots."""
-        for members, fields in self._site_groups(terms.tagged(sites), without):
-            yield members, *self._linear.moments(fields, terms.design[members], keys[members])
-
-    def _site_groups(self, sites: Array, without: Array | None = None) -> Iterator[tuple[Array, Array]]:
-        if self._nearby is not None:
-            return self._nearby.groups(sites, without)
-        return self._batches(np.arange(sites.shape[1]), sites)
-
-    def _batches(self, members: Array, sites: Array) -> Iterator[tuple[Array, Array]]:
-        most = max(_BATCH_VALUES // self._draws // max(len(self._fields), len(self.layout.labels), 1), 1)
-        batch = min([most, *(field.batch for field in self._fields)])
-        for start in range(0, len(members), batch):
-            part = members[start : start + batch]
-            values = [each(sites[:, start : start + batch]) for each in self._fields]
-            if not values:
-                yield part, np.empty((2, 0, len(part), self._draws))
+    def sample(self, sites: Sites) -> Samples:
+        keys = sites.places.keys
+        points = None if self._surfaces is None else sites.points
+        for members, fields in self._kriging.blocks(sites):
+            design = sites.design[members]
+            block_keys = keys[members]
+            if self._surfaces is None or points is None:
+                linear = self._linear.draw(fields, design, block_keys)
             else:
-                yield part, np.stack(values, axis=1) if len(values) > 1 else values[0][:, None]
-
-    def _pixel_groups(
-        self, patches: Patches | Scattered, rows: Array, columns: Array, locate: Locate
-    ) -> Iterator[tuple[Array, Array]]:
-        rough = []
-        for members, values in patches.cover(rows, columns, locate):
-            if values is None:
-                rough.append(members)
-            else:
-                yield members, values
-        if rough:
-            members = np.concatenate(rough)
-            yield from self._batches(members, locate(rows[members], columns[members]))
-
-    def _compose(self, groups: Iterator[tuple[Array, Array]], sites: Array, terms: Terms, keys: Array) -> Samples:
-        for members, fields in groups:
-            if self._waves is None:
-                linear = self._linear(fields, terms.design[members], keys[members])
-            else:
-                linear = self._jointly(self._waves(sites[:, members]), fields, terms.design[members], keys[members])
+                linear = self._draw_jointly(self._surfaces(points[:, members]), fields, design, block_keys)
             with np.errstate(over="ignore", invalid="ignore"):
-                sample = self._quantity(linear, keys[members], terms.trials[members])
+                sample = self._converter(linear, block_keys, sites.sizes[members])
             yield members, sample
 
-    def _jointly(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
-        own, mapped = (np.ascontiguousarray(each) for each in np.split(fields, [surfaces.shape[2]], axis=3))
-        linear = self._linear.along(surfaces, own, design, keys)
-        if self._matched is not None:
-            match(linear, *self._matched.moments(mapped, design, keys))
-        return self._linear.with_nugget(linear, keys)
+    def moments(self, sites: Sites, without: Array | None = None) -> Moments:
+        """The conditional moments of the linear predictors, block by block.
+
+        `without` numbers a plot for each site, which a residual that is kriged from the plots leaves out there.
+        """
+        keys = sites.places.keys
+        for members, fields in self._kriging.blocks(sites, without):
+            means, loads = self._linear.moments(fields, sites.design[members], keys[members])
+            yield members, means, loads
+
+    def _draw_jointly(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
+        count = surfaces.shape[2]
+        joint_fields = np.ascontiguousarray(fields[..., :count])
+        linear = self._linear.along(surfaces, joint_fields, design, keys)
+        if self._marginal is not None:
+            marginal_fields = np.ascontiguousarray(fields[..., count:])
+            match_moments(linear, *self._marginal.moments(marginal_fields, design, keys))
+        return self._linear.add_nugget(linear, keys)
 
 
-def _tagged(locate: Locate, tag: float, rows: Array, columns: Array) -> Array:
-    return np.vstack([locate(rows, columns), np.full(len(rows), tag)])
+def _can_fold_nugget(request: PredictionRequest, draws: Draws) -> bool:
+    """Whether one noise can stand for both residual and nugget. In a change it cannot, as only one of them persists."""
+    has_lone_process = request.model.loading.simple and bool(draws.processes)
+    return has_lone_process and request.needs.adds_nugget and not request.change
+
+
+def _tolerance(request: PredictionRequest) -> float:
+    """The error in the fields, in predictive SDs, that keeps the result within `_TOLERANCE`."""
+    tolerance = _TOLERANCE / request.predictand.magnification / mixing_type(request.model).magnification
+    return tolerance / _CHANGE_MAGNIFICATION if request.change else tolerance
+
+
+def _kriging(request: PredictionRequest, draws: Draws, tolerance: float | None, surfaces: Surfaces | None) -> Kriging:
+    field = request.predictand.own_field(draws)
+    if field is not None:
+        return KnotKriging([field], len(draws), request.description.size)
+    return residual_type(request.model).kriging(request, draws, tolerance, surfaces)

@@ -11,127 +11,124 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, listing, warn
-from ppdist.model.families.quantity import Inverted, Quantity
+from ppdist.model.families.quantity import Quantity
 from ppdist.model.formula.design import Design
 from ppdist.model.formula.expression import columns_of, compared_columns
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.outputs.derived import Derived, parse_derived
 from ppdist.prediction.outputs.extras import Extras
+from ppdist.prediction.outputs.layout import Description, Layout
+from ppdist.prediction.outputs.reducers import Reduction
+from ppdist.prediction.predictands import Predictand, choose_quantity, predictand_of
+from ppdist.prediction.sites import Pixels, Points, Sites
 
+# Why a site is not predicted, and why it lacks a derived outcome. Each completes "the sites have ...".
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
 UNDERIVED = "a derived outcome that is not defined in every draw, as with the log of a negative number or 0 / 0"
-COEFFICIENTS, CORRELATION, EFFECT, KNOTS = _LATENT = "coefficients", "correlation", "effect", "knots"
-_LATENT_MEANINGS = {EFFECT: "the spatial effect", KNOTS: "the density of knots, over that of an even spread"}
+
 _NO_EXTRAS = Extras()
-_LACKS = {
-    COEFFICIENTS: "No coefficient of this model varies in space. To map some, fit again with --varying.",
-    CORRELATION: "This model has no correlation that varies in space. To map one, fit again with --local-covariance.",
-    KNOTS: "This model's knots were fixed. To map where they go, fit again with --adaptive.",
-}
-
-
-@dataclass(frozen=True)
-class Terms:
-    design: Array  # (n, ...): each outcome's design matrix, and after it a column for its offset if that is used
-    trials: Array  # or, where a total observes counts, the pixels' exposure
-    tags: Array | None = None  # what the kernel needs besides places: regions' numbers, or times. NaN if unknown.
-    steps: Array | None = None  # of a dynamic model
-    before: "Terms | None" = None  # at the first time of a change
-
-    @classmethod
-    def of(cls, model: FrozenModel, design: Array, trials: Array, tags: Array | None) -> "Terms":
-        steps = model.variation.steps
-        return cls(design, trials, tags) if steps is None else cls(design, trials, None, steps.index(tags))
-
-    @property
-    def defined(self) -> Array:
-        whole = (self.trials >= 0) & (self.trials == np.round(self.trials))
-        tagged = self.tags is None or np.isfinite(self.tags)
-        return np.isfinite(self.design).all(axis=1) & whole & tagged & (self.before is None or self.before.defined)
-
-    def tagged(self, sites: Array) -> Array:
-        """With their row of tags, if there are any."""
-        return sites if self.tags is None else np.vstack([sites, self.tags])
-
-    def with_trials(self, trials: Array) -> "Terms":
-        return replace(self, trials=trials, before=self.before and self.before.with_trials(trials))
-
-    def __getitem__(self, rows: Array | slice) -> "Terms":
-        return Terms(**{name: each[rows] for name, each in vars(self).items() if each is not None})
+_FLOAT32_SLACK = 1e-6  # relative: several times the rounding of a float32 raster, which is 6e-8
 
 
 @dataclass(frozen=True)
 class PredictionRequest:
+    """A model, the quantity to predict from it, and the variables to report."""
+
     model: FrozenModel
     quantity: str
     derived: tuple[Derived, ...] = ()
     extras: Extras = _NO_EXTRAS
-    times: tuple[float, ...] = ()  # of a map or a total. Sites have their own.
-    change: bool = False  # it is the difference from the first of two times to the second
+    times: tuple[float, ...] = ()  # of a map or a total. The sites of a table bring their own.
+    change: bool = False  # whether it is for the difference from the first of two times to the second
 
     @classmethod
     def of(
         cls, model: FrozenModel, quantity: str | None = None, derived: Any = None, extras: Extras = _NO_EXTRAS
     ) -> "PredictionRequest":
-        """From a user's arguments, which it checks."""
-        more = [COEFFICIENTS] if model.loading.varying else [EFFECT] if model.process.spatial else []
-        more += [CORRELATION] * model.variation.local_covariance + [KNOTS] * bool(model.variation.adaptive)
-        if isinstance(quantity, str) and quantity in _LACKS and quantity not in more:
-            raise InputError(_LACKS[quantity])
+        """Check a user's arguments, and make the request."""
+        quantity = choose_quantity(model, quantity)
         functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
-        request = cls(model, model.family.choose_quantity(quantity, more), functions, extras)
+        request = cls(model, quantity, functions, extras)
         if functions and (request.is_latent or model.family.classes):
             raise InputError(
                 "derived takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
             )
-        if model.variation.local_covariance and not request.is_latent:
-            logged = (each.formula.outcome for each in model.designs if each.formula.transform.startswith("log"))
-            if names := listing(logged):
-                warn(
-                    f"With a local covariance, the tails of a log response are too heavy for a mean. For {names}, read "
-                    "the quantiles, and not the mean or the SD; or fit sqrt() in place of the log."
-                )
+        if model.variation.local_covariance:
+            _warn_of_heavy_tails(request.designs)
         return request
 
     def at(self, times: tuple[float, ...], change: bool) -> "PredictionRequest":
+        """The same request at these times, or for the change between the two of them."""
         return replace(self, times=times, change=change)
 
     @property
+    def slices(self) -> list["PredictionRequest"]:
+        """A request for each of its times. A change is one slice, and so is a request without times."""
+        if self.change or not self.times:
+            return [self]
+        return [replace(self, times=(time,)) for time in self.times]
+
+    # What is predicted.
+
+    @property
+    def predictand(self) -> Predictand:
+        return predictand_of(self.model, self.quantity)
+
+    @property
     def is_latent(self) -> bool:
-        """Whether it is of the processes themselves, and needs no covariates."""
-        return self.quantity in _LATENT
+        """Whether the quantity is of the processes themselves, and so needs no covariates."""
+        return self.predictand.is_latent
 
     @property
     def needs(self) -> Quantity:
-        """The declaration of its quantity, which says what that needs at each site."""
-        if self.is_latent:
-            meaning = _LATENT_MEANINGS.get(self.quantity, self.quantity)
-            return Quantity(self.quantity, meaning, lambda draws: Inverted(), uses_offset=False)
-        return self.model.family.quantity(self.quantity)
-
-    @property
-    def slices(self) -> list["PredictionRequest"]:
-        """One for each of its times. A change is one."""
-        return [self] if self.change or not self.times else [replace(self, times=(time,)) for time in self.times]
+        """The declaration of the quantity, which says what it needs at each site."""
+        return self.predictand.quantity
 
     @property
     def derived_texts(self) -> dict[str, str]:
-        return {each.name: each.text for each in self.derived}
+        """Each derived outcome's expression as the user wrote it, by its name."""
+        return {derived.name: derived.text for derived in self.derived}
+
+    @property
+    def description(self) -> Description:
+        """The meaning and the labels of what is predicted."""
+        description = self.predictand.description(list(self.derived_texts))
+        if self.model.clock is None or not self.change:
+            return description
+        first, second = self.model.clock.labels(self.times)
+        meaning = f"the change from {first} to {second} in {description.meaning}"
+        return replace(description, meaning=meaning, holds_class_probabilities=False)
+
+    @property
+    def reduction(self) -> Reduction:
+        """What reduces the draws of one slice to bands."""
+        return Reduction(self.description, self.extras)
+
+    @property
+    def layout(self) -> Layout:
+        """The variables of the whole result. They have a dimension of time if there are times, except in a change."""
+        layout = self.reduction.layout
+        clock = self.model.clock
+        if clock is None or not self.times or self.change:
+            return layout
+        return replace(layout, times=tuple(clock.labels(self.times)), time_values=tuple(clock.coordinate(self.times)))
+
+    # The columns that it needs.
 
     @property
     def designs(self) -> Sequence[Design]:
-        """Those that are used."""
-        return () if self.is_latent else self.model.designs
+        """The designs whose covariates are needed: one for each outcome, or none for a latent quantity."""
+        return self.predictand.designs
 
     def uses_offset(self, design: Design) -> bool:
-        """A rate is for one unit of exposure, and so is what a total observes of a count."""
+        """Whether a design's offset is added. It is not for a quantity that is for one unit of exposure."""
         return bool(design.formula.offsets) and self.needs.uses_offset
 
     @functools.cached_property
     def spans(self) -> list[slice]:
-        """Each outcome's columns of `Terms.design`."""
+        """Each outcome's columns of `Sites.design`."""
         return slices_of([len(design.coefficients) + self.uses_offset(design) for design in self.designs])
 
     @property
@@ -140,54 +137,81 @@ class PredictionRequest:
 
     @property
     def columns(self) -> list[str]:
-        offsets = [name for each in self.designs if self.uses_offset(each) for name in each.formula.offset_columns]
+        """The columns that a site must have: covariates, offsets, trials and regions."""
+        with_offsets = [design for design in self.designs if self.uses_offset(design)]
+        offsets = [name for design in with_offsets for name in design.formula.offset_columns]
         trials = self.model.family.trial_columns if self.needs.uses_trials else []
         return list(dict.fromkeys([*self.covariates, *offsets, *trials, *self.label_columns]))
 
     @property
     def label_columns(self) -> dict[str, Sequence[str]]:
-        """Those of `columns` that hold labels and not measurements, with the labels that the plots had."""
+        """The `columns` that hold labels and not measurements, each with the labels that the plots had."""
         kernel = self.model.kernel
-        measured = {name for design in self.designs for name in (*design.ranges, *design.formula.offset_columns)}
-        found: dict[str, Sequence[str]] = {kernel.region_column: kernel.regions} if kernel.region_column else {}
-        found |= {name: levels for design in self.designs for name, levels in design.levels.items()}
-        return {name: labels for name, labels in found.items() if name not in measured}
+        labels: dict[str, Sequence[str]] = {kernel.region_column: kernel.regions} if kernel.region_column else {}
+        measured = set[str]()
+        for design in self.designs:
+            labels |= design.levels
+            measured |= {*design.ranges, *design.formula.offset_columns}
+        return {name: levels for name, levels in labels.items() if name not in measured}
 
     @property
     def coded_columns(self) -> set[str]:
-        """The columns whose values may not be averaged: categories, compared classes, trials, and angles."""
+        """The columns whose values may not be averaged: categories, compared classes, trials, regions and angles."""
         factors = [pair for design in self.designs for pair in design.formula.factors.items()]
-        angles = (name for text, each in factors if re.search(r"\b(sin|cos|tan)\(", text) for name in columns_of(each))
-        levels = (name for design in self.designs for name in design.levels)
+        periodic = [factor for text, factor in factors if re.search(r"\b(sin|cos|tan)\(", text)]
+        angles = [name for factor in periodic for name in columns_of(factor)]
+        categories = [name for design in self.designs for name in design.levels]
         compared = compared_columns([factor for _, factor in factors])
-        return {*angles, *levels, *compared, *self.model.family.trial_columns, self.model.kernel.region_column or ""}
+        region = self.model.kernel.region_column or ""
+        return {*angles, *categories, *compared, *self.model.family.trial_columns, region}
 
     def purpose(self, column: str) -> str:
-        """For a message about a missing column."""
+        """Say why a column is needed, for the message that it is missing."""
         if column in self.covariates:
             return "for the formula"
         if column == self.model.kernel.region_column:
             return "for the regions"
-        other = self.needs.alternative
-        return f"for the {self.quantity}" + (f" (--quantity {other} needs none)" if other else "")
+        alternative = self.needs.alternative
+        advice = f" (--quantity {alternative} needs none)" if alternative else ""
+        return f"for the {self.quantity}{advice}"
 
-    def far_outside(self, data: Mapping[str, Array], rows: int) -> Array:
-        return np.any([np.zeros(rows, bool), *(design.far_outside(data, rows) for design in self.designs)], axis=0)
+    # From those columns to sites.
 
-    def outside(self, data: Mapping[str, Array], rows: int) -> Array:
-        """How many covariates are beyond the plots' range, by more than a float32 raster's rounding."""
-        flags: dict[str, Array] = {}
-        for name, (low, high) in (pair for design in self.designs for pair in design.ranges.items()):
-            slack = 1e-6 * max(abs(low), abs(high))
-            flags[name] = (data[name] < low - slack) | (data[name] > high + slack) | flags.get(name, False)
-        return np.sum([np.zeros(rows), *flags.values()], axis=0)
-
-    def terms(self, data: Mapping[str, Array], rows: int) -> Terms:
-        blocks, kernel = [np.empty((rows, 0))], self.model.kernel
+    def sites_at(self, places: Points | Pixels, data: Mapping[str, Array]) -> Sites:
+        """Make the sites at these places, from the values of the `columns` there and of any column of times."""
+        count = len(places)
+        blocks = [np.empty((count, 0))]
+        extrapolated = np.zeros(count, bool)
         for design in self.designs:
-            blocks += [design.matrix(data, rows), *([design.offset(data, rows)] if self.uses_offset(design) else [])]
-        tags = data[self.model.clock.column] if self.model.clock else None
+            blocks.append(design.matrix(data, count))
+            if self.uses_offset(design):
+                blocks.append(design.offset(data, count))
+            extrapolated |= design.far_outside(data, count)
+        sizes = self.model.family.trials_at(data if self.needs.uses_trials else {}, count)
+        sites = Sites.of(self.model, places, np.column_stack(blocks), sizes, self._regions_or_times(data))
+        return replace(sites, outside=self._count_outside(data, count), extrapolated=extrapolated)
+
+    def _regions_or_times(self, data: Mapping[str, Array]) -> Array | None:
+        kernel = self.model.kernel
         if kernel.region_column:
-            tags = np.where((regions := positions_of(data[kernel.region_column], kernel.regions)) < 0, np.nan, regions)
-        sizes = self.model.family.trials_at(data if self.needs.uses_trials else {}, rows)
-        return Terms.of(self.model, np.column_stack(blocks), sizes, tags)
+            regions = positions_of(data[kernel.region_column], kernel.regions)
+            return np.where(regions < 0, np.nan, regions)
+        return data[self.model.clock.column] if self.model.clock else None
+
+    def _count_outside(self, data: Mapping[str, Array], count: int) -> Array:
+        """How many of each site's covariates are beyond the plots' range, by more than a raster's rounding."""
+        flags: dict[str, Array] = {}
+        for design in self.designs:
+            for name, (low, high) in design.ranges.items():
+                slack = _FLOAT32_SLACK * max(abs(low), abs(high))
+                flags[name] = (data[name] < low - slack) | (data[name] > high + slack) | flags.get(name, False)
+        return np.sum([np.zeros(count), *flags.values()], axis=0)
+
+
+def _warn_of_heavy_tails(designs: Sequence[Design]) -> None:
+    logged = [design.formula.outcome for design in designs if design.formula.transform.startswith("log")]
+    if logged:
+        warn(
+            f"With a local covariance, the tails of a log response are too heavy for a mean. For {listing(logged)}, "
+            "read the quantiles, and not the mean or the SD; or fit sqrt() in place of the log."
+        )

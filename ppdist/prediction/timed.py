@@ -1,4 +1,4 @@
-"""Which predictor serves a subject: one for all sites, one for each step, or two whose draws are subtracted."""
+"""Which predictor serves a request: one for all sites, one for each time step, or two whose draws are subtracted."""
 
 from collections.abc import Iterator
 
@@ -7,114 +7,129 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.interpolation.over_space import LARGEST, Locate
+from ppdist.prediction.interpolation.over_space import LARGEST
 from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.predictor import Predictor
-from ppdist.prediction.request import PredictionRequest, Terms
-from ppdist.prediction.sampling import Samples, Sampling
-from ppdist.prediction.simulation.pathwise import Joining
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sampling import Moments, Samples, Sampling
+from ppdist.prediction.simulation.pathwise import Simulation
+from ppdist.prediction.sites import Sites
 
-_FEW_SITES = 1500  # for which the direct formula is quicker than setting a shortcut up
-_HELD_VALUES = 8_500_000  # of the first time of a change
+_FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
+# The most values that a change holds of its first time: just over one largest square of pixels with 500 draws.
+_HELD_VALUES = 8_500_000
 
 
 def predictors_of(
-    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
+    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, simulation: Simulation | None = None
 ) -> list[tuple[PredictionRequest, Sampling]]:
-    """Each slice of a map with its own. Over a space-time kernel, pixels bring their time, so one serves all."""
-    first, *others = request.slices
-    found: list[Sampling] = [predictor_of(first, draws, seed=seed, exact=exact, joining=joining)]
-    shared = joining is None and not request.model.variation.is_dynamic
-    found += [
-        found[0] if shared else predictor_of(each, draws, seed=seed, exact=exact, joining=joining) for each in others
-    ]
-    return list(zip(request.slices, found, strict=True))
+    """Each of a request's slices with its predictor. Over a space-time kernel one serves all, as sites bring a time."""
+    slices = request.slices
+    if simulation is None and not request.model.variation.is_dynamic:
+        shared = predictor_of(slices[0], draws, seed=seed, exact=exact)
+        return [(part, shared) for part in slices]
+    return [(part, predictor_of(part, draws, seed=seed, exact=exact, simulation=simulation)) for part in slices]
 
 
 def predictor_of(
-    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, joining: Joining | None = None
-) -> "Predictor | BySteps | Change":
-    """For the subject's one time, or the change between its two. If it has none, each site has its own."""
-    model, steps, times = request.model, request.model.variation.steps, request.times
-    if steps is not None and not times:
-        return BySteps(request, draws, seed, exact)
-    each = (
-        [draws] * (1 + request.change)
-        if steps is None
-        else at_steps(model, draws, steps.index(np.array(times)).tolist(), seed)
-    )
-    tie = TemporalCoupling.between(model, draws, times, seed) if request.change else None
-    backwards = tie is not None and tie.is_backwards
-    if tie is not None and backwards:
-        tie, each, times = tie.reversed(), each[::-1], times[::-1]
-    joints = [None] * len(each) if joining is None else joining(model, each, times, seed, tie)
-    free = Predictor(request, each[0], seed=seed, exact=exact, joint=joints[0])
-    if tie is None:
-        return free
-    tied = Predictor(request, each[1], seed=tie.own_seed, exact=exact, joint=joints[1], tie=tie)
-    return Change(tied, free, len(draws)) if backwards else Change(free, tied, len(draws))
+    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, simulation: Simulation | None = None
+) -> "Predictor | StepwisePredictor | ChangePredictor":
+    """The predictor for a request's one time, or for the change between its two. Without any, each site has its own.
+
+    With a `simulation`, each draw holds for all sites together.
+    """
+    if request.model.variation.steps is not None and not request.times:
+        return StepwisePredictor(request, draws, seed, exact)
+    if request.change:
+        return _change_predictor(request, draws, seed, exact, simulation)
+    (at_time,) = _draws_at_times(request, draws, seed)
+    paths = None if simulation is None else simulation.paths(request.model, [at_time], request.times, seed, None)[0]
+    return Predictor(request, at_time, seed=seed, exact=exact, paths=paths)
 
 
-class BySteps(Sampling):
-    """For sites of a dynamic model."""
+def _draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[Draws]:
+    """The draws for the request's one time, or for each time of a change. Only a dynamic model's differ."""
+    steps = request.model.variation.steps
+    if steps is None:
+        return [draws, draws] if request.change else [draws]
+    return at_steps(request.model, draws, steps.index(np.array(request.times)).tolist(), seed)
+
+
+def _change_predictor(
+    request: PredictionRequest, draws: Draws, seed: int, exact: bool, simulation: Simulation | None
+) -> "ChangePredictor":
+    """One time's noise is free, and the other's is coupled to it."""
+    model = request.model
+    times = request.times
+    at_times = _draws_at_times(request, draws, seed)
+    coupling = TemporalCoupling.between(model, draws, times, seed)
+    is_backwards = coupling.is_backwards
+    if is_backwards:
+        coupling = coupling.reversed()
+        at_times = at_times[::-1]
+        times = times[::-1]
+    paths = [None, None] if simulation is None else simulation.paths(model, at_times, times, seed, coupling)
+    free = Predictor(request, at_times[0], seed=seed, exact=exact, paths=paths[0])
+    coupled = Predictor(request, at_times[1], seed=coupling.own_seed, exact=exact, paths=paths[1], coupling=coupling)
+    if is_backwards:
+        return ChangePredictor(coupled, free, len(draws))
+    return ChangePredictor(free, coupled, len(draws))
+
+
+class StepwisePredictor(Sampling):
+    """Predicts from a dynamic model at sites that each have their own time, one step after another."""
 
     def __init__(self, request: PredictionRequest, draws: Draws, seed: int, exact: bool) -> None:
         super().__init__(request)
-        self._draws, self._seed, self._exact = draws, seed, exact
+        self._draws = draws
+        self._seed = seed
+        self._exact = exact
 
-    def _groups(self, terms: Terms) -> Iterator[tuple[Array, Predictor]]:
-        assert terms.steps is not None
-        for step in np.unique(terms.steps).tolist():
-            rows = np.flatnonzero(terms.steps == step)
+    def sample(self, sites: Sites) -> Samples:
+        for at_step, predictor in self._by_step(sites):
+            for members, sample in predictor.sample(sites[at_step]):
+                yield at_step[members], sample
+
+    def moments(self, sites: Sites, without: Array | None = None) -> Moments:
+        """As `Predictor.moments`. No residual of a dynamic model is kriged from the plots, so `without` is not used."""
+        for at_step, predictor in self._by_step(sites):
+            for members, means, loads in predictor.moments(sites[at_step]):
+                yield at_step[members], means, loads
+
+    def _by_step(self, sites: Sites) -> Iterator[tuple[Array, Predictor]]:
+        """The indices of the sites at each step, with the predictor for that step."""
+        assert sites.steps is not None
+        for step in np.unique(sites.steps).tolist():
+            at_step = np.flatnonzero(sites.steps == step)
             (draws,) = at_steps(self.request.model, self._draws, [step], self._seed)
-            yield rows, Predictor(self.request, draws, seed=self._seed, exact=self._exact or len(rows) < _FEW_SITES)
-
-    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
-        for rows, predictor in self._groups(terms):
-            yield from (
-                (rows[own], each) for own, each in predictor.sample_sites(sites[:, rows], terms[rows], keys[rows])
-            )
-
-    def moments(
-        self, sites: Array, terms: Terms, without: Array | None, keys: Array
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        for rows, predictor in self._groups(terms):
-            for own, means, loads in predictor.moments(sites[:, rows], terms[rows], None, keys[rows]):
-                yield rows[own], means, loads
+            exact = self._exact or len(at_step) < _FEW_SITES
+            yield at_step, Predictor(self.request, draws, seed=self._seed, exact=exact)
 
 
-class Change(Sampling):
-    """From one time to another, draw by draw."""
+class ChangePredictor(Sampling):
+    """Predicts the difference from one time to another, draw by draw."""
 
-    def __init__(self, first: Predictor, second: Predictor, draws: int) -> None:
+    def __init__(self, first: Predictor, second: Predictor, draw_count: int) -> None:
         super().__init__(first.request)
-        self._first, self._second, self._shape = first, second, (len(self.layout.labels) or 1, draws)
+        self._first = first
+        self._second = second
+        self._label_count = first.request.description.size
+        self._draw_count = draw_count
 
-    def sample_sites(self, sites: Array, terms: Terms, keys: Array) -> Samples:
-        assert terms.before is not None
-        for own in self._pieces(np.arange(len(keys))):
-            first = self._first.sample_sites(sites[:, own], terms.before[own], keys[own])
-            yield own, self._between(first, self._second.sample_sites(sites[:, own], terms[own], keys[own]), own)
+    def sample(self, sites: Sites) -> Samples:
+        size = max(_HELD_VALUES // self._label_count // self._draw_count, 1)
+        for block in sites.places.blocks(LARGEST):
+            for start in range(0, len(block), size):
+                members = block[start : start + size]
+                yield members, self._difference(sites[members])
 
-    def sample_pixels(self, rows: Array, columns: Array, locate: Locate, terms: Terms) -> Samples:
-        assert terms.before is not None
-        squares = self.keys_of(rows // LARGEST, columns // LARGEST)
-        for square in np.unique(squares):
-            for own in self._pieces(np.flatnonzero(squares == square)):
-                at = rows[own], columns[own], locate
-                first = self._first.sample_pixels(*at, terms.before[own])
-                yield own, self._between(first, self._second.sample_pixels(*at, terms[own]), own)
-
-    def _pieces(self, members: Array) -> list[Array]:
-        size = max(_HELD_VALUES // self._shape[0] // self._shape[1], 1)
-        return [members[start : start + size] for start in range(0, len(members), size)]
-
-    def _between(self, first: Samples, second: Samples, own: Array) -> Sample:
-        values = np.empty((self._shape[0], len(own), self._shape[1]))
-        for members, each in first:
-            values[:, members] = each.values
+    def _difference(self, sites: Sites) -> Sample:
+        assert sites.before is not None
+        values = np.empty((self._label_count, len(sites), self._draw_count))
+        for members, sample in self._first.sample(sites.before):
+            values[:, members] = sample.values
         with np.errstate(over="ignore", invalid="ignore"):
-            for members, each in second:
-                values[:, members] = each.values - values[:, members]
+            for members, sample in self._second.sample(sites):
+                values[:, members] = sample.values - values[:, members]
         return Sample(values)

@@ -30,8 +30,8 @@ from ppdist.progress import log
 class Wanted:
     """The columns that rasters may give to a table, and how the model uses them."""
 
-    covariates: Sequence[str]  # a raster takes the place of such a column
-    others: Sequence[str]  # such as a plot's area. These come from a raster only if the table lacks them.
+    covariates: Sequence[str]  # these come from a raster if there is one, even if the table has them too
+    others: Sequence[str]  # columns such as a plot's area, which come from a raster only if the table lacks them
     time: str | None = None  # the column of times. With it, a covariate may have a band for each time.
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)  # with their levels, once those are fitted
     bare: Collection[str] = ()  # the covariates that become categories if their rasters say that they are
@@ -44,11 +44,13 @@ def with_rasters(table: Table, rasters: Any, wanted: Wanted, *, spare: bool = Fa
         return table
     xy = table.coordinates()
     located = xy[:, np.isfinite(xy).all(axis=0)]
-    bands = {f"{name} {k}": band for name, each in sources.items() for k, band in enumerate(_bands(each))}
-    crs = table.crs or _adopted(next(filter(None, (band.grid.crs for band in bands.values())), None), located, table)
+    bands = {f"{name} {k}": band for name, source in sources.items() for k, band in enumerate(_bands(source))}
+    first_crs = next((band.grid.crs for band in bands.values() if band.grid.crs), None)
+    crs = table.crs or _adopted(first_crs, located, table)
     Space(crs).check(located, table.label)
     grids = grids_of(bands, crs)
-    for key in {grid.crs.srs: key for key, grid in grids.items() if grid.crs is not None}.values():
+    one_for_each_crs = {grid.crs.srs: key for key, grid in grids.items() if grid.crs is not None}
+    for key in one_for_each_crs.values():
         warn_of_unknown_shift(located, crs, grids[key].crs, f"{table.label} and {bands[key].label}")
     columns: dict[str, Any] = {}
     for name, source in sources.items():
@@ -56,8 +58,9 @@ def with_rasters(table: Table, rasters: Any, wanted: Wanted, *, spare: bool = Fa
         numbers = _band_numbers(source, table, wanted.time)
         values = np.full(xy.shape[1], np.nan)
         for k in np.unique(numbers[numbers >= 0]):
-            own = numbers == k
-            values[own] = _sampled(table.rows(own), xy[:, own], crs, screen, bands[f"{name} {k}"], grids[f"{name} {k}"])
+            rows = numbers == k
+            key = f"{name} {k}"
+            values[rows] = _sampled(table.rows(rows), xy[:, rows], crs, screen, bands[key], grids[key])
         columns[name] = _as_column(values, name, _bands(source)[0], table, wanted)
     log.info("%s: %s taken from the rasters.", table.label, listing(columns))
     return replace(table.with_columns(columns).trusting(columns), crs=crs)
@@ -78,11 +81,12 @@ def _sources(table: Table, rasters: Any, wanted: Wanted, spare: bool) -> dict[st
     replaced = [name for name in covariates if not spare and (name not in table.coords or catalogue.names(name))]
     sources: dict[str, Band | Series] = {}
     for name in dict.fromkeys([*replaced, *lacking]):
-        if (found := find(name)) is not None or name in lacking:
-            sources[name] = found or catalogue.require(name, f"that {table.label} lacks too")
+        source = find(name)
+        if source is not None or name in lacking:
+            sources[name] = source or catalogue.require(name, f"that {table.label} lacks too")
     if not spare:
         used = [*sources.values(), *filter(None, map(find, wanted.others))]
-        catalogue.warn_of_unused([band for each in used for band in _bands(each)])
+        catalogue.warn_of_unused([band for source in used for band in _bands(source)])
     return sources
 
 
@@ -97,7 +101,8 @@ def _band_numbers(source: Band | Series, table: Table, time: str | None) -> Arra
     assert time is not None
     times, _ = read_times(table, time)
     numbers = source.which(times)
-    if (lacking := (numbers < 0) & np.isfinite(times)).any():
+    lacking = (numbers < 0) & np.isfinite(times)
+    if lacking.any():
         message = f"{table.where(lacking)}: {source.lacking(table.labels(time)[lacking][0])}"
         if (numbers < 0).all():
             raise InputError(message)
@@ -112,7 +117,8 @@ def _sampled(table: Table, xy: Array, crs: pyproj.CRS | None, screen: Screen, ba
     _refuse_astray(table, xy[:, located], crs, grid, band.label)
     with OpenFiles() as files:
         values = screen.without_declared(sample(band, pixels, files), band.packing)
-    if (empty := located & ~np.isfinite(values)).any():
+    empty = located & ~np.isfinite(values)
+    if empty.any():
         outside = int((empty & ~grid.holds(pixels)).sum())
         warn(
             f"{table.where(empty)}: {band.label} has no value for {screen.name!r}. {outside:,} rows are outside it, "
@@ -124,12 +130,15 @@ def _sampled(table: Table, xy: Array, crs: pyproj.CRS | None, screen: Screen, ba
 
 def _as_column(values: Array, name: str, band: Band, table: Table, wanted: Wanted) -> Any:
     """Turn a band's values into a column: one of numbers, of codes that are classes, or of the names of those codes."""
-    if (levels := wanted.categories.get(name)) and are_words(levels):
+    levels = wanted.categories.get(name)
+    if levels and are_words(levels):
         return in_words(values, words_of(band, name, levels))
     if table.has(name) and table.holds_classes(name):  # its codes stand for the words that it replaces
         return pd.Categorical(values)
     # With two classes, a number and a category are the same model.
-    if name in wanted.bare and len(set(values[np.isfinite(values)])) > 2 and len(names := class_names(band)) > 2:
+    may_be_category = name in wanted.bare and len(set(values[np.isfinite(values)])) > 2
+    names = class_names(band) if may_be_category else {}
+    if len(names) > 2:
         warn(
             f"{band.label} names its codes as classes ({listing(names.values(), most=3)}), so {name!r} is a category. "
             f"To say so, write C({name}) in the formula. To use the codes as a quantity, write I({name})."
@@ -139,6 +148,7 @@ def _as_column(values: Array, name: str, band: Band, table: Table, wanted: Wante
 
 
 def _adopted(crs: pyproj.CRS | None, xy: Array, table: Table) -> pyproj.CRS | None:
+    """Give the rasters' CRS to a table that has none, with a warning, unless its coordinates cannot be in it."""
     if crs is None or not xy.size:
         return None
     if could_be_degrees(xy) != crs.is_geographic:
@@ -149,7 +159,9 @@ def _adopted(crs: pyproj.CRS | None, xy: Array, table: Table) -> pyproj.CRS | No
 
 
 def _refuse_astray(table: Table, xy: Array, crs: pyproj.CRS | None, grid: Grid, label: str) -> None:
-    inside, swapped = (int(grid.holds(grid.locate(each, crs)).sum()) for each in (xy, xy[::-1]))
+    """Refuse a table that has no row in a raster, or far more rows there with its coordinates swapped."""
+    inside = int(grid.holds(grid.locate(xy, crs)).sum())
+    swapped = int(grid.holds(grid.locate(xy[::-1], crs)).sum())
     if swapped > 2 * inside and 2 * swapped > xy.shape[1]:
         raise InputError(
             f"{table.label}: the coordinates seem swapped. {inside:,} of {xy.shape[1]:,} rows are in {label}, and "

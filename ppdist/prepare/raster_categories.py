@@ -17,6 +17,7 @@ def class_names(band: Band) -> dict[int, str]:
 
 
 def are_words(levels: Sequence[str]) -> bool:
+    """Whether no level of a category is a number."""
     return all(level_number(level) is None for level in levels)
 
 
@@ -26,10 +27,10 @@ def words_of(band: Band, covariate: str, levels: Sequence[str]) -> dict[int, str
     positions = positions_of(np.array([*names.values()], dtype=object), levels, covariate)
     words = {code: levels[position] for code, position in zip(names, positions, strict=True) if position >= 0}
     if not words:
-        found = f"names its codes {listing(names.values(), most=4)}" if names else "has no names for its codes"
+        holds = f"names its codes {listing(names.values(), most=4)}" if names else "has no names for its codes"
         raise InputError(
             f"The category {covariate!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
-            f"numbers, and {band.label} {found}. Fit again with the raster's codes, as --raster gives them, and with "
+            f"numbers, and {band.label} {holds}. Fit again with the raster's codes, as --raster gives them, and with "
             f"C({covariate}) if it is in the formula."
         )
     return words
@@ -37,5 +38,5 @@ def words_of(band: Band, covariate: str, levels: Sequence[str]) -> dict[int, str
 
 def in_words(codes: Array, words: Mapping[int, str]) -> Array:
     """The levels for a raster's codes. A code without one stays a number, and so is a level that no plot had."""
-    places, distinct = pd.factorize(codes)
-    return np.array([*(words.get(code, f"{code:.10g}") for code in distinct), None], dtype=object)[places]
+    positions, distinct = pd.factorize(codes)
+    return np.array([*(words.get(code, f"{code:.10g}") for code in distinct), None], dtype=object)[positions]

@@ -1,6 +1,6 @@
-"""The rows of a table at which a fit can predict."""
+"""From a user's table to the sites at which a fit can predict."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from ppdist.io.tables.sources import read_table
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import times_for
 from ppdist.model.formula.design import FAR_OUTSIDE
-from ppdist.prediction.request import UNDEFINED, PredictionRequest, Terms
+from ppdist.model.frozen import FrozenModel
+from ppdist.prediction.request import UNDEFINED, PredictionRequest
+from ppdist.prediction.sites import Points, Sites
 from ppdist.prepare.covariates import Wanted, with_rasters
 
 
@@ -31,49 +33,76 @@ def read_sites(
     if rasters is None:
         return table
     columns = [name for name in request.columns if name not in model.coords]
-    covariates = [name for name in columns if name in request.covariates or name in request.label_columns]
-    wanted = Wanted(covariates, columns, model.clock.column if model.clock else None, request.label_columns)
+    wanted = Wanted(
+        covariates=[name for name in columns if name in request.covariates or name in request.label_columns],
+        others=columns,
+        time=model.clock.column if model.clock else None,
+        categories=request.label_columns,
+    )
     return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, wanted)
 
 
-@dataclass(frozen=True)
-class Sites:
-    rows: Array
-    points: Array
-    terms: Terms
-    outside: Array  # how many covariates are beyond the plots' range
+def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None = None) -> tuple[Array, Sites]:
+    """The positions of the table's rows that can be predicted, and the sites there. The other rows are warned of.
 
-
-def usable_sites(request: PredictionRequest, table: Table) -> Sites:
+    Each row's noise is selected by its entry in `numbers`, or else by its position.
+    """
     model = request.model
-    given, own = table.coordinates(), Space(table.crs or model.space.crs)
-    own.check(given[:, np.isfinite(given).all(axis=0)], table.label)
-    model.space.require_convertible(own.crs, table.label)
+    coordinates = _coordinates(model, table)
+    data = _columns(request, table, coordinates)
+    complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
+    rows = np.flatnonzero(complete)
+    _warn_of_rows(table, np.flatnonzero(~complete), "have missing values, and are not predicted.")
+
+    places = Points.numbered(model.space.embed(coordinates[:, rows]), rows if numbers is None else numbers[rows])
+    sites = request.sites_at(places, {name: values[rows] for name, values in data.items()})
+    defined = sites.defined
+    _warn_of_rows(table, rows[~defined], f"have {UNDEFINED}, and are not predicted.")
+
+    rows = rows[defined]
+    sites = sites[defined]
+    _warn_of_rows(table, rows[sites.extrapolated], FAR_OUTSIDE)
+    _warn_if_far(model, table, rows, sites.places.coordinates)
+    return rows, sites
+
+
+def _coordinates(model: FrozenModel, table: Table) -> Array:
+    """Check the table's (2, rows) coordinates, and convert them to the plots' CRS."""
+    given = table.coordinates()
+    space = Space(table.crs or model.space.crs)
+    space.check(given[:, np.isfinite(given).all(axis=0)], table.label)
+    model.space.require_convertible(space.crs, table.label)
     warn_of_unknown_shift(given, table.crs, model.space.crs, f"{table.label} and the plots")
-    xy = convert(given, table.crs, model.space.crs)
-    data = model.coordinate_columns(xy)
+    return convert(given, table.crs, model.space.crs)
+
+
+def _columns(request: PredictionRequest, table: Table, coordinates: Array) -> dict[str, Array]:
+    """The coordinates, any times, and all other columns that the request needs."""
+    model = request.model
+    data = model.coordinate_columns(coordinates)
     if model.clock is not None:
         data[model.clock.column] = model.clock.snapped(times_for(model.clock, table))
-    covariates = [name for name in request.columns if name not in data]
-    for name in covariates:
+    names = [name for name in request.columns if name not in data]
+    for name in names:
         table.require([name], request.purpose(name))
-    data |= {name: table.covariate(name, as_category=name in request.label_columns) for name in covariates}
-    complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
-    if not complete.all():
-        warn(f"{table.where(~complete)}: {(~complete).sum():,} sites have missing values, and are not predicted.")
-    terms = request.terms({name: values[complete] for name, values in data.items()}, int(complete.sum()))
-    usable = complete.copy()
-    usable[complete] = terms.defined
-    if (undefined := complete & ~usable).any():
-        warn(f"{table.where(undefined)}: {undefined.sum():,} sites have {UNDEFINED}, and are not predicted.")
-    if (wild := request.far_outside(data, len(usable)) & usable).any():
-        warn(f"{table.where(wild)}: {wild.sum():,} sites {FAR_OUTSIDE}")
-    points = model.space.embed(xy[:, usable])
-    if (far := model.extent.is_far(points)).any():
-        turned = model.space.embed(convert(given[::-1, usable], table.crs, model.space.crs))
-        advice = "Check their CRS." if model.extent.is_far(turned).any() else "Their coordinates seem swapped."
-        warn(
-            f"{table.label}: {far.sum():,} sites are far from the plots, by up to "
-            f"{model.extent.gap(points).max():,.0f} map units. {advice}"
-        )
-    return Sites(np.flatnonzero(usable), points, terms[usable[complete]], request.outside(data, len(usable))[usable])
+    return data | {name: table.covariate(name, as_category=name in request.label_columns) for name in names}
+
+
+def _warn_of_rows(table: Table, rows: Array, fault: str) -> None:
+    if len(rows):
+        flags = np.zeros(len(table.frame), bool)
+        flags[rows] = True
+        warn(f"{table.where(flags)}: {len(rows):,} sites {fault}")
+
+
+def _warn_if_far(model: FrozenModel, table: Table, rows: Array, places: Array) -> None:
+    """Warn of sites so far from the plots that a wrong CRS or swapped coordinates are the likely cause."""
+    far = model.extent.is_far(places)
+    if not far.any():
+        return
+    swapped = model.space.embed(convert(table.coordinates()[::-1, rows], table.crs, model.space.crs))
+    advice = "Check their CRS." if model.extent.is_far(swapped).any() else "Their coordinates seem swapped."
+    warn(
+        f"{table.label}: {far.sum():,} sites are far from the plots, by up to "
+        f"{model.extent.gap(places).max():,.0f} map units. {advice}"
+    )

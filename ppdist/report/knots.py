@@ -11,7 +11,7 @@ from ppdist.report.figures import draw_places
 
 
 def draw_knots(study: KnotStudy, location: Location) -> None:
-    """The knots over the plots, beside the variance that designs of each size miss."""
+    """Write a picture of the knots over the plots, beside the variance that designs of each size miss."""
     figure = Figure(figsize=(12, 5.2), layout="constrained")
     places, curves = figure.subplots(1, 2)
     count = study.knots.shape[1]
@@ -26,5 +26,6 @@ def draw_knots(study: KnotStudy, location: Location) -> None:
     curves.set(ylabel="Spatial variance that the knots miss, averaged over the plots")
     curves.yaxis.set_major_formatter(PercentFormatter(1))
     curves.legend()
-    figure.savefig(content := io.BytesIO(), format=location.suffix[1:], dpi=110)
+    content = io.BytesIO()
+    figure.savefig(content, format=location.suffix[1:], dpi=110)
     location.write(content.getvalue())

@@ -1,7 +1,5 @@
 """Every kernel, from its correlations to whole fits and maps."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pyproj
@@ -17,7 +15,6 @@ from ppdist.inference.targets.coordinates import Shape
 from ppdist.inference.targets.gaussian import Target
 from ppdist.io.posterior import stored_fit
 from ppdist.model.kernels.spatial import correlation_matrix
-from ppdist.prediction.request import Terms
 from tests import oracles
 from tests.making import (
     CRS,
@@ -26,6 +23,7 @@ from tests.making import (
     assert_within_sds,
     make_counts,
     make_plots,
+    pixel_sites,
     predictor_of,
     prepared,
     write_raster,
@@ -149,11 +147,9 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
     draws = PredictorDraws(np.ones((count, 1)), values, np.full(count, 4.0), np.ones(count), kernels)
     rows = ROWS[: 64 * 260]
     columns = COLUMNS[: 64 * 260]
-    terms = Terms(np.ones((len(rows), 1)), np.ones(len(rows)))
-    terms = replace(terms, tags=1 * (columns + rows / 3 > 150)) if model.kernel.regions else terms
-    both = (
-        predictor_of(model, draws, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (False, True)
-    )
+    regions = 1 * (columns + rows / 3 > 150) if model.kernel.regions else None
+    sites = pixel_sites(rows, columns, locator(20), np.ones((len(rows), 1)), regions)
+    both = (predictor_of(model, draws, exact=exact).predict(sites) for exact in (False, True))
     assert_within_sds(*both, 1e-3)
 
 

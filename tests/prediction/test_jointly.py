@@ -9,7 +9,8 @@ from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
-from ppdist.prediction.simulation.pathwise import Joining
+from ppdist.prediction.simulation.pathwise import Simulation
+from ppdist.prediction.sites import Points
 from tests import oracles
 from tests.making import NORTH, TWO, WEST, make_outcomes, make_plots, prepared
 
@@ -59,15 +60,17 @@ def conditional_draws(ready, plots, count, rng):
 
 @pytest.mark.parametrize("options", [{}, {"process": "nearest", "neighbours": 30}])
 def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monkeypatch):
-    monkeypatch.setattr("ppdist.prediction.predictor.match", lambda *_: None)  # these parameters are the true ones
+    monkeypatch.setattr(
+        "ppdist.prediction.predictor.match_moments", lambda *_: None
+    )  # these parameters are the true ones
     plots, rng = make_plots(150), np.random.default_rng(0)
     ready, sites = prepared("height ~ 1", plots, knots=6, **options), plots[["x", "y"]].to_numpy()
     model, request, means = ready.model, PredictionRequest.of(ready.model), []
     for seed in range(4):
         draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
-        joint = joint_of(ready, draws, seed)
-        samples = Predictor(request, draws, seed=seed, exact=False, joint=joint).sample_sites(
-            BLOCK.T, request.terms({}, 100), np.arange(100, dtype="uint64")
+        paths = paths_of(ready, draws, seed)
+        samples = Predictor(request, draws, seed=seed, exact=False, paths=paths).sample(
+            request.sites_at(Points.numbered(BLOCK.T), {})
         )
         means.append(sum(sample.values[0].sum(axis=0) for _, sample in samples) / 100)
     parent = 4 * np.exp(-1e-3 * cdist(*[np.vstack([sites, BLOCK])] * 2)) + np.eye(250) + 1e4
@@ -86,19 +89,19 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
 def test_each_site_keeps_the_maps_mean_and_sd(quantity):
     ready = prepared("height ~ 1", plots := make_plots(150), knots=6)
     model, draws = ready.model, conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
-    joint, request = (
-        joint_of(ready, draws, 0),
+    paths, request = (
+        paths_of(ready, draws, 0),
         PredictionRequest.of(model, quantity),
     )
     found, expected = (
-        Predictor(request, each, seed=0, exact=False, joint=given).at_sites(
-            BLOCK.T, request.terms({}, 100), np.arange(100, dtype="uint64")
+        Predictor(request, each, seed=0, exact=False, paths=given).predict(
+            request.sites_at(Points.numbered(BLOCK.T), {})
         )
-        for each, given in ((draws, joint), (draws.thin(100 * DRAWS), None))
+        for each, given in ((draws, paths), (draws.thin(100 * DRAWS), None))
     )
     np.testing.assert_allclose(found[:2], expected[:2], atol=0.02)
 
 
-def joint_of(ready, draws, seed):
-    plots = (ready.sites, ready.columns.outcomes(ready.model)) if ready.model.process.has_white_residual else None
-    return Joining(150.0, plots)(ready.model, [draws], (), seed, None)[0]
+def paths_of(ready, draws, seed):
+    plots = ready.columns if Simulation.needs_plots(ready.model) else None
+    return Simulation(150.0, plots).paths(ready.model, [draws], (), seed, None)[0]

@@ -23,6 +23,7 @@ from tests.making import (
     make_counts,
     make_outcomes,
     prepared,
+    sites_of,
     stacked,
     write_raster,
 )
@@ -44,11 +45,7 @@ def some_draws(formula, plots, count, spread, **options):
 
 
 def predicted(request, draws, sites, *, exact=False):
-    terms = request.terms({name: column.to_numpy() for name, column in sites.items()}, len(sites))
-    predictor = Predictor(request, draws, seed=0, exact=exact)
-    return predictor.at_sites(sites[["x", "y"]].to_numpy().T, terms, np.arange(len(sites), dtype="uint64")).reshape(
-        5, -1
-    )
+    return Predictor(request, draws, seed=0, exact=exact).predict(sites_of(request, sites)).reshape(5, -1)
 
 
 @pytest.mark.parametrize(

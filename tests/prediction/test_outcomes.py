@@ -9,8 +9,9 @@ from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import DirectField
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sites import Pixels
 from tests import oracles
-from tests.making import LOADINGS, TWO, assert_within_sds, make_counts, make_outcomes, prepared
+from tests.making import LOADINGS, TWO, assert_within_sds, make_counts, make_outcomes, prepared, sites_of
 from tests.prediction.test_predictor import COLUMNS, ROWS, locator
 
 SITES = make_outcomes(6, seed=5)
@@ -33,9 +34,8 @@ def some_draws(formula, plots, count, **options):
 
 
 def exactly(request, draws):
-    terms = request.terms({name: column.to_numpy() for name, column in SITES.items()}, 6)
     predictor = Predictor(request, draws.thin(40_000), seed=0, exact=True)
-    bands = predictor.at_sites(SITES[["x", "y"]].to_numpy().T, terms, np.arange(6, dtype="uint64"))
+    bands = predictor.predict(sites_of(request, SITES))
     return bands.reshape(5, -1)
 
 
@@ -50,7 +50,7 @@ def assert_moments(found, means, variances):
     [*((name, "modified") for name in LOADINGS), ("outcomes and coefficients", "plain"), ("full nugget", "full")],
 )
 def test_outcomes_and_their_total_have_the_dense_moments(loading, process, monkeypatch):
-    monkeypatch.setattr("ppdist.prediction.predictor.DirectField", RepeatedField)
+    monkeypatch.setattr("ppdist.prediction.kriging.on_knots.DirectField", RepeatedField)
     (formula, options), knots = LOADINGS[loading], {} if process == "full" else {"knots": 5}
     plots = make_outcomes().dropna() if isinstance(formula, str) else make_outcomes()
     model, reports, draws = some_draws(formula, plots, 4, process=process, **knots, **options)
@@ -78,7 +78,7 @@ class RepeatedField(DirectField):
 
 def test_coefficients_have_the_dense_moments(monkeypatch):
     """A layer is what an outcome with no nugget would be, if its covariate were 1 and the other's 0."""
-    monkeypatch.setattr("ppdist.prediction.predictor.DirectField", RepeatedField)
+    monkeypatch.setattr("ppdist.prediction.kriging.on_knots.DirectField", RepeatedField)
     model, reports, draws = some_draws(TWO[0], make_outcomes().dropna(), 4, knots=5, varying="elev,Intercept")
     means, variances, sites = [], [], SITES[["x", "y"]].to_numpy()
     for reported in reports:
@@ -95,7 +95,7 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("formula", "options", "subject"),
+    ("formula", "options", "asked"),
     [
         (["log(height) ~ elev", "girth ~ 1"], {"nugget": "full"}, {"derived": {"sum": "height + girth"}}),
         ("height ~ raw", {"varying": "Intercept,raw", "process": "plain"}, {}),
@@ -105,15 +105,15 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
         (["stems ~ elev", "dead ~ 1"], {"family": "poisson"}, {"quantity": "rate"}),
     ],
 )
-def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, request):
+def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, asked):
     """`raw` is far from zero, so the errors of its layer and the intercept's are large beside their sum's SD."""
     plots = make_counts(40).join(make_outcomes()[["height", "girth"]].fillna(10.0))
     model, _, draws = some_draws(formula, plots.assign(raw=plots["elev"] + 8), 40, knots=8, **options)
-    request, rows, columns = PredictionRequest.of(model, **request), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
-    terms = request.terms({"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}, len(rows))
-    both = (
-        Predictor(request, draws, seed=0, exact=exact).at_pixels(rows, columns, locator(20), terms) for exact in (0, 1)
+    request, rows, columns = PredictionRequest.of(model, **asked), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    sites = request.sites_at(
+        Pixels(rows, columns, locator(20)), {"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}
     )
+    both = (Predictor(request, draws, seed=0, exact=exact).predict(sites) for exact in (0, 1))
     assert_within_sds(*(bands[: len(bands) // 5 * 5].reshape(5, -1) for bands in both), 1e-3)
 
 
@@ -123,14 +123,12 @@ def test_separate_logits_keep_the_odds_that_each_was_fitted_to(independent):
     options = {"varying": "Intercept,elev", "independent": independent, "family": "multinomial", "baseline": "oak"}
     model, (reported,), draws = some_draws("kind ~ elev", make_counts(60), 1, knots=3, separate=True, **options)
     request, sites = PredictionRequest.of(model), SITES[["x", "y"]].to_numpy()
-    terms = request.terms({"elev": SITES["elev"].to_numpy()}, 6)
-    birch, oak, _ = Predictor(request, draws.thin(2), seed=0, exact=True).at_sites(
-        sites.T, terms, np.arange(6, dtype="uint64")
-    )[:3]
+    new = sites_of(request, SITES)
+    birch, oak, _ = Predictor(request, draws.thin(2), seed=0, exact=True).predict(new)[:3]
     own = {name: np.split(values, 2)[0] for name, values in reported.items()} | {"tau2": 0.0}
     total, cross, star = oracles.general_covariances(model, own, SITES, sites)
     gain = linalg.solve(star, cross.T).T
-    mean, variance = terms.design @ own["beta"] + gain @ own["knot_values"], np.diag(total - gain @ cross.T)
+    mean, variance = new.design @ own["beta"] + gain @ own["knot_values"], np.diag(total - gain @ cross.T)
     expected = np.exp(oracles.blurred(lambda eta: special.log_expit(eta[0]), mean[None], variance[None], 30))
     assert np.abs(expected - special.expit(mean)).max() > 0.04
     np.testing.assert_allclose(birch / (birch + oak), expected, atol=0.015)  # the error of a probit for a logit

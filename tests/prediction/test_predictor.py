@@ -5,12 +5,23 @@ import pytest
 from scipy.spatial import KDTree
 
 from ppdist.core.draws import noise
+from ppdist.prediction.interpolation.accuracy import ErrorUnits
 from ppdist.prediction.interpolation.over_space import Patches
-from ppdist.prediction.kriging.direct import DirectField, Yardstick
-from ppdist.prediction.request import Terms
+from ppdist.prediction.kriging.direct import DirectField
+from ppdist.prediction.sites import Pixels, Points, Sites
 from tests import oracles
 from tests.core.test_noise import normals
-from tests.making import NORTH, WEST, assert_within_sds, draws_of, make_draws, make_plots, predictor_of, prepared
+from tests.making import (
+    NORTH,
+    WEST,
+    assert_within_sds,
+    draws_of,
+    make_draws,
+    make_plots,
+    pixel_sites,
+    predictor_of,
+    prepared,
+)
 
 INVERSES = {
     "height": lambda z: z,
@@ -49,7 +60,9 @@ def test_the_exact_path_is_the_dense_formula(process, response):
         + sd * normals(keys, 50, seed=3, use=noise.NUGGET if process == "none" else noise.PROCESS)
     )
     quantiles = np.quantile(sample, [0.025, 0.5, 0.975], axis=1, method="hazen")
-    found = predictor_of(model, draws, seed=3, exact=True).at_sites(sites.T, Terms(design, np.ones(len(keys))), keys)
+    found = predictor_of(model, draws, seed=3, exact=True).predict(
+        Sites(Points(sites.T, keys), design, np.ones(len(keys)))
+    )
     np.testing.assert_allclose(
         found, [sample.mean(axis=1), sample.std(axis=1, ddof=1), *quantiles], rtol=1e-5, atol=1e-5
     )
@@ -58,7 +71,7 @@ def test_the_exact_path_is_the_dense_formula(process, response):
 def both_paths(model, draws, locate, design=None):
     design = np.ones((len(ROWS), 1)) if design is None else design
     predictors = (predictor_of(model, draws, exact=exact) for exact in (False, True))
-    return [predictor.at_pixels(ROWS, COLUMNS, locate, Terms(design, np.ones(len(ROWS)))) for predictor in predictors]
+    return [predictor.predict(pixel_sites(ROWS, COLUMNS, locate, design)) for predictor in predictors]
 
 
 @pytest.mark.parametrize(
@@ -100,7 +113,9 @@ def test_patches_spare_most_pixels_and_give_up_on_a_field_that_is_not_smooth():
 
     def rough_share(field):
         groups = list(
-            Patches([field], Yardstick.of(model, draws), KDTree(model.knots.T), 5e-4).cover(ROWS, COLUMNS, locator(10))
+            Patches([field], ErrorUnits.of(model, draws), KDTree(model.knots.T), 5e-4).cover(
+                Pixels(ROWS, COLUMNS, locator(10))
+            )
         )
         assert sorted(np.concatenate([members for members, _ in groups])) == list(range(len(ROWS)))
         return sum(len(members) for members, values in groups if values is None) / len(ROWS)

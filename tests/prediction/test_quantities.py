@@ -5,9 +5,17 @@ import pytest
 from scipy import special, stats
 
 from ppdist.core.draws import noise
-from ppdist.prediction.request import Terms
 from tests import oracles
-from tests.making import FAMILIES, assert_within_sds, make_counts, make_draws, predictor_of, prepared
+from tests.making import (
+    FAMILIES,
+    assert_within_sds,
+    make_counts,
+    make_draws,
+    pixel_sites,
+    predictor_of,
+    prepared,
+    sites_of,
+)
 from tests.prediction.test_predictor import COLUMNS, ROWS, locator
 
 SITES = make_counts(40, seed=5)
@@ -33,8 +41,7 @@ def linear_predictors(model, draws):
 
 def exactly(model, draws, **options):
     predictor = predictor_of(model, *draws, exact=True, **options)
-    terms = predictor.request.terms({name: column.to_numpy() for name, column in SITES.items()}, 40)
-    return predictor.at_sites(SITES[["x", "y"]].to_numpy().T, terms, KEYS)
+    return predictor.predict(sites_of(predictor.request, SITES))
 
 
 def summary(sample):
@@ -97,11 +104,9 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name, quantity, options)
     model, draws = setting(name, **options)
     rows, columns = ROWS[: 64 * 260], COLUMNS[: 64 * 260]
     design = np.column_stack([np.ones(len(rows)), np.sin(rows + columns) - 1, np.zeros(len(rows))])
-    terms = Terms(design[:, : 2 + (quantity == "count")], np.ones(len(rows)))
+    sites = pixel_sites(rows, columns, locator(20), design[:, : 2 + (quantity == "count")])
     found, expected = (
-        predictor_of(model, *draws, quantity=quantity, dispersion=0.5, exact=exact).at_pixels(
-            rows, columns, locator(20), terms
-        )
+        predictor_of(model, *draws, quantity=quantity, dispersion=0.5, exact=exact).predict(sites)
         for exact in (False, True)
     )
     if name == "multinomial":

@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist
 
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.simulation.pathwise import Joining
+from ppdist.prediction.simulation.pathwise import Simulation
+from ppdist.prediction.sites import Pixels, Points
 from ppdist.prediction.timed import predictor_of
 from tests import oracles
 from tests.making import NORTH, WEST, assert_within_sds, make_times, prepared
@@ -35,9 +36,9 @@ def known(values, count=COUNT, **options):
     )
 
 
-def terms_of(request, count):
-    *before, terms = (request.terms({"year": np.full(count, time)}, count) for time in request.times)
-    return type(terms)(**vars(terms) | {"before": next(iter(before), None)})
+def sites_at(request, places):
+    at_times = [request.sites_at(places, {"year": np.full(len(places), time)}) for time in request.times]
+    return at_times[1].since(at_times[0]) if request.change else at_times[0]
 
 
 def sampled(model, draws, times, quantity="mean", **options):
@@ -46,9 +47,7 @@ def sampled(model, draws, times, quantity="mean", **options):
         predictor_of(request, draws, exact=True, **{"seed": 0} | options),
         np.empty((len(SITES), len(draws))),
     )
-    for members, sample in predictor.sample_sites(
-        SITES.T.copy(), terms_of(request, len(SITES)), np.arange(len(SITES), dtype="uint64")
-    ):
+    for members, sample in predictor.sample(sites_at(request, Points.numbered(SITES.T.copy()))):
         found[members] = sample.values[0]
     return found
 
@@ -105,7 +104,7 @@ def test_sites_and_their_total_over_space_and_time_have_the_parent_process_varia
         sampled(model, draws, times), each @ gain @ values, np.diag(each @ (among - gain @ cross.T) @ each.T)
     )
     found = np.hstack(
-        [sampled(model, draws, times, joining=Joining(300.0), seed=seed).mean(axis=0) for seed in range(3)]
+        [sampled(model, draws, times, simulation=Simulation(300.0), seed=seed).mean(axis=0) for seed in range(3)]
     )
     assert_moments(found, weights @ gain @ values, weights @ (among - gain @ cross.T) @ weights)
 
@@ -125,7 +124,7 @@ def test_shortcuts_over_space_and_time(times):
         return np.array([WEST + 1000 + 20 * columns, NORTH - 1000 - 20 * rows], float)
 
     tuned, exact = (
-        predictor_of(request, draws, seed=0, exact=flag).at_pixels(rows, columns, locate, terms_of(request, len(rows)))
+        predictor_of(request, draws, seed=0, exact=flag).predict(sites_at(request, Pixels(rows, columns, locate)))
         for flag in (False, True)
     )
     assert_within_sds(tuned, exact, 1e-3)

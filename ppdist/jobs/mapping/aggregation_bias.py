@@ -6,6 +6,7 @@ predictions within the pixel (Jensen's inequality). The difference is measured o
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,28 +17,33 @@ from ppdist.io.rasters.grid import Tiling, Window, shifted
 from ppdist.io.rasters.readers.gdal import OpenFiles
 from ppdist.io.rasters.stack import RasterStack
 from ppdist.io.rasters.warping import WarpedBand, sample
-from ppdist.jobs.mapping.tiles import columns_at, locator, terms_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.timed import predictor_of
 from ppdist.prepare.pixels.area import Area
+from ppdist.prepare.pixels.sites import PixelReader
 
+# These are round numbers, which trade the precision of the estimate against the delay before a map starts.
 _TOLERATED = 0.01  # of the mean
-_PATCH, _PATCHES, _TRIES = 6, 16, 200  # patches of 6 × 6 pixels: how many are wanted, and how many places are tried
+_PATCH_SIDE = 6  # in pixels
+_PATCHES = 16  # that are wanted
+_TRIES = 200  # the places at which a patch is sought
 _POINTS = 4  # along each side of a pixel
 _DRAWS = 20  # both predictions share their draws and their noise, so few are enough
 
 
 def warn_of_aggregation_bias(area: Area, request: PredictionRequest, draws: Draws) -> None:
     """Warn if averaging covariates onto the area's grid changes the mean prediction by more than 1%."""
-    stack, request = area.stack.at(0), request.slices[0]
+    stack = area.stack.at(0)
+    request = request.slices[0]
     averaged = {
         name: layer for name, layer in stack.bands.items() if isinstance(layer, WarpedBand) and layer.samples > 1
     }
     if request.is_latent or not averaged:
         return
     patches = list(itertools.islice(_patches(area, stack, averaged), _PATCHES))
-    if not patches or abs(bias := _relative_bias(request, draws, stack, patches)) <= _TOLERATED:
+    bias = _relative_bias(request, draws, stack, patches) if patches else 0.0
+    if abs(bias) <= _TOLERATED:
         return
     warn(
         f"The grid is coarser than {listing(dict.fromkeys(layer.label for layer in averaged.values()))}, and the model "
@@ -46,20 +52,25 @@ def warn_of_aggregation_bias(area: Area, request: PredictionRequest, draws: Draw
     )
 
 
-_Patch = tuple[Array, Array, dict[str, Array]]  # rows, columns, and each covariate's (points, pixels) values
+class _Patch(NamedTuple):
+    rows: Array
+    columns: Array
+    values: dict[str, Array]  # of each covariate, as (points within a pixel, pixels)
 
 
 def _patches(area: Area, stack: RasterStack, averaged: dict[str, WarpedBand]) -> Iterator[_Patch]:
     """Small windows at random places, of which those without a valid pixel are passed over."""
-    rng, tried = np.random.default_rng(0), list[Window]()
+    rng = np.random.default_rng(0)
+    tried: list[Window] = []
     for position in rng.integers(len(area.wanted), size=_TRIES):
         tile = area.source_window(area.wanted[position])
-        parts = Tiling(tile[0].stop - tile[0].start, tile[1].stop - tile[1].start, _PATCH)
+        parts = Tiling(tile[0].stop - tile[0].start, tile[1].stop - tile[1].start, _PATCH_SIDE)
         window = shifted(parts[int(rng.integers(len(parts)))], tile)
         if window in tried:
             continue
         tried.append(window)
-        if (tile_values := stack.read(window)) is None:
+        tile_values = stack.read(window)
+        if tile_values is None:
             continue
         layers = {str(name): layer.to_numpy() for name, layer in tile_values.data_vars.items()}
         valid = np.isfinite(next(iter(layers.values())))
@@ -68,7 +79,7 @@ def _patches(area: Area, stack: RasterStack, averaged: dict[str, WarpedBand]) ->
         for name, layer in averaged.items():
             within = _within_pixels(layer, rows, columns)
             values[name] = np.where(np.isfinite(within), within, values[name])
-        yield rows, columns, values
+        yield _Patch(rows, columns, values)
 
 
 def _within_pixels(layer: WarpedBand, rows: Array, columns: Array) -> Array:
@@ -81,24 +92,23 @@ def _within_pixels(layer: WarpedBand, rows: Array, columns: Array) -> Array:
 
 def _relative_bias(request: PredictionRequest, draws: Draws, stack: RasterStack, patches: list[_Patch]) -> float:
     """The largest over the outcomes of the coarse prediction's mean, less the fine one's, as a share of the latter."""
-    rows, columns = (np.concatenate([patch[axis] for patch in patches]) for axis in (0, 1))
-    fine = {name: np.hstack([patch[2][name] for patch in patches]) for name in patches[0][2]}
+    fine = {name: np.hstack([patch.values[name] for patch in patches]) for name in patches[0].values}
     # The first copy of the pixels has their mean covariates. A code has no spread, and keeps its exact value.
     copies = {
         name: np.vstack([np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0), values[0]), values]).ravel()
         for name, values in fine.items()
     }
     count = _POINTS**2 + 1
-    rows, columns = np.tile(rows, count), np.tile(columns, count)
-    terms = terms_of(request, columns_at(request, copies, rows, columns, stack.grid, stack.words), len(rows))
-    kept = np.tile(terms.defined.reshape(count, -1).all(axis=0), count)
-    if not kept.any():
+    rows = np.tile(np.concatenate([patch.rows for patch in patches]), count)
+    columns = np.tile(np.concatenate([patch.columns for patch in patches]), count)
+    sites = PixelReader(request, stack.grid, stack.words).sites(rows, columns, copies)
+    defined = np.tile(sites.defined.reshape(count, -1).all(axis=0), count)
+    if not defined.any():
         return 0.0
     with blas.one_thread():
-        predictor = predictor_of(request, draws.thin(_DRAWS), seed=0, exact=True)
-        sites = locator(request.model, stack.grid)(rows[kept], columns[kept])
-        bands = predictor.at_sites(sites, terms[kept], predictor.keys_of(rows[kept], columns[kept]))
-    means = bands[: len(predictor.layout.labels) or 1].reshape(-1, count, kept.sum() // count)
+        bands = predictor_of(request, draws.thin(_DRAWS), seed=0, exact=True).predict(sites[defined])
+    labels = request.description.size
+    means = bands[:labels].reshape(labels, count, -1)
     with np.errstate(all="ignore"):
         biases = (means[:, 0] - means[:, 1:].mean(axis=1)).mean(axis=1) / np.abs(means[:, 1:]).mean(axis=(1, 2))
     biases = np.where(np.isfinite(biases), biases, 0.0)

@@ -20,22 +20,23 @@ from ppdist.io.tables.times import chosen_times
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Layout
-from ppdist.prediction.outputs.reducers import layout_of
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.area import Area, plan_area
 
-_TILE_BYTES = 2**30
+_TILE_BYTES = 2**30  # the most that the float32 bands of one tile may take: a round share of a worker's memory
 
 
 @dataclass(frozen=True)
 class MapPlan(Area):
+    """The pixels of a map, with what is predicted there and where it is written."""
+
     output: Location
     request: PredictionRequest
     layout: Layout
     draws: int
     seed: int
     exact: bool
-    fingerprint: str
+    fingerprint: str  # of the rasters
 
     @property
     def as_tiff(self) -> bool:
@@ -43,22 +44,28 @@ class MapPlan(Area):
 
     @property
     def store(self) -> Store:
+        """Where the tiles go: the output itself, or a working store from which a GeoTIFF is written."""
         return Store(cog.working_store(self.output) if self.as_tiff else self.output)
 
     def claim(self, posterior: str, replacing: Replace) -> Claim:
-        """On the store. Tiles that wait to become a GeoTIFF are unfinished work, even if all are there."""
-        inputs = {"posterior": posterior, "rasters": self.fingerprint, "draws": self.draws, "seed": self.seed}
-        inputs |= {
+        """The claim on the store, with all that decides the map's values. `posterior` is the fit's fingerprint."""
+        inputs = {
+            "posterior": posterior,
+            "rasters": self.fingerprint,
+            "draws": self.draws,
+            "seed": self.seed,
             "quantity": self.request.quantity,
             "derived": [list(pair) for pair in self.request.derived_texts.items()],
             "variables": digest(settings(asdict(self.request.extras))),
             "times": [list(self.request.times), self.request.change],
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
+            "tile size": list(self.tiling.chunks),
         }
+        # Tiles that wait to become a GeoTIFF are unfinished work, even if all are there.
         if self.as_tiff and replacing is Replace.FINISHED:
             replacing = Replace.OTHERS
-        return Claim(KIND, inputs | {"tile size": list(self.tiling.chunks)}, replacing)
+        return Claim(KIND, inputs, replacing)
 
     def is_done(self, posterior: str, replacing: Replace) -> bool:
         """Whether this very map is there and is to be kept. Raises if something is in the way."""
@@ -104,15 +111,30 @@ def plan_map(
     draws: int = defaults.MAP_DRAWS,
     exact: bool = False,
     seed: int = defaults.SEED,
-    **where: Any,
+    **area_options: Any,
 ) -> MapPlan:
-    """`where` holds the options of `plan_area`."""
-    draws, seed = whole_number("draws", draws, 2, defaults.MOST_DRAWS), whole_number("seed", seed, 0)
-    request = PredictionRequest.of(
-        model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
+    """Check the arguments of `predict_raster`, and open its rasters. `area_options` go to `plan_area`."""
+    draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
+    seed = whole_number("seed", seed, 0)
+    extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
+    request = PredictionRequest.of(model, quantity, derived, extras).at(*chosen_times(model.clock, times, change))
+    area = plan_area(request, rasters, **area_options)
+    layout = request.layout
+    _check_output(output, layout, area)
+    return MapPlan(
+        **vars(area),
+        output=output,
+        request=request,
+        layout=layout,
+        draws=draws,
+        seed=seed,
+        exact=flag("exact", exact),
+        fingerprint=area.stack.fingerprint(),
     )
-    request = request.at(*chosen_times(model.clock, times, change))
-    area, layout = plan_area(request, rasters, **where), layout_of(request)
+
+
+def _check_output(output: Location, layout: Layout, area: Area) -> None:
+    """Refuse an unknown format, the name of an input, and tiles that would not fit in memory."""
     if output.suffix not in ("", ".zarr", *cog.SUFFIXES):
         raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
     for written in cog.files_of(output, layout):
@@ -123,5 +145,3 @@ def plan_map(
             f"A tile with {len(layout.bands):,} bands would take more than {_TILE_BYTES >> 30} GiB, the limit. Use "
             f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or fewer times or kept draws."
         )
-    chosen = output, request, layout, draws, seed, flag("exact", exact), area.stack.fingerprint()
-    return MapPlan(area.stack, area.window, area.tiling, area.wanted, area.versions, *chosen)

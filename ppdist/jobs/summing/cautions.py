@@ -11,12 +11,12 @@ from ppdist.model.formula.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD, FAR_BEYOND, OUTSIDE_INTERVAL, Plausibility
 
 _MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.
-_MUCH_LEFT_OUT = 0.01
+_MUCH_LEFT_OUT = 0.01  # of a zone. Like the share above, it is a round number.
 
 
 @dataclass(frozen=True)
 class _Caution:
-    rows: Array  # flags
+    rows: Array  # flags the rows of the table that it applies to
     brief: str  # for the table
     warning: str  # which goes on from "3 of 12 zones". It is empty if the fit has given its own.
 
@@ -28,16 +28,20 @@ def cautions(
 
     `zones` names the zone of each row, and `extrapolated` flags the rows with pixels far outside the plots' range.
     """
-    found = [*_on_pixels(columns, extrapolated, unseen), *_on_means(columns, plausibility)]
-    found = [caution for caution in found if caution.rows.any()]
-    for caution in (each for each in found if each.warning):
-        affected = dict.fromkeys(zones[caution.rows])
-        warn(f"{len(affected):,} of {len(set(zones)):,} zones ({listing(affected, most=5)}) {caution.warning}")
-    return ["; ".join(each.brief for each in found if each.rows[row]) for row in range(len(zones))]
+    possible = [*_on_pixels(columns, extrapolated, unseen), *_on_means(columns, plausibility)]
+    raised = [caution for caution in possible if caution.rows.any()]
+    for caution in raised:
+        if caution.warning:
+            affected = dict.fromkeys(zones[caution.rows])
+            warn(f"{len(affected):,} of {len(set(zones)):,} zones ({listing(affected, most=5)}) {caution.warning}")
+    return ["; ".join(caution.brief for caution in raised if caution.rows[row]) for row in range(len(zones))]
 
 
 def _on_pixels(columns: Mapping[str, Array], extrapolated: Array, unseen: Collection[str]) -> Iterator[_Caution]:
-    outside, new, undefined = (columns[f"{name}_share"] for name in ("outside", "unseen", "undefined"))
+    """The cautions on the covariates of a zone's pixels."""
+    outside = columns["outside_share"]
+    new = columns["unseen_share"]
+    undefined = columns["undefined_share"]
     yield _Caution(extrapolated, "covariates far outside the plots' range", f"hold pixels that {FAR_OUTSIDE}")
     yield _Caution(
         (outside > _MUCH_OUTSIDE) & ~extrapolated,
@@ -60,7 +64,7 @@ def _on_pixels(columns: Mapping[str, Array], extrapolated: Array, unseen: Collec
 
 
 def _on_means(columns: Mapping[str, Array], plausibility: Plausibility) -> Iterator[_Caution]:
-    """The rows go through the outcomes fastest, so each column is laid out as (outcomes, zones and times)."""
+    """The cautions on a zone's mean. The rows go through the labels fastest."""
     labels = len(plausibility.is_biased)
     mean, lower, upper = (columns[name].reshape(-1, labels).T for name in ("mean", "mean_q2.5", "mean_q97.5"))
     is_far, is_outside = (flags.T.ravel() for flags in plausibility.faults(mean, lower, upper))

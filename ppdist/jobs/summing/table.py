@@ -16,14 +16,18 @@ from ppdist.io.tables.table import apart
 from ppdist.io.zones.coded import CodedZones
 from ppdist.io.zones.shares import PolygonZones, Zones
 from ppdist.jobs.summing.cautions import cautions
+from ppdist.jobs.summing.plan import UNITS, TotalsPlan
 from ppdist.jobs.summing.zone_sums import Findings, Sums
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.checks.plausibility import Plausibility
-from ppdist.prediction.outputs.reducers import Summary, layout_of, summary_of
-from ppdist.prediction.request import UNDEFINED, UNDERIVED, PredictionRequest
+from ppdist.prediction.outputs.distribution import BlockDistribution
+from ppdist.prediction.outputs.extras import Extras
+from ppdist.prediction.outputs.layout import Description
+from ppdist.prediction.outputs.reducers import Reduction
+from ppdist.prediction.request import UNDEFINED, UNDERIVED
 
-UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
 FIT_ID = "fit_id"
+_COVERED = 0.99  # the share of a zone below which its gaps are warned of: a round number
 
 
 def fit_id_of(fit: StoredFit) -> str:
@@ -31,82 +35,94 @@ def fit_id_of(fit: StoredFit) -> str:
     return f"fit-{digest(settings(fit.attributes['inputs']))[:12]}"
 
 
-def totals_table(
-    request: PredictionRequest,
-    zones: Zones,
-    names: pd.DataFrame | None,
-    findings: list[Findings],
-    unit: float,
-    *,
-    plausibility: Plausibility,
-    fit_id: str,
-    masked: bool,
-) -> pd.DataFrame:
-    """Make a row for each zone, time and label. There are `findings` for each slice, and `names` for polygons."""
-    summary, layout = summary_of(request), layout_of(request)
-    found = [each.sums for each in findings]
-    is_whole = isinstance(zones, CodedZones) and zones.band is None
-    keys = sorted({key for sums in found for key in sums}) if names is None else range(len(names))
-    names = pd.DataFrame({"zone": ["all"] if is_whole else keys}) if names is None else names
-    blank = Sums(np.zeros(next(each for sums in found for each in sums.values()).totals.shape))
-    labels = len(blank.totals)
-    cells = [sums.get(key, blank) for key in keys for sums in found]  # for each zone, its times
-    whole = np.array([each.all_pixels for each in cells])
-    if isinstance(zones, PolygonZones):
-        whole = np.repeat(shapely.area(zones.shapes), len(found))
+def totals_table(plan: TotalsPlan, by_slice: list[Findings], plausibility: Plausibility, fit_id: str) -> pd.DataFrame:
+    """Make a row for each zone, time and label, with the labels changing fastest."""
+    labels = plan.request.description.size
+    keys, names = _zones(plan, by_slice)
+    nothing = Sums(np.zeros((labels, plan.draws)))
+    cells = [findings.sums.get(key, nothing) for key in keys for findings in by_slice]  # for each zone, its times
+    columns = _columns(plan, cells, len(keys))
+    rows = names.loc[names.index.repeat(labels * len(by_slice))].reset_index(drop=True)
 
-    def shares(kind: str) -> Array:
-        pixels = np.array([getattr(each, kind) for each in cells])
-        return np.repeat(np.minimum(pixels / np.maximum(whole, 1e-300), 1.0).round(9), labels)
-
-    columns: dict[str, Any] = {}
-    if layout.times:
-        columns["time"] = np.tile(np.repeat(layout.time_values, labels), len(keys))
-    if summary.dimension:
-        columns[summary.dimension] = np.tile(summary.labels, len(cells))
-    areas = np.array([each.area for each in cells])
-    unit_name = next((name for name, size in UNITS.items() if size == unit), f"{unit:g} m2")
-    columns |= {"area": np.repeat(areas, labels), "area_unit": unit_name, "mapped_share": shares("mapped")}
-    columns |= _summaries(summary, np.where(areas[:, None, None] > 0, [each.totals for each in cells], np.nan), areas)
-    columns |= {f"{kind}_share": shares(kind) for kind in ("outside", "unseen", "undefined")}
-    rows = names.loc[names.index.repeat(labels * len(found))].reset_index(drop=True)
-    zone_names = rows.iloc[:, 0].to_numpy(dtype=object)
-    if not (is_whole or masked):
+    if not _is_whole_map(plan.zones) and plan.area.stack.mask is None:
         _warn_of_nodata(columns, names)
-    _warn_of_empty_totals(columns, layout.times, found)
-    extrapolated = np.repeat([each.extrapolated > 0 for each in cells], labels)
-    unseen = {name for each in findings for name in each.unseen}
-    columns["caution"] = cautions(columns, zone_names.astype(str), extrapolated, unseen, plausibility)
+    _warn_of_empty_totals(columns, plan.request.layout.times, by_slice)
+    zone_names = rows.iloc[:, 0].to_numpy(dtype=object).astype(str)
+    extrapolated = np.repeat([cell.extrapolated > 0 for cell in cells], labels)
+    unseen = {name for findings in by_slice for name in findings.unseen}
+    columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility)
     columns[FIT_ID] = fit_id
     return pd.concat([rows.set_axis(apart(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
+
+
+def _is_whole_map(zones: Zones) -> bool:
+    return isinstance(zones, CodedZones) and zones.band is None
+
+
+def _zones(plan: TotalsPlan, by_slice: list[Findings]) -> tuple[Sequence[int], pd.DataFrame]:
+    """The keys of the zones, and the columns that name them. A raster's zones are the codes that the tiles met."""
+    if plan.names is not None:
+        return range(len(plan.names)), plan.names
+    keys = sorted({key for findings in by_slice for key in findings.sums})
+    return keys, pd.DataFrame({"zone": ["all"] if _is_whole_map(plan.zones) else keys})
+
+
+def _columns(plan: TotalsPlan, cells: list[Sums], zone_count: int) -> dict[str, Any]:
+    """The columns from the time to the shares. There is a cell for each zone and time."""
+    description = plan.request.description
+    layout = plan.request.layout
+    labels = description.size
+    if isinstance(plan.zones, PolygonZones):  # which may reach beyond the map. Their shapes are in pixels.
+        zone_pixels = np.repeat(shapely.area(plan.zones.shapes), len(plan.request.slices))
+    else:
+        zone_pixels = np.array([cell.all_pixels for cell in cells])
+
+    def shares(kind: str) -> Array:
+        pixels = np.array([getattr(cell, kind) for cell in cells])
+        return np.repeat(np.minimum(pixels / np.maximum(zone_pixels, 1e-300), 1.0).round(9), labels)
+
+    areas = np.array([cell.area for cell in cells])
+    totals = np.where(areas[:, None, None] > 0, [cell.totals for cell in cells], np.nan)
+    means = totals / np.maximum(areas, 1e-300)[:, None, None]
+    columns: dict[str, Any] = {}
+    if layout.times:
+        columns["time"] = np.tile(np.repeat(layout.time_values, labels), zone_count)
+    if description.dimension:
+        columns[description.dimension] = np.tile(description.labels, len(cells))
+    columns["area"] = np.repeat(areas, labels)
+    columns["area_unit"] = next((name for name, size in UNITS.items() if size == plan.unit), f"{plan.unit:g} m2")
+    columns["mapped_share"] = shares("mapped")
+    columns |= _summaries("total", totals, replace(plan.request.extras, exceed=()))
+    columns |= _summaries("mean", means, replace(plan.request.extras, keep_draws=0))
+    return columns | {f"{kind}_share": shares(kind) for kind in ("outside", "unseen", "undefined")}
+
+
+def _summaries(name: str, draws: Array, extras: Extras) -> dict[str, Array]:
+    """Reduce (cells, labels, draws) values, which it may sort, to the columns `name`, `name_sd` and so on."""
+    rows = draws.reshape(-1, draws.shape[2])
+    is_finite = np.isfinite(rows).all(axis=1)
+    reduction = Reduction(Description(name), extras)
+    bands = np.where(is_finite, reduction(BlockDistribution(Sample(rows[None]), extras.quantiles)), np.nan)
+    names = [name if band == "mean" else f"{name}_{band}" for band in reduction.layout.bands]
+    return dict(zip(names, bands, strict=True))
 
 
 def _warn_of_nodata(columns: dict[str, Array], names: pd.DataFrame) -> None:
     """Warn of zones that reach beyond the rasters or into their gaps."""
     covered = columns["mapped_share"] + columns["unseen_share"] + columns["undefined_share"]
-    if (gappy := (covered < 0.99).reshape(len(names), -1).any(axis=1)).any():
+    has_gaps = (covered < _COVERED).reshape(len(names), -1).any(axis=1)
+    if has_gaps.any():
         warn(
-            f"{gappy.sum():,} of {len(gappy):,} zones have parts with no map, which their totals leave out: "
-            f"{listing(names.iloc[gappy, 0], most=5)}. See mapped_share."
+            f"{has_gaps.sum():,} of {len(has_gaps):,} zones have parts with no map, which their totals leave out: "
+            f"{listing(names.iloc[has_gaps, 0], most=5)}. See mapped_share."
         )
 
 
-def _warn_of_empty_totals(columns: dict[str, Array], times: Sequence[str], found: list[dict[int, Sums]]) -> None:
-    empty = [time for time, sums in zip(times, found, strict=False) if not any(each.area for each in sums.values())]
+def _warn_of_empty_totals(columns: dict[str, Array], times: Sequence[str], by_slice: list[Findings]) -> None:
+    is_mapped = [any(sums.area for sums in findings.sums.values()) for findings in by_slice]
+    empty = [time for time, mapped in zip(times, is_mapped, strict=False) if not mapped]
     if empty:
         warn(f"Nothing can be mapped at {listing(empty)}: every pixel is nodata then, or has {UNDEFINED}.")
-    if (undefined := np.isnan(columns["total"]) & (columns["area"] > 0)).any():
+    undefined = np.isnan(columns["total"]) & (columns["area"] > 0)
+    if undefined.any():
         warn(f"{undefined.sum():,} totals are left empty: they hold an overflow, or {UNDERIVED}.")
-
-
-def _summaries(summary: Summary, totals: Array, areas: Array) -> dict[str, Array]:
-    """From (zones, labels, draws)."""
-    columns: dict[str, Array] = {}
-    for name, values, extras in (
-        ("total", totals.copy(), replace(summary.extras, exceed=())),
-        ("mean", totals / np.maximum(areas, 1e-300)[:, None, None], replace(summary.extras, keep_draws=0)),
-    ):
-        flat, rows = replace(summary, dimension=None, labels=(), extras=extras), values.reshape(1, -1, values.shape[2])
-        bands = np.where(np.isfinite(rows[0]).all(axis=1), flat(Sample(rows)), np.nan)
-        columns |= zip((name if band == "mean" else f"{name}_{band}" for band in flat.layout.bands), bands, strict=True)
-    return columns

@@ -10,16 +10,18 @@ from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.outputs.layout import Layout
-from ppdist.prediction.outputs.reducers import summary_of
 from ppdist.prediction.request import PredictionRequest
 
+# The two faults of a mean, and the end of a warning that begins "the sites have".
 FAR_BEYOND = "far beyond any plot's value"
 OUTSIDE_INTERVAL = "outside its own 95% interval"
 ABSURD = (
     f"a mean that is {FAR_BEYOND}, or {OUTSIDE_INTERVAL}. Do not use it. The usual causes are a curve that is "
     "extrapolated beyond the plots' covariates, and a transformed response whose tail is too heavy."
 )
-_NEGLIGIBLE = 0.01  # of the plots' range. A rare species' interval may end at 0 where its mean is a little more.
+# The share of the plots' range by which a mean may stray, a round number. A rare species' interval may end at 0 where
+# its mean is a little more.
+_NEGLIGIBLE = 0.01
 
 
 def response_ranges(model: FrozenModel, columns: PlotColumns) -> dict[str, dict[str, list[float]]]:
@@ -29,7 +31,8 @@ def response_ranges(model: FrozenModel, columns: PlotColumns) -> dict[str, dict[
     """
     ranges = {}
     for name, outcome in zip(model.loading.outcomes, columns.outcomes(model), strict=True):
-        if scales := model.family.ranges(columns.data[name][outcome.seen], outcome):
+        scales = model.family.ranges(columns.data[name][outcome.seen], outcome)
+        if scales:
             ranges[name] = {scale: _rounded_range(values) for scale, values in scales.items()}
     return ranges
 
@@ -43,24 +46,26 @@ def _rounded_range(values: Array) -> list[float]:
 class Plausibility:
     """What the plots say of a prediction's outcomes or classes. Derived outcomes come last, and have no range."""
 
-    low: tuple[float, ...] = ()
-    high: tuple[float, ...] = ()
+    low: tuple[float, ...] = ()  # for each outcome, the least value at the plots; empty if no range applies
+    high: tuple[float, ...] = ()  # and the greatest
     is_biased: tuple[bool, ...] = ()  # for each label, whether the fit's mean at the plots is not their own
 
     @classmethod
     def of(cls, request: PredictionRequest, ranges: Mapping[str, Any], biased: Collection[str]) -> "Plausibility":
-        """From the fit's `response_ranges`, and the names of its `biased` outcomes or classes."""
+        """Make it from the fit's `response_ranges`, and the names of its `biased` outcomes or classes."""
         outcomes = request.model.loading.outcomes
-        labels = summary_of(request).labels or outcomes[:1]
+        labels = request.description.labels or outcomes[:1]
         is_biased = tuple(label in biased or (label in request.derived_texts and bool(biased)) for label in labels)
         if request.is_latent or not ranges:
             return cls(is_biased=is_biased)
         scale = request.needs.scale
-        if scale == "value" and any(each.get("rate", each["value"]) != each["value"] for each in ranges.values()):
+        has_exposure = any(scales.get("rate", scales["value"]) != scales["value"] for scales in ranges.values())
+        if scale == "value" and has_exposure:
             return cls(is_biased=is_biased)  # the plots' counts say nothing of those in another exposure
         low, high = np.transpose([ranges[name][scale] for name in outcomes])
         if request.change:  # which is then far beyond the plots if it is 1.5 times their whole range, up or down
-            low, high = (low - high) / 2, (high - low) / 2
+            high = (high - low) / 2
+            low = -high
         return cls(tuple(low.tolist()), tuple(high.tolist()), is_biased)
 
     def negatives(self, mean: Array) -> Array:
@@ -75,7 +80,8 @@ class Plausibility:
 
         Far means beyond the plots' range by more than the width of that range.
         """
-        is_far, is_outside = np.zeros((2, *mean.shape), dtype=bool)
+        is_far = np.zeros(mean.shape, dtype=bool)
+        is_outside = np.zeros(mean.shape, dtype=bool)
         for j, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             width = (high - low) or np.inf
             is_far[j] = (mean[j] < low - width) | (mean[j] > high + width)

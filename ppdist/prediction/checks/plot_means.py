@@ -9,11 +9,13 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sites import Points
 from ppdist.prediction.timed import predictor_of
 
 # For a log response with an SD of 2, these leave a Monte Carlo error of about 2%, well below the bias that is reported.
-_MOST_PLOTS, _VALUES = 5000, 100_000
-_MOST_DRAWS = 200
+_MOST_PLOTS = 5000
+_MOST_VALUES = 100_000  # plots × draws
+_MOST_DRAWS = 200  # each costs a factorisation
 
 
 def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[dict[str, Any]]:
@@ -24,14 +26,16 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
     """
     request = PredictionRequest(model, model.family.expectation)
     rows = np.random.default_rng(0).permutation(len(columns.values))[:_MOST_PLOTS]
-    terms = request.terms({name: values[rows] for name, values in columns.data.items()}, len(rows))
-    rows, terms = rows[terms.defined], terms[terms.defined]
+    places = Points.numbered(columns.places(model)[:, rows], rows)
+    sites = request.sites_at(places, {name: values[rows] for name, values in columns.data.items()})
+    defined = sites.defined
+    rows = rows[defined]
     if not len(rows):
         return []
-    predictor = predictor_of(request, draws.thin(min(_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
-    means = predictor.at_sites(columns.places(model)[:, rows], terms, rows.astype(np.uint64))
+    predictor = predictor_of(request, draws.thin(min(_MOST_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
+    means = predictor.predict(sites[defined])[: request.description.size]
     records = []
-    for (name, observed), predicted in zip(_observed(model, columns).items(), means, strict=False):
+    for (name, observed), predicted in zip(_observed(model, columns).items(), means, strict=True):
         seen = np.isfinite(observed[rows])
         if seen.sum() > 1:
             records.append({"name": name, **_compared(observed[rows][seen], predicted[seen])})

@@ -1,11 +1,10 @@
 """The first shortcut: interpolation over the kernel's parameters, which turns all draws into one matrix product.
 
-The kriging weights R⁻¹ r(s) and the unexplained share change slowly with them. They are computed at a few nodes, and
-each draw takes its own combination of those.
+The kriging weights R⁻¹ r(s) and the share of variance that the knots miss change slowly with those parameters. They are
+computed at a few nodes, and each draw takes its own combination of the results.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,80 +13,96 @@ from ppdist.core.linalg import blas
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws, ProcessDraws
 from ppdist.prediction.interpolation import nodes
+from ppdist.prediction.interpolation.accuracy import ErrorUnits, discrepancy
 from ppdist.prediction.interpolation.probes import probes_for
-from ppdist.prediction.kriging.direct import DirectField, Field, Yardstick, discrepancy
+from ppdist.prediction.kriging.direct import DirectField, Field
 from ppdist.solver.basis import KnotBasis
 from ppdist.solver.linear_gaussian import unexplained
 
-# With no nugget, the scale near a knot is the root of a small difference, which float32 never gets right.
-_WHITENINGS = np.float32, np.float64
-_CHECKED_DRAWS = 24
-_STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time
+# The precisions that are tried for the whitened basis. With no nugget, the scale near a knot is the root of a small
+# difference, which float32 never gets right.
+_BASIS_PRECISIONS = np.float32, np.float64
+_CHECKED_DRAWS = 24  # for one parameter, and twice that for several: a round number. Each costs a factorisation.
+_STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time, which is 32 MB in float32
+# Round limits on the sites of a batch. A small one makes the matrix products inefficient.
+_SMALLEST_BATCH = 16
+_LARGEST_BATCH = 512
 
 
 @dataclass(frozen=True)
 class _Panel:
-    """The draws that share one set of nodes."""
+    """The field of the draws that are interpolated from one set of nodes."""
 
     bases: list[KnotBasis]  # at the nodes
-    mean_weights: Array  # (nodes × m, draws)
-    variance_weights: Array  # (nodes + 1, draws); the last row is τ²
+    mean_weights: Array  # (nodes × knots, draws): each node's whitened knot values, times its weight
+    variance_weights: Array  # (nodes + 1, draws): σ² times each node's weight, and then τ²
 
     @classmethod
-    def of(cls, model: FrozenModel, draws: ProcessDraws, at: Array, weights: Array) -> "_Panel":
-        bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in at]
+    def of(cls, model: FrozenModel, draws: ProcessDraws, node_parameters: Array, weights: Array) -> "_Panel":
+        bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in node_parameters]
         mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
         variance_weights = np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2])
-        return cls([replace(basis, factor=np.empty(0)) for basis in bases], np.vstack(mean_weights), variance_weights)
+        without_factors = [replace(basis, factor=np.empty(0)) for basis in bases]  # only their inverses are used
+        return cls(without_factors, np.vstack(mean_weights), variance_weights)
 
-    def rounded(self, whitening: Any) -> "_Panel":
-        """With its products in float32."""
-        bases = [replace(basis, inverse=basis.inverse.astype(whitening, copy=False)) for basis in self.bases]
+    def in_float32(self, basis_precision: type) -> "_Panel":
+        """The panel with its products over the draws in float32, and its bases in the given precision."""
+        bases = [replace(basis, inverse=basis.inverse.astype(basis_precision, copy=False)) for basis in self.bases]
         return _Panel(bases, self.mean_weights.astype(np.float32), self.variance_weights.astype(np.float32))
 
-    def of_draws(self, indices: Array) -> "_Panel":
-        return _Panel(self.bases, self.mean_weights[:, indices], self.variance_weights[:, indices])
+    def take(self, draws: Array) -> "_Panel":
+        return _Panel(self.bases, self.mean_weights[:, draws], self.variance_weights[:, draws])
 
-    def __call__(self, sites: Array) -> Array:
-        count, dtype, knots = sites.shape[1], self.mean_weights.dtype, len(self.bases[0].inverse)
-        stack = np.empty((len(self.bases), knots, count), dtype)
+    def __call__(self, points: Array) -> Array:
+        count = points.shape[1]
+        dtype = self.mean_weights.dtype
+        knots = len(self.bases[0].inverse)
+        stacked = np.empty((len(self.bases), knots, count), dtype)
         block = np.empty((knots, count), self.bases[0].inverse.dtype)
-        shares = np.ones((len(self.bases) + 1, count), dtype)
+        missed_shares = np.ones((len(self.bases) + 1, count), dtype)  # the last row multiplies τ²
         for j, basis in enumerate(self.bases):
-            shares[j] = unexplained(basis.fill(sites, block))
-            blas.copy_flushed(block, stack[j])
-        mean, scale = out = np.empty((2, count, self.mean_weights.shape[1]), dtype)
-        np.matmul(stack.reshape(-1, count).T, self.mean_weights, out=mean)
-        np.matmul(shares.T, self.variance_weights, out=scale)
+            missed_shares[j] = unexplained(basis.fill(points, block))
+            blas.copy_flushed(block, stacked[j])
+        field = np.empty((2, count, self.mean_weights.shape[1]), dtype)
+        mean, scale = field
+        np.matmul(stacked.reshape(-1, count).T, self.mean_weights, out=mean)
+        np.matmul(missed_shares.T, self.variance_weights, out=scale)
         np.sqrt(np.maximum(scale, 0, out=scale), out=scale)
-        return out
+        return field
 
 
 @dataclass(frozen=True)
-class _PanelField:
-    panels: list[tuple[Array, _Panel]]  # each with the indices of its draws
+class _InterpolatedField:
+    """A float32 `Field` whose draws are divided among panels."""
+
+    panels: list[tuple[Array, _Panel]]  # each after the numbers of its draws
 
     @property
     def batch(self) -> int:
-        return int(np.clip(_STACKED_VALUES // max(len(panel.mean_weights) for _, panel in self.panels), 16, 512))
+        values_per_site = max(len(panel.mean_weights) for _, panel in self.panels)
+        return int(np.clip(_STACKED_VALUES // values_per_site, _SMALLEST_BATCH, _LARGEST_BATCH))
 
-    def __call__(self, sites: Array) -> Array:
+    def __call__(self, points: Array) -> Array:
         if len(self.panels) == 1:
-            return self.panels[0][1](sites).astype(np.float32, copy=False)
-        out = np.empty((2, sites.shape[1], sum(len(members) for members, _ in self.panels)), np.float32)
+            _, panel = self.panels[0]
+            return panel(points).astype(np.float32, copy=False)
+        draw_count = sum(len(members) for members, _ in self.panels)
+        field = np.empty((2, points.shape[1], draw_count), np.float32)
         for members, panel in self.panels:
-            out[:, :, members] = panel(sites)
-        return out
+            field[:, :, members] = panel(points)
+        return field
 
 
-def interpolate_decay(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
-    """For each process, a field that is within `tolerance` of the direct one at a set of probing sites."""
+def interpolated_fields(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
+    """For each of `draws.fields`, a field that is within `tolerance` SDs of the direct one at a set of probes."""
     probes = probes_for(model)
-    count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.fields)
-    spread = draws.thin(min(count, len(draws)))
-    values = np.stack([DirectField(model, each)(probes) for each in spread.fields], axis=1)
-    units = Yardstick.of(model, spread)(values)
-    return [_interpolate(model, *pair, probes, tolerance) for pair in zip(draws.fields, units, strict=True)]
+    count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.fields)  # the units regress the last two out
+    thinned = draws.thin(min(count, len(draws)))
+    at_probes = np.stack([DirectField(model, process)(probes) for process in thinned.fields], axis=1)
+    units = ErrorUnits.of(model, thinned)(at_probes)
+    return [
+        _interpolate(model, process, unit, probes, tolerance) for process, unit in zip(draws.fields, units, strict=True)
+    ]
 
 
 def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: Array, tolerance: float) -> Field:
@@ -102,17 +117,19 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
         reference = DirectField(model, chosen.take(checked))(probes)
         distinct = len(np.unique(chosen.kernel, axis=0))
 
-        def error(panel: _Panel) -> float:
-            return discrepancy(panel.of_draws(checked)(probes), reference, unit) / tolerance
+        def share_of_tolerance(panel: _Panel) -> float:
+            return discrepancy(panel.take(checked)(probes), reference, unit) / tolerance
 
-        for at, weights in nodes.candidates(chosen.kernel):
-            panel = _Panel.of(model, chosen, at, weights)
-            if (used := 0.0 if len(at) == distinct else error(panel)) <= 1:
-                for whitening in _WHITENINGS:
-                    if error(rounded := panel.rounded(whitening)) <= 1:
+        for node_parameters, weights in nodes.candidates(chosen.kernel):
+            panel = _Panel.of(model, chosen, node_parameters, weights)
+            share = 0.0 if len(node_parameters) == distinct else share_of_tolerance(panel)
+            if share <= 1:
+                for precision in _BASIS_PRECISIONS:
+                    rounded = panel.in_float32(precision)
+                    if share_of_tolerance(rounded) <= 1:
                         return members, rounded
-            if used <= 0.5:  # so it is the rounding that fails, and more nodes would not help
+            if share <= 0.5:  # so it is the rounding that fails, and more nodes would not help
                 return members, panel
         return None
 
-    return _PanelField(nodes.cover(draws.kernel, attempt))
+    return _InterpolatedField(nodes.cover(draws.kernel, attempt))

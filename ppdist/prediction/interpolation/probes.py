@@ -1,4 +1,4 @@
-"""Sites at which a shortcut is checked against the direct formula."""
+"""The points at which a shortcut is checked against the direct formula. They are the same in every run."""
 
 from collections.abc import Sequence
 
@@ -9,39 +9,50 @@ from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.knots.geometry import distinct
 
-_PROBED = 200
+# Round numbers, which trade the thoroughness of a check against the time that it takes to set a shortcut up.
+_EACH_KIND = 200  # the probes near anchors, those over the study area, and those at all distances
+_ON_ANCHORS = 20
+_LAG_SCALES = [0, 0.03, 0.3]  # of the probes' lags from the knots' times, as shares of the plots' duration
 
 
 def probes_for(model: FrozenModel) -> Array:
-    """Around its knots. Times are on theirs, between them, and far beyond."""
+    """Probes around a model's knots. In time, they are at the knots' times, between, and far beyond."""
+    knots = model.space.embed(model.knots)
     if model.clock is None or not model.knot_times:
-        return probes_around(model, model.space.embed(model.knots), model.knot_regions)
-    points, rng = probes_around(model, distinct(model.space.embed(model.knots)), None), np.random.default_rng(0)
-    lags = model.clock.duration * rng.standard_cauchy(points.shape[1]) * rng.choice([0, 0.03, 0.3], points.shape[1])
-    return np.vstack([points, rng.choice(model.knot_times, points.shape[1]) + lags])
+        return probes_around(model, knots, model.knot_regions)
+    places = probes_around(model, distinct(knots), None)
+    count = places.shape[1]
+    rng = np.random.default_rng(0)
+    lags = model.clock.duration * rng.standard_cauchy(count) * rng.choice(_LAG_SCALES, count)
+    return np.vstack([places, rng.choice(model.knot_times, count) + lags])
 
 
 def probes_around(model: FrozenModel, anchors: Array, regions: Sequence[int] | Array | None) -> Array:
-    """On the knots or plots that a field hangs from, between them, and out to where no correlation is left."""
-    rng, extent = np.random.default_rng(0), model.extent
-    picked = rng.permutation(anchors.shape[1])[:_PROBED]
-    spacing = np.minimum(KDTree(anchors.T).query(anchors.T[picked], k=2)[0][:, 1], extent.radius)
+    """Probes on the anchors, between them, over the study area, and out to where no correlation is left.
 
-    def around(centres: Array, distances: Array) -> Array:
-        directions = rng.standard_normal((len(centres), len(distances)))
-        return centres + distances * directions / np.linalg.norm(directions, axis=0)
+    The (axes, n) `anchors` are the knots or plots that a field is kriged from. With `regions`, the probes get some.
+    """
+    rng = np.random.default_rng(0)
+    radius = model.extent.radius
+    centre = np.array(model.extent.centre)[:, None]
+    picked = rng.permutation(anchors.shape[1])[:_EACH_KIND]
+    spacing = np.minimum(KDTree(anchors.T).query(anchors.T[picked], k=2)[0][:, 1], radius)
 
-    centre = np.array(extent.centre)[:, None]
-    points = np.hstack(
-        [
-            around(anchors[:, picked], spacing * rng.random(len(picked))),
-            around(centre, extent.radius * np.sqrt(rng.uniform(0, 2, 200))),
-            around(anchors[:, rng.choice(picked, 200)], extent.radius * np.geomspace(1e-3, 1e3, 200)),
-        ]
+    def displaced(origins: Array, distances: Array) -> Array:
+        directions = rng.standard_normal((len(origins), len(distances)))
+        return origins + distances * directions / np.linalg.norm(directions, axis=0)
+
+    between = displaced(anchors[:, picked], spacing * rng.random(len(picked)))
+    over_area = displaced(centre, radius * np.sqrt(rng.uniform(0, 2, _EACH_KIND)))
+    at_all_distances = displaced(
+        anchors[:, rng.choice(picked, _EACH_KIND)], radius * np.geomspace(1e-3, 1e3, _EACH_KIND)
     )
-    points = np.hstack([anchors[:, picked[:20]], model.space.embed(model.space.coordinates(points))])
+    # The round trip through coordinates puts points back on the surface of a globe.
+    scattered = model.space.embed(model.space.coordinates(np.hstack([between, over_area, at_all_distances])))
+    on_anchors = picked[:_ON_ANCHORS]
+    probes = np.hstack([anchors[:, on_anchors], scattered])
     if regions is None or not len(regions):
-        return points
-    labels = np.arange(points.shape[1]) % len(model.kernel.regions)
-    labels[: len(picked[:20])] = np.take(regions, picked[:20])
-    return np.vstack([points, labels])
+        return probes
+    probe_regions = np.arange(probes.shape[1]) % len(model.kernel.regions)
+    probe_regions[: len(on_anchors)] = np.take(regions, on_anchors)
+    return np.vstack([probes, probe_regions])

@@ -1,1 +1,1 @@
-"""The processes at new sites, by their exact formulas."""
+"""The conditional distribution of the processes at new sites, given each posterior draw."""

@@ -1,4 +1,4 @@
-"""A dynamic model's draws at one step, which are those of a spatial model. Forecasts are simulated."""
+"""A dynamic model's draws at one time step, which are those of a spatial model. Forecasts are simulated."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,33 +11,43 @@ from ppdist.prediction.draws import Draws
 
 
 def at_steps(model: FrozenModel, draws: Draws, steps: Sequence[int], seed: int) -> list[Draws]:
-    """Those on one side go on from each other, so each draw is one path through all of them."""
+    """The draws at each of these steps, which may lie before or after the fitted ones.
+
+    A step beyond the fitted ones goes on from the nearest one on its side that is already known. So each draw is one
+    path through all the steps.
+    """
     assert draws.step_values is not None
-    last, found = draws.step_values.shape[1] - 1, dict[int, Draws]()
-    for step in sorted(steps, key=lambda step: abs(2 * step - last)):
-        end = min(max(step, 0), last)
-        beyond = [other for other in found if (other - end) * (step - end) > 0]
-        start = beyond[-1] if beyond else end
-        before = found[start] if start in found else _stored(draws, start)
-        rng = np.random.default_rng([seed, abs(step), step < 0])
-        found[step] = before if step == start else _onward(model, draws, before, abs(step - start), rng)
-    return [found[step] for step in steps]
+    last = draws.step_values.shape[1] - 1
+    known: dict[int, Draws] = {}
+    for step in sorted(steps, key=lambda step: abs(2 * step - last)):  # from the middle outwards
+        nearest_fitted = min(max(step, 0), last)
+        same_side = [other for other in known if (other - nearest_fitted) * (step - nearest_fitted) > 0]
+        start = same_side[-1] if same_side else nearest_fitted
+        at_start = known[start] if start in known else _at_fitted_step(draws, start)
+        if step == start:
+            known[step] = at_start
+        else:
+            rng = np.random.default_rng([seed, abs(step), step < 0])
+            known[step] = _evolved(model, draws, at_start, abs(step - start), rng)
+    return [known[step] for step in steps]
 
 
-def _stored(draws: Draws, step: int) -> Draws:
+def _at_fitted_step(draws: Draws, step: int) -> Draws:
     assert draws.step_values is not None
     process = replace(draws.processes[0], knot_values=draws.step_values[:, step].astype(np.float64))
     beta = draws.beta if draws.step_beta is None else draws.step_beta[:, step]
     return Draws(beta, [process], draws.mixing, draws.nugget, draws.dispersion)
 
 
-def _onward(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.random.Generator) -> Draws:
-    """Backwards, the model is the same."""
+def _evolved(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.random.Generator) -> Draws:
+    """Simulate `lag` steps on from `start`, in either direction: an autoregression at the knots, and a walk of β."""
     assert model.variation.steps is not None
-    (process,), beta = start.processes, start.beta
-    kept = persistence(lag * model.variation.steps.length, draws.time_range)[:, None]
-    fresh = [process.basis(model, d).factor @ rng.standard_normal(model.knots.shape[1]) for d in range(len(draws))]
-    values = kept * process.knot_values + np.sqrt((1 - kept**2) * process.sigma2[:, None]) * fresh
+    (process,) = start.processes
+    knots = model.knots.shape[1]
+    correlation = persistence(lag * model.variation.steps.length, draws.time_range)[:, None]
+    innovations = [process.basis(model, d).factor @ rng.standard_normal(knots) for d in range(len(draws))]
+    values = correlation * process.knot_values + np.sqrt((1 - correlation**2) * process.sigma2[:, None]) * innovations
+    beta = start.beta
     if draws.drift is not None:
         walks = np.sqrt(lag * draws.drift) * rng.standard_normal(draws.drift.shape)
         beta = beta + walks @ model.variation.evolution.directions

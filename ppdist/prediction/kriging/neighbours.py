@@ -1,4 +1,7 @@
-"""The plots nearest to a block of new sites, with those sites as further rows of a `Residual`."""
+"""The plots nearest to a block of new sites, with those sites as further rows of the solver's sparse residual.
+
+A *row* is one outcome at one plot, or one layer at one new site.
+"""
 
 from dataclasses import dataclass
 
@@ -15,72 +18,95 @@ from ppdist.solver.residuals.sparse import Links
 
 
 @dataclass(frozen=True)
-class Vicinity:
-    """The plots' rows come first. Each new site has a set, which ends in a row for each of its layers."""
+class Neighbourhood:
+    """The rows that a block of new sites needs: first those of the plots near any of them, and then their own."""
 
-    links: Links
-    sets: Sets
+    links: Links  # the pairs of rows whose covariance is needed
+    sets: Sets  # for each new site, the rows of its neighbours, and then its own row for each layer
     multipliers: Array  # (layers, rows): Z
-    known: Array  # (plots' rows, draws): Z w there, with the nugget if the family has one
+    observed: Array  # (the plots' rows, draws): Z w there, with the nugget if the family has one
 
 
 class NeighbourIndex:
-    """All plots that a fit has kept."""
+    """Finds the nearest of the plots that a fit has kept, for each outcome."""
 
-    def __init__(self, model: FrozenModel, draws: Draws, waves: Surfaces | None) -> None:
-        """With `waves`, they tell by how much the plots differ from what those surfaces would have shown."""
+    def __init__(self, model: FrozenModel, draws: Draws, surfaces: Surfaces | None) -> None:
+        """With `surfaces`, what those would have shown at the plots is taken off what was observed there."""
         assert draws.plots is not None and model.process.neighbours is not None
-        self._model, self._draws, self._kept, loading = model, draws, draws.plots, model.loading
-        self._waves = waves
-        self.places, self.regions = model.space.embed(self._kept.coordinates.T), self._kept.region
-        self._sites = self.places if self.regions is None else np.vstack([self.places, self.regions])
-        self._outcomes, self._plots = np.nonzero(seen := self._kept.seen)
+        self._model = model
+        self._draws = draws
+        self._training = draws.plots
+        self._surfaces = surfaces
+
+        self.places = model.space.embed(self._training.coordinates.T)
+        self.regions = self._training.region
+        self._points = self.places if self.regions is None else np.vstack([self.places, self.regions])
+
+        seen = self._training.seen
+        self._outcomes, self._plots = np.nonzero(seen)  # of each row
         self._trees = [KDTree(self.places.T[flags]) for flags in seen]
         self._counts = [min(model.process.neighbours, tree.n) for tree in self._trees]
-        self._design = np.empty((seen.shape[1], 0)) if self._kept.design is None else self._kept.design
-        multipliers = loading.multipliers([self._design[:, span] for span in loading.coefficient_spans])
+
+        self._design = np.empty((seen.shape[1], 0)) if self._training.design is None else self._training.design
+        multipliers = model.loading.multipliers([self._design[:, span] for span in model.loading.coefficient_spans])
         self._multipliers = multipliers[self._outcomes, :, self._plots % multipliers.shape[2]].T
 
-    def around(self, sites: Array, without: Array | None = None) -> Vicinity:
-        """`without` numbers a plot for each site that it is not told of."""
-        model, (k, _), count, first, nearest = self._model, self._multipliers.shape, sites.shape[1], 0, []
-        for tree, wanted in zip(self._trees, self._counts, strict=True):
-            wanted = min(wanted + (without is not None), tree.n)
-            near = first + tree.query(sites[: tree.m].T, k=wanted)[1].reshape(count, -1)
-            if without is not None:
-                near = np.take_along_axis(near, np.argsort(self._plots[near] == without[:, None], kind="stable"), 1)[
-                    :, :-1
-                ]
-            nearest.append(near)
-            first += tree.n
-        rows, given = np.unique(np.hstack(nearest), return_inverse=True)
-        own = len(rows) + np.arange(count * k).reshape(count, k)
-        sets = Sets.of(np.hstack([given.reshape(count, -1), own]), len(rows) + count * k)
-        # Only a lone process that has taken the nugget in gives one to its new rows.
-        outcomes = np.append(self._outcomes[rows], np.full(count * k, 0 if self._draws.processes[0].tau2.any() else -1))
-        plots = np.append(self._plots[rows], -1 - np.repeat(np.arange(count), k))
-        points = np.hstack([self._sites.take(self._plots[rows], axis=1), np.repeat(sites, k, axis=1)])
-        links = Links.of(points, model.space.axes, plots, outcomes, sets.pairs, model.process.taper)
-        known = self._known(rows) if self._waves is None else self._known(rows) - self._simulated(rows, self._waves)
-        return Vicinity(links, sets, np.hstack([self._multipliers[:, rows], np.tile(np.eye(k), count)]), known)
+    def around(self, points: Array, without: Array | None = None) -> Neighbourhood:
+        """The neighbourhood of new sites. `without` numbers a plot for each, which is not one of its neighbours."""
+        layers = len(self._multipliers)
+        count = points.shape[1]
+        rows, neighbours = np.unique(self._nearest_rows(points, without), return_inverse=True)
+        new_rows = len(rows) + np.arange(count * layers).reshape(count, layers)
+        sets = Sets.of(np.hstack([neighbours.reshape(count, -1), new_rows]), len(rows) + count * layers)
 
-    def _simulated(self, rows: Array, waves: Surfaces) -> Array:
-        draws, plots = self._draws, self._plots[rows]
-        values = np.einsum(
-            "ln,lnd->nd", self._multipliers[:, rows], draws.mixed(waves(self._sites[:, plots])), order="C"
-        )
-        keys = ~plots.astype(np.uint64)  # which no pixel has
-        for j, column in enumerate(draws.nugget.T):
-            scales = np.ascontiguousarray(column[self._outcomes[rows]])
-            noise.add_noise(values, scales, keys, noise.stream_of(waves.seed, noise.NUGGET, j))
-        return values
+        # A new row has no outcome, and so no nugget, unless a lone process has had the nugget folded in.
+        new_outcome = 0 if self._draws.processes[0].tau2.any() else -1
+        outcomes = np.append(self._outcomes[rows], np.full(count * layers, new_outcome))
+        plots = np.append(self._plots[rows], -1 - np.repeat(np.arange(count), layers))
+        row_points = np.hstack([self._points.take(self._plots[rows], axis=1), np.repeat(points, layers, axis=1)])
+        links = Links.of(row_points, self._model.space.axes, plots, outcomes, sets.pairs, self._model.process.taper)
 
-    def _known(self, rows: Array) -> Array:
-        kept, draws, plots, outcomes = self._kept, self._draws, self._plots[rows], self._outcomes[rows]
-        if kept.response is None:
+        multipliers = np.hstack([self._multipliers[:, rows], np.tile(np.eye(layers), count)])
+        observed = self._observed(rows)
+        if self._surfaces is not None:
+            observed = observed - self._simulated(rows, self._surfaces)
+        return Neighbourhood(links, sets, multipliers, observed)
+
+    def _nearest_rows(self, points: Array, without: Array | None) -> Array:
+        """The (sites, neighbours of all outcomes) rows that are nearest to each site."""
+        nearest = []
+        first_row = 0
+        for tree, count in zip(self._trees, self._counts, strict=True):
+            wanted = count if without is None else min(count + 1, tree.n)
+            rows = first_row + tree.query(points[: tree.m].T, k=wanted)[1].reshape(points.shape[1], -1)
+            if without is not None:  # drop that plot if it is among them, and else the farthest
+                order = np.argsort(self._plots[rows] == without[:, None], kind="stable")
+                rows = np.take_along_axis(rows, order, 1)[:, :-1]
+            nearest.append(rows)
+            first_row += tree.n
+        return np.hstack(nearest)
+
+    def _observed(self, rows: Array) -> Array:
+        """The (rows, draws) responses less their trend, or in a family with a link the process that was drawn there."""
+        draws = self._draws
+        plots = self._plots[rows]
+        if self._training.response is None:
             assert draws.site_values is not None
             return draws.site_values[:, plots].T
-        known = np.repeat(kept.response[plots, outcomes][:, None], len(draws), axis=1)
+        outcomes = self._outcomes[rows]
+        observed = np.repeat(self._training.response[plots, outcomes][:, None], len(draws), axis=1)
         for outcome, span in enumerate(self._model.loading.coefficient_spans):
-            known[outcomes == outcome] -= self._design[plots[outcomes == outcome], span] @ draws.beta[:, span].T
-        return known
+            selected = outcomes == outcome
+            observed[selected] -= self._design[plots[selected], span] @ draws.beta[:, span].T
+        return observed
+
+    def _simulated(self, rows: Array, surfaces: Surfaces) -> Array:
+        """The (rows, draws) values that the surfaces would have shown, with a simulated nugget."""
+        plots = self._plots[rows]
+        layers = self._draws.mixed(surfaces(self._points[:, plots]))
+        values = np.einsum("ln,lnd->nd", self._multipliers[:, rows], layers, order="C")
+        keys = ~plots.astype(np.uint64)  # counted down from the largest key, so that no pixel shares a plot's noise
+        for j, column in enumerate(self._draws.nugget.T):
+            scales = np.ascontiguousarray(column[self._outcomes[rows]])
+            noise.add_noise(values, scales, keys, noise.stream_of(surfaces.seed, noise.NUGGET, j))
+        return values

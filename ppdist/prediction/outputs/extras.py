@@ -1,4 +1,4 @@
-"""What a prediction may hold besides its mean, SD, median and 95% interval."""
+"""The options that ask for more than a prediction's mean, SD, median and 95% interval."""
 
 import math
 import numbers
@@ -8,50 +8,59 @@ from typing import Any
 
 from ppdist.errors import InputError, flag, whole_number
 
-_USUAL, _LIMIT = (0.025, 0.5, 0.975), 100
+_USUAL_LEVELS = (0.025, 0.5, 0.975)
+_MOST_VALUES = 100  # of quantiles or thresholds: a round number, beyond which the draws themselves serve better
 
 
 @dataclass(frozen=True)
 class Extras:
-    quantiles: tuple[float, ...] = _USUAL  # all of them, in order
-    exceed: tuple[float, ...] = ()
+    """The options of the reducers. A map's store keeps a digest of these fields, so their names are in its format."""
+
+    quantiles: tuple[float, ...] = _USUAL_LEVELS  # all levels in ascending order, the usual ones included
+    exceed: tuple[float, ...] = ()  # thresholds, in ascending order
     keep_draws: int = 0
-    outside: bool = False
+    outside: bool = False  # whether to count the covariates that are outside the plots' range
 
     @classmethod
     def chosen(cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False) -> "Extras":
-        """From a user's arguments, which it checks."""
-        asked = _numbers("quantiles", quantiles)
-        if wrong := [each for each in asked if not 0 < each < 1]:
-            raise InputError(f"quantiles are probabilities between 0 and 1, such as 0.05, not {wrong[0]:g}.")
-        if (kept := whole_number("keep_draws", keep_draws, 0)) > draws:
-            raise InputError(f"{kept:,} draws cannot be kept, because only {draws:,} are made. Raise --draws.")
-        levels = tuple(sorted({*_USUAL, *asked}))
-        return cls(levels, _numbers("exceed", exceed), kept, flag("outside", outside))
-
-    @property
-    def quantile_names(self) -> list[str]:
-        return [f"q{100 * level:.10g}" for level in self.quantiles]
-
-    @property
-    def exceed_names(self) -> list[str]:
-        return [f"p_above_{threshold:.10g}" for threshold in self.exceed]
-
-    def kept(self, draws: int) -> list[int]:
-        """Evenly spread."""
-        return [number * draws // self.keep_draws for number in range(self.keep_draws)]
-
-
-def _numbers(option: str, given: Any) -> tuple[float, ...]:
-    items = given.split(",") if isinstance(given, str) else [given] if isinstance(given, numbers.Real) else given
-    try:
-        found = sorted(
-            {float(f"{float(each):.10g}") for each in (items if isinstance(items, Iterable) else items or ())}
+        """Check a user's arguments for a prediction that makes this many `draws`."""
+        levels = _distinct_numbers("quantiles", quantiles)
+        for level in levels:
+            if not 0 < level < 1:
+                raise InputError(f"quantiles are probabilities between 0 and 1, such as 0.05, not {level:g}.")
+        keep_draws = whole_number("keep_draws", keep_draws, 0)
+        if keep_draws > draws:
+            raise InputError(f"{keep_draws:,} draws cannot be kept, because only {draws:,} are made. Raise --draws.")
+        return cls(
+            quantiles=tuple(sorted({*_USUAL_LEVELS, *levels})),
+            exceed=_distinct_numbers("exceed", exceed),
+            keep_draws=keep_draws,
+            outside=flag("outside", outside),
         )
-        if not all(map(math.isfinite, found)):
-            raise ValueError
+
+
+def _distinct_numbers(option: str, given: Any) -> tuple[float, ...]:
+    """Sort a user's numbers, rounded to the ten digits that the names of their variables show."""
+    try:
+        values = sorted({float(f"{float(item):.10g}") for item in _items(given)})
+        are_finite = all(map(math.isfinite, values))
     except (TypeError, ValueError):
-        raise InputError(f"{option} must be finite numbers, not {given!r}.") from None
-    if len(found) > _LIMIT:
-        raise InputError(f"{option} has {len(found):,} values, and the limit is {_LIMIT}. Use keep_draws for more.")
-    return tuple(found)
+        are_finite = False
+    if not are_finite:
+        raise InputError(f"{option} must be finite numbers, not {given!r}.")
+    if len(values) > _MOST_VALUES:
+        raise InputError(
+            f"{option} has {len(values):,} values, and the limit is {_MOST_VALUES}. Use keep_draws for more."
+        )
+    return tuple(values)
+
+
+def _items(given: Any) -> Any:
+    """The items of a text with commas, of a lone number, of a collection, or of None."""
+    if isinstance(given, str):
+        return given.split(",")
+    if isinstance(given, numbers.Real):
+        return [given]
+    if isinstance(given, Iterable):
+        return given
+    return given or ()

@@ -1,120 +1,143 @@
-"""From the draws of a block of sites to the variables of a map."""
+"""From the predictive distribution at a block of sites to the variables of a map or a table.
 
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+An output is a subclass of `Reducer` with a line in `REDUCERS`. Maps, stores, GeoTIFFs and tables follow the `Layout`
+that the reducers declare. If the output has an option, that is a field of `Extras`.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import entr
 
-from ppdist.core.draws.selection import summarise
 from ppdist.core.jit import Array
-from ppdist.model.families.quantity import Sample
+from ppdist.model.formula.levels import codes_of
+from ppdist.prediction.outputs.distribution import BlockDistribution
 from ppdist.prediction.outputs.extras import Extras
-from ppdist.prediction.outputs.layout import MOST_LIKELY, OUTSIDE, Layout, Variable
-from ppdist.prediction.request import COEFFICIENTS, CORRELATION, PredictionRequest
-
-
-class Reducer(Protocol):
-    @property
-    def layout(self) -> Layout: ...
-
-    def __call__(self, sample: Sample) -> Array:
-        """(bands, sites). It may overwrite the sample."""
+from ppdist.prediction.outputs.layout import MOST_LIKELY, Description, Layout, Variable
 
 
 @dataclass(frozen=True)
-class Summary:
-    of: str  # what the draws are, in words
-    dimension: str | None = None
-    labels: tuple[str, ...] = ()
-    extras: Extras = field(default_factory=Extras)
+class Reducer(abc.ABC):
+    """One output: the variables that it adds to a prediction, and their values."""
 
-    @property
-    def layout(self) -> Layout:
-        extras, labelled = self.extras, bool(self.labels)
-        meanings = {"mean": "mean", "sd": "standard deviation"}
-        meanings |= {name: f"{name[1:]}% quantile" for name in extras.quantile_names}
-        meanings |= {name: f"probability above {name.rpartition('_')[2]}" for name in extras.exceed_names}
-        variables = [Variable(name, f"{what} of {self.of}", labelled) for name, what in meanings.items()]
-        variables += [Variable("draws", f"draws of {self.of}", labelled, extras.keep_draws)] * (extras.keep_draws > 0)
-        return Layout(tuple(variables), self.dimension, self.labels)
+    description: Description  # of what is predicted
+    extras: Extras
 
-    def __call__(self, sample: Sample) -> Array:
-        extras, shape = self.extras, sample.values.shape
-        draws = sample.values.reshape(-1, shape[2])
-        more = [np.count_nonzero(draws > threshold, axis=1)[None] / shape[2] for threshold in extras.exceed]
-        more += [draws.T[extras.kept(shape[2])]] * (extras.keep_draws > 0)
-        bands = summarise(draws, np.array(extras.quantiles), ties=sample.count_moments is not None)
-        if sample.count_moments is not None:
-            counted = bands.reshape(-1, *shape[:2])[:, : sample.count_moments.shape[1]]
-            counted[:2], counted[2:] = sample.count_moments, np.round(counted[2:])
-        return (np.vstack([bands, *more]) if more else bands).reshape(-1, shape[1])
+    needs_draw_order: ClassVar[bool] = False  # whether it must see the draws before their quantiles are found
+
+    @abc.abstractmethod
+    def variables(self) -> list[Variable]:
+        """Its variables. There are none if it was not asked for, or does not apply to what is predicted."""
+
+    @abc.abstractmethod
+    def bands(self, block: BlockDistribution) -> Array:
+        """The values of its variables in order, as (..., sites). A variable's axes are its draws, then its labels."""
+
+    def statistic(self, name: str, meaning: str, draws: int = 0) -> Variable:
+        """Declare a variable that has a value for each label. Its `meaning` is followed by "of" and the quantity's."""
+        return Variable(name, f"{meaning} of {self.description.meaning}", bool(self.description.labels), draws)
 
 
-@dataclass(frozen=True)
-class _Classification:
-    """The summary of each class's probability, and then what the mean probabilities say together."""
+class MomentsAndQuantiles(Reducer):
+    def variables(self) -> list[Variable]:
+        percents = [f"{100 * level:.10g}" for level in self.extras.quantiles]
+        quantiles = [self.statistic(f"q{percent}", f"{percent}% quantile") for percent in percents]
+        return [self.statistic("mean", "mean"), self.statistic("sd", "standard deviation"), *quantiles]
 
-    summary: Summary
-
-    @property
-    def layout(self) -> Layout:
-        winner = Variable(MOST_LIKELY, "class with the highest mean probability")
-        entropy = Variable("entropy", "entropy of the mean probabilities, in nats")
-        return replace(self.summary.layout, variables=(*self.summary.layout.variables, winner, entropy))
-
-    def __call__(self, sample: Sample) -> Array:
-        bands = self.summary(sample)
-        means = bands[: len(sample.values)]
-        return np.vstack([bands, np.take(self.layout.codes, means.argmax(axis=0)), entr(means).sum(axis=0)])
+    def bands(self, block: BlockDistribution) -> Array:
+        return block.summary()
 
 
-def summary_of(request: PredictionRequest) -> Summary:
-    summary, clock = _summary_at_a_time(request), request.model.clock
-    if clock is None or not request.change:
-        return summary
-    return replace(summary, of="the change from {} to {} in ".format(*clock.labels(request.times)) + summary.of)
+class Exceedance(Reducer):
+    def variables(self) -> list[Variable]:
+        thresholds = [f"{threshold:.10g}" for threshold in self.extras.exceed]
+        return [self.statistic(f"p_above_{threshold}", f"probability above {threshold}") for threshold in thresholds]
+
+    def bands(self, block: BlockDistribution) -> Array:
+        return np.array([block.probability_above(threshold) for threshold in self.extras.exceed])
 
 
-def _summary_at_a_time(request: PredictionRequest) -> Summary:
-    loading, extras = request.model.loading, request.extras
-    if request.quantity == CORRELATION:
-        pairs = tuple(f"{row},{column}" for j, row in enumerate(loading.outcomes) for column in loading.outcomes[:j])
-        return Summary("the correlation between the spatial effects", "pair", pairs, extras)
-    if request.quantity == COEFFICIENTS:
-        parts = ((layer.class_label, layer.outcome, layer.coefficient) for layer in loading.layers)
-        return Summary("the coefficient", "coefficient", tuple(",".join(filter(None, each)) for each in parts), extras)
-    of = request.needs.meaning
-    if request.model.family.classes:
-        if request.is_latent:
-            return Summary(of, "logit", loading.classes, extras)
-        return Summary(of, "class", request.model.family.classes, extras)
-    outcomes = (*loading.outcomes, *request.derived_texts)
-    return Summary(of, "outcome", outcomes, extras) if len(outcomes) > 1 else Summary(of, extras=extras)
+class KeptDraws(Reducer):
+    """Raw draws, evenly spread over all that are made."""
+
+    needs_draw_order = True
+
+    def variables(self) -> list[Variable]:
+        return [self.statistic("draws", "draws", self.extras.keep_draws)] if self.extras.keep_draws else []
+
+    def bands(self, block: BlockDistribution) -> Array:
+        count = self.extras.keep_draws
+        return block.draws([number * block.draw_count // count for number in range(count)])
 
 
-def reducer_of(request: PredictionRequest) -> Reducer:
-    summary = summary_of(request)
-    return _Classification(summary) if summary.dimension == "class" and not request.change else summary
+class MostLikelyClass(Reducer):
+    """The class with the highest mean probability, as its code, and the entropy of the mean probabilities."""
+
+    def variables(self) -> list[Variable]:
+        if not self.description.holds_class_probabilities:
+            return []
+        return [
+            Variable(MOST_LIKELY, "class with the highest mean probability"),
+            Variable("entropy", "entropy of the mean probabilities, in nats"),
+        ]
+
+    def bands(self, block: BlockDistribution) -> Array:
+        probabilities = block.means()
+        codes = np.take(codes_of(self.description.labels), probabilities.argmax(axis=0))
+        return np.array([codes, entr(probabilities).sum(axis=0)])
 
 
-def layout_of(request: PredictionRequest) -> Layout:
-    """The reducer's, and then what comes from the covariates alone; for a map, at each of its times."""
-    layout, flags = reducer_of(request).layout, Variable(OUTSIDE, "number of covariates outside the plots' range")
-    if request.model.clock and request.times and not request.change:
-        labels, values = request.model.clock.labels(request.times), request.model.clock.coordinate(request.times)
-        layout = replace(layout, times=tuple(labels), time_values=tuple(values))
-    return replace(layout, variables=(*layout.variables, flags)) if request.extras.outside else layout
+class CovariatesOutside(Reducer):
+    def variables(self) -> list[Variable]:
+        return [Variable("outside", "number of covariates outside the plots' range")] if self.extras.outside else []
+
+    def bands(self, block: BlockDistribution) -> Array:
+        return block.covariates_outside()
 
 
-def blank_undefined(bands: Array, request: PredictionRequest) -> tuple[Array, Array]:
-    """Set to NaN, in (bands, ...), all of a site that is not finite; for a derived outcome, only that outcome.
+# Their order is that of a map's bands, which is part of the stored format.
+REDUCERS: tuple[type[Reducer], ...] = (
+    MomentsAndQuantiles,
+    Exceedance,
+    KeptDraws,
+    MostLikelyClass,
+    CovariatesOutside,
+)
 
-    Returns where sites are left, and where those lack a derived outcome.
+
+class Reduction:
+    """All the reducers that apply to a prediction, as one function from a block to its (bands, sites) values."""
+
+    def __init__(self, description: Description, extras: Extras) -> None:
+        candidates = [kind(description, extras) for kind in REDUCERS]
+        self._reducers = [reducer for reducer in candidates if reducer.variables()]
+        self._turns = sorted(range(len(self._reducers)), key=lambda k: not self._reducers[k].needs_draw_order)
+        variables = tuple(variable for reducer in self._reducers for variable in reducer.variables())
+        self.layout = Layout(variables, description.dimension, description.labels)
+
+    def __call__(self, block: BlockDistribution) -> Array:
+        bands = {k: self._reducers[k].bands(block).reshape(-1, block.site_count) for k in self._turns}
+        return bands[0] if len(bands) == 1 else np.vstack([bands[k] for k in sorted(bands)])
+
+
+def blank_undefined(bands: Array, layout: Layout, derived_count: int) -> tuple[Array, Array]:
+    """Set all of a site to NaN if any of its values is not finite. For a derived outcome, blank only that outcome.
+
+    `bands` is contiguous, of shape (bands, ...), and for one time. The last `derived_count` labels are derived.
+    Returns flags for the sites that are left, and for those of them that lack a derived outcome.
     """
-    count, reduced = len(request.derived), bands[: len(bands) - request.extras.outside]
-    by_label = reduced.reshape(-1, len(request.model.loading.outcomes) + count if count else 1, *bands.shape[1:])
-    finite = np.asarray(np.isfinite(by_label).all(axis=0))
-    kept = np.asarray(finite[: len(finite) - count].all(axis=0))
-    by_label[:, ~(finite & kept)], bands[len(reduced) :, ~kept] = np.nan, np.nan
-    return kept, kept & ~finite.all(axis=0)
+    label_count = len(layout.labels) or 1
+    site_shape = bands.shape[1:]
+    parts = [
+        (variable, values.reshape(-1, label_count if variable.labelled else 1, *site_shape))
+        for variable, values in layout.split(bands)
+    ]
+    finite = np.ones((label_count, *site_shape), bool)
+    for _, values in parts:
+        finite &= np.isfinite(values).all(axis=0)
+    predicted = np.asarray(finite[: label_count - derived_count].all(axis=0))
+    for variable, values in parts:
+        np.copyto(values, np.nan, where=~(finite & predicted) if variable.labelled else ~predicted)
+    return predicted, predicted & ~finite.all(axis=0)

@@ -1,4 +1,4 @@
-"""Simulated surfaces at the knots, and at a second time."""
+"""What simulated surfaces are, their values at the knots, and their continuation to a second time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,15 +15,20 @@ from ppdist.prediction.draws import Draws
 
 
 class Surfaces(Protocol):
-    @property
-    def seed(self) -> int: ...
+    """For each posterior draw, one realisation of each parent process over all of space."""
 
-    def __call__(self, sites: Array, dtype: type = np.float32) -> Array:
-        """(processes, n, draws)."""
+    @property
+    def seed(self) -> int:
+        """The seed of any further noise that goes with these surfaces."""
+
+    def __call__(self, points: Array, dtype: type = np.float32) -> Array:
+        """The (processes, n, draws) values at (axes, n) points."""
 
 
 @dataclass(frozen=True)
 class Blend:
+    """A weighted sum of two independent sets of surfaces, which is therefore correlated with the first."""
+
     first: Surfaces
     second: Surfaces
     weights: Array  # (2, processes, draws)
@@ -32,27 +37,35 @@ class Blend:
     def seed(self) -> int:
         return self.second.seed
 
-    def __call__(self, sites: Array, dtype: type = np.float32) -> Array:
-        first, second = self.weights[:, :, None]
-        return np.asarray(first * self.first(sites, dtype) + second * self.second(sites, dtype))
+    def __call__(self, points: Array, dtype: type = np.float32) -> Array:
+        first_weight, second_weight = self.weights[:, :, None]
+        return np.asarray(first_weight * self.first(points, dtype) + second_weight * self.second(points, dtype))
 
 
-def at_own_knots(model: FrozenModel, draws: Draws, surfaces: Surfaces) -> Array:
-    if (knots := draws.processes[0].knots) is None:
+def at_spatial_knots(model: FrozenModel, draws: Draws, surfaces: Surfaces) -> Array:
+    """The (processes, knots, draws) values of the surfaces at the model's knots, or at each draw's own."""
+    moving_knots = draws.processes[0].knots
+    if moving_knots is None:
         return surfaces(model.knot_points, np.float64)
-    return np.stack([surfaces(own, np.float64)[..., d] for d, own in enumerate(knots)], axis=-1)
+    return np.stack([surfaces(knots, np.float64)[..., d] for d, knots in enumerate(moving_knots)], axis=-1)
 
 
 def at_timed_knots(model: FrozenModel, draws: Draws, surfaces: Sequence[Surfaces], times: Sequence[float]) -> Array:
-    """They are drawn given the surfaces at their places. In a separable kernel, no other place matters."""
-    places, rng = distinct(model.knot_points[:-1]), np.random.default_rng([surfaces[0].seed, 3])
-    known = np.concatenate([each(places, np.float64) for each in surfaces], axis=1)
-    points = np.hstack([*(np.vstack([places, np.full(places.shape[1], time)]) for time in times), model.knot_points])
-    size, found = known.shape[1], np.empty((len(known), model.knots.shape[1], len(draws)))
+    """Draw (processes, knots, draws) values at space-time knots, given the `surfaces` that hold at each of the `times`.
+
+    They are conditioned on the surfaces at the knots' own places. In a separable kernel, no other place matters.
+    """
+    places = distinct(model.knot_points[:-1])
+    rng = np.random.default_rng([surfaces[0].seed, 3])
+    known = np.concatenate([at_time(places, np.float64) for at_time in surfaces], axis=1)
+    known_points = [np.vstack([places, np.full(places.shape[1], time)]) for time in times]
+    points = np.hstack([*known_points, model.knot_points])
+    size = known.shape[1]
+    values = np.empty((len(known), model.knots.shape[1], len(draws)))
     for k, process in enumerate(draws.processes):
         for d, parameters in enumerate(process.kernel):
             factor = blas.cholesky(correlation_matrix(model.kernel, points, parameters))
-            scores = blas.solve_vector(factor[:size, :size].copy(), known[k, :, d])
-            fresh = process.sigma2[d] ** 0.5 * rng.standard_normal(len(factor) - size)
-            found[k, :, d] = factor[size:] @ np.append(scores, fresh)
-    return found
+            known_scores = blas.solve_vector(factor[:size, :size].copy(), known[k, :, d])
+            new_scores = process.sigma2[d] ** 0.5 * rng.standard_normal(len(factor) - size)
+            values[k, :, d] = factor[size:] @ np.append(known_scores, new_scores)
+    return values

@@ -22,7 +22,10 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.grid import chosen_grid, refuse_far
 from ppdist.prepare.pixels.layers import MapBands
 
-_TILE_LIMIT, _MOST_TILES = 4096, 5_000_000
+# Round numbers, which bound the memory that a worker needs for one tile, and the client for its list of tiles.
+_TILE_LIMIT = 4096  # pixels a side
+_MOST_TILES = 5_000_000
+_TESTED_TILES = 10_000  # that are tested against polygons at a time
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Area:
     versions: RasterVersions  # of the files that the stack reads
 
     def source_window(self, number: int) -> Window:
+        """Where the tile of this number is on the stack's grid."""
         return shifted(self.tiling[number], self.window)
 
 
@@ -56,28 +60,31 @@ def plan_area(
     model = request.model
     tile = whole_number("tile", tile, 1)
     declared = declared_nodata(request, nodata)
-    found = MapBands.of(request, rasters)
+    map_bands = MapBands.of(request, rasters)
     outline = None if mask is None else Polygons.of(mask, "The mask")
     if grid is not None and (resolution is not None or crs is not None):
         raise InputError("grid names a raster whose grid the map takes, so it goes with neither resolution nor crs.")
-    bands = found.bands | ({} if grid is None else {"the grid": bands_of(grid)[0]})
+
+    bands = map_bands.bands | ({} if grid is None else {"the grid": bands_of(grid)[0]})
     grids = grids_of(bands, model.space.crs)
-    first = found.first if grid is None else "the grid"
+    first = map_bands.first if grid is None else "the grid"
     chosen = chosen_grid(grids.get(first or ""), resolution, parse_crs(crs), bounds, around or outline, model)
     label = "The map" if first is None or (bounds is not None and resolution is not None) else bands[first].label
     model.space.require_convertible(chosen.crs, label)
     refuse_far(model, chosen, label)
-    placed = {f"{label} and the plots": model.space.crs}
-    placed |= {f"{band.label} and the map": grids[key].crs for key, band in bands.items()}
-    placed |= {f"{polygons.label} and the map": polygons.crs for polygons in (outline, around) if polygons}
-    _warn_of_datums(chosen, placed)
-    stack = found.stacked(grids, chosen, declared)
+    crs_by_use = {f"{label} and the plots": model.space.crs}
+    crs_by_use |= {f"{band.label} and the map": grids[key].crs for key, band in bands.items()}
+    crs_by_use |= {f"{polygons.label} and the map": polygons.crs for polygons in (outline, around) if polygons}
+    _warn_of_datums(chosen, crs_by_use)
+
+    stack = map_bands.stacked(grids, chosen, declared)
     if outline is not None:
         stack = replace(stack, mask=masks.PolygonBand.of(outline, chosen))
     elif mask is not None:
         stack = replace(stack, mask=masks.lone_band(mask, "A mask", chosen, Screen.of("mask", declared).for_masks()))
-    given = [*found.catalogue.bands, *bands.values(), *filter(None, [stack.mask])]
+    given = [*map_bands.catalogue.bands, *bands.values(), *filter(None, [stack.mask])]
     stack = replace(stack, files=list(dict.fromkeys(file for layer in given for file in layer.files())))
+
     window = masks.window_of(chosen, bounds)
     tiling = _tiling(window, tile)
     area = Area(stack, window, tiling, range(len(tiling)), RasterVersions.of(stack.layers))
@@ -85,22 +92,23 @@ def plan_area(
 
 
 def declared_nodata(request: PredictionRequest, nodata: Any) -> Nodata:
-    """The values that mark gaps in a map's rasters: those that the fit was told of, and those given now."""
+    """The values that mark gaps in a map's rasters: those that the fit was told of, and those in `nodata`."""
     model = request.model
     return combined(model.nodata, parse_nodata(nodata, [*model.columns, "mask", "zones"], model.own_columns))
 
 
 def _warn_of_datums(grid: Grid, others: dict[str, Any]) -> None:
-    """Warn once for each CRS whose shift to the grid's datum is unknown. `others` has them by what is in them."""
+    """Warn once for each CRS whose shift to the grid's datum is unknown. `others` has each by its use."""
     distinct = {crs.srs: (what, crs) for what, crs in reversed(others.items()) if crs is not None}
     for what, crs in distinct.values():
         warn_of_unknown_shift(grid.lattice(count=3), grid.crs, crs, what)
 
 
 def within(area: Area, polygons: masks.PolygonBand) -> Area:
-    """With only the tiles that they touch."""
-    numbers, touched = iter(area.wanted), list[int]()
-    while batch := list(itertools.islice(numbers, 10_000)):
+    """The area with only those of its tiles that the polygons touch."""
+    touched: list[int] = []
+    for start in range(0, len(area.wanted), _TESTED_TILES):
+        batch = area.wanted[start : start + _TESTED_TILES]
         touched += itertools.compress(batch, polygons.touches([*map(area.source_window, batch)]))
     if not touched:
         raise InputError(f"{polygons.label} covers no part of the map. Check its CRS. The map has {polygons.grid}.")

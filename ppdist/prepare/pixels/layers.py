@@ -28,36 +28,40 @@ class MapBands:
     request: PredictionRequest
     catalogue: Catalogue
     bands: dict[str, Band]
-    covariates: dict[str, str]  # for each key
+    covariates: dict[str, str]  # the covariate that each key stands for
     timed: list[dict[str, str]]  # for each slice of the map, the key of each covariate that changes with time
 
     @classmethod
     def of(cls, request: PredictionRequest, rasters: Any) -> "MapBands":
-        """With no covariate, the first band gives the valid pixels. A coordinate needs a band with its very name."""
+        """Find the band of each column that the request needs.
+
+        With no covariate, the first band gives the valid pixels. A coordinate comes only from a band of its very name.
+        """
         model = request.model
         catalogue = Catalogue.of(rasters, [name for name in request.columns if name not in model.own_columns])
-        found = cls(request, catalogue, {}, {}, [{} for _ in request.slices])
-        used = list[Band]()
+        map_bands = cls(request, catalogue, bands={}, covariates={}, timed=[{} for _ in request.slices])
+        used: list[Band] = []
         for name in request.columns:
             if name in model.own_columns and not (name in model.coords and catalogue.names(name)):
                 continue
-            if model.clock is not None and (series := Series.find(catalogue, name)) is not None:
-                found._add_series(series, series.numbers_for(model.clock, np.array(request.times)).tolist())
+            series = None if model.clock is None else Series.find(catalogue, name)
+            if model.clock is not None and series is not None:
+                map_bands._add_series(series, series.numbers_for(model.clock, np.array(request.times)).tolist())
                 used += series.bands
             else:
                 purpose = None if name in request.covariates else request.purpose(name)
-                found._add(name, name, catalogue.require(name, purpose))
-        if not found.bands and catalogue.bands:
-            found._add(VALID, "mask", catalogue.bands[0])
-        catalogue.warn_of_unused([*found.bands.values(), *used])
-        return found
+                map_bands._add(name, name, catalogue.require(name, purpose))
+        if not map_bands.bands and catalogue.bands:
+            map_bands._add(VALID, "mask", catalogue.bands[0])
+        catalogue.warn_of_unused([*map_bands.bands.values(), *used])
+        return map_bands
 
     def _add(self, key: str, covariate: str, band: Band) -> None:
         self.bands[key] = band
         self.covariates[key] = covariate
 
     def _add_series(self, series: Series, numbers: Sequence[int]) -> None:
-        """Add the bands of a covariate that have these `numbers`, one for each of the subject's times."""
+        """Add the bands of a covariate that have these `numbers`, one for each of the request's times."""
         name = series.name
         for position, number in enumerate(numbers):
             key = f"{name} at {series.labels[number]}"
@@ -81,43 +85,46 @@ class MapBands:
         never_averaged = self.request.coded_columns | self._classes_fitted_as_numbers()
         coded = {VALID, *(key for key, name in self.covariates.items() if name in never_averaged)}
         stack = RasterStack.of(layers, grids, grid, coded, self.timed)
-        if warped := dict.fromkeys(layer.label for layer in stack.layers if isinstance(layer, WarpedBand)):
+        warped = dict.fromkeys(layer.label for layer in stack.layers if isinstance(layer, WarpedBand))
+        if warped:
             log.info("%s resampled to %s.", listing(warped), grid)
         return replace(stack, words=self._words())
 
     def _screen(self, key: str, nodata: Nodata) -> Screen:
+        """What tells the gaps in a band from its data."""
         screen = Screen.of(self.covariates[key], nodata, self.request.model)
         if key == VALID:
             return screen.for_masks()
         # A code that no plot had is no level, so its pixels are left out with a warning of their own.
         return screen.declared_only() if screen.name in self.request.label_columns else screen
 
-    def _of(self, covariate: str) -> list[Band]:
+    def _bands_of(self, covariate: str) -> list[Band]:
         return [band for key, band in self.bands.items() if self.covariates[key] == covariate]
 
     def _classes_fitted_as_numbers(self) -> set[str]:
         """The covariates whose rasters name their codes as classes, though the fit took them for a quantity."""
-        found = set()
+        misfitted = set()
         for name in self.request.covariates:
-            bands = [] if name in self.request.label_columns else self._of(name)
-            if not bands or len(names := class_names(bands[0])) < 3:
+            bands = [] if name in self.request.label_columns else self._bands_of(name)
+            names = class_names(bands[0]) if bands else {}
+            if len(names) < 3:  # with two classes, a number and a category are the same model
                 continue
-            found.add(name)
+            misfitted.add(name)
             if all(name in design.formula.bare_columns for design in self.request.designs if name in design.ranges):
                 warn(
                     f"{bands[0].label} names its codes as classes ({listing(names.values(), most=3)}), but {name!r} "
                     f"was fitted as a quantity. Unless the codes measure something, fit again with C({name})."
                 )
-        return found
+        return misfitted
 
     def _words(self) -> dict[str, dict[int, str]]:
         """For each category that was fitted with words, the level that each code of its raster stands for."""
-        found = {}
+        words = {}
         for name, levels in self.request.label_columns.items():
             if not are_words(levels):
                 continue
-            first, *others = [words_of(band, name, levels) for band in self._of(name)]
+            first, *others = [words_of(band, name, levels) for band in self._bands_of(name)]
             if any(other != first for other in others):
                 raise InputError(f"The rasters of {name!r} give different names to their codes. Recode them alike.")
-            found[name] = first
-        return found
+            words[name] = first
+        return words

@@ -11,7 +11,7 @@ from ppdist.prediction.request import PredictionRequest
 
 
 def converter_of(request: PredictionRequest, draws: Draws, seed: int) -> Converter:
-    """The converter that the family gives for the requested quantity, followed by any derived outcomes."""
+    """The converter that the requested quantity declares, followed by any derived outcomes."""
     family_draws = FamilyDraws(
         formulas=[design.formula for design in request.model.designs],
         dispersion=draws.dispersion.T.copy(),

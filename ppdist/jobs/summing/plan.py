@@ -1,0 +1,102 @@
+"""What totals will cover, opened and checked before any tile is summed. It needs the model, but not its draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from ppdist import defaults
+from ppdist.errors import InputError, distance, require_choice, whole_number
+from ppdist.io.missing.sentinels import Screen
+from ppdist.io.rasters.versions import RasterVersions
+from ppdist.io.tables.times import chosen_times
+from ppdist.io.vectors.polygons import Polygons
+from ppdist.io.zones import masks
+from ppdist.io.zones.coded import CodedZones
+from ppdist.io.zones.shares import Zones, polygon_zones
+from ppdist.model.frozen import FrozenModel
+from ppdist.prediction.outputs.extras import Extras
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
+
+UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
+_VALUE_LIMIT = 100_000_000  # zones × times × labels × draws, which is 800 MB on the client
+
+
+@dataclass(frozen=True)
+class TotalsPlan:
+    request: PredictionRequest
+    area: Area
+    zones: Zones
+    names: pd.DataFrame | None  # the columns that name each zone of polygons, with a row for each key
+    unit: float  # of area, in square metres
+    draws: int
+    seed: int
+
+
+def plan_totals(
+    model: FrozenModel,
+    rasters: Any = None,
+    *,
+    zones: Any = None,
+    by: str | None = None,
+    per: str | float = "ha",
+    times: Any = None,
+    change: Any = None,
+    quantity: str | None = None,
+    derived: Mapping[str, str] | None = None,
+    quantiles: Any = None,
+    exceed: Any = None,
+    keep_draws: int = 0,
+    draws: int = defaults.MAP_DRAWS,
+    seed: int = defaults.SEED,
+    **area_options: Any,
+) -> TotalsPlan:
+    """Check the arguments of `predict_totals`, and open its rasters and zones. `area_options` go to `plan_area`."""
+    draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
+    seed = whole_number("seed", seed, 0)
+    request = PredictionRequest.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
+    request = request.at(*chosen_times(model.clock, times, change))
+    request = replace(request, quantity=model.family.summed_quantity(quantity, has_derived=bool(request.derived)))
+    unit = _square_metres(per)
+    polygons = None if zones is None else Polygons.of(zones, "The zones")
+    if by is not None and polygons is None:
+        raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
+    area = plan_area(request, rasters, around=polygons, **area_options)
+    if polygons is None:
+        area, coded = _with_coded_zones(area, request, zones, area_options.get("nodata"))
+        return TotalsPlan(request, area, coded, None, unit, draws, seed)
+    placed, names = polygon_zones(polygons, by, area.stack.grid)
+    refuse_too_many(len(names), request, draws)
+    envelopes = shapely.union_all(shapely.GeometryCollection(list(shapely.envelope(placed.shapes))))
+    area = within(area, masks.PolygonBand(envelopes, polygons.label, area.stack.grid))
+    return TotalsPlan(request, area, placed, names, unit, draws, seed)
+
+
+def _square_metres(per: str | float) -> float:
+    if not isinstance(per, str):
+        return distance("per, if not a unit's name,", per)
+    require_choice("unit of area", per, UNITS)
+    return UNITS[per]
+
+
+def _with_coded_zones(area: Area, request: PredictionRequest, raster: Any, nodata: Any) -> tuple[Area, CodedZones]:
+    """The zones of a raster of codes, whose files the area then watches too. Without one, the map is one zone."""
+    if raster is None:
+        return area, CodedZones(None)
+    screen = Screen.of("zones", declared_nodata(request, nodata)).declared_only()
+    band = masks.lone_band(raster, "A raster of zones", area.stack.grid, screen)
+    versions = RasterVersions(area.versions.versions | RasterVersions.of([band]).versions)
+    return replace(area, versions=versions), CodedZones(band)
+
+
+def refuse_too_many(zones: int, request: PredictionRequest, draws: int) -> None:
+    """Refuse so many zones that their draws would not fit in memory."""
+    rows_per_zone = request.description.size * len(request.slices)
+    if zones * rows_per_zone * draws > _VALUE_LIMIT:
+        raise InputError(
+            f"There are {zones:,} zones or more, and with {draws:,} draws the limit is "
+            f"{_VALUE_LIMIT // rows_per_zone // draws:,}. Use fewer zones or draws."
+        )

@@ -1,0 +1,222 @@
+"""What can be predicted: a quantity of the response, or one of the processes themselves.
+
+A family declares the quantities of its response. A quantity of the processes is a subclass of `ProcessQuantity` with a
+line in `PROCESS_QUANTITIES`.
+"""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.model.families.quantity import Inverted, Quantity
+from ppdist.model.formula.design import Design
+from ppdist.model.frozen import FrozenModel
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.kriging.direct import Field
+from ppdist.prediction.kriging.knot_density import KnotDensity
+from ppdist.prediction.mixing import Mixer
+from ppdist.prediction.outputs.layout import Description
+
+
+@dataclass(frozen=True)
+class Predictand(abc.ABC):
+    """One quantity of one model, with all that the predictor asks of it."""
+
+    model: FrozenModel
+
+    is_latent: ClassVar[bool]  # whether it is of the processes themselves, with no trend, link or nugget
+    is_simulated_jointly: ClassVar[bool] = True  # whether its total needs joint draws of the processes' residual
+
+    @property
+    @abc.abstractmethod
+    def quantity(self) -> Quantity:
+        """What it needs at each site, and how the linear predictors turn into it."""
+
+    @property
+    @abc.abstractmethod
+    def designs(self) -> Sequence[Design]:
+        """The designs whose covariates it needs."""
+
+    @property
+    def magnification(self) -> float:
+        """The factor by which it may magnify an error in the fields. The shortcuts' tolerance is divided by it."""
+        return 1.0
+
+    @abc.abstractmethod
+    def description(self, derived: Sequence[str]) -> Description:
+        """Its meaning and its labels, which end with those of any `derived` outcomes."""
+
+    def own_field(self, draws: Draws) -> Field | None:
+        """The field to evaluate in place of the kriged processes, if it has one."""
+        return None
+
+    def combine(self, mixer: Mixer, processes: Array) -> Array:
+        """Turn (processes, sites, draws) values into its (labels, sites, draws) ones. By default, into the layers."""
+        return mixer(processes)
+
+    def levels(self, draws: Draws) -> Array | None:
+        """For a latent quantity, the (labels, draws) constants that are added to what `combine` gives."""
+        return None
+
+    def _by_outcome(self, meaning: str, derived: Sequence[str]) -> Description:
+        outcomes = (*self.model.loading.outcomes, *derived)
+        return Description(meaning, "outcome", outcomes) if len(outcomes) > 1 else Description(meaning)
+
+
+@dataclass(frozen=True)
+class ResponseQuantity(Predictand):
+    """One of the quantities that the model's family declares."""
+
+    name: str
+
+    is_latent = False
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.model.family.quantity(self.name)
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        return self.model.designs
+
+    @property
+    def magnification(self) -> float:
+        return max(response.magnification for response in self.model.responses)
+
+    def description(self, derived: Sequence[str]) -> Description:
+        if classes := self.model.family.classes:
+            return Description(self.quantity.meaning, "class", classes, holds_class_probabilities=True)
+        return self._by_outcome(self.quantity.meaning, derived)
+
+
+class ProcessQuantity(Predictand):
+    """A quantity of the processes themselves. It needs no covariates."""
+
+    name: ClassVar[str]
+    meaning: ClassVar[str]  # completes "the mean of ..." in a map's metadata
+    refusal: ClassVar[str | None] = None  # the error for a model that lacks it, if a list of choices would not do
+
+    is_latent = True
+
+    @property
+    @abc.abstractmethod
+    def is_offered(self) -> bool:
+        """Whether the model has this quantity."""
+
+    @property
+    def quantity(self) -> Quantity:
+        return Quantity(self.name, self.meaning, lambda draws: Inverted(), uses_offset=False)
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        return ()
+
+    def description(self, derived: Sequence[str]) -> Description:
+        if self.model.family.classes:
+            return Description(self.meaning, "logit", self.model.loading.classes)
+        return self._by_outcome(self.meaning, derived)
+
+
+class Coefficients(ProcessQuantity):
+    """Each varying coefficient: its mean in β, plus its layer."""
+
+    name = "coefficients"
+    meaning = "the coefficient"
+    refusal = "No coefficient of this model varies in space. To map some, fit again with --varying."
+
+    @property
+    def is_offered(self) -> bool:
+        return bool(self.model.loading.varying)
+
+    def description(self, derived: Sequence[str]) -> Description:
+        names = [(layer.class_label, layer.outcome, layer.coefficient) for layer in self.model.loading.layers]
+        return Description(self.meaning, "coefficient", tuple(",".join(filter(None, parts)) for parts in names))
+
+    def levels(self, draws: Draws) -> Array:
+        loading = self.model.loading
+        spans = loading.coefficient_spans
+        return draws.beta.T[[spans[layer.predictor].start + loading.column_of(layer) for layer in loading.layers]]
+
+
+class Effect(ProcessQuantity):
+    """The spatial effect on each linear predictor."""
+
+    name = "effect"
+    meaning = "the spatial effect"
+
+    @property
+    def is_offered(self) -> bool:
+        return self.model.process.spatial and not self.model.loading.varying
+
+
+class Correlation(ProcessQuantity):
+    """The correlation between each pair of outcomes' spatial effects, in a model where that varies in space."""
+
+    name = "correlation"
+    meaning = "the correlation between the spatial effects"
+    refusal = "This model has no correlation that varies in space. To map one, fit again with --local-covariance."
+    is_simulated_jointly = False
+
+    @property
+    def is_offered(self) -> bool:
+        return self.model.variation.local_covariance
+
+    @property
+    def magnification(self) -> float:
+        """A round allowance for dividing by SDs, which some draws put near zero."""
+        return 10.0
+
+    def description(self, derived: Sequence[str]) -> Description:
+        outcomes = self.model.loading.outcomes
+        pairs = tuple(f"{row},{column}" for j, row in enumerate(outcomes) for column in outcomes[:j])
+        return Description(self.meaning, "pair", pairs)
+
+    def combine(self, mixer: Mixer, processes: Array) -> Array:
+        return mixer.correlations()
+
+
+class Knots(ProcessQuantity):
+    """Where adaptive knots went."""
+
+    name = "knots"
+    meaning = "the density of knots, over that of an even spread"
+    refusal = "This model's knots were fixed. To map where they go, fit again with --adaptive."
+    is_simulated_jointly = False
+
+    @property
+    def is_offered(self) -> bool:
+        return self.model.variation.adaptive is not None
+
+    def own_field(self, draws: Draws) -> Field:
+        (process,) = draws.processes
+        return KnotDensity(self.model, process)
+
+
+PROCESS_QUANTITIES: tuple[type[ProcessQuantity], ...] = (
+    Coefficients,
+    Effect,
+    Correlation,
+    Knots,
+)
+
+
+def predictand_of(model: FrozenModel, name: str) -> Predictand:
+    """The quantity of this name, which `choose_quantity` has checked."""
+    for kind in PROCESS_QUANTITIES:
+        if kind.name == name:
+            return kind(model)
+    return ResponseQuantity(model, name)
+
+
+def choose_quantity(model: FrozenModel, wanted: str | None) -> str:
+    """Check the name of what a user wants to predict. Without one, return that of the family's default."""
+    offered = []
+    for kind in PROCESS_QUANTITIES:
+        if kind(model).is_offered:
+            offered.append(kind.name)
+        elif kind.refusal is not None and isinstance(wanted, str) and wanted == kind.name:
+            raise InputError(kind.refusal)
+    return model.family.choose_quantity(wanted, offered)

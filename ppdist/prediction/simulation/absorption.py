@@ -1,0 +1,178 @@
+"""What the estimate of the modified process has absorbed of the residual at the plots.
+
+That process takes the plots' residuals r for white noise, so its estimate absorbs their local mean. Where plots are
+dense, this cancels much of a zone's own residual, and a total must allow for it.
+
+The *effects* are the layers at the knots, followed by β. Let H be their columns at the plots, W the plots' weights,
+P the effects' posterior precision, and V the variance of r. The estimate's gain is G = P⁻¹ H' W, taken at one central
+draw. The spread that white r would cause, G V G', is taken out of the effects, and -G r is put in for the simulated r.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, orth
+
+from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
+from ppdist.model.frozen import FrozenModel
+from ppdist.model.observed import Observed
+from ppdist.model.training_data import PlotColumns
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.interpolation.over_parameters import interpolated_fields
+from ppdist.prediction.kriging.direct import Field
+from ppdist.prediction.simulation.surfaces import Surfaces
+from ppdist.solver.columns import product, weights_of
+from ppdist.solver.plots import CountPlots, OutcomePlots, prior_rows
+from ppdist.solver.projection import Projection
+
+_BLOCK_VALUES = 4_000_000  # of the columns and the draws at a block of plots, which is 32 MB
+_SMALLEST_BLOCK = 256  # plots: a round number, so that a block's factorisation is worth its cost
+_TOLERANCE = 0.002  # of the interpolated fields at the plots, in SDs: a round number
+_RIDGE = 1e-6  # in units of the posterior precision, for the directions of which the plots say nothing
+
+
+def absorbed_change(
+    model: FrozenModel, draws: Draws, effects: Array, surfaces: Surfaces, at_knots: Array, columns: PlotColumns
+) -> Array:
+    """What to add to the (draws, size) `effects`, given the surfaces and their (processes, knots, draws) values."""
+    fit = _CentralFit(model, draws, effects, columns.sites(model), columns.outcomes(model))
+    size = effects.shape[1]
+    knot_count = size - draws.beta.shape[1]
+    sums, projection = _sum_over_plots(fit, draws, surfaces, at_knots, size)
+
+    beta_deviations = np.linalg.solve(fit.plots.rotation, (draws.beta - draws.beta.mean(axis=0)).T)
+    fitted = sums.fitted + sums.information[:, knot_count:] @ beta_deviations
+    prior = block_diag(np.eye(knot_count), prior_rows(fit.plots, model.coefficient_priors).matrix[:-1, :-1])
+    whitening = blas.invert_lower(blas.cholesky(sums.information + prior))
+
+    # In units of the posterior: each draw's deviation as the plots see it, and the shares of it that white r causes.
+    information = whitening @ sums.information @ whitening.T + _RIDGE * np.eye(size)
+    deviations = np.linalg.solve(information, whitening @ _given_parameters(fitted, draws))
+    shares, axes = np.linalg.eigh(whitening @ sums.white_spread @ whitening.T)
+    shrinkage = axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations)
+    return projection.changes(whitening.T @ (shrinkage - whitening @ sums.simulated)).T
+
+
+class _CentralFit:
+    """The solver's problem at the draw whose covariance parameters are nearest to their medians."""
+
+    def __init__(
+        self, model: FrozenModel, draws: Draws, effects: Array, points: Array, outcomes: Sequence[Observed]
+    ) -> None:
+        centre = np.square(_standardised_parameters(draws)).sum(axis=1).argmin()
+        self.model = model
+        self.points = points
+        self._root = draws.roots[centre]
+        self._kernels = np.array([process.kernel[centre] for process in draws.processes])
+        self._nugget = draws.nugget[centre] @ draws.nugget[centre].T
+        self._seen = np.array([outcome.seen for outcome in outcomes])
+        self._curvature: Array | None = None  # of the log likelihood, which gives the weights in a family with a link
+        self.plots: OutcomePlots | CountPlots
+        if model.family.is_conjugate:
+            self.plots = OutcomePlots.of(points, outcomes, model.loading)
+            return
+        likelihoods = [model.family.likelihood(outcome.values, outcome.trials) for outcome in outcomes]
+        plots = CountPlots.of(points, outcomes, likelihoods, model.loading)
+        projection = Projection.of(model, plots, self._root, self._kernels)
+        means = plots.offset + projection.columns.means(projection.unknowns(effects.mean(axis=0)))
+        self._curvature = plots.likelihood(means, projection.residual_variances, draws.dispersion[centre]).curvature
+        self.plots = plots
+
+    def multipliers(self, part: slice) -> Array:
+        """Z at some of the plots, as (predictors, layers, plots)."""
+        shape = len(self.plots.multipliers), len(self._root), self.points.shape[1]
+        return np.broadcast_to(self.plots.multipliers, shape)[..., part]
+
+    def projection(self, part: slice) -> Projection:
+        """The projection of some of the plots on the knots."""
+        block = replace(
+            self.plots,
+            sites=self.points[:, part],
+            columns=self.plots.columns[:, part],
+            multipliers=self.multipliers(part),
+        )
+        return Projection.of(self.model, block, self._root, self._kernels)
+
+    def weights(self, part: slice, residual: Array) -> Array:
+        """W at some of the plots, whose `residual` has these covariances."""
+        if self._curvature is not None:
+            return self._curvature[..., part]
+        return weights_of(residual + self._nugget[..., None], self._seen[:, part])[0]
+
+
+@dataclass
+class _Sums:
+    """Sums over the plots, in the solver's own unknowns."""
+
+    information: Array  # (size, size): H' W H
+    white_spread: Array  # (size, size): H' W V W H
+    simulated: Array  # (size, draws): H' W r, for the simulated surfaces' residuals r
+    fitted: Array  # (size, draws): H' W times each draw's own spatial effect
+
+
+def _sum_over_plots(
+    fit: _CentralFit, draws: Draws, surfaces: Surfaces, at_knots: Array, size: int
+) -> tuple[_Sums, Projection]:
+    """The sums, with the last block's projection, which maps the solver's unknowns to effects as any block's does."""
+    # Surfaces and draws are taken to the plots by each draw's own kernel. The central one would leave a smooth error.
+    simulated = [
+        replace(process, knot_values=values.T) for process, values in zip(draws.processes, at_knots, strict=True)
+    ]
+    projected_surfaces = interpolated_fields(fit.model, replace(draws, processes=simulated), _TOLERANCE)
+    projected_draws = interpolated_fields(fit.model, draws, _TOLERANCE)
+
+    sums = _Sums(
+        information=np.zeros((size, size)),
+        white_spread=np.zeros((size, size)),
+        simulated=np.zeros((size, len(draws))),
+        fitted=np.zeros((size, len(draws))),
+    )
+    values_per_plot = len(fit.plots.multipliers) * size + len(draws.processes) * len(draws)
+    step = max(_BLOCK_VALUES // values_per_plot, _SMALLEST_BLOCK)
+    for start in range(0, fit.points.shape[1], step):
+        part = slice(start, start + step)
+        points = fit.points[:, part]
+        multipliers = fit.multipliers(part)
+        missed = surfaces(points) - _means(projected_surfaces, points)
+        residuals = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed))
+        spatial_effects = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(_means(projected_draws, points)))
+
+        projection = fit.projection(part)
+        columns = projection.columns
+        assert projection.residual is not None
+        design = columns.values * np.repeat(columns.mixing, columns.sizes, axis=1)
+        weighted = product(fit.weights(part, projection.residual), design)
+        for j, with_variance in enumerate(product(projection.residual, weighted)):
+            sums.information += weighted[j] @ design[j].T
+            sums.white_spread += weighted[j] @ with_variance.T
+            sums.simulated += weighted[j] @ residuals[j]
+            sums.fitted += weighted[j] @ spatial_effects[j]
+    return sums, projection
+
+
+def _means(fields: Sequence[Field], points: Array) -> Array:
+    """The fields' (processes, points, draws) means, in float64."""
+    means = []
+    for field in fields:
+        starts = range(0, points.shape[1], field.batch)
+        means.append(np.vstack([field(points[:, start : start + field.batch])[0] for start in starts]))
+    return np.array(means, dtype=np.float64)
+
+
+def _standardised_parameters(draws: Draws) -> Array:
+    """The (draws, parameters) kernel parameters and SDs of all processes, in posterior SDs from their medians."""
+    columns = [column for process in draws.processes for column in (process.kernel, np.sqrt(process.sigma2))]
+    parameters = np.column_stack(columns)
+    return (parameters - np.median(parameters, axis=0)) / (parameters.std(axis=0) + 1e-300)
+
+
+def _given_parameters(values: Array, draws: Draws) -> Array:
+    """Regress out of (..., draws) values what the covariance parameters explain, as when coefficients grow with σ.
+
+    At most one parameter is used for every ten draws.
+    """
+    regressors = np.column_stack([np.ones(len(draws)), _standardised_parameters(draws)])
+    basis = orth(regressors[:, : 1 + len(draws) // 10])
+    return values - values @ basis @ basis.T

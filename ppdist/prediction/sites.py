@@ -1,0 +1,138 @@
+"""The sites of a prediction: where they are, and all that the model needs to know at each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.model.frozen import FrozenModel
+
+# Turns a raster's rows and columns, which may be fractional, into (axes, n) coordinates in the embedding space.
+Locate = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Places that may lie anywhere, such as the rows of a table."""
+
+    coordinates: Array  # (axes, n), in the embedding space
+    keys: Array  # (n,) uint64. A place's key selects its noise, so that its draws do not depend on the other places.
+
+    @classmethod
+    def numbered(cls, coordinates: Array, numbers: Array | None = None) -> "Points":
+        """Points whose keys are these `numbers`, or else their own positions."""
+        numbers = np.arange(coordinates.shape[1]) if numbers is None else numbers
+        return cls(coordinates, numbers.astype(np.uint64))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, index: Array | slice) -> "Points":
+        return Points(self.coordinates[:, index], self.keys[index])
+
+    def blocks(self, side: int) -> list[Array]:
+        """The indices of the places that are best predicted together. Points are all in one block."""
+        return [np.arange(len(self))]
+
+
+@dataclass
+class Pixels:
+    """Pixels of a raster. They are located only on demand, because interpolation needs the coordinates of few."""
+
+    rows: Array  # on the whole grid, so that tiling changes nothing
+    columns: Array
+    locate: Locate
+    # Not a `functools.cached_property`, whose lock all instances and threads share before Python 3.12.
+    _coordinates: Array | None = field(default=None, init=False, repr=False)
+
+    @property
+    def coordinates(self) -> Array:
+        """The pixels' centres in the embedding space, as (axes, n)."""
+        if self._coordinates is None:
+            self._coordinates = self.locate(self.rows, self.columns)
+        return self._coordinates
+
+    @property
+    def keys(self) -> Array:
+        """Each pixel's row and column as one uint64, which selects its noise."""
+        return _packed(self.rows, self.columns)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Array | slice) -> "Pixels":
+        return Pixels(self.rows[index], self.columns[index], self.locate)
+
+    def blocks(self, side: int) -> list[Array]:
+        """The indices of the pixels in each square of this `side`. The squares are anchored to the grid."""
+        squares = _packed(self.rows // side, self.columns // side)
+        return [np.flatnonzero(squares == square) for square in np.unique(squares)]
+
+
+def _packed(rows: Array, columns: Array) -> Array:
+    return (rows.astype(np.uint64) << np.uint64(32)) | columns.astype(np.uint64)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Places with their covariates. `PredictionRequest.sites_at` makes them from the columns of a table or a tile."""
+
+    places: Points | Pixels
+    design: Array  # (n, columns): each outcome's design matrix, followed by its offset if the quantity uses one
+    sizes: Array  # (n,): the numbers of trials, or the pixels' areas if the quantity `uses_area`
+    # (n,): what the kernel needs besides a place, which is the region's number or the time. It is NaN if unknown.
+    extra_coordinate: Array | None = None
+    steps: Array | None = None  # (n,): the time steps, in a dynamic model
+    outside: Array | None = None  # (n,): how many covariates are outside the plots' range
+    extrapolated: Array | None = None  # (n,): whether a covariate is far outside the plots' range
+    before: "Sites | None" = None  # for a change, the same places at its first time
+
+    @classmethod
+    def of(
+        cls, model: FrozenModel, places: Points | Pixels, design: Array, sizes: Array, regions_or_times: Array | None
+    ) -> "Sites":
+        """Give the regions or times to the part of the model that uses them: its kernel, or its steps."""
+        steps = model.variation.steps
+        if steps is None:
+            return cls(places, design, sizes, extra_coordinate=regions_or_times)
+        return cls(places, design, sizes, steps=steps.index(regions_or_times))
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """The places, if they lie on a raster, over which a smooth field can be interpolated."""
+        return self.places if isinstance(self.places, Pixels) else None
+
+    @property
+    def points(self) -> Array:
+        """The kernel's arguments: the (axes, n) coordinates, with a last row of regions or times if it has those."""
+        if self.extra_coordinate is None:
+            return self.places.coordinates
+        return np.vstack([self.places.coordinates, self.extra_coordinate])
+
+    @property
+    def defined(self) -> Array:
+        """Flag the sites that can be predicted: those with a finite design, whole trials, and a known region."""
+        flags = np.isfinite(self.design).all(axis=1) & (self.sizes >= 0) & (self.sizes == np.round(self.sizes))
+        if self.extra_coordinate is not None:
+            flags &= np.isfinite(self.extra_coordinate)
+        if self.before is not None:
+            flags &= self.before.defined
+        return flags
+
+    def since(self, before: "Sites") -> "Sites":
+        """The sites of the change from `before` to these. A covariate is outside the range if it is at either time."""
+        assert self.outside is not None and before.outside is not None
+        assert self.extrapolated is not None and before.extrapolated is not None
+        outside = np.maximum(before.outside, self.outside)
+        return replace(self, before=before, outside=outside, extrapolated=before.extrapolated | self.extrapolated)
+
+    def with_sizes(self, sizes: Array) -> "Sites":
+        before = None if self.before is None else self.before.with_sizes(sizes)
+        return replace(self, sizes=sizes, before=before)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, index: Array | slice) -> "Sites":
+        return Sites(**{name: values[index] for name, values in vars(self).items() if values is not None})
