@@ -31,7 +31,8 @@ VARIABLES = ["mean", "sd", "q2.5", "q50", "q97.5"]
 def make_plots(count=120, seed=0):
     rng = np.random.default_rng(seed)
     xy = np.array([WEST, NORTH - SIDE]) + SIDE * rng.random((count, 2))
-    elev, soil = rng.normal(500, 80, count), rng.integers(1, 4, count)
+    elev = rng.normal(500, 80, count)
+    soil = rng.integers(1, 4, count)
     process = np.linalg.cholesky(4 * np.exp(-cdist(xy, xy) / 1500)) @ rng.standard_normal(count)
     height = 10 + 0.02 * elev + 1.5 * (soil == 2) + process + rng.normal(0, 1, count)
     return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "height": height, "elev": elev, "soil": soil})
@@ -61,7 +62,7 @@ def prepared(formula, plots, crs=None, **options):
 
 @dataclass(frozen=True)
 class PredictorDraws:
-    """Of a linear predictor with one process of its own."""
+    """The draws of a linear predictor with one process of its own."""
 
     beta: np.ndarray
     knot_values: np.ndarray
@@ -74,7 +75,8 @@ def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
     """Draws from a prior: rougher, and so harder to interpolate, than those of any posterior."""
     rng = np.random.default_rng(seed)
     phi = 3 / np.exp(rng.uniform(*np.log(ranges), count))
-    sigma2, tau2 = sigma2 * rng.uniform(0.7, 1.3, count), tau2 * rng.uniform(0.7, 1.3, count)
+    sigma2 = sigma2 * rng.uniform(0.7, 1.3, count)
+    tau2 = tau2 * rng.uniform(0.7, 1.3, count)
     distances = cdist(model.knot_points.T, model.knot_points.T)
     values = [
         np.linalg.cholesky(s * np.exp(-p * distances)) @ rng.standard_normal(len(distances))
@@ -85,9 +87,11 @@ def make_draws(model, count, ranges, *, sigma2=4.0, tau2=1.0, seed=0):
 
 
 def draws_of(model, *predictors, dispersion=0.0):
-    count, beta = len(predictors[0].beta), np.hstack([each.beta for each in predictors])
+    count = len(predictors[0].beta)
+    beta = np.hstack([each.beta for each in predictors])
     processes = [ProcessDraws(each.knot_values, each.sigma2, each.kernel, np.zeros(count)) for each in predictors]
-    mixing, nugget = np.ones((count, len(processes), 1, 1)), np.sqrt(predictors[0].tau2)[:, None, None]
+    mixing = np.ones((count, len(processes), 1, 1))
+    nugget = np.sqrt(predictors[0].tau2)[:, None, None]
     return Draws(beta, processes * model.process.spatial, mixing, nugget, np.full((count, 1), dispersion))
 
 
@@ -112,7 +116,7 @@ def stacked(dataset):
 
 
 def assert_within_sds(found, expected, sds):
-    """For (variables, ...) arrays whose second variable is the SD."""
+    """Compare (variables, ...) arrays in units of their second variable, which is the SD."""
     np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
     assert np.nanmax(np.abs(found - expected) / expected[1]) <= sds
 
@@ -128,9 +132,11 @@ FAMILIES = {
 
 def make_counts(count=120, seed=0):
     """Plots with a response for each family. `elev` is standardised."""
-    plots, rng = make_plots(count, seed), np.random.default_rng(seed + 1000)
+    plots = make_plots(count, seed)
+    rng = np.random.default_rng(seed + 1000)
     eta = (plots.pop("height").to_numpy() - 20.5) / 3.5
-    trees, area = rng.integers(1, 5, count), rng.uniform(0.5, 2, count)
+    trees = rng.integers(1, 5, count)
+    area = rng.uniform(0.5, 2, count)
     kind = (np.array([0 * eta, eta - 0.3, -eta]) + rng.gumbel(size=(3, count))).argmax(axis=0)
     return plots.assign(
         elev=(plots["elev"] - 500) / 80,
@@ -157,7 +163,8 @@ LOADINGS = {
 
 def make_outcomes(count=40, seed=0):
     """Two outcomes, each missing at some plots. `elev` is standardised, and `zone` names two regions."""
-    plots, rng = make_plots(count, seed), np.random.default_rng(seed + 2000)
+    plots = make_plots(count, seed)
+    rng = np.random.default_rng(seed + 2000)
     girth = plots["height"] / 3 + rng.normal(0, 0.7, count)
     return plots.assign(
         elev=(plots["elev"] - 500) / 80,
@@ -168,7 +175,7 @@ def make_outcomes(count=40, seed=0):
 
 
 def open_stack(rasters, names):
-    """These covariates, on the grid of the first."""
+    """Open the rasters of these covariates, on the grid of the first."""
     catalogue = Catalogue.of(rasters)
     bands = {name: catalogue.require(name, None) for name in names}
     catalogue.warn_of_unused([*bands.values()])
@@ -178,7 +185,7 @@ def open_stack(rasters, names):
 
 
 def command(*arguments, code=0):
-    """The command line, in this process."""
+    """Run the command line in this process, check its exit code, and return what it printed."""
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert result.exit_code == code, result.output
     return result.stdout if "--json" in arguments else result.output
@@ -186,7 +193,8 @@ def command(*arguments, code=0):
 
 def make_times(places=25, times=(2001, 2002, 2004, 2005), seed=0):
     """Some of the places at each time, whose heights rise by 1 a year. `elev` is standardised, and `rain` changes."""
-    plots, rng = make_plots(places, seed), np.random.default_rng(seed + 3000)
+    plots = make_plots(places, seed)
+    rng = np.random.default_rng(seed + 3000)
     parts = [plots.assign(year=time)[rng.random(places) < 0.8] for time in times]
     table = pd.concat(parts, ignore_index=True).assign(elev=lambda own: (own["elev"] - 500) / 80)
     rain = rng.normal(size=len(table))

@@ -14,13 +14,16 @@ from ppdist.model.families.registry import choose_family
 from tests import oracles
 from tests.making import PredictorDraws, command, make_outcomes, make_plots, make_times
 
-PLOTS, QUICK = make_plots(40), {"method": "laplace", "chains": 1, "draws": 2000}
+PLOTS = make_plots(40)
+QUICK = {"method": "laplace", "chains": 1, "draws": 2000}
 FIXED = {"sigma2": "U(3.99,4.01)", "tau2": "U(0.999,1.001)", "phi": "U(0.000999,0.001001)"}
 
 
 @pytest.mark.parametrize("process", ["none", "modified", "nearest", "full"])
 def test_criteria_match_dense_formulas(process, client):
-    knots, sites, y = PLOTS[["x", "y"]].to_numpy()[:3] + 50, PLOTS[["x", "y"]].to_numpy(), PLOTS["height"].to_numpy()
+    knots = PLOTS[["x", "y"]].to_numpy()[:3] + 50
+    sites = PLOTS[["x", "y"]].to_numpy()
+    y = PLOTS["height"].to_numpy()
     options = {"knots": knots} if process in ("modified", "nearest") else {}
     model = ppdist.Model(
         "height ~ 1", process=process, priors=FIXED if process != "none" else {"tau2": FIXED["tau2"]}, **options
@@ -28,7 +31,8 @@ def test_criteria_match_dense_formulas(process, client):
     (found,) = ppdist.compare([ppdist.fit(model, PLOTS, client=client, **QUICK)], draws=2000).to_dict("records")
     covariance = {"none": np.eye(40), "modified": oracles.covariances("modified", sites, knots, 4, 1, 1e-3)[0]}
     precision = np.linalg.inv(covariance.get(process, 4 * np.exp(-1e-3 * cdist(sites, sites)) + np.eye(40)) + 1e7)
-    noise, leverage = precision @ y, 40 - np.trace(precision)
+    noise = precision @ y
+    leverage = 40 - np.trace(precision)
     elpd = stats.norm.logpdf(noise / precision.diagonal(), 0, precision.diagonal() ** -0.5)
     assert found["elpd_loo"] == pytest.approx(elpd.sum(), abs=0.1)  # the priors all but fix the parameters
     assert found["elpd_se"] == pytest.approx(elpd.std() * 40**0.5, rel=0.05)
@@ -42,11 +46,15 @@ def test_criteria_match_dense_formulas(process, client):
 
 
 def test_several_outcomes_are_left_out_together():
-    rng, seen = np.random.default_rng(0), np.array([[True, True], [True, False]])
-    values, mean, loads = rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 1)), rng.normal(size=(3, 2, 2, 1))
+    rng = np.random.default_rng(0)
+    seen = np.array([[True, True], [True, False]])
+    values = rng.normal(size=(2, 2))
+    mean = rng.normal(size=(2, 2, 1))
+    loads = rng.normal(size=(3, 2, 2, 1))
     found = pointwise._gaussian(values, seen, mean, loads, root := np.array([[[1.0, 0], [0.5, 0.7]]]))
     for plot, own in enumerate(seen.T):
-        missed, nugget = loads[:, own, plot, 0].T @ loads[:, own, plot, 0], (root[0] @ root[0].T)[np.ix_(own, own)]
+        missed = loads[:, own, plot, 0].T @ loads[:, own, plot, 0]
+        nugget = (root[0] @ root[0].T)[np.ix_(own, own)]
         error = (values - mean[..., 0])[own, plot]
         assert found.log_likelihood[plot, 0] == pytest.approx(
             stats.multivariate_normal.logpdf(error, cov=missed + nugget)
@@ -66,9 +74,11 @@ def test_several_outcomes_are_left_out_together():
     ],
 )
 def test_counts_match_quadrature(name, link, law):
-    eta, shape = np.linspace(-4, 4, 801), (1, 20_000)
+    eta = np.linspace(-4, 4, 801)
+    shape = (1, 20_000)
     weights = stats.norm.pdf(eta, 0.2, 0.3**0.5) * law(eta).pmf(3) * 0.01
-    dispersion, rng = np.full(shape[1], 0.5 * (name == "negative_binomial")), np.random.default_rng(0)
+    dispersion = np.full(shape[1], 0.5 * (name == "negative_binomial"))
+    rng = np.random.default_rng(0)
     columns = np.array([3.0]), np.array([5.0]), np.full((1, *shape), 0.2), np.full((1, *shape), 0.3)
     found = pointwise._linked(choose_family(name, link, {}), *columns, dispersion, rng)
     assert found.log_likelihood[0, 0] == pytest.approx(np.log(weights.sum()), abs=1e-5)
@@ -83,14 +93,16 @@ def test_counts_match_quadrature(name, link, law):
 
 
 def test_classes_match_their_plain_probabilities_without_noise():
-    family, mean = Multinomial("logit", baseline="b", labels=("a", "b", "c")), np.log([[[3.0]], [[6.0]]])
+    family = Multinomial("logit", baseline="b", labels=("a", "b", "c"))
+    mean = np.log([[[3.0]], [[6.0]]])
     found = pointwise._linked(family, np.array([0]), np.ones(1), mean, 0 * mean, np.zeros(1), np.random.default_rng(0))
     expected = [np.log(0.3), -2 * np.log(0.3), -2 * np.log(0.3), 0.49 + 0.01 + 0.36, 1 - 0.46]
     assert [each.item() for each in vars(found).values()] == pytest.approx(expected, abs=1e-4)
 
 
 def test_only_fits_of_the_same_observations_compare(client, tmp_path):
-    plots, options = make_outcomes(60).dropna(), {"method": "laplace", "chains": 1, "draws": 400, "client": client}
+    plots = make_outcomes(60).dropna()
+    options = {"method": "laplace", "chains": 1, "draws": 400, "client": client}
     fits = {
         "own": ("height ~ elev", plots),
         "log": ("log(height) ~ elev", plots[::-1]),
@@ -109,7 +121,8 @@ def test_only_fits_of_the_same_observations_compare(client, tmp_path):
 def held_out_density(posterior, plot):
     """The log density of a plot under a modified process that has not seen it, and its Monte Carlo error."""
     fit = stored_fit(posterior)
-    (process,), beta = fit.draws.processes, fit.draws.beta
+    (process,) = fit.draws.processes
+    beta = fit.draws.beta
     tau2 = fit.draws.nugget[:, 0, 0] ** 2
     draws = PredictorDraws(beta, process.knot_values, process.sigma2, tau2, process.kernel)
     (mean,), (sd,) = oracles.field("modified", plot[["x", "y"]].to_numpy(), fit.model.knots.T, draws)
@@ -154,7 +167,8 @@ def test_a_costly_fit_is_integrated_from_few_draws_and_only_if_it_must_be(family
     fits["flat"] = ppdist.fit(ppdist.Model("height ~ 1", process="none"), plots, **options)
     ample = ppdist.compare([fits["dense"]])["elpd_loo"].item()
 
-    counts, integrated = [], estimate.integrated
+    counts = []
+    integrated = estimate.integrated
     monkeypatch.setattr(estimate, "_BUDGET", 1)
     monkeypatch.setattr(estimate, "integrated", lambda *given: counts.append(given[-1]) or integrated(*given))
     dense, _ = (comparison._terms(name, stored_fit(fit), 400, 0)[1] for name, fit in fits.items())

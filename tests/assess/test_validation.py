@@ -73,10 +73,8 @@ def test_a_holdout_is_scored_as_predict_and_least_squares_would(posterior, plots
 
 def test_a_fold_is_predicted_by_a_fit_of_the_other_plots(posterior, plots, client):
     found = ppdist.validate(posterior, folds=2, block=1500, method="laplace", client=client)
-    table, model = (
-        found.predictions,
-        ppdist.Model("height ~ scale(elev) + C(soil)", knots=stored_fit(posterior).model.knots.T),
-    )
+    table = found.predictions
+    model = ppdist.Model("height ~ scale(elev) + C(soil)", knots=stored_fit(posterior).model.knots.T)
     np.testing.assert_array_equal(table["observed"], plots["height"])
     again = ppdist.fit(model, plots[table["fold"] == 2], method="laplace", chains=1, client=client)
     np.testing.assert_allclose(
@@ -100,7 +98,8 @@ def test_every_family_is_scored_on_its_own_scale(formula, options, client):
     posterior = ppdist.fit(model, plots[:160], method="laplace", chains=1, draws=300, client=client)
     found = ppdist.validate(posterior, plots[160:], draws=300, client=client)
     outcome = found.scores.index[0][0]
-    table, own = found.scores.loc[outcome], found.predictions.query("outcome == @outcome")
+    table = found.scores.loc[outcome]
+    own = found.predictions.query("outcome == @outcome")
     mean = ppdist.predict(posterior, plots[160:], draws=300, quantity="count" if outcome == "dead" else None)["mean"]
     if found.confusion is None:
         np.testing.assert_allclose(own["mean"], mean, rtol=0.1)

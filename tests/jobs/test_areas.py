@@ -51,7 +51,8 @@ def test_a_finer_zone_raster_in_another_crs_keeps_its_thin_zones(level, client, 
 
 
 def test_a_site_on_the_far_edge_of_a_raster_is_in_its_last_pixel(posterior, rasters):
-    east, south = WEST + 20 * SHAPE[1], NORTH - 20 * SHAPE[0]
+    east = WEST + 20 * SHAPE[1]
+    south = NORTH - 20 * SHAPE[0]
     sites = pd.DataFrame({"x": [east, east - 1e-3, east + 1], "y": [south, south + 1e-3, south]})
     with pytest.warns(InputWarning) as caught:
         means = ppdist.predict(posterior, sites, rasters=rasters)["mean"].to_numpy()
@@ -78,7 +79,8 @@ def test_the_bias_of_a_coarse_grid_is_measured_and_a_linear_model_has_none(clien
     plots = make_plots(100).assign(elev=rng.uniform(-2, 2, 100))
     plots["height"] = np.exp(plots["elev"] + rng.normal(0, 0.05, 100))
     elev = write_raster(tmp_path / "elev.tif", rng.uniform(-1.8, 1.8, SHAPE).astype("float32"))
-    fit, options = fitted("log(height) ~ elev", plots, client), {"draws": 20, "client": client}
+    fit = fitted("log(height) ~ elev", plots, client)
+    options = {"draws": 20, "client": client}
     fine = ppdist.predict_totals(fit, elev, **options).at[0, "total"]
     with pytest.warns(InputWarning, match="coarser than 'elev.tif'.*too low") as caught:
         coarse = ppdist.predict_totals(fit, elev, resolution=200, **options).at[0, "total"]
@@ -87,7 +89,8 @@ def test_the_bias_of_a_coarse_grid_is_measured_and_a_linear_model_has_none(clien
 
 
 def test_only_an_unknown_shift_of_datum_gets_a_warning():
-    place, wgs84 = np.array([[15.0], [61.0]]), parse_crs("EPSG:4326")
+    place = np.array([[15.0], [61.0]])
+    wgs84 = parse_crs("EPSG:4326")
     with pytest.warns(InputWarning, match="These have different datums.*knows no shift"):
         warn_of_unknown_shift(place, wgs84, parse_crs("+proj=utm +zone=33 +ellps=bessel"), "These")
     known = [

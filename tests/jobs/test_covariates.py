@@ -15,7 +15,8 @@ from ppdist.io.tables.sources import read_table
 from ppdist.prepare.plots.preparation import prepare
 from tests.making import CRS, NORTH, WEST, command, make_layers, make_plots, write_raster
 
-MODEL, QUICK = ppdist.Model("height ~ elev + C(soil)", knots=4), {"method": "laplace", "chains": 1, "draws": 20}
+MODEL = ppdist.Model("height ~ elev + C(soil)", knots=4)
+QUICK = {"method": "laplace", "chains": 1, "draws": 20}
 PLOTS = make_plots().query(f"y > {NORTH - 4600}")
 DEGREES = dict(
     zip(("lon", "lat"), convert(PLOTS[["x", "y"]].to_numpy().T, parse_crs(CRS), parse_crs(4326)), strict=True)

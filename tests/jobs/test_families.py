@@ -29,7 +29,8 @@ SHAPE = (40, 600)
 
 @pytest.fixture(scope="module")
 def layers(tmp_path_factory):
-    folder, rng = tmp_path_factory.mktemp("layers"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("layers")
+    rng = np.random.default_rng(0)
     values = {
         "elev": rng.normal(0, 1, SHAPE),
         "area": rng.uniform(1, 3, SHAPE),
@@ -47,7 +48,8 @@ def read(path):
 @pytest.fixture(scope="module")
 def fit(client):
     def fit(formula, plots=None, *, store=None, draws=50, client=client, **options):
-        model, plots = ppdist.Model(formula, knots=6, **options), make_counts() if plots is None else plots
+        model = ppdist.Model(formula, knots=6, **options)
+        plots = make_counts() if plots is None else plots
         return ppdist.fit(model, plots, crs=CRS, store=store, method="laplace", chains=2, draws=draws, client=client)
 
     return fit
@@ -129,10 +131,8 @@ def test_numeric_labels_are_the_codes_of_the_map(fit, layers, mapped, tmp_path):
 
 def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
     posterior = fit("stems ~ elev", family="poisson", exposure="area")
-    rate, count = (
-        mapped(posterior, layers["elev"], quantity="rate"),
-        mapped(posterior, [layers["elev"], layers["area"]]),
-    )
+    rate = mapped(posterior, layers["elev"], quantity="rate")
+    count = mapped(posterior, [layers["elev"], layers["area"]])
     np.testing.assert_allclose(count["mean"], rate["mean"] * read(layers["area"]), rtol=1e-4)
     assert (count.attrs["quantity"], rate.attrs["quantity"]) == ("count", "rate")
     with pytest.raises(ppdist.InputError, match="'area' for the count .--quantity rate"):
@@ -149,7 +149,8 @@ def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
 
 
 def test_successes_are_the_probability_times_the_trials_raster(fit, layers, mapped, tmp_path):
-    posterior, trees = fit("dead ~ elev", family="binomial", trials="trees"), read(layers["trees"])
+    posterior = fit("dead ~ elev", family="binomial", trials="trees")
+    trees = read(layers["trees"])
     trees[10, :2] = -1, 2.5
     with pytest.warns(ppdist.InputWarning, match="2 pixels have .* number of trials"):
         count = mapped(posterior, [layers["elev"], write_raster(tmp_path / "trees.tif", trees)], quantity="count")
@@ -167,7 +168,9 @@ def test_a_gaussian_offset_is_taken_off_and_put_back(fit):
 
 
 def test_a_laplace_fit_goes_on_after_an_interruption_and_can_be_lengthened(fit, tmp_path, monkeypatch):
-    run, evaluate, calls = partial(fit, "stems ~ elev", family="poisson"), LatentTarget.__call__, []
+    run = partial(fit, "stems ~ elev", family="poisson")
+    evaluate = LatentTarget.__call__
+    calls = []
 
     def failing_once(target, position, near):
         calls.append(tuple(position))

@@ -105,7 +105,8 @@ def test_xarray_objects_give_the_map_of_their_files(run, rasters, reference_map,
 
 def test_a_geotiff_is_a_valid_cog_with_described_bands(run, tmp_path):
     paths = [write_raster(tmp_path / f"{name}.tif", np.tile(layer, (1, 4))) for name, layer in make_layers().items()]
-    expected, result = stacked(run(paths, draws=10)), run(paths, draws=10, store=tmp_path / "out/map.tif")
+    expected = stacked(run(paths, draws=10))
+    result = run(paths, draws=10, store=tmp_path / "out/map.tif")
     assert cog_validate(tmp_path / "out/map.tif", strict=True)[0]
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["map.tif"]
     with rasterio.open(tmp_path / "out/map.tif") as dataset:
@@ -120,7 +121,8 @@ def test_a_geotiff_is_a_valid_cog_with_described_bands(run, tmp_path):
 
 @pytest.mark.parametrize("name", ["map.zarr", "map.tif"])
 def test_an_interrupted_map_does_only_the_missing_tiles(run, reference_map, tmp_path, monkeypatch, name):
-    predict_tile, calls = tiles.predict_tile, []
+    predict_tile = tiles.predict_tile
+    calls = []
 
     def failing_once(request, predictor, tile, window, *rest):
         calls.append((window[0].start, window[1].start))

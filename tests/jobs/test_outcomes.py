@@ -114,7 +114,8 @@ def test_the_commands(tmp_path, elev):
 
 def test_separate_logits_go_on_after_an_interruption(client, tmp_path, elev, monkeypatch):
     model = ppdist.Model("kind ~ elev", family="multinomial", separate=True, knots=3)
-    options, put = {"crs": CRS, "chains": 1, "draws": 30, "client": client}, PosteriorWriter.put_segment
+    options = {"crs": CRS, "chains": 1, "draws": 30, "client": client}
+    put = PosteriorWriter.put_segment
 
     def fail_in_the_second(writer, *arguments):
         if writer.part == 1:

@@ -8,7 +8,9 @@ from tests.making import VARIABLES, assert_within_sds, make_plots, stacked
 
 
 def test_predictions_have_the_moments_of_the_dense_mixture(posterior):
-    sites, plots, fit = make_plots(40, seed=4), make_plots(), stored_fit(posterior)
+    sites = make_plots(40, seed=4)
+    plots = make_plots()
+    fit = stored_fit(posterior)
     scaled = (sites["elev"] - plots["elev"].mean()) / plots["elev"].std()
     design = np.column_stack([np.ones(40), scaled, sites["soil"] == 2, sites["soil"] == 3])
     (draws,) = fit.draws.with_one_noise().processes
@@ -24,7 +26,8 @@ def test_predictions_have_the_moments_of_the_dense_mixture(posterior):
 def test_sites_that_cannot_be_predicted_keep_their_rows(posterior):
     sites = make_plots(6, seed=4).assign(mean="kept")
     whole = ppdist.predict(posterior, sites, draws=50)
-    sites.loc[1, "elev"], sites.loc[4, "soil"] = np.nan, 9
+    sites.loc[1, "elev"] = np.nan
+    sites.loc[4, "soil"] = 9
     with pytest.warns(ppdist.InputWarning) as caught:
         found = ppdist.predict(posterior, sites, draws=50)
     assert "row 1: 1 sites have missing" in str(caught[0].message)

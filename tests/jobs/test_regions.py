@@ -39,7 +39,8 @@ def test_a_mask_keeps_the_pixels_whose_centres_are_inside(run, reference_map, tm
 
 
 def test_masked_tiles_get_no_task_or_read_no_covariate(run, tmp_path, monkeypatch):
-    reads, read = [], FileBand.read
+    reads = []
+    read = FileBand.read
 
     def counting(band, window, files):
         if window[0].stop - window[0].start > 1:

@@ -19,7 +19,8 @@ def fitted(formula, plots, client, store=None, confidential=False, **options):
 
 
 def with_zeros():
-    plots, rng = make_plots(300), np.random.default_rng(0)
+    plots = make_plots(300)
+    rng = np.random.default_rng(0)
     return plots.assign(biomass=np.where(rng.random(300) < 0.6, 0, rng.gamma(4, 40, 300)))
 
 
@@ -59,8 +60,11 @@ def test_a_sound_fit_reproduces_its_mean_in_every_family(client, formula, option
 
 def test_totals_give_the_shares_that_are_outside_unseen_and_undefined(client, tmp_path):
     fit = fitted("height ~ log(elev) + C(soil)", make_plots(), client)
-    elev, soil = np.full(SHAPE, 500, "float32"), np.ones(SHAPE, "uint8")
-    elev[:, :30], elev[:, 30:35], soil[:, 35:45] = 750, -5, 9
+    elev = np.full(SHAPE, 500, "float32")
+    soil = np.ones(SHAPE, "uint8")
+    elev[:, :30] = 750
+    elev[:, 30:35] = -5
+    soil[:, 35:45] = 9
     rasters = [write_raster(tmp_path / "elev.tif", elev), write_raster(tmp_path / "soil.tif", soil)]
     zones = write_raster(tmp_path / "zones.tif", np.broadcast_to(1 + (np.arange(300) >= 50), SHAPE).astype("uint8"))
     with pytest.warns(InputWarning) as caught:
@@ -101,7 +105,8 @@ def test_a_report_refuses_the_totals_of_another_fit(posterior, client, tmp_path)
 
 @pytest.mark.parametrize("job", ["map", "totals"])
 def test_a_raster_that_changes_under_a_job_gives_no_mixed_result(client, tmp_path, monkeypatch, job):
-    fit, values = fitted("height ~ elev", make_plots(), client), np.full((20, 100), 450, "float32")
+    fit = fitted("height ~ elev", make_plots(), client)
+    values = np.full((20, 100), 450, "float32")
     elev = write_raster(tmp_path / "elev.tif", values)
     passed_on = RasterVersions.while_unchanged
 

@@ -14,7 +14,8 @@ import ppdist
 from ppdist import InputError, Model
 from tests.making import CRS, NORTH, WEST, assert_within_sds, command, make_times, prepared, stacked, write_raster
 
-COARSE, YEARS = Affine(200, 0, WEST, 0, -200, NORTH), range(2001, 2008)
+COARSE = Affine(200, 0, WEST, 0, -200, NORTH)
+YEARS = range(2001, 2008)
 RAIN = np.random.default_rng(0).normal(size=(len(YEARS), 30, 30)).astype("float32")
 RAIN[1, :5] = np.nan
 DATED = make_times().assign(year=lambda own: own["year"].astype(str) + "-07-15")
@@ -73,7 +74,8 @@ def test_a_map_has_each_times_covariates_and_agrees_with_its_sites(dynamic, fold
 
 
 def test_change_for_pixels_and_zones(dynamic, folder, client):
-    options, zones = {"quantity": "mean", "draws": 200, "client": client}, np.repeat([[1] * 15 + [2] * 15], 30, axis=0)
+    options = {"quantity": "mean", "draws": 200, "client": client}
+    zones = np.repeat([[1] * 15 + [2] * 15], 30, axis=0)
     zones = write_raster(folder / "zones.tif", zones.astype("uint8"), transform=COARSE)
     both, change = (
         ppdist.predict_raster(dynamic, folder / "rain.tif", **{name: [2004, 2005]}, **options)
@@ -113,7 +115,8 @@ def test_a_job_over_space_and_time(folder):
     )
     assert "Time estimate" in command("run", folder / "job.toml", "--dry-run")
     assert "Mapped 900 pixels at 2 times" in command("run", folder / "job.toml")
-    mapped, totals = xr.open_zarr(folder / "map.zarr"), pd.read_csv(folder / "totals.csv")
+    mapped = xr.open_zarr(folder / "map.zarr")
+    totals = pd.read_csv(folder / "totals.csv")
     assert mapped["time"].to_numpy().tolist() == totals["time"].tolist() == [2001, 2007.5]
     np.testing.assert_allclose(totals["mean"], mapped["mean"].mean(["y", "x"]), rtol=0.05)
     assert 1.5 < totals["mean"][1] / totals["mean"][0] < 3.2  # exp(6.5 / 8)

@@ -38,9 +38,11 @@ def test_totals_add_up_draw_by_draw_whatever_the_tiles(posterior, rasters, clien
         ppdist.predict_totals(posterior, rasters, tile=tile, **options).set_index("name") for tile in (512, 37)
     )
     pd.testing.assert_frame_equal(tiled, whole, rtol=1e-5)
-    draws, pixels = whole.filter(like="total_draws"), mapped(posterior, rasters, client)
+    draws = whole.filter(like="total_draws")
+    pixels = mapped(posterior, rasters, client)
     np.testing.assert_allclose(draws.loc["=west"] + draws.loc["east"], draws.loc["all"], rtol=1e-9)
-    everything, count = whole.loc["all"], int(pixels["mean"].count())
+    everything = whole.loc["all"]
+    count = int(pixels["mean"].count())
     assert everything[["area", "mapped_share"]].tolist() == pytest.approx([count * HECTARES, count / 3000], rel=1e-6)
     assert whole.at["sliver", "area"] == pytest.approx(0.2 * HECTARES)
     assert everything["mean"] == pytest.approx(float(pixels["mean"].mean()), abs=4 * everything["mean_sd"] / 200**0.5)
@@ -92,7 +94,8 @@ def test_areas_and_counts_include_each_pixels_own_chance(formula, options, clien
     options = {"bounds": BOX, "resolution": 200, "draws": 1000, "client": client}
     table = ppdist.predict_totals(posterior, **options)
     smooth = ppdist.predict_totals(posterior, quantity="rate" if "stems" in formula else "probability", **options)
-    area, mean = table.at[0, "area"], smooth["mean"]
+    area = table.at[0, "area"]
+    mean = smooth["mean"]
     chance = np.sqrt(mean * area if "stems" in formula else mean * (1 - mean) * area**2 / 30)
     np.testing.assert_allclose(table["total"], smooth["total"], rtol=0.03)
     np.testing.assert_allclose(table["total_sd"], np.hypot(chance, smooth["total_sd"]), rtol=0.1)
@@ -107,7 +110,8 @@ def test_quantiles_exceedances_and_draws_are_of_one_sample(posterior, rasters, c
     options = {"quantiles": [0.1], "exceed": [20, -1.5], "keep_draws": 200, "outside": True}
     found = mapped(posterior, rasters, client, **options)
     assert list(found["draws"].dims) == ["draw", "y", "x"]
-    draws, valid = found["draws"].to_numpy(), found["mean"].notnull().to_numpy()
+    draws = found["draws"].to_numpy()
+    valid = found["mean"].notnull().to_numpy()
     np.testing.assert_allclose(found["q10"], np.quantile(draws, 0.1, axis=0, method="hazen"), rtol=1e-6)
     np.testing.assert_allclose(found["p_above_20"].to_numpy()[valid], (draws > 20).mean(axis=0)[valid], rtol=1e-6)
     normal = stats.norm.sf(20, found["mean"], found["sd"])
@@ -119,13 +123,15 @@ def test_quantiles_exceedances_and_draws_are_of_one_sample(posterior, rasters, c
 
 
 def test_the_mean_surface_and_the_effect_leave_out_the_nugget_and_the_trend(posterior, plots):
-    sites, draws = plots[:5].assign(elev=[300, 500, 500, 500, 900]), posterior.draws
+    sites = plots[:5].assign(elev=[300, 500, 500, 500, 900])
+    draws = posterior.draws
     observation, mean, effect = (
         ppdist.predict(posterior, sites, quantity=quantity, draws=16_000, outside=True)
         for quantity in (None, "mean", "effect")
     )
     np.testing.assert_allclose(mean["sd"] ** 2 + float(draws["tau2"].mean()), observation["sd"] ** 2, rtol=0.04)
-    scaled, beta = (sites["elev"] - plots["elev"].mean()) / plots["elev"].std(), draws["beta"].mean(["chain", "draw"])
+    scaled = (sites["elev"] - plots["elev"].mean()) / plots["elev"].std()
+    beta = draws["beta"].mean(["chain", "draw"])
     trend = np.column_stack([np.ones(5), scaled, sites["soil"] == 2, sites["soil"] == 3]) @ beta.to_numpy()
     np.testing.assert_allclose(mean["mean"] - effect["mean"], trend, atol=1e-3)
     assert observation["outside"].to_numpy().tolist() == [float(plots["elev"].min() > 300), 0, 0, 0, 1]

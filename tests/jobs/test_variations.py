@@ -14,7 +14,8 @@ from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
 from ppdist.prediction.request import PredictionRequest
 from tests.making import CRS, NORTH, SIDE, WEST, assert_within_sds, command, make_plots, prepared, stacked
 
-BOUNDS, PEAK = (WEST, NORTH - SIDE, WEST + SIDE, NORTH), np.array([WEST + 1000, NORTH - 1200])
+BOUNDS = (WEST, NORTH - SIDE, WEST + SIDE, NORTH)
+PEAK = np.array([WEST + 1000, NORTH - 1200])
 
 
 def with_a_peak(count, seed):
@@ -66,7 +67,8 @@ def test_a_map_and_a_total_with_each_draws_own_knots(adaptive, client):
 
 def test_a_lengthened_chain_is_the_one_that_ran_in_one_go_and_no_checkpoint_holds_a_plot(client, tmp_path, monkeypatch):
     monkeypatch.setattr(AdaptiveSampler, "burn_in", 8)
-    model, options = Model("height ~ 1", knots=2, adaptive="mixture"), {"crs": CRS, "chains": 1, "client": client}
+    model = Model("height ~ 1", knots=2, adaptive="mixture")
+    options = {"crs": CRS, "chains": 1, "client": client}
     options["confidential"] = True
     *_, lengthened = (
         ppdist.fit(model, with_a_peak(40, 0), draws=draws, store=tmp_path / "fit.zarr", **options) for draws in (10, 20)
@@ -95,9 +97,11 @@ def test_frozen_knots_on_the_globe(tmp_path, monkeypatch):
 
 def two_sides():
     """The outcomes go together in the west, and against each other in the east."""
-    plots, rng = make_plots(110), np.random.default_rng(5)
+    plots = make_plots(110)
+    rng = np.random.default_rng(5)
     shared = (plots["height"] - 0.02 * plots["elev"] - 10) + rng.normal(0, 2, len(plots))
-    noise, side = rng.normal(0, 0.4, (2, len(plots))), np.tanh((WEST + SIDE / 2 - plots["x"]) / 1000)
+    noise = rng.normal(0, 0.4, (2, len(plots)))
+    side = np.tanh((WEST + SIDE / 2 - plots["x"]) / 1000)
     return plots.assign(oak=shared + noise[0], pine=side * shared + noise[1])
 
 

@@ -40,8 +40,10 @@ def test_surfaces_have_the_kernels_variogram(options, parameters):
 
 
 def conditional_draws(ready, plots, count, rng):
-    """Exact ones of the modified process, or for a local one of its parent, at σ² = 4, τ² = 1 and φ = 0.001."""
-    model, sites, knots = ready.model, plots[["x", "y"]].to_numpy(), ready.model.knots.T
+    """Exact draws of the modified process, or else of the parent process, at σ² = 4, τ² = 1 and φ = 0.001."""
+    model = ready.model
+    sites = plots[["x", "y"]].to_numpy()
+    knots = ready.model.knots.T
     covariance, cross, star = oracles.covariances(
         "modified" if model.process.has_white_residual else "full", sites, knots, 4, 1, 1e-3
     )
@@ -60,25 +62,25 @@ def conditional_draws(ready, plots, count, rng):
 
 @pytest.mark.parametrize("options", [{}, {"process": "nearest", "neighbours": 30}])
 def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monkeypatch):
-    monkeypatch.setattr(
-        "ppdist.prediction.predictor.match_moments", lambda *_: None
-    )  # these parameters are the true ones
-    plots, rng = make_plots(150), np.random.default_rng(0)
-    ready, sites = prepared("height ~ 1", plots, knots=6, **options), plots[["x", "y"]].to_numpy()
-    model, request, means = ready.model, PredictionRequest.of(ready.model), []
+    # These parameters are the true ones, so the simulated variance needs no correction.
+    monkeypatch.setattr("ppdist.prediction.predictor.match_moments", lambda *_: None)
+    plots = make_plots(150)
+    rng = np.random.default_rng(0)
+    ready = prepared("height ~ 1", plots, knots=6, **options)
+    sites = plots[["x", "y"]].to_numpy()
+    model = ready.model
+    request = PredictionRequest.of(ready.model)
+    means = []
     for seed in range(4):
         draws, gain, star = conditional_draws(ready, plots, DRAWS, rng)
         paths = paths_of(ready, draws, seed)
-        samples = Predictor(request, draws, seed=seed, exact=False, paths=paths).sample(
-            request.sites_at(Points.numbered(BLOCK.T), {})
-        )
+        samples = Predictor(request, draws, seed=seed, exact=False, paths=paths).sample(block_sites(request))
         means.append(sum(sample.values[0].sum(axis=0) for _, sample in samples) / 100)
     parent = 4 * np.exp(-1e-3 * cdist(*[np.vstack([sites, BLOCK])] * 2)) + np.eye(250) + 1e4
     weights = np.linalg.solve(parent[:150, :150], parent[:150, 150:].mean(axis=1))
     if not options:
-        weights = (
-            np.append(1, np.linalg.solve(star, 4 * np.exp(-1e-3 * cdist(model.knots.T, BLOCK)).mean(axis=1))) @ gain
-        )
+        with_knots = 4 * np.exp(-1e-3 * cdist(model.knots.T, BLOCK)).mean(axis=1)
+        weights = np.append(1, np.linalg.solve(star, with_knots)) @ gain
     error = np.append(-weights, np.full(100, 0.01))
     sd = np.sqrt(error @ parent @ error)
     assert np.std(means) == pytest.approx(sd, rel=0.08)
@@ -87,19 +89,19 @@ def test_a_blocks_mean_has_the_error_that_the_parent_process_gives(options, monk
 
 @pytest.mark.parametrize("quantity", ["mean", "effect"])
 def test_each_site_keeps_the_maps_mean_and_sd(quantity):
-    ready = prepared("height ~ 1", plots := make_plots(150), knots=6)
-    model, draws = ready.model, conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
-    paths, request = (
-        paths_of(ready, draws, 0),
-        PredictionRequest.of(model, quantity),
-    )
-    found, expected = (
-        Predictor(request, each, seed=0, exact=False, paths=given).predict(
-            request.sites_at(Points.numbered(BLOCK.T), {})
-        )
-        for each, given in ((draws, paths), (draws.thin(100 * DRAWS), None))
-    )
+    plots = make_plots(150)
+    ready = prepared("height ~ 1", plots, knots=6)
+    model = ready.model
+    draws = conditional_draws(ready, plots, DRAWS, np.random.default_rng(0))[0]
+    paths = paths_of(ready, draws, 0)
+    request = PredictionRequest.of(model, quantity)
+    found = Predictor(request, draws, seed=0, exact=False, paths=paths).predict(block_sites(request))
+    expected = Predictor(request, draws.thin(100 * DRAWS), seed=0, exact=False).predict(block_sites(request))
     np.testing.assert_allclose(found[:2], expected[:2], atol=0.02)
+
+
+def block_sites(request):
+    return request.sites_at(Points.numbered(BLOCK.T), {})
 
 
 def paths_of(ready, draws, seed):

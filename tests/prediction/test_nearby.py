@@ -31,11 +31,13 @@ from tests.prediction.test_outcomes import assert_moments
 
 PLOTS = make_outcomes(60)
 SITES = pd.concat([make_outcomes(5, seed=5), PLOTS[:1]], ignore_index=True)  # the last is on a plot
-NEAREST, TAPERED = {"process": "nearest", "neighbours": 4}, {"process": "tapered", "neighbours": 7, "taper": 2000}
+NEAREST = {"process": "nearest", "neighbours": 4}
+TAPERED = {"process": "tapered", "neighbours": 7, "taper": 2000}
 
 
 def some_draws(formula, plots, count, spread, **options):
-    ready, rng = prepared(formula, plots, knots=5, **options), np.random.default_rng(0)
+    ready = prepared(formula, plots, knots=5, **options)
+    rng = np.random.default_rng(0)
     marginal = marginal_of(target_of(ready.model, *ready.parts))
     start = marginal.start(0.7, 0.4)
     positions = start + rng.normal(0, 0.5, len(start)) + rng.normal(0, spread, (count, len(start)))
@@ -62,10 +64,14 @@ def predicted(request, draws, sites, *, exact=False):
 def test_outcomes_and_their_total_are_kriged_from_the_nearest_plots(formula, options):
     plots = PLOTS.dropna() if isinstance(formula, str) else PLOTS
     model, reports, draws = some_draws(formula, plots, 3, 0.2, **options)
-    both, outcomes = pd.concat([plots, SITES.assign(height=np.nan, girth=np.nan)]), list(model.loading.outcomes)
-    points, y = both[["x", "y"]].to_numpy(), both[outcomes].to_numpy().T
+    both = pd.concat([plots, SITES.assign(height=np.nan, girth=np.nan)])
+    outcomes = list(model.loading.outcomes)
+    points = both[["x", "y"]].to_numpy()
+    y = both[outcomes].to_numpy().T
     located = np.column_stack([points, both["zone"] == 20]) if model.kernel.regions else points
-    totals, means, variances = np.vstack([np.eye(len(y)), [1, 3][: len(y)]]), [], []
+    totals = np.vstack([np.eye(len(y)), [1, 3][: len(y)]])
+    means = []
+    variances = []
     for reported in reports:
         reported |= {"sigma2": np.atleast_1d(reported["sigma2"])} if "sigma2" in reported else {}
         _, rest, cross, star = oracles.local_covariances(model, reported, both, located)
@@ -82,7 +88,8 @@ def test_outcomes_and_their_total_are_kriged_from_the_nearest_plots(formula, opt
             mean = smooth[own] + (y.ravel() - smooth)[near] @ weights
             moments.append([totals @ mean, np.diag(totals @ covariance @ totals.T)])
         mean, variance = np.transpose(moments, (1, 2, 0)).reshape(2, -1)
-        means, variances = [*means, mean], [*variances, variance]
+        means = [*means, mean]
+        variances = [*variances, variance]
     request = PredictionRequest.of(model, None, {"total": " + 3 * ".join(outcomes)})
     assert_moments(predicted(request, draws.thin(42_000), SITES), means, variances)
 
@@ -90,16 +97,21 @@ def test_outcomes_and_their_total_are_kriged_from_the_nearest_plots(formula, opt
 def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
     plots = pd.concat([make_counts(60), make_counts(60)[:5]])
     model, reports, draws = some_draws("stems ~ 1", plots, 3, 0.2, family="poisson", **NEAREST)
-    points, means, variances = np.vstack([np.unique(plots[["x", "y"]], axis=0), SITES[["x", "y"]]]), [], []
+    points = np.vstack([np.unique(plots[["x", "y"]], axis=0), SITES[["x", "y"]]])
+    means = []
+    variances = []
     for each in reports:
         parameters = points, model.knots.T, each["sigma2"], 0, each["phi"]
         (plain, cross, star), (full, _, _) = (oracles.covariances(name, *parameters) for name in ("plain", "full"))
-        smooth, rest, moments = cross @ np.linalg.solve(star, each["knot_values"]), full - plain, []
+        smooth = cross @ np.linalg.solve(star, each["knot_values"])
+        rest = full - plain
+        moments = []
         for site, near in enumerate(np.argsort(cdist(points[60:], points[:60]))[:, :4], 60):
             weights = np.linalg.solve(rest[np.ix_(near, near)], rest[near, site])
             mean = each["beta"][0] + smooth[site] + weights @ (each["site_values"] - smooth[:60])[near]
             moments.append([mean, rest[site, site] - weights @ rest[near, site]])
-        means, variances = [*means, np.array(moments)[:, 0]], [*variances, np.array(moments)[:, 1]]
+        means = [*means, np.array(moments)[:, 0]]
+        variances = [*variances, np.array(moments)[:, 1]]
     found = predicted(PredictionRequest.of(model, "rate", {"eta": "log(stems)"}), draws.thin(42_000), SITES)
     assert_moments(found[:, 6:], means, variances)
 
@@ -117,7 +129,8 @@ def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, spread, options):
     plots = make_counts(60) if "family" in options else PLOTS.dropna()
     model, _, draws = some_draws(formula, plots, 100, spread, **options)
-    sites, request = pd.concat([make_outcomes(300, seed=7), PLOTS]), PredictionRequest.of(model)
+    sites = pd.concat([make_outcomes(300, seed=7), PLOTS])
+    request = PredictionRequest.of(model)
     assert_within_sds(*(predicted(request, draws, sites, exact=exact) for exact in (False, True)), 1e-3)
 
 

@@ -19,7 +19,8 @@ SITES = make_outcomes(6, seed=5)
 
 def some_draws(formula, plots, count, **options):
     """Reported draws around one position, as a posterior's would be."""
-    ready, rng = prepared(formula, plots, **options), np.random.default_rng(0)
+    ready = prepared(formula, plots, **options)
+    rng = np.random.default_rng(0)
     parts = []
     for target in map(target_of, ready.model.parts, ready.parts):
         start = target.start(0.7, 0.4)
@@ -40,7 +41,7 @@ def exactly(request, draws):
 
 
 def assert_moments(found, means, variances):
-    """Of a mixture of normals, one for each draw."""
+    """Compare the mean and SD that were found with those of a mixture of normals, one for each draw."""
     sd = np.sqrt(np.var(means, axis=0) + np.mean(variances, axis=0))
     assert_within_sds(found[:2], np.array([np.mean(means, axis=0), sd]), 4.5 / np.sqrt(40_000))
 
@@ -51,10 +52,13 @@ def assert_moments(found, means, variances):
 )
 def test_outcomes_and_their_total_have_the_dense_moments(loading, process, monkeypatch):
     monkeypatch.setattr("ppdist.prediction.kriging.on_knots.DirectField", RepeatedField)
-    (formula, options), knots = LOADINGS[loading], {} if process == "full" else {"knots": 5}
+    (formula, options) = LOADINGS[loading]
+    knots = {} if process == "full" else {"knots": 5}
     plots = make_outcomes().dropna() if isinstance(formula, str) else make_outcomes()
     model, reports, draws = some_draws(formula, plots, 4, process=process, **knots, **options)
-    outcomes, means, variances = model.loading.outcomes, [], []
+    outcomes = model.loading.outcomes
+    means = []
+    variances = []
     weights = np.kron(np.vstack([np.eye(len(outcomes)), [1, 3][: len(outcomes)]]), np.eye(6))
     for reported in reports:
         total, cross, star = oracles.general_covariances(model, reported, SITES, SITES[["x", "y"]].to_numpy())
@@ -80,7 +84,9 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
     """A layer is what an outcome with no nugget would be, if its covariate were 1 and the other's 0."""
     monkeypatch.setattr("ppdist.prediction.kriging.on_knots.DirectField", RepeatedField)
     model, reports, draws = some_draws(TWO[0], make_outcomes().dropna(), 4, knots=5, varying="elev,Intercept")
-    means, variances, sites = [], [], SITES[["x", "y"]].to_numpy()
+    means = []
+    variances = []
+    sites = SITES[["x", "y"]].to_numpy()
     for reported in reports:
         moments = []
         for elev, intercept in ((1.0, 0.0), (0.0, 1.0)):
@@ -109,7 +115,9 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, asked)
     """`raw` is far from zero, so the errors of its layer and the intercept's are large beside their sum's SD."""
     plots = make_counts(40).join(make_outcomes()[["height", "girth"]].fillna(10.0))
     model, _, draws = some_draws(formula, plots.assign(raw=plots["elev"] + 8), 40, knots=8, **options)
-    request, rows, columns = PredictionRequest.of(model, **asked), ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    request = PredictionRequest.of(model, **asked)
+    rows = ROWS[: 64 * 260]
+    columns = COLUMNS[: 64 * 260]
     sites = request.sites_at(
         Pixels(rows, columns, locator(20)), {"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}
     )
@@ -122,13 +130,15 @@ def test_separate_logits_keep_the_odds_that_each_was_fitted_to(independent):
     """Those are the odds of the probability that is averaged over what the knots miss."""
     options = {"varying": "Intercept,elev", "independent": independent, "family": "multinomial", "baseline": "oak"}
     model, (reported,), draws = some_draws("kind ~ elev", make_counts(60), 1, knots=3, separate=True, **options)
-    request, sites = PredictionRequest.of(model), SITES[["x", "y"]].to_numpy()
+    request = PredictionRequest.of(model)
+    sites = SITES[["x", "y"]].to_numpy()
     new = sites_of(request, SITES)
     birch, oak, _ = Predictor(request, draws.thin(2), seed=0, exact=True).predict(new)[:3]
     own = {name: np.split(values, 2)[0] for name, values in reported.items()} | {"tau2": 0.0}
     total, cross, star = oracles.general_covariances(model, own, SITES, sites)
     gain = linalg.solve(star, cross.T).T
-    mean, variance = new.design @ own["beta"] + gain @ own["knot_values"], np.diag(total - gain @ cross.T)
+    mean = new.design @ own["beta"] + gain @ own["knot_values"]
+    variance = np.diag(total - gain @ cross.T)
     expected = np.exp(oracles.blurred(lambda eta: special.log_expit(eta[0]), mean[None], variance[None], 30))
     assert np.abs(expected - special.expit(mean)).max() > 0.04
     np.testing.assert_allclose(birch / (birch + oak), expected, atol=0.015)  # the error of a probit for a logit

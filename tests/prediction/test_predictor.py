@@ -1,3 +1,5 @@
+"""One Gaussian outcome: the exact path against the dense formula, and the tuned path against the exact one."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +100,8 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(options, ranges, varianc
 
 @pytest.mark.parametrize("level", [0.0, 1e6])
 def test_the_tuned_path_keeps_its_digits_with_covariates_in_the_millions(level):
-    model, locate = model_for(right_side="y"), locator(20)
+    model = model_for(right_side="y")
+    locate = locator(20)
     draws = make_draws(model, 80, (3000, 6000))
     slopes = np.random.default_rng(0).normal(1e-3, 3e-4, 80)
     draws = replace(draws, beta=np.column_stack([level - slopes * NORTH, slopes]))

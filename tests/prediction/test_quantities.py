@@ -73,7 +73,9 @@ def test_classes():
 @pytest.mark.parametrize("name", ["logit", "poisson", "negative binomial"])
 def test_counts_have_the_moments_and_quantiles_of_their_mixture(name):
     model, draws = setting(name, count=2000)
-    eta, trees, area = linear_predictors(model, draws)[0], SITES[["trees"]].to_numpy(), SITES[["area"]].to_numpy()
+    eta = linear_predictors(model, draws)[0]
+    trees = SITES[["trees"]].to_numpy()
+    area = SITES[["area"]].to_numpy()
     each = {
         "logit": stats.binom(trees, special.expit(eta)),
         "poisson": stats.poisson(area * np.exp(eta)),
@@ -102,7 +104,8 @@ def test_counts_have_the_moments_and_quantiles_of_their_mixture(name):
 )
 def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name, quantity, options):
     model, draws = setting(name, **options)
-    rows, columns = ROWS[: 64 * 260], COLUMNS[: 64 * 260]
+    rows = ROWS[: 64 * 260]
+    columns = COLUMNS[: 64 * 260]
     design = np.column_stack([np.ones(len(rows)), np.sin(rows + columns) - 1, np.zeros(len(rows))])
     sites = pixel_sites(rows, columns, locator(20), design[:, : 2 + (quantity == "count")])
     found, expected = (
@@ -111,8 +114,10 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name, quantity, options)
     )
     if name == "multinomial":
         assert (found[-2] != expected[-2]).mean() < 1e-3 and np.abs(found[-1] - expected[-1]).max() < 1e-3
-        found, expected = found[:-2].reshape(5, -1), expected[:-2].reshape(5, -1)
+        found = found[:-2].reshape(5, -1)
+        expected = expected[:-2].reshape(5, -1)
     if quantity == "count":  # a whole number moves by 1 or not at all
         assert (found[2:] != expected[2:]).mean() < 1e-3 and np.abs(found[2:] - expected[2:]).max() <= 1
-        found, expected = found[:2], expected[:2]
+        found = found[:2]
+        expected = expected[:2]
     assert_within_sds(found, expected, 1e-3)

@@ -43,10 +43,8 @@ def sites_at(request, places):
 
 def sampled(model, draws, times, quantity="mean", **options):
     request = PredictionRequest.of(model, quantity).at(times, len(times) == 2)
-    predictor, found = (
-        predictor_of(request, draws, exact=True, **{"seed": 0} | options),
-        np.empty((len(SITES), len(draws))),
-    )
+    predictor = predictor_of(request, draws, exact=True, **{"seed": 0} | options)
+    found = np.empty((len(SITES), len(draws)))
     for members, sample in predictor.sample(sites_at(request, Points.numbered(SITES.T.copy()))):
         found[members] = sample.values[0]
     return found
@@ -63,14 +61,16 @@ def test_a_dynamic_model_at_and_between_steps(times):
     model, draws = known(values, dynamic=True, evolving="Intercept")
     cross = np.exp(-PHI * cdist(SITES, model.knots.T))
     weights = np.linalg.solve(np.exp(-PHI * cdist(model.knots.T, model.knots.T)), cross.T).T
-    captured, steps, signs = (weights * cross).sum(axis=1), np.subtract(times, 2001), np.array([-1, 1])[-len(times) :]
-    ends, among = np.clip(steps, 0, 4), 0.05 ** (np.abs(steps[:, None] - steps) / RANGE)
-    kept, same_side = 0.05 ** (np.abs(steps - ends) / RANGE), np.outer(steps - ends, steps - ends) > 0
+    captured = (weights * cross).sum(axis=1)
+    steps = np.subtract(times, 2001)
+    signs = np.array([-1, 1])[-len(times) :]
+    ends = np.clip(steps, 0, 4)
+    among = 0.05 ** (np.abs(steps[:, None] - steps) / RANGE)
+    kept = 0.05 ** (np.abs(steps - ends) / RANGE)
+    same_side = np.outer(steps - ends, steps - ends) > 0
     means = signs @ (kept[:, None] * values[ends] @ weights.T + ends[:, None])
-    unknown, walked = (
-        (among - np.outer(kept, kept)) * same_side,
-        np.minimum.outer(*[np.abs(steps - ends)] * 2) * same_side,
-    )
+    unknown = (among - np.outer(kept, kept)) * same_side
+    walked = np.minimum.outer(*[np.abs(steps - ends)] * 2) * same_side
     variances = (
         4 * captured * (signs @ unknown @ signs)
         + 4 * (1 - captured) * (signs @ among @ signs)
@@ -93,12 +93,14 @@ def test_a_dynamic_model_at_and_between_steps(times):
 def test_sites_and_their_total_over_space_and_time_have_the_parent_process_variance(in_time, times):
     values = np.random.default_rng(0).normal(0, 1, 12)
     model, draws = known(values, 400, time_kernel=in_time, time_knots=3)
-    points, knots = np.vstack([np.column_stack([SITES, np.full(25, time)]) for time in times]), model.knot_points.T
+    points = np.vstack([np.column_stack([SITES, np.full(25, time)]) for time in times])
+    knots = model.knot_points.T
     among, cross, star = (
         4 * oracles.over_time(in_time, *pair, PHI, RANGE, 0.8)
         for pair in ((points, points), (points, knots), (knots, knots))
     )
-    weights, gain = np.repeat([-1, 1][-len(times) :], 25) / 25, np.linalg.solve(star, cross.T).T
+    weights = np.repeat([-1, 1][-len(times) :], 25) / 25
+    gain = np.linalg.solve(star, cross.T).T
     each = np.hstack([-np.eye(25), np.eye(25)])[:, -len(points) :]
     assert_moments(
         sampled(model, draws, times), each @ gain @ values, np.diag(each @ (among - gain @ cross.T) @ each.T)
@@ -115,10 +117,8 @@ def test_shortcuts_over_space_and_time(times):
     model, draws = known(rng.normal(0, 2, 12), 80, time_kernel="gneiting", time_knots=3)
     draws.processes[0].kernel[:] += rng.uniform(-0.2, 0.2, (80, 3))
     draws.processes[0].knot_values[:] += rng.normal(0, 0.3, (80, 12))
-    request, (rows, columns) = (
-        PredictionRequest.of(model, "mean").at(times, len(times) == 2),
-        np.indices((140, 60)).reshape(2, -1),
-    )
+    request = PredictionRequest.of(model, "mean").at(times, len(times) == 2)
+    (rows, columns) = np.indices((140, 60)).reshape(2, -1)
 
     def locate(rows, columns):
         return np.array([WEST + 1000 + 20 * columns, NORTH - 1000 - 20 * rows], float)

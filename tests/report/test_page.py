@@ -9,13 +9,15 @@ from ppdist.assess.variogram import variograms
 from ppdist.io.posterior import stored_fit
 from tests.making import CRS, NORTH, WEST, command, make_counts, make_plots
 
-TAG, LABELS = "<script>alert(1)</script>", {"oak": "=1+1", "pine": "$\\frac$ <img src=x>", "birch": "_b&"}
+TAG = "<script>alert(1)</script>"
+LABELS = {"oak": "=1+1", "pine": "$\\frac$ <img src=x>", "birch": "_b&"}
 
 
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
