@@ -11,8 +11,8 @@ import ppdist
 from benchmarks.harness import DATA, conclude, report
 from benchmarks.scoring import score
 from ppdist.core.linalg import blas
+from ppdist.inference.registry import target_of
 from ppdist.io.tables.sources import read_table
-from ppdist.jobs.fitting.targets import target_of
 from ppdist.prepare.plots.preparation import prepare
 
 MODEL = ppdist.Model("temp ~ elev + x + y", time="month", dynamic=True, evolving=["Intercept", "elev"])

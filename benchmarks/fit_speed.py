@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
 from ppdist import Model, open_posterior
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.registry import target_of
 from ppdist.io.posterior import stored_fit
 from ppdist.io.tables.sources import read_table
 from ppdist.prepare.plots.preparation import prepare
@@ -35,7 +35,7 @@ def main(folder):
 
     table = read_table(DATA / BCEF["plots"], "plots", ("x", "y"))
     ready = prepare(Model("FCH ~ PTC", knots=DATA / BCEF["knots"]), table)
-    target, square = Target(ready.model, ready.parts[0]), np.random.default_rng(0).random((2000, 2000))
+    target, square = target_of(ready.model, ready.parts[0]), np.random.default_rng(0).random((2000, 2000))
     position = target.start(0.7, 0.15)
     operations = 2 * len(table.frame) * ready.model.knots.shape[1] ** 2
     # In alternation, so that both see the same machine.

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.harness import cluster, conclude, peak_mib, ppdist, report
 from ppdist import Model, open_posterior
 from ppdist.cluster.clients import connect
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.registry import target_of
 from ppdist.io.posterior import stored_fit
 from ppdist.io.tables.sources import read_table
 from ppdist.jobs.fitting.shards import placed
@@ -61,7 +61,7 @@ def timing(folder, plots):
     with cluster(folder, 2) as (address, _), connect(scheduler=address) as client:
         for size in sizes * 2:
             ready = prepare(Model("height ~ cover", knots=KNOTS), read_table(plots[:size], "plots", ("x", "y")))
-            with placed(client, Target(ready.model, ready.parts[0])) as (_, target):
+            with placed(client, target_of(ready.model, ready.parts[0])) as (_, target):
                 for _ in range(4):
                     began = time.perf_counter()
                     target.evaluate(target.start(0.8, 0.3))

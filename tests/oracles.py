@@ -11,7 +11,7 @@ from ppdist.model.process import Process
 
 
 def covariances(process, sites, knots, sigma2, tau2, phi):
-    """Cov(y), Cov(y, w*) and Cov(w*)."""
+    """Cov(y), Cov(y, w*) and Cov(w*) of one outcome with the exponential kernel. w* is the process at the knots."""
     nugget = tau2 * np.eye(len(sites))
     if process == "none":
         return nugget, np.empty((len(sites), 0)), np.empty((0, 0))
@@ -24,6 +24,7 @@ def covariances(process, sites, knots, sigma2, tau2, phi):
 
 
 def beta_conditional(covariance, design, y, prior_mean, prior_precision):
+    """The mean and covariance of β given y, by generalised least squares with independent normal priors."""
     weighted = np.linalg.solve(covariance, design)
     variance = np.linalg.inv(design.T @ weighted + np.diag(prior_precision))
     return variance @ (weighted.T @ y + prior_precision * prior_mean), variance
@@ -109,6 +110,7 @@ def importance_sample(log_joint, size, rng, count=10_000):
 
 
 def profile(name, x, nu=None):
+    """A kernel's correlation at the distances x, in units of 1 / φ."""
     if name != "matern":
         return {
             "exponential": np.exp(-x),
@@ -120,7 +122,10 @@ def profile(name, x, nu=None):
 
 
 def correlations(kernel, reported, first, second):
-    """From the values that a summary reports. Points are (n, 2), or (n, 3) with the numbers of their regions."""
+    """The correlations between two sets of points, from the parameters as a summary reports them.
+
+    Points are (n, 2), or (n, 3) with the numbers of their regions.
+    """
     phi, ratio, angle = np.broadcast_arrays(
         np.atleast_1d(reported["phi"]), reported.get("axis_ratio", 1), reported.get("angle", 0)
     )
@@ -183,6 +188,7 @@ def general_covariances(model, reported, plots, sites):
 
 
 def wendland(distances, reach):
+    """Wendland's taper, which is zero beyond the distance `reach`."""
     return np.maximum(1 - distances / reach, 0) ** 4 * (1 + 4 * distances / reach)
 
 
@@ -211,6 +217,7 @@ def local_covariances(model, reported, plots, sites):
 
 
 def general_design(model, plots):
+    """The block-diagonal design of all outcomes, for formulas whose terms are plain columns."""
     columns = (plots.assign(Intercept=1)[list(names)] for names in model.loading.coefficients)
     return linalg.block_diag(*columns)
 

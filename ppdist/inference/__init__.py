@@ -1,1 +1,1 @@
-"""The marginal posterior, and samplers for it as pure steps."""
+"""From a model and its plots to draws of the posterior. Start at `registry.py`, which chooses the parts."""

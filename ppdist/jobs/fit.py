@@ -6,45 +6,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from distributed import Client
 
 from ppdist import defaults
 from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
-from ppdist.core.linalg import blas
 from ppdist.errors import FitWarning, InputError, flag, require_choice, whole_number
-from ppdist.inference.modes import STARTS
+from ppdist.inference.registry import knot_search_of, target_of
 from ppdist.inference.streams import Purpose, generator
-from ppdist.inference.targets.gaussian import Target
-from ppdist.inference.targets.marginal import NOT_COMPUTABLE
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.stores.posterior_layout import KIND, drawn_sites, refuse_too_many_draws, variables_of
+from ppdist.io.stores.posterior_layout import KIND, drawn_sites, refuse_too_many_draws
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.posterior_writer import PosteriorWriter
 from ppdist.io.stores.store import Store
 from ppdist.io.tables.sources import read_table
 from ppdist.jobs.destination import destination
 from ppdist.jobs.fitting.chains import run_chains
+from ppdist.jobs.fitting.checks import check_fit, linked_plots
 from ppdist.jobs.fitting.laplace import run_laplace
 from ppdist.jobs.fitting.shards import placed
-from ppdist.jobs.fitting.targets import marginal_of, target_of
-from ppdist.jobs.fitting.tuning import settled_knots
-from ppdist.jobs.self_checks import check_facts
-from ppdist.model.frozen import FrozenModel
+from ppdist.jobs.fitting.stages import StoredStages
 from ppdist.model.spec import Model, parts_of
 from ppdist.model.variation import Variation
-from ppdist.prediction.checks.residual_correlation import neighbour_correlation
-from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.progress import log
-from ppdist.solver.basis import missed_share
+from ppdist.solver.residuals.registry import residual_of
 
 METHODS = {"mcmc": run_chains, "laplace": run_laplace}
-_COMBINED: dict[str, Any] = {"evaluations": sum, "log_marginal_likelihood": sum, "laplace_error": max}  # over parts
 
 
 def fit(
@@ -68,28 +59,63 @@ def fit(
 
     Parameters
     ----------
-    plots
-        A CSV, Excel, Parquet or GIS file, a DataFrame or a GeoDataFrame. Rows with missing values are dropped, with a
-        warning.
-    rasters
-        As for `predict_raster`. A covariate that one of them has is taken from it, at each plot.
-    coords, crs
-        The columns of east and north coordinates, if not x and y or the like, and their CRS. Points bring their own.
-    nodata
+    model : Model
+        The formula, family, process, knots and priors.
+    plots : path, DataFrame or GeoDataFrame
+        A table with a row for each plot. A file may be CSV, Excel, Parquet or a GIS format. Rows with missing values
+        are dropped, with a warning.
+    rasters : optional
+        Covariate rasters, as for `predict_raster`. A covariate that one of them has is taken from it, at each plot.
+    coords : (str, str), optional
+        The columns of the east and north coordinates, if they are not x and y or the like. Points bring their own.
+    crs : optional
+        The coordinate reference system of those columns, such as ``"EPSG:32618"``. Points bring their own.
+    nodata : number, list or dict, optional
         Numbers that mark gaps in the table and the rasters without being declared there: one, a list, or a dictionary
         by column, such as ``{"elev": 65535}``. They also hold for whatever is predicted from the fit. Well-known ones,
         such as -9999, are noticed without it. ``{"elev": "none"}`` says that every number of that column is data.
-    store
-        The path or URL of the Zarr store; a temporary one by default. If the same inputs started it, it is
-        finished, or lengthened to `draws`. One from other inputs is replaced only with `overwrite`.
-    method
-        ``"mcmc"``, or ``"laplace"``: an approximation that is many times faster, and measures its own error.
-    draws
-        Kept for each chain, after warm-up.
-    confidential
-        Leaves the plots out of the store. It can then be mapped, but not validated by folds or compared.
-    client
-        By default the active Dask client, or else this machine's cores.
+    store : path or URL, optional
+        The Zarr store to write; a temporary one by default. If the same inputs started it, it is finished, or
+        lengthened to `draws`.
+    method : {"mcmc", "laplace"}
+        Laplace is an approximation that is many times faster, and measures its own error.
+    chains : int
+        The number of chains. A Laplace fit lays its draws out in the same way.
+    draws : int
+        The number of draws that each chain keeps, after warm-up.
+    seed : int
+        The seed of all random numbers. The draws do not depend on the cluster, or on interruptions.
+    confidential : bool
+        Whether to leave the plots out of the store. It can then be mapped, but not validated by folds or compared.
+    overwrite : bool
+        Whether to replace a store that was made from other inputs.
+    client : distributed.Client, optional
+        The Dask cluster to use. By default that is the active client, or else this machine's cores.
+
+    Returns
+    -------
+    Posterior
+        The draws and their summary, which `predict`, `predict_raster` and `predict_totals` take.
+
+    Warns
+    -----
+    FitWarning
+        For each reason to doubt the fit, such as chains that disagree or knots that are too sparse.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import ppdist
+    >>> rng = np.random.default_rng(0)
+    >>> plots = pd.DataFrame(rng.uniform(0, 5000, (60, 2)), columns=["x", "y"])
+    >>> plots["cover"] = rng.uniform(0, 1, 60)
+    >>> terrain = np.sin(plots["x"] / 700) * np.cos(plots["y"] / 700)
+    >>> plots["height"] = 10 + 5 * plots["cover"] + terrain + rng.normal(0, 0.3, 60)
+    >>> model = ppdist.Model("height ~ cover", knots=30)
+    >>> posterior = ppdist.fit(model, plots, method="laplace", draws=100)
+    >>> round(posterior.summary().at["beta[cover]", "mean"])
+    5
     """
     plan = plan_fit(
         model,
@@ -113,9 +139,9 @@ class FitPlan:
     """A fit whose inputs have all been read and checked."""
 
     prepared: Prepared
-    given_priors: dict[str, str]
+    given_priors: dict[str, str]  # as the user wrote them
     store: Store
-    inputs: dict[str, Any]
+    inputs: dict[str, Any]  # the digests and settings by which a store is known to hold this fit
     method: str
     chains: int
     draws: int
@@ -151,37 +177,41 @@ def plan_fit(
         raise InputError(f"The first argument must be a ppdist.Model, not a {type(model).__name__}.")
     if output.suffix not in ("", ".zarr"):
         raise InputError(f"A fit is written as Zarr, so {output.name} should end in .zarr.")
-    chains, seed = whole_number("chains", chains, 1, defaults.MOST_CHAINS), whole_number("seed", seed, 0)
-    draws, process = whole_number("draws", draws, 10, defaults.MOST_DRAWS), parts_of(model).process
+    chains = whole_number("chains", chains, 1, defaults.MOST_CHAINS)
+    seed = whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 10, defaults.MOST_DRAWS)
+    process = parts_of(model).process
     check_method(method, parts_of(model).variation)
-    if flag("confidential", confidential) and (process.is_local or process.is_dense):
+    if flag("confidential", confidential) and not residual_of(process).is_white:
         raise InputError(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
         )
-    table, spare = read_table(plots, "plots", coords, crs), rasters is None
+    table = read_table(plots, "plots", coords, crs)
+    spare = rasters is None
     prepared = prepare(
         model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
     )
     refuse_too_many_draws(prepared.model, _drawn_sites(prepared), chains * draws)
-    if prepared.model.family.is_conjugate:
-        marginal = marginal_of(target_of(prepared.model, *prepared.parts))
-        if not np.isfinite(marginal(marginal.start(*STARTS[0]), None).log_density):
-            raise InputError(NOT_COMPUTABLE)
+    for part, part_plots in zip(prepared.model.parts, prepared.parts, strict=True):
+        target_of(part, part_plots).refuse_incomputable()
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
     return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed)
 
 
 def check_method(method: str, variation: Variation) -> None:
+    """Refuse a method that is unknown, or that cannot fit this variation of the model."""
     require_choice("method", method, METHODS)
     if method != "mcmc" and variation.needs_mcmc:
-        advice = " With --freeze, any will do." * variation.moves_knots
+        advice = " With --freeze, any will do." if variation.moves_knots else ""
         raise InputError(f"For {variation.name}, the method must be 'mcmc'.{advice}")
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
+    """Do what is left of a planned fit, and warn of whatever its diagnostics show."""
     if plan.is_done(replacing):
         log.info("%s already exists and holds this fit.", plan.store.location)
     else:
+        # The samplers of such models take many small steps, in which threads would wait for Python's lock.
         with connect(client, processes=plan.prepared.model.variation.needs_mcmc) as cluster, plan.store.hold() as store:
             check_cluster(cluster, store)
             _complete(cluster, plan, store, replacing, with_checks=True)
@@ -192,70 +222,56 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 
 
 def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> StoredFit:
-    """One chain, in this thread alone, and into a store that is gone when it returns."""
+    """Fit one chain in this thread alone, into a store that is gone when it returns."""
     with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
-        store, inputs = Store(Location.of(folder) / "fit.zarr"), prepared.inputs | {"confidential": False}
+        store = Store(Location.of(folder) / "fit.zarr")
+        inputs = prepared.inputs | {"confidential": False}
+        plan = FitPlan(prepared, {}, store, inputs, method, chains=1, draws=draws, seed=seed)
         with store.hold() as held:
-            _complete(
-                None,
-                FitPlan(prepared, {}, store, inputs, method, 1, draws, seed),
-                held,
-                Replace.NOTHING,
-                with_checks=False,
-            )
+            _complete(None, plan, held, Replace.NOTHING, with_checks=False)
         return StoredFit.open(store)
 
 
 def _drawn_sites(prepared: Prepared) -> int:
-    return drawn_sites(prepared.model, prepared.kept if prepared.model.process.is_local else None)
+    return drawn_sites(prepared.model, linked_plots(prepared))
 
 
 def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace, *, with_checks: bool) -> None:
     """Do what is left of the fit. One that is only scored, such as a fold's, does without the checks of itself."""
     prepared = plan.prepared
     facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": plan.given_priors}
-    writer = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, _drawn_sites(prepared))
-    begun = writer.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
-    if begun is None:  # another job finished it just now
+    planned = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, _drawn_sites(prepared))
+    writer = planned.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
+    if writer is None:  # another job has just finished it
         return
-    if begun.model.variation.adaptive and begun.model.variation.adaptive.freeze:
-        target = target_of(prepared.model, *prepared.parts)
-        assert isinstance(target, Target)
-        begun = begun.with_knots(
-            settled_knots(runner.Cluster(client) if client else runner.Here(), store, target, plan.seed)
-        )
-    model, results = begun.model, []
-    for part, plots, own in zip(model.parts, prepared.parts, begun.parts, strict=True):
+    search = knot_search_of(target_of(prepared.model.parts[0], prepared.parts[0]))
+    if search is not None:
+        executor = runner.Cluster(client) if client else runner.Here()
+        writer = writer.with_knots(search.run(StoredStages(executor, store), plan.seed))
+    attributes = _combined(_fit_parts(client, plan, writer))
+    writer.finish(attributes | (check_fit(writer, prepared) if with_checks else {}))
+
+
+def _fit_parts(client: Client | None, plan: FitPlan, writer: PosteriorWriter) -> list[dict[str, Any]]:
+    """Fit each part of the model in turn, and return the attributes that each gives."""
+    models = writer.model.parts
+    results = []
+    for model, plots, part_writer in zip(models, plan.prepared.parts, writer.parts, strict=True):
         seed = plan.seed
-        if own.part is not None:
+        if part_writer.part is not None:
             if client is not None:
-                log.info("The logit of %r, %d of %d:", *part.loading.classes, own.part + 1, len(model.parts))
-            seed = int(generator(seed, Purpose.PART, own.part).integers(2**63))
-        with placed(client, target_of(part, plots)) as (executor, target):
-            results.append(METHODS[plan.method](executor, target, own, seed))
-    together = {name: _COMBINED[name](each[name] for each in results) for name in results[0]}
-    if len(results) > 1:  # the parts share the baseline's plots, so their product is no likelihood
-        together.pop("log_marginal_likelihood", None)
-    begun.finish(together | (_checks(model, store, plan) if with_checks else {}))
+                log.info("The logit of %r, %d of %d:", *model.loading.classes, part_writer.part + 1, len(models))
+            seed = int(generator(seed, Purpose.PART, part_writer.part).integers(2**63))
+        with placed(client, target_of(model, plots)) as (executor, target):
+            results.append(METHODS[plan.method](executor, target, part_writer, seed))
+    return results
 
 
-def _checks(model: FrozenModel, store: Store, plan: FitPlan) -> dict[str, Any]:
-    """Check the draws that are in the store against the plots. The results become the store's attributes."""
-    prepared = plan.prepared
-    variables = variables_of(model, plan.method, _drawn_sites(prepared))
-    stored = {each.name: np.concatenate(store.read(each.path)) for each in variables}
-    draws = Draws.of(model, stored, prepared.kept if model.process.is_local else None)
-    return _sparseness(model, draws, prepared) | check_facts(model, draws, prepared.columns)
-
-
-def _sparseness(model: FrozenModel, draws: Draws, prepared: Prepared) -> dict[str, float | None]:
-    """Two measures of what the knots miss, where that is lost to a map."""
-    captured = leftover = None
-    if model.process.chooses_knots and not (model.process.is_local or model.variation.moves_knots):
-        kernels = (np.median(each.kernel, 0) for each in draws.processes)
-        sites = prepared.sites[: len(model.knot_points)]
-        with blas.one_thread():
-            captured = 1 - max(missed_share(model.kernel, model.knot_points, each, sites) for each in kernels)
-            if model.family.is_conjugate and not (model.clock or model.variation.local_covariance):
-                leftover = neighbour_correlation(model, draws, prepared.kept)
-    return {"captured_share": captured, "neighbour_correlation": leftover}
+def _combined(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Combine the parts' attributes. They share the baseline's plots, so their product is no marginal likelihood."""
+    if len(results) == 1:
+        return results[0]
+    combined = {"evaluations": sum(result["evaluations"] for result in results)}
+    if "laplace_error" in results[0]:
+        combined["laplace_error"] = max(result["laplace_error"] for result in results)
+    return combined

@@ -1,4 +1,4 @@
-"""A process's projection on its knots."""
+"""The projection of a spatial process on its knots: the predictive process of Banerjee et al. (2008)."""
 
 import functools
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class KnotBasis:
 
     kernel: Kernel
     knots: Array  # (axes, m)
-    parameters: Array
+    parameters: Array  # the kernel's parameters
     factor: Array  # L
     inverse: Array  # L⁻¹: a triangular product runs twice as fast as a triangular solve
 
@@ -32,19 +32,23 @@ class KnotBasis:
         return cls(kernel, knots, parameters, factor, blas.invert_lower(factor))
 
     def fill(self, sites: Array, out: Array) -> Array:
-        """Write b for (axes, n) sites into `out`, of shape (m, n) and the precision of `inverse`."""
+        """Write b for (axes, n) sites into `out`, which has the shape (m, n) and the dtype of `inverse`."""
         self._correlations(sites, out)
         return blas.multiply_lower(self.inverse, out)
 
-    def pull_back(self, sites: Array, basis: Array, adjoint: Array) -> Array:
-        """A function's gradient by the parameters, from its derivatives by the `basis` at these sites.
+    def evaluate(self, sites: Array) -> Array:
+        """Return b for (axes, n) sites in a new (m, n) array."""
+        return self.fill(sites, np.empty((len(self.inverse), sites.shape[1])))
 
-        It must depend on the basis only through b(s)'b(t), which leaves the Cholesky factor's own derivative out.
+    def pull_back(self, sites: Array, basis: Array, by_basis: Array) -> Array:
+        """Turn a function's derivatives by the (m, n) `basis` at these sites into its gradient by the parameters.
+
+        The function must depend on the basis only through b(s)'b(t), so that the derivative of L itself drops out.
         """
-        by_sites = self.inverse.T @ adjoint
+        by_sites = self.inverse.T @ by_basis
         by_knots = by_sites @ basis.T @ self.inverse / -2
-        points, by_points = np.hstack([sites, self.knots]), np.hstack([by_sites, by_knots])
-        return self.kernel.pull_back(self.knots, points, self.parameters, by_points)
+        points = np.hstack([sites, self.knots])
+        return self.kernel.pull_back(self.knots, points, self.parameters, np.hstack([by_sites, by_knots]))
 
     @functools.cached_property
     def _correlations(self) -> Fill:
@@ -52,9 +56,9 @@ class KnotBasis:
 
 
 def missed_share(kernel: Kernel, knots: Array, parameters: Array, sites: Array) -> float:
-    """The share of the process's variance that the knots miss, averaged over the sites."""
-    basis, missed = KnotBasis.at(kernel, knots, parameters), 0.0
+    """The share of the process's variance that the knots miss, averaged over the (axes, n) sites."""
+    basis = KnotBasis.at(kernel, knots, parameters)
+    total = 0.0
     for start in range(0, sites.shape[1], ROWS):
-        block = sites[:, start : start + ROWS]
-        missed += unexplained(basis.fill(block, np.empty((knots.shape[1], block.shape[1])))).sum()
-    return missed / sites.shape[1]
+        total += unexplained(basis.evaluate(sites[:, start : start + ROWS])).sum()
+    return total / sites.shape[1]

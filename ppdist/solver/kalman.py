@@ -1,4 +1,4 @@
-"""The solver's problem with unknowns that evolve: Kalman's filter in information form, and backward sampling.
+"""The solver's problem with unknowns that evolve: a Kalman filter in information form, and backward sampling.
 
     y_t = B_t x_t + X_t β + e_t,    x_t = a x_(t-1) + N(0, s q),    x_1 ~ N(0, s q₁),    e_t ~ N(0, s D_t)
 
@@ -19,40 +19,52 @@ from ppdist.core.linalg.gram import Gram
 
 @dataclass(frozen=True)
 class Filtered:
-    gram: Gram  # of [X y]
-    links: Array  # a / q
-    # For each step, given the data so far and the next x: the inverse U of the factor of x's precision, and U times
-    # the pull of each column of [X y] on x.
-    inverses: Array
-    pulls: Array
+    """The result of the forward pass. What it holds of a state is given the data so far and the next state."""
+
+    gram: Gram  # of [X y], with all states integrated out
+    couplings: Array  # a / q, which is minus the prior precision between a state and the next
+    inverse_factors: Array  # (steps, size, size): the inverse U of the Cholesky factor of each state's precision
+    information: Array  # (steps, size, p + 1): U times the information vector, with each column of [X y] as the data
 
     @classmethod
-    def of(cls, grams: Iterable[Gram], steps: int, carry: Array, variances: Array, first: Array) -> "Filtered":
-        """From each step's Gram matrix of [B X y], which it overwrites; and a, q and q₁."""
-        size, links, pulls = len(carry), carry / variances, list[Array]()
-        inverses = np.empty((steps, size, size))
-        log_determinant, rows = float(np.log(first).sum() + (steps - 1) * np.log(variances).sum()), 0
+    def of(
+        cls, grams: Iterable[Gram], steps: int, persistence: Array, variances: Array, first_variances: Array
+    ) -> "Filtered":
+        """Filter each step's Gram matrix of [B X y], which is overwritten. The three arrays are a, q and q₁."""
+        size = len(persistence)
+        couplings = persistence / variances
+        inverse_factors = np.empty((steps, size, size))
+        whitened: list[Array] = []
+        log_determinant = float(np.log(first_variances).sum() + (steps - 1) * np.log(variances).sum())
+        rows = 0
         for step, gram in enumerate(grams):
-            precision, pull = gram.matrix[:size, :size], gram.matrix[size:, :size].T
-            precision[np.diag_indices(size)] += 1 / (variances if step else first) + carry * links * (step < steps - 1)
+            precision = gram.matrix[:size, :size]
+            information = gram.matrix[size:, :size].T
+            from_before = 1 / (variances if step else first_variances)
+            from_after = persistence * couplings if step < steps - 1 else 0.0
+            precision[np.diag_indices(size)] += from_before + from_after
             if step:
-                carried = inverses[step - 1] * links
-                precision, pull = precision - carried.T @ carried, pull + carried.T @ pulls[-1]
+                carried = inverse_factors[step - 1] * couplings
+                precision = precision - carried.T @ carried
+                information = information + carried.T @ whitened[-1]
             else:
-                border = np.zeros((pull.shape[1],) * 2)
-            inverses[step] = blas.invert_lower(blas.cholesky(precision))
-            pulls.append(inverses[step] @ pull)
-            border += gram.matrix[size:, size:] - pulls[-1].T @ pulls[-1]
-            log_determinant, rows = log_determinant + gram.log_determinant, rows + gram.rows
-        log_determinant -= 2 * float(np.log(np.diagonal(inverses, axis1=1, axis2=2)).sum())
-        return cls(Gram(np.tril(border), log_determinant, rows), links, inverses, np.array(pulls))
+                reduced = np.zeros((information.shape[1],) * 2)
+            inverse_factors[step] = blas.invert_lower(blas.cholesky(precision))
+            whitened.append(inverse_factors[step] @ information)
+            reduced += gram.matrix[size:, size:] - whitened[-1].T @ whitened[-1]
+            log_determinant += gram.log_determinant
+            rows += gram.rows
+        log_determinant -= 2 * float(np.log(np.diagonal(inverse_factors, axis1=1, axis2=2)).sum())
+        return cls(Gram(np.tril(reduced), log_determinant, rows), couplings, inverse_factors, np.array(whitened))
 
     def draw(self, beta: Array, scale: float, rng: np.random.Generator | None) -> Array:
-        """(steps, unknowns) given β and s. Without `rng`, their mean."""
-        states = self.pulls @ np.append(-beta, 1.0)
+        """Draw the (steps, size) states given β and s, from the last step backwards. Without `rng`, give their mean."""
+        states = self.information @ np.append(-beta, 1.0)
         if rng is not None:
             states += math.sqrt(scale) * rng.standard_normal(states.size).reshape(states.shape)
-        later = np.zeros(len(self.links))
+        later = np.zeros(len(self.couplings))
         for step in reversed(range(len(states))):
-            later = states[step] = (states[step] + self.inverses[step] @ (self.links * later)) @ self.inverses[step]
+            inverse = self.inverse_factors[step]
+            later = (states[step] + inverse @ (self.couplings * later)) @ inverse
+            states[step] = later
         return states

@@ -8,13 +8,13 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from ppdist.inference.mcmc.adaptive_knots.moves import MovingBasis
+from ppdist.inference.mcmc.adaptive_knots.moves import MovingBasis, Variances
 from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
 from ppdist.inference.modes import Mode
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.targets.gaussian import GaussianTarget
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.solver.basis import KnotBasis
-from ppdist.solver.plots import Plots
+from ppdist.solver.plots import SingleOutcomePlots
 from tests import oracles
 from tests.making import make_plots, prepared
 
@@ -23,11 +23,11 @@ from tests.making import make_plots, prepared
 def test_moves_agree_with_the_dense_likelihood_of_each_layout(process):
     rng = np.random.default_rng(0)
     sites, knots, misfit, values = rng.random((2, 400)), rng.random((2, 6)), rng.normal(size=400), rng.normal(size=6)
-    variances = 2.0, 2.0 * (process == "modified"), 0.5
+    variances = Variances(2.0, 2.0 if process == "modified" else 0.0, 0.5)
     moving = MovingBasis(KnotBasis.at(Kernel(), knots, np.log([3.0])), sites, values, misfit, variances)
     for knot in (0, 3, 3, 5, 0):
-        offer, others, expected = moving.offer(knot, rng.random((2, 2))), np.arange(6) != knot, []
-        for place in offer.points.T:  # y and this knot's value, given the other knots' values
+        candidates, others, expected = moving.candidates(knot, rng.random((2, 2))), np.arange(6) != knot, []
+        for place in candidates.points.T:  # y and this knot's value, given the other knots' values
             knots = np.where(others, moving.knots, place[:, None])
             covariance, cross, star = oracles.covariances(process, sites.T, knots.T, 2.0, 0.5, 3.0)
             cross, joint = (
@@ -37,8 +37,8 @@ def test_moves_agree_with_the_dense_likelihood_of_each_layout(process):
             gain = np.linalg.solve(star[np.ix_(others, others)], cross[:, others].T).T
             mean, joint = gain @ values[others], joint - gain @ cross[:, others].T
             expected.append(stats.multivariate_normal(mean[:-1], joint[:-1, :-1]).logpdf(misfit))
-        np.testing.assert_allclose(np.diff(offer.log_likelihoods), np.diff(expected), atol=1e-5)
-        moving.take(offer, 2, 0.7)
+        np.testing.assert_allclose(np.diff(candidates.log_likelihoods), np.diff(expected), atol=1e-5)
+        moving.move(candidates, 2, 0.7)
         weights = np.linalg.solve(joint[:-1, :-1], joint[-1, :-1])
         values[knot] = (
             mean[-1] + weights @ (misfit - mean[:-1]) + 0.7 * (joint[-1, -1] - weights @ joint[-1, :-1]) ** 0.5
@@ -49,7 +49,7 @@ def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
     plots, rng = make_plots(30), np.random.default_rng(0)
     y = 1.5 * np.exp(-np.hypot(plots["x"] - plots["x"][0], plots["y"] - plots["y"][0]).to_numpy() / 1500)
     ready = prepared("height ~ 0", plots.assign(height=y), knots=1, adaptive="uniform", process="plain")
-    sampler = AdaptiveSampler(Target(ready.model, *ready.parts))
+    sampler = AdaptiveSampler(GaussianTarget(ready.model, *ready.parts))
     area, drawn = sampler.area, {"sigma2": 2.0, "tau2": 0.01, "beta": np.zeros(0), "knot_values": np.zeros(1)}
     flat = ready.sites[:, :1] + 30
     grid = ready.sites[:, :1] + 8.0 * (np.indices((101, 101)).reshape(2, -1) - 50)
@@ -58,10 +58,14 @@ def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
     weights = softmax(
         ((columns @ y / 0.01) ** 2 / precisions - np.log(precisions)) / 2 - 1e9 * (area.cells_of(grid) < 0)
     )
-    moving, chain = sampler.moving(flat, drawn, np.log([1 / 1500])), []
+    moving, chain = sampler.moving_basis(flat, drawn, np.log([1 / 1500])), []
     for _ in range(4000):
         flat = sampler.sweep(
-            moving, flat, sampler.intensity(np.zeros(0)), sampler.haunts(np.empty((2, 0)), [0, 1]), rng
+            moving,
+            flat,
+            sampler.intensity.log_probabilities(np.zeros(0)),
+            sampler.knot_proposal(np.empty((2, 0)), [0, 1]),
+            rng,
         )
         chain.append([np.linalg.norm(flat - ready.sites[:, :1])])
     assert oracles.geweke_scores(chain, [[weights @ np.linalg.norm(grid - ready.sites[:, :1], axis=0)]]) < 4
@@ -80,7 +84,11 @@ CASES = [
 def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, steps):
     priors = {"sigma2": "IG(6,10)", "tau2": "IG(6,1)", "range": "U(2000,9000)", "beta": "N(0,0.3)"}
     ready = prepared("height ~ 1", make_plots(25), knots=3, adaptive=intensity, process=process, priors=priors)
-    rng, sites, first = np.random.default_rng(0), ready.sites, AdaptiveSampler(Target(ready.model, *ready.parts))
+    rng, sites, first = (
+        np.random.default_rng(0),
+        ready.sites,
+        AdaptiveSampler(GaussianTarget(ready.model, *ready.parts)),
+    )
     area, intensity = first.area, first.intensity
 
     def simulated(drawn, flat):
@@ -99,32 +107,34 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
             *own,
             *places.mean(axis=1),
             places.var(axis=1).sum(),
-            intensity(normals)[area.cells_of(flat)].sum() + rng.random(),
+            intensity.log_probabilities(normals)[area.cells_of(flat)].sum() + rng.random(),
         ]
 
     def from_prior():
         normals = rng.standard_normal(intensity.size)
-        flat = area.centres[:, rng.choice(area.centres.shape[1], 3, p=np.exp(intensity(normals)))] + area.cell * (
-            rng.random((2, 3)) - 0.5
-        )
+        flat = area.centres[
+            :, rng.choice(area.centres.shape[1], 3, p=np.exp(intensity.log_probabilities(normals)))
+        ] + area.cell * (rng.random((2, 3)) - 0.5)
         drawn = {"sigma2": 10 / rng.gamma(6), "tau2": 1 / rng.gamma(6), "phi": -np.log(0.05) / rng.uniform(2000, 9000)}
         drawn["beta"] = rng.normal(0, 0.3**0.5, 1)
         return statistics(drawn, flat, normals, simulated(drawn, flat))
 
-    walker, chain = first.resume(first.target.start(0.8, 0.5), None), []
-    # The haunts are all on one side, which would show if the moves did not allow for them.
-    walker = replace(
-        walker,
+    state, chain = first.init(first.target.start(0.8, 0.5)), []
+    # The promising plots are all on one side, which would show if the moves did not allow for them.
+    state = replace(
+        state,
         promising=np.argsort(sites[0])[:4],
         mode=Mode(np.array([0, -0.5, 3]), np.diag([1, 0.2, 0.4]), 0, 0),
     )
     for _ in range(steps):
-        y = simulated(drawn := walker.draw(rng), walker.flat)
-        sampler = AdaptiveSampler(Target(ready.model, Plots.of(sites, np.ones((25, 1)), y, ["Intercept"])))
+        drawn = first.draw(state, rng)
+        y = simulated(drawn, state.knots)
+        plots = SingleOutcomePlots.of(sites, np.ones((25, 1)), y, ["Intercept"])
+        sampler = AdaptiveSampler(GaussianTarget(ready.model, plots))
         vars(sampler)["intensity"] = intensity
-        at = sampler.on(walker.flat).with_nugget(walker.at.position[1:], drawn["tau2"])
-        walker = replace(walker, sampler=sampler, at=at).step(rng, None)[0]
-        chain.append(statistics(walker.draw(rng), walker.flat, walker.normals, y))
+        evaluation = sampler.target_with(state.knots).at_nugget(state.position[1:], drawn["tau2"])
+        state, _ = sampler.step(replace(state, evaluation=evaluation), rng)
+        chain.append(statistics(sampler.draw(state, rng), state.knots, state.normals, y))
     assert oracles.geweke_scores(chain[100:], [from_prior() for _ in range(steps)]).max() < (
         4.5 if steps < 10_000 else 3.8
     )

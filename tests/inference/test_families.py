@@ -9,8 +9,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
+from ppdist.inference.latent.target import LatentTarget
 from ppdist.io.posterior import stored_fit
-from ppdist.jobs.fitting import laplace
 from tests import oracles
 from tests.making import FAMILIES, make_counts, make_outcomes, prepared
 
@@ -124,7 +124,7 @@ def test_rare_events_and_large_counts_mix_without_tuning(level, process, client)
 def test_laplace_measures_its_error_and_asks_for_mcmc(refined, client, monkeypatch):
     """A level with no event has a one-sided posterior, which the mode's curvature describes badly."""
     if not refined:
-        monkeypatch.setattr(laplace, "coefficients_disagree", lambda *_: False)
+        monkeypatch.setattr(LatentTarget, "with_refined_draws", lambda target: None)
     plots = make_counts(60).assign(stems=lambda table: 5 * (table["soil"] < 3))
     model = ppdist.Model("stems ~ 0 + C(soil)", family="poisson", process="none", priors={"beta": "N(0,100)"})
     posterior, grid = ppdist.fit(model, plots, method="laplace", client=client), np.linspace(-60, 5, 5000)

@@ -9,7 +9,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.inference.mcmc import adaptation
+from ppdist.inference import importance_sampling
 from ppdist.io.posterior import stored_fit
 from tests.making import make_counts, make_outcomes
 
@@ -77,7 +77,7 @@ def brute_force(name, count=150_000):
 def test_fits_match_brute_force(name, method, many, client, monkeypatch):
     """With `many`, they take the path of models with too many parameters for importance sampling."""
     if many:
-        monkeypatch.setattr(adaptation, "MOST_PARAMETERS", 0)
+        monkeypatch.setattr(importance_sampling, "MOST_PARAMETERS", 0)
     (formula, plots, options), (exact, weights, log_evidence) = CASES[name], brute_force(name)
     posterior = ppdist.fit(
         ppdist.Model(formula, knots=KNOTS, **options), plots, method=method, chains=2, draws=400, client=client
@@ -117,7 +117,7 @@ def test_separate_logits_are_those_of_each_class_with_the_baseline(client):
 def test_laplace_keeps_a_small_variance_from_spoiling_the_mean_of_a_count(many, client, monkeypatch):
     """No count is above 8. By MCMC, the largest mean is 3.9, and the largest SD 2.8."""
     if many:
-        monkeypatch.setattr(adaptation, "MOST_PARAMETERS", 0)
+        monkeypatch.setattr(importance_sampling, "MOST_PARAMETERS", 0)
     plots, model = (
         make_counts(100, 3),
         ppdist.Model("stems ~ elev", knots=8, family="poisson", varying="Intercept,elev"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ppdist
-from ppdist.inference.laplace import accuracy
+from ppdist.inference.diagnostics import unwrapped
 from ppdist.jobs.fitting import laplace
 from tests.making import make_plots, make_times
 
@@ -18,8 +18,8 @@ CASES = {
 def test_a_surface_that_is_tilted_along_one_parameter_is_noticed(case, client, monkeypatch):
     """A log density that is off by 0.6 for each SD of a parameter moves the mean of that parameter by 0.6 SDs."""
     plots, options, names = CASES[case]
-    measure, calls = laplace._measure_error, []
-    monkeypatch.setattr(laplace, "_measure_error", lambda *given: calls.append(given) or measure(*given))
+    measure, calls = laplace.measure_error, []
+    monkeypatch.setattr(laplace, "measure_error", lambda *given: calls.append(given) or measure(*given))
     model = ppdist.Model("height ~ 1", knots=5, **options)
     posterior = ppdist.fit(model, plots, method="laplace", chains=1, draws=10, client=client)
     assert posterior.laplace_error < 0.25
@@ -29,6 +29,6 @@ def test_a_surface_that_is_tilted_along_one_parameter_is_noticed(case, client, m
     reports = list(map(marginal.report, anchors, surface.centres(anchors)))
     for name in names:
         values = np.array([report[name] for report in reports])
-        values = accuracy.unwrapped(values[None])[0] if name == "angle" else np.log(values)
+        values = unwrapped(values[None])[0] if name == "angle" else np.log(values)
         tilt = 0.6 * (values - values.mean()) / values.std()
         assert measure(*context, marginal, surface, anchors, tilt, seed) == pytest.approx(0.6, abs=0.08), name

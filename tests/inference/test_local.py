@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 
 import ppdist
 from ppdist.inference.latent.target import Refine
+from ppdist.inference.registry import target_of
 from ppdist.inference.targets.coordinates import Shape
 from ppdist.io.posterior import stored_fit
-from ppdist.jobs.fitting.targets import target_of
 from tests import oracles
 from tests.inference.test_outcomes import sets_of
 from tests.making import FAMILIES, TWO, make_counts, make_outcomes, make_plots, prepared
@@ -86,11 +86,11 @@ def test_with_all_neighbours_laplace_is_that_of_the_full_process(name, refining)
         for more in ({"process": "nearest", "neighbours": 30, "knots": plots[:4]}, {"process": "full"})
     )
     position = full.start(0.6, 0.3)
-    found, expected = (each.given(position, None) for each in (near, full))
+    found, expected = (each.inner_fit(position, None) for each in (near, full))
     assert found.log_density == pytest.approx(expected.log_density, abs=2e-3)
     found, expected = (
-        each.report(position, given.problem.effects(each.for_drawing(given).centre))
-        for each, given in ((near, found), (full, expected))
+        each.report(position, inner.problem.effects(each.normal_for_draws(inner).centre))
+        for each, inner in ((near, found), (full, expected))
     )
     np.testing.assert_allclose(found["site_values"], expected["knot_values"], atol=5e-3)
     np.testing.assert_allclose(found["beta"], expected["beta"], atol=5e-3)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from ppdist.inference.latent import target as latent
 from ppdist.inference.latent.target import Refine
-from ppdist.jobs.fitting.targets import target_of
+from ppdist.inference.registry import target_of
 from ppdist.model.priors.covariances import Covariance
 from ppdist.model.priors.distributions import covariance_prior
 from ppdist.solver.residuals.network import network_of
@@ -62,7 +62,7 @@ def sets_of(model, sites, seen=None):
 
 def assert_likelihood(target, plots, position):
     (covariance, *_), regression = dense_problem(target, plots, position)
-    found = target(position, None).log_density - target.coordinates.values(position).log_prior
+    found = target(position, None).log_density - target.coordinates.parameters(position).log_prior
     assert found == pytest.approx(oracles.log_likelihood(covariance, *regression), abs=1e-5)
 
 

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdist.inference.targets.coordinates import Shape, confine
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.targets.bounds import confine
+from ppdist.inference.targets.coordinates import Shape
+from ppdist.inference.targets.gaussian import GaussianTarget
 from tests import oracles
 from tests.making import make_plots, prepared
 
@@ -27,7 +28,7 @@ def problem(process, prior, count=40):
     ready = prepared("height ~ elev", plots, process=process, priors=PRIORS[prior][0], **knots)
     regression = np.column_stack([np.ones(len(plots)), plots["elev"]]), plots["height"].to_numpy()
     regression += tuple(np.array(part, float) for part in PRIORS[prior][1:])
-    return Target(ready.model, ready.parts[0]), plots[["x", "y"]].to_numpy(), regression
+    return GaussianTarget(ready.model, ready.parts[0]), plots[["x", "y"]].to_numpy(), regression
 
 
 def solve(target, sigma2, tau2, phi):
@@ -60,7 +61,7 @@ def test_conditional_of_knot_values_and_coefficients(process, prior):
     solution = solve(target, 3.0, 0.7, 1e-3)
 
     def draw(numbers):
-        drawn = target.draw({}, *solution, oracles.Replay(numbers))
+        drawn = target.draw_effects(*solution, oracles.Replay(numbers))
         return np.concatenate([drawn["knot_values"], drawn["beta"]])
 
     mean = draw(np.zeros(100))
@@ -74,14 +75,16 @@ def test_conditional_of_knot_values_and_coefficients(process, prior):
 def test_a_covariate_and_a_response_far_from_zero_lose_no_digits(plots):
     shifted = plots.assign(elev=plots["elev"] + 1e7, height=plots["height"] + 1e7)
     near, far = (prepared("height ~ elev", table, knots=9) for table in (plots, shifted))
-    found, expected = (Target(each.model, each.parts[0]).height(np.array([0.3, -1.0, 2.0])) for each in (far, near))
+    found, expected = (
+        GaussianTarget(each.model, each.parts[0]).log_density(np.array([0.3, -1.0, 2.0])) for each in (far, near)
+    )
     assert found == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("position", [[0, 0, 900], [0, 0, -900], [-1e5, 0, 0], [1e5, 0, 0], [0, 1e4, 0]])
 def test_absurd_positions_have_no_mass_and_raise_nothing(position):
     target = problem("modified", "flat")[0]
-    assert target.height(np.array(position, float)) < target.height(np.zeros(3)) - 100
+    assert target.log_density(np.array(position, float)) < target.log_density(np.zeros(3)) - 100
 
 
 @given(st.floats(-3, 3), st.sampled_from([(-1, 2), (0, 0.01), (-np.inf, 1), (1, np.inf), (-np.inf, np.inf)]))

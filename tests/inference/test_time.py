@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+from ppdist.inference.registry import target_of
 from ppdist.inference.targets.coordinates import Shape
-from ppdist.jobs.fitting.targets import target_of
 from tests import oracles
 from tests.making import make_times, prepared
 
@@ -113,7 +113,7 @@ def test_backward_sampling_has_the_states_conditional():
     reduction, conditional = solved(own, *values)
 
     def draw(normals):
-        drawn = own.draw({}, reduction, conditional, oracles.Replay(normals))
+        drawn = own.draw_effects(reduction, conditional, oracles.Replay(normals))
         return np.hstack([drawn["knot_values"], drawn["beta_by_step"]]).ravel()
 
     turning = np.eye(6)  # from a step's knot values and walks, to its knot values and β
@@ -156,4 +156,4 @@ def test_the_density_of_a_position_is_that_of_the_parameters_it_reports(options)
         slopes = [(reported(position + step) - reported(position - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
         expected = sum(density.logpdf(value) for density, value in zip(densities, values, strict=True))
         expected += own.factorise(shape)[1].condition(values[1], own.coefficient_prior).log_likelihood
-        assert own.height(position) == pytest.approx(expected + np.linalg.slogdet(slopes)[1], abs=1e-4)
+        assert own.log_density(position) == pytest.approx(expected + np.linalg.slogdet(slopes)[1], abs=1e-4)

@@ -26,11 +26,11 @@ def files(folder):
 def test_an_interrupted_fit_goes_on_to_the_same_draws(fit, posterior, tmp_path, monkeypatch):
     advance, calls = chain.advance, []
 
-    def failing_once(density, state, draws):
+    def failing_once(sampler, state, draws):
         calls.append((state.chain, state.drawn))
         if len(calls) == 6:
             raise ZeroDivisionError
-        return advance(density, state, draws)
+        return advance(sampler, state, draws)
 
     monkeypatch.setattr(chain, "advance", failing_once)
     with pytest.raises(ZeroDivisionError):

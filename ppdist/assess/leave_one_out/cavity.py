@@ -5,7 +5,6 @@ posterior of a plot's linear predictors without its own site is its *cavity*, an
 integrated over that by quadrature. Only the other plots' likelihoods are approximated.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,8 +13,6 @@ import numpy as np
 from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, loading_root
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
-from ppdist.inference.latent.local import LocalProblem, Places
-from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine_from
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.model.frozen import FrozenModel
@@ -23,8 +20,7 @@ from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.linear import _LOGISTIC_PRECISION
 from ppdist.solver.columns import product
-from ppdist.solver.plots import CountPlots, prior_rows
-from ppdist.solver.projection import Projection
+from ppdist.solver.plots import LatentPlots
 
 _TOLERANCE = 0.05  # posterior SDs, at which the sweeps stop: the same as in a fit
 _SWEEP_COST = 5  # of all sweeps together, in evaluations of Laplace's approximation
@@ -53,13 +49,12 @@ class Cavity:
         self._model = model
         self._outcomes = outcomes
         self._likelihoods = [model.family.likelihood(each.values, each.trials) for each in outcomes]
-        self._plots = CountPlots.of(sites, outcomes, self._likelihoods, model.loading)
-        self._prior = prior_rows(self._plots, model.coefficient_priors)
+        self._target = LatentTarget(model, LatentPlots.of(sites, outcomes, self._likelihoods, model.loading))
         self._effects: Array | None = None  # the posterior mean at the last draw, from which the next one starts
 
     @property
     def operations(self) -> float:
-        return _SWEEP_COST * LatentTarget(self._model, self._plots).operations
+        return _SWEEP_COST * self._target.operations
 
     def __call__(self, draws: Draws, draw: int) -> LeftOut:
         dispersion = draws.dispersion[draw]
@@ -68,17 +63,15 @@ class Cavity:
 
     def cavities(self, root: Array, kernels: Array, dispersion: Array) -> _Cavities:
         """Run expectation propagation at these values of A, the kernels' parameters and the dispersions."""
-        projection = Projection.of(self._model, self._plots, root, kernels)
-        parts = self._plots, self._prior, projection, dispersion
-        problem = LocalProblem(*parts, self._places) if self._model.process.is_local else Problem(*parts)
+        problem = self._target.problem(root, kernels, dispersion)
         start = np.zeros(problem.size) if self._effects is None else problem.unknowns(self._effects)
         normal = refine_from(problem, start, _TOLERANCE)
-        sites = normal.stand_ins
+        sites = normal.sites
         if sites is None:
             raise FloatingPointError("expectation propagation breaks down")
         self._effects = problem.effects(normal.centre)
 
-        posterior = normal.root.predictor_covariances()
+        posterior = normal.factor.predictor_covariances()
         identity = np.eye(len(posterior))
         # The share of the posterior's precision that the other plots give is 0 if this plot alone fixes a coefficient.
         shares = (identity[..., None] - product(posterior, sites.weights)).transpose(2, 0, 1)
@@ -88,13 +81,13 @@ class Cavity:
         predictable &= ((variances >= 0) & (variances < _WIDEST_CAVITY)).all(axis=0)
         variances = np.where(predictable, variances, 0.0)
         means = problem.means(normal.centre) - variances * sites.slope
-        gaps = (problem.likelihood(sites.cavity_means, sites.cavity).slope - sites.slope).T
+        gaps = (problem.likelihood(sites.cavity_means, sites.cavity_variances).slope - sites.slope).T
         settled = np.einsum("na,abn,nb->n", gaps, posterior, gaps) < _WIDEST_GAP**2
 
         # The quadrature takes independent predictors. Their correlation is allowed for as it would act on the site.
         correction = _log_site_mass(whole, sites.weights.T, sites.slope.T)
         correction -= _log_site_mass(variances.T[:, None] * identity, sites.weights.T, sites.slope.T)
-        missed = projection.residual_variances
+        missed = problem.projection.residual_variances
         missed = np.zeros(means.shape) if missed is None else missed
         return _Cavities(means, variances, missed, np.where(predictable & settled, correction, np.nan))
 
@@ -108,10 +101,6 @@ class Cavity:
                 :, 0
             ]
         return total
-
-    @functools.cached_property
-    def _places(self) -> Places:
-        return Places.of(self._model, *np.unique(self._plots.sites, axis=1, return_inverse=True))
 
 
 def _log_site_mass(cavities: Array, weights: Array, slopes: Array) -> Array:

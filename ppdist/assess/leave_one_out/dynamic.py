@@ -15,6 +15,7 @@ from ppdist.model.kernels.space_time import persistence
 from ppdist.prediction.draws import Draws
 from ppdist.solver.kalman import Filtered
 from ppdist.solver.linear_gaussian import unexplained
+from ppdist.solver.residuals.registry import residual_of
 
 _STEP_OVERHEAD = 4e6  # the operations that take as long as Python's work for one step
 
@@ -32,9 +33,9 @@ class Dynamic(GaussianIntegration):
         (process,) = draws.processes
         basis = np.empty((model.knots.shape[1], plots.sites.shape[1]))
         process.basis(model, draw).fill(plots.sites[:-1], basis)
-        missed = process.sigma2[draw] * unexplained(basis) * model.process.keeps_residual
+        missed = residual_of(model.process).variance(process.sigma2[draw]) * unexplained(basis)
         weights = 1 / (draws.nugget[draw, 0, 0] ** 2 + missed)
-        columns = plots.stacked().T
+        columns = plots.rows.columns.T
 
         def state_loads(rows: Array) -> Array:
             return np.vstack([basis[:, rows], self._walk_loads[:, rows]])
@@ -96,11 +97,11 @@ def _smoothed(filtered: Filtered) -> Iterator[tuple[Array, Array]]:
 
     Yields the state's mean, as if each column of [X y] in turn were the response, and its covariance.
     """
-    means = np.zeros(filtered.pulls.shape[1:])
-    covariance = np.zeros(filtered.inverses.shape[1:])
-    for inverse, pull in zip(filtered.inverses[::-1], filtered.pulls[::-1], strict=True):
+    means = np.zeros(filtered.information.shape[1:])
+    covariance = np.zeros(filtered.inverse_factors.shape[1:])
+    for inverse, pull in zip(filtered.inverse_factors[::-1], filtered.information[::-1], strict=True):
         given_next = inverse.T @ inverse
-        gain = given_next * filtered.links
+        gain = given_next * filtered.couplings
         means = inverse.T @ pull + gain @ means
         covariance = given_next + gain @ covariance @ gain.T
         yield means, covariance

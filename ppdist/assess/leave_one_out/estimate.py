@@ -1,6 +1,7 @@
 """Choosing how to integrate a fit's knot values out, and doing so over its draws where that is needed or cheap."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,12 @@ from ppdist.assess.leave_one_out.importance import Estimate, smoothed_estimate
 from ppdist.assess.leave_one_out.integration import Integration
 from ppdist.assess.leave_one_out.local_covariance import LocalCovariance
 from ppdist.core.jit import Array
-from ppdist.inference.targets.marginal import BEYOND_REACH
+from ppdist.inference.targets.target import NUMERICAL_ERRORS
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.progress import meter
-from ppdist.solver.plots import OutcomePlots
+from ppdist.solver.plots import GaussianPlots
 
 FEWEST_DRAWS = 100  # these leave 20 weights for the fit of a Pareto tail
 # The operations that are spent on one fit, unless the fewest draws need more. A large fit can do with few draws,
@@ -25,6 +26,12 @@ FEWEST_DRAWS = 100  # these leave 20 weights for the fit of a Pareto tail
 _BUDGET = 1e11
 _LOST_SHARE = 0.02  # of the draws, which may be out of numerical reach: dropping them moves less than chance does
 _PLOTS = 2000  # smoothed at a time, to bound the memory
+_BY_RESIDUAL: dict[str, Callable[[FrozenModel, GaussianPlots], Integration]] = {
+    "omitted": LowRank,
+    "diagonal": LowRank,
+    "sparse": Local,
+    "dense": Full,
+}
 
 
 def improved(fit: StoredFit, conditional: Estimate, count: int, seed: int) -> Estimate:
@@ -51,16 +58,14 @@ def integration_of(model: FrozenModel, columns: PlotColumns, seed: int, knot_dra
         return SeparateCavities(model, sites, *outcomes)
     if not model.family.is_conjugate:
         return Cavity(model, sites, outcomes)
-    plots = OutcomePlots.of(sites, outcomes, model.loading)
+    plots = GaussianPlots.of(sites, outcomes, model.loading)
     if model.variation.is_dynamic:
         return Dynamic(model, plots)
     if model.variation.local_covariance:
         return LocalCovariance(model, plots, seed)
-    if model.process.is_dense:
-        return Full(model, plots)
-    if model.process.is_local:
-        return Local(model, plots)
-    return LowRank(model, plots, knot_draws)
+    if knot_draws is not None:
+        return LowRank(model, plots, knot_draws)
+    return _BY_RESIDUAL[model.process.residual](model, plots)
 
 
 def integrated(fit: StoredFit, integration: Integration, count: int) -> Estimate:
@@ -71,7 +76,7 @@ def integrated(fit: StoredFit, integration: Integration, count: int) -> Estimate
     kept = 0
     with meter("Leaving plots out", count) as advance:
         for draw in np.arange(count) * len(fit.draws) // count:
-            with contextlib.suppress(*BEYOND_REACH):
+            with contextlib.suppress(*NUMERICAL_ERRORS):
                 found = integration(fit.draws, int(draw))
                 densities[kept] = found.log_density
                 if found.log_influence is not None:

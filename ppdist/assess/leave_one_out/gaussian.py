@@ -16,10 +16,10 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import correlation_matrix
 from ppdist.prediction.draws import Draws
 from ppdist.solver.columns import Columns, whitened_gram
-from ppdist.solver.plots import OutcomePlots, prior_rows
+from ppdist.solver.plots import GaussianPlots, prior_rows
 from ppdist.solver.projection import Projection
 from ppdist.solver.residuals.network import network_of
-from ppdist.solver.residuals.sparse import Residual
+from ppdist.solver.residuals.pair_covariances import PairCovariances
 
 _BASIS_VALUES = 2**24  # held at a time, which is 128 MiB
 
@@ -29,7 +29,7 @@ class GaussianIntegration:
     """What the integrations of Gaussian outcomes share."""
 
     model: FrozenModel
-    plots: OutcomePlots
+    plots: GaussianPlots
 
     @property
     def operations(self) -> float:
@@ -40,17 +40,14 @@ class GaussianIntegration:
     def prior(self) -> Gram:
         return prior_rows(self.plots, self.model.coefficient_priors)
 
-    @functools.cached_property
+    @property
     def rows(self) -> Array:
-        """(q, n): the row of `plots.stacked()` for each outcome at each plot, or -1 where it was not seen."""
-        seen = self.plots.seen
-        return np.where(seen, np.cumsum(seen).reshape(seen.shape) - 1, -1)
+        """(q, n): the row of each outcome at each plot, or -1 where it was not seen."""
+        return self.plots.rows.numbers
 
     def row_loads(self, draws: Draws, draw: int) -> Array:
         """(processes, rows): how much of each process enters each row."""
-        outcomes, places = np.nonzero(self.plots.seen)
-        multipliers = self.plots.multipliers
-        return loading_root(draws, draw).T @ multipliers[outcomes, :, places % multipliers.shape[2]].T
+        return loading_root(draws, draw).T @ self.plots.row_multipliers
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,7 @@ class LowRank(GaussianIntegration):
         return LeftOut(np.concatenate(densities))
 
     @functools.cached_property
-    def _batches(self) -> list[OutcomePlots]:
+    def _batches(self) -> list[GaussianPlots]:
         """The plots in parts, so that a large fit never has its whole basis in memory."""
         plots = self.plots
         count = plots.sites.shape[1]
@@ -104,7 +101,7 @@ class Local(GaussianIntegration):
         bases = [process.basis(model, draw) for process in draws.processes]
         loads = np.ascontiguousarray(self.row_loads(draws, draw)[:, network.order])
         nugget = draws.nugget[draw] @ draws.nugget[draw].T
-        residual = Residual.of(links, bases, loads, nugget, plots.stacked()[:, network.order])
+        residual = PairCovariances.of(links, bases, loads, nugget, plots.rows.columns[:, network.order])
         if network.sets is None:
             factor = network.pattern.factorise(residual.covariances)
             weighted = factor.solve(factor.solve(residual.columns), transpose=True)
@@ -139,6 +136,6 @@ class Full(GaussianIntegration):
             covariance += term
         inverse = blas.invert_from_factor(blas.cholesky(covariance))
         known = inverse[self.rows[:, None], self.rows] * (plots.seen[:, None] & plots.seen)
-        columns = plots.stacked().T
+        columns = plots.rows.columns.T
         precisions = PlotPrecisions.with_correlated_noise(columns, inverse @ columns, known, self.rows, self.prior)
         return LeftOut(precisions.log_densities(plots.seen))

@@ -24,7 +24,7 @@ class Integration(Protocol):
         """The rough number of floating-point operations for one draw."""
 
     def __call__(self, draws: Draws, draw: int) -> LeftOut:
-        """Raises one of `BEYOND_REACH` if nothing can be computed at this draw."""
+        """Raises one of `NUMERICAL_ERRORS` if nothing can be computed at this draw."""
 
 
 def loading_root(draws: Draws, draw: int) -> Array:

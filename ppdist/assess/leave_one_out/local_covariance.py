@@ -62,7 +62,9 @@ class LocalCovariance(GaussianIntegration):
         errors, log_determinants = precisions.covariances(plots.seen)
 
         # Take each plot's own observation back out of the posterior of its components.
-        spread = replace(columns, mixing=np.eye(2 * outcomes)[..., None]).spread(unknowns.covariance).predictors
+        spread = (
+            replace(columns, mixing=np.eye(2 * outcomes)[..., None]).site_covariances(unknowns.covariance).predictors
+        )
         gain = product(product(spread, mixing.swapaxes(0, 1)), weights)
         means = columns.components(unknowns.mean) - apply(gain, apply(errors, precisions.scores))
         spread = spread + product(product(gain, errors), gain.swapaxes(0, 1))

@@ -13,7 +13,7 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.core.linalg.gram import Gram
 from ppdist.solver.columns import Columns, apply, product, weights_of
-from ppdist.solver.linear_gaussian import Factorisation
+from ppdist.solver.linear_gaussian import Conditional
 
 # P_ii is a difference. Below this share of the first term only rounding is left: the plot alone fixes a coefficient
 # that has a flat prior, and the other plots cannot predict it.
@@ -29,7 +29,7 @@ class Unknowns:
 
     @classmethod
     def of(cls, gram: Gram, prior: Gram) -> "Unknowns":
-        conditional = Factorisation.of(gram, len(prior.matrix) - 1).condition(1.0, prior)
+        conditional = Conditional.of(gram, prior)
         return cls(np.concatenate(conditional.sample(None)), blas.invert_from_factor(conditional.root))
 
 
@@ -46,7 +46,7 @@ class PlotPrecisions:
         cls, columns: Columns, weights: Array, residuals: Array, unknowns: Unknowns
     ) -> "PlotPrecisions":
         """For noise that is independent between plots, and has the (q, q, n) precisions `weights`."""
-        spread = columns.spread(unknowns.covariance).predictors
+        spread = columns.site_covariances(unknowns.covariance).predictors
         blocks = weights - product(product(weights, spread), weights)
         return cls(blocks, apply(weights, residuals - columns.means(unknowns.mean)), weights)
 

@@ -1,1 +1,1 @@
-"""Laplace inference: a design over the kernel parameters in place of chains."""
+"""Laplace inference: a design over the covariance parameters in place of chains. Start at `approximation.py`."""

@@ -1,6 +1,6 @@
 """How far a Laplace fit is from the exact posterior, in posterior SDs. Three things can go wrong, and each is measured.
 
-1. The surface may miss the marginal between the design's points. The anchors show that.
+1. The approximation may miss the marginal between the design's points. The anchors show that, or its own error does.
 2. The effects may not be normal. Short exact chains at a few anchors show that.
 3. The marginal itself may then be tilted. Those chains' draws give the exact one's slope, and to first order, the
    average error in that slope is the error in the parameters' mean.
@@ -8,83 +8,79 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
 from ppdist.inference.diagnostics import unwrapped
-from ppdist.inference.latent.state import LatentState
-from ppdist.inference.latent.target import Given, LatentTarget
-from ppdist.inference.mcmc import hamiltonian
+from ppdist.inference.laplace.approximation import Approximation
+from ppdist.inference.laplace.drawing import Label, draw_positions
+from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.streams import Purpose, generator
-from ppdist.inference.targets.marginal import BEYOND_REACH
+from ppdist.inference.targets.marginal import EffectErrors, MarginalTarget
 from ppdist.model.frozen import FrozenModel
 
-_WARM_UP, _KEPT, _LONE_KEPT = 15, 50, 1000
-_NUDGE = 0.15  # SDs
-_FEWEST_DRAWS, _WANTED_NOISE = 8, 0.1  # for one slope at one anchor
 WORST = 9.99  # stands for an error that is too large to measure
+# These are round numbers, which trade time against the noise in the error.
+_EXTRA_POSITIONS = 300  # drawn besides the anchors, to find the posterior's axes and SDs
+_CHECKS = 4
+_CHEAP_CHECKS = 12  # small problems are the noisy ones
+_LARGEST_MISFIT = 3  # in log density, so that one anchor cannot decide
 
 
-@dataclass(frozen=True)
-class Check:
-    """At one anchor: what is exact less what Laplace claims, in SDs."""
-
-    errors: Array  # (2, effects): of the means, and of the SDs
-    slopes: Array  # of the log marginal, along each axis
-
-    def to_record(self) -> list[list[float]]:
-        return [np.nan_to_num(row, nan=WORST).clip(-WORST, WORST).tolist() for row in (*self.errors, self.slopes)]
-
-    @classmethod
-    def from_record(cls, record: list[list[float]]) -> "Check":
-        return cls(np.array(record[:2]), np.array(record[2]))
+def _encode_errors(errors: EffectErrors) -> list[list[float]]:
+    rows = (errors.means, errors.sds, errors.slopes)
+    return [np.nan_to_num(row, nan=WORST).clip(-WORST, WORST).tolist() for row in rows]
 
 
-def check(target: LatentTarget, anchor: Array, centre: Array, axes: Array, seed: int, number: int) -> Check:
-    """The columns of `axes` are one SD long."""
-    try:
-        given = target.given(anchor, centre)
-        spots = _exact_draws(given, _KEPT if len(anchor) else _LONE_KEPT, generator(seed, Purpose.CHECK, number))
-        slopes = [_slope(target.given(anchor + _NUDGE * axis, centre), spots) for axis in axes.T]
-    except BEYOND_REACH:  # against a wall, where no normal fits
-        return Check(np.full((2, target.model.unknowns), WORST), np.zeros(len(anchor)))
-    # By Stein's identity, E[u] = E[f] and Cov(u) = I + Cov(u, f) for the force f, which varies far less than u.
-    loadings, claim = given.normal.loadings(given.problem), target.for_drawing(given)
-    values, pulls = (
-        np.array([getattr(spot, name)[: len(loadings)] for spot in spots]) @ loadings for name in ("normals", "force")
-    )
-    base = np.square(loadings).sum(axis=0)
-    sd = np.sqrt(np.maximum(base + ((values - values.mean(axis=0)) * pulls).mean(axis=0), base / 10))
-    shift = given.problem.effects(claim.centre) - given.problem.effects(given.normal.centre)
-    errors = [pulls.mean(axis=0) - shift[: len(sd)], sd - np.linalg.norm(claim.loadings(given.problem), axis=0)]
-    return Check(np.array(errors) / sd, np.array(slopes))
+def _decode_errors(record: list[list[float]]) -> EffectErrors:
+    return EffectErrors(means=np.array(record[0]), sds=np.array(record[1]), slopes=np.array(record[2]))
 
 
-def _exact_draws(given: Given, count: int, rng: np.random.Generator) -> list[LatentState]:
-    spots, step = [LatentState.at(given, np.zeros(given.problem.size))], hamiltonian.FIRST_STEP
-    for iteration in range(_WARM_UP + count):
-        spot, chance = spots[-1].renewed(step, rng)
-        step = hamiltonian.tune(step, chance, iteration) if iteration < _WARM_UP else step
-        spots.append(spot)
-    return spots[-count:]
+def measure_error(
+    stages: Stages, marginal: MarginalTarget, approximation: Approximation, anchors: Array, misfits: Array, seed: int
+) -> float:
+    """The error of a fit. `misfits` holds the marginal's log density less the approximation's, at each anchor."""
+    if approximation.own_error == math.inf:
+        return WORST
+    labels = [Label(0, draw) for draw in range(_EXTRA_POSITIONS)]
+    positions = np.vstack([anchors, draw_positions(approximation, anchors, seed, labels)[1]])
+    centres = approximation.centres(positions)
+    offsets = positions - positions.mean(axis=0)
+    axes = np.linalg.cholesky(offsets.T @ offsets / len(offsets))
+    checks = _check_effects(stages, marginal, anchors, centres, axes, seed)
+
+    if approximation.is_judged_at_anchors:
+        parameters = _judged_parameters(marginal.model, list(map(marginal.report, positions, centres)))
+    else:
+        parameters = positions
+        misfits = np.zeros(len(anchors))
+    scores = np.linalg.solve(axes, offsets.T).T
+    knots = np.size(marginal.report(anchors[0], centres[0])["knot_values"])
+    error = _overall_error(parameters if positions.size else np.empty(0), scores, misfits, checks, knots)
+    return min(max(error, approximation.own_error), WORST)
 
 
-def _slope(nudged: Given, spots: list[LatentState]) -> float:
-    """The exact marginals' ratio comes by importance sampling, with the standard normals held fixed."""
-    logs = []
-    for spot in (spot for first in range(4) for spot in spots[first::4]):  # draws far apart first
-        logs.append(LatentState.at(nudged, spot.normals).log_density - spot.log_density)
-        if len(logs) >= _FEWEST_DRAWS and np.std(logs) < _WANTED_NOISE * _NUDGE * math.sqrt(len(logs)):
-            break
-    claimed = nudged.log_density - spots[0].given.log_density
-    return float(logsumexp(logs) - math.log(len(logs)) - claimed) / _NUDGE
+def _check_effects(
+    stages: Stages, marginal: MarginalTarget, anchors: Array, centres: Array, axes: Array, seed: int
+) -> list[EffectErrors]:
+    if marginal.is_exact:
+        return []
+    count = _CHEAP_CHECKS if marginal.is_cheap and len(marginal.blocks or ()) == 1 else _CHECKS
+    tasks = {
+        f"checks/{n}": partial(_check, marginal, anchors[n], centres[n], axes, seed, n)
+        for n in range(min(count, len(anchors)))
+    }
+    return stages.run_with_meter("Checking", tasks, Codec(_encode_errors, _decode_errors))
 
 
-def judged_parameters(model: FrozenModel, reports: Sequence[Mapping[str, Any]]) -> Array:
+def _check(marginal: MarginalTarget, anchor: Array, centre: Array, axes: Array, seed: int, number: int) -> EffectErrors:
+    return marginal.effect_errors(anchor, centre, axes, generator(seed, Purpose.CHECK, number))
+
+
+def _judged_parameters(model: FrozenModel, reports: Sequence[Mapping[str, Any]]) -> Array:
     """Every parameter that the model reports, as (draws, parameters), on the scale on which its error is measured.
 
     That is the log scale, but for angles. Models with covariance matrices have no grid, and are not judged this way.
@@ -97,28 +93,32 @@ def judged_parameters(model: FrozenModel, reports: Sequence[Mapping[str, Any]]) 
     return parameters[:, np.ptp(parameters, axis=0) > 0]  # a constant has no SD to measure an error in
 
 
-def overall_error(logs: Array, scores: Array, misfits: Array, checks: Sequence[Check], knots: int) -> float:
-    """The largest error of a log parameter or a coefficient, or the root mean square of the knot values' errors.
+def _overall_error(
+    parameters: Array, scores: Array, misfits: Array, checks: Sequence[EffectErrors], knots: int
+) -> float:
+    """The largest error of a parameter or a coefficient, or the root mean square of the knot values' errors.
 
-    `logs` is (draws, parameters) and `scores` is (draws, axes). The first draws are the anchors, where the surface
-    has `misfits`.
+    `parameters` is (draws, parameters), and `scores` holds the same draws in SDs along the posterior's axes. The first
+    draws are the anchors, where the approximation has the `misfits`.
     """
-    errors = [0.0]
-    if not np.isfinite(misfits).all():  # the surface has mass where the marginal cannot even be computed
+    if not np.isfinite(misfits).all():  # the approximation has mass where the marginal cannot even be computed
         return WORST
-    if logs.size:
-        logs, misfits = (logs - logs.mean(axis=0)) / logs.std(axis=0), np.clip(misfits - np.median(misfits), -3, 3)
-        shifts = [(misfits - misfits.mean())[:, None] * logs[: len(misfits)]]
+    errors = [0.0]
+    if parameters.size:
+        standardised = (parameters - parameters.mean(axis=0)) / parameters.std(axis=0)
+        misfits = np.clip(misfits - np.median(misfits), -_LARGEST_MISFIT, _LARGEST_MISFIT)
+        shifts = [(misfits - misfits.mean())[:, None] * standardised[: len(misfits)]]
         if checks:
-            shifts.append(np.array([each.slopes for each in checks]) @ scores.T @ logs / len(logs))
-        errors.append(_beyond_noise(*shifts).max())
+            shifts.append(np.array([check.slopes for check in checks]) @ scores.T @ standardised / len(standardised))
+        errors.append(_beyond_noise(shifts).max())
     if checks:
-        at_knots, others = np.split(_beyond_noise(np.array([each.errors for each in checks])).max(axis=0), [knots])
-        errors += [np.linalg.norm(at_knots) / math.sqrt(max(knots, 1)), others.max(initial=0.0)]
+        by_effect = _beyond_noise([np.array([[check.means, check.sds] for check in checks])]).max(axis=0)
+        errors.append(np.linalg.norm(by_effect[:knots]) / math.sqrt(max(knots, 1)))
+        errors.append(by_effect[knots:].max(initial=0.0))
     return float(np.fmin(np.max(errors), WORST))
 
 
-def _beyond_noise(*samples: Array) -> Array:
-    """The size of the sum of their means over the first axis, less what its standard error accounts for."""
+def _beyond_noise(samples: Sequence[Array]) -> Array:
+    """The size of the sum of the samples' means over their first axis, less what its standard error accounts for."""
     noise = np.sum([values.var(axis=0) / max(len(values) - 1, 1) for values in samples], axis=0)
     return np.sqrt(np.maximum(np.sum([values.mean(axis=0) for values in samples], axis=0) ** 2 - noise, 0.0))

@@ -1,4 +1,4 @@
-"""The design: for each block of parameters, a grid along the posterior's axes, spread for as far as there is mass.
+"""For each block of parameters, a grid along the posterior's axes that spreads for as far as there is mass.
 
 The other blocks stay at the mode meanwhile, so the design grows linearly with their number.
 """
@@ -13,8 +13,10 @@ from ppdist.core.jit import Array
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.modes import Mode, eigen
 
-_SPACING, _WIDEST_SPACING = 1.3, 0.9  # in SDs, and on the log scale
-_DEPTH = 7.0  # a point less far below the highest has its neighbours evaluated
+# These are round numbers, which trade evaluations against the accuracy of the surface.
+_SPACING = 1.3  # in posterior SDs
+_WIDEST_SPACING = 0.9  # on the unconstrained scale
+_DEPTH = 7.0  # a point whose log density is less far below the highest has its neighbours evaluated
 _MOST_POINTS = 3000
 
 _Cell = tuple[int, ...]
@@ -22,10 +24,12 @@ _Cell = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Lattice:
-    origin: Array
+    """The grid of one block. A *cell* is a point in units of the grid's steps."""
+
+    origin: Array  # a whole position
     block: slice
-    axes: Array  # columns: the steps of the grid, within the block
-    heights: dict[_Cell, float] = field(default_factory=dict)
+    axes: Array  # its columns are the steps of the grid, within the block
+    log_densities: dict[_Cell, float] = field(default_factory=dict)  # fills up as the grid spreads
 
     def positions(self, cells: Array) -> Array:
         positions = np.tile(self.origin, (len(cells), 1))
@@ -36,27 +40,38 @@ class Lattice:
         return np.linalg.solve(self.axes, (positions - self.origin)[:, self.block].T).T
 
     def frontier(self) -> list[_Cell]:
-        top, steps = max(self.heights.values()), np.eye(len(self.axes), dtype=int)
-        high = np.array([cell for cell, height in self.heights.items() if height > top - _DEPTH], dtype=int)
+        """The cells that are next to one with mass, and have not been evaluated."""
+        floor = max(self.log_densities.values()) - _DEPTH
+        high = np.array([cell for cell, value in self.log_densities.items() if value > floor], dtype=int)
+        steps = np.eye(len(self.axes), dtype=int)
         neighbours = {tuple(cell) for step in (*steps, *-steps) for cell in (high + step).tolist()}
-        return sorted(neighbours - self.heights.keys())
+        return sorted(neighbours - self.log_densities.keys())
 
 
-def spread(survey: EvaluationCache, modes: Sequence[Mode], blocks: Sequence[slice], *, cheap: bool) -> list[Lattice]:
-    """Along the axes of the first mode. The grid also spreads from the others, in case a valley lies between."""
-    lattices, waves, precision = [], [], np.linalg.inv(modes[0].covariance)
-    # Finer for two parameters that cost little, and coarser for many that cost much.
-    coarseness = (0.65 if cheap else 1.0) if len(precision) <= 2 else (1.0 if cheap else 1.3)
+def fill_lattices(cache: EvaluationCache, modes: Sequence[Mode], blocks: Sequence[slice]) -> list[Lattice]:
+    """Lay grids along the first mode's axes. They also spread from the other modes, in case a valley lies between."""
+    precision = np.linalg.inv(modes[0].covariance)
+    coarseness = _coarseness(len(precision), cheap=cache.marginal.is_cheap)
+    lattices = []
+    waves = []
     for block in blocks:
         curvatures, directions = eigen(precision[block, block])
         axes = coarseness * directions * np.minimum(_SPACING * curvatures**-0.5, _WIDEST_SPACING)
-        lattices.append(lattice := Lattice(modes[0].position, block, axes))
-        seeds = np.rint(lattice.cells(np.array([mode.position for mode in modes]))).astype(int).tolist()
-        waves.append(sorted({*map(tuple, seeds), *itertools.product((-1, 0, 1), repeat=len(axes))}))
+        lattice = Lattice(modes[0].position, block, axes)
+        at_modes = np.rint(lattice.cells(np.array([mode.position for mode in modes]))).astype(int).tolist()
+        lattices.append(lattice)
+        waves.append(sorted({*map(tuple, at_modes), *itertools.product((-1, 0, 1), repeat=len(axes))}))
     while any(waves):
         points = [lattice.positions(np.array(wave)) for lattice, wave in zip(lattices, waves, strict=True) if wave]
-        heights = iter(survey.heights(np.vstack(points)))
+        values = iter(cache.log_densities(np.vstack(points)))
         for lattice, wave in zip(lattices, waves, strict=True):
-            lattice.heights.update({cell: next(heights) for cell in wave})
-        waves = [lattice.frontier() if len(lattice.heights) < _MOST_POINTS else [] for lattice in lattices]
+            lattice.log_densities.update({cell: next(values) for cell in wave})
+        waves = [lattice.frontier() if len(lattice.log_densities) < _MOST_POINTS else [] for lattice in lattices]
     return lattices
+
+
+def _coarseness(parameters: int, *, cheap: bool) -> float:
+    """A factor on the spacing: finer for two parameters that cost little, and coarser for many that cost much."""
+    if parameters <= 2:
+        return 0.65 if cheap else 1.0
+    return 1.0 if cheap else 1.3

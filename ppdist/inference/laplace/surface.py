@@ -1,4 +1,8 @@
-"""The posterior of the kernel parameters as a smooth surface through the design, which can be drawn from."""
+"""The posterior of the covariance parameters as a smooth surface through grids, which can be drawn from.
+
+It follows skew and long arms, and serves wherever the parameters come in small blocks. On hemlock stands,
+`benchmarks.laplace_accuracy` finds its medians within 0.11 posterior SDs of those of MCMC.
+"""
 
 import functools
 import itertools
@@ -11,84 +15,106 @@ from scipy.interpolate import RBFInterpolator
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
+from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
-from ppdist.inference.laplace.lattice import Lattice, spread
+from ppdist.inference.laplace.lattice import Lattice, fill_lattices
 from ppdist.inference.modes import Mode
 
-_SUBDIVISIONS = (1, 15, 5, 3)  # of a cell's side, by the size of the block
-_STEEP = 12.0  # falls beyond this are flattened before they are interpolated, or a wall would make the surface ring
+_SUBDIVISIONS = (1, 15, 5, 3)  # of a cell's side, by the size of the block: 15 to 27 pieces for each cell
+# A fall in log density beyond this is flattened before it is interpolated, or a wall would make the surface ring.
+_STEEP_FALL = 12.0
 
 
 @dataclass(frozen=True)
-class _Sheet:
-    """One block's part. It is zero at the mode, and takes the cells of its lattice."""
+class _BlockSurface:
+    """One block's term of the surface. Its functions take cells of the lattice, and are zero at the mode."""
 
     lattice: Lattice
-    rise: Callable[[Array], Array]  # of the log density
-    drift: Callable[[Array], Array]  # of the effects' centre
+    log_density: Callable[[Array], Array]
+    centre_shift: Callable[[Array], Array]  # of the effects
     pieces: Array  # the middles of the cells' subdivisions
-    shares: Array  # cumulative
+    cumulative: Array  # the cumulative probability of the pieces
     log_mass: float
 
     @classmethod
-    def through(cls, lattice: Lattice, survey: EvaluationCache) -> "_Sheet":
-        size, cells, heights = len(lattice.axes), np.array([*lattice.heights]), np.array([*lattice.heights.values()])
-        falls = np.minimum(heights.max() - heights, 1e3)
-        falls = np.minimum(falls, _STEEP) + 2 * np.log1p(np.maximum(falls - _STEEP, 0) / 2)
-        rise = _interpolant(cells, heights.max() - lattice.heights[(0,) * size] - falls)
-        centres = np.array(survey.nearest(lattice.positions(cells))) - survey.nearest(lattice.origin[None])
+    def through(cls, lattice: Lattice, cache: EvaluationCache) -> "_BlockSurface":
+        size = len(lattice.axes)
+        cells = np.array(list(lattice.log_densities))
+        values = np.array(list(lattice.log_densities.values()))
+        falls = np.minimum(values.max() - values, 1e3)
+        falls = np.minimum(falls, _STEEP_FALL) + 2 * np.log1p(np.maximum(falls - _STEEP_FALL, 0) / 2)
+        log_density = _interpolant(cells, values.max() - lattice.log_densities[(0,) * size] - falls)
+        shifts = np.array(cache.nearest_centres(lattice.positions(cells))) - cache.nearest_centres(lattice.origin[None])
+
         side = _SUBDIVISIONS[size]
-        within = np.array([*itertools.product((np.arange(side) + 0.5) / side - 0.5, repeat=size)])
-        pieces = np.concatenate(cells[falls < _STEEP, None] + within)
-        logs = rise(pieces)
+        within_cell = np.array(list(itertools.product((np.arange(side) + 0.5) / side - 0.5, repeat=size)))
+        pieces = np.concatenate(cells[falls < _STEEP_FALL, None] + within_cell)
+        logs = log_density(pieces)
         log_mass = logsumexp(logs) + np.linalg.slogdet(lattice.axes / side)[1]
-        shares = np.cumsum(np.exp(logs - logsumexp(logs)))
-        return cls(lattice, rise, _interpolant(cells, centres), pieces, shares, log_mass)
+        cumulative = np.cumsum(np.exp(logs - logsumexp(logs)))
+        return cls(lattice, log_density, _interpolant(cells, shifts), pieces, cumulative, log_mass)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """The block's offset from the mode."""
-        piece, size = self.pieces[np.searchsorted(self.shares[:-1], rng.random())], len(self.lattice.axes)
+        """Draw the block's offset from the mode."""
+        size = len(self.lattice.axes)
+        piece = self.pieces[np.searchsorted(self.cumulative[:-1], rng.random())]
         return self.lattice.axes @ (piece + (rng.random(size) - 0.5) / _SUBDIVISIONS[size])
 
 
 def _interpolant(cells: Array, values: Array) -> Callable[[Array], Array]:
-    """Exact for a quadratic, and so for a normal posterior. It levels off beyond the design."""
+    """A cubic radial-basis spline. It is exact for a normal posterior's log, and levels off beyond the grid."""
     if len(cells) == 1:
         return lambda points: np.repeat(values, len(points), axis=0)
-    spline, low, high = RBFInterpolator(cells, values, kernel="cubic", degree=2), cells.min(axis=0), cells.max(axis=0)
-    return lambda points: spline(np.clip(points, low - 1, high + 1))
+    spline = RBFInterpolator(cells, values, kernel="cubic", degree=2)
+    low = cells.min(axis=0) - 1
+    high = cells.max(axis=0) + 1
+    return lambda points: spline(np.clip(points, low, high))
 
 
 @dataclass(frozen=True)
-class Surface:
-    """An `Approximation`. Its blocks are independent, but for a stretch that gives them the mode's curvature."""
+class Surface(Approximation):
+    """Its blocks are independent, but for a linear transform that gives them the correlations at the mode."""
 
-    modes: list[Mode]  # the best first
-    centre: Array  # of the effects, at that one
-    sheets: list[_Sheet]
-    stretch: Array
+    found_modes: list[Mode]
+    centre_at_mode: Array
+    terms: list[_BlockSurface]
+    transform: Array  # turns independent offsets of the blocks into the position's offset from the mode
+
+    is_judged_at_anchors = True
 
     @classmethod
-    def around(cls, modes: list[Mode], survey: EvaluationCache, blocks: Sequence[slice], *, cheap: bool) -> "Surface":
-        sheets = [_Sheet.through(lattice, survey) for lattice in spread(survey, modes, blocks, cheap=cheap)]
-        return cls(modes, survey.nearest(modes[0].position[None])[0], sheets, _stretch(modes[0], blocks))
+    def around(cls, modes: list[Mode], cache: EvaluationCache, blocks: Sequence[slice]) -> "Surface":
+        terms = [_BlockSurface.through(lattice, cache) for lattice in fill_lattices(cache, modes, blocks)]
+        return cls(modes, cache.nearest_centres(modes[0].position[None])[0], terms, _transform(modes[0], blocks))
+
+    @property
+    def modes(self) -> list[Mode]:
+        return self.found_modes
+
+    @property
+    def centre(self) -> Array:
+        return self.centre_at_mode
+
+    @property
+    def blocks(self) -> list[slice]:
+        return [term.lattice.block for term in self.terms]
 
     @property
     def log_mass(self) -> float:
-        """The log marginal likelihood."""
-        log_stretch = float(np.linalg.slogdet(self.stretch)[1])
-        return self.modes[0].log_density + sum(sheet.log_mass for sheet in self.sheets) + log_stretch
+        log_jacobian = float(np.linalg.slogdet(self.transform)[1])
+        return self.modes[0].log_density + sum(term.log_mass for term in self.terms) + log_jacobian
 
     @property
-    def is_cut_short(self) -> bool:
-        """Whether a grid reached its limit of points while there was still mass beyond it."""
-        return any(sheet.lattice.frontier() for sheet in self.sheets if len(sheet.lattice.axes))
+    def own_error(self) -> float:
+        """It is infinite if a grid reached its limit of points while there was still mass beyond it."""
+        is_cut_short = any(term.lattice.frontier() for term in self.terms if len(term.lattice.axes))
+        return math.inf if is_cut_short else 0.0
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self.modes[0].position + self.stretch @ np.concatenate([sheet.draw(rng) for sheet in self.sheets])
+        return self.modes[0].position + self.transform @ np.concatenate([term.draw(rng) for term in self.terms])
 
     def anchors(self, count: int, rng: np.random.Generator) -> Array:
-        return np.array([self.draw(rng) for _ in range(count if len(self.stretch) else 1)])
+        return np.array([self.draw(rng) for _ in range(count if len(self.transform) else 1)])
 
     def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
         position = self.draw(rng)
@@ -100,17 +126,18 @@ class Surface:
 
     def log_density(self, positions: Array) -> Array:
         origin = self.modes[0].position
-        unstretched = origin + np.linalg.solve(self.stretch, (positions - origin).T).T
-        rises = [sheet.rise(sheet.lattice.cells(unstretched)) for sheet in self.sheets]
+        untransformed = origin + np.linalg.solve(self.transform, (positions - origin).T).T
+        rises = [term.log_density(term.lattice.cells(untransformed)) for term in self.terms]
         return self.modes[0].log_density + np.sum(rises, axis=0)
 
     def centres(self, positions: Array) -> Array:
-        return self.centre + np.sum([sheet.drift(sheet.lattice.cells(positions)) for sheet in self.sheets], axis=0)
+        return self.centre + np.sum([term.centre_shift(term.lattice.cells(positions)) for term in self.terms], axis=0)
 
 
-def _stretch(mode: Mode, blocks: Sequence[slice]) -> Array:
-    """The least map that turns the blocks' conditional covariances into the joint one."""
-    precision, root = np.linalg.inv(mode.covariance), np.zeros(mode.covariance.shape)
+def _transform(mode: Mode, blocks: Sequence[slice]) -> Array:
+    """The linear map nearest to the identity that turns the blocks' conditional covariances into the joint one."""
+    precision = np.linalg.inv(mode.covariance)
+    root = np.zeros(mode.covariance.shape)
     for block in blocks:
         root[block, block] = np.linalg.cholesky(precision[block, block])
     variances, directions = np.linalg.eigh(root.T @ mode.covariance @ root)

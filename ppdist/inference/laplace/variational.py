@@ -1,4 +1,4 @@
-"""The design for many parameters: a normal, fitted to the marginal's gradients in a few waves of points.
+"""The Gaussian variational approximation: a normal, fitted to the marginal's gradients in a few waves of points.
 
 The mode of a skewed posterior is far from its mean, and its curvature there says little of its width. So each wave is
 drawn from the normal so far, which is then moved until the gradient averages zero over it, and reshaped until its
@@ -14,82 +14,133 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
+from ppdist.inference import importance_sampling
+from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
+from ppdist.inference.laplace.importance_sample import ImportanceSample
 from ppdist.inference.modes import Mode, eigen
+from ppdist.inference.stages import Stages
+from ppdist.inference.targets.target import Density
 
-_WIDEST = 3.0  # SDs on the unconstrained scale, for directions in which the density is flat
-_PACES = (0.7, 0.6, 0.45, 0.35, 0.25, 0.2)  # later waves only average out the earlier ones' noise
+# Turns the gradients' misfit into an error. On the two fits of `benchmarks.references`, a lone normal's SDs are up to
+# a quarter and a third too small.
+_ERROR_PER_MISFIT = 0.4
+# The rest are round numbers.
+_LEARNING_RATES = (0.7, 0.6, 0.45, 0.35, 0.25, 0.2)  # of each wave; the later ones only average out noise
 _COSTLY_WAVES = 3
-_ERROR_PER_MISFIT = 0.4  # as found against MCMC: see docs/performance.md
-_FARTHEST = 0.15  # the SD of the way from an anchor to its draws, on the unconstrained scale
-_TAIL = 1.3  # SDs
-_SETTLED = 0.1  # SDs
+_CONVERGED = 0.1  # SDs: the waves end when a full step would be shorter
+_GOOD_ERROR = 0.2  # SDs: with no more, a costly fit does without importance sampling
+_WIDEST_SD = 3.0  # on the unconstrained scale, for directions in which the density is flat
+_ANCHOR_SD = 0.15  # the largest SD of the way from an anchor to its draws, on the unconstrained scale
+_TAIL_START = 1.3  # SDs, beyond which the upper tail of a log variance is drawn in
 
 
 @dataclass(frozen=True)
-class VariationalGaussian:
-    """An `Approximation`."""
+class VariationalGaussian(Approximation):
+    """A normal, with the effects' centre as a linear function of the position."""
 
     mean: Array
-    root: Array  # of the covariance
-    log_mass: float
-    centre: Array  # of the effects, at the mean
-    drift: Array  # (parameters, effects): its derivatives
-    error: float  # of the parameters' means and SDs, in SDs: a rough one, from the gradients that it misses
-    walls: Array  # (variances, parameters): unit vectors, in the standard normals, along which each log variance rises
-    steepness: Array  # of each, from the third derivative there
+    root: Array  # the Cholesky factor of the covariance
+    log_evidence: float  # by importance sampling from the last wave
+    centre_at_mean: Array
+    centre_slopes: Array  # (parameters, effects)
+    gradient_error: float  # a rough error of the parameters' means and SDs, from the gradients that the normal misses
+    walls: Array  # (layers, parameters): unit vectors, in the standard normals, along which each log variance rises
+    steepness: Array  # of each wall, from the third derivative along it
 
     @classmethod
-    def around(cls, mode: Mode, survey: EvaluationCache, variances: Array, *, cheap: bool) -> "VariationalGaussian":
-        """The rows of `variances` are the derivatives of the layers' log variances by the position."""
-        mean, root, size = mode.position, np.linalg.cholesky(mode.covariance), len(mode.position)
-        rng, pairs = np.random.default_rng(0), max(size, 24 if cheap else 8)
+    def around(cls, mode: Mode, cache: EvaluationCache) -> "VariationalGaussian":
+        cheap = cache.marginal.is_cheap
+        variance_slopes = cache.marginal.variance_slopes(mode.position)
+        mean = mode.position
+        root = np.linalg.cholesky(mode.covariance)
+        size = len(mean)
+        rng = np.random.default_rng(0)
+        pairs = max(size, 24 if cheap else 8)
         skews = []
-        for pace in _PACES[: None if cheap else _COSTLY_WAVES]:
-            half = np.linalg.qr(rng.standard_normal((pairs, size)))[0] * pairs**0.5  # with an exact covariance
-            points = mean + (normals := np.vstack([half, -half])) @ root.T
-            logs = survey.heights(points) - _log_normal(normals, root)
-            force = _tamed(survey.gradients(points) @ root + normals)
-            bends = normals.T @ force / len(force)
-            shift, stretch = _step(bends, force, pace)
-            misfits = (force - force.mean(axis=0) - normals @ (bends + bends.T) / 2) @ root.T
+        for rate in _LEARNING_RATES if cheap else _LEARNING_RATES[:_COSTLY_WAVES]:
+            half = np.linalg.qr(rng.standard_normal((pairs, size)))[0] * pairs**0.5  # has exactly unit covariance
+            normals = np.vstack([half, -half])
+            points = mean + normals @ root.T
+            log_weights = cache.log_densities(points) - _log_normal(normals, root)
+            # The force is what the normal misses of the gradient, and its slopes are what it misses of the Hessian.
+            force = _clipped(cache.gradients(points) @ root + normals)
+            slopes = normals.T @ force / len(force)
+            misfits = (force - force.mean(axis=0) - normals @ (slopes + slopes.T) / 2) @ root.T
             error = _ERROR_PER_MISFIT * float((misfits.std(axis=0) / np.linalg.norm(root, axis=1)).max())
-            walls = _unit(variances @ root)
+            walls = _unit_rows(variance_slopes @ root)
             skews.append(np.mean(force @ walls.T * ((normals @ walls.T) ** 2 - 1), axis=0))
-            mean, root = mean + root @ shift, _no_wider(root @ stretch)
-            if max(np.abs(shift).max(), np.abs(stretch - np.eye(size)).max()) < _SETTLED * pace:
+
+            shift, stretch = _step(slopes, force, rate)
+            mean = mean + root @ shift
+            root = _no_wider(root @ stretch)
+            if max(np.abs(shift).max(), np.abs(stretch - np.eye(size)).max()) < _CONVERGED * rate:
                 break
-        offsets = np.column_stack([np.ones(len(points)), points - mean])
-        centre, *drift = np.linalg.lstsq(offsets, np.array(survey.nearest(points)))[0]
-        log_mass = float(logsumexp(logs) - math.log(len(logs)))
-        steepness = np.maximum(-np.mean(skews, axis=0) / 3, 1e-6)
-        return cls(mean, root, log_mass, centre, np.array(drift), error, _unit(variances @ root), steepness)
+        design = np.column_stack([np.ones(len(points)), points - mean])
+        regression = np.linalg.lstsq(design, np.array(cache.nearest_centres(points)))[0]
+        return cls(
+            mean=mean,
+            root=root,
+            log_evidence=float(logsumexp(log_weights) - math.log(len(log_weights))),
+            centre_at_mean=regression[0],
+            centre_slopes=regression[1:].copy(),
+            gradient_error=error,
+            walls=_unit_rows(variance_slopes @ root),
+            steepness=np.maximum(-np.mean(skews, axis=0) / 3, 1e-6),
+        )
 
     @property
     def modes(self) -> list[Mode]:
         return [Mode(self.mean, self.root @ self.root.T, float(self.log_density(self.mean[None])[0]), 0)]
 
+    @property
+    def centre(self) -> Array:
+        return self.centre_at_mean
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_evidence
+
+    @property
+    def own_error(self) -> float:
+        return self.gradient_error
+
+    def improved(self, stages: Stages, density: Density, seed: int, *, cheap: bool) -> tuple[Approximation, int]:
+        """With few parameters, sample around the normal, unless that is costly and the normal is good."""
+        if len(self.mean) <= importance_sampling.MOST_PARAMETERS and (cheap or self.own_error > _GOOD_ERROR):
+            sample = importance_sampling.sample_for_draws(stages, density, self.modes, seed)
+            return ImportanceSample(self, self.root, sample), len(sample.points)
+        return self, 0
+
     def anchors(self, count: int, rng: np.random.Generator) -> Array:
-        """In opposite pairs."""
+        """Draw them in antithetic pairs."""
         halves = rng.standard_normal((count // 2, len(self.mean)))
-        return np.array([self._place(sign * normals) for normals in halves for sign in (1, -1)])
+        return np.array([self._position_of(sign * normals) for normals in halves for sign in (1, -1)])
 
     def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
-        """In many dimensions no anchor is near by chance. So a draw is new where the posterior is narrow, and keeps
-        most of its anchor where it is wide."""
-        (kept, fresh), number = self._blend, int(rng.integers(len(anchors)))
-        return number, self.mean + kept @ (anchors[number] - self.mean) + fresh @ rng.standard_normal(len(self.mean))
+        """Draw anew where the posterior is narrow, and keep most of a random anchor where it is wide.
+
+        In many dimensions, no anchor would be near an independent draw.
+        """
+        carry, innovation = self._autoregression
+        number = int(rng.integers(len(anchors)))
+        normals = rng.standard_normal(len(self.mean))
+        return number, self.mean + carry @ (anchors[number] - self.mean) + innovation @ normals
 
     @functools.cached_property
-    def _blend(self) -> tuple[Array, Array]:
+    def _autoregression(self) -> tuple[Array, Array]:
+        """The two matrices of a step from an anchor that leaves the normal invariant."""
         variances, directions = eigen(self.root @ self.root.T)
-        fresh = np.minimum(variances, _FARTHEST**2)
-        return directions * np.sqrt(1 - fresh / variances) @ directions.T, directions * fresh**0.5 @ directions.T
+        new = np.minimum(variances, _ANCHOR_SD**2)
+        return directions * np.sqrt(1 - new / variances) @ directions.T, directions * new**0.5 @ directions.T
 
-    def _place(self, normals: Array) -> Array:
-        """A variance that may be near zero has a wide log, which ends in a wall above. That tail is drawn in."""
+    def _position_of(self, normals: Array) -> Array:
+        """Turn standard normals, which are overwritten, into a position.
+
+        A variance that may be near zero has a wide log, which ends in a wall above. That tail is drawn in.
+        """
         for wall, steepness in zip(self.walls, self.steepness, strict=True):
-            excess = max(float(wall @ normals) - _TAIL, 0.0)
+            excess = max(float(wall @ normals) - _TAIL_START, 0.0)
             normals -= (excess + math.expm1(-steepness * excess) / steepness) * wall
         return self.mean + self.root @ normals
 
@@ -97,32 +148,35 @@ class VariationalGaussian:
         return self.log_mass + _log_normal(np.linalg.solve(self.root, (positions - self.mean).T).T, self.root)
 
     def centres(self, positions: Array) -> Array:
-        return self.centre + (positions - self.mean) @ self.drift
+        return self.centre + (positions - self.mean) @ self.centre_slopes
 
 
 def _log_normal(normals: Array, root: Array) -> Array:
+    """The log density of the normal with this Cholesky factor, at the points that (n, d) standard normals give."""
     return -(np.square(normals).sum(axis=1) + len(root) * math.log(2 * math.pi)) / 2 - np.linalg.slogdet(root)[1]
 
 
-def _unit(rows: Array) -> Array:
+def _unit_rows(rows: Array) -> Array:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def _tamed(force: Array) -> Array:
-    """A point on a steep wall may not outweigh all the others. One with no gradient counts as fitting."""
-    lengths = np.linalg.norm(force := np.nan_to_num(force), axis=1, keepdims=True)
+def _clipped(force: Array) -> Array:
+    """Shorten forces, so that a point on a steep wall cannot outweigh the rest. One with no gradient gets none."""
+    force = np.nan_to_num(force)
+    lengths = np.linalg.norm(force, axis=1, keepdims=True)
     longest = max(5 * float(np.median(lengths)), 5.0)
     return force * longest / np.maximum(lengths, longest)
 
 
-def _step(bends: Array, force: Array, pace: float) -> tuple[Array, Array]:
-    """The move of the mean and the factor of the root, in standard normals. `force` is the gradient's misfit."""
-    values, directions = eigen(np.eye(len(bends)) - pace * (bends + bends.T) / 2)
+def _step(slopes: Array, force: Array, rate: float) -> tuple[Array, Array]:
+    """Return the shift of the mean and the factor on the root, in standard normals. Both are limited in size."""
+    values, directions = eigen(np.eye(len(slopes)) - rate * (slopes + slopes.T) / 2)
     stretch = directions / np.sqrt(np.clip(values, 0.5, 10)) @ directions.T
-    shift = pace * stretch @ stretch @ force.mean(axis=0)
+    shift = rate * stretch @ stretch @ force.mean(axis=0)
     return shift / max(np.abs(shift).max(), 1.0), stretch
 
 
 def _no_wider(root: Array) -> Array:
+    """The Cholesky factor of this root's covariance, with no SD above `_WIDEST_SD`."""
     variances, directions = eigen(root @ root.T)
-    return np.linalg.cholesky(directions * np.minimum(variances, _WIDEST**2) @ directions.T)
+    return np.linalg.cholesky(directions * np.minimum(variances, _WIDEST_SD**2) @ directions.T)

@@ -1,9 +1,4 @@
-"""The gradient of the approximate marginal likelihood, by Laplace's normal or by the refined one.
-
-Laplace's is  ℓ(x̂) - ½ log |I + H' W H|. Besides their direct terms, the parameters move the mode x̂ and with it the
-curvature W. One adjoint vector covers that for all of them: the same shift that corrects the mean. A refined normal
-is a stationary point of its marginal, and has only the direct terms.
-"""
+"""The gradient of the approximate marginal likelihood, by Laplace's normal or by that of expectation propagation."""
 
 import math
 from collections.abc import Callable
@@ -13,54 +8,81 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
-from ppdist.inference.latent.normal import Normal, averaged_bend
+from ppdist.inference.latent.normal import NormalApproximation, PropagationSites, second_order_term
 from ppdist.inference.latent.problem import Problem
 from ppdist.model.families.likelihood import Expansion
 from ppdist.solver.columns import apply
+from ppdist.solver.residuals.residual import Derivatives
 
-_NUDGE = 0.2  # SDs; shorter differences would magnify the error of the likelihoods' own integrals
-_DISPERSION_NUDGE = 1e-3
-
-
-def derivatives(problem: Problem, normal: Normal) -> tuple[Array, Array, Array]:
-    """By A, by the kernels' parameters, and by the log dispersions."""
-    projection, covariance = problem.projection, blas.invert_from_factor(normal.root.dense)
-    if (refined := normal.stand_ins) is not None:
-        weights, pairs = refined.weights, [(refined.slope, normal.centre)]
-        spread = projection.columns.spread(covariance, weights)
-        by_variance = _by_variance(problem.likelihood(refined.cavity_means, refined.cavity))
-
-        def height(changed: Problem) -> float:
-            return changed.likelihood(refined.cavity_means, refined.cavity).value
-
-    else:
-        at_mode = problem.likelihood(means := problem.means(normal.centre))
-        weights, spread = at_mode.curvature, projection.columns.spread(covariance, at_mode.curvature)
-        skew, bend = averaged_bend(
-            problem, means, spread.predictors, lambda found: np.array([found.slope, _by_variance(found)]), _NUDGE
-        )
-        moved = projection.columns.means(shift := covariance @ problem.gather(skew))
-        pairs = [(at_mode.slope + skew - apply(weights, moved), normal.centre), (at_mode.slope, shift)]
-        up, down = (_by_variance(problem.likelihood(means + sign * _NUDGE * moved)) for sign in (1, -1))
-        by_variance = _by_variance(at_mode) + bend + (up - down) / (2 * _NUDGE)
-
-        def height(changed: Problem) -> float:
-            found = changed.likelihood(means)
-            return float(found.value + np.vdot(found.slope, moved) - np.vdot(found.curvature, spread.predictors) / 2)
-
-    by_residual = by_variance * np.eye(len(by_variance))[..., None]
-    return *projection.pull_back(pairs, weights, spread, by_residual), _by_dispersion(problem, height)
+_DIFFERENCE_SDS = 0.2  # shorter differences would magnify the error of the likelihoods' own integrals
+_LOG_DISPERSION_STEP = 1e-3
 
 
-def _by_variance(found: Expansion) -> Array:
-    """The derivative by each predictor's noise variance. A blurred density obeys the heat equation."""
-    return (found.slope**2 - np.diagonal(found.curvature).T) / 2
+def derivatives(problem: Problem, normal: NormalApproximation) -> Derivatives:
+    """The derivatives of `normal.log_mass` by A, by the kernels' parameters, and by the log dispersions."""
+    covariance = blas.invert_from_factor(normal.factor.dense)
+    if normal.sites is None:
+        return _of_laplace(problem, normal.centre, covariance)
+    return _of_propagation(problem, normal.centre, covariance, normal.sites)
 
 
-def _by_dispersion(problem: Problem, height: Callable[[Problem], float]) -> Array:
-    factors = math.exp(_DISPERSION_NUDGE) ** np.eye(len(problem.dispersion))
-    up, down = (
-        [height(replace(problem, dispersion=problem.dispersion * factor**sign)) for factor in factors]
-        for sign in (1, -1)
-    )
-    return np.subtract(up, down) / (2 * _DISPERSION_NUDGE)
+def _of_laplace(problem: Problem, mode: Array, covariance: Array) -> Derivatives:
+    """Differentiate ℓ(x̂) - ½ log |I + H' W H|.
+
+    Besides their direct terms, the parameters move the mode x̂ and with it the curvature W. One adjoint vector covers
+    that for all of them: the same shift that corrects the mean.
+    """
+    columns = problem.projection.columns
+    means = problem.means(mode)
+    at_mode = problem.likelihood(means)
+    weights = at_mode.curvature
+    at_plots = columns.site_covariances(covariance, weights)
+
+    def slopes(expansion: Expansion) -> Array:
+        return np.array([expansion.slope, _by_variance(expansion)])
+
+    skew, variance_term = second_order_term(problem, means, at_plots.predictors, slopes, _DIFFERENCE_SDS)
+    shift = covariance @ problem.gather(skew)
+    moved = columns.means(shift)
+    terms = [(at_mode.slope + skew - apply(weights, moved), mode), (at_mode.slope, shift)]
+    up = _by_variance(problem.likelihood(means + _DIFFERENCE_SDS * moved))
+    down = _by_variance(problem.likelihood(means - _DIFFERENCE_SDS * moved))
+    by_variance = _by_variance(at_mode) + variance_term + (up - down) / (2 * _DIFFERENCE_SDS)
+
+    def linearised(changed: Problem) -> float:
+        expansion = changed.likelihood(means)
+        log_determinant = np.vdot(expansion.curvature, at_plots.predictors)
+        return float(expansion.value + np.vdot(expansion.slope, moved) - log_determinant / 2)
+
+    by_root, by_kernels = problem.projection.pull_back(terms, weights, at_plots, _diagonal(by_variance))
+    return Derivatives(by_root, by_kernels, _by_dispersion(problem, linearised))
+
+
+def _of_propagation(problem: Problem, centre: Array, covariance: Array, sites: PropagationSites) -> Derivatives:
+    """The sites are a stationary point of their marginal likelihood, so only the direct terms are left."""
+
+    def tilted(changed: Problem) -> Expansion:
+        return changed.likelihood(sites.cavity_means, sites.cavity_variances)
+
+    at_plots = problem.projection.columns.site_covariances(covariance, sites.weights)
+    by_residual = _diagonal(_by_variance(tilted(problem)))
+    by_root, by_kernels = problem.projection.pull_back([(sites.slope, centre)], sites.weights, at_plots, by_residual)
+    return Derivatives(by_root, by_kernels, _by_dispersion(problem, lambda changed: tilted(changed).value))
+
+
+def _by_variance(expansion: Expansion) -> Array:
+    """The (q, n) derivatives by the variance of each predictor's noise, from the heat equation."""
+    return (expansion.slope**2 - np.diagonal(expansion.curvature).T) / 2
+
+
+def _diagonal(values: Array) -> Array:
+    """Put (q, n) values on the diagonals of (q, q, n) matrices."""
+    return values * np.eye(len(values))[..., None]
+
+
+def _by_dispersion(problem: Problem, function: Callable[[Problem], float]) -> Array:
+    """A function's derivatives by each log dispersion, by central differences."""
+    factors = math.exp(_LOG_DISPERSION_STEP) ** np.eye(len(problem.dispersion))
+    up = [function(replace(problem, dispersion=problem.dispersion * factor)) for factor in factors]
+    down = [function(replace(problem, dispersion=problem.dispersion * factor**-1)) for factor in factors]
+    return np.subtract(up, down) / (2 * _LOG_DISPERSION_STEP)

@@ -8,117 +8,135 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
-from ppdist.inference.latent.problem import Point, Problem
-from ppdist.inference.latent.root import Root
+from ppdist.inference.latent.problem import Point, PrecisionFactor, Problem
 from ppdist.model.families.likelihood import Expansion
 
+# These are round numbers.
 _MOST_STEPS = 200
-_NUDGE = 0.5  # SDs
-_SAFE_STEP = 1.0  # of a predictor
-_STALE = 0.4  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
+_MOST_HALVINGS = 30  # of a Newton step
+_DIFFERENCE_SDS = 0.5  # the length of the differences that give third derivatives
+_SAFE_STEP = 1.0  # the largest change of a linear predictor that is taken without checking the density
+_STALE_SHARE = 0.4  # a factor is made anew when a step leaves more than this share of the squared distance to the mode
 
 
 @dataclass(frozen=True)
 class PropagationSites:
-    """What expectation propagation has put in place of each plot's likelihood."""
+    """The normal *sites* that expectation propagation has put in place of the plots' likelihoods."""
 
-    weights: Array  # (q, q, n)
-    slope: Array  # (q, n), at the normal's centre
-    cavity_means: Array
-    cavity: Array
+    weights: Array  # (q, q, n): their precisions
+    slope: Array  # (q, n): their log densities' slopes at the approximation's centre
+    cavity_means: Array  # (q, n)
+    cavity_variances: Array  # (q, n)
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalApproximation:
+    """A normal approximation to the unknowns, given the covariance parameters."""
+
     centre: Array
-    root: Root
-    log_peak: float  # the height at which this normal has the problem's mass
-    stand_ins: PropagationSites | None = None  # if it is refined
+    factor: PrecisionFactor
+    log_peak: float  # the log density at the centre with which this normal has the problem's mass
+    sites: PropagationSites | None = None  # if expectation propagation has refined it
 
     @property
-    def log_scale(self) -> float:
-        """Of the map from standard normals to the unknowns."""
-        return -float(np.log(self.root.diagonal).sum())
+    def log_jacobian(self) -> float:
+        """The log determinant of the map from standard normals to the unknowns."""
+        return -float(np.log(self.factor.diagonal).sum())
 
     @property
     def log_mass(self) -> float:
-        """Laplace's approximation to the likelihood of the kernel parameters."""
-        return self.log_peak + self.log_scale + len(self.centre) / 2 * math.log(2 * math.pi)
+        """The approximate log likelihood of the covariance parameters."""
+        return self.log_peak + self.log_jacobian + len(self.centre) / 2 * math.log(2 * math.pi)
 
-    def place(self, normals: Array) -> Array:
-        return self.centre + self.root.solve(normals, transpose=True)
+    def unknowns(self, normals: Array) -> Array:
+        """Turn standard normals into a draw of the unknowns."""
+        return self.centre + self.factor.solve(normals, transpose=True)
 
     def whiten(self, gradient: Array) -> Array:
-        """From a gradient by the unknowns to that by the standard normals."""
-        return self.root.solve(gradient)
+        """Turn a gradient by the unknowns into that by the standard normals."""
+        return self.factor.solve(gradient)
 
     def loadings(self, problem: Problem) -> Array:
-        """How the first standard normals move the knot values and β, which the rest do not."""
-        return problem.projection.changes(blas.invert_lower(self.root.dense).T).T
+        """How the first standard normals (rows) move the knot values and β (columns), which the others do not."""
+        return problem.projection.changes(blas.invert_lower(self.factor.dense).T).T
 
 
-def approximate(problem: Problem, start: Array, tolerance: float, *, settle: bool) -> Normal:
-    """By Newton steps, until the mode is within `tolerance` SDs. A factor serves for as long as its steps do well.
+def approximate(problem: Problem, start: Array, tolerance: float, *, exact_curvature: bool) -> NormalApproximation:
+    """Take Newton steps until the mode is within `tolerance` SDs. A factor serves for as long as its steps do well.
 
-    With `settle`, the curvature is the mode's own, as the marginal likelihood needs.
+    With `exact_curvature`, the last factor is made at the mode itself, as the marginal likelihood needs.
     """
     point = problem(start)
     if not point.log_density > -math.inf:
         raise FloatingPointError("the start has no mass")
-    root, fresh, before = problem.root(point.weights), True, math.inf
+    factor = problem.factorise(point.weights)
+    is_fresh = True
+    last_distance = math.inf
     for _ in range(_MOST_STEPS):
-        pull = root.solve(point.gradient)
-        distance = float(pull @ pull)  # squared, in SDs
-        arrived = distance < tolerance**2
-        if not fresh and (settle if arrived else distance > _STALE * before):
-            root, fresh, before = problem.root(point.weights), True, math.inf
+        whitened = factor.solve(point.gradient)
+        distance = float(whitened @ whitened)  # the Newton decrement: the squared distance to the mode, in SDs
+        has_arrived = distance < tolerance**2
+        needs_factor = exact_curvature if has_arrived else distance > _STALE_SHARE * last_distance
+        if needs_factor and not is_fresh:
+            factor = problem.factorise(point.weights)
+            is_fresh = True
+            last_distance = math.inf
             continue
-        step = root.solve(pull, transpose=True)
+        step = factor.solve(whitened, transpose=True)
         # Where few plots have any curvature, a step of a fraction of an SD can still run up another plot's wall.
-        if arrived and (distance < 1e-4 or np.abs(problem.means(step) - problem.plots.offset).max() < _SAFE_STEP):
-            return Normal(point.unknowns + step, root, point.log_density + distance / 2)
-        if (higher := _ascend(problem, point, step, distance)) is not None:
-            point, fresh, before = higher, False, distance
-        elif not fresh:
-            before = 0.0
+        if has_arrived and (distance < 1e-4 or np.abs(problem.means(step) - problem.plots.offset).max() < _SAFE_STEP):
+            return NormalApproximation(point.unknowns + step, factor, point.log_density + distance / 2)
+        higher = _line_search(problem, point, step, distance)
+        if higher is not None:
+            point = higher
+            is_fresh = False
+            last_distance = distance
+        elif not is_fresh:
+            last_distance = 0.0  # forces a new factor
         elif distance < 1:  # rounding hides the rest of the way
-            return Normal(point.unknowns, root, point.log_density)
+            return NormalApproximation(point.unknowns, factor, point.log_density)
         else:
             break
     raise FloatingPointError("the search for the mode does not end")
 
 
-def _ascend(problem: Problem, point: Point, step: Array, distance: float) -> Point | None:
-    for halvings in range(30 if distance > 1e-3 else 2):
+def _line_search(problem: Problem, point: Point, step: Array, distance: float) -> Point | None:
+    """Halve the step until it leads higher. Very close to the mode, it gives up at once."""
+    for halvings in range(_MOST_HALVINGS if distance > 1e-3 else 2):
         trial = problem(point.unknowns + step / 2**halvings)
-        # The slope is known to more digits than the height. If it still rises, so did the concave density.
+        # The slope is known to more digits than the value. If it still rises, so did the concave density.
         if trial.log_density > point.log_density or (trial.log_density > -math.inf and trial.gradient @ step > 0):
             return trial
     return None
 
 
-def skew_shift(problem: Problem, normal: Normal) -> Array:
-    """From the mode to the mean: the nested Laplace correction, expanded to first order, for every unknown at once.
+def skew_shift(problem: Problem, normal: NormalApproximation) -> Array:
+    """The way from the mode to the mean: the nested Laplace correction to first order, for every unknown at once.
 
-    The nested approximation to one unknown's marginal is the joint density along the others' conditional mode, less
-    half the log determinant of their curvature. The slope of that term, and the marginal's own skew, move the mean by
-    Σ H' t / 2, where t is each plot's third derivative, contracted with the covariance of its predictors.
+    The nested approximation to one unknown's marginal (Eidsvik et al. 2012) is the joint density along the others'
+    conditional mode, less half the log determinant of their curvature. The slope of that term, and the marginal's own
+    skew, move the mean by Σ H' t / 2, where t is each plot's third derivative, contracted with the covariance of its
+    predictors.
     """
-    covariances = normal.root.predictor_covariances()
-    pull = averaged_bend(problem, problem.means(normal.centre), covariances, lambda found: found.slope, _NUDGE)
-    return normal.root.solve(normal.whiten(problem.gather(pull)), transpose=True)
+    covariances = normal.factor.predictor_covariances()
+    means = problem.means(normal.centre)
+    skew = second_order_term(problem, means, covariances, lambda expansion: expansion.slope, _DIFFERENCE_SDS)
+    return normal.factor.solve(normal.whiten(problem.gather(skew)), transpose=True)
 
 
-def averaged_bend(
-    problem: Problem, means: Array, covariances: Array, measure: Callable[[Expansion], Array], nudge: float
+def second_order_term(
+    problem: Problem, means: Array, covariances: Array, function: Callable[[Expansion], Array], sds: float
 ) -> Array:
-    """Half of a measure's second derivatives by the means, contracted with their (q, q, n) covariances.
+    """Half of a function's second derivatives by the predictors, contracted with their (q, q, n) covariances.
 
-    It comes from second differences along each axis of those, over `nudge` SDs.
+    It comes from second differences over `sds` SDs, along each principal axis of those covariances.
     """
-    variances, axes = np.linalg.eigh(covariances.T) if len(means) > 1 else (covariances[0].T, np.ones((1, 1, 1)))
-    spreads = nudge * (axes * np.sqrt(np.maximum(variances, 0))[:, None]).T
-    total = -2 * len(spreads) * measure(problem.likelihood(means))
-    for spread in spreads:
-        total += measure(problem.likelihood(means + spread)) + measure(problem.likelihood(means - spread))
-    return total / (2 * nudge**2)
+    if len(means) > 1:
+        variances, axes = np.linalg.eigh(covariances.T)
+    else:
+        variances, axes = covariances[0].T, np.ones((1, 1, 1))
+    steps = sds * (axes * np.sqrt(np.maximum(variances, 0))[:, None]).T
+    total = -2 * len(steps) * function(problem.likelihood(means))
+    for step in steps:
+        total += function(problem.likelihood(means + step)) + function(problem.likelihood(means - step))
+    return total / (2 * sds**2)

@@ -1,75 +1,129 @@
-"""Exact MCMC for the families that are not Gaussian.
+"""Exact MCMC for the families that are not Gaussian: Metropolis within Gibbs, in a non-centred parametrisation.
 
-The chain holds the unknowns as standard normals of their Laplace approximation. So a move of the kernel parameters
+The chain holds the unknowns as standard normals of their Laplace approximation. So a move of the covariance parameters
 carries β and all the knot values along, almost as if they were integrated out, and a Hamiltonian move then renews
 them. The approximation only has to be a fixed function of the position: every move is judged by the exact density.
+`benchmarks.hemlock` measures 98 effective draws a core-second, for 4,000 plots.
 """
 
-import math
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.laplace.approximation import Approximation
-from ppdist.inference.latent.state import LatentState
+from ppdist.inference.laplace.design import explore
+from ppdist.inference.latent.state import JointPoint
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.mcmc import hamiltonian
-from ppdist.inference.mcmc.chain import Mover
-from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
-from ppdist.inference.targets.marginal import BEYOND_REACH, NOT_COMPUTABLE, no_gradient
+from ppdist.inference.mcmc.sampler import PositionSampler, Sampler, StepInfo
+from ppdist.inference.mcmc.tuning.tuner import ChainCost, DesignTuner, Tuned, Tuner
+from ppdist.inference.stages import Stages
+from ppdist.inference.targets.target import NOT_COMPUTABLE, NUMERICAL_ERRORS, Evaluation
 
 
 @dataclass(frozen=True)
-class _Nowhere:
-    position: Array
-    log_density = -math.inf
-    gradient = staticmethod(no_gradient)
-
-
-@dataclass(frozen=True)
-class LatentSampler:
-    target: LatentTarget
-    surface: Approximation  # its centres are where the searches for a mode start
-    mover: Mover
-    burn_in = 80
-
-    def resume(self, position: Array, memory: Any) -> "_Walker":
-        normals, step = (np.array(memory["normals"]), memory["step"]) if memory else (None, hamiltonian.FIRST_STEP)
-        for start in (position, self.surface.modes[0].position):  # a dispersed start may have no mass
-            if isinstance(at := self.at(start, normals), LatentState):
-                return _Walker(self, at, step)
-        raise InputError(NOT_COMPUTABLE)
-
-    def at(self, position: Array, normals: Array | None) -> LatentState | _Nowhere:
-        try:
-            precise = isinstance(self.mover, SplitHamiltonian)  # as a gradient needs
-            given = self.target.given(position, self.surface.centres(position[None])[0], precise=precise)
-            return LatentState.at(given, np.zeros(given.problem.size) if normals is None else normals)
-        except BEYOND_REACH:
-            return _Nowhere(position)
-
-
-@dataclass(frozen=True)
-class _Walker:
-    sampler: LatentSampler
-    at: LatentState
-    length: float  # of a Hamiltonian step
-
-    def step(self, rng: np.random.Generator, warm_up: int | None) -> tuple["_Walker", bool, int]:
-        density = partial(self.sampler.at, normals=self.at.normals)
-        at, accepted, evaluations = self.sampler.mover.move(density, self.at, rng)
-        at, chance = at.renewed(self.length, rng)
-        length = self.length if warm_up is None else hamiltonian.tune(self.length, chance, warm_up)
-        return _Walker(self.sampler, at, length), accepted, evaluations
-
-    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        given = self.at.given
-        return self.sampler.target.report(given.position, given.problem.effects(given.normal.place(self.at.normals)))
+class LatentState:
+    point: JointPoint
+    step_size: float  # of the Hamiltonian move of the unknowns
 
     @property
-    def memory(self) -> Any:
-        return {"normals": self.at.normals.tolist(), "step": self.length}
+    def position(self) -> Array:
+        return self.point.inner.position
+
+    @property
+    def log_density(self) -> float:
+        return self.point.log_density
+
+
+@dataclass(frozen=True)
+class LatentSampler(Sampler[LatentState]):
+    """A step moves the position by any general sampler, and then the unknowns."""
+
+    target: LatentTarget
+    approximation: Approximation  # its centres are where the inner searches start
+    position_sampler: PositionSampler
+
+    burn_in = 80  # also tunes the step size
+
+    def init(self, position: Array, memory: Any = None) -> LatentState:
+        normals = np.array(memory["normals"]) if memory else None
+        step_size = memory["step"] if memory else hamiltonian.FIRST_STEP_SIZE
+        for start in (position, self.approximation.modes[0].position):  # a dispersed start may have no mass
+            point = self.point_at(start, normals)
+            if point is not None:
+                return LatentState(point, step_size)
+        raise InputError(NOT_COMPUTABLE)
+
+    def encode_memory(self, state: LatentState) -> dict[str, Any]:
+        return {"normals": state.point.normals.tolist(), "step": state.step_size}
+
+    def step(
+        self, state: LatentState, rng: np.random.Generator, warm_up: int | None = None
+    ) -> tuple[LatentState, StepInfo]:
+        conditional = _GivenNormals(self, state.point.normals)
+        evaluation, info = self.position_sampler.on(conditional).step(self.evaluation_of(state.point), rng)
+        # A position without mass is never accepted, so the evaluation is one of this sampler's own.
+        point, acceptance, _ = cast(_JointEvaluation, evaluation).point.move(state.step_size, rng)
+        if warm_up is None:
+            return LatentState(point, state.step_size), info
+        return LatentState(point, hamiltonian.adapt_step_size(state.step_size, acceptance, warm_up)), info
+
+    def draw(self, state: LatentState, rng: np.random.Generator) -> dict[str, Any]:
+        return self._report(state.point)
+
+    def point_at(self, position: Array, normals: Array | None) -> JointPoint | None:
+        """The exact density at a position and these normals, which are zeros by default. None if it has no mass."""
+        try:
+            near = self.approximation.centres(position[None])[0]
+            inner = self.target.inner_fit(position, near, precise=self.position_sampler.needs_gradient)
+            return JointPoint.at(inner, np.zeros(inner.problem.size) if normals is None else normals)
+        except NUMERICAL_ERRORS:
+            return None
+
+    def evaluation_of(self, point: JointPoint) -> Evaluation:
+        """Its gradient is that of the approximate marginal, from which the exact density differs little."""
+        inner = point.inner
+        return _JointEvaluation(
+            inner.position, point.log_density, lambda rng: self._report(point), inner.gradient, point=point
+        )
+
+    def _report(self, point: JointPoint) -> dict[str, Any]:
+        inner = point.inner
+        return self.target.report(inner.position, inner.problem.effects(inner.normal.unknowns(point.normals)))
+
+
+@dataclass(frozen=True)
+class _JointEvaluation(Evaluation):
+    point: JointPoint = field(kw_only=True)
+
+
+@dataclass(frozen=True)
+class _GivenNormals:
+    """The exact density of the position, with the unknowns' standard normals held fixed."""
+
+    sampler: LatentSampler
+    normals: Array
+
+    def evaluate(self, position: Array) -> Evaluation:
+        point = self.sampler.point_at(position, self.normals)
+        return Evaluation.without_mass(position) if point is None else self.sampler.evaluation_of(point)
+
+
+@dataclass(frozen=True)
+class LatentTuner(Tuner):
+    """Tunes a general sampler on the approximate marginal, and puts it inside a `LatentSampler`."""
+
+    target: LatentTarget
+    position_tuner: DesignTuner
+
+    def tune(self, stages: Stages, seed: int) -> Tuned[LatentSampler]:
+        design = explore(stages, self.target)
+        tuned = self.position_tuner.tune_from(design, stages, seed)
+        target = cast(LatentTarget, design.marginal)  # this one, or its refinement
+        return Tuned(LatentSampler(target, design.approximation, tuned.sampler), tuned.start, tuned.evaluations)
+
+    def cost(self) -> ChainCost:
+        return replace(self.position_tuner.cost(), burn_in=LatentSampler.burn_in)

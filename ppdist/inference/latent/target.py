@@ -1,31 +1,36 @@
-"""The posterior of the kernel parameters and the dispersion, by Laplace's approximation over the rest."""
+"""The posterior of the covariance parameters and the dispersion, by a normal approximation over all other unknowns."""
 
 import enum
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.linalg.gram import Gram
+from ppdist.inference.latent import accuracy
 from ppdist.inference.latent.gradient import derivatives
-from ppdist.inference.latent.local import LocalProblem, Places
-from ppdist.inference.latent.normal import Normal, approximate, skew_shift
+from ppdist.inference.latent.local import DistinctSites, LocalProblem
+from ppdist.inference.latent.normal import NormalApproximation, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine, refine_from
+from ppdist.inference.latent.state import InnerFit
 from ppdist.inference.targets.coordinates import blocks_of
-from ppdist.inference.targets.joint_coordinates import JointCoordinates
-from ppdist.inference.targets.marginal import BEYOND_REACH, NO_MASS, Draw, Slice
-from ppdist.model.frozen import FrozenModel
-from ppdist.solver.plots import CountPlots, prior_rows
+from ppdist.inference.targets.joint_coordinates import JointCoordinates, JointTarget
+from ppdist.inference.targets.marginal import NO_MASS, EffectDrawer, EffectErrors, MarginalPoint
+from ppdist.inference.targets.target import NUMERICAL_ERRORS
+from ppdist.solver.plots import LatentPlots
 from ppdist.solver.projection import Projection
-from ppdist.solver.residuals.network import operations_of
+
+# These are round numbers, in posterior SDs of the unknowns.
+_MODE_TOLERANCE = 2e-3  # tight, because the marginal is differenced
+_PROPAGATION_TOLERANCE = 0.05
+_ROUGH_TOLERANCE = 0.5  # for a chain, whose moves are judged by the exact density anyway
+_COEFFICIENT_LIMIT = 0.1  # by which refining must move a coefficient's mean or SD to be used for the draws
 
 
 class Refine(enum.Enum):
-    """Where expectation propagation refines Laplace's normal, at several times its cost."""
+    """Where expectation propagation refines Laplace's normal, at about five times its cost."""
 
     NOWHERE = enum.auto()
     DRAWS = enum.auto()
@@ -33,105 +38,117 @@ class Refine(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Given:
-    """One position, and all that follows from it."""
+class LatentTarget(JointTarget):
+    """The approximate marginal posterior, in `JointCoordinates`. `LatentSampler` makes a chain on it exact."""
 
-    position: Array
-    log_prior: float
-    problem: Problem
-    normal: Normal
-    gradient: Callable[[], Array]  # of `log_density`
-
-    @property
-    def log_density(self) -> float:
-        """Of the position, by Laplace's approximation."""
-        return self.log_prior + self.normal.log_mass
-
-
-@dataclass(frozen=True)
-class LatentTarget:
-    """A `Marginal` with gradients."""
-
-    model: FrozenModel
-    plots: CountPlots
+    plots: LatentPlots
     refining: Refine = Refine.NOWHERE
+
+    is_exact = False
 
     @functools.cached_property
     def coordinates(self) -> JointCoordinates:
         return JointCoordinates(self.model, np.ones(len(self.plots.offset)))
 
     @functools.cached_property
-    def _coefficient_prior(self) -> Gram:
-        return prior_rows(self.plots, self.model.coefficient_priors)
-
-    @property
-    def _places(self) -> Places:
-        """Not cached here, because a target travels and a network does not."""
-        return Places.of(self.model, *self._distinct_sites)
-
-    @functools.cached_property
-    def _distinct_sites(self) -> tuple[Array, Array]:
+    def _unique_sites(self) -> tuple[Array, Array]:
         return np.unique(self.plots.sites, axis=1, return_inverse=True)
 
     @property
     def operations(self) -> float:
-        """Of one evaluation, roughly: a few Gram matrices, and the integrals over what the knots miss."""
-        if self.model.process.is_local:
-            return 3 * operations_of(self.model, self.plots.sites.shape[1], latent=True)
-        return self.plots.sites.shape[1] * (3.0 * self.model.unknowns**2 + 2e4 * len(self.plots.offset))
+        return self.residual.latent_operations(self.model, self.plots)
 
     @property
     def blocks(self) -> list[slice] | None:
         if self.coordinates.size and not self.model.loading.simple:
             return None
-        sizes = [size for shape in self.coordinates.shapes for size in shape.sizes]
+        sizes = [size for process in self.coordinates.processes for size in process.block_sizes]
         sizes += [1] * len(self.model.family.parameters)
         return blocks_of([3] if sizes == [2, 1] else sizes)
 
-    def start(self, share: float, reach: float) -> Array:
-        return self.coordinates.start(share, reach)
+    def refuse_incomputable(self) -> None:
+        """Do nothing. An inner search may fail at one start and not at another, so the design is left to report it."""
 
-    def given(self, position: Array, near: Array | None, *, precise: bool = True) -> Given:
-        """`near` holds effects to start the search from. Raises one of `BEYOND_REACH` where there is no mass."""
+    def problem(self, root: Array, kernels: Array, dispersion: Array) -> Problem:
+        """The problem of the unknowns at these values of A, of the kernels' parameters and of the dispersions."""
+        projection = Projection.of(self.model, self.plots, root, kernels)
+        if not self.residual.links_plots:
+            return Problem(self.plots, self.coefficient_prior, projection, dispersion)
+        sites = DistinctSites.of(self.model, *self._unique_sites)  # not cached, as its network must not be pickled
+        return LocalProblem(self.plots, self.coefficient_prior, projection, dispersion, sites)
+
+    def inner_fit(self, position: Array, near: Array | None, *, precise: bool = True) -> InnerFit:
+        """Approximate the unknowns at a position, starting from the effects `near`.
+
+        Raises one of `NUMERICAL_ERRORS` where there is no mass.
+        """
         with np.errstate(all="ignore"):
-            values = self.coordinates.values(position)
-            projection = Projection.of(self.model, self.plots, values.root, values.kernels)
-            parts = self.plots, self._coefficient_prior, projection, values.own
-            problem = LocalProblem(*parts, self._places) if self.model.process.is_local else Problem(*parts)
+            parameters = self.coordinates.parameters(position)
+            problem = self.problem(parameters.root, parameters.kernels, parameters.noise)
             start = np.zeros(problem.size) if near is None else problem.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
-                normal = refine_from(problem, start, 0.05 if precise else 0.5)
+                normal = refine_from(problem, start, _PROPAGATION_TOLERANCE if precise else _ROUGH_TOLERANCE)
             else:
-                normal = approximate(problem, start, 2e-3 if precise else 0.5, settle=precise)
+                tolerance = _MODE_TOLERANCE if precise else _ROUGH_TOLERANCE
+                normal = approximate(problem, start, tolerance, exact_curvature=precise)
 
         @functools.cache
         def gradient() -> Array:
             with np.errstate(all="ignore"):
-                return self.coordinates.pull_back(position, values, *derivatives(problem, normal))
+                return self.coordinates.pull_back(position, parameters, derivatives(problem, normal))
 
-        return Given(position, values.log_prior, problem, normal, gradient)
+        return InnerFit(position, parameters.log_prior, problem, normal, gradient)
 
-    def for_drawing(self, given: Given) -> Normal:
-        """With the unknowns' mean as its centre."""
+    def normal_for_draws(self, inner: InnerFit) -> NormalApproximation:
+        """The normal from which effects are drawn. Its centre is the unknowns' mean, and not their mode."""
         if self.refining is Refine.NOWHERE:
-            return replace(given.normal, centre=given.normal.centre + skew_shift(given.problem, given.normal))
+            return replace(inner.normal, centre=inner.normal.centre + skew_shift(inner.problem, inner.normal))
         if self.refining is Refine.EVERYWHERE:
-            return given.normal
+            return inner.normal
         with np.errstate(all="ignore"):
-            return refine(given.problem, given.normal, 0.05 * len(self.plots.offset))
+            return refine(inner.problem, inner.normal, _PROPAGATION_TOLERANCE * len(self.plots.offset))
 
-    def __call__(self, position: Array, near: Array | None) -> Slice:
+    def __call__(self, position: Array, near: Array | None) -> MarginalPoint:
         try:
-            given = self.given(position, near)
-        except BEYOND_REACH:
+            inner = self.inner_fit(position, near)
+        except NUMERICAL_ERRORS:
             return NO_MASS
-        problem = given.problem
+        problem = inner.problem
 
-        def drawer() -> Draw:
-            normal = self.for_drawing(given)
-            return lambda rng: problem.effects(normal.place(rng.standard_normal(problem.size)))
+        def drawer() -> EffectDrawer:
+            normal = self.normal_for_draws(inner)
+            return lambda rng: problem.effects(normal.unknowns(rng.standard_normal(problem.size)))
 
-        return Slice(given.log_density, problem.effects(given.normal.centre), drawer, given.gradient)
+        return MarginalPoint(inner.log_density, problem.effects(inner.normal.centre), drawer, inner.gradient)
 
-    def report(self, position: Array, effects: Array) -> dict[str, Any]:
-        return self.coordinates.report(position, effects)
+    def refined(self) -> Self:
+        return replace(self, refining=Refine.EVERYWHERE)
+
+    def with_refined_draws(self) -> Self | None:
+        return replace(self, refining=Refine.DRAWS) if self.refining is Refine.NOWHERE else None
+
+    def refining_moves_coefficients(self, position: Array, centre: Array) -> bool:
+        """It does for a very rare class or level."""
+        inner = self.inner_fit(position, centre)
+        plain = replace(self, refining=Refine.NOWHERE)._coefficient_moments(inner)
+        refined = replace(self, refining=Refine.DRAWS)._coefficient_moments(inner)
+        return bool((np.abs(plain - refined) > _COEFFICIENT_LIMIT * refined[1]).any())
+
+    def _coefficient_moments(self, inner: InnerFit) -> Array:
+        """The means and the SDs of β, as two rows."""
+        problem = inner.problem
+        normal = self.normal_for_draws(inner)
+        means = problem.effects(normal.centre)[: problem.projection.size]
+        return np.array([means, np.linalg.norm(normal.loadings(problem), axis=0)])[:, problem.knot_count :]
+
+    def effect_errors(self, position: Array, centre: Array, axes: Array, rng: np.random.Generator) -> EffectErrors:
+        try:
+            inner = self.inner_fit(position, centre)
+            draws = accuracy.exact_draws(inner, rng)
+            moved = (self.inner_fit(position + accuracy.SLOPE_STEP * axis, centre) for axis in axes.T)
+            slopes = [accuracy.slope_error(fit, draws) for fit in moved]
+        except NUMERICAL_ERRORS:  # against a wall, where no normal fits
+            unbounded = np.full(self.model.unknowns, np.inf)
+            return EffectErrors(unbounded, unbounded, np.zeros(len(position)))
+        means, sds = accuracy.moment_errors(inner, self.normal_for_draws(inner), draws)
+        return EffectErrors(means, sds, np.array(slopes))

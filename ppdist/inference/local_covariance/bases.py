@@ -15,64 +15,69 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.solver.basis import KnotBasis
 from ppdist.solver.linear_gaussian import unexplained
 
-LEAST_MISSED = 1e-12  # at a plot that is on a knot
-_SPACING = 0.1
-_CACHED_BYTES, _FEWEST_CELLS = 2**28, 24
+LEAST_MISSED = 1e-12  # the share of the variance that the knots miss at a plot which is on a knot
+# These are round numbers, which trade memory against the share of paths that the exact density refuses.
+_NODE_SPACING = 0.1  # in log φ
+_CACHED_BYTES = 2**28
+_FEWEST_CACHED_CELLS = 24
 
 
 @dataclass(frozen=True)
-class Line:
-    """Each array holds a value and its derivative by log φ, at `offset` below the wanted one."""
+class LinearBasis:
+    """The basis as a linear function of log φ. Each array holds a value at a node, and then its derivative."""
 
     values: Array  # (2, knots, plots)
-    missed: Array  # (2, plots)
-    offset: float
+    missed: Array  # (2, plots): the share of the variance that the knots miss
+    offset: float  # from the node to the wanted log φ
 
-    def forward(self, scores: Array) -> tuple[Array, Array]:
-        """(processes, plots), and their derivatives."""
-        start, slope = scores.astype(self.values.dtype) @ self.values
-        return start + np.float64(self.offset) * slope, slope
+    def project(self, whitened: Array) -> tuple[Array, Array]:
+        """Turn (processes, knots) whitened values into (processes, plots) values, and their derivatives by log φ."""
+        at_node, slope = whitened.astype(self.values.dtype) @ self.values
+        return at_node + np.float64(self.offset) * slope, slope
 
-    def backward(self, by_plots: Array) -> Array:
-        start, slope = self.values @ by_plots.T.astype(self.values.dtype)
-        return np.asarray((start + self.offset * slope).T)
+    def pull_back(self, by_plots: Array) -> Array:
+        """Turn derivatives by the (processes, plots) values into those by the whitened values."""
+        at_node, slope = self.values @ by_plots.T.astype(self.values.dtype)
+        return np.asarray((at_node + self.offset * slope).T)
 
     @property
-    def share(self) -> Array:
-        """Of the variance that the knots miss."""
+    def missed_share(self) -> Array:
         return np.asarray(self.missed[0] + self.offset * self.missed[1])
 
 
-Bases = Callable[[float], Line]
+Bases = Callable[[float], LinearBasis]  # takes log φ
 
 
-def _at(model: FrozenModel, sites: Array, log_phi: float) -> tuple[Array, Array]:
-    basis = KnotBasis.at(model.kernel, model.knot_points, np.array([log_phi]))
-    values = basis.fill(sites, np.empty((len(basis.factor), sites.shape[1])))
+def _basis_at(model: FrozenModel, sites: Array, log_phi: float) -> tuple[Array, Array]:
+    values = KnotBasis.at(model.kernel, model.knot_points, np.array([log_phi])).evaluate(sites)
     return values, np.maximum(unexplained(values), LEAST_MISSED)
 
 
 def exact(model: FrozenModel, sites: Array) -> Bases:
-    """Without derivatives."""
+    """The exact bases, whose derivatives are left at zero."""
 
-    def line(log_phi: float) -> Line:
-        values, missed = (np.stack([each, np.zeros(each.shape)]) for each in _at(model, sites, log_phi))
-        return Line(values, missed, 0.0)
+    def basis(log_phi: float) -> LinearBasis:
+        values, missed = _basis_at(model, sites, log_phi)
+        return LinearBasis(np.stack([values, np.zeros(values.shape)]), np.stack([missed, np.zeros(missed.shape)]), 0.0)
 
-    return line
+    return basis
 
 
 def interpolated(model: FrozenModel, sites: Array) -> Bases:
-    unit = math.log(model.extent.radius)
+    """Bases in single precision that are linear between nodes, of which the latest are cached."""
+    log_unit = math.log(model.extent.radius)
 
-    @functools.lru_cache(max(_CACHED_BYTES // (8 * model.knots.shape[1] * sites.shape[1]), _FEWEST_CELLS))
-    def cell(number: int) -> tuple[Array, Array]:
-        ends = zip(*(_at(model, sites, _SPACING * node - unit) for node in (number, number + 1)), strict=True)
-        values, missed = (np.stack([low, (high - low) / _SPACING]) for low, high in ends)
-        return np.where(np.abs(values) > 1e-15, values, 0).astype(np.float32), missed
+    @functools.lru_cache(max(_CACHED_BYTES // (8 * model.knots.shape[1] * sites.shape[1]), _FEWEST_CACHED_CELLS))
+    def cell(node: int) -> tuple[Array, Array]:
+        low_values, low_missed = _basis_at(model, sites, _NODE_SPACING * node - log_unit)
+        high_values, high_missed = _basis_at(model, sites, _NODE_SPACING * (node + 1) - log_unit)
+        values = np.stack([low_values, (high_values - low_values) / _NODE_SPACING])
+        missed = np.stack([low_missed, (high_missed - low_missed) / _NODE_SPACING])
+        return np.where(np.abs(values) > 1e-15, values, 0).astype(np.float32), missed  # subnormal products are slow
 
-    def line(log_phi: float) -> Line:
-        number, offset = divmod(log_phi + unit, _SPACING)
-        return Line(*cell(int(number)), offset)
+    def basis(log_phi: float) -> LinearBasis:
+        node, offset = divmod(log_phi + log_unit, _NODE_SPACING)
+        values, missed = cell(int(node))
+        return LinearBasis(values, missed, offset)
 
-    return line
+    return basis

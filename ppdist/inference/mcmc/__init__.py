@@ -1,1 +1,1 @@
-"""Markov chain Monte Carlo: samplers and their tuning."""
+"""Markov chain Monte Carlo. Start at `sampler.py`, and then at `tuning/tuner.py`."""

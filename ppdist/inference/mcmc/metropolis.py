@@ -1,67 +1,56 @@
-"""Metropolis-Hastings with independence proposals, and a few local moves to leave tails that they underrate."""
+"""Independence Metropolis-Hastings (Tierney 1994), with a few random-walk moves to leave tails that it underrates."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.inference.mcmc.mixture import Mixture
+from ppdist.inference.mcmc.sampler import PositionSampler, StepInfo
+from ppdist.inference.mixture import Mixture
+from ppdist.inference.targets.target import Evaluation
 
-_BLOCKS_PER_TRY = 3  # with more blocks than this, a step tries more than one move
 _MOST_BLOCKS = 5  # that move at once; with more, too few candidates would be accepted
 
 
-class Scored(Protocol):
-    @property
-    def position(self) -> Array: ...
-
-    @property
-    def log_density(self) -> float: ...
-
-
-_Point = TypeVar("_Point", bound=Scored)
-
-
 @dataclass(frozen=True)
-class Proposal:
-    """A `Mover`."""
+class IndependenceMetropolis(PositionSampler):
+    """Proposes some blocks of the position anew, each from a mixture that was fitted to its posterior."""
 
     mixtures: list[Mixture]  # one for each block, in order
-    stretch: Array | None = None  # from the blocks to the position, unless they are that already
-    local_share: float = 0.05
-    tries: int = 1  # for each draw
+    transform: Array | None = None  # the matrix that turns the blocks into the position, unless they are that already
+    random_walk_share: float = 0.05
+    tries: int = 1  # the proposals in each step
 
-    def propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
-        """A candidate, and the log of the ratio between the chances of the way back and the way there."""
-        local, count = rng.random() < self.local_share, len(self.mixtures)
-        most = min(count, _MOST_BLOCKS)
-        moved = rng.permutation(count)[: rng.integers(most // 3, most) + 1]
-        unstretched = position.copy() if self.stretch is None else np.linalg.solve(self.stretch, position)
-        blocks = np.split(unstretched, np.cumsum([mixture.means.shape[1] for mixture in self.mixtures])[:-1])
+    def step(
+        self, state: Evaluation, rng: np.random.Generator, warm_up: int | None = None
+    ) -> tuple[Evaluation, StepInfo]:
+        accepted = not self.mixtures  # a model with no covariance parameters has nothing to refuse
+        for _ in range(self.tries):
+            position, log_ratio = self._propose(state.position, rng)
+            candidate = self.target.evaluate(position)
+            if -rng.exponential() < candidate.log_density - state.log_density + log_ratio:
+                state = candidate
+                accepted = True
+        return state, StepInfo(accepted, self.tries)
+
+    def _propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
+        """Return a candidate, and the log of the ratio between the proposal densities of the way back and there."""
+        is_random_walk = rng.random() < self.random_walk_share
+        most = min(len(self.mixtures), _MOST_BLOCKS)
+        moved = rng.permutation(len(self.mixtures))[: rng.integers(most // 3, most) + 1]
+        untransformed = position.copy() if self.transform is None else np.linalg.solve(self.transform, position)
+        blocks = np.split(untransformed, np.cumsum([mixture.dimension for mixture in self.mixtures])[:-1])
         log_ratio = 0.0
         for i in moved:
-            if local:
-                blocks[i] += self.mixtures[i].offset(rng)[1] * 2 / math.sqrt(len(blocks[i]) * len(moved))
+            mixture = self.mixtures[i]
+            if is_random_walk:
+                _, deviation = mixture.draw_parts(rng)
+                blocks[i] += deviation * 2 / math.sqrt(len(blocks[i]) * len(moved))
             else:
-                old, blocks[i] = blocks[i], self.mixtures[i].draw(rng)
-                log_ratio += np.subtract(*self.mixtures[i].log_density(np.array([old, blocks[i]])))
-        return np.concatenate(blocks) if self.stretch is None else self.stretch @ np.concatenate(blocks), log_ratio
-
-    def move(
-        self, density: Callable[[Array], _Point], current: _Point, rng: np.random.Generator
-    ) -> tuple[_Point, bool, int]:
-        moved = not self.mixtures  # where there is no position, nothing is refused
-        for _ in range(self.tries):
-            position, log_ratio = self.propose(current.position, rng)
-            candidate = density(position)
-            if -rng.exponential() < candidate.log_density - current.log_density + log_ratio:
-                current, moved = candidate, True
-        return current, moved, self.tries
-
-
-def tries_for_blocks(blocks: int) -> int:
-    """The evaluations that one step takes."""
-    return math.ceil(blocks / _BLOCKS_PER_TRY)
+                new = mixture.draw(rng)
+                back, there = mixture.log_density(np.array([blocks[i], new]))
+                log_ratio += back - there
+                blocks[i] = new
+        candidate = np.concatenate(blocks)
+        return (candidate if self.transform is None else self.transform @ candidate), log_ratio

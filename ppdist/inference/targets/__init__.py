@@ -1,1 +1,1 @@
-"""The posterior densities that samplers and the Laplace approximation explore."""
+"""The posterior densities that samplers and the Laplace approximation explore. Start at `target.py`."""

@@ -1,4 +1,4 @@
-"""The coordinates in which chains move: unbounded, free of units, and with the posterior's ridges straight.
+"""The coordinates of one process: unbounded, free of units, and with the posterior's ridges straight.
 
 Data fix the total variance far more sharply than its split between σ² and τ², so in (log σ², log τ², log φ) the
 posterior is a thin, curved sheet that no simple proposal fits. A position is therefore a *shape*, which is the
@@ -6,7 +6,9 @@ kernel's parameters and the ratio σ² / τ², and one more number: log τ² as 
 One factorisation serves every τ², so that conditional costs nothing. The map is triangular, and its Jacobian keeps
 the posterior exact.
 
-In all other models (see `joint`), each process has a shape in which the ratio is σ² itself.
+In `joint_coordinates`, each process has a shape in which the ratio is σ² itself.
+
+Checkpoints hold positions, so the order and the meaning of these coordinates are part of the stored format.
 """
 
 import math
@@ -19,105 +21,116 @@ import numpy as np
 from ppdist.core.functions.matern import SMOOTHEST
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
+from ppdist.inference.targets.bounds import confine, softplus
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Layer
 from ppdist.model.priors.distributions import ScalarPrior, anisotropy_prior, stem
 
-SOFTNESS = 0.25  # on the log scale
+# Where searches start. Both are round numbers.
 _FIRST_SMOOTHNESS = 0.7
-_FIRST_LONG_REACH = -1.0  # its log
-_LONG = ("long_range", "long_ratio")
+_FIRST_LOG_LONG_RANGE = -1.0  # in diameters of the plots
+_TIGHT_PRIOR_SHAPE = 25  # a gamma or inverse gamma prior with a larger shape holds log σ² to an SD of under 0.2
+_PROCESS_PARAMETERS = ("sigma2", "nu", "long_range", "long_ratio", "time_range", "interaction")
 
 
 def blocks_of(sizes: list[int]) -> list[slice]:
-    """Consecutive slices. A position with no numbers still has one."""
+    """Consecutive slices of these sizes. A position with no numbers still has one block, which is empty."""
     return slices_of(sizes) or [slice(0)]
-
-
-def confine(free: float, low: float, high: float, softness: float) -> tuple[float, float]:
-    """Map the real line onto (low, high), and return the log of the slope too.
-
-    Away from the bounds, which may be infinite, this is the identity. It bends within `softness` of them.
-    """
-    below, above = softplus((low - free) / softness), softplus((free - high) / softness)
-    log_slope = math.log(-math.expm1((low - high) / softness)) - below - above
-    return min(max(free + softness * (below - above), low), high), log_slope
-
-
-def softplus(x: float) -> float:
-    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
 @dataclass(frozen=True)
 class Shape:
-    kernel: Array  # its parameters; empty without a spatial process
-    log_ratio: float
-    log_prior: float  # so far, with the Jacobian
-    others: dict[str, float] = field(default_factory=dict)  # the logs of the `Temporal` ones
+    """All covariance parameters of one process but their overall scale."""
+
+    kernel: Array  # the kernel's parameters; it is empty without a spatial process
+    log_ratio: float  # log σ² / τ²
+    log_prior: float  # of all but the variances, with the Jacobian of the whole shape
+    temporal: dict[str, float] = field(default_factory=dict)  # the log of each parameter that time adds
 
 
 @dataclass(frozen=True)
-class _Temporal:
+class _TemporalParameter:
     """A parameter that time adds, which is free on the log scale. A drift is taken as its ratio to τ², like σ²."""
 
     name: str
-    bounds: tuple[float, float]
-    log_unit: float
-
-    @classmethod
-    def all_of(cls, model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list["_Temporal"]:
-        if (clock := model.clock) is None:
-            return []
-        units = {"time_range": 5 * clock.steps.length if clock.steps else clock.duration / 2, "interaction": 0.5}
-        found = [cls(name, priors[name].log_bounds, math.log(unit)) for name, unit in units.items() if name in priors]
-        for name, square in zip(model.variation.evolution.drifts, model.variation.evolution.mean_squares, strict=True):
-            (low, high), nugget = priors[name].log_bounds, priors["tau2"].log_bounds
-            found.append(cls(name, (low - nugget[1], high - nugget[0]), math.log(0.3 / square)))
-        return found
+    log_bounds: tuple[float, float]
+    log_unit: float  # the log of a typical value, at which its coordinate is 0
 
     @property
     def is_drift(self) -> bool:
         return stem(self.name) == "drift"
 
 
+def _temporal_parameters(model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list[_TemporalParameter]:
+    """List those of a model in their stored order. Their typical values are round numbers."""
+    clock = model.clock
+    if clock is None:
+        return []
+    units = {"time_range": 5 * clock.steps.length if clock.steps else clock.duration / 2, "interaction": 0.5}
+    parameters = [
+        _TemporalParameter(name, priors[name].log_bounds, math.log(unit))
+        for name, unit in units.items()
+        if name in priors
+    ]
+    evolution = model.variation.evolution
+    for name, mean_square in zip(evolution.drifts, evolution.mean_squares, strict=True):
+        bounds = _ratio_bounds(priors[name].log_bounds, priors["tau2"].log_bounds)
+        parameters.append(_TemporalParameter(name, bounds, math.log(0.3 / mean_square)))
+    return parameters
+
+
+def _ratio_bounds(numerator: tuple[float, float], denominator: tuple[float, float]) -> tuple[float, float]:
+    """The log bounds of a ratio, from those of its two terms."""
+    return numerator[0] - denominator[1], numerator[1] - denominator[0]
+
+
 @dataclass(frozen=True)
 class Coordinates:
-    """For one process. A shape holds, in order:
+    """The map from free numbers to a `Shape`. Ranges are relative to the plots' diameter. In order, they are:
 
-    - the log of the first region's range in diameters of the plots, its *reach*; the log ratio less that; and log ν
-    - for each region of an anisotropic kernel: its log reach, unless it is the first; and (a, b)
-    - with two ranges: the long one's log reach, and its log ratio less that. The first ratio is then the short one's.
-    - with time: the `Temporal` ones
+    - the log of the first region's range; the log ratio less that; and log ν, if it is estimated
+    - for each region of an anisotropic kernel: its log range, unless it is the first; and its two of anisotropy
+    - with two ranges: the log of the long one, and its log ratio less that. The first ratio is then the short one's.
+    - with time: the log of the range in time, of the interaction, and of each drift
     """
 
-    priors: Mapping[str, ScalarPrior]  # of σ², τ², ν, the long range's two and the temporal ones
-    reach_priors: list[tuple[str, ScalarPrior]]  # by region: "range" or "phi", and its prior
-    stretch_variance: float
+    priors: Mapping[str, ScalarPrior]  # by the names of `_PROCESS_PARAMETERS`, of the drifts, and "tau2"
+    range_priors: list[tuple[str, ScalarPrior]]  # for each region, whether the prior is on "range" or "phi", and it
+    anisotropy_variance: float  # of the normal prior on each number of anisotropy
     kernel: Kernel
-    diameter: float
-    log_unit: float  # of the ratio
-    temporal: list[_Temporal]
+    diameter: float  # of the plots
+    log_unit: float  # the log of the ratio's unit
+    temporal: list[_TemporalParameter]
 
     @classmethod
     def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
-        """Without a `unit` for σ², that is τ²."""
-        known, stretch = model.scalar_priors, model.priors.get(name := layer.named("anisotropy"))
-        stems = "sigma2", "nu", *_LONG, "time_range", "interaction"
-        priors = {each: known[key] for each in stems if (key := layer.named(each)) in known}
-        priors |= {each: known[each] for each in model.variation.evolution.drifts}
-        priors |= {"tau2": known["tau2"]} if unit is None else {}
-        names = [
-            (form, layer.named(form, region)) for region in model.kernel.region_labels for form in ("range", "phi")
+        """The coordinates of one layer's process. σ² is measured in `unit`, or without one as its ratio to τ²."""
+        known = model.scalar_priors
+        priors = {name: known[layer.named(name)] for name in _PROCESS_PARAMETERS if layer.named(name) in known}
+        priors |= {name: known[name] for name in model.variation.evolution.drifts}
+        if unit is None:
+            priors["tau2"] = known["tau2"]
+        range_priors = [
+            (form, known[layer.named(form, region)])
+            for region in model.kernel.region_labels
+            for form in ("range", "phi")
+            if layer.named(form, region) in known
         ]
-        reach_priors = [(form, known[key]) for form, key in names if key in known]
-        variance = anisotropy_prior(name, stretch).variance if stretch else 0.0
-        scales = 2 * model.extent.radius, math.log(unit or 1.0)
-        return cls(priors, reach_priors, variance, model.kernel, *scales, _Temporal.all_of(model, priors))
+        anisotropy = model.priors.get(layer.named("anisotropy"))
+        return cls(
+            priors=priors,
+            range_priors=range_priors,
+            anisotropy_variance=anisotropy_prior(layer.named("anisotropy"), anisotropy).variance if anisotropy else 0.0,
+            kernel=model.kernel,
+            diameter=2 * model.extent.radius,
+            log_unit=math.log(unit or 1.0),
+            temporal=_temporal_parameters(model, priors),
+        )
 
     @property
-    def sizes(self) -> list[int]:
-        """Of the blocks of a shape, which the posterior ties only loosely to each other."""
+    def block_sizes(self) -> list[int]:
+        """The sizes of the blocks of a shape, which the posterior ties only loosely to each other."""
         sizes = self._spatial_sizes + [1] * len(self.temporal)
         return [3, *sizes[2:]] if sizes[:2] == [2, 1] else sizes
 
@@ -125,127 +138,154 @@ class Coordinates:
     def _spatial_sizes(self) -> list[int]:
         if "sigma2" not in self.priors:
             return []
-        return [
-            2 + ("nu" in self.priors),
-            *([2] + [3] * (len(self.reach_priors) - 1) if self.kernel.anisotropic else []),
-            *([2] if self.kernel.two_ranges else []),
-        ]
+        sizes = [3 if "nu" in self.priors else 2]
+        if self.kernel.anisotropic:
+            sizes += [2] + [3] * (len(self.range_priors) - 1)
+        if self.kernel.two_ranges:
+            sizes.append(2)
+        return sizes
 
-    def start(self, ratio: float, reach: float) -> Array:
-        """The shape with about this ratio, and a range of `reach` diameters."""
-        position = np.zeros(sum(self._spatial_sizes))
-        if len(position):
-            if "nu" in self.priors:
-                position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
-            for region in range(len(self.reach_priors)):
-                bounds = self._reach_bounds(region, self._smoothness(position)[1])
-                position[sum(self._spatial_sizes[: region + 1]) if region else 0] = np.clip(math.log(reach), *bounds)
-            if self.kernel.two_ranges:
-                position[-2] = np.clip(
-                    _FIRST_LONG_REACH, *np.subtract(self.priors["long_range"].log_bounds, math.log(self.diameter))
-                )
-                position[-1] = np.clip(0.0, *self.priors["long_ratio"].log_bounds) - position[-2]
-            log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._ratio_bounds)
-            position[1] = log_ratio - self.log_unit - self.shear * position[0]
-        return np.append(position, [np.clip(each.log_unit, *each.bounds) - each.log_unit for each in self.temporal])
+    @property
+    def shear(self) -> float:
+        """The multiple of the log range that is taken off the log ratio.
+
+        It is 1, because where the range is long the data determine only σ² φ, unless a prior holds σ² itself tightly.
+        """
+        return 0.0 if abs(self.priors["sigma2"].shape) > _TIGHT_PRIOR_SHAPE else 1.0
+
+    def start(self, ratio: float, relative_range: float) -> Array:
+        """The free numbers of the shape with about this ratio and range, as far as the priors allow."""
+        temporal = [np.clip(entry.log_unit, *entry.log_bounds) - entry.log_unit for entry in self.temporal]
+        return np.append(self._spatial_start(ratio, relative_range), temporal)
+
+    def _spatial_start(self, ratio: float, relative_range: float) -> Array:
+        sizes = self._spatial_sizes
+        position = np.zeros(sum(sizes))
+        if not sizes:
+            return position
+        if "nu" in self.priors:
+            position[2] = np.clip(math.log(_FIRST_SMOOTHNESS), *self._smoothness_bounds)
+        _, log_range_times_phi, _ = self._smoothness(position)
+        for region in range(len(self.range_priors)):
+            place = sum(sizes[: region + 1]) if region else 0
+            position[place] = np.clip(math.log(relative_range), *self._range_bounds(region, log_range_times_phi))
+        if self.kernel.two_ranges:
+            bounds = np.subtract(self.priors["long_range"].log_bounds, math.log(self.diameter))
+            position[-2] = np.clip(_FIRST_LOG_LONG_RANGE, *bounds)
+            position[-1] = np.clip(0.0, *self.priors["long_ratio"].log_bounds) - position[-2]
+        log_ratio = np.clip(math.log(ratio) + self.log_unit, *self._log_ratio_bounds)
+        position[1] = log_ratio - self.log_unit - self.shear * position[0]
+        return position
 
     def shape(self, position: Array) -> Shape:
         if not self.temporal:
             return self._spatial_shape(position)
-        shape, logs, log_prior = self._spatial_shape(position[: -len(self.temporal)]), {}, 0.0
-        for each, free in zip(self.temporal, position[-len(self.temporal) :], strict=True):
-            logs[each.name], slope = confine(free + each.log_unit, *each.bounds, SOFTNESS)
-            log_prior += slope + (0.0 if each.is_drift else self.priors[each.name].log_density(logs[each.name]))
-        own = [logs[name] if name == "time_range" else math.exp(logs[name]) for name in self.kernel.time_variables]
-        return replace(shape, kernel=np.append(shape.kernel, own), log_prior=shape.log_prior + log_prior, others=logs)
+        shape = self._spatial_shape(position[: -len(self.temporal)])
+        logs = {}
+        log_prior = 0.0
+        for parameter, free in zip(self.temporal, position[-len(self.temporal) :], strict=True):
+            name = parameter.name
+            logs[name], log_slope = confine(free + parameter.log_unit, *parameter.log_bounds)
+            # A drift's prior needs τ², so `variances` adds it.
+            log_prior += log_slope + (0.0 if parameter.is_drift else self.priors[name].log_density(logs[name]))
+        in_time = [logs[name] if name == "time_range" else math.exp(logs[name]) for name in self.kernel.time_variables]
+        kernel = np.append(shape.kernel, in_time)
+        return replace(shape, kernel=kernel, log_prior=shape.log_prior + log_prior, temporal=logs)
 
     def _spatial_shape(self, position: Array) -> Shape:
         if not len(position):
             return Shape(position, 0.0, 0.0)
-        log_nu, log_span, log_prior = self._smoothness(position)
-        long, log_gain, long_prior = self._long_range(position)
-        regions = np.append(position[0], position[self._spatial_sizes[0] : len(position) - len(long)]).reshape(
-            len(self.reach_priors), -1
-        )
-        log_reaches: list[float] = []
-        for number, (form, prior) in enumerate(self.reach_priors):
-            log_reach, slope = confine(regions[number, 0], *self._reach_bounds(number, log_span), SOFTNESS)
-            log_range = log_reach + math.log(self.diameter)
-            log_prior += slope + prior.log_density(log_range if form == "range" else log_span - log_range)
-            log_reaches.append(log_reach)
-        if len(stretch := regions[:, 1:].ravel()):
-            variance = self.stretch_variance
-            log_prior -= (stretch @ stretch / variance + len(stretch) * math.log(2 * math.pi * variance)) / 2
-        free = position[1] + self.log_unit + self.shear * log_reaches[0] + log_gain
-        log_ratio, slope = confine(free, *self._ratio_bounds, SOFTNESS)
-        log_phi = log_span - math.log(self.diameter) - np.array(log_reaches)
-        return Shape(np.concatenate([log_phi, stretch, log_nu, long]), log_ratio, log_prior + slope + long_prior)
+        log_nu, log_range_times_phi, log_prior = self._smoothness(position)
+        long_parameters, log_gain, long_prior = self._long_range(position)
+        of_regions = np.append(position[0], position[self._spatial_sizes[0] : len(position) - len(long_parameters)])
+        by_region = of_regions.reshape(len(self.range_priors), -1)
+
+        log_relative_ranges: list[float] = []
+        for region, (form, prior) in enumerate(self.range_priors):
+            log_relative, log_slope = confine(by_region[region, 0], *self._range_bounds(region, log_range_times_phi))
+            log_range = log_relative + math.log(self.diameter)
+            log_value = log_range if form == "range" else log_range_times_phi - log_range
+            log_prior += log_slope + prior.log_density(log_value)
+            log_relative_ranges.append(log_relative)
+        anisotropy = by_region[:, 1:].ravel()
+        if len(anisotropy):
+            variance = self.anisotropy_variance
+            log_prior -= (anisotropy @ anisotropy / variance + len(anisotropy) * math.log(2 * math.pi * variance)) / 2
+
+        free_ratio = position[1] + self.log_unit + self.shear * log_relative_ranges[0] + log_gain
+        log_ratio, log_slope = confine(free_ratio, *self._log_ratio_bounds)
+        log_phi = log_range_times_phi - math.log(self.diameter) - np.array(log_relative_ranges)
+        kernel = np.concatenate([log_phi, anisotropy, log_nu, long_parameters])
+        return Shape(kernel, log_ratio, log_prior + log_slope + long_prior)
 
     def _long_range(self, position: Array) -> tuple[list[float], float, float]:
-        """Its kernel parameters if there is one, the log of the factor by which it raises σ², and their log prior."""
+        """Return any long range's kernel parameters, the log of the factor by which it raises σ², and its log prior."""
         if not self.kernel.two_ranges:
             return [], 0.0, 0.0
-        (ranges, ratios), log_diameter = (self.priors[name] for name in _LONG), math.log(self.diameter)
-        log_range, first = confine(position[-2] + log_diameter, *ranges.log_bounds, SOFTNESS)
-        log_ratio, second = confine(position[-1] + log_range - log_diameter, *ratios.log_bounds, SOFTNESS)
-        log_prior = first + second + ranges.log_density(log_range) + ratios.log_density(log_ratio)
-        return [math.log(Kernel().range_times_phi()) - log_range, log_ratio], softplus(log_ratio), log_prior
+        range_prior = self.priors["long_range"]
+        ratio_prior = self.priors["long_ratio"]
+        log_diameter = math.log(self.diameter)
+        log_range, range_slope = confine(position[-2] + log_diameter, *range_prior.log_bounds)
+        log_ratio, ratio_slope = confine(position[-1] + log_range - log_diameter, *ratio_prior.log_bounds)
+        log_prior = range_slope + ratio_slope + range_prior.log_density(log_range) + ratio_prior.log_density(log_ratio)
+        log_phi = math.log(Kernel().range_times_phi()) - log_range
+        return [log_phi, log_ratio], softplus(log_ratio), log_prior
 
     def _smoothness(self, position: Array) -> tuple[list[float], float, float]:
-        """log ν if it is estimated, the log of φ times the range, and the log prior density of ν."""
+        """Return log ν if it is estimated, the log of φ times the range, and the log prior density of ν."""
         if "nu" not in self.priors:
             return [], math.log(self.kernel.range_times_phi()), 0.0
-        log_nu, slope = confine(position[2], *self._smoothness_bounds, SOFTNESS)
-        log_span = math.log(self.kernel.range_times_phi(math.exp(log_nu)))
-        return [log_nu], log_span, slope + self.priors["nu"].log_density(log_nu)
-
-    @property
-    def shear(self) -> float:
-        """Where the range is long, the data determine only σ² φ. But a prior may hold σ² itself more tightly."""
-        return 0.0 if abs(self.priors["sigma2"].shape) > 25 else 1.0
+        log_nu, log_slope = confine(position[2], *self._smoothness_bounds)
+        log_range_times_phi = math.log(self.kernel.range_times_phi(math.exp(log_nu)))
+        return [log_nu], log_range_times_phi, log_slope + self.priors["nu"].log_density(log_nu)
 
     @property
     def _smoothness_bounds(self) -> tuple[float, float]:
         low, high = self.priors["nu"].log_bounds
         return low, min(high, math.log(SMOOTHEST) - 1e-9)
 
-    def _reach_bounds(self, region: int, log_span: float) -> tuple[float, float]:
-        form, prior = self.reach_priors[region]
-        low, high = prior.log_bounds if form == "range" else (log_span - bound for bound in prior.log_bounds[::-1])
+    def _range_bounds(self, region: int, log_range_times_phi: float) -> tuple[float, float]:
+        """The bounds of a region's log relative range."""
+        form, prior = self.range_priors[region]
+        low, high = prior.log_bounds
+        if form == "phi":
+            low, high = log_range_times_phi - high, log_range_times_phi - low
         return low - math.log(self.diameter), high - math.log(self.diameter)
 
     @property
-    def _ratio_bounds(self) -> tuple[float, float]:
-        process = self.priors["sigma2"].log_bounds
+    def _log_ratio_bounds(self) -> tuple[float, float]:
         nugget = self.priors["tau2"].log_bounds if "tau2" in self.priors else (0.0, 0.0)
-        return process[0] - nugget[1], process[1] - nugget[0]
+        return _ratio_bounds(self.priors["sigma2"].log_bounds, nugget)
 
-    def variances(self, score: float, shape: Shape, misfit: float, freedom: int) -> tuple[dict[str, float], float]:
-        """τ², σ² and any drifts, and the log prior density of the shape and the z-score.
+    def variances(
+        self, score: float, shape: Shape, sum_of_squares: float, freedom: int
+    ) -> tuple[dict[str, float], float]:
+        """Return τ², σ² and any drifts by name, and the log prior density of the shape and the z-score together.
 
-        With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a)
-        and an SD near 1 / sqrt(a).
+        With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a) and an
+        SD near 1 / sqrt(a). `sum_of_squares` and `freedom` are those of generalised least squares at τ² = 1.
         """
-        offsets = {name: offset for name, offset in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in self.priors}
-        offsets |= {each.name: shape.others[each.name] for each in self.temporal if each.is_drift}
-        a = freedom / 2 + sum(max(self.priors[name].shape, 0.0) for name in offsets)
-        b = misfit / 2 + sum(self.priors[name].rate * math.exp(-offset) for name, offset in offsets.items())
-        low = max(self.priors[name].log_bounds[0] - offset for name, offset in offsets.items())
-        high = min(self.priors[name].log_bounds[1] - offset for name, offset in offsets.items())
+        priors = self.priors
+        log_ratios = {name: value for name, value in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in priors}
+        log_ratios |= {entry.name: shape.temporal[entry.name] for entry in self.temporal if entry.is_drift}
+        a = freedom / 2 + sum(max(priors[name].shape, 0.0) for name in log_ratios)
+        b = sum_of_squares / 2 + sum(priors[name].rate * math.exp(-value) for name, value in log_ratios.items())
+        low = max(priors[name].log_bounds[0] - value for name, value in log_ratios.items())
+        high = min(priors[name].log_bounds[1] - value for name, value in log_ratios.items())
         if not low < high:
             raise FloatingPointError("the ratio has rounded onto its bound")
-        centre, spread = min(max(math.log(b / a), low), high), a**-0.5
-        log_nugget, slope = confine(centre + spread * score, low, high, spread / 2)
-        logs = {name: log_nugget + offset for name, offset in offsets.items()}
-        log_prior = sum(self.priors[name].log_density(log) for name, log in logs.items())
-        return {name: math.exp(log) for name, log in logs.items()}, shape.log_prior + log_prior + slope + math.log(
-            spread
-        )
+        centre = min(max(math.log(b / a), low), high)
+        sd = a**-0.5
+        log_nugget, log_slope = confine(centre + sd * score, low, high, sd / 2)
+        logs = {name: log_nugget + value for name, value in log_ratios.items()}
+        log_prior = sum(priors[name].log_density(log) for name, log in logs.items())
+        variances = {name: math.exp(log) for name, log in logs.items()}
+        return variances, shape.log_prior + log_prior + log_slope + math.log(sd)
 
     def report(self, shape: Shape, variances: dict[str, float]) -> dict[str, Any]:
-        """All parameters."""
+        """All covariance parameters, under the names by which they are stored."""
         values: dict[str, Any] = variances | (self.kernel.report(shape.kernel) if len(shape.kernel) else {})
         if self.temporal:
-            drifts = [values.pop(each.name) for each in self.temporal if each.is_drift]
-            values |= {"time_range": math.exp(shape.others["time_range"]), "drift": np.array(drifts)}
+            drifts = [values.pop(entry.name) for entry in self.temporal if entry.is_drift]
+            values |= {"time_range": math.exp(shape.temporal["time_range"]), "drift": np.array(drifts)}
         return values

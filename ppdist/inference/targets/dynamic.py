@@ -1,6 +1,7 @@
 """The dynamic model: knot values that are autoregressive over steps, and coefficients that may take a random walk.
 
-Only the reduction to a Gram matrix is its own. Given that, it is the one Gaussian outcome of `target`.
+It differs from `GaussianTarget` only in how it reduces the plots to a Gram matrix, which is by a Kalman filter. A
+*state* holds the whitened knot values of one step, and then the walk of each evolving coefficient.
 """
 
 import functools
@@ -15,28 +16,33 @@ from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.core.linalg.gram import Gram
+from ppdist.errors import InputError
 from ppdist.inference.targets.coordinates import Shape
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.targets.gaussian import GaussianTarget
+from ppdist.inference.targets.target import NOT_COMPUTABLE, STARTS
+from ppdist.inference.timing_probe import TimingProbe, time_repeatedly
 from ppdist.model.kernels.space_time import persistence
 from ppdist.solver.basis import KnotBasis
 from ppdist.solver.kalman import Filtered
 from ppdist.solver.linear_gaussian import Conditional, unexplained
-from ppdist.solver.reduction import Reduction
+from ppdist.solver.residuals.residual import Reduction
 
-_STEP_OPERATIONS = 4e6  # what a step's overhead is worth
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """Of one step."""
-
-    places: Array  # their numbers among the distinct ones
-    columns: Array  # what each walk multiplies, and then [X y]'
-    as_before: bool  # the step before had the same places
+_STEP_OVERHEAD = 4e6  # roughly the operations that take as long as Python's work for one step
 
 
 @dataclass(frozen=True)
-class DynamicTarget(Target):
+class _StepPlots:
+    """The plots of one step."""
+
+    places: Array  # the number of each one's place among the distinct places
+    columns: Array  # (walks + p + 1, plots): what each walk multiplies, and then the transpose of [X y]
+    repeats_places: bool  # whether the step before had the same places, and so the same Gram matrix of the basis
+
+
+@dataclass(frozen=True)
+class DynamicTarget(GaussianTarget):
+    """The posterior of the covariance parameters, with β and the states of all steps integrated out."""
+
     @property
     def _steps(self) -> Steps:
         assert self.model.variation.steps is not None
@@ -44,63 +50,85 @@ class DynamicTarget(Target):
 
     @property
     def _directions(self) -> Array:
+        """How each walk moves β, of shape (walks, p)."""
         return np.reshape(self.model.variation.evolution.directions, (-1, len(self.plots.rotation)))
 
     @functools.cached_property
-    def _schedule(self) -> tuple[Array, list[_Rows]]:
-        """The distinct places, and each step's rows."""
-        plots, steps, found = self.plots, self._steps.index(self.plots.sites[-1]), list[_Rows]()
+    def _schedule(self) -> tuple[Array, list[_StepPlots]]:
+        """The (axes, places) distinct places, and the plots of each step."""
+        plots = self.plots
+        steps = self._steps.index(plots.sites[-1])
         places, numbers = np.unique(plots.sites[:-1], axis=1, return_inverse=True)
+        numbers = numbers.ravel()
         walks = np.linalg.solve(plots.rotation, self._directions.T).T @ plots.columns[:-1]
-        columns, order = np.vstack([walks, plots.columns]), np.lexsort([numbers := numbers.ravel(), steps])
+        columns = np.vstack([walks, plots.columns])
+        order = np.lexsort([numbers, steps])
+        schedule: list[_StepPlots] = []
         for rows in np.split(order, np.searchsorted(steps[order], np.arange(1, self._steps.count))):
-            same = bool(found) and np.array_equal(found[-1].places, numbers[rows])
-            found.append(_Rows(numbers[rows], columns.take(rows, axis=1), same))
-        return np.ascontiguousarray(places), found
+            repeats = bool(schedule) and np.array_equal(schedule[-1].places, numbers[rows])
+            schedule.append(_StepPlots(numbers[rows], columns.take(rows, axis=1), repeats))
+        return np.ascontiguousarray(places), schedule
+
+    def reduce(self, shape: Shape) -> Reduction:
+        model = self.model
+        knots = model.knots.shape[1]
+        ratio = math.exp(shape.log_ratio)
+        basis = KnotBasis.at(model.kernel, model.knot_points, shape.kernel)
+        correlation = float(persistence(self._steps.length, math.exp(shape.temporal["time_range"])))
+        drifts = np.exp([shape.temporal[name] for name in model.variation.evolution.drifts])
+        filtered = Filtered.of(
+            self._grams(basis, self.residual.variance(ratio)),
+            self._steps.count,
+            persistence=np.append(np.full(knots, correlation), np.ones(len(drifts))),
+            variances=np.append(np.full(knots, ratio * (1 - correlation**2)), drifts),
+            first_variances=np.append(np.full(knots, ratio), drifts),
+        )
+
+        def knot_values_and_walks(z: Array, gamma: Array, tau2: float, rng: np.random.Generator | None) -> Array:
+            states = filtered.draw(gamma, tau2, rng)
+            return np.hstack([states[:, :knots] @ basis.factor.T, states[:, knots:]])
+
+        return Reduction(filtered.gram, knot_values_and_walks)
+
+    def _grams(self, basis: KnotBasis, residual: float) -> Iterator[Gram]:
+        """Yield each step's Gram matrix. `residual` is the residual's variance far from the knots, in units of τ²."""
+        places, schedule = self._schedule
+        knots = len(basis.factor)
+        whitened = basis.evaluate(places)
+        noise_sds = np.sqrt(1 + residual * unexplained(whitened))
+        whitened /= noise_sds
+        for step in schedule:
+            if not step.repeats_places:
+                block = whitened.take(step.places, axis=1)
+                sds = noise_sds[step.places]
+                basis_gram = np.zeros((knots, knots))
+                blas.add_gram(basis_gram, block)
+                log_determinant = 2 * float(np.log(sds).sum())
+            columns = step.columns / sds
+            matrix = np.zeros((knots + len(columns),) * 2)
+            matrix[:knots, :knots] = basis_gram
+            matrix[knots:, :knots] = columns @ block.T
+            matrix[knots:, knots:] = columns @ columns.T
+            yield Gram(matrix, log_determinant, len(sds))
+
+    def draw_effects(
+        self, reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
+    ) -> dict[str, Any]:
+        """Draw the knot values and β of every step. The reported β is its mean over the steps."""
+        draw = super().draw_effects(reduction, conditional, rng)
+        knot_values, walks = np.split(draw["knot_values"], [self.model.knots.shape[1]], axis=1)
+        by_step = draw["beta"] + walks @ self._directions
+        return {"knot_values": knot_values, "beta": by_step.mean(axis=0), "beta_by_step": by_step}
 
     @property
     def operations(self) -> float:
-        return super().operations + self._steps.count * (3.0 * self.model.knots.shape[1] ** 3 + _STEP_OPERATIONS)
+        return super().operations + self._steps.count * (3.0 * self.model.knots.shape[1] ** 3 + _STEP_OVERHEAD)
 
-    def reduce(self, shape: Shape) -> Reduction:
-        model, knots, ratio = self.model, self.model.knots.shape[1], math.exp(shape.log_ratio)
-        basis = KnotBasis.at(model.kernel, model.knot_points, shape.kernel)
-        carry = float(persistence(self._steps.length, math.exp(shape.others["time_range"])))
-        drifts = np.exp([shape.others[name] for name in model.variation.evolution.drifts])
-        carries, variances, first = (
-            np.append(np.full(knots, own), walks)
-            for own, walks in ((carry, np.ones(len(drifts))), (ratio * (1 - carry**2), drifts), (ratio, drifts))
-        )
-        grams = self._grams(basis, ratio * model.process.keeps_residual)
-        filtered = Filtered.of(grams, self._steps.count, carries, variances, first)
-
-        def states(z: Array, gamma: Array, tau2: float, rng: np.random.Generator | None) -> Array:
-            drawn = filtered.draw(gamma, tau2, rng)
-            return np.hstack([drawn[:, :knots] @ basis.factor.T, drawn[:, knots:]])
-
-        return Reduction(filtered.gram, states)
-
-    def _grams(self, basis: KnotBasis, residual: float) -> Iterator[Gram]:
-        (places, schedule), knots = self._schedule, len(basis.factor)
-        values = basis.fill(places, np.empty((knots, places.shape[1])))
-        sds = np.sqrt(1 + residual * unexplained(values))
-        values /= sds
-        for rows in schedule:
-            if not rows.as_before:
-                block, own, square = values.take(rows.places, axis=1), sds[rows.places], np.zeros((knots, knots))
-                blas.add_gram(square, block)
-                log_determinant = 2 * float(np.log(own).sum())
-            columns = rows.columns / own
-            matrix = np.zeros((knots + len(columns),) * 2)
-            matrix[:knots, :knots], matrix[knots:, :knots] = square, columns @ block.T
-            matrix[knots:, knots:] = columns @ columns.T
-            yield Gram(matrix, log_determinant, len(own))
-
-    def draw(
-        self, values: dict[str, Any], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
-    ) -> dict[str, Any]:
-        """The reported β is its mean over the steps."""
-        drawn = super().draw(values, reduction, conditional, rng)
-        knot_values, walks = np.split(drawn["knot_values"], [self.model.knots.shape[1]], axis=1)
-        by_step = drawn["beta"] + walks @ self._directions
-        return drawn | {"knot_values": knot_values, "beta": by_step.mean(axis=0), "beta_by_step": by_step}
+    def timing_probe(self) -> TimingProbe:
+        """Time whole draws, because the marginal has the knot values of only one step."""
+        rng = np.random.default_rng(0)
+        start = self.start(*STARTS[0])
+        if not np.isfinite(self.log_density(start)):
+            raise InputError(NOT_COMPUTABLE)
+        seconds, draws = time_repeatedly(lambda: self.evaluate(start + 0.1 * rng.standard_normal(len(start))).draw(rng))
+        return TimingProbe(seconds, draws, evaluations_per_step=2, warm_up=150, basis_copies=2)

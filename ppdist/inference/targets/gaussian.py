@@ -1,126 +1,128 @@
-"""One Gaussian outcome and process: the kernel parameters' posterior, with β and the knot values integrated out."""
+"""One Gaussian outcome and process: the covariance parameters' posterior, with β and the knot values integrated out.
+
+`OutcomesTarget` covers this model too. This target stays because one factorisation serves every τ², which straightens
+the posterior (see `coordinates`), and because it never holds the whole basis. `benchmarks.fit_speed` measures 0.44
+effective draws for each evaluation, tuning included.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ppdist.core.jit import Array
-from ppdist.core.linalg.gram import Gram
+from ppdist.inference.targets import target
 from ppdist.inference.targets.coordinates import Coordinates, Shape
-from ppdist.inference.targets.marginal import BEYOND_REACH, no_gradient
-from ppdist.model.frozen import FrozenModel
+from ppdist.inference.targets.gaussian_marginal import GaussianMarginal
+from ppdist.inference.targets.target import NUMERICAL_ERRORS, Evaluation
 from ppdist.model.loading import Layer
 from ppdist.solver.linear_gaussian import Conditional, Factorisation
-from ppdist.solver.plots import Plots, prior_rows
-from ppdist.solver.reduction import Reduction, RowSum, reduce_plots
-from ppdist.solver.residuals.network import operations_of
+from ppdist.solver.plots import SingleOutcomePlots
+from ppdist.solver.residuals.residual import Reduction, RowSum
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """A point on the unconstrained scale, with its log density."""
+class GaussianTarget(target.Target):
+    """A position is the z-score of τ², and then the shape. Checkpoints hold it, so that order is stored."""
 
-    position: Array
-    log_density: float
-    # Draws every reported quantity given this point, from the factorisation that gave the density.
-    draw: Callable[[np.random.Generator | None], dict[str, Any]]
-    gradient: Callable[[], Array] = no_gradient
+    plots: SingleOutcomePlots
+    sum_rows: RowSum | None = None  # sums the Gram matrix over the plots, if that is not done in this task
 
+    leading_scores = 1
 
-Density = Callable[[Array], Evaluation]
-
-
-@dataclass(frozen=True)
-class Target:
-    model: FrozenModel
-    plots: Plots
-    sum_rows: RowSum | None = None
-
-    def evaluate(self, position: Array) -> Evaluation:
-        """A position is the z-score of τ², and then the shape."""
-        return self.at_shape(position[1:])[0](position[0])
-
-    def height(self, position: Array) -> float:
-        return self.evaluate(position).log_density
-
-    @property
-    def operations(self) -> float:
-        """Of one evaluation, roughly."""
-        if self.model.process.is_local:
-            return operations_of(self.model, self.plots.sites.shape[1])
-        return 2.0 * self.plots.sites.shape[1] * (self.model.knots.shape[1] + len(self.plots.columns)) ** 2
+    @functools.cached_property
+    def coordinates(self) -> Coordinates:
+        no_process = Layer(0, None, None, None)
+        return Coordinates.of(self.model, next(iter(self.model.loading.layers), no_process))
 
     @property
     def freedom(self) -> int:
-        return self.plots.sites.shape[1] - len(self.plots.rotation)
+        """The residual degrees of freedom."""
+        return self.plots.count - len(self.plots.rotation)
 
-    def start(self, share: float, reach: float) -> Array:
-        return np.append(0.0, self.coordinates.start(share / (1 - share), reach))
+    @property
+    def marginal(self) -> GaussianMarginal:
+        return GaussianMarginal(self.model, self.plots, self)
 
-    def at_shape(self, position: Array) -> tuple[Callable[[float], Evaluation], float]:
-        """The density over the z-score, from one factorisation, and the misfit that centres it."""
+    def start(self, share: float, relative_range: float) -> Array:
+        return np.append(0.0, self.coordinates.start(share / (1 - share), relative_range))
 
-        def nowhere(score: float) -> Evaluation:
-            return Evaluation(np.append(score, position), -math.inf, lambda rng: {})
+    def evaluate(self, position: Array) -> Evaluation:
+        at_score, _ = self.at_shape(position[1:])
+        return at_score(position[0])
+
+    def at_shape(self, free_shape: Array) -> tuple[Callable[[float], Evaluation], float]:
+        """Factorise once for a shape. Returns the density as a function of the z-score, and the sum of squares."""
+        try:
+            shape = self.coordinates.shape(free_shape)
+            reduction, factorisation = self.factorise(shape)
+        except NUMERICAL_ERRORS:
+            return lambda score: Evaluation.without_mass(np.append(score, free_shape)), math.nan
+        sum_of_squares = factorisation.sum_of_squares
 
         def at_score(score: float) -> Evaluation:
+            position = np.append(score, free_shape)
             try:
-                variances, log_prior = self.coordinates.variances(score, shape, factorisation.misfit, self.freedom)
+                variances, log_prior = self.coordinates.variances(score, shape, sum_of_squares, self.freedom)
                 conditional = factorisation.condition(variances["tau2"], self.coefficient_prior)
-            except BEYOND_REACH:
-                return nowhere(score)
+            except NUMERICAL_ERRORS:
+                return Evaluation.without_mass(position)
 
             def draw(rng: np.random.Generator | None) -> dict[str, Any]:
-                return self.draw(self.coordinates.report(shape, variances), reduction, conditional, rng)
+                return self.coordinates.report(shape, variances) | self.draw_effects(reduction, conditional, rng)
 
-            return Evaluation(np.append(score, position), log_prior + conditional.log_likelihood, draw)
+            return Evaluation(position, log_prior + conditional.log_likelihood, draw)
 
-        try:
-            shape = self.coordinates.shape(position)
-            reduction, factorisation = self.factorise(shape)
-        except BEYOND_REACH:
-            return nowhere, math.nan
-        return at_score, factorisation.misfit
+        return at_score, sum_of_squares
 
-    def with_nugget(self, position: Array, tau2: float) -> Evaluation:
-        """At this shape, and the z-score that gives this τ²."""
-        (at_score, misfit), shape = self.at_shape(position), self.coordinates.shape(position)
+    def at_nugget(self, free_shape: Array, tau2: float) -> Evaluation:
+        """Evaluate the target at this shape, and at the z-score that gives this τ²."""
+        at_score, sum_of_squares = self.at_shape(free_shape)
+        shape = self.coordinates.shape(free_shape)
 
         def gap(score: float) -> float:
-            return math.log(self.coordinates.variances(score, shape, misfit, self.freedom)[0]["tau2"] / tau2)
+            variances, _ = self.coordinates.variances(score, shape, sum_of_squares, self.freedom)
+            return math.log(variances["tau2"] / tau2)
 
-        reach = next(reach for reach in 8 * 2.0 ** np.arange(20) if gap(-reach) <= 0 <= gap(reach))
-        return at_score(brentq(gap, -reach, reach))
+        bracket = next(width for width in 8 * 2.0 ** np.arange(20) if gap(-width) <= 0 <= gap(width))
+        return at_score(brentq(gap, -bracket, bracket))
 
     def reduce(self, shape: Shape) -> Reduction:
-        plots, ratio = self.plots, math.exp(shape.log_ratio)
-        return reduce_plots(self.model, plots.sites, plots.columns, ratio, shape.kernel, self.sum_rows)
+        return self.residual.reduce(self.model, self.plots, math.exp(shape.log_ratio), shape.kernel, self.sum_rows)
 
     def factorise(self, shape: Shape) -> tuple[Reduction, Factorisation]:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             reduction = self.reduce(shape)
         return reduction, Factorisation.of(reduction.gram, len(self.plots.rotation))
 
-    @functools.cached_property
-    def coordinates(self) -> Coordinates:
-        return Coordinates.of(self.model, next(iter(self.model.loading.layers), Layer(0, None, None, None)))
-
-    @functools.cached_property
-    def coefficient_prior(self) -> Gram:
-        return prior_rows(self.plots, self.model.coefficient_priors)
-
-    def draw(
-        self, values: dict[str, Any], reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
+    def draw_effects(
+        self, reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None
     ) -> dict[str, Any]:
-        """Without `rng`, the conditional mean."""
+        """Draw β and the knot values. Without `rng`, give their conditional means."""
         z, gamma = conditional.sample(rng)
-        return {
-            **values,
-            "beta": self.plots.least_squares + self.plots.rotation @ gamma,
-            "knot_values": reduction.knot_values(z, gamma, conditional.scale, rng),
-        }
+        knot_values = reduction.knot_values(z, gamma, conditional.scale, rng)
+        return {"beta": self.plots.coefficients(gamma), "knot_values": knot_values}
+
+    @property
+    def operations(self) -> float:
+        return self.residual.reduce_operations(self.model, self.plots)
+
+    @property
+    def is_sum_over_plots(self) -> bool:
+        """Steps in time and knots that move need all plots in one task."""
+        return self.model.process.spatial and self.residual.is_white and not self.model.variation.needs_mcmc
+
+    def with_row_sum(self, sum_rows: RowSum) -> "GaussianTarget":
+        return replace(self, sum_rows=sum_rows)
+
+    def with_plots(self, numbers: Array) -> "GaussianTarget":
+        return replace(self, plots=self.plots.take(numbers))
+
+    height = target.Target.log_density  # the name under which the tests of the runner call it
+
+
+Target = GaussianTarget  # the name under which the tests of the runner and of the kernels import it

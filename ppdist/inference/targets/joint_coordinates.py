@@ -1,172 +1,250 @@
 """Coordinates for any number of processes and outcomes, with derivatives. A position holds, in order:
 
 - each process's shape (see `coordinates`), whose ratio is the variance of its layer
-- the correlations of each group of layers (see `model.covariances`)
-- for Gaussian outcomes, each τ², and the nugget's correlations if it is full; or else any dispersions
+- the correlations of each group of layers (see `model.priors.covariances`)
+- each outcome's *noise parameter*, which is τ² or the dispersion, if its family has one
+- the nugget's correlations, if it is full
 
-Variances are in the units that the plots set, so a position means the same whatever the data's units.
+Variances are in the units that the plots set, so a position means the same whatever the data's units. Checkpoints hold
+positions, so this order is part of the stored format.
 """
 
+import abc
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
-from ppdist.inference.targets.coordinates import SOFTNESS, Coordinates, confine
+from ppdist.inference.targets.bounds import confine
+from ppdist.inference.targets.coordinates import Coordinates
+from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.straightening import Straightening, free_variance, log_variance
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.naming import indexed
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
 from ppdist.model.priors.distributions import ScalarPrior
+from ppdist.solver.residuals.residual import Derivatives
 
-_NUDGE = 1e-6
+# The steps of finite differences through the scalar maps, which are round numbers.
+_GRADIENT_STEP = 1e-6
+_DIRECTION_STEP = 1e-3  # where only a direction is wanted
 _EFFECTS = ("knot_values", "beta", "site_values")
 
 
 @dataclass(frozen=True)
-class Values:
-    root: Array  # A
-    processes: Array  # for each: its kernel's parameters, its layer's log variance, and its shape's log prior density
-    own: Array  # each outcome's τ² or dispersion, if its family has one
-    log_prior: float  # of the position
-    groups: list[Covariance]  # of correlated layers
-    nugget: Covariance | None  # if it is full
+class JointParameters:
+    """The covariance parameters that a position stands for."""
+
+    root: Array  # A, which mixes the processes into the layers
+    processes: Array  # a row for each: its kernel's parameters, its layer's log variance, and its shape's log prior
+    noise: Array  # each outcome's noise parameter
+    log_prior: float  # of the position, with the Jacobian
+    groups: list[Covariance]  # the covariance of each group of correlated layers
+    nugget: Covariance | None  # the covariance of the nugget, if it is full
 
     @property
     def kernels(self) -> Array:
         return self.processes[:, :-2]
 
     @property
+    def log_variances(self) -> Array:
+        return self.processes[:, -2]
+
+    @property
     def nugget_root(self) -> Array:
-        return np.diag(np.sqrt(self.own)) if self.nugget is None else self.nugget.root
+        return np.diag(np.sqrt(self.noise)) if self.nugget is None else self.nugget.root
+
+
+class _Layout(NamedTuple):
+    """Where each part is in a position."""
+
+    shapes: list[slice]
+    correlations: list[slice]
+    noise: slice
+    nugget_correlations: slice
 
 
 @dataclass(frozen=True)
 class JointCoordinates:
+    """The map from a position to `JointParameters`."""
+
     model: FrozenModel
-    units: Array  # each predictor's variance, roughly
+    units: Array  # the rough variance of each linear predictor
     straightening: Straightening | None = None  # for Gaussian outcomes
 
     @functools.cached_property
-    def shapes(self) -> list[Coordinates]:
+    def processes(self) -> list[Coordinates]:
+        """The coordinates of each process's shape."""
         loading = self.model.loading
-        units = (self.units[layer.predictor] / loading.mean_square(k) for k, layer in enumerate(loading.layers))
-        return [Coordinates.of(self.model, *pair) for pair in zip(loading.layers, units, strict=True)]
+        return [
+            Coordinates.of(self.model, layer, self.units[layer.predictor] / loading.mean_square(k))
+            for k, layer in enumerate(loading.layers)
+        ]
 
     @functools.cached_property
-    def _own_priors(self) -> list[ScalarPrior]:
-        labels, priors = self.model.loading.outcome_labels, self.model.scalar_priors
-        return [priors[indexed(name, label)] for name in self.model.family.parameters for label in labels]
+    def _noise_priors(self) -> list[ScalarPrior]:
+        model = self.model
+        labels = model.loading.outcome_labels
+        return [model.scalar_priors[indexed(name, label)] for name in model.family.parameters for label in labels]
 
     @functools.cached_property
-    def _covariance_priors(self) -> tuple[list[CovariancePrior], CovariancePrior | None]:
-        priors = dict(self.model.covariance_priors)
-        nugget = priors.pop("Psi", None)
-        return list(priors.values()), nugget
+    def _noise_bounds(self) -> list[tuple[float, float]]:
+        """The log bounds of each noise parameter, in its outcome's unit."""
+        return [
+            (prior.log_bounds[0] - log_unit, prior.log_bounds[1] - log_unit)
+            for prior, log_unit in zip(self._noise_priors, np.log(self.units).tolist(), strict=False)
+        ]
 
     @functools.cached_property
-    def _spans(self) -> tuple[list[slice], list[slice], slice, slice]:
-        """Of the shapes, the groups' correlations, the outcomes' own parameters, and the nugget's correlations."""
-        groups, nugget = self._covariance_priors
-        sizes = [sum(shape.sizes) for shape in self.shapes] + [math.comb(prior.size, 2) for prior in groups]
-        *spans, own, last = slices_of([*sizes, len(self._own_priors), math.comb(nugget.size if nugget else 0, 2)])
-        return spans[: len(self.shapes)], spans[len(self.shapes) :], own, last
+    def _group_priors(self) -> list[CovariancePrior]:
+        return [prior for name, prior in self.model.covariance_priors.items() if name != "Psi"]
+
+    @functools.cached_property
+    def _nugget_prior(self) -> CovariancePrior | None:
+        return self.model.covariance_priors.get("Psi")
+
+    @functools.cached_property
+    def _straightenings(self) -> list[Straightening | None]:
+        """That of each process. Only the modified process has a ridge, and a tight prior on σ² leaves none."""
+        has_ridge = self.model.process.has_white_residual
+        return [self.straightening if has_ridge and process.shear else None for process in self.processes]
+
+    @functools.cached_property
+    def _layout(self) -> _Layout:
+        sizes = [sum(process.block_sizes) for process in self.processes]
+        sizes += [math.comb(prior.size, 2) for prior in self._group_priors]
+        sizes.append(len(self._noise_priors))
+        sizes.append(math.comb(self._nugget_prior.size, 2) if self._nugget_prior else 0)
+        spans = slices_of(sizes)
+        count = len(self.processes)
+        return _Layout(spans[:count], spans[count:-2], spans[-2], spans[-1])
 
     @property
     def size(self) -> int:
-        return self._spans[-1].stop
+        return self._layout.nugget_correlations.stop
 
-    def start(self, share: float, reach: float) -> Array:
-        """With about `share` of the variance in the processes, ranges of `reach` diameters, and no correlation."""
-        position, (spans, _, own, _) = np.zeros(self.size), self._spans
-        variance, own_start = self.model.family.starting_values(share)
+    def start(self, share: float, relative_range: float) -> Array:
+        """The position with about `share` of the variance in the processes, this range, and no correlation."""
+        layout = self._layout
+        position = np.zeros(self.size)
+        variance, noise = self.model.family.starting_values(share)
         variance /= max(len(self.model.loading.varying), 1)
-        for k, (span, shape) in enumerate(zip(spans, self.shapes, strict=True)):
-            plain, bends = shape.start(variance, reach), self._bends[k]
-            position[span] = plain if bends is None else bends.straight(plain)
-        position[own] = [np.clip(math.log(own_start), *each) for each in self._own_bounds]
+        for span, process, straightening in zip(layout.shapes, self.processes, self._straightenings, strict=True):
+            plain = process.start(variance, relative_range)
+            position[span] = plain if straightening is None else straightening.straighten(plain)
+        log_noises = [np.clip(math.log(noise), *bounds) for bounds in self._noise_bounds]
         if self.straightening is not None:
-            position[own] = [free_variance(log_value, self.straightening.knee) for log_value in position[own]]
+            log_noises = [free_variance(log_value, self.straightening.knee) for log_value in log_noises]
+        position[layout.noise] = log_noises
         return position
 
-    @functools.cached_property
-    def _bends(self) -> list[Straightening | None]:
-        """Only in the modified process is there a ridge, and a tight prior on σ² leaves none."""
-        modified = self.model.process.has_white_residual
-        return [self.straightening if modified and shape.shear else None for shape in self.shapes]
-
-    @functools.cached_property
-    def _own_bounds(self) -> list[tuple[float, float]]:
-        pairs = zip(self._own_priors, np.log(self.units).tolist(), strict=False)
-        return [(prior.log_bounds[0] - unit, prior.log_bounds[1] - unit) for prior, unit in pairs]
-
-    def _process(self, k: int, position: Array) -> Array:
-        """Its row of `Values.processes`."""
-        plain, slope = (position, 0.0) if (bends := self._bends[k]) is None else bends.plain(position)
-        shape = self.shapes[k].shape(plain)
-        log_prior = slope + shape.log_prior + self.shapes[k].priors["sigma2"].log_density(shape.log_ratio)
+    def _process_row(self, k: int, free: Array) -> Array:
+        """Map the free numbers of process k to its row of `JointParameters.processes`."""
+        straightening = self._straightenings[k]
+        plain, log_slope = (free, 0.0) if straightening is None else straightening.unstraighten(free)
+        shape = self.processes[k].shape(plain)
+        log_prior = log_slope + shape.log_prior + self.processes[k].priors["sigma2"].log_density(shape.log_ratio)
         return np.concatenate([shape.kernel, [shape.log_ratio, log_prior]])
 
-    def _own(self, j: int, free: float) -> Array:
-        """Its log, and its log prior density."""
-        plain, bend = (free, 0.0) if self.straightening is None else log_variance(free, self.straightening.knee)
-        log_value, slope = confine(plain, *self._own_bounds[j], SOFTNESS)
+    def _noise_row(self, j: int, free: float) -> Array:
+        """Map the free number of outcome j to the log of its noise parameter, and to its log prior density."""
+        plain, first_slope = (free, 0.0) if self.straightening is None else log_variance(free, self.straightening.knee)
+        log_value, second_slope = confine(plain, *self._noise_bounds[j])
         log_value += math.log(self.units[j])
-        return np.array([log_value, bend + slope + self._own_priors[j].log_density(log_value)])
+        return np.array([log_value, first_slope + second_slope + self._noise_priors[j].log_density(log_value)])
 
-    def values(self, position: Array) -> Values:
-        (spans, group_spans, own_span, nugget_span), (group_priors, nugget_prior) = self._spans, self._covariance_priors
-        processes = np.array([self._process(k, position[span]) for k, span in enumerate(spans)] or np.empty((0, 2)))
-        own = np.reshape([self._own(j, free) for j, free in enumerate(position[own_span])], (-1, 2))
-        root, groups = np.diag(np.exp(processes[:, -2] / 2)), []
-        for members, span, prior in zip(self.model.loading.groups, group_spans, group_priors, strict=False):
+    def parameters(self, position: Array) -> JointParameters:
+        layout = self._layout
+        rows = [self._process_row(k, position[span]) for k, span in enumerate(layout.shapes)]
+        processes = np.array(rows) if rows else np.empty((0, 2))
+        noise = np.reshape([self._noise_row(j, free) for j, free in enumerate(position[layout.noise])], (-1, 2))
+
+        root = np.diag(np.exp(processes[:, -2] / 2))
+        groups = []
+        for members, span, prior in zip(
+            self.model.loading.groups, layout.correlations, self._group_priors, strict=False
+        ):
             groups.append(Covariance(processes[members, -2], position[span], prior))
             root[members, members] = groups[-1].root
-        nugget = Covariance(own[:, 0], position[nugget_span], nugget_prior) if nugget_prior else None
-        log_prior = processes[:, -1].sum() + own[:, 1].sum() + sum(each.log_prior for each in (*groups, nugget) if each)
-        return Values(root, processes, np.exp(own[:, 0]), float(log_prior), groups, nugget)
+        nugget = None
+        if self._nugget_prior:
+            nugget = Covariance(noise[:, 0], position[layout.nugget_correlations], self._nugget_prior)
 
-    def pull_back(self, position: Array, values: Values, by_root: Array, by_kernels: Array, by_own: Array) -> Array:
-        """The log posterior's gradient, from the log likelihood's derivatives. `by_own` is by the log dispersions, or
-        by the nugget's covariance matrix.
+        of_correlations = sum(matrix.log_prior for matrix in (*groups, nugget) if matrix)
+        log_prior = processes[:, -1].sum() + noise[:, 1].sum() + of_correlations
+        return JointParameters(root, processes, np.exp(noise[:, 0]), float(log_prior), groups, nugget)
+
+    def pull_back(self, position: Array, parameters: JointParameters, derivatives: Derivatives) -> Array:
+        """Turn the log likelihood's derivatives into the log posterior's gradient by the position.
 
         A shape is a few scalar functions of its own few numbers, so that step is taken by differences.
         """
-        gradient, (spans, group_spans, own_span, nugget_span) = np.zeros(self.size), self._spans
-        by_variances = by_root.diagonal() * values.root.diagonal() / 2
-        for members, span, group in zip(self.model.loading.groups, group_spans, values.groups, strict=False):
-            by_variances[members], gradient[span] = group.pull_back(by_root[members, members])
-        for k, span in enumerate(spans):
-            at, weights = position[span], np.concatenate([by_kernels[k], [by_variances[k], 1.0]])
-            rises = [self._process(k, at + step) for step in _NUDGE * np.eye(len(at))] - values.processes[k]
-            gradient[span] = rises @ weights / _NUDGE
-        if values.nugget is not None:
-            by_own, gradient[nugget_span] = values.nugget.pull_back(2 * by_own @ values.nugget.root)
-        elif by_own.ndim == 2:
-            by_own = by_own.diagonal() * values.own
-        for j, free in enumerate(position[own_span]):
-            rise, prior_rise = self._own(j, free + _NUDGE) - self._own(j, free - _NUDGE)
-            gradient[own_span.start + j] = (by_own[j] * rise + prior_rise) / (2 * _NUDGE)
+        by_root, by_kernels, by_noise = derivatives
+        layout = self._layout
+        gradient = np.zeros(self.size)
+        by_log_variances = by_root.diagonal() * parameters.root.diagonal() / 2
+        for members, span, group in zip(
+            self.model.loading.groups, layout.correlations, parameters.groups, strict=False
+        ):
+            by_log_variances[members], gradient[span] = group.pull_back(by_root[members, members])
+
+        for k, span in enumerate(layout.shapes):
+            free = position[span]
+            by_row = np.concatenate([by_kernels[k], [by_log_variances[k], 1.0]])
+            moved = [self._process_row(k, free + step) for step in _GRADIENT_STEP * np.eye(len(free))]
+            gradient[span] = (moved - parameters.processes[k]) @ by_row / _GRADIENT_STEP
+
+        nugget = parameters.nugget
+        if nugget is not None:
+            by_noise, gradient[layout.nugget_correlations] = nugget.pull_back(2 * by_noise @ nugget.root)
+        elif by_noise.ndim == 2:  # by the covariance of a diagonal nugget, and not yet by its logs
+            by_noise = by_noise.diagonal() * parameters.noise
+        for j, free in enumerate(position[layout.noise]):
+            rise, prior_rise = self._noise_row(j, free + _GRADIENT_STEP) - self._noise_row(j, free - _GRADIENT_STEP)
+            gradient[layout.noise.start + j] = (by_noise[j] * rise + prior_rise) / (2 * _GRADIENT_STEP)
         return gradient
 
-    def variance_slopes(self, position: Array) -> Array:
-        """(layers, parameters): the derivatives of each one's log variance."""
-        moved = [self.values(position + step).processes[:, -2] for step in 1e-3 * np.eye(len(position))]
-        return np.transpose(moved - self.values(position).processes[:, -2]) / 1e-3
+    def report(self, position: Array, effects: Array) -> dict[str, Any]:
+        """Turn a position and its effects into one draw of the stored variables, each of them flat."""
+        model = self.model
+        parameters = self.parameters(position)
+        ends = np.cumsum([len(parameters.root) * model.knots.shape[1], len(model.coefficient_names)])
+        draw = dict(zip(_EFFECTS, np.split(effects, ends), strict=True))
+        kernels = [model.kernel.report(row) for row in parameters.kernels]
+        draw |= {name: np.ravel([kernel[name] for kernel in kernels]) for name in model.kernel.variables}
+        draw["K"] = np.ravel([group.root @ group.root.T for group in parameters.groups])
+        draw["sigma2"] = np.square(parameters.root).sum(axis=1)
+        draw["Psi"] = np.ravel(parameters.nugget_root @ parameters.nugget_root.T)
+        draw["tau2"] = draw["dispersion"] = parameters.noise
+        return {name: draw[name] for name in (*_EFFECTS, *model.parameters)}
+
+
+@dataclass(frozen=True)
+class JointTarget(MarginalTarget):
+    """What the targets in `JointCoordinates` share. They hold the basis of every process at every plot."""
+
+    @property
+    @abc.abstractmethod
+    def coordinates(self) -> JointCoordinates: ...
+
+    def start(self, share: float, relative_range: float) -> Array:
+        return self.coordinates.start(share, relative_range)
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
-        """One draw, with each variable flat."""
-        values, model = self.values(position), self.model
-        ends = np.cumsum([len(values.root) * model.knots.shape[1], len(model.coefficient_names)])
-        drawn = dict(zip(_EFFECTS, np.split(effects, ends), strict=True))
-        kernels = [model.kernel.report(parameters) for parameters in values.kernels]
-        drawn |= {name: np.ravel([each[name] for each in kernels]) for name in model.kernel.variables}
-        drawn["K"] = np.ravel([group.root @ group.root.T for group in values.groups])
-        drawn["sigma2"] = np.square(values.root).sum(axis=1)
-        drawn["Psi"] = np.ravel(values.nugget_root @ values.nugget_root.T)
-        drawn["tau2"] = drawn["dispersion"] = values.own
-        return {name: drawn[name] for name in (*_EFFECTS, *model.parameters)}
+        return self.coordinates.report(position, effects)
+
+    def variance_slopes(self, position: Array) -> Array:
+        parameters = self.coordinates.parameters
+        moved = [parameters(position + step).log_variances for step in _DIRECTION_STEP * np.eye(len(position))]
+        return np.transpose(moved - parameters(position).log_variances) / _DIRECTION_STEP
+
+    @property
+    def working_bytes(self) -> int:
+        """A chain also holds the bases of its position and of a candidate, and a gradient needs two more."""
+        copies = 4 if self.blocks is None else 2
+        unknowns = self.model.unknowns
+        return super().working_bytes + 8 * unknowns * (copies * self.plots.count + 8 * unknowns)

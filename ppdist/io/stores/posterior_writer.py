@@ -12,7 +12,7 @@ import zarr
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.mcmc.chain import SEGMENT, ChainState
+from ppdist.inference.mcmc.chain import SEGMENT, ChainState, decode_chain_state
 from ppdist.io.claim import Claim
 from ppdist.io.stores.integrity import COMPRESSORS, EVERY_CHUNK, UNREADABLE, DamagedError, in_threads, noticing_damage
 from ppdist.io.stores.model_codec import encode_model
@@ -43,17 +43,25 @@ class PosteriorWriter:
     method: str
     chains: int
     draws: int
-    sites: int = 0  # at which the process is drawn
-    part: int | None = None  # the class that it writes, if those are fitted separately
+    sites: int = 0  # the number of distinct sites at which the process is drawn, if it is
+    part: int | None = None  # the number of the part that it writes, if the model is fitted in parts
 
     @property
     def _variables(self) -> list[Variable]:
         return variables_of(self.model, self.method, self.sites)
 
     @property
+    def _part_index(self) -> tuple[int, ...]:
+        """The index that follows those of the chain and the draw in every array."""
+        return () if self.part is None else (self.part,)
+
+    @property
     def parts(self) -> list["PosteriorWriter"]:
+        """A writer for each part of the model, with records of its own."""
         stores = part_stores(self.store, len(self.model.parts))
-        return [replace(self, store=each, part=k) for k, each in enumerate(stores)] if len(stores) > 1 else [self]
+        if len(stores) == 1:
+            return [self]
+        return [replace(self, store=store, part=k) for k, store in enumerate(stores)]
 
     def begin(self, claim: Claim, facts: dict[str, Any], plots: PlotColumns | None) -> "PosteriorWriter | None":
         """Start or take up the store. Returns the writer to go on with, or None if nothing is left to do.
@@ -67,16 +75,16 @@ class PosteriorWriter:
             "draws": self.draws,
             "parts": len(self.model.parts),
         }
-        found = self.store.inspect(claim)
-        if claim.is_met(found):
+        stored = self.store.inspect(claim)
+        if claim.is_met(stored):
             return None
-        if found is None or not self._has_sound_frame(found):
-            found = self.store.start(claim, attributes | facts, lambda: self._build(plots))
-        self.store.write_attributes(found | {"draws": self.draws, "complete": False})
+        if stored is None or not self._has_sound_frame(stored):
+            stored = self.store.start(claim, attributes | facts, lambda: self._build(plots))
+        self.store.write_attributes(stored | {"draws": self.draws, "complete": False})
         # Knots and default priors may round differently on another machine; the stored ones count.
         with noticing_damage(self.store.location):
-            writer = replace(self, model=load_model(self.store, found))
-        if plots is not None and not self._has_sound_plots(found):
+            writer = replace(self, model=load_model(self.store, stored))
+        if plots is not None and not self._has_sound_plots(stored):
             self.store.write(lambda: self._put_plots(plots))
         for part, chain in itertools.product(writer.parts, range(self.chains)):
             part._roll_back(chain)
@@ -125,7 +133,7 @@ class PosteriorWriter:
         """
         chunks = self.store.checked()
         array: Any = zarr.open_array(chunks, path=variable.path, mode="r", zarr_format=3)
-        part = () if self.part is None else (self.part,)
+        part = self._part_index
         whole = min(drawn, array.shape[1])
         for start in range(0, array.shape[1], SEGMENT):
             try:
@@ -142,7 +150,7 @@ class PosteriorWriter:
         return whole
 
     def with_knots(self, knots: Array) -> "PosteriorWriter":
-        """In place of those that the store began with."""
+        """Store these (2, m) knots in place of those that the fit began with, and return the writer for them."""
         self.store.write(lambda: self.store.array(KNOTS).set_basic_selection(..., knots.T))
         return replace(self, model=replace(self.model, knots=np.ascontiguousarray(knots)))
 
@@ -153,6 +161,7 @@ class PosteriorWriter:
                 array.resize((self.chains, self.draws, *array.shape[2:]))
 
     def _build(self, plots: PlotColumns | None) -> None:
+        """Create the groups and the empty arrays of a new store."""
         root = self.store.group()
         for group in GROUPS:
             root.create_group(group, attributes={"inference_library": "ppdist"})
@@ -186,15 +195,17 @@ class PosteriorWriter:
         )
 
     def last_state(self, chain: int) -> ChainState | None:
+        """The latest checkpoint of a chain, or None if it has no draws yet."""
         drawn = last_checkpoint(self.store, chain)
-        return ChainState.from_record(self.store.record(f"chains/{chain}/{drawn}")) if drawn else None
+        return decode_chain_state(self.store.record(f"chains/{chain}/{drawn}")) if drawn else None
 
     def put_segment(self, chain: int, drawn: int, segment: Mapping[str, Array], checkpoint: Any) -> None:
         """Write the draws that bring a chain up to `drawn`, and only then the checkpoint that vouches for them."""
+        part = self._part_index
 
         def write() -> None:
             for variable in self._variables:
-                values, part = segment[variable.name], () if self.part is None else (self.part,)
+                values = segment[variable.name]
                 values = values.reshape(len(values), *variable.sizes[len(part) :])
                 array = self.store.array(variable.path)
                 array[chain, drawn - len(values) : drawn, *part] = values
@@ -203,21 +214,24 @@ class PosteriorWriter:
         self.store.put_record(f"chains/{chain}/{drawn}", checkpoint)
 
     def finish(self, results: Mapping[str, Any]) -> None:
+        """Label every dimension, add the `results` to the attributes, and mark the store as complete."""
         labels: dict[str, Any] = {"latent/axis": list(self.model.coords)}
         for variable in self._variables:
             labels |= {
-                f"{variable.group}/{name}": each
-                for name, each in variable.dimensions.items()
+                f"{variable.group}/{name}": values
+                for name, values in variable.dimensions.items()
                 if name not in ("knot", "site")
             }
         for group in GROUPS:
             labels |= {f"{group}/chain": range(self.chains), f"{group}/draw": range(self.draws)}
         self.store.write(lambda: self._label(labels))
         paths = [variable.path for variable in self._variables]
-        paths += [PLOTS, f"{PLOTS}/plots"] if (self.store.location / PLOTS).exists() else []
+        if (self.store.location / PLOTS).exists():
+            paths += [PLOTS, f"{PLOTS}/plots"]
         self.store.finish({**results, "finished_draws": self.draws}, [*GROUPS, KNOTS, *paths, *labels])
 
     def _label(self, labels: Mapping[str, Any]) -> None:
+        """Write a coordinate array at each path: of integers for a range, and else of text."""
         root = self.store.group()
         for path, values in labels.items():
             dtype: Any = "int64" if isinstance(values, range) else str

@@ -1,1 +1,1 @@
-"""Whitening the plots with the covariance of what the knots miss."""
+"""The forms of what the knots miss, and how each whitens the plots. Start at `residual.py`."""

@@ -1,1 +1,1 @@
-"""Sampling the places of the knots."""
+"""Sampling the places of the knots (Guhaniyogi 2012, chapter 2). Start at `sampler.py`."""

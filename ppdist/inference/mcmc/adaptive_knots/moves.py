@@ -6,6 +6,7 @@ another, and B and M change by rank one. The other knots' values and β stay, an
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,60 +17,82 @@ from ppdist.solver.linear_gaussian import unexplained
 from ppdist.solver.single_column import add_outer, orthogonalise, weigh_columns
 
 
+class Variances(NamedTuple):
+    process: float  # σ²
+    residual: float  # σ² again, or 0 if what the knots miss is left out
+    nugget: float  # τ²
+
+
 @dataclass(frozen=True)
-class Offer:
+class Candidates:
     """Places for one knot, of which the first is where it is."""
 
     knot: int
-    points: Array
+    points: Array  # (axes, places)
     direction: Array  # v
     rows: Array  # (places, plots): what v'B would be
     weights: Array  # (places, knots): what v'M would be
-    log_likelihoods: Array  # but for a constant
-    means: Array  # of the value along v
-    sds: Array
+    log_likelihoods: Array  # up to a constant
+    means: Array  # the conditional mean of the whitened value along v
+    sds: Array  # its conditional SD
 
 
 class MovingBasis:
-    """It changes in place."""
+    """The basis at the plots with the current knot values, which both change in place as knots move."""
 
     def __init__(
-        self, basis: KnotBasis, sites: Array, knot_values: Array, misfit: Array, variances: tuple[float, float, float]
+        self, basis: KnotBasis, sites: Array, knot_values: Array, response: Array, variances: Variances
     ) -> None:
-        """`misfit` is the response less the covariates' part. `variances` holds σ², that again or in the plain process
-        0, and τ²."""
+        """`response` has the covariates' part taken off."""
+        self.knots = basis.knots.copy()
         self._variances = variances
-        self._kernel, self._parameters, self._sites = basis.kernel, basis.parameters, sites
-        self.knots, self._whitener, self._scores = basis.knots.copy(), basis.inverse.copy(), basis.inverse @ knot_values
-        self._values = basis.fill(sites, np.empty((len(knot_values), sites.shape[1])))
-        self._missed, self._misfit = unexplained(self._values), misfit - self._scores @ self._values
+        self._kernel = basis.kernel
+        self._parameters = basis.parameters
+        self._sites = sites
+        self._whitener = basis.inverse.copy()
+        self._whitened_values = basis.inverse @ knot_values
+        self._basis = basis.evaluate(sites)
+        self._missed = unexplained(self._basis)
+        self._errors = response - self._whitened_values @ self._basis
 
-    def offer(self, knot: int, others: Array) -> Offer:
-        points, whitener = np.hstack([self.knots[:, knot, None], others]), self._whitener
+    def candidates(self, knot: int, others: Array) -> Candidates:
+        """Weigh a knot's own place against the (axes, n) `others`."""
+        whitener = self._whitener
+        points = np.hstack([self.knots[:, knot, None], others])
         direction = whitener[:, knot] / np.linalg.norm(whitener[:, knot])
         fill = self._kernel.from_knots(points, self._parameters)
-        fill(self.knots, to_knots := np.empty((points.shape[1], len(whitener))))
-        fill(self._sites, rows := np.empty((points.shape[1], self._sites.shape[1])))
-        known = to_knots @ whitener.T
-        known -= np.outer(known @ direction, direction)
-        lengths = np.sqrt(np.maximum(1 + JITTER - np.square(known).sum(axis=1, keepdims=True), JITTER))
-        orthogonalise(rows, known, self._values, lengths[:, 0])
-        weights = -known @ whitener
-        weights[:, knot] = 1.0
-        misfit, missed = self._misfit + direction @ self._scores * rows[0], self._missed + rows[0] ** 2
-        logs, pulls, precisions = weigh_columns(rows, misfit, missed, *self._variances[1:])
-        precisions += 1 / self._variances[0]
-        logs += (pulls**2 / precisions - np.log(precisions)) / 2
-        return Offer(knot, points, direction, rows, weights / lengths, logs, pulls / precisions, precisions**-0.5)
+        to_knots = np.empty((points.shape[1], len(whitener)))
+        rows = np.empty((points.shape[1], self._sites.shape[1]))
+        fill(self.knots, to_knots)
+        fill(self._sites, rows)
 
-    def take(self, offer: Offer, choice: int, normal: float) -> None:
-        """Put the knot at that place, and draw its value."""
-        direction, old, new = offer.direction, offer.rows[0], offer.rows[choice]
-        before, score = direction @ self._scores, offer.means[choice] + offer.sds[choice] * normal
-        self._misfit += before * old - score * new
-        self._scores += (score - before) * direction
+        # Take out of each candidate's row what the other knots explain.
+        explained = to_knots @ whitener.T
+        explained -= np.outer(explained @ direction, direction)
+        lengths = np.sqrt(np.maximum(1 + JITTER - np.square(explained).sum(axis=1, keepdims=True), JITTER))
+        orthogonalise(rows, explained, self._basis, lengths[:, 0])
+        weights = -explained @ whitener
+        weights[:, knot] = 1.0
+
+        # Integrate the knot's own value out of the likelihood.
+        errors = self._errors + direction @ self._whitened_values * rows[0]
+        missed = self._missed + rows[0] ** 2
+        logs, slopes, precisions = weigh_columns(rows, errors, missed, self._variances.residual, self._variances.nugget)
+        precisions += 1 / self._variances.process
+        logs += (slopes**2 / precisions - np.log(precisions)) / 2
+        return Candidates(knot, points, direction, rows, weights / lengths, logs, slopes / precisions, precisions**-0.5)
+
+    def move(self, candidates: Candidates, choice: int, normal: float) -> None:
+        """Put the knot at the chosen place, and draw its value from this standard normal number."""
+        direction = candidates.direction
+        old_row = candidates.rows[0]
+        new_row = candidates.rows[choice]
+        old_value = direction @ self._whitened_values
+        new_value = candidates.means[choice] + candidates.sds[choice] * normal
+        self._errors += old_value * old_row - new_value * new_row
+        self._whitened_values += (new_value - old_value) * direction
         if choice:
-            self.knots[:, offer.knot] = offer.points[:, choice]
-            self._missed += old**2 - new**2
-            add_outer(self._values, direction, new - old)
-            self._whitener += np.outer(direction, offer.weights[choice] - direction @ self._whitener)
+            self.knots[:, candidates.knot] = candidates.points[:, choice]
+            self._missed += old_row**2 - new_row**2
+            add_outer(self._basis, direction, new_row - old_row)
+            self._whitener += np.outer(direction, candidates.weights[choice] - direction @ self._whitener)

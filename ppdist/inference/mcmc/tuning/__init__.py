@@ -1,0 +1,1 @@
+"""The tuners of the general samplers. Start at `tuner.py`."""

@@ -1,0 +1,120 @@
+"""The cost of a fit. Its target and its tuner say how many evaluations it takes, and one of those is timed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.errors import InputError
+from ppdist.inference.laplace.design import typical_evaluations, typical_wave
+from ppdist.inference.laplace.drawing import anchor_count
+from ppdist.inference.laplace.evaluation_cache import read
+from ppdist.inference.mcmc.chain import SEGMENT
+from ppdist.inference.registry import knot_search_of, target_of, tuner_of
+from ppdist.inference.targets.marginal import MarginalPoint, MarginalTarget
+from ppdist.inference.targets.target import NOT_COMPUTABLE, STARTS, Target
+from ppdist.inference.timing_probe import TimingProbe
+from ppdist.io.claim import Replace
+from ppdist.io.stores.posterior_layout import last_checkpoint, part_stores
+from ppdist.jobs.costs.stage import Stage, timed
+from ppdist.jobs.fit import FitPlan
+from ppdist.jobs.fitting.shards import shard_rows
+from ppdist.prediction.draws import Draws
+from ppdist.prepare.plots.preparation import Prepared
+
+# These are round numbers that keep a dry run short.
+_TIMED_PLOTS = 20_000  # where the cost is in proportion to the plots
+_STAND_IN_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class _TimedMarginal:
+    """One part's marginal at its first start."""
+
+    marginal: MarginalTarget  # perhaps of fewer plots
+    position: Array
+    point: MarginalPoint
+    seconds: float  # of one evaluation with all plots
+
+    @classmethod
+    def of(cls, target: Target) -> "_TimedMarginal":
+        smaller = target
+        if target.is_sum_over_plots:
+            smaller = target.with_plots(np.random.default_rng(0).permutation(target.plots.count)[:_TIMED_PLOTS])
+        marginal = smaller.marginal
+        position = marginal.start(*STARTS[0])
+        point = marginal(position, None)
+        if not point.centre.size:
+            raise InputError(NOT_COMPUTABLE)
+        nearby = partial(read, marginal, [position + 0.2], [point.centre])
+        seconds = min(timed(nearby)[0] for _ in range(2))
+        return cls(marginal, position, point, seconds * target.operations / marginal.operations)
+
+
+def fit_cost(plan: FitPlan, replacing: Replace) -> tuple[Stage, Callable[[], Draws]]:
+    """Estimate what is left of a fit. Also returns a function that makes draws like its own, to time a map with."""
+    prepared = plan.prepared
+    has_begun = plan.store.inspect(plan.claim(replacing)) is not None
+    stores = part_stores(plan.store, len(prepared.parts))
+    stages = []
+    timings = []
+    for model, plots, store in zip(prepared.model.parts, prepared.parts, stores, strict=True):
+        target = target_of(model, plots)
+        drawn = sum(min(last_checkpoint(store, chain), plan.draws) for chain in range(plan.chains)) if has_begun else 0
+        probe = tuner_of(target).timing_probe()
+        if probe is not None:  # such a model has only one part
+            return _probed_cost(plan, target, probe, drawn), partial(Draws.of, model, probe.draws)
+        timings.append(_TimedMarginal.of(target))
+        stages.append(_counted_cost(plan, target, timings[-1], drawn))
+    total = Stage(
+        left=sum(stage.left for stage in stages),
+        core_seconds=sum(stage.core_seconds for stage in stages),
+        most_cores=stages[0].most_cores,
+        working_bytes=max(stage.working_bytes for stage in stages),
+    )
+    return total, partial(_stand_in, prepared, timings)
+
+
+def _probed_cost(plan: FitPlan, target: Target, probe: TimingProbe, drawn: int) -> Stage:
+    """The cost of chains whose own steps were timed, of which the store has `drawn` draws."""
+    steps = plan.chains * plan.draws - drawn + (0 if drawn else plan.chains * probe.warm_up)
+    left = steps * probe.evaluations_per_step
+    segment_bytes = SEGMENT * sum(values[0].nbytes for values in probe.draws.values())
+    basis_bytes = 8 * target.model.knots.shape[1] * target.plots.count
+    return Stage(left, left * probe.seconds, plan.chains, 3 * segment_bytes + probe.basis_copies * basis_bytes)
+
+
+def _counted_cost(plan: FitPlan, target: Target, timing: _TimedMarginal, drawn: int) -> Stage:
+    """The cost of one part in evaluations of its marginal, of which the store has `drawn` draws."""
+    marginal = timing.marginal
+    undrawn = plan.chains * plan.draws - drawn
+    if plan.method == "mcmc":
+        cost = tuner_of(target).cost()
+        left = undrawn * cost.evaluations_per_step
+        if not drawn:
+            left += cost.tuning + plan.chains * cost.burn_in * cost.evaluations_per_step
+        most_cores = plan.chains
+    else:
+        left = typical_evaluations(marginal)
+        if drawn:
+            left = min(left, anchor_count(marginal), undrawn)
+        most_cores = typical_wave(marginal)
+    search = knot_search_of(target)
+    if search is not None and not drawn:
+        left += round(search.core_seconds() / timing.seconds)
+    return Stage(left, left * timing.seconds, most_cores * max(len(shard_rows(target)), 1), target.working_bytes)
+
+
+def _stand_in(prepared: Prepared, timings: Sequence[_TimedMarginal]) -> Draws:
+    """Draws like the posterior's: each part's effects from one position, and its parameters spread about that."""
+    rng = np.random.default_rng(0)
+    parts: list[list[dict[str, Any]]] = []
+    for timing in timings:
+        draw = timing.point.drawer()
+        offsets = 0.25 * rng.standard_normal((_STAND_IN_DRAWS, len(timing.position)))
+        parts.append([timing.marginal.report(timing.position + offset, draw(rng)) for offset in offsets])
+    stored = {name: np.hstack([[np.ravel(row[name]) for row in part] for part in parts]) for name in parts[0][0]}
+    return Draws.of(prepared.model, stored, prepared.kept)
