@@ -156,7 +156,7 @@ def _observations(fit: StoredFit) -> Array:
         values = fit.columns.data[name][outcome.seen]
         if values.dtype == object:
             values = positions_of(values, levels_of(values))
-        rows += [1.0 * outcome.seen, outcome.everywhere(values) + 0.0]  # adding zero turns -0.0 into 0.0
+        rows += [1.0 * outcome.seen, outcome.at_all_plots(values) + 0.0]  # adding zero turns -0.0 into 0.0
     return np.array(rows)
 
 
@@ -217,7 +217,7 @@ def _log_jacobian(name: str, fit: StoredFit) -> Array:
     for j, outcome in enumerate(fit.columns.outcomes(model)):
         values = fit.columns.data[model.loading.outcomes[j]][outcome.seen]
         with np.errstate(divide="ignore"):
-            total += outcome.everywhere(np.log(model.transforms[j].slope(values)))
+            total += outcome.at_all_plots(np.log(model.transforms[j].slope(values)))
     if not np.isfinite(total).all():
         raise InputError(
             f"{name!r} has a square root of 0, whose density compares with no other transform's. Use 'ppdist validate'."

@@ -57,7 +57,7 @@ def assign(model: FrozenModel, points: Array, folds: int, block: float | None, s
     return fold_of_group[group_of_plot.ravel()]
 
 
-def model_again(fit: StoredFit, *, spatial: bool) -> Model:
+def model_for_refit(fit: StoredFit, *, spatial: bool) -> Model:
     """The fit's model, for fitting to other plots. If not `spatial`, it is the same regression without the process."""
     arguments = model_arguments(fit)
     if spatial and fit.model.process.spatial:

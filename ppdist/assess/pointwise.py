@@ -116,7 +116,7 @@ def _sites_of_plots(request: PredictionRequest, points: Array, outcomes: Sequenc
     blocks = []
     for outcome, design in zip(outcomes, model.designs, strict=True):
         offsets = [outcome.offset] if request.uses_offset(design) else []
-        blocks.append(outcome.everywhere(np.vstack([outcome.design.T, *offsets])))
+        blocks.append(outcome.at_all_plots(np.vstack([outcome.design.T, *offsets])))
     places = Points.numbered(points[: model.space.axes])
     regions_or_times = points[-1] if len(points) > model.space.axes else None
     return Sites.of(model, places, np.vstack(blocks).T, np.ones(len(places)), regions_or_times)
@@ -135,7 +135,7 @@ def _left_out(model: FrozenModel, points: Array) -> Array:
 
 def _filled(outcome: Observed, values: Array) -> Array:
     """An outcome's values at all plots. A gap gets the first plot's, which any family can evaluate."""
-    return np.where(outcome.seen, outcome.everywhere(values), values[0])
+    return np.where(outcome.seen, outcome.at_all_plots(values), values[0])
 
 
 def _gaussian(values: Array, seen: Array, mean: Array, loads: Array, nugget_root: Array) -> Pointwise:

@@ -7,7 +7,7 @@ import pandas as pd
 from ppdist.assess import scores
 from ppdist.errors import InputError, warn
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.io.tables.table import Table, apart
+from ppdist.io.tables.table import Table, distinct_names
 
 # The names of the methods, in the order of the table of scores.
 MODEL = "model"
@@ -71,7 +71,7 @@ def validation_of(fit: StoredFit, table: Table, design: str, by_method: Forecast
     of_model = forecasts[forecasts["method"] == MODEL].sort_values(["row", "outcome"]).reset_index(drop=True)
     of_model = of_model[["outcome", *of_model.columns.drop(["outcome", "method"])]]
     carried = table.frame.iloc[of_model.pop("row")].reset_index(drop=True)
-    carried = carried.set_axis(apart(carried.columns, of_model.columns), axis=1)
+    carried = carried.set_axis(distinct_names(carried.columns, of_model.columns), axis=1)
     predictions = pd.concat([carried, of_model], axis=1)
     return Validation(design, averages, predictions, _confusion(fit, of_model), fit.fingerprint, already_seen)
 

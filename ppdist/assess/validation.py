@@ -9,7 +9,7 @@ import numpy as np
 
 from ppdist import defaults
 from ppdist.assess import forecasts, neighbours
-from ppdist.assess.folds import assign, block_size, model_again
+from ppdist.assess.folds import assign, block_size, model_for_refit
 from ppdist.assess.forecasts import HeldOut
 from ppdist.assess.scoreboard import BY_COVARIATES, BY_PLACE, MODEL, NON_SPATIAL, Forecasts, Validation, validation_of
 from ppdist.cluster import runner
@@ -146,7 +146,7 @@ def _cross_validate(
         with concerning("the fit without fold", str(fold + 1), advice):
             training = plots.rows(~inside)
             testing = plots.rows(inside)
-            prepared, held = _prepare_quietly(model_again(fit, spatial=True), training, testing, rows)
+            prepared, held = _prepare_quietly(model_for_refit(fit, spatial=True), training, testing, rows)
             tasks.append(partial(_refit, MODEL, prepared, held, method, draws, seed))
             tasks += _baseline_tasks(fit, training, testing, rows, draws, seed)
     by_method = _run(tasks, client, processes=model.variation.needs_mcmc)
@@ -170,7 +170,7 @@ def _run(tasks: list[runner.Task], client: "Client | None", *, processes: bool) 
 def _own_plots(fit: StoredFit) -> Table:
     """The plots that the fit used. Their gaps are already out, so no number among them is taken for one again."""
     table = Table(fit.columns.frame(fit.model), "The plots", "row", fit.model.space.crs, fit.model.coords)
-    return table.trusting(fit.columns.names)
+    return table.without_screening(fit.columns.names)
 
 
 def _prepare_quietly(model: Model, training: Table, testing: Table, rows: Array) -> tuple[Prepared, HeldOut]:
@@ -190,7 +190,7 @@ def _baseline_tasks(
             training = training.with_columns({clock.column: clock.snapped(times_for(clock, training))})
             testing = testing.with_columns({clock.column: clock.snapped(times_for(clock, testing))})
     try:
-        prepared, held = _prepare_quietly(model_again(fit, spatial=False), training, testing, rows)
+        prepared, held = _prepare_quietly(model_for_refit(fit, spatial=False), training, testing, rows)
     except InputError as error:
         if any(design.coefficients for design in fit.model.designs):  # else the process was all that the model had
             warn(f"The simpler methods are left out, because they cannot be fitted: {error}")

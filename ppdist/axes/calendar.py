@@ -29,7 +29,7 @@ def dates_of(years: Any) -> Array:
     return np.asarray(seconds).astype("datetime64[s]")
 
 
-def count_of(unit: str, years: Any) -> Array:
+def since_epoch(unit: str, years: Any) -> Array:
     """Convert decimal years to the time since 1970: whole months if `unit` is "month", or else fractional days."""
     if unit == "month":
         return dates_of(years).astype("datetime64[M]").astype(np.float64)
@@ -37,7 +37,7 @@ def count_of(unit: str, years: Any) -> Array:
 
 
 def after(unit: str, counts: Any) -> Array:
-    """Convert months or days since 1970 to decimal years. This is the inverse of `count_of`."""
+    """Convert months or days since 1970 to decimal years. This is the inverse of `since_epoch`."""
     if unit == "month":
         return years_of(np.round(counts).astype(np.int64).astype("datetime64[M]"))
     seconds = np.round(np.multiply(counts, SECONDS_PER_DAY)).astype(np.int64)

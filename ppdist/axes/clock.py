@@ -38,7 +38,7 @@ class Clock:
         elif self.steps:
             steps = self.steps.fitted_to(distinct, self.column, dated=dated)
         else:
-            steps = Steps.found_in(distinct, self.column, dated=dated)
+            steps = Steps.inferred_from(distinct, self.column, dated=dated)
         seen = tuple(distinct.tolist()) if steps is None and len(distinct) <= MOST_TIMES else ()
         return replace(self, steps=steps, dated=dated, span=(float(distinct[0]), float(distinct[-1])), seen=seen)
 

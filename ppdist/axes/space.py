@@ -15,7 +15,7 @@ from ppdist.errors import InputError, warn
 
 # The largest radius, in metres, of an area on the globe that is treated as flat. It is a round number, at which a
 # grid on the tangent plane is stretched by half.
-FLAT_ENOUGH = 4e6
+MAX_FLAT_RADIUS = 4e6
 # Degrees by which a point may lie outside a CRS's area of use without suspicion: a round number, half a UTM zone.
 _AREA_MARGIN = 3
 

@@ -84,7 +84,7 @@ class Steps:
         return replace(self, origin=origin)._counted(times, column)
 
     @classmethod
-    def found_in(cls, times: Array, column: str, *, dated: bool) -> "Steps":
+    def inferred_from(cls, times: Array, column: str, *, dated: bool) -> "Steps":
         """Infer the longest steps that all of the sorted, distinct times lie on. `column` names those in errors."""
         steps = _steps_of_dates(times, column) if dated else _steps_of_numbers(times)
         if steps is None or steps.index(times[-1]) >= max(_MOST_STEPS_PER_TIME * len(times), _FEW_STEPS):
@@ -129,14 +129,14 @@ class Steps:
         return replace(self, count=count)
 
     def _in_unit(self, times: Any) -> Any:
-        return times if self.unit == _NUMBER else calendar.count_of(self.unit, times)
+        return times if self.unit == _NUMBER else calendar.since_epoch(self.unit, times)
 
 
 def _steps_of_dates(times: Array, column: str) -> Steps:
     """Return steps of whole months if all the dates are at least a month apart, and otherwise of whole seconds."""
-    days = calendar.count_of(_DAY, times)
+    days = calendar.since_epoch(_DAY, times)
     day_gaps = np.diff(days)
-    month_gaps = np.diff(calendar.count_of(_MONTH, times))
+    month_gaps = np.diff(calendar.since_epoch(_MONTH, times))
     if day_gaps.min() >= _SHORTEST_MONTH and month_gaps.all():
         months = np.gcd.reduce(month_gaps.astype(int))
         return Steps(_MONTH, float(months)).fitted_to(times, column, dated=True)

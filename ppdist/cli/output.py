@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from ppdist.cli.summaries import summary_text as summary_text
 from ppdist.cli.wording import with_flags
 from ppdist.io.files.location import Location
 from ppdist.io.stores.maps import class_map, cog

@@ -121,7 +121,7 @@ class Cluster:
             raise CommClosedError
 
 
-class Threads:
+class ThreadExecutor:
     """The executor that runs tasks in local threads. It suits tasks that spend their time waiting for a cluster."""
 
     def __init__(self, pool: concurrent.futures.Executor) -> None:
@@ -134,7 +134,7 @@ class Threads:
         return _FEWEST_QUEUED
 
 
-class Here:
+class InlineExecutor:
     """The executor that runs each task at once, in the calling thread. It suits work that is itself one task."""
 
     def submit(self, task: Task) -> Any:

@@ -29,7 +29,8 @@ from ppdist.jobs.fitting.checks import check_fit, linked_plots
 from ppdist.jobs.fitting.laplace import run_laplace
 from ppdist.jobs.fitting.shards import placed
 from ppdist.jobs.fitting.stages import StoredStages
-from ppdist.model.spec import Model, parts_of
+from ppdist.model.parts import assemble
+from ppdist.model.spec import Model
 from ppdist.model.variation import Variation
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.progress import log
@@ -180,8 +181,8 @@ def plan_fit(
     chains = whole_number("chains", chains, 1, defaults.MOST_CHAINS)
     seed = whole_number("seed", seed, 0)
     draws = whole_number("draws", draws, 10, defaults.MOST_DRAWS)
-    process = parts_of(model).process
-    check_method(method, parts_of(model).variation)
+    process = assemble(model).process
+    check_method(method, assemble(model).variation)
     if flag("confidential", confidential) and not residual_of(process).is_white:
         raise InputError(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
@@ -246,7 +247,7 @@ def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Rep
         return
     search = knot_search_of(target_of(prepared.model.parts[0], prepared.parts[0]))
     if search is not None:
-        executor = runner.Cluster(client) if client else runner.Here()
+        executor = runner.Cluster(client) if client else runner.InlineExecutor()
         writer = writer.with_knots(search.run(StoredStages(executor, store), plan.seed))
     attributes = _combined(_fit_parts(client, plan, writer))
     writer.finish(attributes | (check_fit(writer, prepared) if with_checks else {}))

@@ -30,7 +30,7 @@ from ppdist.jobs.mapping.plan import MapPlan, plan_map
 from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.jobs.mapping.tiles import map_tile
 from ppdist.jobs.self_checks import checked
-from ppdist.model.formula.design import FAR_OUTSIDE
+from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD
 from ppdist.prediction.request import UNDEFINED, UNDERIVED
 from ppdist.progress import log, meter

@@ -14,7 +14,7 @@ from ppdist.errors import InputError, flag, warn, whole_number
 from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.io.tables.table import Table, apart
+from ppdist.io.tables.table import Table, distinct_names
 from ppdist.jobs.self_checks import checked
 from ppdist.prediction.checks.plausibility import ABSURD
 from ppdist.prediction.outputs.extras import Extras
@@ -177,7 +177,7 @@ def _carried_columns(table: Table, taken: set[str]) -> dict[str, Any]:
     coordinates = dict(zip((table.column(name).name for name in table.coords), table.coordinates(), strict=True))
     if not table.from_file and not table.frame.index.equals(pd.RangeIndex(len(table.frame))):
         carried["site"] = table.frame.index.to_flat_index().to_numpy()
-    for position, name in enumerate(apart(table.frame.columns, taken)):
+    for position, name in enumerate(distinct_names(table.frame.columns, taken)):
         column = table.frame.iloc[:, position]
         values = column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)  # whole numbers stay whole
         carried[name] = ("site", coordinates.get(column.name, values))

@@ -17,7 +17,8 @@ from ppdist.jobs.fit import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job
 from ppdist.jobs.map import run_map
 from ppdist.jobs.mapping.plan import MapPlan, plan_map
-from ppdist.jobs.totals import TotalsPlan, plan_totals, run_totals
+from ppdist.jobs.summing.plan import TotalsPlan, plan_totals
+from ppdist.jobs.totals import run_totals
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ppdist.errors import InputError, listing, suggestion
-from ppdist.model.formula.design import Design
+from ppdist.model.terms.design import Design
 
 
 def names_of(option: str, given: Any) -> tuple[str, ...]:

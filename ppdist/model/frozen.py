@@ -10,7 +10,6 @@ from ppdist.axes.clock import Clock
 from ppdist.axes.space import Extent, Space
 from ppdist.core.jit import Array
 from ppdist.model.families.family import Family
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.transforms import RESPONSES, Response, Transform
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
@@ -27,6 +26,7 @@ from ppdist.model.priors.distributions import (
     stem,
 )
 from ppdist.model.process import Process
+from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, unlabelled
 from ppdist.model.variation import Variation
 
@@ -59,7 +59,7 @@ class FrozenModel:
         return self.variation.clock
 
     @property
-    def own_columns(self) -> tuple[str, ...]:
+    def locating_columns(self) -> tuple[str, ...]:
         """The columns that a map has without any raster: the coordinates, and any time."""
         return (*self.coords, self.clock.column) if self.clock else self.coords
 
@@ -70,7 +70,7 @@ class FrozenModel:
         names += self.family.trial_columns
         if self.kernel.region_column:
             names.append(self.kernel.region_column)
-        names += self.own_columns
+        names += self.locating_columns
         return list(dict.fromkeys(names))
 
     def coordinate_columns(self, xy: Array) -> dict[str, Array]:

@@ -17,8 +17,8 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, flag, require_choice
 from ppdist.model.coefficient_names import coefficients_named, names_of
-from ppdist.model.formula.design import Design
 from ppdist.model.naming import INTERCEPT, indexed
+from ppdist.model.terms.design import Design
 
 GROUP_LIMIT = 20  # layers, in each class; a round number, at which K has 210 entries to estimate
 

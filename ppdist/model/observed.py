@@ -19,7 +19,7 @@ class Observed:
     trials: Array  # 1, in a family without trials
     coefficients: Sequence[str]  # the names of the design matrix's columns
 
-    def everywhere(self, values: Array) -> Array:
+    def at_all_plots(self, values: Array) -> Array:
         """Spread (..., seen) values out to (..., plots), with zeros where the outcome is missing."""
         filled = np.zeros((*values.shape[:-1], len(self.seen)))
         filled[..., self.seen] = values

@@ -16,6 +16,7 @@ from ppdist.model.priors.distributions import stem
 from ppdist.model.process import Process
 from ppdist.model.variation import OPTIONS as VARIATION_OPTIONS
 from ppdist.model.variation import Variation
+from ppdist.model.variation.choice import choose_variation
 
 if TYPE_CHECKING:
     from ppdist.model.spec import Model
@@ -56,7 +57,7 @@ def assemble(model: "Model") -> Parts:
     _check_outcomes(formulas)
     kernel = _spatial_kernel(model, process)
     loading = _loading(model, family, process, len(formulas))
-    variation = Variation.chosen({name: getattr(model, name) for name in VARIATION_OPTIONS})
+    variation = choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS})
     variation.check(family, process, kernel, loading, len(formulas))
     if variation.clock is not None and not variation.is_dynamic:
         kernel = SpaceTimeKernel.around(kernel, "separable" if model.time_kernel is None else model.time_kernel)

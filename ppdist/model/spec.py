@@ -18,8 +18,6 @@ from ppdist.options.declaration import Topic
 from ppdist.options.fields import made_of_options, option, options_of
 
 if TYPE_CHECKING:
-    from ppdist.model.parts import Parts
-
     # `priors` may be given as None, but is always a dictionary afterwards. With Any, a type checker accepts both facts.
     _NoPriors: TypeAlias = Any
 else:
@@ -238,10 +236,3 @@ class Model:
 
 
 MODEL_OPTIONS = options_of(Model)
-
-
-def parts_of(model: Model) -> "Parts":
-    """Make the parts that a model's options describe: its formulas, family, process, kernel, loading and variation."""
-    from ppdist.model.parts import assemble
-
-    return assemble(model)

@@ -118,8 +118,8 @@ class TrainingData:
         responses = []
         designs = []
         for outcome in columns.outcomes(model):
-            responses.append(np.where(outcome.seen, outcome.everywhere(outcome.values - outcome.offset), np.nan))
-            designs.append(outcome.everywhere(outcome.design.T))
+            responses.append(np.where(outcome.seen, outcome.at_all_plots(outcome.values - outcome.offset), np.nan))
+            designs.append(outcome.at_all_plots(outcome.design.T))
         return cls(coordinates, region, np.transpose(responses), np.vstack(designs).T)
 
     @property

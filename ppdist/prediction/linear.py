@@ -12,9 +12,8 @@ from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.residuals import LOGISTIC_PRECISION, Mix, residual_type
+from ppdist.prediction.residuals import Mix, residual_type
 
-_LOGISTIC_PRECISION = LOGISTIC_PRECISION
 # A trend of more SDs than this is added in float64. Up to it, float32 rounds by 500 × 6e-8 = 3e-5 SDs or less.
 _FLOAT32_SDS = 500
 # The SD that stands in where there is no nugget. A predictor on a link's scale is seldom known more closely.

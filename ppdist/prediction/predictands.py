@@ -12,8 +12,8 @@ from typing import ClassVar
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.families.quantity import Inverted, Quantity
-from ppdist.model.formula.design import Design
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.terms.design import Design
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Field
 from ppdist.prediction.kriging.knot_density import KnotDensity

@@ -13,7 +13,7 @@ from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.outputs.converters import converter_of
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
-from ppdist.prediction.sampling import Moments, Samples, Sampling
+from ppdist.prediction.sampling import BasePredictor, Moments, Samples
 from ppdist.prediction.simulation.pathwise import SamplePaths, match_moments
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.prediction.sites import Sites
@@ -22,7 +22,7 @@ _TOLERANCE = 1e-3  # in predictive SDs: how far from the exact formula the short
 _CHANGE_MAGNIFICATION = 4.0  # a round allowance, because the SD of a change may be far below that at either time
 
 
-class Predictor(Sampling):
+class Predictor(BasePredictor):
     """The predictor for one set of draws of a spatial or space-time model."""
 
     def __init__(

@@ -12,10 +12,10 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, listing, warn
 from ppdist.model.families.quantity import Quantity
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.expression import columns_of, compared_columns
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.terms.design import Design
 from ppdist.prediction.outputs.derived import Derived, parse_derived
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Description, Layout

@@ -15,7 +15,7 @@ Samples = Iterator[tuple[Array, Sample]]  # blocks of sites: the indices of each
 Moments = Iterator[tuple[Array, Array, Array]]  # the indices of each block, and its `LinearPredictors.moments`
 
 
-class Sampling(abc.ABC):
+class BasePredictor(abc.ABC):
     """The base of all predictors. One holds no state between calls, so threads may share it."""
 
     def __init__(self, request: PredictionRequest) -> None:

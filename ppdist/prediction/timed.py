@@ -7,12 +7,12 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.interpolation.over_space import LARGEST
+from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
 from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import Moments, Samples, Sampling
+from ppdist.prediction.sampling import BasePredictor, Moments, Samples
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Sites
 
@@ -23,7 +23,7 @@ _HELD_VALUES = 8_500_000
 
 def predictors_of(
     request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, simulation: Simulation | None = None
-) -> list[tuple[PredictionRequest, Sampling]]:
+) -> list[tuple[PredictionRequest, BasePredictor]]:
     """Each of a request's slices with its predictor. Over a space-time kernel one serves all, as sites bring a time."""
     slices = request.slices
     if simulation is None and not request.model.variation.is_dynamic:
@@ -77,7 +77,7 @@ def _change_predictor(
     return ChangePredictor(free, coupled, len(draws))
 
 
-class StepwisePredictor(Sampling):
+class StepwisePredictor(BasePredictor):
     """Predicts from a dynamic model at sites that each have their own time, one step after another."""
 
     def __init__(self, request: PredictionRequest, draws: Draws, seed: int, exact: bool) -> None:
@@ -107,7 +107,7 @@ class StepwisePredictor(Sampling):
             yield at_step, Predictor(self.request, draws, seed=self._seed, exact=exact)
 
 
-class ChangePredictor(Sampling):
+class ChangePredictor(BasePredictor):
     """Predicts the difference from one time to another, draw by draw."""
 
     def __init__(self, first: Predictor, second: Predictor, draw_count: int) -> None:
@@ -119,7 +119,7 @@ class ChangePredictor(Sampling):
 
     def sample(self, sites: Sites) -> Samples:
         size = max(_HELD_VALUES // self._label_count // self._draw_count, 1)
-        for block in sites.places.blocks(LARGEST):
+        for block in sites.places.blocks(LARGEST_SQUARE):
             for start in range(0, len(block), size):
                 members = block[start : start + size]
                 yield members, self._difference(sites[members])

@@ -27,7 +27,7 @@ from ppdist.progress import log
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RasterColumns:
     """The columns that rasters may give to a table, and how the model uses them."""
 
     covariates: Sequence[str]  # these come from a raster if there is one, even if the table has them too
@@ -37,7 +37,7 @@ class Wanted:
     bare: Collection[str] = ()  # the covariates that become categories if their rasters say that they are
 
 
-def with_rasters(table: Table, rasters: Any, wanted: Wanted, *, spare: bool = False) -> Table:
+def with_rasters(table: Table, rasters: Any, wanted: RasterColumns, *, spare: bool = False) -> Table:
     """Add the columns that the rasters give. `spare` rasters give only those that the table lacks."""
     sources = {} if rasters is None else _sources(table, rasters, wanted, spare)
     if not sources:
@@ -63,10 +63,10 @@ def with_rasters(table: Table, rasters: Any, wanted: Wanted, *, spare: bool = Fa
             values[rows] = _sampled(table.rows(rows), xy[:, rows], crs, screen, bands[key], grids[key])
         columns[name] = _as_column(values, name, _bands(source)[0], table, wanted)
     log.info("%s: %s taken from the rasters.", table.label, listing(columns))
-    return replace(table.with_columns(columns).trusting(columns), crs=crs)
+    return replace(table.with_columns(columns).without_screening(columns), crs=crs)
 
 
-def _sources(table: Table, rasters: Any, wanted: Wanted, spare: bool) -> dict[str, Band | Series]:
+def _sources(table: Table, rasters: Any, wanted: RasterColumns, spare: bool) -> dict[str, Band | Series]:
     """Find the band, or the bands over time, of each column that is to come from a raster."""
     covariates = [name for name in wanted.covariates if name != wanted.time]
     names = [name for name in dict.fromkeys([*covariates, *wanted.others]) if name != wanted.time]
@@ -128,7 +128,7 @@ def _sampled(table: Table, xy: Array, crs: pyproj.CRS | None, screen: Screen, ba
     return screen.screened(values, lambda rows: f"{table.where(rows)}, in {band.label}", band.packing)
 
 
-def _as_column(values: Array, name: str, band: Band, table: Table, wanted: Wanted) -> Any:
+def _as_column(values: Array, name: str, band: Band, table: Table, wanted: RasterColumns) -> Any:
     """Turn a band's values into a column: one of numbers, of codes that are classes, or of the names of those codes."""
     levels = wanted.categories.get(name)
     if levels and are_words(levels):

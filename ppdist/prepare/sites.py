@@ -15,11 +15,11 @@ from ppdist.io.missing.sentinels import Screen
 from ppdist.io.tables.sources import read_table
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import times_for
-from ppdist.model.formula.design import FAR_OUTSIDE
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.request import UNDEFINED, PredictionRequest
 from ppdist.prediction.sites import Points, Sites
-from ppdist.prepare.covariates import Wanted, with_rasters
+from ppdist.prepare.covariates import RasterColumns, with_rasters
 
 
 def read_sites(
@@ -28,12 +28,12 @@ def read_sites(
     """Read a table of sites, with the columns that the rasters give. Gaps are marked as they were at the plots."""
     model = request.model
     table = read_table(source, role, coords, crs, usual=model.coords)
-    declared = combined(model.nodata, parse_nodata(nodata, model.columns, [*model.own_columns, *table.coords]))
+    declared = combined(model.nodata, parse_nodata(nodata, model.columns, [*model.locating_columns, *table.coords]))
     table = table.with_screens(Screen.of(name, declared, model) for name in dict.fromkeys([*model.columns, *declared]))
     if rasters is None:
         return table
     columns = [name for name in request.columns if name not in model.coords]
-    wanted = Wanted(
+    wanted = RasterColumns(
         covariates=[name for name in columns if name in request.covariates or name in request.label_columns],
         others=columns,
         time=model.clock.column if model.clock else None,

@@ -102,7 +102,7 @@ class GaussianPlots(JointPlots):
             with concerning("the outcome", label):
                 fit, errors = least_squares(outcome.design, outcome.values - outcome.offset, outcome.coefficients)
             fits.append(fit)
-            residuals.append(outcome.everywhere(errors))
+            residuals.append(outcome.at_all_plots(errors))
         refuse_dependent(outcomes, loading.outcomes)
         seen = np.array([outcome.seen for outcome in outcomes])
         return cls(**_joint_fields(sites, outcomes, loading, fits), residuals=np.array(residuals), seen=seen)
@@ -147,7 +147,7 @@ class LatentPlots(JointPlots):
                 q, rotation = orthonormalise(outcome.design, outcome.coefficients)
             for rotated in (likelihood.rough_predictors() - outcome.offset) @ q:
                 fits.append(Regression(q, rotation, rotation @ rotated))
-                offsets.append(outcome.everywhere(outcome.offset + q @ rotated))
+                offsets.append(outcome.at_all_plots(outcome.offset + q @ rotated))
         joint: Expander = likelihoods[0]
         if len(outcomes) > 1:
             joint = SeveralOutcomes(list(likelihoods), np.array([outcome.seen for outcome in outcomes]))
@@ -192,7 +192,7 @@ def _joint_fields(
     sites: Array, outcomes: Sequence[Observed], loading: Loading, fits: Sequence[Regression]
 ) -> dict[str, Any]:
     """Assemble the fields of `JointPlots` from the regression of each linear predictor."""
-    columns = [outcomes[loading.outcome_of(j)].everywhere(fit.orthonormal.T) for j, fit in enumerate(fits)]
+    columns = [outcomes[loading.outcome_of(j)].at_all_plots(fit.orthonormal.T) for j, fit in enumerate(fits)]
     widths = [len(block) for block in columns]
     rotation = np.zeros((sum(widths), sum(widths)))
     for span, fit in zip(loading.coefficient_spans, fits, strict=True):
@@ -203,12 +203,5 @@ def _joint_fields(
         "least_squares": np.concatenate([fit.estimate for fit in fits]),
         "rotation": rotation,
         "widths": widths,
-        "multipliers": loading.multipliers([outcome.everywhere(outcome.design.T).T for outcome in outcomes]),
+        "multipliers": loading.multipliers([outcome.at_all_plots(outcome.design.T).T for outcome in outcomes]),
     }
-
-
-# The names under which `prepare` and `prediction` import the forms.
-AnyPlots = RotatedPlots
-Plots = SingleOutcomePlots
-OutcomePlots = GaussianPlots
-CountPlots = LatentPlots

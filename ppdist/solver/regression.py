@@ -60,10 +60,10 @@ def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
 def refuse_dependent(outcomes: Sequence[Observed], names: Sequence[str]) -> None:
     """Refuse an outcome that is a linear function of the others, because their covariance would be singular."""
     complete = np.all([outcome.seen for outcome in outcomes], axis=0)
-    designs = [outcome.everywhere(outcome.design.T) for outcome in outcomes]
+    designs = [outcome.at_all_plots(outcome.design.T) for outcome in outcomes]
     columns = np.vstack([np.ones(len(complete)), *designs])[:, complete].T
     for name, outcome in zip(names, outcomes, strict=True):
-        values = outcome.everywhere(outcome.values)[complete]
+        values = outcome.at_all_plots(outcome.values)[complete]
         if len(np.unique(values)) > columns.shape[1] + 2:  # fewer values could be matched by chance
             basis = orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
             residuals = values - basis @ (basis.T @ values)

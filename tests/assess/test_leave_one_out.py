@@ -71,7 +71,7 @@ def test_gaussian_outcomes_are_exact(process, loading, monkeypatch):
     if model.process.is_local:
         projected, residual, _, _ = oracles.local_covariances(model, reported, plots, sites)
         if process == "nearest":
-            seen = ready.kept.seen
+            seen = ready.training_data.seen
             network = network_of(model, ready.sites, seen)
             rows = np.ix_(*[np.flatnonzero(seen)[network.order]] * 2)
             residual[rows] = oracles.vecchia(residual[rows], network.sets.members)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from ppdist.inference.mcmc.adaptive_knots.moves import MovingBasis, Variances
-from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
+from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveKnotSampler
 from ppdist.inference.modes import Mode
 from ppdist.inference.targets.gaussian import GaussianTarget
 from ppdist.model.kernels.spatial import Kernel
@@ -49,7 +49,7 @@ def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
     plots, rng = make_plots(30), np.random.default_rng(0)
     y = 1.5 * np.exp(-np.hypot(plots["x"] - plots["x"][0], plots["y"] - plots["y"][0]).to_numpy() / 1500)
     ready = prepared("height ~ 0", plots.assign(height=y), knots=1, adaptive="uniform", process="plain")
-    sampler = AdaptiveSampler(GaussianTarget(ready.model, *ready.parts))
+    sampler = AdaptiveKnotSampler(GaussianTarget(ready.model, *ready.parts))
     area, drawn = sampler.area, {"sigma2": 2.0, "tau2": 0.01, "beta": np.zeros(0), "knot_values": np.zeros(1)}
     flat = ready.sites[:, :1] + 30
     grid = ready.sites[:, :1] + 8.0 * (np.indices((101, 101)).reshape(2, -1) - 50)
@@ -87,7 +87,7 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
     rng, sites, first = (
         np.random.default_rng(0),
         ready.sites,
-        AdaptiveSampler(GaussianTarget(ready.model, *ready.parts)),
+        AdaptiveKnotSampler(GaussianTarget(ready.model, *ready.parts)),
     )
     area, intensity = first.area, first.intensity
 
@@ -130,7 +130,7 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
         drawn = first.draw(state, rng)
         y = simulated(drawn, state.knots)
         plots = SingleOutcomePlots.of(sites, np.ones((25, 1)), y, ["Intercept"])
-        sampler = AdaptiveSampler(GaussianTarget(ready.model, plots))
+        sampler = AdaptiveKnotSampler(GaussianTarget(ready.model, plots))
         vars(sampler)["intensity"] = intensity
         evaluation = sampler.target_with(state.knots).at_nugget(state.position[1:], drawn["tau2"])
         state, _ = sampler.step(replace(state, evaluation=evaluation), rng)

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import ppdist
 from ppdist.cli.commands import app
-from ppdist.cli.output import summary_text
+from ppdist.cli.summaries import summary_text
 from ppdist.cluster.clients import connect
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.io.stores.maps.class_map import Palette

@@ -12,7 +12,7 @@ import ppdist
 from ppdist.cluster import runner, waiting
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.targets.gaussian import GaussianTarget
 from ppdist.jobs.fitting import shards
 from tests.making import CRS, make_plots, prepared
 
@@ -78,17 +78,17 @@ def test_rows_spread_over_shards_give_the_same_fit(posterior, client, monkeypatc
 def test_shards_are_made_again_when_their_worker_dies(monkeypatch):
     monkeypatch.setattr(shards, "_MOST_ROWS", 20)
     ready, position = prepared("height ~ elev", make_plots(), knots=12), np.array([0.3, -1.0, 2.0])
-    whole = Target(ready.model, ready.parts[0])
+    whole = GaussianTarget(ready.model, ready.parts[0])
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster) as client,
         shards.placed(client, whole) as (_, spread),
     ):
-        before = spread.height(position)
+        before = spread.log_density(position)
         holders = [worker for worker, keys in client.has_what().items() if any("keep_shard" in key for key in keys)]
         assert len(holders) == 2
         psutil.Process(client.run(os.getpid)[holders[0]]).kill()
-        assert spread.height(position) == before == pytest.approx(whole.height(position), rel=1e-12)
+        assert spread.log_density(position) == before == pytest.approx(whole.log_density(position), rel=1e-12)
 
 
 def test_a_task_refuses_a_worker_with_another_ppdist():

@@ -158,7 +158,7 @@ def test_what_does_not_combine(options, message):
 
 def test_the_time_may_be_a_covariate_in_another_spelling():
     ready = prepared("height ~ center(YEAR)", DATED, time="Year", dynamic=True, knots=3)
-    assert ready.model.own_columns == ("x", "y", "YEAR") and ready.model.designs[0].ranges["YEAR"] == [2001, 2005]
+    assert ready.model.locating_columns == ("x", "y", "YEAR") and ready.model.designs[0].ranges["YEAR"] == [2001, 2005]
 
 
 def test_a_stray_time_is_warned_of():

@@ -10,7 +10,7 @@ import xarray as xr
 import ppdist
 from ppdist import Model
 from ppdist.axes.space import convert, parse_crs
-from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveSampler
+from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveKnotSampler
 from ppdist.prediction.request import PredictionRequest
 from tests.making import CRS, NORTH, SIDE, WEST, assert_within_sds, command, make_plots, prepared, stacked
 
@@ -66,7 +66,7 @@ def test_a_map_and_a_total_with_each_draws_own_knots(adaptive, client):
 
 
 def test_a_lengthened_chain_is_the_one_that_ran_in_one_go_and_no_checkpoint_holds_a_plot(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(AdaptiveSampler, "burn_in", 8)
+    monkeypatch.setattr(AdaptiveKnotSampler, "burn_in", 8)
     model = Model("height ~ 1", knots=2, adaptive="mixture")
     options = {"crs": CRS, "chains": 1, "client": client}
     options["confidential"] = True
@@ -79,7 +79,7 @@ def test_a_lengthened_chain_is_the_one_that_ran_in_one_go_and_no_checkpoint_hold
 
 
 def test_frozen_knots_on_the_globe(tmp_path, monkeypatch):
-    monkeypatch.setattr(AdaptiveSampler, "burn_in", 40)
+    monkeypatch.setattr(AdaptiveKnotSampler, "burn_in", 40)
     plots = with_a_peak(150, 0)
     plots[["x", "y"]] = convert(plots[["x", "y"]].to_numpy().T, parse_crs(CRS), parse_crs(4326)).T
     plots.to_csv(tmp_path / "plots.csv", index=False)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import ppdist
 from ppdist.io.stores import model_codec
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.parsing import parse_formula
+from ppdist.model.terms.design import Design
 from tests.making import make_plots
 
 FRAME = make_plots(60).assign(**{"leaf area": np.linspace(1, 5, 60), "kind": ["oak", "fir", "ash"] * 20})

@@ -12,7 +12,7 @@ from scipy import special, stats
 import ppdist
 from ppdist.core.functions import matern
 from ppdist.inference.targets.coordinates import Shape
-from ppdist.inference.targets.gaussian import Target
+from ppdist.inference.targets.gaussian import GaussianTarget
 from ppdist.io.posterior import stored_fit
 from ppdist.model.kernels.spatial import correlation_matrix
 from tests import oracles
@@ -57,7 +57,7 @@ def test_matern_is_scipys_bessel_function(nu):
 def test_the_likelihood_is_the_dense_one(name, process, seed):
     plots = zoned(make_plots(30))
     ready = prepared("height ~ elev", plots, process=process, knots=None if process == "full" else 7, **KERNELS[name])
-    target = Target(ready.model, ready.parts[0])
+    target = GaussianTarget(ready.model, ready.parts[0])
     kernel = ready.model.kernel
     rng = np.random.default_rng(seed)
     position = target.start(0.6, 0.2)
@@ -139,7 +139,7 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(name):
     model = prepared("height ~ 1", zoned(make_plots()), knots=16, **KERNELS[name]).model
     rng = np.random.default_rng(0)
     count = 60
-    target = Target(model, None)
+    target = GaussianTarget(model, None)
     start = target.coordinates.start(4.0, 0.4)
     kernels = np.array([target.coordinates.shape(start + rng.normal(0, 0.15, len(start))).kernel for _ in range(count)])
     roots = (np.linalg.cholesky(4 * correlation_matrix(model.kernel, model.knot_points, each)) for each in kernels)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import ppdist
-from ppdist.assess.folds import model_again
+from ppdist.assess.folds import model_for_refit
 from ppdist.io.model_arguments import model_arguments
 from ppdist.model.formula.parsing import parse_formula
 from ppdist.model.priors.distributions import scalar_prior
@@ -134,5 +134,5 @@ def test_a_fit_gives_back_the_arguments_of_its_model(make_table, formula, option
     second = making.prepared(arguments.pop("formula"), plots, **arguments)
     assert second.inputs | {"knots": None} == first.inputs | {"knots": None}  # a count has become coordinates
     np.testing.assert_allclose(second.model.knot_points, first.model.knot_points)
-    baseline = model_again(fit, spatial=False)
+    baseline = model_for_refit(fit, spatial=False)
     assert (baseline.process, baseline.family) == ("none", first.model.family.name)

@@ -57,7 +57,7 @@ def conditional_draws(ready, plots, count, rng):
     stored |= {
         name: np.full(count, value) for name, value in {"sigma2": 4, "tau2": 1, "phi": 1e-3, "range": 3e3}.items()
     }
-    return Draws.of(model, stored, ready.kept), gain, star
+    return Draws.of(model, stored, ready.training_data), gain, star
 
 
 @pytest.mark.parametrize("options", [{}, {"process": "nearest", "neighbours": 30}])

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.jobs.fitting.targets import marginal_of, target_of
+from ppdist.inference.registry import target_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
@@ -38,12 +38,12 @@ TAPERED = {"process": "tapered", "neighbours": 7, "taper": 2000}
 def some_draws(formula, plots, count, spread, **options):
     ready = prepared(formula, plots, knots=5, **options)
     rng = np.random.default_rng(0)
-    marginal = marginal_of(target_of(ready.model, *ready.parts))
+    marginal = target_of(ready.model, *ready.parts).marginal
     start = marginal.start(0.7, 0.4)
     positions = start + rng.normal(0, 0.5, len(start)) + rng.normal(0, spread, (count, len(start)))
     reports = [marginal.report(position, marginal(position, None).drawer()(rng)) for position in positions]
     stored = {name: np.array([each[name] for each in reports]) for name in reports[0]}
-    return ready.model, reports, Draws.of(ready.model, stored, ready.kept)
+    return ready.model, reports, Draws.of(ready.model, stored, ready.training_data)
 
 
 def predicted(request, draws, sites, *, exact=False):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from ppdist.jobs.fitting.targets import target_of
+from ppdist.inference.registry import target_of
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import DirectField
 from ppdist.prediction.predictor import Predictor

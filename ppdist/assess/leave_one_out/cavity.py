@@ -18,7 +18,7 @@ from ppdist.inference.latent.target import LatentTarget
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.linear import _LOGISTIC_PRECISION
+from ppdist.prediction.residuals import LOGISTIC_PRECISION
 from ppdist.solver.columns import product
 from ppdist.solver.plots import LatentPlots
 
@@ -126,7 +126,7 @@ class SeparateCavities:
         for part in model.parts:
             # The plots of other classes take part with no trials, so that their predictors are known too.
             rows, own = model.family.plots_of_part(part.family, outcome)
-            binary = replace(outcome, values=replace(own, seen=rows).everywhere(own.values), trials=1.0 * rows)
+            binary = replace(outcome, values=replace(own, seen=rows).at_all_plots(own.values), trials=1.0 * rows)
             self._logits.append(Cavity(part, sites, [binary]))
 
     @property
@@ -143,7 +143,7 @@ class SeparateCavities:
         for logit, span in zip(self._logits, spans, strict=True):
             cavities = logit.cavities(root[span, span], kernels[span], no_dispersion)
             influence += logit.log_probabilities(cavities, no_dispersion)
-            shrinkage = 1 / (1 + _LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
+            shrinkage = 1 / (1 + LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
             means.append(cavities.means * np.sqrt(shrinkage))
             variances.append(cavities.variances * shrinkage)
         logs = self._likelihood.by_plot(np.vstack(means)[..., None], np.vstack(variances)[..., None], no_dispersion)[0]

@@ -14,7 +14,7 @@ from scipy.special import kv
 
 from ppdist.core.jit import Array, jit
 
-SMOOTHEST = 10.0  # the largest ν: a round number, at which the profile has fallen below 1e-15 by the table's end
+MAX_SMOOTHNESS = 10.0  # the largest ν: a round number, at which the profile has fallen below 1e-15 by the table's end
 
 _FIRST_OCTAVE = -50  # below 2⁻⁵⁰, which is about the rounding error of a distance of 1, the profile is taken as 1
 _LAST_OCTAVE = 6  # from 2⁶ on, it is taken as 0
@@ -40,7 +40,7 @@ def _profile(nu: float, x: Array | float) -> Array:
 @functools.lru_cache(maxsize=1024)  # a map comes back to the ν of each of its draws
 def table(nu: float) -> Array:
     """Return the (pieces, terms) coefficients that interpolate the profile, the highest power first."""
-    if not 0 < nu <= SMOOTHEST:
+    if not 0 < nu <= MAX_SMOOTHNESS:
         raise FloatingPointError("this smoothness has no table")
     return np.ascontiguousarray(np.linalg.solve(np.vander(_NODES), _profile(nu, _POINTS).T).T)
 
@@ -61,7 +61,7 @@ def slope_table(nu: float) -> Array:
 @functools.lru_cache(maxsize=1024)
 def reach(nu: float) -> float:
     """Return the x at which the profile is 0.05, which is the effective range times φ."""
-    if not (0 < nu <= SMOOTHEST and _profile(nu, _STARTS[0]) > _RANGE_CORRELATION):
+    if not (0 < nu <= MAX_SMOOTHNESS and _profile(nu, _STARTS[0]) > _RANGE_CORRELATION):
         raise FloatingPointError("this smoothness has no range")
 
     def excess(log_x: float) -> float:

@@ -20,7 +20,7 @@ from ppdist.core.functions import elementary
 from ppdist.core.jit import Array, jit, jit_reduction
 from ppdist.core.likelihoods import densities, marginalised
 
-WIDEST = 24.0  # the largest s in the table: a round number, at which a class is all but certain or impossible
+MAX_SD = 24.0  # the largest s in the table: a round number, at which a class is all but certain or impossible
 
 # The spacings are round numbers that trade time and memory against accuracy. With these, log P is good to 3e-5.
 _STEP = 0.625  # between nodes in t
@@ -41,7 +41,7 @@ def table() -> Array:
 
     For the cubics, one row and one phase come before the first, and two after the last.
     """
-    sds = np.abs(np.sinh(_ROW_STEP * np.arange(-1, math.asinh(WIDEST) / _ROW_STEP + 3)))
+    sds = np.abs(np.sinh(_ROW_STEP * np.arange(-1, math.asinh(MAX_SD) / _ROW_STEP + 3)))
     log_rates = -_HALF_WIDTH + _STEP / _PHASES * np.arange(-1, _PHASES * _COLUMNS + 2)
     by_phase = np.arange(_PHASES + 3)[:, None] + _PHASES * np.arange(_COLUMNS)
     psi = np.empty((2, len(sds), _PHASES + 3, _COLUMNS))
@@ -72,7 +72,7 @@ def expand(psi: Array, mean: Array, noise: Array, classes: Array, slope: Array, 
     Args:
         psi: The result of `table`.
         mean: (k, sites). The μ of the k other classes.
-        noise: (k, sites). Their s, which must be below `WIDEST`.
+        noise: (k, sites). Their s, which must be below `MAX_SD`.
         classes: (sites,). The observed class, from 0 to k.
         slope: (k, sites). It is filled with the gradient.
         curvature: (k, k, sites). Its lower triangle is filled with minus the Hessian.

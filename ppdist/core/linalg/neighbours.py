@@ -17,15 +17,15 @@ def on_lattice(points: Array) -> Array:
     return np.rint((points - points.min(axis=0)) * (_LATTICE_STEPS / width))
 
 
-def close_together(points: Array) -> Array:
+def spatial_order(points: Array) -> Array:
     """Return an order in which points that are close in the list are close in space: that of a k-d tree's leaves."""
     return np.asarray(KDTree(points, leafsize=4).indices)
 
 
-def farthest_first(points: Array) -> Array:
+def maximin_order(points: Array) -> Array:
     """Return the maximin order (Guinness 2018), in which each point is as far as can be from those before it.
 
-    It starts nearest the middle of the bounding box. It is quick if the points come in the order of `close_together`.
+    It starts nearest the middle of the bounding box. It is quick if the points come in the order of `spatial_order`.
     """
     leaves = 1 << (len(points) - 1).bit_length()  # the next power of two
     padded = np.pad(points, ((0, leaves - len(points)), (0, 0)), mode="edge")

@@ -51,7 +51,7 @@ class Sets:
             raise np.linalg.LinAlgError("a set's covariance is not positive definite")
         return weights, roots
 
-    def surprises(self, values: Array, weights: Array, place: int, part: slice = slice(None)) -> Array:
+    def innovations(self, values: Array, weights: Array, place: int, part: slice = slice(None)) -> Array:
         """Return the innovations of the row at position `place` in each set: its values less their kriged estimates.
 
         `values` is (rows, columns) and `weights` is (sets, given). The result has a row for each set in `part`.
@@ -131,5 +131,5 @@ class Vecchia:
 
     def _whiten(self, columns: Array, part: slice = slice(None)) -> Array:
         """Return this `part` of the rows of L F."""
-        innovations = self.sets.surprises(columns, self.weights, -1, part)
+        innovations = self.sets.innovations(columns, self.weights, -1, part)
         return np.multiply(innovations, 1 / self.sds[part, None], out=innovations)

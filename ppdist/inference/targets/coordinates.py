@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ppdist.core.functions.matern import SMOOTHEST
+from ppdist.core.functions.matern import MAX_SMOOTHNESS
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.bounds import confine, softplus
@@ -242,7 +242,7 @@ class Coordinates:
     @property
     def _smoothness_bounds(self) -> tuple[float, float]:
         low, high = self.priors["nu"].log_bounds
-        return low, min(high, math.log(SMOOTHEST) - 1e-9)
+        return low, min(high, math.log(MAX_SMOOTHNESS) - 1e-9)
 
     def _range_bounds(self, region: int, log_range_times_phi: float) -> tuple[float, float]:
         """The bounds of a region's log relative range."""

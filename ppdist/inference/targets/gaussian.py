@@ -121,8 +121,3 @@ class GaussianTarget(target.Target):
 
     def with_plots(self, numbers: Array) -> "GaussianTarget":
         return replace(self, plots=self.plots.take(numbers))
-
-    height = target.Target.log_density  # the name under which the tests of the runner call it
-
-
-Target = GaussianTarget  # the name under which the tests of the runner and of the kernels import it

@@ -7,7 +7,7 @@ from typing import Any
 from ppdist.errors import InputError, listing, warn
 from ppdist.io.rasters.layers import Band
 from ppdist.io.rasters.sources import Source, sources_of
-from ppdist.io.tables.header import folded
+from ppdist.io.tables.header import normalised_name
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,16 @@ class Catalogue:
     def _sources_named(self, covariate: str) -> list[Source]:
         """The sources whose NAME= is spelt exactly like the covariate, or else loosely."""
         exact = [source for source in self.sources if source.name == covariate]
-        return exact or [source for source in self.sources if source.name and folded(source.name) == folded(covariate)]
+        return exact or [
+            source
+            for source in self.sources
+            if source.name and normalised_name(source.name) == normalised_name(covariate)
+        ]
 
     def _matching(self, bands: list[Band], covariate: str) -> list[Band]:
         """The bands that match by the first rule that any does: exactly before loosely, description before file."""
         descriptions = [None if self._has_stale_description(band) else band.description for band in bands]
-        for spelling in (str, folded):
+        for spelling in (str, normalised_name):
             for names in (descriptions, [band.source_name for band in bands]):
                 pairs = zip(bands, names, strict=True)
                 matching = [band for band, name in pairs if spelling(name or "") == spelling(covariate)]
@@ -83,12 +87,16 @@ class Catalogue:
         """The bands, other than those `chosen`, whose file is named for the covariate."""
         sources = (source for source in self.sources if source.name is None and source.in_folder == in_folder)
         others = (band for source in sources for band in source.bands if id(band) not in map(id, chosen))
-        return [band for band in others if band.source_name and folded(band.source_name) == folded(covariate)]
+        return [
+            band
+            for band in others
+            if band.source_name and normalised_name(band.source_name) == normalised_name(covariate)
+        ]
 
     def _has_stale_description(self, band: Band) -> bool:
         """Whether a file is named for one covariate and described as another, as when slope is derived from elev."""
-        names = {folded(name) for name in (band.source_name, band.description) if name}
-        return len(names & {*map(folded, self.wanted)}) == 2
+        names = {normalised_name(name) for name in (band.source_name, band.description) if name}
+        return len(names & {*map(normalised_name, self.wanted)}) == 2
 
     def require(self, covariate: str, purpose: str | None) -> Band:
         """Find a band, or raise. `purpose` says in the message what the name is for, if it is no covariate."""

@@ -14,7 +14,7 @@ from ppdist.errors import InputError, listing, warn
 from ppdist.io.rasters.catalogue import Catalogue
 from ppdist.io.rasters.layers import Band
 from ppdist.io.rasters.sources import Source
-from ppdist.io.tables.header import folded
+from ppdist.io.tables.header import normalised_name
 from ppdist.io.tables.times import read_times, table_of
 
 _TIME = r"(-?\d[-\d/:.TQ _]*)\]?"  # a time at the end of a band's name, as in ndvi_2020_06 or ndvi[2020Q2]
@@ -114,15 +114,17 @@ def _is_stack_of(source: Source, covariate: str) -> bool:
     if len(source.bands) < 2:
         return False
     if source.name:
-        return folded(source.name) == folded(covariate)
+        return normalised_name(source.name) == normalised_name(covariate)
     files = source.bands[0].files()
-    return bool(files) and folded(Path(files[0].name).stem) == folded(covariate)
+    return bool(files) and normalised_name(Path(files[0].name).stem) == normalised_name(covariate)
 
 
 def _time_after(covariate: str, name: str) -> str | None:
     """The time in a name such as `ndvi_2020`, if what comes before it is the covariate's name."""
     splits = ((name[: mark.start()], name[mark.end() :]) for mark in re.finditer(r"[-\s_@.\[]", name))
-    matches = (re.fullmatch(_TIME, rest) for first, rest in splits if folded(first) == folded(covariate))
+    matches = (
+        re.fullmatch(_TIME, rest) for first, rest in splits if normalised_name(first) == normalised_name(covariate)
+    )
     return next((match[1] for match in matches if match), None)
 
 
@@ -135,9 +137,9 @@ def _declared_periods(starts: Array, ends: Array) -> tuple[Array, Array]:
     wide_starts, wide_ends = _periods((starts + ends) / 2, dated=True)
     if (wide_starts <= starts).all() and (ends <= wide_ends).all():
         return wide_starts, wide_ends
-    end_days = calendar.count_of("day", ends)
+    end_days = calendar.since_epoch("day", ends)
     if len(starts) > 1:
-        gap = np.median(calendar.count_of("day", starts[1:]) - end_days[:-1])
+        gap = np.median(calendar.since_epoch("day", starts[1:]) - end_days[:-1])
         if 0 < gap <= 1:
             end_days = end_days + gap
     return starts, calendar.after("day", end_days)
@@ -160,9 +162,9 @@ def _periods(times: Array, dated: bool) -> tuple[Array, Array]:
 
 def _calendar_periods(times: Array) -> tuple[Array, Array] | None:
     """The years, or the equal runs of months, that sorted dates stand for. None if they lie too close for that."""
-    months = calendar.count_of("month", times)
+    months = calendar.since_epoch("month", times)
     month_gaps = np.diff(months).astype(int)
-    day_gaps = np.diff(calendar.count_of("day", times))
+    day_gaps = np.diff(calendar.since_epoch("day", times))
     if len(times) == 1:
         # The first of January stands for its year, and the first of another month for that month.
         if calendar.after("month", months)[0] != times[0]:

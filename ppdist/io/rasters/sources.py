@@ -19,7 +19,7 @@ from ppdist.io.rasters.readers.gdal import file_bands
 from ppdist.io.rasters.readers.zarr_groups import is_group
 from ppdist.io.stores.maps import cog
 from ppdist.io.stores.store import Store
-from ppdist.io.tables.header import folded
+from ppdist.io.tables.header import normalised_name
 
 _NETCDF = (".nc", ".nc4")
 _USUAL_FILES = (".tif", ".tiff", ".vrt", ".img", ".asc", *_NETCDF, ".jp2", ".grd", ".sdat")
@@ -100,7 +100,7 @@ def _selected(bands: Sequence[Band], part: str, file: str) -> Band:
     """Find the band that `part` names: by its number from 1, its description, or its file's name."""
     if part.isdecimal() and 1 <= int(part) <= len(bands):
         return bands[int(part) - 1]
-    for spelling in (str, folded):
+    for spelling in (str, normalised_name):
         for names in ([band.description for band in bands], [band.source_name for band in bands]):
             matching = [band for band, name in zip(bands, names, strict=True) if spelling(name or "") == spelling(part)]
             if len(matching) > 1:
@@ -165,9 +165,9 @@ def _contents(title: str, openers: _Openers, wanted: Sequence[str]) -> list[Sour
     if lacking or not sources:
         rare, rare_errors = _opened({name: opener for name, opener in openers.items() if name not in usual})
         sources += [source for source in rare if not sources or any(_offers(source, name) for name in lacking)]
-        needed = {*map(folded, lacking)}
+        needed = {*map(normalised_name, lacking)}
         for name, error in rare_errors.items():
-            if not sources or folded(PurePosixPath(name).stem) in needed:
+            if not sources or normalised_name(PurePosixPath(name).stem) in needed:
                 errors[name] = error
     if not sources:
         raise InputError(f"{title} holds no raster that can be read. {next(iter(errors.values()), '')}".strip())
@@ -190,8 +190,8 @@ def _opened(openers: _Openers) -> tuple[list[Source], dict[str, InputError]]:
 
 def _offers(source: Source, covariate: str) -> bool:
     """Whether a band goes by the covariate's name, alone or with a time after it."""
-    names = (folded(name) for band in source.bands for name in (band.description, band.source_name) if name)
-    return any(re.fullmatch(rf"{re.escape(folded(covariate))}([_@\[]\d.*)?", name) for name in names)
+    names = (normalised_name(name) for band in source.bands for name in (band.description, band.source_name) if name)
+    return any(re.fullmatch(rf"{re.escape(normalised_name(covariate))}([_@\[]\d.*)?", name) for name in names)
 
 
 def _is_result(file: Location) -> bool:

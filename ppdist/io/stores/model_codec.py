@@ -17,7 +17,6 @@ from ppdist.core.jit import Array
 from ppdist.errors import require_choice
 from ppdist.model.families.family import Family
 from ppdist.model.families.registry import family_class
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.evaluation import learned_from_json, learned_to_json
 from ppdist.model.formula.parsing import parse_formula
 from ppdist.model.frozen import FrozenModel
@@ -26,6 +25,7 @@ from ppdist.model.kernels.space_time import TIME_KERNELS, SpaceTimeKernel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.process import PROCESSES, Process
+from ppdist.model.terms.design import Design
 from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.variation import Variation
 from ppdist.model.variation.adaptive_knots import AdaptiveKnots

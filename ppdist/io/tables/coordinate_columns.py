@@ -11,7 +11,7 @@ from ppdist.axes.space import Space, could_be_degrees
 from ppdist.core.jit import Array
 from ppdist.errors import warn
 from ppdist.io.tables import numerals
-from ppdist.io.tables.header import Pair, folded, matches
+from ppdist.io.tables.header import Pair, matches, normalised_name
 from ppdist.io.tables.table import Table
 
 PLANAR = [("x", "y"), ("easting", "northing")]
@@ -143,7 +143,7 @@ def _column_names(table: Table, pair: Pair) -> str:
 
 def _is_geographic(pair: Pair) -> bool:
     """Whether the pair's names are those of longitude and latitude, whatever its values are."""
-    return (folded(pair[0]), folded(pair[1])) in GEOGRAPHIC
+    return (normalised_name(pair[0]), normalised_name(pair[1])) in GEOGRAPHIC
 
 
 def _sampled_rows(table: Table) -> Array:

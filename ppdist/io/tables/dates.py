@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from ppdist.io.tables.header import folded
+from ppdist.io.tables.header import normalised_name
 from ppdist.io.tables.numerals import Unreadable
 
 _TIME_OF_DAY = re.compile(
@@ -125,7 +125,7 @@ def _date(fields: Fields) -> datetime.datetime | None:
 
 def _month(word: str) -> int:
     """The number of the month whose English name a word of three letters or more begins, or else 0."""
-    word = folded(word)
+    word = normalised_name(word)
     return next((number for number, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), 0)
 
 

@@ -14,7 +14,7 @@ SEARCHED_ROWS = 50  # the header is sought in this many rows, a round number tha
 Pair = tuple[str, str]  # the names of the east and the north coordinate
 
 
-def folded(name: object) -> str:
+def normalised_name(name: object) -> str:
     """Normalise a name for comparison, so that "Höhe über NN" and "hohe_uber.nn" are equal.
 
     Case, accents and invisible characters are dropped. Spaces, dots and hyphens between words become an underscore.
@@ -25,10 +25,10 @@ def folded(name: object) -> str:
 
 
 def matches(name: str, columns: Iterable[Any]) -> list[Any]:
-    """Find the columns that a name may mean: those spelt exactly like it, or else those equal to it when `folded`."""
+    """Find the columns that a name may mean: those spelt exactly like it, or else those of its `normalised_name`."""
     columns = list(columns)
     exact = [column for column in columns if column == name]
-    return exact or [column for column in columns if folded(column) == folded(name)]
+    return exact or [column for column in columns if normalised_name(column) == normalised_name(name)]
 
 
 def first_pair(pairs: Sequence[Pair], columns: Iterable[Any]) -> Pair | None:

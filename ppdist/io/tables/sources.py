@@ -15,7 +15,7 @@ from ppdist.errors import InputError, listing, warn
 from ppdist.io.files.location import split_part
 from ppdist.io.tables.choice import Rows, read_rows
 from ppdist.io.tables.coordinate_columns import GEOGRAPHIC, PLANAR, chosen_pair
-from ppdist.io.tables.header import Pair, first_pair, folded
+from ppdist.io.tables.header import Pair, first_pair, normalised_name
 from ppdist.io.tables.points import with_points, wkt_geometries
 from ppdist.io.tables.table import Table
 from ppdist.io.vectors.features import Features
@@ -31,7 +31,7 @@ def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
     names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords)
     if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
         raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
-    if (folded(names[1]), folded(names[0])) in [*GEOGRAPHIC, *PLANAR[1:], ("east", "north")]:
+    if (normalised_name(names[1]), normalised_name(names[0])) in [*GEOGRAPHIC, *PLANAR[1:], ("east", "north")]:
         raise InputError(f"The coordinates are swapped: east comes first. Give them as {names[1]},{names[0]}.")
     return names[0], names[1]
 
@@ -96,7 +96,9 @@ def _without_summaries(table: Table) -> Table:
     last = table.frame[-_SUMMARY_ROWS:].to_numpy(dtype=object)
     is_summary = np.zeros(len(table.frame), bool)
     for column in range(last.shape[1]):
-        is_label = [isinstance(cell, str) and bool(_SUMMARY.fullmatch(folded(cell))) for cell in last[:, column]]
+        is_label = [
+            isinstance(cell, str) and bool(_SUMMARY.fullmatch(normalised_name(cell))) for cell in last[:, column]
+        ]
         count = int(np.cumprod(is_label[::-1]).sum())  # the length of the run of labels that ends the column
         # A word that also occurs further up is a value of the column, and no label.
         if count and not table.frame.iloc[:-count, column].isin(last[-count:, column]).any():

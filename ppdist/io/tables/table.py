@@ -94,7 +94,7 @@ class Table:
     def with_screens(self, screens: Iterable[Screen]) -> "Table":
         return replace(self, screens={**self.screens, **{screen.name: screen for screen in screens}})
 
-    def trusting(self, names: Iterable[str]) -> "Table":
+    def without_screening(self, names: Iterable[str]) -> "Table":
         """Take every number of these columns as data, because their gaps are already out."""
         return self.with_screens(Screen(name, declared=None) for name in names)
 
@@ -215,7 +215,7 @@ class Table:
         return angles
 
 
-def apart(names: Iterable[object], taken: Iterable[str]) -> list[str]:
+def distinct_names(names: Iterable[object], taken: Iterable[str]) -> list[str]:
     """Add "_input" to a user's column names until they differ from each other and from those `taken` by a result."""
     distinct = []
     used = set(taken)

@@ -169,7 +169,7 @@ def _between(clock: Clock, texts: list[str], first: float, last: float) -> Array
     """
     if clock.dated and ":" not in texts[1]:
         unit, length = dates.period_of(texts[1])
-        last = float(calendar.after(unit, calendar.count_of(unit, last) + length)) - _JUST_BEFORE
+        last = float(calendar.after(unit, calendar.since_epoch(unit, last) + length)) - _JUST_BEFORE
     times = clock.between(first, last)
     if not len(times):
         raise InputError(

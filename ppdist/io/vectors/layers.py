@@ -18,7 +18,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.io.files.content import known_encoding
 from ppdist.io.files.location import Location
-from ppdist.io.tables.header import folded, matches
+from ppdist.io.tables.header import matches, normalised_name
 from ppdist.io.vectors.features import Features, read_parquet, single_parts
 from ppdist.io.vectors.geojson import require_all_features
 from ppdist.io.vectors.gis_formats import PARQUET, local_copies
@@ -211,7 +211,7 @@ def _with_key(features: Features, name: str, keys: Array) -> Features:
     frame = features.frame.copy()
     frame.insert(0, name, keys)
     counts_rows = any(np.array_equal(keys, first + np.arange(len(keys))) for first in (0, 1))
-    is_automatic = counts_rows and folded(name) in _AUTOMATIC_KEYS
+    is_automatic = counts_rows and normalised_name(name) in _AUTOMATIC_KEYS
     return replace(features, frame=frame, counter=name if is_automatic else None)
 
 

@@ -101,7 +101,7 @@ class PolygonBand:
         return digest(shapely.get_coordinates(self.shape).round(4))
 
 
-def lone_band(source: Any, what: str, grid: Grid, screen: Screen) -> Layer:
+def single_band_on_grid(source: Any, what: str, grid: Grid, screen: Screen) -> Layer:
     """Open a one-band raster of codes, such as a mask or zones, and put it on the map's grid."""
     bands = bands_of(source)
     if len(bands) != 1:

@@ -117,4 +117,4 @@ def _stand_in(prepared: Prepared, timings: Sequence[_TimedMarginal]) -> Draws:
         offsets = 0.25 * rng.standard_normal((_STAND_IN_DRAWS, len(timing.position)))
         parts.append([timing.marginal.report(timing.position + offset, draw(rng)) for offset in offsets])
     stored = {name: np.hstack([[np.ravel(row[name]) for row in part] for part in parts]) for name in parts[0][0]}
-    return Draws.of(prepared.model, stored, prepared.kept)
+    return Draws.of(prepared.model, stored, prepared.training_data)

@@ -13,8 +13,8 @@ from ppdist.jobs.run import JobPlan
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.interpolation.over_space import LARGEST
-from ppdist.prediction.sampling import Sampling
+from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
+from ppdist.prediction.sampling import BasePredictor
 from ppdist.prediction.timed import predictor_of
 
 _TIMED_TILES = 12  # a round number that keeps a dry run short
@@ -48,20 +48,20 @@ def _working_bytes(model: FrozenModel, plan: MapPlan) -> int:
     height, width = plan.tiling.chunks
     knots = model.knots.shape[1]
     bands = height * width * (24 * len(plan.stack.bands) + 14 * len(plan.layout.bands))
-    designs = LARGEST * width * 32 * sum(len(design.coefficients) for design in model.designs)
+    designs = LARGEST_SQUARE * width * 32 * sum(len(design.coefficients) for design in model.designs)
     kriging = 8 * len(model.loading.layers) * knots * (20 * knots + 20 * plan.draws)
     buffers = (200 if plan.exact else 50) * 2**20
     return bands + designs + kriging + buffers
 
 
-def _tile_seconds(plan: MapPlan, predictor: Sampling, number: int) -> float:
+def _tile_seconds(plan: MapPlan, predictor: BasePredictor, number: int) -> float:
     """Read a whole tile, predict the square around its middle valid pixel, and scale that time up to the tile."""
     window = plan.source_window(number)
     reading, tile = timed(lambda: plan.stack.at(0).crop(window).read(window))
     if tile is None:
         return reading
     valid = np.isfinite(next(iter(tile.data_vars.values())).to_numpy())
-    side = LARGEST // 2 if plan.exact else LARGEST
+    side = LARGEST_SQUARE // 2 if plan.exact else LARGEST_SQUARE
     middle = np.argwhere(valid)[valid.sum() // 2]
     starts = [max(at - (part.start + at) % side, 0) for part, at in zip(window, middle, strict=True)]
     square = tile.isel({dim: slice(start, start + side) for dim, start in zip(tile.sizes, starts, strict=True)})

@@ -19,7 +19,7 @@ from ppdist.solver.residuals.registry import residual_of
 
 def linked_plots(prepared: Prepared) -> TrainingData | None:
     """The plots on which predictions condition, if the residual ties new sites to them."""
-    return prepared.kept if residual_of(prepared.model.process).links_plots else None
+    return prepared.training_data if residual_of(prepared.model.process).links_plots else None
 
 
 def check_fit(writer: PosteriorWriter, prepared: Prepared) -> dict[str, Any]:
@@ -41,5 +41,5 @@ def _knot_checks(model: FrozenModel, draws: Draws, prepared: Prepared) -> dict[s
         with blas.one_thread():
             captured = 1 - max(missed_share(model.kernel, model.knot_points, kernel, sites) for kernel in kernels)
             if model.family.is_conjugate and not (model.clock or model.variation.local_covariance):
-                correlation = neighbour_correlation(model, draws, prepared.kept)
+                correlation = neighbour_correlation(model, draws, prepared.training_data)
     return {"captured_share": captured, "neighbour_correlation": correlation}

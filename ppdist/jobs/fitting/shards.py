@@ -44,7 +44,7 @@ def shard_rows(target: Target) -> list[slice]:
 def placed(client: Client | None, target: Target) -> Iterator[tuple[runner.Executor, Target]]:
     """Give the executor for a fit's tasks, and the target for them. Without a client, they run in this thread."""
     if client is None:
-        yield runner.Here(), target
+        yield runner.InlineExecutor(), target
         return
     cluster = runner.Cluster(client)
     rows = shard_rows(target)
@@ -55,7 +55,7 @@ def placed(client: Client | None, target: Target) -> Iterator[tuple[runner.Execu
         shards = _Shards(cluster, target.plots, rows)
     with concurrent.futures.ThreadPoolExecutor(_CLIENT_THREADS) as pool:
         try:
-            yield runner.Threads(pool), target.with_row_sum(shards)
+            yield runner.ThreadExecutor(pool), target.with_row_sum(shards)
         finally:
             shards.closed = True  # stops the threads, for which the pool would wait
 

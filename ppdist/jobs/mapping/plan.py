@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ppdist import defaults
@@ -56,7 +56,7 @@ class MapPlan(Area):
             "seed": self.seed,
             "quantity": self.request.quantity,
             "derived": [list(pair) for pair in self.request.derived_texts.items()],
-            "variables": digest(settings(asdict(self.request.extras))),
+            "variables": digest(settings(self.request.extras.options)),
             "times": [list(self.request.times), self.request.change],
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],

@@ -11,7 +11,7 @@ from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.outputs.derived import Derived
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import Sampling
+from ppdist.prediction.sampling import BasePredictor
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.timed import predictors_of
 
@@ -51,14 +51,14 @@ class Recipe:
             seed=seed,
         )
 
-    def predictors(self) -> list[tuple[PredictionRequest, Sampling]]:
+    def predictors(self) -> list[tuple[PredictionRequest, BasePredictor]]:
         """Each slice of the request, with its predictor."""
         with _BUILDING:
             return _follow(self)
 
 
 @functools.lru_cache(maxsize=2)
-def _follow(recipe: Recipe) -> list[tuple[PredictionRequest, Sampling]]:
+def _follow(recipe: Recipe) -> list[tuple[PredictionRequest, BasePredictor]]:
     fit = StoredFit.open(recipe.posterior)
     if fit.fingerprint != recipe.fingerprint:
         raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")

@@ -13,7 +13,7 @@ from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.outputs.reducers import blank_undefined
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import Sampling
+from ppdist.prediction.sampling import BasePredictor
 from ppdist.prepare.pixels.sites import TileSites
 
 
@@ -42,7 +42,7 @@ def map_tile(recipe: Recipe, stack: RasterStack, window: Window, writer: MapWrit
 
 def predict_tile(
     request: PredictionRequest,
-    predictor: Sampling,
+    predictor: BasePredictor,
     tile: xr.Dataset,
     window: Window,
     grid: Grid,

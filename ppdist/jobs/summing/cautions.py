@@ -7,7 +7,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
-from ppdist.model.formula.design import FAR_OUTSIDE
+from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD, FAR_BEYOND, OUTSIDE_INTERVAL, Plausibility
 
 _MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.

@@ -87,7 +87,7 @@ def _with_coded_zones(area: Area, request: PredictionRequest, raster: Any, nodat
     if raster is None:
         return area, CodedZones(None)
     screen = Screen.of("zones", declared_nodata(request, nodata)).declared_only()
-    band = masks.lone_band(raster, "A raster of zones", area.stack.grid, screen)
+    band = masks.single_band_on_grid(raster, "A raster of zones", area.stack.grid, screen)
     versions = RasterVersions(area.versions.versions | RasterVersions.of([band]).versions)
     return replace(area, versions=versions), CodedZones(band)
 

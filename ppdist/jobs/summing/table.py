@@ -12,7 +12,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
 from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.io.tables.table import apart
+from ppdist.io.tables.table import distinct_names
 from ppdist.io.zones.coded import CodedZones
 from ppdist.io.zones.shares import PolygonZones, Zones
 from ppdist.jobs.summing.cautions import cautions
@@ -52,7 +52,7 @@ def totals_table(plan: TotalsPlan, by_slice: list[Findings], plausibility: Plaus
     unseen = {name for findings in by_slice for name in findings.unseen}
     columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility)
     columns[FIT_ID] = fit_id
-    return pd.concat([rows.set_axis(apart(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
+    return pd.concat([rows.set_axis(distinct_names(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
 
 
 def _is_whole_map(zones: Zones) -> bool:

@@ -13,7 +13,7 @@ from ppdist.io.zones.shares import Zones
 from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.model.formula.levels import positions_of
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import Sampling
+from ppdist.prediction.sampling import BasePredictor
 from ppdist.prediction.sites import Sites
 from ppdist.prepare.pixels.sites import TileSites
 
@@ -95,7 +95,7 @@ def sum_tile(recipe: Recipe, stack: RasterStack, zones: Zones, window: Window, u
     return findings
 
 
-def _add_strip(totals: Array, predictor: Sampling, sites: Sites, shares: csr_array, areas: Array) -> None:
+def _add_strip(totals: Array, predictor: BasePredictor, sites: Sites, shares: csr_array, areas: Array) -> None:
     """Add a strip's draws to the (zones, labels, draws) totals. `shares` is (pixels, zones)."""
     if predictor.request.needs.uses_area:
         sites = sites.with_sizes(areas)

@@ -77,8 +77,8 @@ class OnePredictor(abc.ABC):
 
     def pulls(self) -> Array:
         """By default, every plot's likelihood vanishes in both directions, so that there is no separation."""
-        everywhere = np.ones(len(self.values), dtype=bool)
-        return pulls_of(up=everywhere, down=everywhere)
+        every_plot = np.ones(len(self.values), dtype=bool)
+        return pulls_of(up=every_plot, down=every_plot)
 
     def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
         own_variance = None if variance is None else variance[0]

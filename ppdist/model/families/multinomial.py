@@ -187,7 +187,7 @@ class MultinomialLikelihood:
             value = float(np.take_along_axis(logs, self.observed[None], 0).sum())
             curvature = probabilities[:, None] * (np.eye(len(mean))[:, :, None] - probabilities)
             return Expansion(value, self._indicators - probabilities, curvature)
-        if not (variance.max() < marginalised_classes.WIDEST**2 and np.isfinite(mean).all()):
+        if not (variance.max() < marginalised_classes.MAX_SD**2 and np.isfinite(mean).all()):
             raise FloatingPointError("The variance is beyond the table of the marginalised likelihood.")
         logs, slope, lower = _marginalised(self.observed, mean, np.sqrt(variance))
         curvature = np.where(np.tri(len(mean))[..., None], lower, lower.swapaxes(0, 1))
@@ -199,7 +199,7 @@ class MultinomialLikelihood:
             probabilities = np.exp(logs[1:])
             value = logs[self.observed, np.arange(len(self.observed))]
             return value, self._indicators[..., None] - probabilities, probabilities * (1 - probabilities)
-        sds = np.minimum(np.sqrt(variance), 0.999 * marginalised_classes.WIDEST)
+        sds = np.minimum(np.sqrt(variance), 0.999 * marginalised_classes.MAX_SD)
         observed = np.repeat(self.observed, mean.shape[2])
         logs, slope, lower = _marginalised(observed, mean.reshape(len(mean), -1), sds.reshape(len(mean), -1))
         curvature = np.einsum("aan->an", lower)

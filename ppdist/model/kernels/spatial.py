@@ -258,8 +258,10 @@ def _checked_smoothness(kernel: str, smoothness: Any) -> float:
     if kernel != "matern":
         raise InputError(f"The kernel {kernel!r} takes no smoothness. That goes with 'matern'.")
     is_number = isinstance(smoothness, numbers.Real) and not isinstance(smoothness, bool)
-    if not (is_number and _ROUGHEST <= float(smoothness) <= matern.SMOOTHEST):
-        raise InputError(f"smoothness must be a number from {_ROUGHEST} to {matern.SMOOTHEST:g}, not {smoothness!r}.")
+    if not (is_number and _ROUGHEST <= float(smoothness) <= matern.MAX_SMOOTHNESS):
+        raise InputError(
+            f"smoothness must be a number from {_ROUGHEST} to {matern.MAX_SMOOTHNESS:g}, not {smoothness!r}."
+        )
     return float(smoothness)
 
 

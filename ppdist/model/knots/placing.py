@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppdist.axes.space import FLAT_ENOUGH, Extent, Space, tangent_axes
+from ppdist.axes.space import MAX_FLAT_RADIUS, Extent, Space, tangent_axes
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.errors import InputError, warn
@@ -45,7 +45,7 @@ class Placer:
     @property
     def is_flat(self) -> bool:
         """Whether one lattice can span the plots."""
-        return not self.space.geographic or Extent.of(self.sites).radius <= FLAT_ENOUGH
+        return not self.space.geographic or Extent.of(self.sites).radius <= MAX_FLAT_RADIUS
 
     def __call__(self, request: KnotRequest) -> Array:
         """The (2, m) coordinates of the knots, in the CRS."""

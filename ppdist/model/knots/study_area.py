@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ppdist.axes.space import FLAT_ENOUGH, Extent, Space, tangent_axes
+from ppdist.axes.space import MAX_FLAT_RADIUS, Extent, Space, tangent_axes
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.knots.geometry import distinct, usual_gap
@@ -31,7 +31,7 @@ class StudyArea:
     @classmethod
     def of(cls, space: Space, extent: Extent, sites: Array, knots: Array) -> "StudyArea":
         """The area around the plots' sites, with the cells in which the knots start. Both are embedded points."""
-        if space.geographic and extent.radius > FLAT_ENOUGH:
+        if space.geographic and extent.radius > MAX_FLAT_RADIUS:
             raise InputError(
                 f"The plots reach {extent.radius / 1000:,.0f} km from their centre, too far for adaptive knots. Give "
                 "them in a projected CRS."

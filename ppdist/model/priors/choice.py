@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ppdist.core.functions.matern import SMOOTHEST
+from ppdist.core.functions.matern import MAX_SMOOTHNESS
 from ppdist.errors import InputError, listing, suggestion
 from ppdist.model.families.family import Family
 from ppdist.model.kernels.spatial import Kernel
@@ -57,8 +57,8 @@ def _check_prior(name: str, text: str, family: Family, loading: Loading) -> None
     prior = parse_prior(name, text)
     if parameter == "sigma2" and not loading.varying:  # the limit for a slope depends on its covariate
         cut_off(name, prior, family.largest_variance)
-    if parameter == "nu" and prior.bounds[0] >= SMOOTHEST:
-        raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {SMOOTHEST:g}.")
+    if parameter == "nu" and prior.bounds[0] >= MAX_SMOOTHNESS:
+        raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {MAX_SMOOTHNESS:g}.")
     if parameter == "interaction" and prior.bounds[0] >= 1:
         raise InputError(f"The prior {name}={text} is not valid: an interaction is at most 1.")
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.families.family import Family
-from ppdist.model.formula.design import Design
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Layer, Loading
 from ppdist.model.priors.choice import PROCESS_PARAMETERS
 from ppdist.model.priors.distributions import stem
 from ppdist.model.priors.matching import PriorMatcher
+from ppdist.model.terms.design import Design
 from ppdist.model.variation import Variation
 
 _SMOOTHNESS = "U(0,2)"  # as in Banerjee et al. (2008), 5.1

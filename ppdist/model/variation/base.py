@@ -1,7 +1,6 @@
 """What ppdist asks of a model's variation. A model has at most one kind."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 from ppdist.axes.clock import Clock
 from ppdist.axes.space import Space
@@ -9,11 +8,11 @@ from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.families.family import Family
-from ppdist.model.formula.design import Design
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.request import DEFAULT_KNOTS
 from ppdist.model.loading import Loading
 from ppdist.model.process import PROCESSES, Process
+from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
 from ppdist.model.variation.evolution import Evolution
 
@@ -60,13 +59,6 @@ class Variation:
     local_covariance: ClassVar[bool] = False
     clock: Clock | None = None
     evolution: Evolution = Evolution()
-
-    @staticmethod
-    def chosen(options: Mapping[str, Any]) -> "Variation":
-        """Check a user's `OPTIONS`, and make the kind that they ask for."""
-        from ppdist.model.variation.choice import choose_variation  # which imports the subclasses of this class
-
-        return choose_variation(options)
 
     @property
     def steps(self) -> Steps | None:

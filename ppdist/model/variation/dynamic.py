@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Self
 from ppdist.axes.clock import Clock
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.model.formula.design import Design
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.process import Process
+from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
 from ppdist.model.variation.base import FEWER_KNOTS, DefaultPrior, Variation
 from ppdist.model.variation.evolution import Evolution

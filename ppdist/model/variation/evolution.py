@@ -10,8 +10,8 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.coefficient_names import coefficients_named
-from ppdist.model.formula.design import Design
 from ppdist.model.naming import INTERCEPT, indexed
+from ppdist.model.terms.design import Design
 
 _WALK_LIMIT = 12  # a round number; each walk adds a variance that MCMC must explore
 

@@ -8,7 +8,7 @@ from typing import Self
 
 from ppdist.axes.clock import Clock
 from ppdist.core.jit import Array
-from ppdist.model.formula.design import Design
+from ppdist.model.terms.design import Design
 from ppdist.model.variation.base import FEWER_KNOTS, Variation
 
 

@@ -20,7 +20,7 @@ from ppdist.prediction.interpolation.accuracy import ErrorUnits, discrepancy
 from ppdist.prediction.kriging.direct import Blocks, Field
 from ppdist.prediction.sites import Locate, Pixels
 
-LARGEST = 128  # the side of the largest square, in pixels. Its 80 samples are already under 1% of its pixels.
+LARGEST_SQUARE = 128  # the side of the largest square, in pixels. Its 80 samples are already under 1% of its pixels.
 _SMALLEST = 16  # a square of half this side would have fewer pixels than samples
 # A knot is beside a square if it is within this many half diagonals of its centre. The tenth is a round margin.
 KNOT_MARGIN = 1.1
@@ -98,9 +98,9 @@ class _PixelIndex:
         """The squares of the largest size that cover the pixels' bounding box."""
         height, width = self._indices.shape
         return [
-            _Square(row, column, LARGEST)
-            for row in range(self._top - self._top % LARGEST, self._top + height, LARGEST)
-            for column in range(self._left - self._left % LARGEST, self._left + width, LARGEST)
+            _Square(row, column, LARGEST_SQUARE)
+            for row in range(self._top - self._top % LARGEST_SQUARE, self._top + height, LARGEST_SQUARE)
+            for column in range(self._left - self._left % LARGEST_SQUARE, self._left + width, LARGEST_SQUARE)
         ]
 
     def within(self, square: _Square) -> Array:

@@ -25,7 +25,7 @@ from ppdist.prediction.kriging.neighbours import Neighbourhood, NeighbourIndex
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.prediction.sites import Sites
 from ppdist.solver.basis import KnotBasis
-from ppdist.solver.residuals.sparse import Residual
+from ppdist.solver.residuals.pair_covariances import PairCovariances
 
 # The share of the tolerance that the interpolation is held to. The rest is a margin for what its check does not see.
 _TOLERANCE_SHARE = 0.4
@@ -102,11 +102,11 @@ class _Panel:
         roots = np.empty((layers, layers, sites, count))
         for j, node in enumerate(self.nodes):
             loads = node.root.T @ neighbourhood.multipliers
-            residual = Residual.of(neighbourhood.links, node.bases, loads, node.nugget)
+            residual = PairCovariances.of(neighbourhood.links, node.bases, loads, node.nugget)
             weights, roots[..., j] = sets.krige(residual.covariances, layers)
             kriging_weights[:, j] = weights
             for k in range(layers):
-                blas.copy_flushed(sets.surprises(residual.columns, weights[k], k - layers), bases[k, :, j])
+                blas.copy_flushed(sets.innovations(residual.columns, weights[k], k - layers), bases[k, :, j])
         return bases, kriging_weights, roots
 
 
@@ -131,7 +131,7 @@ class NearbyKriging:
         if not len(sites):
             return
         points = sites.points
-        order = neighbours.close_together(points.T)
+        order = neighbours.spatial_order(points.T)
         batch = self._batch()
         for start in range(0, len(sites), batch):
             members = order[start : start + batch]

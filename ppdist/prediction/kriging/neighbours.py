@@ -14,7 +14,7 @@ from ppdist.core.linalg.vecchia import Sets
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.simulation.surfaces import Surfaces
-from ppdist.solver.residuals.sparse import Links
+from ppdist.solver.residuals.pair_covariances import Links
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,22 @@ _MOST_VALUES = 100  # of quantiles or thresholds: a round number, beyond which t
 
 @dataclass(frozen=True)
 class Extras:
-    """The options of the reducers. A map's store keeps a digest of these fields, so their names are in its format."""
+    """The options of the reducers."""
 
     quantiles: tuple[float, ...] = _USUAL_LEVELS  # all levels in ascending order, the usual ones included
     exceed: tuple[float, ...] = ()  # thresholds, in ascending order
     keep_draws: int = 0
     outside: bool = False  # whether to count the covariates that are outside the plots' range
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The values under the public names of their options. A map's store holds a digest of these."""
+        return {
+            "quantiles": self.quantiles,
+            "exceed": self.exceed,
+            "keep_draws": self.keep_draws,
+            "outside": self.outside,
+        }
 
     @classmethod
     def chosen(cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False) -> "Extras":

@@ -24,7 +24,7 @@ from ppdist.prediction.interpolation.over_parameters import interpolated_fields
 from ppdist.prediction.kriging.direct import Field
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.solver.columns import product, weights_of
-from ppdist.solver.plots import CountPlots, OutcomePlots, prior_rows
+from ppdist.solver.plots import LatentPlots, joint_plots_of, prior_rows
 from ppdist.solver.projection import Projection
 
 _BLOCK_VALUES = 4_000_000  # of the columns and the draws at a block of plots, which is 32 MB
@@ -69,16 +69,12 @@ class _CentralFit:
         self._nugget = draws.nugget[centre] @ draws.nugget[centre].T
         self._seen = np.array([outcome.seen for outcome in outcomes])
         self._curvature: Array | None = None  # of the log likelihood, which gives the weights in a family with a link
-        self.plots: OutcomePlots | CountPlots
-        if model.family.is_conjugate:
-            self.plots = OutcomePlots.of(points, outcomes, model.loading)
+        self.plots = plots = joint_plots_of(model.family, model.loading, points, outcomes)
+        if not isinstance(plots, LatentPlots):
             return
-        likelihoods = [model.family.likelihood(outcome.values, outcome.trials) for outcome in outcomes]
-        plots = CountPlots.of(points, outcomes, likelihoods, model.loading)
         projection = Projection.of(model, plots, self._root, self._kernels)
         means = plots.offset + projection.columns.means(projection.unknowns(effects.mean(axis=0)))
         self._curvature = plots.likelihood(means, projection.residual_variances, draws.dispersion[centre]).curvature
-        self.plots = plots
 
     def multipliers(self, part: slice) -> Array:
         """Z at some of the plots, as (predictors, layers, plots)."""

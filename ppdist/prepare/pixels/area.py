@@ -81,7 +81,9 @@ def plan_area(
     if outline is not None:
         stack = replace(stack, mask=masks.PolygonBand.of(outline, chosen))
     elif mask is not None:
-        stack = replace(stack, mask=masks.lone_band(mask, "A mask", chosen, Screen.of("mask", declared).for_masks()))
+        stack = replace(
+            stack, mask=masks.single_band_on_grid(mask, "A mask", chosen, Screen.of("mask", declared).for_masks())
+        )
     given = [*map_bands.catalogue.bands, *bands.values(), *filter(None, [stack.mask])]
     stack = replace(stack, files=list(dict.fromkeys(file for layer in given for file in layer.files())))
 
@@ -94,7 +96,7 @@ def plan_area(
 def declared_nodata(request: PredictionRequest, nodata: Any) -> Nodata:
     """The values that mark gaps in a map's rasters: those that the fit was told of, and those in `nodata`."""
     model = request.model
-    return combined(model.nodata, parse_nodata(nodata, [*model.columns, "mask", "zones"], model.own_columns))
+    return combined(model.nodata, parse_nodata(nodata, [*model.columns, "mask", "zones"], model.locating_columns))
 
 
 def _warn_of_datums(grid: Grid, others: dict[str, Any]) -> None:

@@ -38,11 +38,11 @@ class MapBands:
         With no covariate, the first band gives the valid pixels. A coordinate comes only from a band of its very name.
         """
         model = request.model
-        catalogue = Catalogue.of(rasters, [name for name in request.columns if name not in model.own_columns])
+        catalogue = Catalogue.of(rasters, [name for name in request.columns if name not in model.locating_columns])
         map_bands = cls(request, catalogue, bands={}, covariates={}, timed=[{} for _ in request.slices])
         used: list[Band] = []
         for name in request.columns:
-            if name in model.own_columns and not (name in model.coords and catalogue.names(name)):
+            if name in model.locating_columns and not (name in model.coords and catalogue.names(name)):
                 continue
             series = None if model.clock is None else Series.find(catalogue, name)
             if model.clock is not None and series is not None:

@@ -10,7 +10,7 @@ from ppdist.axes.space import convert
 from ppdist.core.jit import Array
 from ppdist.io.rasters.grid import Grid, Window
 from ppdist.io.rasters.stack import BEFORE
-from ppdist.prediction.interpolation.over_space import LARGEST
+from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Pixels, Sites
 from ppdist.prepare.raster_categories import in_words
@@ -72,9 +72,9 @@ class TileSites:
         That bounds the design matrix. The strips end where the squares of interpolation do.
         """
         chosen = self.valid & wanted
-        for start in range(-(self._top % LARGEST), len(chosen), LARGEST):
+        for start in range(-(self._top % LARGEST_SQUARE), len(chosen), LARGEST_SQUARE):
             first_row = max(start, 0)
-            rows, columns = np.nonzero(chosen[first_row : start + LARGEST])
+            rows, columns = np.nonzero(chosen[first_row : start + LARGEST_SQUARE])
             rows += first_row
             sites = self._reader.sites(rows + self._top, columns + self._left, self._values(rows, columns))
             defined = sites.defined

@@ -8,10 +8,10 @@ from ppdist.core.jit import Array
 from ppdist.errors import InputError, concerning, warn
 from ppdist.io.tables.table import MISSING_WORDS, Table
 from ppdist.model.families.family import Family
-from ppdist.model.formula.design import Design
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.formula.spelling import warn_of_lookalikes
 from ppdist.model.observed import Observed
+from ppdist.model.terms.design import Design
 from ppdist.prepare.plots.plot_rows import PlotRows
 from ppdist.prepare.plots.wild_responses import warn_of_wild_responses
 

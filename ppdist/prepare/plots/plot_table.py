@@ -10,7 +10,7 @@ from ppdist.io.tables.table import Table
 from ppdist.model.formula.expression import Category
 from ppdist.model.frozen import Nodata
 from ppdist.model.parts import Parts
-from ppdist.prepare.covariates import Wanted, with_rasters
+from ppdist.prepare.covariates import RasterColumns, with_rasters
 
 
 class PlotTable(NamedTuple):
@@ -36,7 +36,7 @@ def complete_table(
     return PlotTable(table, time, declared)
 
 
-def _wanted_columns(chosen: Parts) -> Wanted:
+def _wanted_columns(chosen: Parts) -> RasterColumns:
     """The columns that rasters could give to the plots, and how the model uses them."""
     formulas = chosen.formulas
     covariates = [name for formula in formulas for name in formula.covariates]
@@ -46,7 +46,7 @@ def _wanted_columns(chosen: Parts) -> Wanted:
     wrapped = {name for formula in formulas for name in formula.covariates if name not in formula.bare_columns}
     regions = [chosen.kernel.region_column] if chosen.kernel.region_column else []
     clock = chosen.variation.clock
-    return Wanted(
+    return RasterColumns(
         covariates=covariates + regions,
         others=offsets + chosen.family.trial_columns,
         time=clock.column if clock else None,
@@ -55,7 +55,7 @@ def _wanted_columns(chosen: Parts) -> Wanted:
     )
 
 
-def _time_column(wanted: Wanted, table: Table) -> str | None:
+def _time_column(wanted: RasterColumns, table: Table) -> str | None:
     if wanted.time is None:
         return None
     return next((name for name in wanted.covariates if table.is_same(name, wanted.time)), wanted.time)

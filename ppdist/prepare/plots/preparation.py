@@ -18,16 +18,19 @@ from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.first_range import first_range
 from ppdist.model.knots.placing import Placer, isotropic
 from ppdist.model.observed import Observed
+from ppdist.model.parts import assemble
 from ppdist.model.priors.defaults import Scales, complete_priors
-from ppdist.model.spec import Model, parts_of
+from ppdist.model.spec import Model
 from ppdist.model.training_data import PlotColumns, TrainingData
 from ppdist.prepare.plots import limits, plot_rows
 from ppdist.prepare.plots.digests import input_digests
 from ppdist.prepare.plots.knot_choice import choose_knots
 from ppdist.prepare.plots.locations import Locations, default_ranges, locate
 from ppdist.prepare.plots.observations import read_outcomes
+from ppdist.prepare.plots.option_digests import later_option_digests
 from ppdist.prepare.plots.plot_table import complete_table
-from ppdist.prepare.plots.solver_input import AnyPlots, plots_by_part, solver_plots
+from ppdist.prepare.plots.solver_input import plots_by_part
+from ppdist.solver.plots import RotatedPlots, plots_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Prepared:
 
     model: FrozenModel
     sites: Array  # (axes, n) points of all plots, with a row of their regions or times if the model has any
-    parts: list[AnyPlots]  # the plots as the solver takes them, for each of `model.parts`
+    parts: list[RotatedPlots]  # the plots as the solver takes them, for each of `model.parts`
     columns: PlotColumns  # the plots as a store keeps them
     inputs: dict[str, Any]  # the digests by which a store knows these plots and this model
     dropped: int  # how many of the table's rows could not be used
@@ -44,11 +47,6 @@ class Prepared:
     @functools.cached_property
     def training_data(self) -> TrainingData:
         return TrainingData.of(self.model, self.columns)
-
-    @property
-    def kept(self) -> TrainingData:
-        """The same as `training_data`."""
-        return self.training_data
 
 
 def prepare(
@@ -64,7 +62,7 @@ def prepare(
 
     `spare` rasters give only the columns that the table lacks, and `spare_nodata` holds only for those.
     """
-    chosen = parts_of(model)
+    chosen = assemble(model)
 
     # Read the usable rows, and find where and when they are.
     source = complete_table(chosen, table, rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata)
@@ -80,7 +78,7 @@ def prepare(
     variation = chosen.variation.fitted_to(clock, designs[0], outcomes[0].design)
 
     # Scale the default priors. Those of a conjugate family follow its least-squares fit.
-    conjugate_plots = solver_plots(family, loading, locations.sites, outcomes) if family.is_conjugate else None
+    conjugate_plots = plots_of(family, loading, locations.sites, outcomes) if family.is_conjugate else None
     scales = _scales(conjugate_plots, len(loading.predictors), locations, spatial=loading.spatial)
     if chosen.process.is_dense:
         limits.refuse_too_dense(locations.count, "plots")
@@ -114,7 +112,7 @@ def prepare(
         sites=locations.sites,
         parts=[conjugate_plots] if conjugate_plots else plots_by_part(frozen, locations.sites, outcomes),
         columns=columns,
-        inputs=input_digests(chosen, frozen, model.priors, knots, columns),
+        inputs=input_digests(chosen, frozen, model.priors, knots, columns) | later_option_digests(model),
         dropped=len(source.table.frame) - locations.count,
     )
     _refuse_oversized(prepared, outcomes)
@@ -141,7 +139,7 @@ def _refuse_oversized(prepared: Prepared, outcomes: Sequence[Observed]) -> None:
 
 def placer_for(model: Model, table: Table) -> Placer:
     """The placer of knots that `prepare` would use, for plots that have their covariates in the table."""
-    chosen = parts_of(model)
+    chosen = assemble(model)
     rows = plot_rows.read(chosen.formulas, chosen.family, None, table)
     locations = locate(table, rows.data)
     family, _, outcomes = read_outcomes(chosen.formulas, chosen.family, rows)

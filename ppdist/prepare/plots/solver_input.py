@@ -6,28 +6,15 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import concerning
-from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
 from ppdist.prepare.plots.separation import refuse_separation
-from ppdist.solver.plots import AnyPlots, CountPlots, OutcomePlots, Plots
+from ppdist.solver.plots import RotatedPlots, plots_of
 
 _SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
 
 
-def solver_plots(family: Family, loading: Loading, sites: Array, outcomes: Sequence[Observed]) -> AnyPlots:
-    """The plots in the solver's form for this family and loading. Collinear columns are refused."""
-    if not family.is_conjugate:
-        likelihoods = [family.likelihood(outcome.values, outcome.trials) for outcome in outcomes]
-        return CountPlots.of(sites, outcomes, likelihoods, loading)
-    if not loading.simple:
-        return OutcomePlots.of(sites, outcomes, loading)
-    (outcome,) = outcomes
-    return Plots.of(sites, outcome.design, outcome.values - outcome.offset, outcome.coefficients)
-
-
-def plots_by_part(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> list[AnyPlots]:
+def plots_by_part(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> list[RotatedPlots]:
     """The solver's plots for each part of a model whose family is not conjugate. Perfect separation is refused."""
     if not model.family.is_fitted_in_parts:
         return [_unseparated_plots(model, sites, outcomes)]
@@ -39,9 +26,9 @@ def plots_by_part(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]
     return plots
 
 
-def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> AnyPlots:
+def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> RotatedPlots:
     loading = model.loading
-    plots = solver_plots(model.family, loading, sites, outcomes)
+    plots = plots_of(model.family, loading, sites, outcomes)
     is_flat = np.array([prior is None for prior in model.coefficient_priors], dtype=bool)
     for number, outcome in enumerate(outcomes):
         span = slice(None) if loading.classes else loading.coefficient_spans[number]

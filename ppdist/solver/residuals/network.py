@@ -58,7 +58,7 @@ def _build(process: Process, axes: int, site_rows: int, site_bytes: bytes, seen_
     seen = np.frombuffer(seen_bytes, bool).reshape(-1, sites.shape[1])
     points = neighbours.on_lattice(sites[:axes].T)
     plot_order = np.lexsort([*seen, *points.T])  # so that the order of the user's table does not matter
-    plot_order = plot_order[neighbours.close_together(points[plot_order])]
+    plot_order = plot_order[neighbours.spatial_order(points[plot_order])]
     plots, outcomes = np.nonzero(seen.T[plot_order])
     order = (np.cumsum(seen).reshape(seen.shape) - 1)[outcomes, plot_order[plots]]
     row_sites = sites.take(plot_order[plots], axis=1)
@@ -74,7 +74,7 @@ def _conditioning_sets(points: Array, plots: Array, outcomes: Array, count: int)
 
     Taking each outcome in turn lets one that is seldom seen still count.
     """
-    ranks = np.argsort(neighbours.farthest_first(points))
+    ranks = np.argsort(neighbours.maximin_order(points))
     sequence = np.lexsort([outcomes, ranks[plots]])
     earlier = []
     for outcome in np.unique(outcomes):

@@ -11,7 +11,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.solver.basis import KnotBasis
 from ppdist.solver.linear_gaussian import Conditional
 from ppdist.solver.plots import GaussianPlots, LatentPlots, SingleOutcomePlots
-from ppdist.solver.residuals import pair_covariances, residual
+from ppdist.solver.residuals import residual
 from ppdist.solver.residuals.network import network_of
 from ppdist.solver.residuals.pair_covariances import PairCovariances
 from ppdist.solver.residuals.residual import Covariances, Derivatives, Reduction, RowSum, Solution
@@ -86,8 +86,3 @@ def _whitening_operations(model: FrozenModel, rows: int, *, has_fill_in: bool) -
     neighbours = min(_neighbour_rows(model), rows)
     fill_in = 6000 * rows**0.5 if has_fill_in else 0.0
     return rows * (2.0 * model.unknowns**2 + 25 * neighbours * model.unknowns + 5 * neighbours**3 + fill_in)
-
-
-# The names under which `prediction` imports the classes of `pair_covariances`.
-Links = pair_covariances.Links
-Residual = PairCovariances

@@ -12,7 +12,7 @@ from tests.core.linalg.cases import SEEDS, SIZES, crowded
 @given(SIZES, SEEDS)
 def test_each_point_is_the_farthest_from_those_before(count, seed):
     points = crowded(count, seed)
-    order = neighbours.farthest_first(points)
+    order = neighbours.maximin_order(points)
     distances = cdist(points[order], points[order])
     assert sorted(order) == list(range(count))
     for i in range(1, count):

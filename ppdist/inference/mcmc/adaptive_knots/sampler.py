@@ -55,7 +55,7 @@ class KnotState:
 
 
 @dataclass(frozen=True)
-class AdaptiveSampler(Sampler[KnotState]):
+class AdaptiveKnotSampler(Sampler[KnotState]):
     """Each chain tunes itself during burn-in, because the posterior of the parameters depends on its own knots."""
 
     target: GaussianTarget  # with the knots at their first places

@@ -9,7 +9,7 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.inference.mcmc import chain
-from ppdist.inference.mcmc.adaptive_knots.sampler import PARAMETER_TRIES, AdaptiveSampler
+from ppdist.inference.mcmc.adaptive_knots.sampler import PARAMETER_TRIES, AdaptiveKnotSampler
 from ppdist.inference.mcmc.tuning.tuner import PILOTS, Tuned, Tuner
 from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.targets.gaussian import GaussianTarget
@@ -23,15 +23,15 @@ class AdaptiveKnotTuner(Tuner):
 
     target: GaussianTarget
 
-    def tune(self, stages: Stages, seed: int) -> Tuned[AdaptiveSampler]:
-        return Tuned(AdaptiveSampler(self.target), partial(_start, self.target), 0)
+    def tune(self, stages: Stages, seed: int) -> Tuned[AdaptiveKnotSampler]:
+        return Tuned(AdaptiveKnotSampler(self.target), partial(_start, self.target), 0)
 
     def timing_probe(self) -> TimingProbe:
         rng = np.random.default_rng(0)
         start = _start(self.target, 0)
         if not np.isfinite(self.target.log_density(start)):
             raise InputError(NOT_COMPUTABLE)
-        sampler = AdaptiveSampler(self.target)
+        sampler = AdaptiveKnotSampler(self.target)
         state = sampler.init(start)
         seconds, draws = time_repeatedly(lambda: sampler.draw(sampler.step(state, rng)[0], rng))
         evaluations = PARAMETER_TRIES + 1
@@ -78,5 +78,5 @@ def _start(target: GaussianTarget, number: int) -> Array:
 
 
 def _burn_in(target: GaussianTarget, seed: int, pilot: int) -> Layout:
-    _, draws = chain.advance(AdaptiveSampler(target), chain.ChainState(seed, pilot, _start(target, pilot)), 1)
+    _, draws = chain.advance(AdaptiveKnotSampler(target), chain.ChainState(seed, pilot, _start(target, pilot)), 1)
     return Layout(float(draws["lp"][0]), draws["knot_draws"][0])
