@@ -189,7 +189,7 @@ def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFra
     count = min(draws, len(fit.draws))
     if count < FEWEST_DRAWS:
         raise InputError(
-            f"{name!r} has {count} draws, and at least {FEWEST_DRAWS} are needed. Lengthen it with --draws."
+            f"{name!r} has {count} draws, and at least {FEWEST_DRAWS} are needed. Fit it with more `draws=`."
         )
     plots = len(fit.columns.values)
     names = ["mean_deviance", "deviance_at_mean", "G", "P"]

@@ -105,9 +105,13 @@ def validate(
     draws = whole_number("draws", draws, 10, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
     if holdout is not None and (folds, block, method) != (None, None, None):
-        raise InputError("Give either a table of held-out plots, or folds, block and method for cross-validation.")
+        raise InputError(
+            "Give either a table of held-out plots, or `folds=`, `block=` and `method=` for cross-validation."
+        )
     if holdout is None and any(option is not None for option in (rasters, coords, crs, nodata)):
-        raise InputError("rasters, coords, crs and nodata describe a table of held-out plots. Folds need none of them.")
+        raise InputError(
+            "`rasters=`, `coords=`, `crs=` and `nodata=` describe a table of held-out plots. Folds need none of them."
+        )
     method = method or fit.attributes["method"]
     check_method(method, fit.model.variation)
     if holdout is None:

@@ -32,7 +32,7 @@ class Clock:
         """Fill in what follows from the plots' times."""
         distinct = np.unique(times)
         if len(distinct) < 2:
-            raise InputError(f"All plots have the same time in {self.column!r}. Leave --time out.")
+            raise InputError(f"All plots have the same time in {self.column!r}. Leave `time=` out.")
         if not self.dynamic:
             steps = None
         elif self.steps:
@@ -66,7 +66,9 @@ class Clock:
             stop = min(stop, start + MOST_TIMES)  # one more than a map may have is enough to refuse them
             return self.steps.start(np.arange(start, stop + 1))
         if not self.seen:
-            raise InputError(f"The plots have over {MOST_TIMES:,} distinct times. List those that you want in --times.")
+            raise InputError(
+                f"The plots have over {MOST_TIMES:,} distinct times. List those that you want in `times=`."
+            )
         return np.array([time for time in self.seen if first <= time <= last])
 
     def is_far(self, times: Array) -> Array:

@@ -169,7 +169,7 @@ class Space:
         if self.crs is None and Space(crs).geographic:
             raise InputError(
                 f"{what} is in longitude and latitude, but the plots were fitted with no CRS, as planar. "
-                "Fit again, and give the plots' CRS."
+                "Fit again, and give the plots' CRS with `crs=`."
             )
 
     def warn_if_degrees(self, xy: Array, what: str) -> None:

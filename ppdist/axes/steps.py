@@ -64,7 +64,9 @@ class Steps:
         periods = "|".join(_PERIODS)
         match = re.fullmatch(rf"([1-9]\d{{0,8}})?\s*({periods})s?", str(step).strip().lower())
         if not match:
-            raise InputError(f"step must be a number above 0, or a period such as 'month' or '5 years', not {step!r}.")
+            raise InputError(
+                f"`step=` must be a number above 0, or a period such as 'month' or '5 years', not {step!r}."
+            )
         unit, size = _PERIODS[match[2]]
         return cls(unit, size * int(match[1] or 1))
 
@@ -75,8 +77,9 @@ class Steps:
         whole number, and other numeric steps at the first time.
         """
         if dated == (self.unit == _NUMBER):
-            wanted = "dates, so step must be a period such as 'month'" if dated else "numbers, so step must be one too"
-            raise InputError(f"The times in {column!r} are {wanted}.")
+            kind = "dates" if dated else "numbers"
+            wanted = "a period such as 'month'" if dated else "one too"
+            raise InputError(f"The times in {column!r} are {kind}, so `step=` must be {wanted}.")
         origin = float(self._in_unit(times.min()))
         if self.unit != _NUMBER or self.size.is_integer():
             alignment = math.gcd(int(self.size), 12) if self.unit == _MONTH else min(self.size, 1.0)
@@ -88,10 +91,10 @@ class Steps:
         """Infer the longest steps that all of the sorted, distinct times lie on. `column` names those in errors."""
         steps = _steps_of_dates(times, column) if dated else _steps_of_numbers(times)
         if steps is None or steps.index(times[-1]) >= max(_MOST_STEPS_PER_TIME * len(times), _FEW_STEPS):
-            example = "year or --step month" if dated else "1"
+            example = "`step='year'` or `step='month'`" if dated else "`step=1`"
             raise InputError(
                 f"The times in {column!r} are not evenly spaced, or most of their steps would be empty. Say how long a "
-                f"step is, as in --step {example}, or leave --dynamic out."
+                f"step is, as in {example}, or leave `dynamic=True` out."
             )
         return steps._counted(times, column)
 
@@ -123,9 +126,11 @@ class Steps:
         """Fill in the number of steps that the times span, and refuse too few or too many."""
         count = int(self.index(times.max())) + 1
         if count < 2:
-            raise InputError(f"All times in {column!r} are in one step, so nothing can evolve. Use a shorter step.")
+            raise InputError(f"All times in {column!r} are in one step, so nothing can evolve. Use a shorter `step=`.")
         if count > _MOST_STEPS:
-            raise InputError(f"{column!r} spans {count:,} steps, and the limit is {_MOST_STEPS:,}. Use a longer step.")
+            raise InputError(
+                f"{column!r} spans {count:,} steps, and the limit is {_MOST_STEPS:,}. Use a longer `step=`."
+            )
         return replace(self, count=count)
 
     def _in_unit(self, times: Any) -> Any:

@@ -6,16 +6,11 @@ from ppdist.jobs import job_keys
 from ppdist.model.spec import MODEL_OPTIONS
 from ppdist.options import functions
 from ppdist.options.declaration import Option
-from ppdist.options.spelling import Spelling, as_flag, as_job_key, respell
-
-
-def _flags(options: Sequence[Option]) -> dict[str, Spelling]:
-    return {option.name: Spelling(option, as_flag) for option in options}
-
+from ppdist.options.spelling import Spelling, as_job_key, flag_spellings, respell
 
 # A message may name an option of another command, as a summary does when it advises a different fit.
 # Where commands spell one name differently, the last of these holds.
-_ALL_FLAGS = _flags(
+_ALL_FLAGS = flag_spellings(
     [
         *functions.COMPARE,
         *functions.VALIDATE,
@@ -36,9 +31,9 @@ _JOB_KEYS = {
 
 def with_flags(message: str, command_options: Sequence[Option] = ()) -> str:
     """Name the options in a message by their flags. The running command's own spelling comes first."""
-    return respell(message, _ALL_FLAGS | _flags(command_options))
+    return respell(message, _ALL_FLAGS | flag_spellings(command_options))
 
 
 def with_job_keys(message: str, command_options: Sequence[Option] = ()) -> str:
     """Name the options in a message by their keys in a job file, and those that have no key by their flags."""
-    return respell(message, _ALL_FLAGS | _JOB_KEYS | _flags(command_options))
+    return respell(message, _ALL_FLAGS | _JOB_KEYS | flag_spellings(command_options))

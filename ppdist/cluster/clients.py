@@ -30,7 +30,7 @@ def running_on(workers: int | None, scheduler: str | None) -> Iterator[None]:
     Nothing is started until a job needs it.
     """
     if workers is not None and scheduler is not None:
-        raise InputError("--workers sizes a local cluster, and --scheduler uses another one. Give only one of them.")
+        raise InputError("`workers=` sizes a local cluster, and `scheduler=` uses another one. Give only one of them.")
     if workers is not None:
         workers = whole_number("workers", workers, 1)
     token = _default_cluster.set((workers, scheduler))

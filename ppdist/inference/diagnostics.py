@@ -112,7 +112,7 @@ def _notes_on_laplace(error: float) -> list[str]:
         return []
     return [
         f"The Laplace approximation is poor here: it is off by about {error:.2f} posterior SDs, and should be within "
-        f"{_LAPLACE_LIMIT}. Fit again with --method mcmc."
+        f"{_LAPLACE_LIMIT}. Fit again with `method='mcmc'`."
     ]
 
 
@@ -182,7 +182,7 @@ def _notes_on_knots(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str,
 def _remedy_for_sparse_knots(model: FrozenModel) -> str:
     more = "more knots: 'ppdist knots' shows how many."
     if model.variation.name:
-        return "Use more --knots" + (" or --time-knots." if model.knot_times else ".")
+        return "Use more `knots=`" + (" or `time_knots=`." if model.knot_times else ".")
     if "nearest" in model.family.local_processes and (model.family.is_conjugate or model.loading.simple):
-        return f"Use --process nearest, which also draws on the plots near each pixel, or {more}"
+        return f"Use `process='nearest'`, which also draws on the plots near each pixel, or {more}"
     return f"Use {more}"

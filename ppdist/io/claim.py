@@ -60,7 +60,7 @@ class Claim:
             return not (attributes["complete"] and self.replace is Replace.FINISHED)
         if self.replace is Replace.NOTHING:
             raise InputError(
-                f"{location} already exists, and {mismatch}. Choose another name, or use --overwrite to replace it."
+                f"{location} already exists, and {mismatch}. Choose another name, or replace it with `overwrite=True`."
             )
         return False
 

@@ -203,8 +203,8 @@ def check_method(method: str, variation: Variation) -> None:
     """Refuse a method that is unknown, or that cannot fit this variation of the model."""
     require_choice("method", method, METHODS)
     if method != "mcmc" and variation.needs_mcmc:
-        advice = " With --freeze, any will do." if variation.moves_knots else ""
-        raise InputError(f"For {variation.name}, the method must be 'mcmc'.{advice}")
+        advice = " With `freeze=True`, any will do." if variation.moves_knots else ""
+        raise InputError(f"For {variation.name}, `method=` must be 'mcmc'.{advice}")
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:

@@ -123,7 +123,9 @@ def predict(
     layout = request.layout
     table = read_sites(request, sites, "sites", rasters, coords, crs, nodata)
     if len(layout.bands) * len(table.frame) > _VALUE_LIMIT:
-        raise InputError(f"That is more than {_VALUE_LIMIT:,} values, the limit. Keep fewer draws, or split the sites.")
+        raise InputError(
+            f"That is more than {_VALUE_LIMIT:,} values, the limit. Lower `keep_draws=`, or split the sites."
+        )
     rows, usable = usable_sites(request, table)
     plausibility = checked(fit, request)
 

@@ -16,7 +16,7 @@ def names_of(option: str, given: Any) -> tuple[str, ...]:
         names = _split(given) if isinstance(given, str) else list(given)
         if all(isinstance(name, str) and name.strip() for name in names):
             return tuple(name.strip() for name in names)
-    raise InputError(f"{option} must name coefficients, such as 'Intercept,elev', not {given!r}.")
+    raise InputError(f"`{option}=` must name coefficients, such as 'Intercept,elev', not {given!r}.")
 
 
 def _split(text: str) -> list[str]:

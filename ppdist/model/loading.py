@@ -61,9 +61,11 @@ class Loading:
         """Check a user's arguments, and make the loading of a model with this number of outcomes."""
         names = names_of("varying", varying)
         if names and not spatial:
-            raise InputError("The process 'none' has nothing that varies in space, so it takes no varying.")
+            raise InputError("The process 'none' has nothing that varies in space, so it takes no `varying=`.")
         if flag("independent", independent) and not (names or (outcomes > 1 and spatial)):
-            raise InputError("independent needs a spatial model with several formulas, or with varying coefficients.")
+            raise InputError(
+                "`independent=True` needs a spatial model with several formulas, or with varying coefficients."
+            )
         require_choice("nugget", nugget, ("diagonal", "full"))
         if nugget == "full" and outcomes == 1:
             raise InputError("A full nugget, Psi, is a covariance between outcomes, so it needs several formulas.")

@@ -125,6 +125,6 @@ def _loading(model: "Model", family: Family, process: Process, outcomes: int) ->
     if process.is_local and not family.is_conjugate and (outcomes > 1 or has_varying_slopes):
         raise InputError(
             f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
-            "Use 'modified'."
+            "Use `process='modified'`."
         )
     return loading

@@ -54,11 +54,15 @@ class Process:
             taper = _checked_taper(name, taper)
         if not cls(name).is_local:
             if neighbours is not None:
-                raise InputError(f"The process {name!r} takes no neighbours. Those go with 'nearest' and 'tapered'.")
+                raise InputError(
+                    f"The process {name!r} takes no `neighbours=`. That goes with 'nearest' and 'tapered'."
+                )
             return cls(name)
         if name not in family.local_processes:
             other = next(iter(family.local_processes), "modified")
-            raise InputError(f"The process {name!r} does not go with the family {family.name!r}. Use {other!r}.")
+            raise InputError(
+                f"The process {name!r} does not go with the family {family.name!r}. Use `process={other!r}`."
+            )
         count = family.default_neighbours if neighbours is None else whole_number("neighbours", neighbours, 1)
         if count > _NEIGHBOUR_LIMIT:
             raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
@@ -112,9 +116,9 @@ class Process:
 
 def _checked_taper(process: str, taper: Any) -> float:
     if not PROCESSES[process].takes_taper:
-        raise InputError(f"The process {process!r} takes no taper. That goes with 'tapered'.")
+        raise InputError(f"The process {process!r} takes no `taper=`. That goes with 'tapered'.")
     if isinstance(taper, bool) or not (isinstance(taper, numbers.Real) and 0 <= float(taper) < math.inf):
-        raise InputError(f"taper must be a finite distance of 0 or more, not {taper!r}.")
+        raise InputError(f"`taper=` must be a finite distance of 0 or more, not {taper!r}.")
     return float(taper)
 
 

@@ -8,7 +8,7 @@ import ast
 import json
 import re
 import shlex
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ppdist.options.declaration import Option
@@ -23,6 +23,11 @@ class Spelling(NamedTuple):
 
     option: Option
     write: Callable[[Option, Any], str]
+
+
+def flag_spellings(options: Iterable[Option]) -> dict[str, Spelling]:
+    """The spellings with which `respell` writes these options as flags."""
+    return {option.name: Spelling(option, as_flag) for option in options}
 
 
 def respell(message: str, spellings: Mapping[str, Spelling]) -> str:

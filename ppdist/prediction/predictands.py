@@ -125,7 +125,7 @@ class Coefficients(ProcessQuantity):
 
     name = "coefficients"
     meaning = "the coefficient"
-    refusal = "No coefficient of this model varies in space. To map some, fit again with --varying."
+    refusal = "No coefficient of this model varies in space. To map some, fit again with `varying=`."
 
     @property
     def is_offered(self) -> bool:
@@ -157,7 +157,7 @@ class Correlation(ProcessQuantity):
 
     name = "correlation"
     meaning = "the correlation between the spatial effects"
-    refusal = "This model has no correlation that varies in space. To map one, fit again with --local-covariance."
+    refusal = "This model has no correlation that varies in space. To map one, fit again with `local_covariance=True`."
     is_simulated_jointly = False
 
     @property
@@ -183,7 +183,7 @@ class Knots(ProcessQuantity):
 
     name = "knots"
     meaning = "the density of knots, over that of an even spread"
-    refusal = "This model's knots were fixed. To map where they go, fit again with --adaptive."
+    refusal = "This model's knots were fixed. To map where they go, fit again with `adaptive=`."
     is_simulated_jointly = False
 
     @property

@@ -52,7 +52,7 @@ class PredictionRequest:
         request = cls(model, quantity, functions, extras)
         if functions and (request.is_latent or model.family.classes):
             raise InputError(
-                "derived takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
+                "`derived=` takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
             )
         if model.variation.local_covariance:
@@ -172,7 +172,7 @@ class PredictionRequest:
         if column == self.model.kernel.region_column:
             return "for the regions"
         alternative = self.needs.alternative
-        advice = f" (--quantity {alternative} needs none)" if alternative else ""
+        advice = f" (`quantity={alternative!r}` needs none)" if alternative else ""
         return f"for the {self.quantity}{advice}"
 
     # From those columns to sites.

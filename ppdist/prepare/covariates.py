@@ -153,7 +153,7 @@ def _adopted(crs: pyproj.CRS | None, xy: Array, table: Table) -> pyproj.CRS | No
         return None
     if could_be_degrees(xy) != crs.is_geographic:
         example = "EPSG:4326 for longitude and latitude" if could_be_degrees(xy) else "the EPSG code of its projection"
-        raise InputError(f"{table.label} has no CRS, and is not in the rasters', {crs.name}. Give --crs: {example}.")
+        raise InputError(f"{table.label} has no CRS, and is not in the rasters', {crs.name}. Give `crs=`: {example}.")
     warn(f"{table.label} has no CRS, and is taken to be in that of the rasters, {crs.name}.")
     return crs
 
@@ -165,7 +165,7 @@ def _refuse_astray(table: Table, xy: Array, crs: pyproj.CRS | None, grid: Grid, 
     if swapped > 2 * inside and 2 * swapped > xy.shape[1]:
         raise InputError(
             f"{table.label}: the coordinates seem swapped. {inside:,} of {xy.shape[1]:,} rows are in {label}, and "
-            f"{swapped:,} would be with --coords {table.coords[1]},{table.coords[0]}."
+            f"{swapped:,} would be with `coords={(str(table.coords[1]), str(table.coords[0]))!r}`."
         )
     if xy.size and not inside:
         x, y = np.median(xy, axis=1)

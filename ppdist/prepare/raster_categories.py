@@ -30,7 +30,7 @@ def words_of(band: Band, covariate: str, levels: Sequence[str]) -> dict[int, str
         holds = f"names its codes {listing(names.values(), most=4)}" if names else "has no names for its codes"
         raise InputError(
             f"The category {covariate!r} was fitted with the labels {listing(levels, most=4)}, but a raster holds "
-            f"numbers, and {band.label} {holds}. Fit again with the raster's codes, as --raster gives them, and with "
+            f"numbers, and {band.label} {holds}. Fit again, taking the codes from the raster, and with "
             f"C({covariate}) if it is in the formula."
         )
     return words

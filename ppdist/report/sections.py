@@ -13,9 +13,14 @@ from ppdist.errors import InputError
 from ppdist.inference.diagnostics import AT_A_BOUND
 from ppdist.io.posterior import Posterior, parameter_draws
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.spec import MODEL_OPTIONS
+from ppdist.options import functions
+from ppdist.options.spelling import flag_spellings, respell
 from ppdist.report import figures
 from ppdist.report.map_figure import ThinnedMap, draw_map
 from ppdist.report.tables import TextTable
+
+_FIT_FLAGS = flag_spellings([*functions.FIT, *MODEL_OPTIONS])  # a note advises how to fit again
 
 # Round numbers, beyond which a picture would be crowded.
 _MOST_TRACES = 12
@@ -31,7 +36,7 @@ def about_fit(fit: StoredFit) -> dict[str, Any]:
     summary = posterior.summary()[["mean", "sd", "q2.5", "q50", "q97.5", *diagnostics]]
     traced = (summary.sort_values("ess_bulk") if is_mcmc else summary).index[:_MOST_TRACES]
     traces = {name: draws for name, draws in parameter_draws(fit).items() if name in traced}
-    notes = posterior.notes()
+    notes = [respell(note, _FIT_FLAGS) for note in posterior.notes()]
     return {
         "model": model,
         "facts": fit.attributes,

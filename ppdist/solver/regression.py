@@ -70,6 +70,6 @@ def refuse_dependent(outcomes: Sequence[Observed], names: Sequence[str]) -> None
             if np.linalg.norm(residuals) <= _DEPENDENT * np.linalg.norm(values - values.mean()):
                 raise InputError(
                     f"The outcome {name!r} is an exact combination of the others and the covariates. Leave its formula "
-                    "out, and map it with --derived."
+                    "out, and map it with `derived=`."
                 )
         columns = np.column_stack([columns, values])

@@ -21,7 +21,7 @@ def test_a_switch_is_true_or_false(posterior, plots, rasters, tmp_path):
     ):
         with pytest.raises(ppdist.InputError, match="True or False"):
             call()
-    with pytest.raises(ppdist.InputError, match="smoothness must be a number"):
+    with pytest.raises(ppdist.InputError, match="`smoothness=` must be a number"):
         ppdist.Model("height ~ 1", kernel="matern", smoothness=True)
 
 
@@ -51,7 +51,7 @@ def test_quantiles_may_come_from_a_generator(posterior, plots):
 
 def test_advice_to_drop_dynamic_comes_only_where_that_helps():
     options = {"time": "year", "dynamic": True, "family": "poisson"}
-    with pytest.raises(ppdist.InputError, match="Without --dynamic"):
+    with pytest.raises(ppdist.InputError, match="Without `dynamic=True`"):
         ppdist.Model("stems ~ 1", **options)
     with pytest.raises(ppdist.InputError, match=r"regions\.$"):
         ppdist.Model("stems ~ 1", regions="zone", **options)

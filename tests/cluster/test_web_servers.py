@@ -116,7 +116,7 @@ def test_a_fit_is_read_and_a_changed_raster_is_noticed_by_its_time(web, posterio
 
     assert run(1e9).attrs["mapped_pixels"] == run(1e9).attrs["mapped_pixels"] == np.isfinite(elev).sum()
     elev[-1, -1] += 1  # the size stays, and so do the pixels that a fingerprint samples
-    with pytest.raises(ppdist.InputError, match="rasters.*--overwrite"):
+    with pytest.raises(ppdist.InputError, match="rasters.*`overwrite=True`"):
         run(1.1e9)
 
 

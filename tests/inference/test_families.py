@@ -134,7 +134,7 @@ def test_laplace_measures_its_error_and_asks_for_mcmc(refined, client, monkeypat
     error = max(abs(found["mean"] - mean), abs(found["sd"] - sd)) / sd
     assert 0.3 < error < 0.5 if refined else error > 0.6
     assert posterior.laplace_error == pytest.approx(error, abs=0.2)
-    assert "--method mcmc" in posterior.notes()[0]
+    assert "`method='mcmc'`" in posterior.notes()[0]
 
 
 def test_a_variance_that_nothing_bounds_ends_at_its_limit_with_a_warning(client):
@@ -166,4 +166,4 @@ def test_laplace_keeps_its_width_where_a_covariate_all_but_separates(client):
 def test_a_grid_that_is_cut_short_is_reported(client, monkeypatch):
     monkeypatch.setattr("ppdist.inference.laplace.lattice._MOST_POINTS", 12)
     model = ppdist.Model("stems ~ 1", family="poisson", knots=2)
-    assert "--method mcmc" in ppdist.fit(model, PLOTS, method="laplace", draws=10, client=client).notes()[0]
+    assert "`method='mcmc'`" in ppdist.fit(model, PLOTS, method="laplace", draws=10, client=client).notes()[0]

@@ -86,7 +86,7 @@ def test_every_command_refuses_a_damaged_fit(fit, rasters, client, tmp_path):
         ("report", "--out", tmp_path / "report.html"),
     ]:
         assert "is damaged: parts of the knots" in command(name, fit, *arguments, code=2)
-    with pytest.raises(ppdist.InputError, match="is damaged.*--overwrite"):
+    with pytest.raises(ppdist.InputError, match="is damaged.*`overwrite=True`"):
         refit(fit, client, 200)
     cut(fit / "zarr.json")
     assert "is damaged: its zarr.json" in command("summary", fit, code=2)
@@ -191,7 +191,7 @@ def test_a_damaged_geotiff_is_refused_until_it_is_overwritten(run, maps, posteri
     assert "is damaged" in command("status", tiff, code=2)
     with pytest.raises(ppdist.InputError, match="is damaged"):
         ppdist.write_report(posterior, tmp_path / "report.html", map=tiff)
-    with pytest.raises(ppdist.InputError, match="is damaged.*--overwrite"):
+    with pytest.raises(ppdist.InputError, match="is damaged.*`overwrite=True`"):
         run(tiff)
     np.testing.assert_array_equal(stacked(run(tiff, overwrite=True)), stacked(maps[1]))
 

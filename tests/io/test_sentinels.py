@@ -42,10 +42,10 @@ def test_a_sentinel_in_a_table_is_missing_unless_the_user_says_otherwise(plots, 
     plots.loc[[3, 50], column] = code
     data, messages = with_warnings(lambda: prepared(plots))
     assert data.dropped == 2
-    assert f"--nodata {column}={code:.10g}" in messages
+    assert f"`nodata={{{column!r}: {code:.10g}}}`" in messages
     data, messages = with_warnings(lambda: prepared(plots, nodata=code))
     assert data.dropped == 2
-    assert "--nodata" not in messages
+    assert "nodata=" not in messages
     if abs(code) < 1e5:
         assert with_warnings(lambda: prepared(plots, nodata={column: "none"}))[0].dropped == 0
 
@@ -56,7 +56,7 @@ def test_a_code_that_other_values_come_near_is_data_and_a_doubtful_one_is_kept_w
     assert prepared(deep).dropped == 0
     plots["elev"] /= 10
     plots.loc[3, "elev"] = 255
-    with pytest.warns(InputWarning, match="'elev' is 255.*used as it stands.*--nodata elev=255"):
+    with pytest.warns(InputWarning, match="'elev' is 255.*used as it stands.*`nodata={'elev': 255}`"):
         assert prepared(plots).dropped == 0
 
 
@@ -72,14 +72,14 @@ def test_a_sentinel_in_a_raster_is_missing_at_plots_and_in_maps_and_totals(
     on_gap = ((NORTH - plots["y"]) // 20).between(100, 109).sum()
     data, messages = with_warnings(lambda: prepared(plots, elev))
     assert data.dropped == on_gap > 0
-    assert f"--nodata elev={code:.10g}" in messages
+    assert f"`nodata={{'elev': {code:.10g}}}`" in messages
     options = {"bounds": BOX, "draws": 10, "client": client}
     mapped, messages = with_warnings(lambda: ppdist.predict_raster(posterior, rasters, **options))
     assert mapped.attrs["mapped_pixels"] == 200
-    assert f"--nodata elev={code:.10g}" in messages
+    assert f"`nodata={{'elev': {code:.10g}}}`" in messages
     totals, messages = with_warnings(lambda: ppdist.predict_totals(posterior, rasters, **options))
     assert totals.at[0, "mapped_share"] == 0.5
-    assert f"--nodata elev={code:.10g}" in messages
+    assert f"`nodata={{'elev': {code:.10g}}}`" in messages
     assert ppdist.predict_raster(posterior, rasters, nodata=code, **options).attrs["mapped_pixels"] == 200
 
 
@@ -133,7 +133,12 @@ def test_the_forms_of_nodata():
     names = ["elev", "height", "x"]
     assert parse_nodata(["-1", "ELEV=0", "height=none"], names, ["x"]) == {"elev": [-1, 0], "height": None}
     assert parse_nodata({"x": [0, 1]}, names, ["x"]) == {"x": [0, 1]}
-    for wrong, cause in {"elve=0": "'elve'.*elev", "elev=": "one finite number", "1,2": "Repeat", True: "True"}.items():
+    for wrong, cause in {
+        "elve=0": "'elve'.*elev",
+        "elev=": "one finite number",
+        "1,2": "several values",
+        True: "True",
+    }.items():
         with pytest.raises(ppdist.InputError, match=cause):
             parse_nodata(wrong, names)
 

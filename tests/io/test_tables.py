@@ -206,7 +206,7 @@ def test_a_geodataframe_brings_its_points_and_crs():
     assert table.coordinates().tolist() == [[3], [4]]
     assert table.crs.to_epsg() == 3338
     assert frame["x"].tolist() == [0]
-    with pytest.raises(ppdist.InputError, match="crs= says"):
+    with pytest.raises(ppdist.InputError, match="`crs=` says"):
         read_table(frame, "plots", ("x", "y"), 4326)
     with pytest.raises(ppdist.InputError, match="Polygon"):
         read_table(frame.set_geometry(frame.buffer(1)), "plots", ("x", "y"))

@@ -120,11 +120,11 @@ def test_the_step_and_the_step_of_each_time_follow_from_the_plots(cells, step, t
         ),
         ([0, 1, np.pi, 77.77], None, "not evenly spaced"),
         ([2000, 2000], None, "same time"),
-        ([2000, 2001], "month", "are numbers, so step must be one too"),
-        (["2000-01", "2000-05"], 1, "are dates, so step must be a period"),
+        ([2000, 2001], "month", "are numbers, so `step=` must be one too"),
+        (["2000-01", "2000-05"], 1, "are dates, so `step=` must be a period"),
         (["2000-01", "2000-05"], "year", "in one step"),
         ([0, 1e6], 1, "limit is 20,000"),
-        ([0, 1], "fortnight", "step must be a number above 0, or a period"),
+        ([0, 1], "fortnight", "`step=` must be a number above 0, or a period"),
     ],
 )
 def test_steps_that_cannot_be_used_are_refused(cells, step, message):
@@ -145,7 +145,7 @@ def test_the_times_of_a_map():
         assert clock.labels(chosen_times(clock, given_times, None)[0]) == labels
     assert clock.labels(chosen_times(clock, None, "2001-02,2000-11")[0]) == ["2001-02", "2000-11"]
     for times, change, message in (
-        ("2001-01", "2001-01,2001-02", "either times"),
+        ("2001-01", "2001-01,2001-02", "either `times=`"),
         (None, "2001-01-02,2001-01-30", "two times, in different steps"),
         ("5", None, "times are numbers, but the plots had dates"),
         ("2002-03..2001,2001", None, "2002-03..2001 holds no step"),

@@ -36,7 +36,7 @@ def test_a_plot_gets_its_pixel_from_each_raster_in_place_of_its_column(rasters):
 @pytest.mark.parametrize(
     ("table", "crs", "cause"),
     [
-        (GPS.rename(columns={"lon": "y", "lat": "x"}), 4326, "seem swapped.*--coords y,x"),
+        (GPS.rename(columns={"lon": "y", "lat": "x"}), 4326, r"seem swapped.*`coords=\('y', 'x'\)`"),
         (GPS.rename(columns={"lon": "x", "lat": "y"}), None, "no CRS.*EPSG:4326"),
         (PLOTS, 32634, "No row of The plots table is in elev.tif"),
     ],
@@ -82,8 +82,8 @@ def test_a_map_goes_on_the_first_rasters_grid_or_a_chosen_one(posterior, rasters
     for options, cause in [
         ({"resolution": 1e-4}, "Check its units"),
         ({"resolution": -1}, "distance above 0"),
-        ({"grid": coarse, "resolution": 5}, "neither resolution nor crs"),
-        ({"keep_draws": 3000, "draws": 3000, "resolution": 5}, "--tile 298 or less"),
+        ({"grid": coarse, "resolution": 5}, "neither `resolution=` nor `crs=`"),
+        ({"keep_draws": 3000, "draws": 3000, "resolution": 5}, "`tile=298` or less"),
     ]:
         with pytest.raises(ppdist.InputError, match=cause):
             ppdist.predict_raster(posterior, rasters, client=client, **options)

@@ -135,9 +135,9 @@ def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
     count = mapped(posterior, [layers["elev"], layers["area"]])
     np.testing.assert_allclose(count["mean"], rate["mean"] * read(layers["area"]), rtol=1e-4)
     assert (count.attrs["quantity"], rate.attrs["quantity"]) == ("count", "rate")
-    with pytest.raises(ppdist.InputError, match="'area' for the count .--quantity rate"):
+    with pytest.raises(ppdist.InputError, match="'area' for the count .`quantity='rate'`"):
         mapped(posterior, layers["elev"])
-    with pytest.raises(ppdist.InputError, match="no column 'area' for the count .--quantity rate"):
+    with pytest.raises(ppdist.InputError, match="no column 'area' for the count .`quantity='rate'`"):
         ppdist.predict(posterior, make_counts().drop(columns="area"))
     with pytest.raises(ppdist.InputError, match="cannot predict 'probability'"):
         mapped(posterior, layers["elev"], quantity="probability")

@@ -57,7 +57,7 @@ def test_an_existing_store_is_kept_unless_overwritten(fit, tmp_path):
         ({"model": ppdist.Model("height ~ scale(elev) + C(soil)", knots=13)}, "different knots"),
         ({"draws": 10}, "20 draws a chain"),
     ]:
-        with pytest.raises(ppdist.InputError, match=f"already exists.*{cause}.*--overwrite"):
+        with pytest.raises(ppdist.InputError, match=f"already exists.*{cause}.*`overwrite=True`"):
             fit(**{"draws": 20} | change)
     with pytest.raises(ppdist.InputError, match="no column"):
         fit(ppdist.Model("height ~ typo"), overwrite=True)

@@ -172,7 +172,7 @@ def test_a_column_or_a_term_names_its_coefficients(varying, coefficients, plots)
         (["height ~ 1", "log(height) ~ elev"], {}, "'height' is the response of two formulas"),
         (["height ~ girth", "girth ~ 1"], {}, "both an outcome and a covariate"),
         (TWO, {"family": "multinomial"}, "takes one formula"),
-        (TWO, {"family": "poisson", "nugget": "full"}, "takes no nugget"),
+        (TWO, {"family": "poisson", "nugget": "full"}, "takes no `nugget=`"),
         (TWO, {"nugget": "diagonal", "priors": {"Psi": "IW(3,1)"}}, "no parameter 'Psi'"),
         (TWO, {"independent": True, "priors": {"K": "IW(3,1)"}}, "no parameter 'K'"),
         (TWO, {"priors": {"K": "IW(1,1)"}}, "2 rows, so its degrees of freedom must be above 1"),
@@ -184,18 +184,18 @@ def test_a_column_or_a_term_names_its_coefficients(varying, coefficients, plots)
         (TWO, {"varying": "elev"}, "None of the varying coefficients is in 'girth ~ 1'"),
         (["height ~ 1", "empty ~ 1"], {}, "no complete row for 'empty'"),
         (["height ~ 1", "girth ~ elev + I(2 * elev)"], {}, "For the outcome 'girth': The covariates are collinear"),
-        ([*TWO, "both ~ 1"], {}, "'both' is an exact combination of the others.*--derived"),
+        ([*TWO, "both ~ 1"], {}, "'both' is an exact combination of the others.*`derived=`"),
         (
             "soil ~ 1",
             {"family": "multinomial", "baseline": 3, "regions": "side", "priors": {"range[1]": "U(1,9)"}},
             "ambiguous",
         ),
         ("soil ~ elev", {"nugget": "full"}, "needs several formulas"),
-        ("soil ~ elev", {"independent": True}, "independent needs"),
+        ("soil ~ elev", {"independent": True}, "`independent=True` needs"),
         ("soil ~ elev", {"varying": "Elev"}, "'Elev' cannot vary in space.*Did you mean 'elev'"),
-        ("soil ~ elev", {"varying": 3}, "varying must name coefficients"),
-        ("soil ~ elev", {"varying": "elev", "process": "none"}, "takes no varying"),
-        ("soil ~ elev", {"separate": True}, "takes no separate"),
+        ("soil ~ elev", {"varying": 3}, "`varying=` must name coefficients"),
+        ("soil ~ elev", {"varying": "elev", "process": "none"}, "takes no `varying=`"),
+        ("soil ~ elev", {"separate": True}, "takes no `separate=`"),
     ],
 )
 def test_bad_models_are_named(formula, options, cause):
@@ -208,7 +208,7 @@ def test_bad_models_are_named(formula, options, cause):
 
 
 def test_coefficients_that_do_not_vary_cannot_be_mapped(posterior, plots):
-    with pytest.raises(ppdist.InputError, match="fit again with --varying"):
+    with pytest.raises(ppdist.InputError, match="fit again with `varying=`"):
         ppdist.predict(posterior, plots, quantity="coefficients")
 
 

@@ -37,7 +37,7 @@ def destination_file(
         if not location.is_file():
             raise InputError(f"{location} is a folder. Choose another name.")
         if not (overwrite or is_ours(location)):
-            raise InputError(f"{location} already exists. Choose another name, or use --overwrite.")
+            raise InputError(f"{location} already exists. Choose another name, or use `overwrite=True`.")
     require_writable(location)
     return location
 

@@ -1,4 +1,4 @@
-"""The values that a user declares to mark gaps, as in `--nodata elev=65535`."""
+"""The values that a user declares to mark gaps, as in `nodata={'elev': 65535}`."""
 
 import math
 import numbers
@@ -25,7 +25,7 @@ def parse_nodata(given: Any, names: Sequence[str], by_name_only: Sequence[str] =
         targets = defaults if name is None else matches(name, known)
         if name is not None and not targets:
             raise InputError(
-                f"--nodata names {name!r}, which is not read here. It may name {listing(known)}."
+                f"`nodata=` names {name!r}, which is not read here. It may name {listing(known)}."
                 + suggestion(name, known)
             )
         code = _code(value)
@@ -68,7 +68,8 @@ def _code(value: Any) -> float | None:
         code = math.nan
     if not math.isfinite(code):
         raise InputError(
-            f"--nodata takes [NAME=]VALUE, where VALUE is one finite number or {NONE!r}, but it got {value!r}. "
-            "NaN and empty cells are always missing. Repeat the option for several values."
+            f"Each value of `nodata=` must be one finite number or {NONE!r}, not {value!r}. NaN and empty cells are "
+            "always missing. For several values, or one for a single name, write `nodata=[-9999, 255]` or "
+            "`nodata={'elev': 65535}`."
         )
     return code

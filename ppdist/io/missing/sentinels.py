@@ -39,12 +39,11 @@ class Sentinel:
         """The words that follow "is" or "holds" in a warning: the number, what becomes of it, and the remedy."""
         code = f"{self.code:.10g}"
         found = f"{code}, far {'above' if self.code > 0 else 'below'} {rest}."
+        as_gap = f"`nodata={{{str(name)!r}: {code}}}`"
+        as_value = f"`nodata={{{str(name)!r}: {NONE!r}}}`"
         if not self.is_certain:
-            return f"{found} It is used as it stands. If it marks a gap, give --nodata {name}={code}."
-        return (
-            f"{found} It counts as missing. To confirm that, give --nodata {name}={code}. If it is a true value, "
-            f"give --nodata {name}={NONE}."
-        )
+            return f"{found} It is used as it stands. If it marks a gap, give {as_gap}."
+        return f"{found} It counts as missing. To confirm that, give {as_gap}. If it is a true value, give {as_value}."
 
 
 @dataclass(frozen=True)

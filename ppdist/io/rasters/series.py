@@ -71,7 +71,7 @@ class Series:
         numbers = self.which(times)
         labels = clock.labels(times)
         if (numbers < 0).any():
-            raise InputError(f"{self.lacking(labels[(numbers < 0).argmax()])} Choose the --times.")
+            raise InputError(f"{self.lacking(labels[(numbers < 0).argmax()])} Choose others with `times=`.")
         if clock.steps is None:
             return numbers
         next_band_starts = np.append(self.starts[1:], np.inf)[numbers]
@@ -82,7 +82,7 @@ class Series:
             first = is_ambiguous.argmax()
             warn(
                 f"{self.name!r} has several bands in one step, and {labels[first]} takes the first, "
-                f"{self.labels[numbers[first]]!r}. For another, give its date in --times."
+                f"{self.labels[numbers[first]]!r}. For another, give its date in `times=`."
             )
         return numbers
 

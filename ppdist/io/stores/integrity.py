@@ -39,7 +39,7 @@ class DamagedError(InputError):
     """A fit or a map is no longer as it was written."""
 
 
-def damaged(location: Location, cause: str, remedy: str = "make it again with --overwrite") -> DamagedError:
+def damaged(location: Location, cause: str, remedy: str = "make it again with `overwrite=True`") -> DamagedError:
     """The error to raise for a damaged result. `cause` and `remedy` are clauses of its message."""
     return DamagedError(f"{location} is damaged: {cause.rstrip('.')}. Copy it again, or {remedy}.")
 

@@ -69,7 +69,9 @@ class StoredFit:
     def columns(self) -> PlotColumns:
         """The plots. They are read when first needed, because a map does without them."""
         if self.confidential:
-            raise InputError(f"{self.store.location} keeps no plots, and this needs them. Fit without --confidential.")
+            raise InputError(
+                f"{self.store.location} keeps no plots, and this needs them. Fit without `confidential=True`."
+            )
         with noticing_damage(self.store.location):
             return load_plots(self.store, self.attributes)
 

@@ -23,7 +23,7 @@ _ROUNDING = 2.0
 # Another datum, or the deliberate displacement of confidential plots, moves a place by less than this round distance.
 _DISPLACEMENT_METRES = 5000.0
 _DIFFERENT_PLACES = "they give different places"
-_ADVICE = "To choose, name the columns with --coords or coords=."
+_ADVICE = "To choose, name the columns with `coords=`."
 
 
 def chosen_pair(table: Table, pairs: Sequence[Pair]) -> Pair:
@@ -57,7 +57,7 @@ def warn_of_rival_columns(table: Table, pairs: Sequence[Pair], points: Array) ->
         if _contradicts_points(table.crs, pair, _sampled_values(table, pair), points):
             warn(
                 f"In {table.label}, the columns {_column_names(table, pair)} give other places than its points. The "
-                "points are used. To use the columns, name them with --coords or coords=, and give their CRS."
+                "points are used. To use the columns, name them with `coords=`, and give their CRS."
             )
             return
 

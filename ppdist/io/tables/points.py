@@ -46,14 +46,14 @@ def with_points(
             return replace(table, crs=table.crs or points_crs)
         warn(
             f"In {table.label}, the columns {listing(table.coords)} are far from its points, so the points are used. "
-            "To use the columns, give their own crs."
+            "To use the columns, give their own CRS with `crs=`."
         )
     if crs_differs:
         assert points_crs is not None and table.crs is not None
         # GeoJSON that names no CRS is read as degrees, whatever it holds.
         if not (points_crs.is_geographic and np.nanmax(np.abs(points), initial=0) > 360):
             raise InputError(
-                f"{table.label} is in {points_crs.name!r}, but crs= says {table.crs.name!r}. Leave that out: it says "
+                f"{table.label} is in {points_crs.name!r}, but `crs=` says {table.crs.name!r}. Leave that out: it says "
                 "what the coordinates are in, and converts nothing."
             )
     else:

@@ -30,9 +30,11 @@ def coordinate_names(coords: str | Sequence[str] | None) -> Pair | None:
         return None
     names = [name.strip() for name in coords.split(",")] if isinstance(coords, str) else list(coords)
     if len(names) != 2 or names[0] == names[1] or not all(isinstance(name, str) for name in names):
-        raise InputError(f"coords must name two different columns, east then north, such as x,y. It is {coords!r}.")
+        raise InputError(f"`coords=` must name two different columns, east then north, such as x,y. It is {coords!r}.")
     if (normalised_name(names[1]), normalised_name(names[0])) in [*GEOGRAPHIC, *PLANAR[1:], ("east", "north")]:
-        raise InputError(f"The coordinates are swapped: east comes first. Give them as {names[1]},{names[0]}.")
+        raise InputError(
+            f"The coordinates are swapped: east comes first. Give `coords={(str(names[1]), str(names[0]))!r}`."
+        )
     return names[0], names[1]
 
 
@@ -66,7 +68,7 @@ def read_table(source: Any, role: str, coords: Any = None, crs: Any = None, *, u
     if features.geometries is not None and first_pair(pairs, frame.columns) is None:
         raise InputError(
             f"{label} has no readable point, and no columns {listing(pairs[0])} for the coordinates. Check its "
-            "geometries, or name the columns with --coords or coords=."
+            "geometries, or name the columns with `coords=`."
         )
     chosen = chosen_pair(table, pairs)
     if chosen in GEOGRAPHIC and chosen not in (named, usual) and stated_crs is None:

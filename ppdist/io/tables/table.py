@@ -180,7 +180,7 @@ class Table:
 
     def coordinates(self) -> Array:
         """The (2, n) coordinates, east then north, with NaN where one is missing."""
-        self.require(self.coords, "for the coordinates (name them with --coords or coords=)")
+        self.require(self.coords, "for the coordinates (name them with `coords=`)")
         east, north = self.coords
         return np.array([self._coordinate(east, ("N", "S")), self._coordinate(north, ("E", "W"))])
 

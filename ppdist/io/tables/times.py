@@ -120,21 +120,21 @@ def chosen_times(clock: Clock | None, times: Any, change: Any) -> tuple[tuple[fl
     """
     if clock is None:
         if times is not None or change is not None:
-            raise InputError("This model has no time, so it takes neither times nor change. Fit it with --time.")
+            raise InputError("This model has no time, so it takes neither `times=` nor `change=`. Fit it with `time=`.")
         return (), False
     if change is None:
         chosen = np.unique(clock.between(*clock.span) if times is None else _listed(clock, "times", times))
         if len(chosen) > MOST_TIMES:
             raise InputError(
-                f"That is over {MOST_TIMES:,} times, the limit. Choose some with --times. The plots have {clock}."
+                f"That is over {MOST_TIMES:,} times, the limit. Choose some with `times=`. The plots have {clock}."
             )
         return tuple(chosen.tolist()), False
     if times is not None:
-        raise InputError("Give either times, for a result at each, or change, for the difference between two.")
+        raise InputError("Give either `times=`, for a result at each, or `change=`, for the difference between two.")
     chosen = _listed(clock, "change", change)
     if len(chosen) != 2 or not np.ptp(clock.snapped(chosen)):
         steps = ", in different steps" if clock.dynamic else ""
-        raise InputError(f"change takes two times{steps}, from and to, not {change!r}. The plots have {clock}.")
+        raise InputError(f"`change=` takes two times{steps}, from and to, not {change!r}. The plots have {clock}.")
     return tuple(chosen.tolist()), True
 
 
@@ -146,7 +146,7 @@ def _listed(clock: Clock, option: str, given: Any) -> Array:
     ends = [end for span in spans for end in span]
     values = times_for(clock, table_of(clock.column, ends, option)) if ends else np.array([])
     if not ends or np.isnan(values).any():
-        raise InputError(f"{option} must be times, with none left empty, not {given!r}.")
+        raise InputError(f"`{option}=` must be times, with none left empty, not {given!r}.")
     parts = np.split(values, np.cumsum([len(span) for span in spans])[:-1])
     times = []
     for span, part in zip(spans, parts, strict=True):

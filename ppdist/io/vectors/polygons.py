@@ -98,7 +98,7 @@ class Polygons:
         if self.crs is None and grid.crs is not None and not self.is_bare:
             warn(f"{self.label} has no CRS, and is taken to be in that of the map, {grid.crs.name}.")
         if self.crs is not None and self.crs.is_geographic and grid.crs is None:
-            raise InputError(f"{self.label} is in longitude and latitude, but the map has no CRS. Fit with --crs.")
+            raise InputError(f"{self.label} is in longitude and latitude, but the map has no CRS. Fit with `crs=`.")
         parts, owners = shapely.get_parts(self._densified(grid.crs), return_index=True)
         vertices, vertex_parts = shapely.get_coordinates(parts, return_index=True)
         xy = convert(vertices.T, self.crs, grid.crs)
@@ -110,7 +110,7 @@ class Polygons:
         try:
             placed = shapely.set_coordinates(parts, grid.pixels(xy)[::-1].T + 0.5)
         except shapely.errors.GEOSException:
-            raise InputError(f"{self.label} goes round a pole. Map in a polar CRS, with --crs.") from None
+            raise InputError(f"{self.label} goes round a pole. Map in a polar CRS, with `crs=`.") from None
         is_global = turn and abs(grid.width * grid.transform.a) > turn - 1e-6
         if is_global:
             placed, owners = antimeridian.wrap_around(placed, owners, turn, grid)

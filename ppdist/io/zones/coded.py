@@ -48,7 +48,7 @@ class CodedZones:
         if wrong.any():
             raise InputError(
                 f"{self.band.label} holds {codes[wrong][0]:.10g}, but zones' codes are whole numbers. If that marks a "
-                f"gap, give --nodata zones={codes[wrong][0]:.10g}."
+                f"gap, give `nodata={{'zones': {codes[wrong][0]:.10g}}}`."
             )
         return codes.astype(np.int64), pixels, shares
 

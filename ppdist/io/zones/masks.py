@@ -39,7 +39,7 @@ def parse_bounds(bounds: Sequence[float] | str, crs: pyproj.CRS | None) -> tuple
         if not (left < right and bottom < top and math.isfinite(left + bottom + right + top)):
             raise ValueError
     except (TypeError, ValueError):
-        raise InputError(f"bounds must be left, bottom, right, top, in the map's CRS. They are {bounds!r}.") from None
+        raise InputError(f"`bounds=` must be left, bottom, right, top, in the map's CRS, not {bounds!r}.") from None
     return left, bottom, right, top
 
 

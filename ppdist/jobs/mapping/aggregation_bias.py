@@ -48,7 +48,7 @@ def warn_of_aggregation_bias(area: Area, request: PredictionRequest, draws: Draw
     warn(
         f"The grid is coarser than {listing(dict.fromkeys(layer.label for layer in averaged.values()))}, and the model "
         f"is not linear, so predicting at each pixel's mean covariates makes means and totals about {abs(bias):.0%} "
-        f"too {'high' if bias > 0 else 'low'}. Predict on the finest raster's grid, with --grid, and aggregate that."
+        f"too {'high' if bias > 0 else 'low'}. Predict on the finest raster's grid, with `grid=`, and aggregate that."
     )
 
 

@@ -143,5 +143,5 @@ def _check_output(output: Location, layout: Layout, area: Area) -> None:
     if 4 * len(layout.bands) * math.prod(area.tiling.chunks) > _TILE_BYTES:
         raise InputError(
             f"A tile with {len(layout.bands):,} bands would take more than {_TILE_BYTES >> 30} GiB, the limit. Use "
-            f"--tile {int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)} or less, or fewer times or kept draws."
+            f"`tile={int((_TILE_BYTES / 4 / len(layout.bands)) ** 0.5)}` or less, or fewer times or kept draws."
         )

@@ -63,7 +63,7 @@ def plan_totals(
     unit = _square_metres(per)
     polygons = None if zones is None else Polygons.of(zones, "The zones")
     if by is not None and polygons is None:
-        raise InputError("by names a column of the zones' polygons. A raster's zones go by its codes.")
+        raise InputError("`by=` names a column of the zones' polygons. A raster's zones go by its codes.")
     area = plan_area(request, rasters, around=polygons, **area_options)
     if polygons is None:
         area, coded = _with_coded_zones(area, request, zones, area_options.get("nodata"))

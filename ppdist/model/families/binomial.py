@@ -72,15 +72,15 @@ class Binomial(LinkFamily):
             raise InputError(f"{self.trials!r} is both the response and the trials. The response counts the successes.")
 
     def read_response(self, table: ResponseTable, name: str) -> Array:
-        advice = "If the column holds classes, use the multinomial family, or code presence as 1 and 0."
+        advice = "If the column holds classes, use `family='multinomial'`, or code presence as 1 and 0."
         return table.numbers(name, advice)
 
     def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
-        check_counts(table, name, values, "For a proportion, give the number of successes and their --trials.")
+        check_counts(table, name, values, "For a proportion, give the number of successes and their `trials=`.")
         check_counts(table, str(self.trials), trials)
         excess = values > trials
         if excess.any():
-            advice = "Code presence as 1 and 0, or name the --trials." if self._is_presence else "Correct one of them."
+            advice = "Code presence as 1 and 0, or give `trials=`." if self._is_presence else "Correct one of them."
             raise InputError(
                 f"{table.where(excess)}: {name!r} is {values[excess][0]:.0f}, which is more successes than the "
                 f"{trials[excess][0]:.0f} trials. {advice}"

@@ -84,7 +84,7 @@ class Family(abc.ABC):
 
     def read_response(self, table: ResponseTable, name: str) -> Array:
         """The response's column, as it was measured."""
-        return table.numbers(name, "If the column holds classes, use the multinomial family.")
+        return table.numbers(name, "If the column holds classes, use `family='multinomial'`.")
 
     def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
         """Refuse values that the family cannot give, and name their row."""

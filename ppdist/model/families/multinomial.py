@@ -45,7 +45,7 @@ class Multinomial(LinkFamily):
     def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:
         baseline = options.get("baseline")
         if not isinstance(baseline, str | numbers.Number | None):
-            raise InputError(f"baseline must be the label of a class, not {baseline!r}.")
+            raise InputError(f"`baseline=` must be the label of a class, not {baseline!r}.")
         separate = flag("separate", options.get("separate", False))
         return cls(link, None if baseline is None else str(baseline), separate)
 

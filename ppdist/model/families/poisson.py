@@ -34,7 +34,7 @@ class Poisson(LinkFamily):
     expectation: ClassVar[str] = COUNT
 
     def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
-        check_counts(table, name, values, "For a density, give the count and its --exposure.")
+        check_counts(table, name, values, "For a density, give the count and its `exposure=`.")
 
     def fitted_to(self, table: ResponseTable, formula: Formula, values: Array, trials: Array) -> Self:
         self.check_response(table, formula.outcome, values, trials)

@@ -26,12 +26,12 @@ def choose_family(name: str, link: str | None, options: Mapping[str, Any]) -> Fa
     if isinstance(name, str):
         name = re.sub(r"[- ]", "_", name.lower())
         if owners := [family.name for family in all_families() if name in family.links]:
-            raise InputError(f"{name!r} is a link, not a family. Use the family {owners[0]!r} with that link.")
+            raise InputError(f"{name!r} is a link, not a family. Use `family={owners[0]!r}` with `link={name!r}`.")
     chosen = family_class(name)
     if link is not None and link not in chosen.links:
         raise InputError(f"The family {name!r} has no link {link!r}. Choose from {listing(chosen.links)}.")
     for option, value in options.items():
         if value is not None and value is not False and option not in chosen.options:
             owners = [family.name for family in all_families() if option in family.options]
-            raise InputError(f"The family {name!r} takes no {option}. That goes with {listing(owners)}.")
+            raise InputError(f"The family {name!r} takes no `{option}=`. That goes with {listing(owners)}.")
     return chosen.from_options(link or chosen.links[0], options)

@@ -15,8 +15,8 @@ _LARGEST_POWER = 30
 
 # Forms that other packages take, or that formulaic would take in another sense, with what to write instead.
 _HABITS = {
-    r"^\s*cbind\(": "put only the successes on the left, and name the column of their --trials",
-    r"^\s*C\(": "put the column alone on the left, and use --family multinomial",
+    r"^\s*cbind\(": "put only the successes on the left, and name the column of their trials with `trials=`",
+    r"^\s*C\(": "put the column alone on the left, and use `family='multinomial'`",
     r"-\s*offset\(": "the minus would drop the offset. Put it inside, as in + offset(-log(area))",
     r"[:*/]\s*offset\(|offset\(\s*[-+.\d\s]*\)": "an offset must be a term of its own, with a column inside",
 }

@@ -21,7 +21,7 @@ def with_regions(kernel: Kernel, labels: Array, sites: Array) -> tuple[Kernel, A
     if not 2 <= len(regions) <= REGION_LIMIT:
         raise InputError(
             f"{kernel.region_column!r} must name 2 to {REGION_LIMIT} regions, but has {len(regions):,}: "
-            f"{listing(regions, most=5)}. Merge some; for a single one, use --anisotropic."
+            f"{listing(regions, most=5)}. Merge some; for a single one, use `anisotropic=True`."
         )
     tagged = np.vstack([sites, positions_of(labels, regions)])
     if np.unique(tagged, axis=1).shape[1] > np.unique(sites, axis=1).shape[1]:

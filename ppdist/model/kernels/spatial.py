@@ -65,14 +65,14 @@ class Kernel:
         if isinstance(name, str):
             name = name.lower().replace("é", "e")
         if name == "gneiting":
-            raise InputError("'gneiting' is a form over space and time. Give it as --time-kernel, with --time.")
+            raise InputError("'gneiting' is a form over space and time. Give it as `time_kernel=`, with `time=`.")
         require_choice("kernel", name, PROFILES)
         if smoothness is not None:
             smoothness = _checked_smoothness(name, smoothness)
         anisotropic = flag("anisotropic", anisotropic)
         two_ranges = flag("two_ranges", two_ranges)
         if not isinstance(regions, str | None):
-            raise InputError(f"regions must be the name of a column, not {regions!r}.")
+            raise InputError(f"`regions=` must be the name of a column, not {regions!r}.")
         if regions is not None and name == "spherical":
             raise InputError("The spherical kernel is not a valid correlation across regions. Choose another kernel.")
         return cls(name, smoothness, anisotropic or regions is not None, regions, two_ranges)
@@ -256,11 +256,11 @@ _LONG_KERNEL = Kernel("exponential")
 
 def _checked_smoothness(kernel: str, smoothness: Any) -> float:
     if kernel != "matern":
-        raise InputError(f"The kernel {kernel!r} takes no smoothness. That goes with 'matern'.")
+        raise InputError(f"The kernel {kernel!r} takes no `smoothness=`. That goes with 'matern'.")
     is_number = isinstance(smoothness, numbers.Real) and not isinstance(smoothness, bool)
     if not (is_number and _ROUGHEST <= float(smoothness) <= matern.MAX_SMOOTHNESS):
         raise InputError(
-            f"smoothness must be a number from {_ROUGHEST} to {matern.MAX_SMOOTHNESS:g}, not {smoothness!r}."
+            f"`smoothness=` must be a number from {_ROUGHEST} to {matern.MAX_SMOOTHNESS:g}, not {smoothness!r}."
         )
     return float(smoothness)
 

@@ -55,7 +55,7 @@ class Placer:
         if count > available and request.design not in _LATTICES:
             raise InputError(
                 f"{count:,} knots were asked for, but the plots have only {available:,} distinct sites. "
-                "Use fewer knots, or the full process."
+                "Use fewer knots, or `process='full'`."
             )
         with blas.one_thread():
             if request.design in _COVERINGS:

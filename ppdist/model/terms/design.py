@@ -19,7 +19,7 @@ from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.terms.term import Levels, Term
 
 # Completes a warning that starts with a number of sites or pixels.
-FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units. If it marks gaps, give --nodata."
+FAR_OUTSIDE = "have a covariate far outside the plots' range. Check its units. If it marks gaps, give `nodata=`."
 _FAR_FROM_MIDDLE = 2.5  # widths of the plots' range, and so two widths beyond its ends; a round number
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ppdist.axes.clock import Clock
 from ppdist.axes.steps import Steps
-from ppdist.errors import InputError, flag, listing, whole_number
+from ppdist.errors import InputError, flag, whole_number
 from ppdist.model.coefficient_names import names_of
 from ppdist.model.knots.geometry import KNOT_LIMIT
 from ppdist.model.variation.adaptive_knots import AdaptiveKnots
@@ -47,13 +47,14 @@ def choose_variation(options: Mapping[str, Any]) -> Variation:
 def _refuse_mismatched(given: set[str]) -> None:
     for name, needed in _NEEDS.items():
         if name in given and needed not in given:
-            raise InputError(f"{name} goes with {needed}, which is not given.")
+            raise InputError(f"`{name}=` goes with `{needed}=`, which is not given.")
     kinds = [name for name in ("time", "adaptive", "local_covariance") if name in given]
     if len(kinds) > 1:
-        raise InputError(f"A model takes only one of {listing(kinds)}.")
+        mentions = " and ".join(f"`{name}=`" for name in kinds)
+        raise InputError(f"A model takes only one of {mentions}.")
     continuous = given & {"time_kernel", "time_knots"}
     if "dynamic" in given and continuous:
-        raise InputError(f"A dynamic model has knot values at every step, and takes no {min(continuous)}.")
+        raise InputError(f"A dynamic model has knot values at every step, and takes no `{min(continuous)}=`.")
 
 
 def _clock(options: Mapping[str, Any]) -> Clock | None:
@@ -61,7 +62,7 @@ def _clock(options: Mapping[str, Any]) -> Clock | None:
     if column is None:
         return None
     if not isinstance(column, str) or not column:
-        raise InputError(f"time must be the name of a column, not {column!r}.")
+        raise InputError(f"`time=` must be the name of a column, not {column!r}.")
     dynamic = flag("dynamic", options["dynamic"])
     steps = None if options["step"] is None else Steps.chosen(options["step"])
     return Clock(column, dynamic, steps)

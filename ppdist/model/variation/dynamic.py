@@ -43,7 +43,7 @@ class Dynamic(Variation):
 
     def _advice(self, process: Process, kernel: Kernel) -> str:
         space_time_can = process.name in SpaceTime.processes and not (kernel.region_column or kernel.two_ranges)
-        return " Without --dynamic, time can." if space_time_can else ""
+        return " Without `dynamic=True`, time can." if space_time_can else ""
 
     def fitted_to(self, clock: Clock | None, design: Design, matrix: Array) -> Self:
         assert clock is not None
@@ -83,5 +83,5 @@ class Dynamic(Variation):
         if steps * knots**2 > _FILTER_LIMIT:
             raise InputError(
                 f"With {steps:,} steps, the limit is {int((_FILTER_LIMIT / steps) ** 0.5):,} knots, and there are "
-                f"{knots:,}. Use fewer, or a longer step."
+                f"{knots:,}. Use fewer, or a longer `step=`."
             )

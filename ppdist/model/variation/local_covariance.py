@@ -45,7 +45,7 @@ class LocalCovariance(Variation):
             "one formula: it ties several outcomes together": outcomes == 1,
             "independent outcomes": loading.independent,
             "an anisotropic kernel": kernel.anisotropic,
-            "an estimated smoothness. Fix it with --smoothness": kernel.estimates_smoothness,
+            "an estimated smoothness. Fix it with `smoothness=`": kernel.estimates_smoothness,
         }
 
     @property

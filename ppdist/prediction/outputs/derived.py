@@ -29,7 +29,7 @@ class Derived:
 def parse_derived(given: Any, outcomes: Sequence[str]) -> tuple[Derived, ...]:
     """Check and parse a user's dictionary of expressions by name."""
     if not isinstance(given, Mapping) or not all(isinstance(part, str) for pair in given.items() for part in pair):
-        raise InputError(f"derived must be a dictionary of texts, such as {{'total': 'oak + pine'}}, not {given!r}.")
+        raise InputError(f"`derived=` must be a dictionary of texts, such as {{'total': 'oak + pine'}}, not {given!r}.")
     parsed = []
     for name, text in given.items():
         if not name.strip() or name in outcomes:

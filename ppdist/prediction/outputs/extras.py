@@ -37,10 +37,10 @@ class Extras:
         levels = _distinct_numbers("quantiles", quantiles)
         for level in levels:
             if not 0 < level < 1:
-                raise InputError(f"quantiles are probabilities between 0 and 1, such as 0.05, not {level:g}.")
+                raise InputError(f"`quantiles=` takes probabilities between 0 and 1, such as 0.05, not {level:g}.")
         keep_draws = whole_number("keep_draws", keep_draws, 0)
         if keep_draws > draws:
-            raise InputError(f"{keep_draws:,} draws cannot be kept, because only {draws:,} are made. Raise --draws.")
+            raise InputError(f"{keep_draws:,} draws cannot be kept, because only {draws:,} are made. Raise `draws=`.")
         return cls(
             quantiles=tuple(sorted({*_USUAL_LEVELS, *levels})),
             exceed=_distinct_numbers("exceed", exceed),
@@ -57,10 +57,10 @@ def _distinct_numbers(option: str, given: Any) -> tuple[float, ...]:
     except (TypeError, ValueError):
         are_finite = False
     if not are_finite:
-        raise InputError(f"{option} must be finite numbers, not {given!r}.")
+        raise InputError(f"`{option}=` must be finite numbers, not {given!r}.")
     if len(values) > _MOST_VALUES:
         raise InputError(
-            f"{option} has {len(values):,} values, and the limit is {_MOST_VALUES}. Use keep_draws for more."
+            f"`{option}=` has {len(values):,} values, and the limit is {_MOST_VALUES}. Use `keep_draws=` for more."
         )
     return tuple(values)
 

@@ -63,7 +63,9 @@ def plan_area(
     map_bands = MapBands.of(request, rasters)
     outline = None if mask is None else Polygons.of(mask, "The mask")
     if grid is not None and (resolution is not None or crs is not None):
-        raise InputError("grid names a raster whose grid the map takes, so it goes with neither resolution nor crs.")
+        raise InputError(
+            "`grid=` names a raster whose grid the map takes, so it goes with neither `resolution=` nor `crs=`."
+        )
 
     bands = map_bands.bands | ({} if grid is None else {"the grid": bands_of(grid)[0]})
     grids = grids_of(bands, model.space.crs)
@@ -123,7 +125,7 @@ def _tiling(window: Window, tile: int) -> Tiling:
         raise InputError(f"A tile of {tile:,} pixels a side would not fit in memory. Use at most {_TILE_LIMIT}.")
     if len(tiling) > _MOST_TILES:
         raise InputError(
-            f"The map would have {len(tiling):,} tiles, and the limit is {_MOST_TILES:,}. Use larger ones, or a "
-            "coarser resolution."
+            f"The map would have {len(tiling):,} tiles, and the limit is {_MOST_TILES:,}. Use a larger `tile=`, or a "
+            "coarser `resolution=`."
         )
     return tiling

@@ -24,7 +24,7 @@ def chosen_grid(
 ) -> Grid:
     """The `base` raster's grid, or a new one over the bounds, that raster, or the polygons that it goes `around`."""
     if crs is not None and model.space.crs is None and (base is None or base.crs is None):
-        raise InputError("The plots were fitted with no CRS, so a map cannot be put in another. Fit with --crs.")
+        raise InputError("The plots were fitted with no CRS, so a map cannot be put in another. Fit with `crs=`.")
     crs = crs or (model.space.crs if base is None else base.crs)
     if base is not None and resolution is None and (crs is None or base.crs is None or same_crs(crs, base.crs)):
         return base if bounds is None else _with_seam_outside(base, masks.parse_bounds(bounds, base.crs))
@@ -46,14 +46,14 @@ def _chosen_box(base: Grid | None, crs: pyproj.CRS | None, bounds: Any, around: 
         return _box_around(convert(base.lattice(), base.crs, crs), crs)
     if around is not None:
         return _box_around(around.outline(crs), crs)
-    raise InputError("No raster was given. A map without one needs --bounds and --resolution, or a --grid.")
+    raise InputError("No raster was given. A map without one needs `bounds=` and `resolution=`, or `grid=`.")
 
 
 def _pixel_size(base: Grid | None, crs: pyproj.CRS | None, resolution: Any, box: _Box) -> float:
     """Check the resolution. By default it keeps the area of the `base` grid's middle pixel, to three digits."""
     if resolution is None:
         if base is None:
-            raise InputError("No raster was given. A map without one needs a --resolution, or a --grid.")
+            raise InputError("No raster was given. A map without one needs `resolution=` or `grid=`.")
         area = base.areas(np.array([base.height // 2]), np.array([base.width // 2]))[0]
         resolution = float(f"{area**0.5 / Space(crs).metres:.3g}")
     size = distance("resolution", resolution)
@@ -105,7 +105,7 @@ def refuse_far(model: FrozenModel, grid: Grid, label: str) -> None:
         how_far = f"{gap:,.0f} map units" if np.isfinite(gap) else "outside the CRS"
         advice = "Check both CRSs, any bounds, and the order of the coordinates."
         if grid.holds(grid.locate(centre[::-1], model.space.crs)).any():
-            advice = "The plots' coordinates seem swapped: fit again with the east one first in --coords."
+            advice = "The plots' coordinates seem swapped: fit again with the east one first in `coords=`."
         raise InputError(
             f"{label} is far from the plots ({how_far}). "
             f"They are around ({centre[0, 0]:.8g}, {centre[1, 0]:.8g}), and it has {grid}. {advice}"

@@ -91,7 +91,7 @@ def _from_table(table: Table, placer: Placer, clock: Clock | None, time_knots: i
     if times is None:
         return Knots(coordinates, given=coordinates)
     if time_knots is not None:
-        raise InputError(f"{table.label} gives each knot's time, so it goes with no time_knots.")
+        raise InputError(f"{table.label} gives each knot's time, so it goes with no `time_knots=`.")
     return Knots(coordinates, tuple(times.tolist()), given=coordinates)
 
 
@@ -102,7 +102,7 @@ def _repeated_over_time(knots: Knots, distinct_times: Array, time_knots: int | N
     if len(times) * places > KNOT_LIMIT:
         raise InputError(
             f"{places:,} places at {len(times):,} times are more than the limit of {KNOT_LIMIT:,} knots. Use "
-            "fewer, or --dynamic."
+            "fewer, or `dynamic=True`."
         )
     return Knots(np.tile(knots.coordinates, len(times)), tuple(np.repeat(times, places).tolist()), knots.given)
 
@@ -113,6 +113,6 @@ def _knot_times(distinct_times: Array, count: int | None) -> Array:
     if count is None:
         count = min(_DEFAULT_TIME_KNOTS, available)
     if count > available:
-        raise InputError(f"time_knots is {count:,}, but the plots have only {available:,} distinct times.")
+        raise InputError(f"`time_knots=` is {count:,}, but the plots have only {available:,} distinct times.")
     ranks = (np.arange(count) + 0.5) * available / count - 0.5
     return np.interp(ranks, np.arange(available), distinct_times)

@@ -36,7 +36,7 @@ def refuse_too_large(model: FrozenModel, plots: int, observations: int) -> None:
     unknowns = model.unknowns + variation.added_unknowns(model.loading, knots)
     limits = variation.size_limits
     if unknowns > limits.unknowns or unknowns * rows > limits.basis:
-        alternative = ", or a --separate logit for each class" if len(model.loading.classes) > 1 else ""
+        alternative = ", or `separate=True` for a logit of each class" if len(model.loading.classes) > 1 else ""
         raise InputError(
             f"This {model.family.name} model has {unknowns:,} knot values and coefficients, for {rows:,} plots. "
             f"The limits are {limits.unknowns:,} of them, and {limits.basis:,} for their product with the plots. Use "
@@ -49,7 +49,7 @@ def refuse_too_dense(count: int, what: str) -> None:
     if count > _DENSE_LIMIT:
         raise InputError(
             f"The full process takes at most {_DENSE_LIMIT:,} {what}, because its cost grows with their "
-            f"cube, and there are {count:,}. Use the process 'nearest' or 'modified'."
+            f"cube, and there are {count:,}. Use `process='nearest'` or `process='modified'`."
         )
 
 
@@ -59,7 +59,7 @@ def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     if not model.family.is_conjugate and observations > _DRAWN_SITE_LIMIT:
         raise InputError(
             f"In the family {model.family.name!r}, the process 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} distinct "
-            f"sites, because it is drawn at each, and there are {observations:,}. Use the modified process."
+            f"sites, because it is drawn at each, and there are {observations:,}. Use `process='modified'`."
         )
     if model.process.taper is None:
         _refuse_too_many_neighbours(model.process.neighbours or 0, training_data)
@@ -74,7 +74,7 @@ def _refuse_too_many_neighbours(neighbours: int, training_data: TrainingData) ->
     if observations * math.comb(all_neighbours + 2, 2) > _NEIGHBOUR_ENTRY_LIMIT:
         raise InputError(
             f"{observations:,} observations with {all_neighbours:,} neighbours each would not fit in memory. Use fewer "
-            "--neighbours, or the modified process."
+            "`neighbours=`, or `process='modified'`."
         )
 
 
@@ -87,5 +87,5 @@ def _refuse_too_wide_a_taper(model: FrozenModel, taper: float, training_data: Tr
     if observations * within / 2 > _TAPERED_PAIR_LIMIT:
         raise InputError(
             f"A taper of {taper:.4g} ties each of {observations:,} observations to about {within:,.0f} others, and the "
-            f"limit is {_TAPERED_PAIR_LIMIT:,} pairs. Use a shorter --taper, or the process 'nearest'."
+            f"limit is {_TAPERED_PAIR_LIMIT:,} pairs. Use a shorter `taper=`, or `process='nearest'`."
         )

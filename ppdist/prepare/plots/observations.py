@@ -85,6 +85,6 @@ def _checked_offset(design: Design, family: Family, table: Table, data: Mapping[
     if np.ptp(offset) > family.widest_offset:
         raise InputError(
             f"{table.label}: {text} runs from {offset.min():.4g} to {offset.max():.4g}, "
-            f"but an offset is on the {family.link} scale. For an area, use --exposure or offset(log(...))."
+            f"but an offset is on the {family.link} scale. For an area, use `exposure=` or offset(log(...))."
         )
     return offset

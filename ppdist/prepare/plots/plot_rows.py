@@ -35,7 +35,7 @@ def read(
     dated = False
     if time is not None:
         if any(table.is_same(name, time) for name in table.coords):
-            raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with --coords.")
+            raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with `coords=`.")
         times[time], dated = read_times(table, time)
     columns = _read_columns(formulas, family, table, times)
     shared = [*table.coords, *family.trial_columns, *times]  # the columns that every outcome needs
@@ -74,7 +74,7 @@ def _read_columns(
     for formula in formulas:
         if formula.outcome in table.coords:
             raise InputError(
-                f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with --coords."
+                f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with `coords=`."
             )
     columns = dict(zip(table.coords, table.coordinates(), strict=True)) | times
     for formula in formulas:

@@ -34,7 +34,7 @@ def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: A
         f"where some value of {outcome!r} never occurs. Under a flat prior there is then no posterior. The usual cause "
         "is a level of a category that lacks presences or a class (the reference level, if all others are named). "
         "Merge that level, drop the term, or give each named coefficient a proper prior, such as "
-        f"--prior '{blamed[0]}=N(0,10)' for a level or a standardised covariate."
+        f"`priors={{{blamed[0]!r}: 'N(0,10)'}}` for a level or a standardised covariate."
     )
 
 

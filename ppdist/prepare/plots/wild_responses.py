@@ -28,7 +28,7 @@ def warn_of_wild_responses(formula: Formula, family: Family, outcome: Observed, 
         warn(
             f"{table.where(wild)}: {formula.outcome!r} is {value:.10g}, while the rest run from {rest.min():.6g} to "
             f"{rest.max():.6g}. It is used as it stands. If it is a slip, correct it. If it marks a missing value, "
-            f"give --nodata {formula.outcome}={value:.10g}."
+            f"give `nodata={{{formula.outcome!r}: {value:.10g}}}`."
         )
 
 

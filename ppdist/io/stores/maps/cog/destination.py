@@ -39,7 +39,9 @@ def _keeps_file(tiff: Location, claim: Claim) -> bool:
         attributes["inputs"]["tile size"] = claim.inputs["tile size"]
         return claim.keeps(tiff, attributes)
     if claim.replace is Replace.NOTHING:
-        raise InputError(f"{tiff} already exists, and {why_no_map(tiff)}. Choose another name, or use --overwrite.")
+        raise InputError(
+            f"{tiff} already exists, and {why_no_map(tiff)}. Choose another name, or use `overwrite=True`."
+        )
     return False
 
 
