@@ -103,9 +103,9 @@ def compare(
 
 def _doubt(fit: StoredFit, estimate: Estimate) -> str | None:
     """The reason why a fit's `elpd_loo` cannot be trusted, if there is one."""
-    adaptive = fit.model.variation.adaptive
-    if adaptive is not None and adaptive.freeze:
-        return "its frozen knots were chosen with every plot's response, which makes its elpd_loo too high"
+    bias = fit.model.variation.leave_one_out_bias
+    if bias is not None:
+        return bias
     if not estimate.holds:
         return (
             f"its leave-one-out estimate has failed at {estimate.failed.sum():,} of {len(estimate.failed):,} plots. "

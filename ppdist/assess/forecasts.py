@@ -67,16 +67,6 @@ def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.Da
     predictor = predictor_of(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
     tables = []
     for members, sample in predictor.sample(held.sites):
-        for outcome, values in enumerate(_by_outcome(model, sample.values)):
+        for outcome, values in enumerate(model.family.scored_forecasts(sample.values)):
             tables.append(held.scored(model, outcome, members, values))
     return tables
-
-
-def _by_outcome(model: FrozenModel, draws: Array) -> list[Array]:
-    """What `HeldOut.scored` takes for each outcome, from the (labels, sites, draws) draws."""
-    if not model.family.scored_classes:
-        return list(draws)
-    probabilities = draws.mean(axis=2, dtype=np.float64)
-    if model.family.classes:
-        return [probabilities.T]
-    return [np.column_stack([1 - presence, presence]) for presence in probabilities]

@@ -72,7 +72,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
             proposals = _proposals(predictor, sites[rows], rows)
             yield rows, _with_local_covariance(proposals, values[:, rows], seen[:, rows], draws.nugget, rng)
         return
-    for members, means, loads in predictor.moments(sites, _left_out(model, points)):
+    for members, means, loads in predictor.moments(sites, TrainingData.own_rows(model, points)):
         for start in range(0, len(members), _BLOCK):
             block = slice(start, start + _BLOCK)
             rows = members[block]
@@ -120,17 +120,6 @@ def _sites_of_plots(request: PredictionRequest, points: Array, outcomes: Sequenc
     places = Points.numbered(points[: model.space.axes])
     regions_or_times = points[-1] if len(points) > model.space.axes else None
     return Sites.of(model, places, np.vstack(blocks).T, np.ones(len(places)), regions_or_times)
-
-
-def _left_out(model: FrozenModel, points: Array) -> Array:
-    """For each plot, its own number in the model's `TrainingData`, or -1 if it cannot be left out.
-
-    In a family with a link, the process is drawn at the distinct sites, and a repeated one serves other plots too.
-    """
-    if model.family.is_conjugate:
-        return np.arange(points.shape[1])
-    _, numbers, repeats = np.unique(points, axis=1, return_inverse=True, return_counts=True)
-    return np.where(repeats[numbers.ravel()] == 1, numbers.ravel(), -1)
 
 
 def _filled(outcome: Observed, values: Array) -> Array:

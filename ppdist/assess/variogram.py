@@ -71,8 +71,8 @@ def _empirical(places: Array, residuals: Array) -> tuple[Array, Array, float]:
 
 def _has_one_curve(model: FrozenModel) -> bool:
     """Whether the model's variogram of the response is a function of distance alone."""
-    varies = model.kernel.anisotropic or model.loading.varying or model.clock or model.variation.local_covariance
-    return model.family.is_conjugate and not varies
+    is_isotropic = model.variation.has_spatial_variogram and not model.kernel.anisotropic
+    return model.family.is_conjugate and is_isotropic and not model.loading.varying
 
 
 def _fitted(model: FrozenModel, draws: Draws, outcome: int, reach: float) -> tuple[Array, Array]:

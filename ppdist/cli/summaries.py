@@ -9,11 +9,9 @@ from typing import Any
 from ppdist.cli.wording import with_flags
 from ppdist.errors import printable
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.stores.model_codec import encode_kernel
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import Kernel
-from ppdist.model.process import Process
 
 _NOTE_WIDTH = 110  # characters in a line
 _DIAGNOSTIC_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
@@ -39,7 +37,7 @@ def summary_json(posterior: Posterior) -> str:
 
 def _settings(model: FrozenModel) -> dict[str, Any]:
     """The model as it was fitted, with its defaults filled in. Most keys are the names of `Model`'s arguments."""
-    adaptive = model.variation.adaptive
+    variation = model.variation.arguments(model.kernel)
     return {
         "formula": "; ".join(model.formulas),
         "family": model.family.name,
@@ -55,10 +53,7 @@ def _settings(model: FrozenModel) -> dict[str, Any]:
         "two_ranges": model.kernel.two_ranges,
         "regions": model.kernel.region_column,
         "varying": list(model.loading.varying),
-        "local_covariance": model.variation.local_covariance,
-        "adaptive": None if adaptive is None else adaptive.intensity,
-        "time": None if model.clock is None else model.clock.column,
-        "dynamic": model.variation.is_dynamic,
+        **{name: variation[name] for name in ("local_covariance", "adaptive", "time", "dynamic")},
         "evolving": list(model.variation.evolution.names),
         "knots": model.knots.shape[1],
         "priors": model.priors,
@@ -104,21 +99,14 @@ def _heading(fit: StoredFit, by_laplace: bool) -> str:
         plots += f" ({fit.attributes['dropped_rows']:,} rows dropped)"
     facts = [
         plots,
-        _process_text(model.process),
+        model.process.description,
         _kernel_text(model.kernel),
         f"{model.knots.shape[1]:,} knots",
         f"{chains * draws:,} draws by Laplace" if by_laplace else f"{chains} chains of {draws:,} draws",
     ]
-    lines = [*model.formulas, model.family.description, _variation_text(model), ", ".join(filter(None, facts))]
+    variation = model.variation.description(model.kernel)
+    lines = [*model.formulas, model.family.description, variation, ", ".join(filter(None, facts))]
     return "\n".join(filter(None, lines))
-
-
-def _process_text(process: Process) -> str:
-    if process.taper is not None:
-        return f"process {process.name} at {process.taper:.4g}"
-    if process.is_local:
-        return f"process {process.name} with {process.neighbours} neighbours"
-    return f"process {process.name}"
 
 
 def _kernel_text(kernel: Kernel) -> str:
@@ -131,19 +119,3 @@ def _kernel_text(kernel: Kernel) -> str:
     if kernel.two_ranges:
         text += " with two ranges"
     return text
-
-
-def _variation_text(model: FrozenModel) -> str:
-    """Describe the model's time, adaptive knots or local covariance, if it has any."""
-    clock = model.clock
-    if clock is not None:
-        form = "dynamic" if clock.dynamic else f"{encode_kernel(model.kernel)['in_time']} in space and time"
-        unit = "; time_range is in years" if clock.dated else ""
-        return f"{form}, {clock}{unit}"
-    adaptive = model.variation.adaptive
-    if adaptive is not None:
-        frozen = ", frozen after warm-up" if adaptive.freeze else ""
-        return f"adaptive knots under a {adaptive.intensity} intensity{frozen}"
-    if model.variation.local_covariance:
-        return "the outcomes' covariance changes across the map, around K"
-    return ""

@@ -69,11 +69,8 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
         on_method = _notes_on_chains(table, facts["chains"])
     else:
         on_method = _notes_on_laplace(facts["laplace_error"])
-    if on_method and model.variation.moves_knots:
-        on_method.append(
-            "Many layouts of the knots fit about as well, and a chain seldom leaves its own, so more draws may not "
-            "help. Predictions average over the chains: check them with 'ppdist validate'."
-        )
+    if on_method:
+        on_method += model.variation.notes_on_poor_mixing
     return [
         *notes_on_means(model, facts).values(),
         *on_method,

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import pandas as pd
-
-from ppdist.io.stores.model_codec import encode_kernel
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 
@@ -19,7 +16,7 @@ def model_arguments(fit: StoredFit) -> dict[str, Any]:
     return {
         **_response_arguments(model),
         **_process_arguments(model),
-        **_time_arguments(model),
+        **model.variation.arguments(model.kernel),
         "priors": fit.attributes["given_priors"],
     }
 
@@ -38,14 +35,11 @@ def _response_arguments(model: FrozenModel) -> dict[str, Any]:
 
 
 def _process_arguments(model: FrozenModel) -> dict[str, Any]:
-    adaptive = model.variation.adaptive
     return {
-        "knots": _knots(model),
+        "knots": model.variation.knots_argument(model) if model.process.chooses_knots else None,
         "process": model.process.name,
         "neighbours": model.process.neighbours,
         "taper": model.process.taper,
-        "adaptive": None if adaptive is None else adaptive.intensity,
-        "freeze": adaptive is not None and adaptive.freeze,
         "kernel": model.kernel.name,
         "smoothness": model.kernel.smoothness,
         "anisotropic": model.kernel.anisotropic,
@@ -53,35 +47,4 @@ def _process_arguments(model: FrozenModel) -> dict[str, Any]:
         "regions": model.kernel.region_column,
         "varying": list(model.loading.varying) or None,
         "independent": model.loading.independent,
-        "local_covariance": model.variation.local_covariance,
     }
-
-
-def _knots(model: FrozenModel) -> Any:
-    """The knots as an (m, 2) array, as a table that also has their times, or as a count if they are adaptive."""
-    if model.variation.adaptive is not None:
-        return model.knots.shape[1]  # they start afresh, because frozen ones have seen the response
-    if not model.process.chooses_knots:
-        return None
-    if model.clock is None or model.variation.is_dynamic:
-        return model.knots.T
-    table = pd.DataFrame(model.knots.T, columns=list(model.coords))
-    table[model.clock.column] = model.clock.coordinate(model.knot_times)
-    return table
-
-
-def _time_arguments(model: FrozenModel) -> dict[str, Any]:
-    clock = model.clock
-    arguments: dict[str, Any] = {
-        "time": None if clock is None else clock.column,
-        "time_kernel": None,
-        "time_knots": None,  # the knots come with their times
-        "dynamic": model.variation.is_dynamic,
-        "step": None,
-        "evolving": model.variation.evolution.names or None,
-    }
-    if clock is not None and clock.steps is not None:
-        arguments["step"] = str(clock.steps) if clock.dated else clock.steps.size
-    elif clock is not None:
-        arguments["time_kernel"] = encode_kernel(model.kernel)["in_time"]
-    return arguments

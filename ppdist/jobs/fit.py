@@ -18,19 +18,20 @@ from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.posterior import Posterior
-from ppdist.io.stores.posterior_layout import KIND, drawn_sites, refuse_too_many_draws
+from ppdist.io.stores.posterior_layout import KIND, refuse_too_many_draws
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.posterior_writer import PosteriorWriter
 from ppdist.io.stores.store import Store
 from ppdist.io.tables.sources import read_table
 from ppdist.jobs.destination import destination
 from ppdist.jobs.fitting.chains import run_chains
-from ppdist.jobs.fitting.checks import check_fit, linked_plots
+from ppdist.jobs.fitting.checks import check_fit
 from ppdist.jobs.fitting.laplace import run_laplace
 from ppdist.jobs.fitting.shards import placed
 from ppdist.jobs.fitting.stages import StoredStages
 from ppdist.model.parts import assemble
 from ppdist.model.spec import Model
+from ppdist.model.training_data import drawn_sites
 from ppdist.model.variation import Variation
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.progress import log
@@ -192,7 +193,7 @@ def plan_fit(
     prepared = prepare(
         model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
     )
-    refuse_too_many_draws(prepared.model, _drawn_sites(prepared), chains * draws)
+    refuse_too_many_draws(prepared.model, drawn_sites(prepared.linked_plots), chains * draws)
     for part, part_plots in zip(prepared.model.parts, prepared.parts, strict=True):
         target_of(part, part_plots).refuse_incomputable()
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
@@ -202,9 +203,7 @@ def plan_fit(
 def check_method(method: str, variation: Variation) -> None:
     """Refuse a method that is unknown, or that cannot fit this variation of the model."""
     require_choice("method", method, METHODS)
-    if method != "mcmc" and variation.needs_mcmc:
-        advice = " With `freeze=True`, any will do." if variation.moves_knots else ""
-        raise InputError(f"For {variation.name}, `method=` must be 'mcmc'.{advice}")
+    variation.check_method(method)
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
@@ -233,15 +232,12 @@ def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> Store
         return StoredFit.open(store)
 
 
-def _drawn_sites(prepared: Prepared) -> int:
-    return drawn_sites(prepared.model, linked_plots(prepared))
-
-
 def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace, *, with_checks: bool) -> None:
     """Do what is left of the fit. One that is only scored, such as a fold's, does without the checks of itself."""
     prepared = plan.prepared
     facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": plan.given_priors}
-    planned = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, _drawn_sites(prepared))
+    sites = drawn_sites(prepared.linked_plots)
+    planned = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, sites)
     writer = planned.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
     if writer is None:  # another job has just finished it
         return

@@ -75,6 +75,15 @@ class Process:
         return replace(self, taper=_default_taper(sites))
 
     @property
+    def description(self) -> str:
+        """A phrase for the summary of a fit."""
+        if self.taper is not None:
+            return f"process {self.name} at {self.taper:.4g}"
+        if self.is_local:
+            return f"process {self.name} with {self.neighbours} neighbours"
+        return f"process {self.name}"
+
+    @property
     def _traits(self) -> Traits:
         return PROCESSES[self.name]
 

@@ -1,7 +1,7 @@
 """The plots as a store keeps them, and as predictions condition on them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -107,14 +107,11 @@ class TrainingData:
     @classmethod
     def of(cls, model: FrozenModel, columns: PlotColumns) -> "TrainingData":
         sites = columns.sites(model)
-        if model.family.is_conjugate:
-            rows = np.arange(sites.shape[1])
-        else:
-            _, rows = np.unique(sites, axis=1, return_index=True)
-        coordinates = columns.coordinates(model).T[rows]
-        region = sites[-1, rows] if model.kernel.regions else None
+        coordinates = columns.coordinates(model).T.copy()
+        region = sites[-1].copy() if model.kernel.regions else None
         if not model.family.is_conjugate:
-            return cls(coordinates, region)
+            _, rows = np.unique(sites, axis=1, return_index=True)
+            return cls(coordinates[rows], None if region is None else region[rows])
         responses = []
         designs = []
         for outcome in columns.outcomes(model):
@@ -122,7 +119,28 @@ class TrainingData:
             designs.append(outcome.at_all_plots(outcome.design.T))
         return cls(coordinates, region, np.transpose(responses), np.vstack(designs).T)
 
+    @staticmethod
+    def own_rows(model: FrozenModel, sites: Array) -> Array:
+        """For each of the plots' (axes, n) sites, the row that holds that plot alone, or -1 if there is none.
+
+        Where the process is drawn at the distinct sites, a repeated one serves several plots.
+        """
+        if model.family.is_conjugate:
+            return np.arange(sites.shape[1])
+        _, rows, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
+        return np.where(repeats[rows.ravel()] == 1, rows.ravel(), -1)
+
     @property
     def seen(self) -> Array:
         """(outcomes, n) flags of where each outcome was measured. Without responses, it is one row of True."""
         return np.ones((1, len(self.coordinates)), bool) if self.response is None else ~np.isnan(self.response.T)
+
+
+def linked_plots(model: FrozenModel, read_columns: Callable[[], PlotColumns]) -> TrainingData | None:
+    """The plots on which predictions condition, if the residual ties new sites to them. Else they are not read."""
+    return TrainingData.of(model, read_columns()) if model.process.is_local else None
+
+
+def drawn_sites(linked: TrainingData | None) -> int:
+    """The number of sites at which the process itself is drawn, given a model's `linked_plots`."""
+    return 0 if linked is None or linked.response is not None else len(linked.coordinates)

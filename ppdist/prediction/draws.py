@@ -13,6 +13,9 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import TrainingData
+from ppdist.model.variation import Variation
+from ppdist.model.variation.dynamic import Dynamic
+from ppdist.model.variation.local_covariance import LocalCovariance
 from ppdist.solver.basis import KnotBasis
 
 _JITTER = 1e-13  # relative, on a diagonal: some hundreds of rounding errors, enough for a correlation that is 1
@@ -64,10 +67,7 @@ class Draws:
     def of(cls, model: FrozenModel, stored: Mapping[str, Array], plots: TrainingData | None = None) -> "Draws":
         """Arrange the variables of a store, each of which has its draws along the first axis."""
         loading = model.loading
-        variables = _StoredVariables(stored)
-        over_steps = _over_steps(model, variables)
-        if over_steps:
-            variables = _StoredVariables({**stored, "knot_values": over_steps["step_values"][:, -1]})
+        variables = _BY_VARIATION.get(type(model.variation), _StoredVariables)(stored)
         mixing, processes = _unmixed(model, variables)
         return cls(
             beta=variables.shaped("beta", len(loading.coefficient_labels)),
@@ -77,8 +77,7 @@ class Draws:
             dispersion=variables.shaped("dispersion", len(loading.outcomes)),
             plots=plots,
             site_values=stored.get("site_values"),
-            entries=_local_entries(model, variables),
-            **over_steps,
+            **variables.added_fields(model),
         )
 
     @property
@@ -149,6 +148,8 @@ def _joined(first: Draws | ProcessDraws, second: Draws | ProcessDraws) -> dict[s
 
 @dataclass(frozen=True)
 class _StoredVariables:
+    """The arrays of a store. A variation that adds fields to `Draws` has a subclass, listed in `_BY_VARIATION`."""
+
     arrays: Mapping[str, Array]
 
     @property
@@ -162,17 +163,45 @@ class _StoredVariables:
             return np.zeros((self.count, *shape))
         return self.arrays[name].reshape(self.count, *shape)
 
+    def knot_values(self, *shape: int) -> Array:
+        """The layers' values at the knots, as (draws, *shape)."""
+        return self.shaped("knot_values", *shape)
 
-def _over_steps(model: FrozenModel, stored: _StoredVariables) -> dict[str, Any]:
-    """The fields of `Draws` that only a dynamic model has."""
-    if not model.variation.is_dynamic:
+    def added_fields(self, model: FrozenModel) -> dict[str, Any]:
+        """The fields of `Draws` that only this variation has."""
         return {}
-    return {
-        "step_values": stored.shaped("knot_values", -1, model.knots.shape[1]),
-        "step_beta": stored.arrays.get("beta_by_step"),
-        "drift": stored.arrays.get("drift"),
-        "time_range": stored.shaped("time_range"),
-    }
+
+
+class _DynamicVariables(_StoredVariables):
+    def knot_values(self, *shape: int) -> Array:
+        """The values at the last step."""
+        return self.shaped("knot_values", -1, *shape)[:, -1]
+
+    def added_fields(self, model: FrozenModel) -> dict[str, Any]:
+        return {
+            "step_values": self.shaped("knot_values", -1, model.knots.shape[1]),
+            "step_beta": self.arrays.get("beta_by_step"),
+            "drift": self.arrays.get("drift"),
+            "time_range": self.shaped("time_range"),
+        }
+
+
+class _LocalCovarianceVariables(_StoredVariables):
+    def added_fields(self, model: FrozenModel) -> dict[str, Any]:
+        log_phi = np.log(model.kernel.range_times_phi() / self.shaped("local_range", 1))
+        values = self.arrays["entry_values"]
+        variances = self.arrays["local_variance"]
+        entries = [
+            ProcessDraws(values[:, entry], variances[:, entry], log_phi, tau2=np.zeros(self.count))
+            for entry in range(len(model.loading.entries))
+        ]
+        return {"entries": entries}
+
+
+_BY_VARIATION: dict[type[Variation], type[_StoredVariables]] = {
+    Dynamic: _DynamicVariables,
+    LocalCovariance: _LocalCovarianceVariables,
+}
 
 
 def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[ProcessDraws]]:
@@ -187,11 +216,12 @@ def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[
     roots = _cholesky(stored.shaped("K" if loading.correlated else "sigma2", groups, size, size))
     sds = np.diagonal(roots, axis1=2, axis2=3)
     mixing = roots / sds[:, :, None]
-    values = np.linalg.solve(mixing, stored.shaped("knot_values", groups, size, knots)).reshape(count, layers, knots)
+    values = np.linalg.solve(mixing, stored.knot_values(groups, size, knots)).reshape(count, layers, knots)
 
     moving_knots = None
-    if model.variation.moves_knots:
-        points = model.space.embed(stored.arrays["knot_draws"].reshape(-1, 2).T)
+    knot_draws = model.variation.knot_draws(stored.arrays)
+    if knot_draws is not None:
+        points = model.space.embed(knot_draws.reshape(-1, 2).T)
         moving_knots = points.reshape(-1, count, knots).swapaxes(0, 1).copy()
 
     processes = []
@@ -207,18 +237,6 @@ def _nugget_roots(model: FrozenModel, stored: _StoredVariables) -> Array:
     if model.loading.full_nugget:
         return _cholesky(stored.shaped("Psi", outcomes, outcomes))
     return np.sqrt(stored.shaped("tau2", outcomes, 1)) * np.eye(outcomes)
-
-
-def _local_entries(model: FrozenModel, stored: _StoredVariables) -> list[ProcessDraws]:
-    if not model.variation.local_covariance:
-        return []
-    log_phi = np.log(model.kernel.range_times_phi() / stored.shaped("local_range", 1))
-    values = stored.arrays["entry_values"]
-    variances = stored.arrays["local_variance"]
-    return [
-        ProcessDraws(values[:, entry], variances[:, entry], log_phi, tau2=np.zeros(stored.count))
-        for entry in range(len(model.loading.entries))
-    ]
 
 
 def _cholesky(covariances: Array) -> Array:

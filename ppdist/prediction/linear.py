@@ -1,43 +1,16 @@
 """From the fields at a block of sites to draws of the linear predictors, or of a quantity of the processes."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
 from ppdist.core.draws import mixing, noise
 from ppdist.core.jit import Array
-from ppdist.core.linalg import blas
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import Mix, residual_type
-
-# A trend of more SDs than this is added in float64. Up to it, float32 rounds by 500 × 6e-8 = 3e-5 SDs or less.
-_FLOAT32_SDS = 500
-# The SD that stands in where there is no nugget. A predictor on a link's scale is seldom known more closely.
-_LINK_SD = 0.05
-
-
-@dataclass(frozen=True)
-class _Trend:
-    """One predictor's X β, with the (draws, coefficients) matrix of β factorised as Q R.
-
-    In (X R') Q' nothing cancels, even with covariates in the millions, so the large second product can be in float32.
-    """
-
-    columns: slice  # of `Sites.design`
-    rotation: Array  # R
-    coefficients: Array  # Q'
-    float32_limit: float  # the largest entry of X R' for which float32 will do
-
-    @classmethod
-    def of(cls, beta: Array, columns: slice, nugget_sd: float, *, has_offset: bool) -> "_Trend":
-        offset_coefficient = np.ones((len(beta), int(has_offset)))
-        orthonormal, rotation = np.linalg.qr(np.column_stack([beta, offset_coefficient]))
-        limit = _FLOAT32_SDS * (nugget_sd or _LINK_SD) * np.sqrt(len(beta))
-        return cls(columns, rotation, orthonormal.T.copy(), limit)
 
 
 class LinearPredictors:
@@ -59,8 +32,7 @@ class LinearPredictors:
         self._coupling = coupling
         self._residual = residual_type(model)(request, draws)
         self._mixing = mixing_type(model)(model, draws)
-        self._levels = self._predictand.levels(draws)
-        self._trends = [] if request.is_latent else _trends(request, draws)
+        self._composition = self._predictand.composition(request, draws)
         self._nugget_roots = np.moveaxis(draws.nugget, 0, -1)  # (outcomes, outcomes, draws)
         self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T  # (outcomes, draws)
         self._adds_nugget = request.needs.adds_nugget and self._nugget_sds.any()
@@ -85,8 +57,7 @@ class LinearPredictors:
         fields, mix = self._unmixed(fields, keys)
         loads = self._residual.loads(fields, mix)
         means = self._compose(fields, design, mix)
-        if not self._predictand.is_latent:
-            loads = [self._spatial_effects(layers, design) for layers in loads]
+        loads = [self._composition.spatial_effects(layers, design) for layers in loads]
         return means, np.reshape(loads, (len(loads), *means.shape))
 
     def add_nugget(self, linear: Array, keys: Array) -> Array:
@@ -117,39 +88,7 @@ class LinearPredictors:
     def _compose(self, fields: Array, design: Array, mix: Mix) -> Array:
         """The result that the fields' means give, with whatever has been added to them."""
         layers = self._residual.mean_layers(fields, mix)
-        if self._predictand.is_latent:
-            return layers if self._levels is None else layers + self._levels[:, None]
-        linear = self._add_trends(self._spatial_effects(layers, design), design)
+        effects = self._composition.spatial_effects(layers, design)
+        linear = self._composition.add_trends(effects, design)
         self._residual.attenuate(linear, fields, design)
         return linear
-
-    def _spatial_effects(self, layers: Array, design: Array) -> Array:
-        """Z w: the sum over each predictor's layers, each times the covariate whose coefficient it varies."""
-        loading = self._loading
-        if loading.spatial and not loading.varying:
-            return layers
-        effects = np.zeros((len(self._trends), *layers.shape[1:]), layers.dtype)
-        for layer, values in zip(loading.layers, layers, strict=True):
-            covariate = design[:, self._trends[layer.predictor].columns.start + loading.column_of(layer)]
-            mixing.add_scaled(effects[layer.predictor], values, covariate.astype(layers.dtype))
-        return effects
-
-    def _add_trends(self, linear: Array, design: Array) -> Array:
-        for predictor, trend in enumerate(self._trends):
-            rotated = design[:, trend.columns] @ trend.rotation.T
-            if np.abs(rotated).max(initial=0.0) > trend.float32_limit:
-                linear = linear.astype(np.float64, copy=False)
-            blas.add_product(linear[predictor], rotated.astype(linear.dtype), trend.coefficients.astype(linear.dtype))
-        return linear
-
-
-def _trends(request: PredictionRequest, draws: Draws) -> list[_Trend]:
-    loading = request.model.loading
-    folded_nugget = sum(process.tau2.mean() for process in draws.processes)
-    trends = []
-    for predictor, span in enumerate(loading.coefficient_spans):
-        outcome = loading.outcome_of(predictor)
-        nugget_sd = np.sqrt(np.square(draws.nugget[:, outcome]).sum(axis=1).mean() + folded_nugget)
-        has_offset = request.uses_offset(request.designs[outcome])
-        trends.append(_Trend.of(draws.beta[:, span], request.spans[outcome], nugget_sd, has_offset=has_offset))
-    return trends

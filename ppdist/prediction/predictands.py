@@ -7,18 +7,22 @@ line in `PROCESS_QUANTITIES`.
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.families.quantity import Inverted, Quantity
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import Design
+from ppdist.prediction.composition import Composition, LayersAlone, Regression
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Field
 from ppdist.prediction.kriging.knot_density import KnotDensity
 from ppdist.prediction.mixing import Mixer
 from ppdist.prediction.outputs.layout import Description
+
+if TYPE_CHECKING:
+    from ppdist.prediction.request import PredictionRequest
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,11 @@ class Predictand(abc.ABC):
         """The factor by which it may magnify an error in the fields. The shortcuts' tolerance is divided by it."""
         return 1.0
 
+    @property
+    def takes_derived(self) -> bool:
+        """Whether its labels are outcomes on their own scales, of which a user may ask for functions."""
+        return False
+
     @abc.abstractmethod
     def description(self, derived: Sequence[str]) -> Description:
         """Its meaning and its labels, which end with those of any `derived` outcomes."""
@@ -57,9 +66,9 @@ class Predictand(abc.ABC):
         """Turn (processes, sites, draws) values into its (labels, sites, draws) ones. By default, into the layers."""
         return mixer(processes)
 
-    def levels(self, draws: Draws) -> Array | None:
-        """For a latent quantity, the (labels, draws) constants that are added to what `combine` gives."""
-        return None
+    @abc.abstractmethod
+    def composition(self, request: "PredictionRequest", draws: Draws) -> Composition:
+        """What adds the covariates, or any constants, to the values that `combine` gives."""
 
     def _by_outcome(self, meaning: str, derived: Sequence[str]) -> Description:
         outcomes = (*self.model.loading.outcomes, *derived)
@@ -85,6 +94,13 @@ class ResponseQuantity(Predictand):
     @property
     def magnification(self) -> float:
         return max(response.magnification for response in self.model.responses)
+
+    @property
+    def takes_derived(self) -> bool:
+        return not self.model.family.classes
+
+    def composition(self, request: "PredictionRequest", draws: Draws) -> Composition:
+        return Regression(request, draws)
 
     def description(self, derived: Sequence[str]) -> Description:
         if classes := self.model.family.classes:
@@ -114,6 +130,9 @@ class ProcessQuantity(Predictand):
     def designs(self) -> Sequence[Design]:
         return ()
 
+    def composition(self, request: "PredictionRequest", draws: Draws) -> Composition:
+        return LayersAlone()
+
     def description(self, derived: Sequence[str]) -> Description:
         if self.model.family.classes:
             return Description(self.meaning, "logit", self.model.loading.classes)
@@ -135,10 +154,11 @@ class Coefficients(ProcessQuantity):
         names = [(layer.class_label, layer.outcome, layer.coefficient) for layer in self.model.loading.layers]
         return Description(self.meaning, "coefficient", tuple(",".join(filter(None, parts)) for parts in names))
 
-    def levels(self, draws: Draws) -> Array:
+    def composition(self, request: "PredictionRequest", draws: Draws) -> Composition:
         loading = self.model.loading
         spans = loading.coefficient_spans
-        return draws.beta.T[[spans[layer.predictor].start + loading.column_of(layer) for layer in loading.layers]]
+        columns = [spans[layer.predictor].start + loading.column_of(layer) for layer in loading.layers]
+        return LayersAlone(draws.beta.T[columns])
 
 
 class Effect(ProcessQuantity):

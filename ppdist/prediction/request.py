@@ -10,7 +10,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
-from ppdist.errors import InputError, listing, warn
+from ppdist.errors import InputError
 from ppdist.model.families.quantity import Quantity
 from ppdist.model.formula.expression import columns_of, compared_columns
 from ppdist.model.formula.levels import positions_of
@@ -50,13 +50,12 @@ class PredictionRequest:
         quantity = choose_quantity(model, quantity)
         functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
         request = cls(model, quantity, functions, extras)
-        if functions and (request.is_latent or model.family.classes):
+        if functions and not request.predictand.takes_derived:
             raise InputError(
                 "`derived=` takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
             )
-        if model.variation.local_covariance:
-            _warn_of_heavy_tails(request.designs)
+        model.variation.warn_of_prediction(request.designs)
         return request
 
     def at(self, times: tuple[float, ...], change: bool) -> "PredictionRequest":
@@ -206,12 +205,3 @@ class PredictionRequest:
                 slack = _FLOAT32_SLACK * max(abs(low), abs(high))
                 flags[name] = (data[name] < low - slack) | (data[name] > high + slack) | flags.get(name, False)
         return np.sum([np.zeros(count), *flags.values()], axis=0)
-
-
-def _warn_of_heavy_tails(designs: Sequence[Design]) -> None:
-    logged = [design.formula.outcome for design in designs if design.formula.transform.startswith("log")]
-    if logged:
-        warn(
-            f"With a local covariance, the tails of a log response are too heavy for a mean. For {listing(logged)}, "
-            "read the quantiles, and not the mean or the SD; or fit sqrt() in place of the log."
-        )

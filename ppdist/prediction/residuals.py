@@ -106,7 +106,8 @@ class AveragedResidual(DiagonalResidual):
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))  # (classes, size, size, draws)
 
     def attenuate(self, linear: Array, fields: Array, design: Array) -> None:
-        linear /= np.sqrt(1 + LOGISTIC_PRECISION * self._variances(fields[1], design))
+        if not self._adds_noise:
+            linear /= np.sqrt(1 + LOGISTIC_PRECISION * self._variances(fields[1], design))
 
     def _variances(self, scales: Array, design: Array) -> Array:
         """The (classes, sites, draws) variance that the knots miss in each class's linear predictor."""

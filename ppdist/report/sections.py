@@ -57,16 +57,16 @@ def _places(fit: StoredFit) -> str | None:
     knots = _shown_knots(fit)
     if plots is None and not knots.size:
         return None
-    return _data_url(figures.knots_over_plots(plots, knots, model.space.geographic, drawn=model.variation.moves_knots))
+    return _data_url(figures.knots_over_plots(plots, knots, model.space.geographic, drawn=fit.knot_draws is not None))
 
 
 def _shown_knots(fit: StoredFit) -> Array:
     """The (2, n) fixed knots, or those of some draws of adaptive ones. Knots that are the plots are not shown."""
     model = fit.model
-    if not model.variation.moves_knots:
+    draws = fit.knot_draws
+    if draws is None:
         return model.knots if model.process.chooses_knots else model.knots[:, :0]
     count = model.knots.shape[1]
-    draws = fit.groups["latent"]["knot_draws"].to_numpy().reshape(-1, count, 2)
     return draws[:: max(len(draws) * count // _MOST_KNOTS, 1)].reshape(-1, 2).T
 
 

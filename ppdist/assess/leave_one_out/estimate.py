@@ -40,9 +40,7 @@ def improved(fit: StoredFit, conditional: Estimate, count: int, seed: int) -> Es
     If even the fewest draws would be costly, a `conditional` estimate that holds is kept.
     At most `count` draws are used.
     """
-    knots = fit.groups["latent"].get("knot_draws")
-    knot_draws = None if knots is None else knots.to_numpy().reshape(len(fit.draws), -1, 2)
-    integration = integration_of(fit.model, fit.columns, seed, knot_draws)
+    integration = integration_of(fit.model, fit.columns, seed, fit.knot_draws)
     affordable = int(_BUDGET / max(integration.operations, 1.0))
     if affordable < FEWEST_DRAWS and conditional.holds:
         return conditional

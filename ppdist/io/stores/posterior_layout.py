@@ -11,7 +11,7 @@ from ppdist.errors import InputError
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.training_data import PlotColumns, TrainingData
+from ppdist.model.training_data import PlotColumns
 from ppdist.model.variables import Variable, unlabelled
 
 KIND = "posterior"  # what the store calls itself, as against a map or totals
@@ -37,13 +37,6 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
         variables.append(Variable("sample_stats", "accepted", part_dimensions, "bool"))
     variables += model.variation.stored_variables(model)
     return [variable for variable in variables if all(variable.sizes)]
-
-
-def drawn_sites(model: FrozenModel, training_data: TrainingData | None) -> int:
-    """The number of sites at which the process itself is drawn, as a local one is in a family that is not conjugate."""
-    if training_data is None or not model.process.is_local or model.family.is_conjugate:
-        return 0
-    return len(training_data.coordinates)
 
 
 def refuse_too_many_draws(model: FrozenModel, sites: int, draws: int) -> None:

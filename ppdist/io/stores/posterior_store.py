@@ -19,14 +19,13 @@ from ppdist.io.stores.posterior_layout import (
     KIND,
     KNOTS,
     PLOTS,
-    drawn_sites,
     fingerprint_of,
     plots_digest,
     variables_of,
 )
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.training_data import PlotColumns, TrainingData
+from ppdist.model.training_data import PlotColumns, TrainingData, drawn_sites, linked_plots
 from ppdist.model.variables import Variable
 from ppdist.prediction.draws import Draws
 
@@ -47,13 +46,18 @@ class StoredFit:
         attributes = store.open(KIND)
         with noticing_damage(store.location):
             model = load_model(store, attributes)
-            plots = TrainingData.of(model, load_plots(store, attributes)) if model.process.is_local else None
+            plots = linked_plots(model, lambda: load_plots(store, attributes))
             groups = {name: _load_group(store, name) for name in GROUPS}
-            variables = variables_of(model, attributes["method"], drawn_sites(model, plots))
+            variables = variables_of(model, attributes["method"], drawn_sites(plots))
             lost = [variable.path for variable in variables if not np.isfinite(_values(groups, variable)).all()]
         if lost:
             raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
         return cls(store, attributes, model, groups, plots)
+
+    @property
+    def knot_draws(self) -> Array | None:
+        """Each draw's knots, as (draws, m, 2) in the CRS, if they move."""
+        return self.model.variation.knot_draws(self.groups["latent"])
 
     @property
     def fingerprint(self) -> str:
@@ -84,7 +88,7 @@ class StoredFit:
     @functools.cached_property
     def draws(self) -> Draws:
         """The draws of all chains, one chain after another, as predictions take them."""
-        variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.model, self.plots))
+        variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.plots))
         stored = {variable.name: _values(self.groups, variable).reshape(-1, *variable.sizes) for variable in variables}
         return Draws.of(self.model, stored, self.plots)
 

@@ -9,7 +9,6 @@ from ppdist.io.stores.posterior_layout import variables_of
 from ppdist.io.stores.posterior_writer import PosteriorWriter
 from ppdist.jobs.self_checks import check_facts
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.training_data import TrainingData
 from ppdist.prediction.checks.residual_correlation import neighbour_correlation
 from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared
@@ -17,17 +16,12 @@ from ppdist.solver.basis import missed_share
 from ppdist.solver.residuals.registry import residual_of
 
 
-def linked_plots(prepared: Prepared) -> TrainingData | None:
-    """The plots on which predictions condition, if the residual ties new sites to them."""
-    return prepared.training_data if residual_of(prepared.model.process).links_plots else None
-
-
 def check_fit(writer: PosteriorWriter, prepared: Prepared) -> dict[str, Any]:
     """Check the draws that the writer has put in its store."""
     model = writer.model
     variables = variables_of(model, writer.method, writer.sites)
     stored = {variable.name: np.concatenate(writer.store.read(variable.path)) for variable in variables}
-    draws = Draws.of(model, stored, linked_plots(prepared))
+    draws = Draws.of(model, stored, prepared.linked_plots)
     return _knot_checks(model, draws, prepared) | check_facts(model, draws, prepared.columns)
 
 
@@ -40,6 +34,6 @@ def _knot_checks(model: FrozenModel, draws: Draws, prepared: Prepared) -> dict[s
         sites = prepared.sites[: len(model.knot_points)]
         with blas.one_thread():
             captured = 1 - max(missed_share(model.kernel, model.knot_points, kernel, sites) for kernel in kernels)
-            if model.family.is_conjugate and not (model.clock or model.variation.local_covariance):
+            if model.family.is_conjugate and model.variation.has_spatial_variogram:
                 correlation = neighbour_correlation(model, draws, prepared.training_data)
     return {"captured_share": captured, "neighbour_correlation": correlation}

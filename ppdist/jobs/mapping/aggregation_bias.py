@@ -39,7 +39,7 @@ def warn_of_aggregation_bias(area: Area, request: PredictionRequest, draws: Draw
     averaged = {
         name: layer for name, layer in stack.bands.items() if isinstance(layer, WarpedBand) and layer.samples > 1
     }
-    if request.is_latent or not averaged:
+    if not request.designs or not averaged:
         return
     patches = list(itertools.islice(_patches(area, stack, averaged), _PATCHES))
     bias = _relative_bias(request, draws, stack, patches) if patches else 0.0

@@ -135,6 +135,11 @@ class Binomial(LinkFamily):
     def scored_classes(self) -> tuple[str, ...]:
         return ("0", "1") if self._is_presence else ()
 
+    def scored_forecasts(self, draws: Array) -> list[Array]:
+        if not self._is_presence:
+            return super().scored_forecasts(draws)
+        return [np.column_stack([1 - presence, presence]) for presence in draws.mean(axis=2, dtype=np.float64)]
+
 
 @dataclass(frozen=True)
 class LogitLikelihood(OnePredictor):

@@ -175,6 +175,17 @@ class Family(abc.ABC):
         """The classes whose probabilities validation scores. It is empty if validation scores draws."""
         return self.classes
 
+    def scored_forecasts(self, draws: Array) -> list[Array]:
+        """For each outcome, what validation scores, from the (labels, sites, draws) draws of the `scored_quantity`.
+
+        That is the outcome's (sites, draws) draws, or the (sites, classes) probabilities of any `scored_classes`.
+        """
+        return list(draws)
+
+    def observed_by_label(self, formula: Formula, values: Array) -> dict[str, Array]:
+        """One outcome's measured values, as the numbers whose mean the `expectation` predicts for each label."""
+        return {formula.outcome: values}
+
     # Trials. Without them, each site has one.
 
     @property

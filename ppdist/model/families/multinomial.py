@@ -158,6 +158,14 @@ class Multinomial(LinkFamily):
         """A total is the area where each class is drawn."""
         return wanted or OBSERVATION
 
+    def scored_forecasts(self, draws: Array) -> list[Array]:
+        return [draws.mean(axis=2, dtype=np.float64).T]
+
+    def observed_by_label(self, formula: Formula, values: Array) -> dict[str, Array]:
+        """For each class, whether each plot is of it."""
+        positions = self.encode(formula, values)
+        return {label: 1.0 * (positions == position) for position, label in enumerate(self.classes)}
+
 
 def _check_classes(table: ResponseTable, name: str, classes: Sequence[str]) -> None:
     if len(classes) == 1:

@@ -1,11 +1,15 @@
 """Knots whose places are sampled, as a point pattern with an intensity of its own (Guhaniyogi 2012, chapter 2)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from ppdist.axes.space import Extent, Space
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, flag, require_choice
+from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.study_area import StudyArea
 from ppdist.model.variables import Variable
 from ppdist.model.variation.base import FEWER_KNOTS, Variation
@@ -29,6 +33,7 @@ class AdaptiveKnots(Variation):
     takes_any_family = False
     takes_several_formulas = False
     takes_varying = False
+    _advice_on_method = " With `freeze=True`, any will do."
     default_knots = FEWER_KNOTS
     holds_basis = True
 
@@ -52,6 +57,17 @@ class AdaptiveKnots(Variation):
     def needs_mcmc(self) -> bool:
         return self.moves_knots
 
+    def description(self, kernel: Kernel) -> str:
+        frozen = ", frozen after warm-up" if self.freeze else ""
+        return f"adaptive knots under a {self.intensity} intensity{frozen}"
+
+    def arguments(self, kernel: Kernel) -> dict[str, Any]:
+        return super().arguments(kernel) | {"adaptive": self.intensity, "freeze": self.freeze}
+
+    def knots_argument(self, model: "FrozenModel") -> int:
+        """Only their number. They start afresh, because frozen ones have seen the response."""
+        return int(model.knots.shape[1])
+
     def with_knots(self, space: Space, sites: Array, knots: Array) -> Self:
         return replace(self, area=StudyArea.of(space, Extent.of(sites), sites, knots).size)
 
@@ -59,6 +75,27 @@ class AdaptiveKnots(Variation):
         if self.freeze:
             return []
         return [Variable("latent", "knot_draws", model.knot_dimensions | {"axis": model.coords})]
+
+    def knot_draws(self, stored: Mapping[Any, Any]) -> Array | None:
+        if self.freeze:
+            return None
+        knots = np.asarray(stored["knot_draws"])
+        return knots.reshape(-1, *knots.shape[-2:])
+
+    @property
+    def notes_on_poor_mixing(self) -> list[str]:
+        if self.freeze:
+            return []
+        return [
+            "Many layouts of the knots fit about as well, and a chain seldom leaves its own, so more draws may not "
+            "help. Predictions average over the chains: check them with 'ppdist validate'."
+        ]
+
+    @property
+    def leave_one_out_bias(self) -> str | None:
+        if not self.freeze:
+            return None
+        return "its frozen knots were chosen with every plot's response, which makes its elpd_loo too high"
 
     def check_knot_count(self, knots: int) -> None:
         if knots > _KNOT_LIMIT:

@@ -1,6 +1,7 @@
 """What ppdist asks of a model's variation. A model has at most one kind."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from ppdist.axes.clock import Clock
 from ppdist.axes.space import Space
@@ -48,11 +49,15 @@ class Variation:
     takes_any_family: ClassVar[bool] = True  # or else only a conjugate one
     takes_several_formulas: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True
+    _advice_on_method: ClassVar[str] = ""  # anything to add to the error for a method that it cannot use
 
     # Its size.
     default_knots: ClassVar[int] = DEFAULT_KNOTS
     size_limits: ClassVar[SizeLimits] = SizeLimits(unknowns=6000, basis=250_000_000)  # as float64, 0.3 GB and 2 GB
     holds_basis: ClassVar[bool] = False  # whether those limits hold even for one Gaussian outcome with white noise
+
+    # Whether the covariance of two plots follows from their separation in space alone, as a variogram assumes.
+    has_spatial_variogram: ClassVar[bool] = True
 
     # What samplers and predictors read of the kinds.
     is_dynamic: ClassVar[bool] = False
@@ -85,7 +90,36 @@ class Variation:
         """Whether the Laplace method cannot fit it."""
         return False
 
+    # How it is described.
+
+    def description(self, kernel: Kernel) -> str:
+        """A line for the summary of a fit, or an empty string."""
+        return ""
+
+    def arguments(self, kernel: Kernel) -> dict[str, Any]:
+        """The values of all `choice.OPTIONS` that ask for it again, together with its `knots_argument`."""
+        return {
+            "time": None,
+            "time_kernel": None,
+            "time_knots": None,
+            "dynamic": False,
+            "step": None,
+            "evolving": None,
+            "adaptive": None,
+            "freeze": False,
+            "local_covariance": False,
+        }
+
+    def knots_argument(self, model: "FrozenModel") -> Any:
+        """The `knots` of a `Model` that is to be fitted to other plots. By default, their (m, 2) coordinates."""
+        return model.knots.T
+
     # What it combines with.
+
+    def check_method(self, method: str) -> None:
+        """Refuse a method of fitting that it cannot use."""
+        if method != "mcmc" and self.needs_mcmc:
+            raise InputError(f"For {self.name}, `method=` must be 'mcmc'.{self._advice_on_method}")
 
     def check(self, family: Family, process: Process, kernel: Kernel, loading: Loading, outcomes: int) -> None:
         """Refuse the first of the other parts that it does not combine with."""
@@ -147,6 +181,26 @@ class Variation:
     def stored_variables(self, model: "FrozenModel") -> list[Variable]:
         """The arrays that a store holds for it, besides those of its `parameters`."""
         return []
+
+    def knot_draws(self, stored: Mapping[Any, Any]) -> Array | None:
+        """From a store's arrays by name, each draw's knots as (draws, m, 2) in the CRS. None if they do not move."""
+        return None
+
+    # What a user should know of its results.
+
+    @property
+    def notes_on_poor_mixing(self) -> list[str]:
+        """What to add to the notes of a fit whose chains have not converged."""
+        return []
+
+    @property
+    def leave_one_out_bias(self) -> str | None:
+        """The reason why leaving a plot out of the posterior does not remove its influence, if there is one."""
+        return None
+
+    def warn_of_prediction(self, designs: Sequence[Design]) -> None:
+        """Warn of whatever may mislead in a prediction of these designs' outcomes."""
+        return
 
     # Its size.
 

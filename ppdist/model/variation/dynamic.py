@@ -1,7 +1,7 @@
 """A dynamic model: the knot values are autoregressive over discrete steps of time, and coefficients may evolve."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ppdist.axes.clock import Clock
 from ppdist.core.jit import Array
@@ -13,7 +13,7 @@ from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
 from ppdist.model.variation.base import FEWER_KNOTS, DefaultPrior, Variation
 from ppdist.model.variation.evolution import Evolution
-from ppdist.model.variation.space_time import SpaceTime
+from ppdist.model.variation.space_time import SpaceTime, describe_time
 
 if TYPE_CHECKING:
     from ppdist.model.frozen import FrozenModel
@@ -35,11 +35,24 @@ class Dynamic(Variation):
     takes_varying = False
     default_knots = FEWER_KNOTS
     holds_basis = True
+    has_spatial_variogram = False
     is_dynamic = True
 
     @property
     def needs_mcmc(self) -> bool:
         return True
+
+    def description(self, kernel: Kernel) -> str:
+        return describe_time("dynamic", self.clock)
+
+    def arguments(self, kernel: Kernel) -> dict[str, Any]:
+        assert self.steps is not None
+        return super().arguments(kernel) | {
+            "time": self.clock.column,
+            "dynamic": True,
+            "step": str(self.steps) if self.clock.dated else self.steps.size,
+            "evolving": self.evolution.names or None,
+        }
 
     def _advice(self, process: Process, kernel: Kernel) -> str:
         space_time_can = process.name in SpaceTime.processes and not (kernel.region_column or kernel.two_ranges)

@@ -3,16 +3,19 @@
 Each entry of the lower triangle of A(s) varies by a predictive process of its own, on the same knots as the layers.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.errors import listing, warn
 from ppdist.model.families.family import Family
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.process import Process
+from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
 from ppdist.model.variation.base import FEWER_KNOTS, DefaultPrior, SizeLimits, Variation
 
@@ -32,11 +35,18 @@ class LocalCovariance(Variation):
     takes_varying = False
     default_knots = FEWER_KNOTS
     size_limits = SizeLimits(unknowns=3000, basis=30_000_000)  # round numbers, lower because its sampler costs more
+    has_spatial_variogram = False
     local_covariance = True
 
     @property
     def needs_mcmc(self) -> bool:
         return True
+
+    def description(self, kernel: Kernel) -> str:
+        return "the outcomes' covariance changes across the map, around K"
+
+    def arguments(self, kernel: Kernel) -> dict[str, Any]:
+        return super().arguments(kernel) | {"local_covariance": True}
 
     def _conflicts(
         self, family: Family, process: Process, kernel: Kernel, loading: Loading, outcomes: int
@@ -68,6 +78,14 @@ class LocalCovariance(Variation):
 
     def stored_variables(self, model: "FrozenModel") -> list[Variable]:
         return [Variable("latent", "entry_values", {"entry": model.loading.entries} | model.knot_dimensions)]
+
+    def warn_of_prediction(self, designs: Sequence[Design]) -> None:
+        logged = [design.formula.outcome for design in designs if design.formula.transform.startswith("log")]
+        if logged:
+            warn(
+                "With a local covariance, the tails of a log response are too heavy for a mean. For "
+                f"{listing(logged)}, read the quantiles, and not the mean or the SD; or fit sqrt() in place of the log."
+            )
 
     def added_unknowns(self, loading: Loading, knots: int) -> int:
         return len(loading.entries) * knots

@@ -4,12 +4,19 @@ Its parameters belong to its kernel, a `SpaceTimeKernel`.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
 
 from ppdist.axes.clock import Clock
 from ppdist.core.jit import Array
+from ppdist.model.kernels.space_time import SpaceTimeKernel
+from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.terms.design import Design
 from ppdist.model.variation.base import FEWER_KNOTS, Variation
+
+if TYPE_CHECKING:
+    from ppdist.model.frozen import FrozenModel
 
 
 @dataclass(frozen=True)
@@ -21,11 +28,32 @@ class SpaceTime(Variation):
     takes_regions = False
     takes_two_ranges = False
     default_knots = FEWER_KNOTS  # places, each of which has a knot at several times
+    has_spatial_variogram = False
 
     @property
     def knot_clock(self) -> Clock:
         return self.clock
 
+    def description(self, kernel: Kernel) -> str:
+        assert isinstance(kernel, SpaceTimeKernel)
+        return describe_time(f"{kernel.in_time} in space and time", self.clock)
+
+    def arguments(self, kernel: Kernel) -> dict[str, Any]:
+        assert isinstance(kernel, SpaceTimeKernel)
+        return super().arguments(kernel) | {"time": self.clock.column, "time_kernel": kernel.in_time}
+
+    def knots_argument(self, model: "FrozenModel") -> pd.DataFrame:
+        """A table of the knots' coordinates and times."""
+        table = pd.DataFrame(model.knots.T, columns=list(model.coords))
+        table[self.clock.column] = self.clock.coordinate(model.knot_times)
+        return table
+
     def fitted_to(self, clock: Clock | None, design: Design, matrix: Array) -> Self:
         assert clock is not None
         return replace(self, clock=clock)
+
+
+def describe_time(form: str, clock: Clock) -> str:
+    """The line of a summary for a model that has this `form` of dependence over time."""
+    unit = "; time_range is in years" if clock.dated else ""
+    return f"{form}, {clock}{unit}"

@@ -56,7 +56,7 @@ class Plausibility:
         outcomes = request.model.loading.outcomes
         labels = request.description.labels or outcomes[:1]
         is_biased = tuple(label in biased or (label in request.derived_texts and bool(biased)) for label in labels)
-        if request.is_latent or not ranges:
+        if not ranges:
             return cls(is_biased=is_biased)
         scale = request.needs.scale
         has_exposure = any(scales.get("rate", scales["value"]) != scales["value"] for scales in ranges.values())

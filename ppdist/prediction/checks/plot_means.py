@@ -44,10 +44,10 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
 
 def _observed(model: FrozenModel, columns: PlotColumns) -> dict[str, Array]:
     """The values of each outcome, or for each class whether a plot is of it."""
-    if not model.family.classes:
-        return {name: columns.data[name] for name in model.loading.outcomes}
-    (outcome,) = columns.outcomes(model)
-    return {label: 1.0 * (outcome.values == position) for position, label in enumerate(model.family.classes)}
+    observed: dict[str, Array] = {}
+    for design in model.designs:
+        observed |= model.family.observed_by_label(design.formula, columns.data[design.formula.outcome])
+    return observed
 
 
 def _compared(observed: Array, predicted: Array) -> dict[str, float]:

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from ppdist.errors import InputError
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.training_data import TrainingData
+from ppdist.model.process import Process
+from ppdist.model.training_data import TrainingData, drawn_sites
 
 _DENSE_LIMIT = 5000  # observations of the full process, whose cost grows with their cube
 _DRAWN_SITE_LIMIT = 20_000  # distinct sites at which a local process is drawn
@@ -16,23 +17,54 @@ _TAPERED_PAIR_LIMIT = 5_000_000  # pairs of observations within a taper
 _SAMPLED_OBSERVATIONS = 2000  # from which those pairs are estimated
 
 
-def refuse_too_large(model: FrozenModel, plots: int, observations: int) -> None:
-    """Refuse too many knots for this number of plots, at which all outcomes together have so many `observations`.
+class Limits:
+    """The limits of a process whose residual is white or omitted. Each other form of residual has a subclass."""
 
-    Most models keep every process's basis at every plot, and the factor of their joint precision. One Gaussian outcome
-    with one process and a white residual needs neither.
-    """
+    def check_plots(self, plots: int) -> None:
+        """Refuse too many plots, before any knots are placed."""
+        return
+
+    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
+        """Refuse too many knots for these plots, at which all outcomes together have so many `observations`.
+
+        Most models keep every process's basis at every plot, and the factor of their joint precision. One Gaussian
+        outcome with one process and a white residual needs neither.
+        """
+        is_simple = model.family.is_conjugate and model.loading.simple
+        if not is_simple or model.variation.holds_basis:
+            _refuse_too_large_a_basis(model, plots)
+
+
+class DenseLimits(Limits):
+    """The full process factorises the covariance of all plots, and for Gaussian outcomes that of all observations."""
+
+    def check_plots(self, plots: int) -> None:
+        _refuse_too_dense(plots, "plots")
+
+    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
+        if model.family.is_conjugate and not model.loading.simple:
+            _refuse_too_dense(observations, "observations of all outcomes together")
+        else:
+            super().check_model(model, plots, observations)
+
+
+class SparseLimits(Limits):
+    """A local process always keeps its basis, which for Gaussian outcomes has a row for each observation."""
+
+    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
+        _refuse_too_large_a_basis(model, observations if model.family.is_conjugate else plots)
+
+
+_BY_RESIDUAL = {"omitted": Limits(), "diagonal": Limits(), "sparse": SparseLimits(), "dense": DenseLimits()}
+
+
+def limits_of(process: Process) -> Limits:
+    return _BY_RESIDUAL[process.residual]
+
+
+def _refuse_too_large_a_basis(model: FrozenModel, rows: int) -> None:
     knots = model.knots.shape[1]
     variation = model.variation
-    variation.check_knot_count(knots)
-    is_conjugate = model.family.is_conjugate
-    is_simple = is_conjugate and model.loading.simple
-    if is_conjugate and not is_simple and model.process.is_dense:
-        refuse_too_dense(observations, "observations of all outcomes together")
-        return
-    if is_simple and not model.process.is_local and not variation.holds_basis:
-        return
-    rows = observations if is_conjugate and model.process.is_local else plots
     unknowns = model.unknowns + variation.added_unknowns(model.loading, knots)
     limits = variation.size_limits
     if unknowns > limits.unknowns or unknowns * rows > limits.basis:
@@ -44,7 +76,7 @@ def refuse_too_large(model: FrozenModel, plots: int, observations: int) -> None:
         )
 
 
-def refuse_too_dense(count: int, what: str) -> None:
+def _refuse_too_dense(count: int, what: str) -> None:
     """Refuse the full process for too many plots or observations. `what` says which were counted."""
     if count > _DENSE_LIMIT:
         raise InputError(
@@ -56,7 +88,7 @@ def refuse_too_dense(count: int, what: str) -> None:
 def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     """Refuse a local process whose sparse residual would link too many pairs of observations."""
     observations = int(training_data.seen.sum())
-    if not model.family.is_conjugate and observations > _DRAWN_SITE_LIMIT:
+    if drawn_sites(training_data) > _DRAWN_SITE_LIMIT:
         raise InputError(
             f"In the family {model.family.name!r}, the process 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} distinct "
             f"sites, because it is drawn at each, and there are {observations:,}. Use `process='modified'`."

@@ -21,10 +21,11 @@ from ppdist.model.observed import Observed
 from ppdist.model.parts import assemble
 from ppdist.model.priors.defaults import Scales, complete_priors
 from ppdist.model.spec import Model
-from ppdist.model.training_data import PlotColumns, TrainingData
-from ppdist.prepare.plots import limits, plot_rows
+from ppdist.model.training_data import PlotColumns, TrainingData, linked_plots
+from ppdist.prepare.plots import plot_rows
 from ppdist.prepare.plots.digests import input_digests
 from ppdist.prepare.plots.knot_choice import choose_knots
+from ppdist.prepare.plots.limits import limits_of, refuse_too_linked
 from ppdist.prepare.plots.locations import Locations, default_ranges, locate
 from ppdist.prepare.plots.observations import read_outcomes
 from ppdist.prepare.plots.option_digests import later_option_digests
@@ -47,6 +48,11 @@ class Prepared:
     @functools.cached_property
     def training_data(self) -> TrainingData:
         return TrainingData.of(self.model, self.columns)
+
+    @functools.cached_property
+    def linked_plots(self) -> TrainingData | None:
+        """The plots on which predictions condition, if any."""
+        return linked_plots(self.model, lambda: self.columns)
 
 
 def prepare(
@@ -80,8 +86,7 @@ def prepare(
     # Scale the default priors. Those of a conjugate family follow its least-squares fit.
     conjugate_plots = plots_of(family, loading, locations.sites, outcomes) if family.is_conjugate else None
     scales = _scales(conjugate_plots, len(loading.predictors), locations, spatial=loading.spatial)
-    if chosen.process.is_dense:
-        limits.refuse_too_dense(locations.count, "plots")
+    limits_of(chosen.process).check_plots(locations.count)
     priors = complete_priors(model.priors, designs, family, kernel, loading, variation, scales)
 
     # Place the knots.
@@ -131,10 +136,11 @@ def _scales(conjugate_plots: Any, predictors: int, locations: Locations, *, spat
 def _refuse_oversized(prepared: Prepared, outcomes: Sequence[Observed]) -> None:
     model = prepared.model
     observations = sum(len(outcome.values) for outcome in outcomes)
+    model.variation.check_knot_count(model.knots.shape[1])
     for part, plots in zip(model.parts, prepared.parts, strict=True):
-        limits.refuse_too_large(part, plots.sites.shape[1], observations)
-    if model.process.is_local:
-        limits.refuse_too_linked(model, prepared.training_data)
+        limits_of(model.process).check_model(part, plots.sites.shape[1], observations)
+    if prepared.linked_plots is not None:
+        refuse_too_linked(model, prepared.linked_plots)
 
 
 def placer_for(model: Model, table: Table) -> Placer:
