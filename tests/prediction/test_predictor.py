@@ -12,7 +12,7 @@ from ppdist.prediction.interpolation.over_space import Patches
 from ppdist.prediction.kriging.direct import DirectField
 from ppdist.prediction.sites import Pixels, Points, Sites
 from tests import oracles
-from tests.core.test_noise import normals
+from tests.core.draws.test_noise import normals
 from tests.making import (
     NORTH,
     WEST,
