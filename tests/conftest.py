@@ -19,6 +19,17 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 ).rstrip(os.pathsep)
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects by the marks
+def pytest_collection_modifyitems(items):
+    """Mark the quick tier: the tests in the files and folders of quick.txt, unless they are thorough."""
+    folder = Path(__file__).parent
+    quick = [folder / name for name in (folder / "quick.txt").read_text().split()]
+    assert all(path.exists() for path in quick), "quick.txt names something that is not there"
+    for item in items:
+        if any(map(item.path.is_relative_to, quick)) and not item.get_closest_marker("thorough"):
+            item.add_marker(pytest.mark.quick)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("PPDIST_DATA"):
