@@ -110,6 +110,7 @@ class Projection:
 
             sum of s' dH x  -  tr(Σ H' W dH)  +  tr(`by_residual` d`residual`)
 
+        H is the design of the unknowns, W the plots' `weights`, and Σ the unknowns' posterior covariance.
         `terms` holds each (q, n) slope s with its unknowns x. `covariances` must come from Σ and these `weights`, and
         is overwritten.
         """

@@ -30,7 +30,7 @@ def test_fit_summary_predict_and_map(plots, posterior, rasters, reference_map, t
     formula = "height ~ scale(elev) + C(soil)"
     options = ["--formula", formula, "--crs", CRS, "--knots", 12, "--draws", 200, "--workers", 2, "--out", "fit.zarr"]
     fitted = ppdist("fit", "plots.csv", *options, cwd=tmp_path)
-    assert "beta[C(soil)[T.2]]" in fitted.stdout and "BasePredictor" not in fitted.stdout
+    assert "beta[C(soil)[T.2]]" in fitted.stdout and "Sampling" not in fitted.stdout
     assert "dropped 1 of 121 rows" in fitted.stderr and "800/800" in fitted.stderr
 
     store = tmp_path / "fit.zarr"

@@ -47,12 +47,16 @@ def test_separation_is_that_of_the_whole_linear_programme(seed, family, rows):
         "multinomial": MultinomialLikelihood(np.digitize(noisy, [-1, 1]), 2),
     }[family]
     count = 1 + (family == "multinomial")
-    (plots, winners, losers) = likelihood.pulls().T
+    (plots, winners, losers) = likelihood.separation_constraints().T
     margins = np.hstack([design[plots] * (1.0 * (winners == k) - (losers == k))[:, None] for k in range(1, count + 1)])
     separated = linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1)).fun < -1e-6
     try:  # in awkward units
         refuse_separation(
-            design * [1, 1e4, 1] + [0, 1e6, 0], likelihood.pulls(), "abcdef", np.ones((count, 3), bool), "y"
+            design * [1, 1e4, 1] + [0, 1e6, 0],
+            likelihood.separation_constraints(),
+            "abcdef",
+            np.ones((count, 3), bool),
+            "y",
         )
     except ppdist.InputError:
         assert separated

@@ -45,8 +45,9 @@ class VariationalGaussian(Approximation):
     centre_at_mean: Array
     centre_slopes: Array  # (parameters, effects)
     gradient_error: float  # a rough error of the parameters' means and SDs, from the gradients that the normal misses
-    walls: Array  # (layers, parameters): unit vectors, in the standard normals, along which each log variance rises
-    steepness: Array  # of each wall, from the third derivative along it
+    # (layers, parameters): the unit vectors, in the standard normals, along which each log variance rises
+    variance_directions: Array
+    tail_shrinkage: Array  # of the upper tail in each of those directions, from the third derivative along it
 
     @classmethod
     def around(cls, mode: Mode, cache: EvaluationCache) -> "VariationalGaussian":
@@ -68,8 +69,8 @@ class VariationalGaussian(Approximation):
             slopes = normals.T @ force / len(force)
             misfits = (force - force.mean(axis=0) - normals @ (slopes + slopes.T) / 2) @ root.T
             error = _ERROR_PER_MISFIT * float((misfits.std(axis=0) / np.linalg.norm(root, axis=1)).max())
-            walls = _unit_rows(variance_slopes @ root)
-            skews.append(np.mean(force @ walls.T * ((normals @ walls.T) ** 2 - 1), axis=0))
+            variance_directions = _unit_rows(variance_slopes @ root)
+            skews.append(np.mean(force @ variance_directions.T * ((normals @ variance_directions.T) ** 2 - 1), axis=0))
 
             shift, stretch = _step(slopes, force, rate)
             mean = mean + root @ shift
@@ -85,8 +86,8 @@ class VariationalGaussian(Approximation):
             centre_at_mean=regression[0],
             centre_slopes=regression[1:].copy(),
             gradient_error=error,
-            walls=_unit_rows(variance_slopes @ root),
-            steepness=np.maximum(-np.mean(skews, axis=0) / 3, 1e-6),
+            variance_directions=_unit_rows(variance_slopes @ root),
+            tail_shrinkage=np.maximum(-np.mean(skews, axis=0) / 3, 1e-6),
         )
 
     @property
@@ -118,7 +119,7 @@ class VariationalGaussian(Approximation):
         return np.array([self._position_of(sign * normals) for normals in halves for sign in (1, -1)])
 
     def draw_near(self, anchors: Array, rng: np.random.Generator) -> tuple[int, Array]:
-        """Draw anew where the posterior is narrow, and keep most of a random anchor where it is wide.
+        """Take an autoregressive step from a random anchor: independent along narrow axes, and short along wide ones.
 
         In many dimensions, no anchor would be near an independent draw.
         """
@@ -137,11 +138,11 @@ class VariationalGaussian(Approximation):
     def _position_of(self, normals: Array) -> Array:
         """Turn standard normals, which are overwritten, into a position.
 
-        A variance that may be near zero has a wide log, which ends in a wall above. That tail is drawn in.
+        The posterior of a log variance is skewed to the left, so the normal's upper tail is shrunk.
         """
-        for wall, steepness in zip(self.walls, self.steepness, strict=True):
-            excess = max(float(wall @ normals) - _TAIL_START, 0.0)
-            normals -= (excess + math.expm1(-steepness * excess) / steepness) * wall
+        for direction, shrinkage in zip(self.variance_directions, self.tail_shrinkage, strict=True):
+            excess = max(float(direction @ normals) - _TAIL_START, 0.0)
+            normals -= (excess + math.expm1(-shrinkage * excess) / shrinkage) * direction
         return self.mean + self.root @ normals
 
     def log_density(self, positions: Array) -> Array:
@@ -161,7 +162,7 @@ def _unit_rows(rows: Array) -> Array:
 
 
 def _clipped(force: Array) -> Array:
-    """Shorten forces, so that a point on a steep wall cannot outweigh the rest. One with no gradient gets none."""
+    """Cap the length of each point's force, so that no point dominates. A missing gradient counts as zero."""
     force = np.nan_to_num(force)
     lengths = np.linalg.norm(force, axis=1, keepdims=True)
     longest = max(5 * float(np.median(lengths)), 5.0)

@@ -57,7 +57,7 @@ class NormalApproximation:
         return self.factor.solve(gradient)
 
     def loadings(self, problem: Problem) -> Array:
-        """How the first standard normals (rows) move the knot values and β (columns), which the others do not."""
+        """The derivatives of the knot values and β (columns) by the only standard normals that affect them (rows)."""
         return problem.projection.changes(blas.invert_lower(self.factor.dense).T).T
 
 
@@ -83,7 +83,7 @@ def approximate(problem: Problem, start: Array, tolerance: float, *, exact_curva
             last_distance = math.inf
             continue
         step = factor.solve(whitened, transpose=True)
-        # Where few plots have any curvature, a step of a fraction of an SD can still run up another plot's wall.
+        # Where few plots have any curvature, a short step can still reach a steep part of another plot's likelihood.
         if has_arrived and (distance < 1e-4 or np.abs(problem.means(step) - problem.plots.offset).max() < _SAFE_STEP):
             return NormalApproximation(point.unknowns + step, factor, point.log_density + distance / 2)
         higher = _line_search(problem, point, step, distance)

@@ -21,7 +21,8 @@ from ppdist.inference.targets.target import NUMERICAL_ERRORS
 # These are round numbers.
 _MOST_SWEEPS = 40
 _FIRST_DAMPING = 0.7  # the share of each site's update that is taken, since updates in parallel can overshoot
-_WIDEST_CAVITY = 150.0  # a variance; any cavity gives a valid normal, and a category's lone plot has an unbounded one
+# The cap on a cavity's variance, which is unbounded for a category's level with one plot. Any cap gives a valid normal.
+_WIDEST_CAVITY = 150.0
 
 
 def refine(problem: Problem, normal: NormalApproximation, tolerance: float) -> NormalApproximation:

@@ -18,7 +18,7 @@ class IndependenceMetropolis(PositionSampler):
     """Proposes some blocks of the position anew, each from a mixture that was fitted to its posterior."""
 
     mixtures: list[Mixture]  # one for each block, in order
-    transform: Array | None = None  # the matrix that turns the blocks into the position, unless they are that already
+    transform: Array | None = None  # maps the joined blocks to the position; None is the identity
     random_walk_share: float = 0.05
     tries: int = 1  # the proposals in each step
 
@@ -35,7 +35,7 @@ class IndependenceMetropolis(PositionSampler):
         return state, StepInfo(accepted, self.tries)
 
     def _propose(self, position: Array, rng: np.random.Generator) -> tuple[Array, float]:
-        """Return a candidate, and the log of the ratio between the proposal densities of the way back and there."""
+        """Return a candidate and the log Hastings ratio, log q(current | candidate) - log q(candidate | current)."""
         is_random_walk = rng.random() < self.random_walk_share
         most = min(len(self.mixtures), _MOST_BLOCKS)
         moved = rng.permutation(len(self.mixtures))[: rng.integers(most // 3, most) + 1]

@@ -35,7 +35,7 @@ class StepInfo(NamedTuple):
 class Sampler(abc.ABC, Generic[_State]):
     """A Markov transition that leaves a posterior invariant."""
 
-    burn_in: ClassVar[int]  # the steps that a chain drops; stored chains count on it
+    burn_in: ClassVar[int]  # the steps that a chain drops; a change would break the resuming of stored chains
 
     @abc.abstractmethod
     def init(self, position: Array, memory: Any = None) -> _State:

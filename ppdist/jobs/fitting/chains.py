@@ -23,7 +23,7 @@ def run_chains(executor: runner.Executor, target: Target, writer: PosteriorWrite
         return partial(_segment, tuned.sampler, writer, state) if state.drawn < writer.draws else None
 
     tasks = [task for task in map(next_task, states) if task is not None]
-    with meter("BasePredictor", writer.chains * writer.draws, sum(state.drawn for state in states)) as advance:
+    with meter("Sampling", writer.chains * writer.draws, sum(state.drawn for state in states)) as advance:
         for state in runner.run(executor, tasks, next_task):
             advance(state.drawn - states[state.chain].drawn)
             states[state.chain] = state

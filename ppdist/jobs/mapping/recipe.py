@@ -20,7 +20,7 @@ _BUILDING = threading.Lock()  # so that a worker's threads wait for one predicto
 
 @dataclass(frozen=True)
 class Recipe:
-    """Says how to make the predictor. It is small and hashable, travels with every tile, and is followed once."""
+    """The arguments from which a worker builds its predictor. They come with every tile, and the result is cached."""
 
     posterior: Store
     fingerprint: str  # of the fit that the job was planned for

@@ -15,7 +15,7 @@ from ppdist.core.likelihoods import densities
 from ppdist.errors import InputError, whole_number
 from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
 from ppdist.model.families.family import ResponseTable
-from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density, pulls_of
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, normal_scores
@@ -165,8 +165,8 @@ class LogitLikelihood(OnePredictor):
         """Each plot's share of successes, with half a success and half a failure added to keep it from 0 and 1."""
         return (self.values + 0.5) / (self.trials + 1)
 
-    def pulls(self) -> Array:
-        return pulls_of(up=self.values > 0, down=self.values < self.trials)
+    def separation_constraints(self) -> Array:
+        return constraints_of(up=self.values > 0, down=self.values < self.trials)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Likelihood(Expander, Protocol):
     def rough_predictors(self) -> Array:
         """(k, n) linear predictors near each plot's own best ones, from which a search can start."""
 
-    def pulls(self) -> Array:
+    def separation_constraints(self) -> Array:
         """Rows of (plot, a, b), for each way in which a plot's likelihood would vanish as η_a - η_b falls.
 
         Predictors count from 1 here, and η_0 is zero. The check for perfect separation needs these.
@@ -75,10 +75,10 @@ class OnePredictor(abc.ABC):
     @abc.abstractmethod
     def rough_predictors(self) -> Array: ...
 
-    def pulls(self) -> Array:
+    def separation_constraints(self) -> Array:
         """By default, every plot's likelihood vanishes in both directions, so that there is no separation."""
         every_plot = np.ones(len(self.values), dtype=bool)
-        return pulls_of(up=every_plot, down=every_plot)
+        return constraints_of(up=every_plot, down=every_plot)
 
     def __call__(self, mean: Array, variance: Array | None, dispersion: Array) -> Expansion:
         own_variance = None if variance is None else variance[0]
@@ -110,8 +110,8 @@ def expand_density(density: int, eta: Array, variance: Array | None, counts: Arr
     return terms.reshape(3, *eta.shape)
 
 
-def pulls_of(*, up: Array, down: Array) -> Array:
-    """The `Likelihood.pulls` of one predictor, from flags of the plots that pull η up and that pull it down."""
+def constraints_of(*, up: Array, down: Array) -> Array:
+    """The `separation_constraints` of one predictor, from flags of the plots that pull η up and that pull it down."""
     upward = np.flatnonzero(up)[:, None] * [1, 0, 0] + [0, 1, 0]
     downward = np.flatnonzero(down)[:, None] * [1, 0, 0] + [0, 0, 1]
     return np.vstack([upward, downward])

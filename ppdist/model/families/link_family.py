@@ -63,7 +63,7 @@ class LinkFamily(Family):
         return "Gamma(0.5,0.5)"
 
     def starting_values(self, share: float) -> tuple[float, float]:
-        """The family's own noise counts as a variance of 1 on the link's scale."""
+        """Starting values of σ² and the dispersion. The family's noise counts as a variance of 1 on the link scale."""
         return share / (1 - share), _FIRST_DISPERSION
 
     def inverse(self, formula: Formula) -> Response:

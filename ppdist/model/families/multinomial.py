@@ -223,7 +223,7 @@ class MultinomialLikelihood:
         counts = np.bincount(self.observed)
         return np.repeat(np.log(counts[1:, None] / counts[0]), len(self.observed), axis=1)
 
-    def pulls(self) -> Array:
+    def separation_constraints(self) -> Array:
         plots, others = np.nonzero(self.observed[:, None] != np.arange(self.predictors + 1))
         return np.column_stack([plots, self.observed[plots], others])
 

@@ -12,7 +12,7 @@ from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
 from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
 from ppdist.model.families.family import ResponseTable
-from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density, pulls_of
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample
@@ -97,8 +97,8 @@ class PoissonLikelihood(OnePredictor):
     def rough_predictors(self) -> Array:
         return np.asarray(np.log(self.values + 0.5)[None])
 
-    def pulls(self) -> Array:
-        return pulls_of(up=self.values > 0, down=self.values >= 0)
+    def separation_constraints(self) -> Array:
+        return constraints_of(up=self.values > 0, down=self.values >= 0)
 
 
 @dataclass(frozen=True)

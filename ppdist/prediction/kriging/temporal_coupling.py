@@ -40,7 +40,7 @@ class TemporalCoupling:
 
     @property
     def is_backwards(self) -> bool:
-        """Whether the knots carry more of the other time, so that the proportions are better taken the other way."""
+        """Whether |b₁|² exceeds |b₂|², so that the two times are better swapped."""
         return bool(self.products[0, 0].sum() > self.products[1, 1].sum())
 
     def reversed(self) -> "TemporalCoupling":

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ppdist.errors import InputError, flag, whole_number
@@ -23,13 +23,12 @@ class Extras:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The values under the public names of their options. A map's store holds a digest of these."""
-        return {
-            "quantiles": self.quantiles,
-            "exceed": self.exceed,
-            "keep_draws": self.keep_draws,
-            "outside": self.outside,
-        }
+        """The values by name, of which a map's store holds a digest.
+
+        Each field therefore has the public name of its option, which never changes. A new one must be False, None or
+        empty by default, so that it leaves the digests of earlier maps alone.
+        """
+        return asdict(self)
 
     @classmethod
     def chosen(cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False) -> "Extras":

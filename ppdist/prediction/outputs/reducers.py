@@ -1,7 +1,8 @@
 """From the predictive distribution at a block of sites to the variables of a map or a table.
 
 An output is a subclass of `Reducer` with a line in `REDUCERS`. Maps, stores, GeoTIFFs and tables follow the `Layout`
-that the reducers declare. If the output has an option, that is a field of `Extras`.
+that the reducers declare. If the output has an option, that is a field of `Extras` and a keyword of each job that
+offers it.
 """
 
 import abc

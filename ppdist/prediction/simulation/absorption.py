@@ -47,7 +47,7 @@ def absorbed_change(
     prior = block_diag(np.eye(knot_count), prior_rows(fit.plots, model.coefficient_priors).matrix[:-1, :-1])
     whitening = blas.invert_lower(blas.cholesky(sums.information + prior))
 
-    # In units of the posterior: each draw's deviation as the plots see it, and the shares of it that white r causes.
+    # Whiten by the posterior precision, and remove from each draw's deviation the variance due to white residuals.
     information = whitening @ sums.information @ whitening.T + _RIDGE * np.eye(size)
     deviations = np.linalg.solve(information, whitening @ _given_parameters(fitted, draws))
     shares, axes = np.linalg.eigh(whitening @ sums.white_spread @ whitening.T)

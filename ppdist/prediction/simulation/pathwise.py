@@ -47,7 +47,7 @@ class Simulation:
 
     @staticmethod
     def needs_plots(model: FrozenModel) -> bool:
-        """Whether the estimate has absorbed residuals, and how much is known: for one time, fixed knots and one A."""
+        """Whether a total needs the plots: the fit absorbs their residuals, with no time, fixed knots and one A."""
         has_one_gain = not (model.clock or model.variation.moves_knots) and mixing_type(model).keeps_layers_normal
         return residual_type(model).is_absorbed and has_one_gain
 

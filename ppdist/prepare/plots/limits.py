@@ -87,11 +87,11 @@ def _refuse_too_dense(count: int, what: str) -> None:
 
 def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     """Refuse a local process whose sparse residual would link too many pairs of observations."""
-    observations = int(training_data.seen.sum())
-    if drawn_sites(training_data) > _DRAWN_SITE_LIMIT:
+    sites = drawn_sites(training_data)
+    if sites > _DRAWN_SITE_LIMIT:
         raise InputError(
             f"In the family {model.family.name!r}, the process 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} distinct "
-            f"sites, because it is drawn at each, and there are {observations:,}. Use `process='modified'`."
+            f"sites, because it is drawn at each, and there are {sites:,}. Use `process='modified'`."
         )
     if model.process.taper is None:
         _refuse_too_many_neighbours(model.process.neighbours or 0, training_data)

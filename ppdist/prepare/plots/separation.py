@@ -2,8 +2,9 @@
 
 Under a flat prior the posterior is then improper, and any answer would be an artefact of where a sampler stopped.
 
-Each row (plot, a, b) of `Likelihood.pulls` has a *margin* η_a - η_b, which such a direction may not lower. A linear
-programme looks for the direction that raises the sum of all margins most. Predictors count from 1, and η_0 is zero.
+Each row (plot, a, b) of `Likelihood.separation_constraints` has a *margin* η_a - η_b, which such a direction may not
+lower. A linear programme looks for the direction that raises the sum of all margins most. Predictors count from 1, and
+η_0 is zero.
 """
 
 from collections.abc import Sequence
@@ -20,15 +21,15 @@ _SLACK = 1e-7  # a margin or a coefficient this near zero is zero; it is the def
 _LEAST_GAIN = 1e-4  # a smaller sum of margins is taken for the solver's rounding
 
 
-def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: Array, outcome: str) -> None:
+def refuse_separation(design: Array, constraints: Array, names: Sequence[str], flat: Array, outcome: str) -> None:
     """Refuse an outcome that its design matrix separates perfectly, and name the coefficients that do it.
 
     `flat` is (predictors, coefficients), and flags those with a flat prior. `names` runs through it row by row.
     """
-    direction = _separating_direction(design, pulls, flat)
+    direction = _separating_direction(design, constraints, flat)
     if direction is None:
         return
-    blamed = [names[i] for i in np.flatnonzero(_to_blame(design, pulls, flat, direction)).tolist()]
+    blamed = [names[i] for i in np.flatnonzero(_to_blame(design, constraints, flat, direction)).tolist()]
     raise InputError(
         f"There is perfect separation: {listing(blamed)} can grow without limit, because the covariates alone tell "
         f"where some value of {outcome!r} never occurs. Under a flat prior there is then no posterior. The usual cause "
@@ -38,7 +39,7 @@ def refuse_separation(design: Array, pulls: Array, names: Sequence[str], flat: A
     )
 
 
-def _to_blame(design: Array, pulls: Array, flat: Array, direction: Array) -> Array:
+def _to_blame(design: Array, constraints: Array, flat: Array, direction: Array) -> Array:
     """Flag the covariates' coefficients that the separation needs, or the constants if it needs no others."""
     is_constant = np.ptp(design, axis=0) == 0
     needed = flat.copy()
@@ -46,7 +47,7 @@ def _to_blame(design: Array, pulls: Array, flat: Array, direction: Array) -> Arr
         needed[predictor, column] = False
         if abs(direction[predictor, column]) < _SLACK:
             continue
-        without_it = _separating_direction(design, pulls, needed)
+        without_it = _separating_direction(design, constraints, needed)
         if without_it is None:
             needed[predictor, column] = True
         else:
@@ -55,12 +56,12 @@ def _to_blame(design: Array, pulls: Array, flat: Array, direction: Array) -> Arr
     return covariates if covariates.any() else needed
 
 
-def _separating_direction(design: Array, pulls: Array, free: Array) -> Array | None:
+def _separating_direction(design: Array, constraints: Array, free: Array) -> Array | None:
     """A separating direction among the `free` coefficients, scaled by their columns' lengths, or None."""
     # Orthogonal columns of one size let one tolerance suit any units. η_0 has no columns.
     no_columns = np.zeros(design.shape[1], bool)
     factorisations = [np.linalg.qr(design[:, flags]) for flags in [no_columns, *free]]
-    weights = _maximise_margins([q * len(design) ** 0.5 for q, _ in factorisations], pulls)
+    weights = _maximise_margins([q * len(design) ** 0.5 for q, _ in factorisations], constraints)
     if weights is None:
         return None
     direction = np.zeros(free.shape)
@@ -69,13 +70,13 @@ def _separating_direction(design: Array, pulls: Array, free: Array) -> Array | N
     return direction
 
 
-def _maximise_margins(bases: Sequence[Array], pulls: Array) -> list[Array] | None:
+def _maximise_margins(bases: Sequence[Array], constraints: Array) -> list[Array] | None:
     """Weights for each predictor's (plots, columns) basis that raise some margin and lower none, or None.
 
     Few of the constraints bind, so they are added as they are found broken, and the linear programmes stay small
     whatever the number of plots.
     """
-    plots, winners, losers = pulls.T
+    plots, winners, losers = constraints.T
     ends = np.cumsum([basis.shape[1] for basis in bases])
     if not ends[-1]:
         return None

@@ -33,6 +33,6 @@ def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Obse
     for number, outcome in enumerate(outcomes):
         span = slice(None) if loading.classes else loading.coefficient_spans[number]
         flat = is_flat[span].reshape(len(loading.classes) or 1, len(outcome.coefficients))
-        pulls = model.family.likelihood(outcome.values, outcome.trials).pulls()
-        refuse_separation(outcome.design, pulls, model.coefficient_names[span], flat, loading.outcomes[number])
+        constraints = model.family.likelihood(outcome.values, outcome.trials).separation_constraints()
+        refuse_separation(outcome.design, constraints, model.coefficient_names[span], flat, loading.outcomes[number])
     return plots

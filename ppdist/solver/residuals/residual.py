@@ -1,7 +1,8 @@
 """What the solver asks of the *residual* process, which is the part of a spatial process that the knots miss.
 
-The residual and the nugget together are the solver's noise, so a form of residual is a way to whiten the plots. Code
-outside this folder gets the form from `registry.residual_of`, and never asks which one it is.
+The residual and the nugget together are the solver's noise, so a form of residual is a way to whiten the plots. The
+solver's callers get the form from `registry.residual_of`. Prediction, size limits and leave-one-out each keep a table
+of their own, by the form's name.
 """
 
 import abc

@@ -153,7 +153,7 @@ def _without_stragglers(windows: Sequence[WarmUpWindow]) -> list[WarmUpWindow]:
 
 
 def _with_metric(sampler: SplitHamiltonian, windows: Sequence[WarmUpWindow]) -> SplitHamiltonian:
-    """Fit the sampler's normal part and width to these windows. The work is in the old metric's normals."""
+    """Fit the sampler's Gaussian reference and width to these windows, in the old metric's whitened coordinates."""
     positions = np.vstack([window.positions for window in windows])
     gradients = np.vstack([window.gradients for window in windows])
     offsets = np.linalg.solve(sampler.root, (positions - positions.mean(axis=0)).T)

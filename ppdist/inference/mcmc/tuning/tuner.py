@@ -73,7 +73,7 @@ class DesignTuner(Tuner):
 
 
 def dispersed_start(modes: Sequence[Mode], blocks: int, seed: int, chain: int) -> Array:
-    """A start three times as far from a mode as the posterior is wide, or less if many blocks must find their way."""
+    """Draw a start from a normal at a mode, with 3 times the posterior's SDs, or 1.5 times for several blocks."""
     mode = modes[chain % len(modes)]
     normals = generator(seed, Purpose.START, chain).standard_normal(len(mode.position))
     return mode.position + (3 if blocks == 1 else 1.5) * np.linalg.cholesky(mode.covariance) @ normals
