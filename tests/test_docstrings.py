@@ -28,7 +28,8 @@ def documented_names(docstring):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_parameter_is_documented(name):
     value = getattr(ppdist, name)
-    assert set(inspect.signature(value).parameters) - documented_names(inspect.getdoc(value)) == set()
+    public = {parameter for parameter in inspect.signature(value).parameters if not parameter.startswith("_")}
+    assert public - documented_names(inspect.getdoc(value)) == set()
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -196,7 +196,7 @@ def test_degrees_minutes_and_seconds_are_read_as_wgs_84(tmp_path):
         table = read(tmp_path, text)
     np.testing.assert_allclose(table.coordinates(), [[-8.5 - 0.5 / 60, 179.25, 0], [47.21, -10.5, -3.5]])
     assert table.crs.to_epsg() == 4326
-    with pytest.raises(ppdist.InputError, match="swapped.*Longitude,Latitude"):
+    with pytest.raises(ppdist.InputError, match="swapped.*'Longitude', 'Latitude'"):
         read_table(tmp_path / "plots.csv", "plots", "Latitude,Longitude")
 
 
