@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, cover_raster, hemlock_fit, report, use_one_core
 
-ROUNDS = 2
+ROUNDS = 3
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -30,7 +30,7 @@ def commands(folder, out):
     few = ["--chains", 1, "--draws", 10]
     return {
         "Gaussian fit by MCMC": ([*BCEF_FIT, "--chains", 2, "--draws", 500, "--out", out / "fit.zarr"], few),
-        "Presence by MCMC": ([*hemlock_fit(folder), "--chains", 1, "--draws", 200, "--out", out / "other.zarr"], few),
+        "Presence by MCMC": ([*hemlock_fit(folder), "--out", out / "other.zarr"], few),
         "Nearest fit by Laplace": ([*sharp, "--method", "laplace", "--out", out / "sharp.zarr"], few),
         "Map": (["map", out / "fit.zarr", large, "--out", out / "map.zarr"], ["--grid", small]),
         "Nearest map": (["map", out / "sharp.zarr", small, "--out", out / "map.zarr"], ["--resolution", 200]),
