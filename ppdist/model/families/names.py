@@ -7,4 +7,5 @@ FAMILY_CLASSES = {
     "poisson": "Poisson",
     "negative_binomial": "NegativeBinomial",
     "multinomial": "Multinomial",
+    "gamma": "Gamma",
 }

@@ -1,0 +1,106 @@
+"""The gamma family: positive, skewed measurements with the mean μ = exp(η) and the variance dispersion × μ²."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from ppdist.core.draws.counts import gamma_table
+from ppdist.core.jit import Array
+from ppdist.core.likelihoods import densities
+from ppdist.errors import InputError
+from ppdist.model.families.counting import gamma_factors
+from ppdist.model.families.family import ResponseTable
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density
+from ppdist.model.families.link_family import LinkFamily
+from ppdist.model.families.quantity import MEAN, OBSERVATION, Converter, FamilyDraws, Quantity, Sample
+from ppdist.model.formula.parsing import Formula
+from ppdist.model.observed import Observed
+
+
+@dataclass(frozen=True)
+class Gamma(LinkFamily):
+    """The dispersion is the squared coefficient of variation, and one over the gamma distribution's shape."""
+
+    name: ClassVar[str] = "gamma"
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    parameters: ClassVar[tuple[str, ...]] = ("dispersion",)
+    is_continuous: ClassVar[bool] = True
+    offered: ClassVar[tuple[str, ...]] = (OBSERVATION, MEAN)
+    expectation: ClassVar[str] = MEAN
+
+    def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
+        invalid = values <= 0
+        if invalid.any():
+            raise InputError(
+                f"{table.where(invalid)}: {name!r} is {values[invalid][0]:g}, but a gamma response must be above 0. "
+                f"If that marks a gap, leave the cell empty. For true zeros, fit sqrt({name}) in the gaussian family."
+            )
+
+    def fitted_to(self, table: ResponseTable, formula: Formula, values: Array, trials: Array) -> Self:
+        self.check_response(table, formula.outcome, values, trials)
+        if not np.ptp(values):
+            raise InputError(f"{table.label}: {formula.outcome!r} is the same at every plot. There is nothing to map.")
+        return self
+
+    def roughly_linear(self, outcome: Observed) -> Array:
+        return np.asarray(np.log(outcome.values) - outcome.offset)
+
+    def stabilised(self, outcome: Observed) -> Array:
+        return self.roughly_linear(outcome)
+
+    def likelihood(self, values: Array, trials: Array) -> Likelihood:
+        return GammaLikelihood(values, trials)
+
+    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+        mean = self.mean_at(eta)
+        return mean, dispersion * mean**2
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return (
+            Quantity(OBSERVATION, "a new observation", self._observations),
+            Quantity(MEAN, "the mean surface", self.inverse_link),
+        )
+
+    def _observations(self, draws: FamilyDraws) -> Converter:
+        tables = [gamma_table(dispersion) for dispersion in draws.dispersion]
+        return _Observations(self.inverse_link(draws), tables, draws.seed)
+
+
+@dataclass(frozen=True)
+class GammaLikelihood(OnePredictor):
+    """With the shape k and u = log(k y) - η, the log density is k u - exp(u) - log y - log Γ(k).
+
+    Its first two terms are the Poisson kernel of the count k at the predictor u, so that compiled density serves.
+    """
+
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+        shape = 1 / dispersion
+        terms = expand_density(densities.POISSON, np.log(shape * values) - eta, variance, shape, shape)
+        terms[1] *= -1  # u falls as η rises
+        return terms
+
+    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+        return np.asarray(-np.log(values) - gammaln(1 / dispersion))
+
+    def rough_predictors(self) -> Array:
+        """Each value is pulled half-way to the mean, because a value near zero says little of its own mean."""
+        return np.asarray(np.log((self.values + self.values.mean()) / 2)[None])
+
+
+@dataclass(frozen=True)
+class _Observations:
+    """Multiplies each outcome's mean by a gamma variable with mean 1."""
+
+    means: Converter
+    gamma_tables: Sequence[Array]  # one for each outcome
+    seed: int
+
+    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
+        values = self.means(linear, keys, sizes).values
+        for j, table in enumerate(self.gamma_tables):
+            values[j] *= gamma_factors(table, values[j], keys, self.seed, j)
+        return Sample(values)
