@@ -1,6 +1,5 @@
 """The binomial family: presence, or successes out of a number of trials."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -15,7 +14,7 @@ from ppdist.core.likelihoods import densities
 from ppdist.errors import InputError, whole_number
 from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
 from ppdist.model.families.family import ResponseTable
-from ppdist.model.families.likelihood import Likelihood, OnePredictor, constraints_of, expand_density
+from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, normal_scores
@@ -142,20 +141,13 @@ class Binomial(LinkFamily):
 
 
 @dataclass(frozen=True)
-class LogitLikelihood(OnePredictor):
+class LogitLikelihood(WithoutDispersion):
     def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
         return expand_density(densities.LOGIT, eta, variance, values, trials)
 
     def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
         """The log of the binomial coefficient."""
         return np.asarray(-(np.log1p(trials) + betaln(values + 1, trials - values + 1)))
-
-    def total_constant(self, dispersion: Array) -> float:
-        return self._total_constant
-
-    @functools.cached_property
-    def _total_constant(self) -> float:
-        return super().total_constant(np.empty(0))
 
     def rough_predictors(self) -> Array:
         return np.asarray(logit(self._smoothed_shares)[None])

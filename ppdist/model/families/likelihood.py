@@ -5,6 +5,7 @@ part of the process is independent from plot to plot, so it is integrated out he
 """
 
 import abc
+import functools
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -91,6 +92,18 @@ class OnePredictor(abc.ABC):
         trials = self.trials[:, None]
         value, slope, curvature = self.terms(mean[0], own_variance, values, trials, dispersion)
         return value + self.constants(values, trials, dispersion), slope[None], curvature[None]
+
+
+@dataclass(frozen=True)
+class WithoutDispersion(OnePredictor):
+    """The base of a likelihood whose constants depend on no parameter, so that they are summed only once."""
+
+    def total_constant(self, dispersion: Array) -> float:
+        return self._total_constant
+
+    @functools.cached_property
+    def _total_constant(self) -> float:
+        return super().total_constant(np.empty(0))
 
 
 def expand_density(density: int, eta: Array, variance: Array | None, counts: Array, trials: Array) -> Array:

@@ -1,6 +1,5 @@
 """The Poisson family: counts, in proportion to an exposure such as a plot's area."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -12,7 +11,7 @@ from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
 from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
 from ppdist.model.families.family import ResponseTable
-from ppdist.model.families.likelihood import Likelihood, OnePredictor, constraints_of, expand_density
+from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample
@@ -80,19 +79,12 @@ class Poisson(LinkFamily):
 
 
 @dataclass(frozen=True)
-class PoissonLikelihood(OnePredictor):
+class PoissonLikelihood(WithoutDispersion):
     def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
         return expand_density(densities.POISSON, eta, variance, values, values)
 
     def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
         return np.asarray(-gammaln(values + 1))
-
-    def total_constant(self, dispersion: Array) -> float:
-        return self._total_constant
-
-    @functools.cached_property
-    def _total_constant(self) -> float:
-        return super().total_constant(np.empty(0))
 
     def rough_predictors(self) -> Array:
         return np.asarray(np.log(self.values + 0.5)[None])
