@@ -8,6 +8,7 @@ from typing import Any
 
 from ppdist.cli.wording import with_flags
 from ppdist.errors import printable
+from ppdist.io.model_arguments import process_and_kernel_arguments
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
@@ -44,14 +45,7 @@ def _settings(model: FrozenModel) -> dict[str, Any]:
         "link": model.family.link,
         "classes": list(model.family.classes),
         "baseline": model.family.arguments.get("baseline"),
-        "process": model.process.name,
-        "neighbours": model.process.neighbours,
-        "taper": model.process.taper,
-        "kernel": model.kernel.name,
-        "smoothness": model.kernel.smoothness,
-        "anisotropic": model.kernel.anisotropic,
-        "two_ranges": model.kernel.two_ranges,
-        "regions": model.kernel.region_column,
+        **process_and_kernel_arguments(model),
         "varying": list(model.loading.varying),
         **{name: variation[name] for name in ("local_covariance", "adaptive", "time", "dynamic")},
         "evolving": list(model.variation.evolution.names),

@@ -15,7 +15,10 @@ def model_arguments(fit: StoredFit) -> dict[str, Any]:
     model = fit.model
     return {
         **_response_arguments(model),
-        **_process_arguments(model),
+        **process_and_kernel_arguments(model),
+        "knots": model.variation.knots_argument(model) if model.process.chooses_knots else None,
+        "varying": list(model.loading.varying) or None,
+        "independent": model.loading.independent,
         **model.variation.arguments(model.kernel),
         "priors": fit.attributes["given_priors"],
     }
@@ -34,9 +37,9 @@ def _response_arguments(model: FrozenModel) -> dict[str, Any]:
     }
 
 
-def _process_arguments(model: FrozenModel) -> dict[str, Any]:
+def process_and_kernel_arguments(model: FrozenModel) -> dict[str, Any]:
+    """The arguments of `Model` that choose the process and the kernel, with their defaults filled in."""
     return {
-        "knots": model.variation.knots_argument(model) if model.process.chooses_knots else None,
         "process": model.process.name,
         "neighbours": model.process.neighbours,
         "taper": model.process.taper,
@@ -45,6 +48,4 @@ def _process_arguments(model: FrozenModel) -> dict[str, Any]:
         "anisotropic": model.kernel.anisotropic,
         "two_ranges": model.kernel.two_ranges,
         "regions": model.kernel.region_column,
-        "varying": list(model.loading.varying) or None,
-        "independent": model.loading.independent,
     }
