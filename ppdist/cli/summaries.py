@@ -12,7 +12,6 @@ from ppdist.io.model_arguments import process_and_kernel_arguments
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.kernels.spatial import Kernel
 
 _NOTE_WIDTH = 110  # characters in a line
 _DIAGNOSTIC_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
@@ -94,22 +93,10 @@ def _heading(fit: StoredFit, by_laplace: bool) -> str:
     facts = [
         plots,
         model.process.description,
-        _kernel_text(model.kernel),
+        model.kernel.description,
         f"{model.knots.shape[1]:,} knots",
         f"{chains * draws:,} draws by Laplace" if by_laplace else f"{chains} chains of {draws:,} draws",
     ]
     variation = model.variation.description(model.kernel)
     lines = [*model.formulas, model.family.description, variation, ", ".join(filter(None, facts))]
     return "\n".join(filter(None, lines))
-
-
-def _kernel_text(kernel: Kernel) -> str:
-    """Describe the kernel, unless it is the default."""
-    if kernel.name == "exponential" and not kernel.two_ranges:
-        return ""
-    text = f"kernel {kernel.name}"
-    if kernel.smoothness:
-        text += f" of smoothness {kernel.smoothness:g}"
-    if kernel.two_ranges:
-        text += " with two ranges"
-    return text

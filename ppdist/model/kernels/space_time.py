@@ -21,9 +21,10 @@ from ppdist.core.functions import correlation
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice
 from ppdist.model.kernels.profiles import CORRELATION_AT_RANGE
-from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel
+from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel, KernelPrior
 
 TIME_KERNELS = ("separable", "gneiting")
+_INTERACTION_PRIOR = "U(0,1)"  # all values for which Gneiting's kernel is valid
 _LEAST_LOG_CORRELATION = -60  # exp(-60) is nothing beside 1, and is still a normal number in float32
 
 
@@ -61,6 +62,12 @@ class SpaceTimeKernel(Kernel):
     @property
     def variables(self) -> dict[str, bool]:
         return self.in_space.variables | dict.fromkeys(self.time_variables, False)
+
+    def default_priors(self, ranges: tuple[float, float], time_ranges: tuple[float, float] | None) -> list[KernelPrior]:
+        priors = super().default_priors(ranges, time_ranges)
+        if "interaction" in self.time_variables:
+            priors.append(KernelPrior(("interaction",), _INTERACTION_PRIOR))
+        return priors
 
     def _split(self, parameters: Array) -> tuple[Array, float, float]:
         """The spatial kernel's parameters, the temporal range, and β, which is 0 in a separable kernel."""

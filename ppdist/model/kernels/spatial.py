@@ -34,6 +34,11 @@ DIFFERENCE_STEP = 1e-5
 _ROUGHEST = 0.05  # the least ν that a user may fix; a round number
 _NO_TABLE = np.empty((0, 0))
 
+_SMOOTHNESS_PRIOR = "U(0,2)"  # as in Banerjee et al. (2008), 5.1
+_ANISOTROPY_PRIOR = "N(0,0.5)"  # any direction, and a ratio of the axes below 5.6 with a probability of 95%
+_LONG_RATIO_PRIOR = "LogU(0.01,100)"  # either of two ranges may hold nearly all of the variance
+_LONG_RANGE_START = 0.05  # of the longest range, and so a tenth of the plots' diameter; a round number
+
 Fill = Callable[[Array, Array], None]  # given sites and an array, writes their (knots, sites) correlations into it
 
 
@@ -44,6 +49,14 @@ class Component(NamedTuple):
     parameters: Array
     share: float  # its part of the variance
     rows: slice  # the rows of a point that it takes; the long range has no regions
+
+
+class KernelPrior(NamedTuple):
+    """The default prior of one of a kernel's parameters."""
+
+    forms: tuple[str, ...]  # the names under which a user may give another, such as "range" and "phi"
+    prior: str  # for the first of those, as a user would write it
+    region: str | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +91,18 @@ class Kernel:
         return cls(name, smoothness, anisotropic or regions is not None, regions, two_ranges)
 
     @property
+    def description(self) -> str:
+        """A phrase for the summary of a fit. It is empty for the exponential kernel with one range."""
+        if self.name == "exponential" and not self.two_ranges:
+            return ""
+        text = f"kernel {self.name}"
+        if self.smoothness:
+            text += f" of smoothness {self.smoothness:g}"
+        if self.two_ranges:
+            text += " with two ranges"
+        return text
+
+    @property
     def estimates_smoothness(self) -> bool:
         return self.name == "matern" and self.smoothness is None
 
@@ -85,6 +110,40 @@ class Kernel:
     def region_labels(self) -> tuple[str | None, ...]:
         """The label of each region in the names of parameters. A lone region's is None."""
         return self.regions or (None,)
+
+    # The priors.
+
+    @property
+    def prior_names(self) -> list[str]:
+        """The names, without labels, under which a user may give priors for its parameters in space."""
+        names = ["phi", "range"]
+        if self.estimates_smoothness:
+            names.append("nu")
+        if self.anisotropic:
+            names.append("anisotropy")
+        if self.two_ranges:
+            names += ["long_range", "long_ratio"]
+        return names
+
+    def default_priors(self, ranges: tuple[float, float], time_ranges: tuple[float, float] | None) -> list[KernelPrior]:
+        """The defaults for one process, given the shortest and longest effective range that the plots can show.
+
+        `time_ranges` are those of the temporal range, which the process has in any model with time.
+        """
+        shortest, longest = ranges
+        # The priors of two ranges do not overlap, so that the two cannot swap.
+        border = max(longest * _LONG_RANGE_START, (shortest * longest) ** 0.5) if self.two_ranges else longest
+        priors = [KernelPrior(("range", "phi"), _log_uniform(shortest, border), label) for label in self.region_labels]
+        if self.two_ranges:
+            priors.append(KernelPrior(("long_range",), _log_uniform(border, longest)))
+            priors.append(KernelPrior(("long_ratio",), _LONG_RATIO_PRIOR))
+        if self.estimates_smoothness:
+            priors.append(KernelPrior(("nu",), _SMOOTHNESS_PRIOR))
+        if self.anisotropic:
+            priors.append(KernelPrior(("anisotropy",), _ANISOTROPY_PRIOR))
+        if time_ranges is not None:
+            priors.append(KernelPrior(("time_range",), _log_uniform(*time_ranges)))
+        return priors
 
     # The parameters, and what is reported of them.
 
@@ -252,6 +311,10 @@ class Kernel:
 
 
 _LONG_KERNEL = Kernel("exponential")
+
+
+def _log_uniform(low: float, high: float) -> str:
+    return f"LogU({low:.12g},{high:.12g})"
 
 
 def _checked_smoothness(kernel: str, smoothness: Any) -> float:

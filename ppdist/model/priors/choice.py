@@ -33,16 +33,16 @@ def check_priors(
 def _parameters(family: Family, kernel: Kernel, loading: Loading, variation: Variation, outcomes: int) -> list[str]:
     """The names, without labels, that a prior may have in this model."""
     has_several_layers = bool(loading.varying) or outcomes > 1
-    is_present = {
-        "K": has_several_layers and not loading.independent,
-        "nu": kernel.estimates_smoothness,
-        "anisotropy": kernel.anisotropic,
-        "long_range": kernel.two_ranges,
-        "long_ratio": kernel.two_ranges,
-        "Psi": loading.full_nugget,
-    }
-    names = [*PROCESS_PARAMETERS, *family.parameters, "Psi", "beta", *kernel.time_variables, *variation.parameters]
-    return [name for name in names if is_present.get(name, True)]
+    return [
+        "sigma2",
+        *(["K"] if has_several_layers and not loading.independent else []),
+        *kernel.prior_names,
+        *family.parameters,
+        *(["Psi"] if loading.full_nugget else []),
+        "beta",
+        *kernel.time_variables,
+        *variation.parameters,
+    ]
 
 
 def _check_prior(name: str, text: str, family: Family, loading: Loading) -> None:

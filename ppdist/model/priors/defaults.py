@@ -14,12 +14,7 @@ from ppdist.model.priors.matching import PriorMatcher
 from ppdist.model.terms.design import Design
 from ppdist.model.variation import Variation
 
-_SMOOTHNESS = "U(0,2)"  # as in Banerjee et al. (2008), 5.1
-_ANISOTROPY = "N(0,0.5)"  # any direction, and a ratio of the axes below 5.6 with a probability of 95%
 _CORRELATIONS = "LKJ(2)"  # leans slightly towards no correlation
-_LONG_RATIO = "LogU(0.01,100)"  # either of two ranges may hold nearly all of the variance
-_INTERACTION = "U(0,1)"  # all values for which Gneiting's kernel is valid
-_LONG_RANGE_START = 0.05  # of the longest range, and so a tenth of the plots' diameter; a round number
 
 
 @dataclass(frozen=True)
@@ -58,31 +53,13 @@ def complete_priors(
 
 
 def _choose_for_layers(matcher: PriorMatcher, family: Family, kernel: Kernel, loading: Loading, scales: Scales) -> None:
+    assert scales.ranges is not None
     for number, layer in enumerate(loading.layers):
         layers_in_predictor = sum(other.predictor == layer.predictor for other in loading.layers)
         spread = loading.mean_square(number) * layers_in_predictor
         matcher.choose(["sigma2"], family.variance_prior(spread, scales.residual_variances[layer.predictor]), layer)
-        _choose_for_kernel(matcher, kernel, layer, scales)
-
-
-def _choose_for_kernel(matcher: PriorMatcher, kernel: Kernel, layer: Layer, scales: Scales) -> None:
-    assert scales.ranges is not None
-    shortest, longest = scales.ranges
-    # The priors of two ranges do not overlap, so that the two cannot swap.
-    border = max(longest * _LONG_RANGE_START, (shortest * longest) ** 0.5) if kernel.two_ranges else longest
-    for region in kernel.region_labels:
-        matcher.choose(["range", "phi"], _log_uniform(shortest, border), layer, region)
-    if kernel.two_ranges:
-        matcher.choose(["long_range"], _log_uniform(border, longest), layer)
-        matcher.choose(["long_ratio"], _LONG_RATIO, layer)
-    if kernel.estimates_smoothness:
-        matcher.choose(["nu"], _SMOOTHNESS, layer)
-    if kernel.anisotropic:
-        matcher.choose(["anisotropy"], _ANISOTROPY, layer)
-    if scales.time_ranges is not None:
-        matcher.choose(["time_range"], _log_uniform(*scales.time_ranges), layer)
-    if "interaction" in kernel.time_variables:
-        matcher.choose(["interaction"], _INTERACTION, layer)
+        for forms, default, region in kernel.default_priors(scales.ranges, scales.time_ranges):
+            matcher.choose(forms, default, layer, region)
 
 
 def _choose_for_family(matcher: PriorMatcher, family: Family, loading: Loading, scales: Scales) -> None:
@@ -113,7 +90,3 @@ def _refuse_unmatched(matcher: PriorMatcher, family: Family, loading: Loading) -
 def _labelled(label: str | None) -> Layer:
     """Stands in for a layer, to name and match a parameter that belongs to none and has at most one label."""
     return Layer(predictor=0, class_label=None, outcome=label, coefficient=None)
-
-
-def _log_uniform(low: float, high: float) -> str:
-    return f"LogU({low:.12g},{high:.12g})"
