@@ -12,6 +12,7 @@ from ppdist.io.model_arguments import process_and_kernel_arguments
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.methods import Method
 
 _NOTE_WIDTH = 110  # characters in a line
 _DIAGNOSTIC_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "rhat": "{:.3f}"}
@@ -56,33 +57,31 @@ def _settings(model: FrozenModel) -> dict[str, Any]:
 def summary_text(posterior: Posterior, wording: Callable[[str], str] = with_flags) -> str:
     """A heading that describes the model, the table of parameters, and the notes in the given `wording`."""
     fit = stored_fit(posterior)
-    by_laplace = fit.attributes["method"] == "laplace"
-    remarks = [f"Warning: {wording(note)}" for note in posterior.notes()]
-    if not remarks:
-        remarks = ["No check found a problem." if by_laplace else "The chains agree, and no check found a problem."]
-    if by_laplace:
-        remarks.insert(0, _laplace_text(posterior))
+    warnings = [f"Warning: {wording(note)}" for note in posterior.notes()]
+    remarks = _approximation_remarks(posterior) + (warnings or [fit.method.all_clear])
     # Wrapping at a hyphen would cut a flag in two.
     paragraphs = [textwrap.fill(printable(remark), _NOTE_WIDTH, break_on_hyphens=False) for remark in remarks]
-    return "\n\n".join([_heading(fit, by_laplace), _parameter_table(posterior, by_laplace), *paragraphs])
+    return "\n\n".join([_heading(fit), _parameter_table(posterior, fit.method), *paragraphs])
 
 
-def _parameter_table(posterior: Posterior, by_laplace: bool) -> str:
+def _parameter_table(posterior: Posterior, method: Method) -> str:
     table = posterior.summary().rename_axis(None).rename(index=printable)
-    if by_laplace:  # its draws are independent, so their diagnostics say nothing
-        table = table.drop(columns=list(_DIAGNOSTIC_FORMATS))
+    table = table.drop(columns=[column for column in _DIAGNOSTIC_FORMATS if column not in method.diagnostics])
     formatters = {column: _DIAGNOSTIC_FORMATS.get(column, "{:.4g}").format for column in table.columns}
     return str(table.to_string(formatters=formatters))
 
 
-def _laplace_text(posterior: Posterior) -> str:
+def _approximation_remarks(posterior: Posterior) -> list[str]:
+    """A remark on the error of the approximation and on the marginal likelihood, as far as the fit has those."""
+    if posterior.laplace_error is None:
+        return []
     error = f"Estimated error of the approximation: {posterior.laplace_error:.2f} posterior SDs."
     if posterior.log_marginal_likelihood is None:
-        return error
-    return f"Log marginal likelihood: {posterior.log_marginal_likelihood:.2f}. {error}"
+        return [error]
+    return [f"Log marginal likelihood: {posterior.log_marginal_likelihood:.2f}. {error}"]
 
 
-def _heading(fit: StoredFit, by_laplace: bool) -> str:
+def _heading(fit: StoredFit) -> str:
     """The formulas, any lines on the family and on what varies, and a line on the plots, process and draws."""
     model = fit.model
     chains = fit.attributes["chains"]
@@ -95,7 +94,7 @@ def _heading(fit: StoredFit, by_laplace: bool) -> str:
         model.process.description,
         model.kernel.description,
         f"{model.knots.shape[1]:,} knots",
-        f"{chains * draws:,} draws by Laplace" if by_laplace else f"{chains} chains of {draws:,} draws",
+        fit.method.draws_phrase.format(chains=chains, draws=draws, total=chains * draws),
     ]
     variation = model.variation.description(model.kernel)
     lines = [*model.formulas, model.family.description, variation, ", ".join(filter(None, facts))]

@@ -29,6 +29,7 @@ from ppdist.jobs.fitting.checks import check_fit
 from ppdist.jobs.fitting.laplace import run_laplace
 from ppdist.jobs.fitting.shards import placed
 from ppdist.jobs.fitting.stages import StoredStages
+from ppdist.model.methods import METHODS
 from ppdist.model.parts import assemble
 from ppdist.model.spec import Model
 from ppdist.model.training_data import drawn_sites
@@ -37,7 +38,7 @@ from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.progress import log
 from ppdist.solver.residuals.registry import residual_of
 
-METHODS = {"mcmc": run_chains, "laplace": run_laplace}
+_RUN_BY_METHOD = {"mcmc": run_chains, "laplace": run_laplace}
 
 
 def fit(
@@ -260,7 +261,7 @@ def _fit_parts(client: Client | None, plan: FitPlan, writer: PosteriorWriter) ->
                 log.info("The logit of %r, %d of %d:", *model.loading.classes, part_writer.part + 1, len(models))
             seed = int(generator(seed, Purpose.PART, part_writer.part).integers(2**63))
         with placed(client, target_of(model, plots)) as (executor, target):
-            results.append(METHODS[plan.method](executor, target, part_writer, seed))
+            results.append(_RUN_BY_METHOD[plan.method](executor, target, part_writer, seed))
     return results
 
 

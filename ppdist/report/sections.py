@@ -21,6 +21,7 @@ from ppdist.report.map_figure import ThinnedMap, draw_map
 from ppdist.report.tables import TextTable
 
 _FIT_FLAGS = flag_spellings([*functions.FIT, *MODEL_OPTIONS])  # a note advises how to fit again
+_SHOWN_DIAGNOSTICS = ("ess_bulk", "rhat")
 
 # Round numbers, beyond which a picture would be crowded.
 _MOST_TRACES = 12
@@ -31,15 +32,15 @@ _LEAST_COVERAGE = 0.93  # a 95% interval is called too narrow if it holds clearl
 def about_fit(fit: StoredFit) -> dict[str, Any]:
     model = fit.model
     posterior = Posterior(fit)
-    is_mcmc = fit.attributes["method"] == "mcmc"
-    diagnostics = ["ess_bulk", "rhat"] if is_mcmc else []
+    diagnostics = [column for column in _SHOWN_DIAGNOSTICS if column in fit.method.diagnostics]
     summary = posterior.summary()[["mean", "sd", "q2.5", "q50", "q97.5", *diagnostics]]
-    traced = (summary.sort_values("ess_bulk") if is_mcmc else summary).index[:_MOST_TRACES]
+    traced = (summary.sort_values("ess_bulk") if "ess_bulk" in summary else summary).index[:_MOST_TRACES]
     traces = {name: draws for name, draws in parameter_draws(fit).items() if name in traced}
     notes = [respell(note, _FIT_FLAGS) for note in posterior.notes()]
     return {
         "model": model,
         "facts": fit.attributes,
+        "method": fit.method,
         "notes": notes,
         "bounded": [note for note in notes if AT_A_BOUND in note],  # set apart, because there may be dozens
         "crs": model.space.crs and model.space.crs.name,

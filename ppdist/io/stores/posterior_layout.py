@@ -11,6 +11,7 @@ from ppdist.errors import InputError
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.methods import METHODS
 from ppdist.model.training_data import PlotColumns
 from ppdist.model.variables import Variable, unlabelled
 
@@ -31,10 +32,9 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
         Variable("posterior", "beta", model.coefficient_dimensions),
         Variable("latent", "knot_values", knot_dimensions, "float32" if steps else "float64"),
         Variable("latent", "site_values", unlabelled("site", sites), "float32"),
-        Variable("sample_stats", "lp", part_dimensions),
     ]
-    if method == "mcmc":
-        variables.append(Variable("sample_stats", "accepted", part_dimensions, "bool"))
+    statistics = METHODS[method].sample_stats
+    variables += [Variable("sample_stats", name, part_dimensions, dtype) for name, dtype in statistics.items()]
     variables += model.variation.stored_variables(model)
     return [variable for variable in variables if all(variable.sizes)]
 

@@ -25,6 +25,7 @@ from ppdist.io.stores.posterior_layout import (
 )
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.methods import METHODS, Method
 from ppdist.model.training_data import PlotColumns, TrainingData, drawn_sites, linked_plots
 from ppdist.model.variables import Variable
 from ppdist.prediction.draws import Draws
@@ -53,6 +54,11 @@ class StoredFit:
         if lost:
             raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
         return cls(store, attributes, model, groups, plots)
+
+    @property
+    def method(self) -> Method:
+        """The method by which it was fitted."""
+        return METHODS[self.attributes["method"]]
 
     @property
     def knot_draws(self) -> Array | None:

@@ -87,21 +87,29 @@ def _probed_cost(plan: FitPlan, target: Target, probe: TimingProbe, drawn: int) 
     return Stage(left, left * probe.seconds, plan.chains, 3 * segment_bytes + probe.basis_copies * basis_bytes)
 
 
+def _work_of_chains(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> tuple[int, int]:
+    """The evaluations that MCMC has left after `drawn` draws, and the number that can run at once."""
+    cost = tuner_of(target).cost()
+    left = (plan.chains * plan.draws - drawn) * cost.evaluations_per_step
+    if not drawn:
+        left += cost.tuning + plan.chains * cost.burn_in * cost.evaluations_per_step
+    return left, plan.chains
+
+
+def _work_of_laplace(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> tuple[int, int]:
+    """The evaluations that Laplace has left after `drawn` draws, and the number that can run at once."""
+    left = typical_evaluations(marginal)
+    if drawn:
+        left = min(left, anchor_count(marginal), plan.chains * plan.draws - drawn)
+    return left, typical_wave(marginal)
+
+
+_WORK_BY_METHOD = {"mcmc": _work_of_chains, "laplace": _work_of_laplace}
+
+
 def _counted_cost(plan: FitPlan, target: Target, timing: _TimedMarginal, drawn: int) -> Stage:
     """The cost of one part in evaluations of its marginal, of which the store has `drawn` draws."""
-    marginal = timing.marginal
-    undrawn = plan.chains * plan.draws - drawn
-    if plan.method == "mcmc":
-        cost = tuner_of(target).cost()
-        left = undrawn * cost.evaluations_per_step
-        if not drawn:
-            left += cost.tuning + plan.chains * cost.burn_in * cost.evaluations_per_step
-        most_cores = plan.chains
-    else:
-        left = typical_evaluations(marginal)
-        if drawn:
-            left = min(left, anchor_count(marginal), undrawn)
-        most_cores = typical_wave(marginal)
+    left, most_cores = _WORK_BY_METHOD[plan.method](plan, target, timing.marginal, drawn)
     search = knot_search_of(target)
     if search is not None and not drawn:
         left += round(search.core_seconds() / timing.seconds)
