@@ -22,7 +22,7 @@ from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
-from ppdist.io.tables.times import times_for
+from ppdist.io.tables.times import time_columns
 from ppdist.jobs.fit import check_method, fit_in_task
 from ppdist.model.spec import Model
 from ppdist.prepare.plots.preparation import Prepared, prepare
@@ -188,11 +188,9 @@ def _baseline_tasks(
     fit: StoredFit, training: Table, testing: Table, rows: Array, draws: int, seed: int
 ) -> Iterator[runner.Task]:
     """The tasks of the simpler methods. `rows` numbers the `testing` plots among all that are scored."""
-    clock = fit.model.clock
-    if clock is not None:  # to a baseline, a time is only a covariate
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            training = training.with_columns({clock.column: clock.snapped(times_for(clock, training))})
-            testing = testing.with_columns({clock.column: clock.snapped(times_for(clock, testing))})
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # to a baseline, a time is only a covariate
+        training = training.with_columns(time_columns(fit.model.clock, training))
+        testing = testing.with_columns(time_columns(fit.model.clock, testing))
     try:
         prepared, held = _prepare_quietly(model_for_refit(fit, spatial=False), training, testing, rows)
     except InputError as error:

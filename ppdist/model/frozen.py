@@ -61,7 +61,7 @@ class FrozenModel:
     @property
     def locating_columns(self) -> tuple[str, ...]:
         """The columns that a map has without any raster: the coordinates, and any time."""
-        return (*self.coords, self.clock.column) if self.clock else self.coords
+        return (*self.coords, *self.variation.locating_columns)
 
     @property
     def columns(self) -> list[str]:

@@ -7,7 +7,6 @@ from ppdist.errors import InputError, warn
 from ppdist.model.families.family import Family
 from ppdist.model.families.registry import all_families, choose_family
 from ppdist.model.formula.parsing import Formula, parse_formula
-from ppdist.model.kernels.space_time import SpaceTimeKernel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.request import KnotRequest
 from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
@@ -59,8 +58,7 @@ def assemble(model: "Model") -> Parts:
     loading = _loading(model, family, process, len(formulas))
     variation = choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS})
     variation.check(family, process, kernel, loading, len(formulas))
-    if variation.clock is not None and not variation.is_dynamic:
-        kernel = SpaceTimeKernel.around(kernel, "separable" if model.time_kernel is None else model.time_kernel)
+    kernel = variation.extend(kernel, model.time_kernel)
     if model.time_knots is not None and process.is_dense:
         raise InputError("The process 'full' has a knot at every plot, and takes no `time_knots=`.")
     return Parts(formulas, family, process, kernel, loading, variation)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ppdist.axes import calendar
 from ppdist.core.jit import Array
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
@@ -47,9 +46,7 @@ class PlotColumns:
 
     def frame(self, model: FrozenModel) -> pd.DataFrame:
         """The plots as a table that can be fitted again, with dates as dates and text as categories."""
-        data = dict(self.data)
-        if model.clock and model.clock.dated:
-            data[model.clock.column] = calendar.dates_of(data[model.clock.column])
+        data = self.data | model.variation.dates_in(self.data)
         return pd.DataFrame(data).astype(dict.fromkeys(self.labels, "category"))
 
     def coordinates(self, model: FrozenModel) -> Array:
@@ -65,8 +62,7 @@ class PlotColumns:
         rows = [self.places(model)]
         if model.kernel.region_column:
             rows.append(positions_of(self.data[model.kernel.region_column], model.kernel.regions))
-        if model.clock:
-            rows.append(self.data[model.clock.column])
+        rows += [self.data[name] for name in model.variation.locating_columns]
         return np.vstack(rows)
 
     def outcomes(self, model: FrozenModel) -> list[Observed]:

@@ -14,7 +14,7 @@ from ppdist.io.missing.nodata import combined, parse_nodata
 from ppdist.io.missing.sentinels import Screen
 from ppdist.io.tables.sources import read_table
 from ppdist.io.tables.table import Table
-from ppdist.io.tables.times import times_for
+from ppdist.io.tables.times import time_columns
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.request import UNDEFINED, PredictionRequest
@@ -36,7 +36,7 @@ def read_sites(
     wanted = RasterColumns(
         covariates=[name for name in columns if name in request.covariates or name in request.label_columns],
         others=columns,
-        time=model.clock.column if model.clock else None,
+        time=model.variation.time_column,
         categories=request.label_columns,
     )
     return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, wanted)
@@ -79,9 +79,7 @@ def _coordinates(model: FrozenModel, table: Table) -> Array:
 def _columns(request: PredictionRequest, table: Table, coordinates: Array) -> dict[str, Array]:
     """The coordinates, any times, and all other columns that the request needs."""
     model = request.model
-    data = model.coordinate_columns(coordinates)
-    if model.clock is not None:
-        data[model.clock.column] = model.clock.snapped(times_for(model.clock, table))
+    data = model.coordinate_columns(coordinates) | time_columns(model.clock, table)
     names = [name for name in request.columns if name not in data]
     for name in names:
         table.require([name], request.purpose(name))

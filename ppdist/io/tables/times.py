@@ -89,6 +89,11 @@ def table_of(name: str, cells: list[str], label: str) -> Table:
     return Table(frame, label, unit="item")
 
 
+def time_columns(clock: Clock | None, table: Table) -> dict[str, Array]:
+    """A table's times as a fitted model takes them, under their column's name. Without a clock, there are none."""
+    return {} if clock is None else {clock.column: clock.snapped(times_for(clock, table))}
+
+
 def times_for(clock: Clock, table: Table) -> Array:
     """Read a table's times on a fitted model's clock.
 

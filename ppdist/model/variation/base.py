@@ -90,6 +90,22 @@ class Variation:
         """Whether the Laplace method cannot fit it."""
         return False
 
+    # The columns that it reads.
+
+    @property
+    def time_column(self) -> str | None:
+        """The column of times, by which a covariate's band is chosen from a series of rasters."""
+        return None
+
+    @property
+    def locating_columns(self) -> tuple[str, ...]:
+        """The columns that locate a site besides its coordinates. Each adds a row to the site's point."""
+        return ()
+
+    def dates_in(self, data: Mapping[str, Array]) -> dict[str, Array]:
+        """Those of the plots' columns that were read from dates, turned back into dates."""
+        return {}
+
     # How it is described.
 
     def description(self, kernel: Kernel) -> str:
@@ -143,6 +159,10 @@ class Variation:
     def _advice(self, process: Process, kernel: Kernel) -> str:
         """Anything to add to the error for a conflict."""
         return ""
+
+    def extend(self, kernel: Kernel, time_kernel: str | None) -> Kernel:
+        """The kernel of its processes, given the spatial one and the form over time that the user named, if any."""
+        return kernel
 
     # What the plots decide.
 

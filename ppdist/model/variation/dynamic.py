@@ -11,9 +11,10 @@ from ppdist.model.loading import Loading
 from ppdist.model.process import Process
 from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
-from ppdist.model.variation.base import FEWER_KNOTS, DefaultPrior, Variation
+from ppdist.model.variation.base import DefaultPrior
 from ppdist.model.variation.evolution import Evolution
-from ppdist.model.variation.space_time import SpaceTime, describe_time
+from ppdist.model.variation.space_time import SpaceTime
+from ppdist.model.variation.timed import Timed
 
 if TYPE_CHECKING:
     from ppdist.model.frozen import FrozenModel
@@ -23,19 +24,15 @@ _DRIFT_DIVISOR = 200  # as in the default prior of the nugget, the scale starts 
 
 
 @dataclass(frozen=True)
-class Dynamic(Variation):
-    clock: Clock
+class Dynamic(Timed):
     evolution: Evolution
 
     name = "a dynamic model"
     processes = ("modified", "plain")
-    takes_regions = False
     takes_any_family = False
     takes_several_formulas = False
     takes_varying = False
-    default_knots = FEWER_KNOTS
     holds_basis = True
-    has_spatial_variogram = False
     is_dynamic = True
 
     @property
@@ -43,7 +40,7 @@ class Dynamic(Variation):
         return True
 
     def description(self, kernel: Kernel) -> str:
-        return describe_time("dynamic", self.clock)
+        return self._describe("dynamic")
 
     def arguments(self, kernel: Kernel) -> dict[str, Any]:
         assert self.steps is not None

@@ -13,22 +13,17 @@ from ppdist.core.jit import Array
 from ppdist.model.kernels.space_time import SpaceTimeKernel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.terms.design import Design
-from ppdist.model.variation.base import FEWER_KNOTS, Variation
+from ppdist.model.variation.timed import Timed
 
 if TYPE_CHECKING:
     from ppdist.model.frozen import FrozenModel
 
 
 @dataclass(frozen=True)
-class SpaceTime(Variation):
-    clock: Clock
-
+class SpaceTime(Timed):
     name = "a space-time model"
     processes = ("modified", "plain", "full")
-    takes_regions = False
     takes_two_ranges = False
-    default_knots = FEWER_KNOTS  # places, each of which has a knot at several times
-    has_spatial_variogram = False
 
     @property
     def knot_clock(self) -> Clock:
@@ -36,7 +31,7 @@ class SpaceTime(Variation):
 
     def description(self, kernel: Kernel) -> str:
         assert isinstance(kernel, SpaceTimeKernel)
-        return describe_time(f"{kernel.in_time} in space and time", self.clock)
+        return self._describe(f"{kernel.in_time} in space and time")
 
     def arguments(self, kernel: Kernel) -> dict[str, Any]:
         assert isinstance(kernel, SpaceTimeKernel)
@@ -48,12 +43,9 @@ class SpaceTime(Variation):
         table[self.clock.column] = self.clock.coordinate(model.knot_times)
         return table
 
+    def extend(self, kernel: Kernel, time_kernel: str | None) -> Kernel:
+        return SpaceTimeKernel.around(kernel, "separable" if time_kernel is None else time_kernel)
+
     def fitted_to(self, clock: Clock | None, design: Design, matrix: Array) -> Self:
         assert clock is not None
         return replace(self, clock=clock)
-
-
-def describe_time(form: str, clock: Clock) -> str:
-    """The line of a summary for a model that has this `form` of dependence over time."""
-    unit = "; time_range is in years" if clock.dated else ""
-    return f"{form}, {clock}{unit}"

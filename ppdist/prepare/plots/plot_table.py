@@ -45,11 +45,10 @@ def _wanted_columns(chosen: Parts) -> RasterColumns:
     categories = [factor.name for factor in factors if isinstance(factor, Category)]
     wrapped = {name for formula in formulas for name in formula.covariates if name not in formula.bare_columns}
     regions = [chosen.kernel.region_column] if chosen.kernel.region_column else []
-    clock = chosen.variation.clock
     return RasterColumns(
         covariates=covariates + regions,
         others=offsets + chosen.family.trial_columns,
-        time=clock.column if clock else None,
+        time=chosen.variation.time_column,
         categories=dict.fromkeys(categories + regions, ()),
         bare=[name for name in covariates if name not in wrapped and name not in regions],
     )
