@@ -101,8 +101,6 @@ class FrozenModel:
     @property
     def parts(self) -> list["FrozenModel"]:
         """The models that are fitted: itself, or for separate logits one for each class against the baseline."""
-        if not self.family.is_fitted_in_parts:
-            return [self]
         return [
             replace(self, family=part, loading=replace(self.loading, classes=part.predictor_classes))
             for part in self.family.parts

@@ -59,8 +59,7 @@ def assemble(model: "Model") -> Parts:
     variation = choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS})
     variation.check(family, process, kernel, loading, len(formulas))
     kernel = variation.extend(kernel, model.time_kernel)
-    if model.time_knots is not None and process.is_dense:
-        raise InputError("The process 'full' has a knot at every plot, and takes no `time_knots=`.")
+    process.check_time_knots(model.time_knots)
     return Parts(formulas, family, process, kernel, loading, variation)
 
 
@@ -84,8 +83,8 @@ def _formula(model: "Model", text: str, family: Family, process: Process) -> For
         if model.exposure in formula.offset_columns:
             raise InputError(f"{model.exposure!r} is both the exposure and in an offset(). Give it once.")
         formula = formula.with_exposure(model.exposure)
-    if not (formula.terms or family.is_conjugate or process.spatial):
-        raise InputError(f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit.")
+    if not process.spatial:
+        family.check_without_process(formula)
     for column, role in ((model.regions, "name the regions"), (model.time, "be the time")):
         if column in (formula.outcome, *formula.offset_columns, *family.trial_columns):
             raise InputError(f"{column!r} cannot {role}, because it has another use in the model.")
@@ -120,9 +119,5 @@ def _loading(model: "Model", family: Family, process: Process, outcomes: int) ->
         nugget = "full" if "Psi" in model.priors and "nugget" in family.options else "diagonal"
     loading = Loading.chosen(model.varying, model.independent, nugget, outcomes=outcomes, spatial=process.spatial)
     has_varying_slopes = any(name != INTERCEPT for name in loading.varying)
-    if process.is_local and not family.is_conjugate and (outcomes > 1 or has_varying_slopes):
-        raise InputError(
-            f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
-            "Use `process='modified'`."
-        )
+    process.check_layers(family, several=outcomes > 1 or has_varying_slopes)
     return loading

@@ -68,6 +68,19 @@ class Process:
             raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
         return cls(name, count, taper)
 
+    def check_layers(self, family: Family, *, several: bool) -> None:
+        """Refuse `several` outcomes or varying slopes where the residual would have to be drawn for each of them."""
+        if several and self.is_local and not family.is_conjugate:
+            raise InputError(
+                f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
+                "Use `process='modified'`."
+            )
+
+    def check_time_knots(self, time_knots: int | None) -> None:
+        """Refuse a number of times for the knots, if the knots are the plots."""
+        if time_knots is not None and self.is_dense:
+            raise InputError("The process 'full' has a knot at every plot, and takes no `time_knots=`.")
+
     def fitted_to(self, sites: Array) -> "Process":
         """Fill in the default taper, if one is needed, from the (axes, n) sites of the plots."""
         if not self._traits.takes_taper or self.taper is not None:

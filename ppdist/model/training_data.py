@@ -103,17 +103,11 @@ class TrainingData:
     @classmethod
     def of(cls, model: FrozenModel, columns: PlotColumns) -> "TrainingData":
         sites = columns.sites(model)
-        coordinates = columns.coordinates(model).T.copy()
-        region = sites[-1].copy() if model.kernel.regions else None
-        if not model.family.is_conjugate:
-            _, rows = np.unique(sites, axis=1, return_index=True)
-            return cls(coordinates[rows], None if region is None else region[rows])
-        responses = []
-        designs = []
-        for outcome in columns.outcomes(model):
-            responses.append(np.where(outcome.seen, outcome.at_all_plots(outcome.values - outcome.offset), np.nan))
-            designs.append(outcome.at_all_plots(outcome.design.T))
-        return cls(coordinates, region, np.transpose(responses), np.vstack(designs).T)
+        _, first_plots = np.unique(model.family.training_rows(sites), return_index=True)
+        coordinates = np.ascontiguousarray(columns.coordinates(model).T[first_plots])
+        region = sites[-1, first_plots] if model.kernel.regions else None
+        response, design = model.family.training_values(lambda: columns.outcomes(model))
+        return cls(coordinates, region, response, design)
 
     @staticmethod
     def own_rows(model: FrozenModel, sites: Array) -> Array:
@@ -121,10 +115,8 @@ class TrainingData:
 
         Where the process is drawn at the distinct sites, a repeated one serves several plots.
         """
-        if model.family.is_conjugate:
-            return np.arange(sites.shape[1])
-        _, rows, repeats = np.unique(sites, axis=1, return_inverse=True, return_counts=True)
-        return np.where(repeats[rows.ravel()] == 1, rows.ravel(), -1)
+        rows = model.family.training_rows(sites)
+        return np.where(np.bincount(rows)[rows] == 1, rows, -1)
 
     @property
     def seen(self) -> Array:

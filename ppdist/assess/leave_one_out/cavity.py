@@ -125,7 +125,7 @@ class SeparateCavities:
         self._logits = []
         for part in model.parts:
             # The plots of other classes take part with no trials, so that their predictors are known too.
-            rows, own = model.family.plots_of_part(part.family, outcome)
+            rows, (own,) = model.family.plots_of_part(part.family, [outcome])
             binary = replace(outcome, values=replace(own, seen=rows).at_all_plots(own.values), trials=1.0 * rows)
             self._logits.append(Cavity(part, sites, [binary]))
 

@@ -26,7 +26,7 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
     """The arrays of draws that a store of this model has. `sites` is the model's number of `drawn_sites`."""
     steps = model.variation.step_dimensions
     knot_dimensions = steps | model.layer_dimensions | model.knot_dimensions
-    part_dimensions = model.class_dimensions if model.family.is_fitted_in_parts else {}
+    part_dimensions = model.family.part_dimensions
     variables = [Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()]
     variables += [
         Variable("posterior", "beta", model.coefficient_dimensions),

@@ -171,12 +171,13 @@ class PosteriorWriter:
         )
         if plots is not None:
             self._put_plots(plots)
+        one_part = [1] * len(self.model.family.part_dimensions)
         for variable in self._variables:
             sizes = variable.sizes
             root.create_array(
                 variable.path,
                 shape=(self.chains, self.draws, *sizes),
-                chunks=(1, SEGMENT, *([1, *sizes[1:]] if self.model.family.is_fitted_in_parts else sizes)),
+                chunks=(1, SEGMENT, *one_part, *sizes[len(one_part) :]),
                 dtype=variable.dtype,
                 fill_value=np.nan if variable.dtype != "bool" else False,
                 compressors=COMPRESSORS,

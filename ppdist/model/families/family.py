@@ -5,8 +5,9 @@ Code outside this folder asks a family what to do, and never which one it is. A 
 """
 
 import abc
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
@@ -19,6 +20,7 @@ from ppdist.model.families.quantity import Quantity
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.formula.transforms import Response
 from ppdist.model.observed import Observed
+from ppdist.model.variables import Dimensions
 
 
 class ResponseTable(Protocol):
@@ -82,6 +84,10 @@ class Family(abc.ABC):
         """Refuse formulas that do not suit the family."""
         return
 
+    def check_without_process(self, formula: Formula) -> None:
+        """Refuse a formula that leaves nothing to fit in a model without a spatial process."""
+        return
+
     def read_response(self, table: ResponseTable, name: str) -> Array:
         """The response's column, as it was measured."""
         return table.numbers(name, "If the column holds classes, use `family='multinomial'`.")
@@ -138,6 +144,14 @@ class Family(abc.ABC):
         """The processes' variance and the family's own parameter at which about `share` of the variation is spatial."""
 
     # Prediction.
+
+    @abc.abstractmethod
+    def training_rows(self, sites: Array) -> Array:
+        """For each of the plots' (axes, n) sites, its row in the `TrainingData` on which a local process conditions."""
+
+    def training_values(self, read_outcomes: Callable[[], Sequence[Observed]]) -> tuple[Array | None, Array | None]:
+        """The `response` and the `design` of that `TrainingData`. Neither is needed if the process is drawn there."""
+        return None, None
 
     @abc.abstractmethod
     def inverse(self, formula: Formula) -> Response:
@@ -212,6 +226,16 @@ class Family(abc.ABC):
         return self
 
     @property
+    def note_on_parameters(self) -> str:
+        """Anything to add to a message that lists the model's parameters."""
+        return ""
+
+    @property
+    def smaller_alternative(self) -> str:
+        """Any other way to complete the advice "Use fewer knots...", for a model that has too many unknowns."""
+        return ""
+
+    @property
     def is_fitted_in_parts(self) -> bool:
         """Whether each predictor is fitted alone, as a model with the family that `parts` gives for it."""
         return False
@@ -220,6 +244,15 @@ class Family(abc.ABC):
     def parts(self) -> list["Family"]:
         return [self]
 
-    def plots_of_part(self, part: "Family", outcome: Observed) -> tuple[Array, Observed]:
-        """Flag the plots that one of the `parts` is fitted to, and give the outcome as that part sees it."""
-        return np.ones(len(outcome.seen), dtype=bool), outcome
+    @property
+    def part_dimensions(self) -> Dimensions:
+        """The dimension along which a store holds the draws of the `parts`, if they are fitted alone."""
+        return {}
+
+    def plots_of_part(self, part: "Family", outcomes: Sequence[Observed]) -> tuple[Array, Sequence[Observed]]:
+        """Flag the plots that one of the `parts` is fitted to, and give the outcomes as that part sees them."""
+        return np.ones(len(outcomes[0].seen), dtype=bool), outcomes
+
+    def concerning_part(self, part: "Family") -> contextlib.AbstractContextManager[None]:
+        """A context in which an `InputError` says which of the `parts` it is about."""
+        return contextlib.nullcontext()

@@ -1,6 +1,6 @@
 """The Gaussian family: the response, or a transform of it, is the linear predictor plus a nugget."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -64,6 +64,18 @@ class Gaussian(Family):
     def starting_values(self, share: float) -> tuple[float, float]:
         """Both are in units of the residual variance."""
         return share, 1 - share
+
+    def training_rows(self, sites: Array) -> Array:
+        """Predictions condition on the responses themselves, so each plot has a row of its own."""
+        return np.arange(sites.shape[1])
+
+    def training_values(self, read_outcomes: Callable[[], Sequence[Observed]]) -> tuple[Array, Array]:
+        responses = []
+        designs = []
+        for outcome in read_outcomes():
+            responses.append(np.where(outcome.seen, outcome.at_all_plots(outcome.values - outcome.offset), np.nan))
+            designs.append(outcome.at_all_plots(outcome.design.T))
+        return np.transpose(responses), np.vstack(designs).T
 
     def inverse(self, formula: Formula) -> Transform:
         return RESPONSES[formula.transform]

@@ -52,6 +52,12 @@ class LinkFamily(Family):
                     f"{formula.outcome!r} without {formula.transform}()."
                 )
 
+    def check_without_process(self, formula: Formula) -> None:
+        if not formula.terms:
+            raise InputError(
+                f"The formula {formula.text!r} has no term and there is no process: nothing is left to fit."
+            )
+
     def sizes(self, trials: Array, offset: Array | None) -> Array:
         return np.exp(offset) if self.link == "log" and offset is not None else trials
 
@@ -65,6 +71,10 @@ class LinkFamily(Family):
     def starting_values(self, share: float) -> tuple[float, float]:
         """Starting values of σ² and the dispersion. The family's noise counts as a variance of 1 on the link scale."""
         return share / (1 - share), _FIRST_DISPERSION
+
+    def training_rows(self, sites: Array) -> Array:
+        """The process is drawn at the distinct sites, so plots at one site share a row."""
+        return np.unique(sites, axis=1, return_inverse=True)[1].ravel()
 
     def inverse(self, formula: Formula) -> Response:
         return LINKS[self.link]

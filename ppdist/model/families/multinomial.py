@@ -1,5 +1,6 @@
 """The multinomial family: one of several classes, such as forest types, by a logit of each against a baseline."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ from scipy.special import log_softmax, softmax
 
 from ppdist.core.jit import Array
 from ppdist.core.likelihoods import marginalised_classes
-from ppdist.errors import InputError, flag, listing, suggestion, warn
+from ppdist.errors import InputError, concerning, flag, listing, suggestion, warn
 from ppdist.model.families.binomial import PROBABILITY, LogitLikelihood, uniforms
 from ppdist.model.families.family import Family, ResponseTable
 from ppdist.model.families.likelihood import Expansion, Likelihood
@@ -21,8 +22,10 @@ from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, 
 from ppdist.model.formula.levels import codes_of, level_number, levels_of, position_of, positions_of
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.observed import Observed
+from ppdist.model.variables import Dimensions
 
 _CLASS_LIMIT = 50  # each class has a process of its own, and more distinct values suggest a measurement
+_SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,14 @@ class Multinomial(LinkFamily):
         return probabilities, probabilities * (1 - probabilities)
 
     @property
+    def note_on_parameters(self) -> str:
+        return f" The baseline, {self.baseline!r}, has none."
+
+    @property
+    def smaller_alternative(self) -> str:
+        return ", or `separate=True` for a logit of each class" if len(self.predictor_classes) > 1 else ""
+
+    @property
     def is_fitted_in_parts(self) -> bool:
         return self.separate
 
@@ -132,14 +143,23 @@ class Multinomial(LinkFamily):
             return [self]
         return [replace(self, separate=False, labels=(str(self.baseline), label)) for label in self.predictor_classes]
 
-    def plots_of_part(self, part: Family, outcome: Observed) -> tuple[Array, Observed]:
+    @property
+    def part_dimensions(self) -> Dimensions:
+        return {"class": self.predictor_classes} if self.separate else {}
+
+    def plots_of_part(self, part: Family, outcomes: Sequence[Observed]) -> tuple[Array, Sequence[Observed]]:
         if not self.separate:
-            return super().plots_of_part(part, outcome)
+            return super().plots_of_part(part, outcomes)
+        (outcome,) = outcomes
         labels = np.array(self.classes)[outcome.values]
         rows = np.isin(labels, part.classes)
         values = 1 * (labels[rows] == part.predictor_classes[0])
         design, offset, trials = outcome.design[rows], outcome.offset[rows], outcome.trials[rows]
-        return rows, Observed(outcome.seen[rows], design, offset, values, trials, outcome.coefficients)
+        return rows, [Observed(outcome.seen[rows], design, offset, values, trials, outcome.coefficients)]
+
+    def concerning_part(self, part: Family) -> contextlib.AbstractContextManager[None]:
+        label = part.predictor_classes[0] if self.separate else None
+        return concerning("the separate logit of", label, _SEPARATE_ADVICE)
 
     @property
     def quantities(self) -> Sequence[Quantity]:

@@ -81,10 +81,8 @@ def _refuse_unmatched(matcher: PriorMatcher, family: Family, loading: Loading) -
     """Refuse a prior that no parameter took. One for a process that is left out has had a warning from `Model`."""
     for name in matcher.unmatched:
         if loading.spatial or stem(name) not in PROCESS_PARAMETERS:
-            baseline = f" The baseline, {family.arguments['baseline']!r}, has none." if family.classes else ""
-            raise InputError(
-                f"There is a prior for {name}, but the parameters are {listing(matcher.priors, most=30)}.{baseline}"
-            )
+            known = listing(matcher.priors, most=30)
+            raise InputError(f"There is a prior for {name}, but the parameters are {known}.{family.note_on_parameters}")
 
 
 def _labelled(label: str | None) -> Layer:

@@ -24,15 +24,14 @@ class Limits:
         """Refuse too many plots, before any knots are placed."""
         return
 
-    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
-        """Refuse too many knots for these plots, at which all outcomes together have so many `observations`.
+    def check_conjugate(self, model: FrozenModel, plots: int, observations: int) -> None:
+        """Refuse too many knots for Gaussian outcomes, which together have so many `observations` at these plots.
 
         Most models keep every process's basis at every plot, and the factor of their joint precision. One Gaussian
         outcome with one process and a white residual needs neither.
         """
-        is_simple = model.family.is_conjugate and model.loading.simple
-        if not is_simple or model.variation.holds_basis:
-            _refuse_too_large_a_basis(model, plots)
+        if not model.loading.simple or model.variation.holds_basis:
+            refuse_too_large_a_basis(model, plots)
 
 
 class DenseLimits(Limits):
@@ -41,18 +40,15 @@ class DenseLimits(Limits):
     def check_plots(self, plots: int) -> None:
         _refuse_too_dense(plots, "plots")
 
-    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
-        if model.family.is_conjugate and not model.loading.simple:
-            _refuse_too_dense(observations, "observations of all outcomes together")
-        else:
-            super().check_model(model, plots, observations)
+    def check_conjugate(self, model: FrozenModel, plots: int, observations: int) -> None:
+        _refuse_too_dense(observations, "observations of all outcomes together")
 
 
 class SparseLimits(Limits):
     """A local process always keeps its basis, which for Gaussian outcomes has a row for each observation."""
 
-    def check_model(self, model: FrozenModel, plots: int, observations: int) -> None:
-        _refuse_too_large_a_basis(model, observations if model.family.is_conjugate else plots)
+    def check_conjugate(self, model: FrozenModel, plots: int, observations: int) -> None:
+        refuse_too_large_a_basis(model, observations)
 
 
 _BY_RESIDUAL = {"omitted": Limits(), "diagonal": Limits(), "sparse": SparseLimits(), "dense": DenseLimits()}
@@ -62,17 +58,17 @@ def limits_of(process: Process) -> Limits:
     return _BY_RESIDUAL[process.residual]
 
 
-def _refuse_too_large_a_basis(model: FrozenModel, rows: int) -> None:
+def refuse_too_large_a_basis(model: FrozenModel, rows: int) -> None:
+    """Refuse too many unknowns for a task that holds their basis with this number of rows."""
     knots = model.knots.shape[1]
     variation = model.variation
     unknowns = model.unknowns + variation.added_unknowns(model.loading, knots)
     limits = variation.size_limits
     if unknowns > limits.unknowns or unknowns * rows > limits.basis:
-        alternative = ", or `separate=True` for a logit of each class" if len(model.loading.classes) > 1 else ""
         raise InputError(
             f"This {model.family.name} model has {unknowns:,} knot values and coefficients, for {rows:,} plots. "
             f"The limits are {limits.unknowns:,} of them, and {limits.basis:,} for their product with the plots. Use "
-            f"fewer knots{alternative}."
+            f"fewer knots{model.family.smaller_alternative}."
         )
 
 

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ppdist.axes.space import Extent
 from ppdist.core.jit import Array
 from ppdist.io.tables.table import Table
@@ -30,8 +28,8 @@ from ppdist.prepare.plots.locations import Locations, default_ranges, locate
 from ppdist.prepare.plots.observations import read_outcomes
 from ppdist.prepare.plots.option_digests import later_option_digests
 from ppdist.prepare.plots.plot_table import complete_table
-from ppdist.prepare.plots.solver_input import plots_by_part
-from ppdist.solver.plots import RotatedPlots, plots_of
+from ppdist.prepare.plots.solver_input import SolverInput, solver_input_of
+from ppdist.solver.plots import RotatedPlots
 
 
 @dataclass(frozen=True)
@@ -84,8 +82,12 @@ def prepare(
     variation = chosen.variation.fitted_to(clock, designs[0], outcomes[0].design)
 
     # Scale the default priors. Those of a conjugate family follow its least-squares fit.
-    conjugate_plots = plots_of(family, loading, locations.sites, outcomes) if family.is_conjugate else None
-    scales = _scales(conjugate_plots, len(loading.predictors), locations, spatial=loading.spatial)
+    solver_input = solver_input_of(family, loading, locations.sites, outcomes)
+    scales = Scales(
+        residual_variances=solver_input.residual_variances,
+        ranges=default_ranges(locations.distinct_places) if loading.spatial else None,
+        time_ranges=locations.time_ranges,
+    )
     limits_of(chosen.process).check_plots(locations.count)
     priors = complete_priors(model.priors, designs, family, kernel, loading, variation, scales)
 
@@ -115,30 +117,20 @@ def prepare(
     prepared = Prepared(
         model=frozen,
         sites=locations.sites,
-        parts=[conjugate_plots] if conjugate_plots else plots_by_part(frozen, locations.sites, outcomes),
+        parts=solver_input.by_part(frozen),
         columns=columns,
         inputs=input_digests(chosen, frozen, model.priors, knots, columns) | later_option_digests(model),
         dropped=len(source.table.frame) - locations.count,
     )
-    _refuse_oversized(prepared, outcomes)
+    _refuse_oversized(prepared, solver_input)
     return prepared
 
 
-def _scales(conjugate_plots: Any, predictors: int, locations: Locations, *, spatial: bool) -> Scales:
-    """What scales the default priors. `conjugate_plots` is None unless the family is conjugate."""
-    return Scales(
-        residual_variances=conjugate_plots.residual_variances if conjugate_plots else np.full(predictors, np.nan),
-        ranges=default_ranges(locations.distinct_places) if spatial else None,
-        time_ranges=locations.time_ranges,
-    )
-
-
-def _refuse_oversized(prepared: Prepared, outcomes: Sequence[Observed]) -> None:
+def _refuse_oversized(prepared: Prepared, solver_input: SolverInput) -> None:
     model = prepared.model
-    observations = sum(len(outcome.values) for outcome in outcomes)
     model.variation.check_knot_count(model.knots.shape[1])
     for part, plots in zip(model.parts, prepared.parts, strict=True):
-        limits_of(model.process).check_model(part, plots.sites.shape[1], observations)
+        solver_input.check_size(part, plots)
     if prepared.linked_plots is not None:
         refuse_too_linked(model, prepared.linked_plots)
 

@@ -1,29 +1,79 @@
-"""The outcomes as the solver takes them."""
+"""The outcomes as the solver takes them. `solver_input_of` chooses between the two routes there."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import concerning
+from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
+from ppdist.prepare.plots.limits import limits_of, refuse_too_large_a_basis
 from ppdist.prepare.plots.separation import refuse_separation
 from ppdist.solver.plots import RotatedPlots, plots_of
 
-_SEPARATE_ADVICE = " It sees only that class and the baseline, so merging rare levels, or a joint fit, may also help."
+
+class SolverInput(Protocol):
+    """The outcomes on their way to the solver, from before the priors and the knots are chosen."""
+
+    @property
+    def residual_variances(self) -> Array:
+        """The variance of each predictor's least-squares residuals, which scales the default priors, or else NaN."""
+
+    def by_part(self, model: FrozenModel) -> list[RotatedPlots]:
+        """The solver's plots for each of the model's `parts`."""
+
+    def check_size(self, part: FrozenModel, plots: RotatedPlots) -> None:
+        """Refuse a part that one task cannot hold."""
 
 
-def plots_by_part(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> list[RotatedPlots]:
-    """The solver's plots for each part of a model whose family is not conjugate. Perfect separation is refused."""
-    if not model.family.is_fitted_in_parts:
-        return [_unseparated_plots(model, sites, outcomes)]
-    plots = []
-    for part in model.parts:
-        in_part, outcome = model.family.plots_of_part(part.family, outcomes[0])
-        with concerning("the separate logit of", part.family.predictor_classes[0], _SEPARATE_ADVICE):
-            plots.append(_unseparated_plots(part, sites.compress(in_part, axis=1), [outcome]))
-    return plots
+def solver_input_of(family: Family, loading: Loading, sites: Array, outcomes: Sequence[Observed]) -> SolverInput:
+    """Choose the route for these outcomes, at the plots' (axes, n) sites."""
+    if family.is_conjugate:
+        observations = sum(len(outcome.values) for outcome in outcomes)
+        return _ConjugateInput(plots_of(family, loading, sites, outcomes), observations)
+    return _LatentInput(sites, outcomes, np.full(len(loading.predictors), np.nan))
+
+
+@dataclass(frozen=True)
+class _ConjugateInput:
+    """Gaussian outcomes, which are fitted by least squares at once because their default priors follow that fit."""
+
+    plots: RotatedPlots
+    observations: int  # of all outcomes together
+
+    @property
+    def residual_variances(self) -> Array:
+        return self.plots.residual_variances
+
+    def by_part(self, model: FrozenModel) -> list[RotatedPlots]:
+        return [self.plots]
+
+    def check_size(self, part: FrozenModel, plots: RotatedPlots) -> None:
+        limits_of(part.process).check_conjugate(part, plots.count, self.observations)
+
+
+@dataclass(frozen=True)
+class _LatentInput:
+    """Other outcomes, which wait for the priors because perfect separation is refused only under flat ones."""
+
+    sites: Array
+    outcomes: Sequence[Observed]
+    residual_variances: Array
+
+    def by_part(self, model: FrozenModel) -> list[RotatedPlots]:
+        plots = []
+        for part in model.parts:
+            in_part, outcomes = model.family.plots_of_part(part.family, self.outcomes)
+            with model.family.concerning_part(part.family):
+                plots.append(_unseparated_plots(part, self.sites.compress(in_part, axis=1), outcomes))
+        return plots
+
+    def check_size(self, part: FrozenModel, plots: RotatedPlots) -> None:
+        refuse_too_large_a_basis(part, plots.count)
 
 
 def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> RotatedPlots:
@@ -31,8 +81,9 @@ def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Obse
     plots = plots_of(model.family, loading, sites, outcomes)
     is_flat = np.array([prior is None for prior in model.coefficient_priors], dtype=bool)
     for number, outcome in enumerate(outcomes):
-        span = slice(None) if loading.classes else loading.coefficient_spans[number]
-        flat = is_flat[span].reshape(len(loading.classes) or 1, len(outcome.coefficients))
+        spans = loading.coefficient_spans[loading.predictors_of(number)]
+        names = [name for span in spans for name in model.coefficient_names[span]]
+        flat = np.array([is_flat[span] for span in spans])
         constraints = model.family.likelihood(outcome.values, outcome.trials).separation_constraints()
-        refuse_separation(outcome.design, constraints, model.coefficient_names[span], flat, loading.outcomes[number])
+        refuse_separation(outcome.design, constraints, names, flat, loading.outcomes[number])
     return plots
