@@ -6,8 +6,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from ppdist.assess.leave_one_out import gaussian
-from ppdist.assess.leave_one_out.estimate import integration_of
 from ppdist.assess.leave_one_out.importance import smoothed_estimate
+from ppdist.assess.leave_one_out.registry import integration_of
 from ppdist.prediction.draws import Draws
 from ppdist.solver.residuals.network import network_of
 from tests import oracles
