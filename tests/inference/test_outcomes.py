@@ -1,6 +1,6 @@
 """Several outcomes and varying coefficients: densities against dense linear algebra, gradients against differences."""
 
-from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ppdist.inference.latent import target as latent
-from ppdist.inference.latent.target import Refine
+from ppdist.inference.latent.propagation import refine_from
 from ppdist.inference.registry import target_of
 from ppdist.model.priors.covariances import Covariance
 from ppdist.model.priors.distributions import covariance_prior
@@ -123,15 +123,13 @@ def test_the_gradient_of_the_approximate_marginal(formula, options, process, ref
     ready = prepared(formula, plots, process=process, knots=5, **options)
     target = target_of(ready.model, *ready.parts)
     position = target.start(0.6, 0.3) + np.random.default_rng(0).normal(0, 0.3, target.coordinates.size)
-    if refined:  # to the end, and the cavities' covariance is still left out
-        refine = latent.refine
-        monkeypatch.setattr(latent, "refine", lambda problem, normal, _: refine(problem, normal, 1e-4))
-    assert_gradient(
-        replace(target, refining=Refine.EVERYWHERE) if refined else target,
-        position,
-        1e-2,
-        0.04 * len(ready.model.loading.predictors) ** 2 if refined else 0.01,
-    )
+    # The gradient holds where expectation propagation has converged, so that runs to the end.
+    converge = Mock(side_effect=lambda problem, start, _: refine_from(problem, start, 1e-4))
+    monkeypatch.setattr(latent, "refine_from", converge)
+    # Even then it leaves out the cavity's covariance between classes, which their likelihood ties together.
+    tolerance = 0.16 if refined and ready.model.loading.classes else 0.01
+    assert_gradient(target.refined() if refined else target, position, 1e-2, tolerance)
+    assert converge.called == refined
 
 
 @pytest.mark.parametrize("place", range(8))
