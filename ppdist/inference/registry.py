@@ -9,7 +9,7 @@ from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.local_covariance.target import LocalCovarianceTarget
 from ppdist.inference.local_covariance.tuning import LocalCovarianceTuner
 from ppdist.inference.mcmc.adaptive_knots.tuning import AdaptiveKnotTuner, KnotSearch
-from ppdist.inference.mcmc.tuning.importance import DesignImportanceTuner, ImportanceTuner
+from ppdist.inference.mcmc.tuning.importance import ImportanceTuner
 from ppdist.inference.mcmc.tuning.pilots import PilotTuner
 from ppdist.inference.mcmc.tuning.surface import SurfaceTuner
 from ppdist.inference.mcmc.tuning.tuner import DesignTuner, Tuner
@@ -57,7 +57,7 @@ def _design_tuner_of(target: Target) -> DesignTuner:
     if target.marginal.blocks is not None:
         return SurfaceTuner(target)
     if target.marginal.size <= importance_sampling.MOST_PARAMETERS:
-        return DesignImportanceTuner(target)
+        return ImportanceTuner(target)
     return PilotTuner(target)
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from ppdist.inference import importance_sampling
-from ppdist.inference.importance_sampling import WeightedSample, sample_for_proposal
+from ppdist.inference.importance_sampling import sample_for_proposal
 from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc.metropolis import IndependenceMetropolis
 from ppdist.inference.mcmc.sampler import PositionSampler
-from ppdist.inference.mcmc.tuning.tuner import ChainCost, DesignTuner, Tuned, Tuner, dispersed_start
+from ppdist.inference.mcmc.tuning.tuner import ChainCost, DesignTuner, Tuned, dispersed_start
 from ppdist.inference.modes import MODE_CODEC, Mode, find_mode
 from ppdist.inference.stages import Stages
 from ppdist.inference.targets.target import STARTS, Density
@@ -19,42 +19,43 @@ from ppdist.inference.targets.target import STARTS, Density
 _SEARCH_EVALUATIONS = 40 * len(STARTS)  # roughly what the searches for modes take
 
 
-class ImportanceTuner(Tuner):
-    """Samples around modes that it finds itself, for a position that is a single block and so needs no design."""
+class ImportanceTuner(DesignTuner):
+    """Fits one proposal for the whole position to an importance sample around the posterior's modes.
+
+    A marginal without blocks gives the mode of its design. Otherwise the tuner finds the modes itself, and makes no
+    design.
+    """
 
     def tune(self, stages: Stages, seed: int) -> Tuned[PositionSampler]:
+        if self._needs_design:
+            return super().tune(stages, seed)
         target = self.target
         searches = {f"modes/{n}": partial(find_mode, target, target.start(*start)) for n, start in enumerate(STARTS)}
         modes = stages.run_with_meter("Exploring", searches, MODE_CODEC)
-        sample = sample_for_proposal(stages, target, modes, seed)
-        return _tuned(target, sample, modes, seed, sum(mode.evaluations for mode in modes))
-
-    def cost(self) -> ChainCost:
-        return _cost(self.target.marginal.size, 0)
-
-
-class DesignImportanceTuner(DesignTuner):
-    """Samples around the Gaussian variational approximation of a design."""
+        return self._tune_around(modes, target, sum(mode.evaluations for mode in modes), stages, seed)
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
-        modes = design.approximation.modes
-        return _tuned(self.target, sample_for_proposal(stages, design, modes, seed), modes, seed, design.evaluations)
+        return self._tune_around(design.approximation.modes, design, design.evaluations, stages, seed)
 
     def cost(self) -> ChainCost:
         marginal = self.target.marginal
-        return _cost(marginal.size, typical_evaluations(marginal))
+        tuning = _SEARCH_EVALUATIONS + importance_sampling.typical_evaluations(marginal.size)
+        if self._needs_design:
+            tuning += typical_evaluations(marginal)
+        return ChainCost(tuning, IndependenceMetropolis.burn_in, _tries(marginal.size))
 
+    @property
+    def _needs_design(self) -> bool:
+        """Whether the position is too long for a search by finite differences."""
+        return self.target.marginal.blocks is None
 
-def _tuned(
-    target: Density, sample: WeightedSample, modes: Sequence[Mode], seed: int, earlier_evaluations: int
-) -> Tuned[PositionSampler]:
-    sampler = IndependenceMetropolis(target, [sample.posterior_proposal()], tries=_tries(sample.points.shape[1]))
-    return Tuned(sampler, partial(dispersed_start, modes, 1, seed), earlier_evaluations + len(sample.points))
-
-
-def _cost(parameters: int, earlier_evaluations: int) -> ChainCost:
-    tuning = earlier_evaluations + _SEARCH_EVALUATIONS + importance_sampling.typical_evaluations(parameters)
-    return ChainCost(tuning, IndependenceMetropolis.burn_in, _tries(parameters))
+    def _tune_around(
+        self, modes: Sequence[Mode], density: Density, earlier_evaluations: int, stages: Stages, seed: int
+    ) -> Tuned[PositionSampler]:
+        sample = sample_for_proposal(stages, density, modes, seed)
+        tries = _tries(sample.points.shape[1])
+        sampler = IndependenceMetropolis(self.target, [sample.posterior_proposal()], tries=tries)
+        return Tuned(sampler, partial(dispersed_start, modes, 1, seed), earlier_evaluations + len(sample.points))
 
 
 def _tries(parameters: int) -> int:
