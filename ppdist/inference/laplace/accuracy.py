@@ -25,8 +25,6 @@ from ppdist.model.frozen import FrozenModel
 WORST = 9.99  # stands for an error that is too large to measure
 # These are round numbers, which trade time against the noise in the error.
 _EXTRA_POSITIONS = 300  # drawn besides the anchors, to find the posterior's axes and SDs
-_CHECKS = 4
-_CHEAP_CHECKS = 12  # small problems are the noisy ones
 _LARGEST_MISFIT = 3  # in log density, so that one anchor cannot decide
 
 
@@ -66,13 +64,12 @@ def measure_error(
 def _check_effects(
     stages: Stages, marginal: MarginalTarget, anchors: Array, centres: Array, axes: Array, seed: int
 ) -> list[EffectErrors]:
-    if marginal.is_exact:
-        return []
-    count = _CHEAP_CHECKS if marginal.is_cheap and len(marginal.blocks or ()) == 1 else _CHECKS
     tasks = {
         f"checks/{n}": partial(_check, marginal, anchors[n], centres[n], axes, seed, n)
-        for n in range(min(count, len(anchors)))
+        for n in range(min(marginal.effect_checks, len(anchors)))
     }
+    if not tasks:  # an empty stage would still show a progress bar
+        return []
     return stages.run_with_meter("Checking", tasks, Codec(_encode_errors, _decode_errors))
 
 

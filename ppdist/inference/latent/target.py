@@ -27,6 +27,9 @@ _MODE_TOLERANCE = 2e-3  # tight, because the marginal is differenced
 _PROPAGATION_TOLERANCE = 0.05
 _ROUGH_TOLERANCE = 0.5  # for a chain, whose moves are judged by the exact density anyway
 _COEFFICIENT_LIMIT = 0.1  # by which refining must move a coefficient's mean or SD to be used for the draws
+# The positions at which the error is measured. These are round numbers, which trade time against the noise in it.
+_CHECKS = 4
+_CHEAP_CHECKS = 12  # small problems are the noisy ones
 
 
 class Refine(enum.Enum):
@@ -43,8 +46,6 @@ class LatentTarget(JointTarget):
 
     plots: LatentPlots
     refining: Refine = Refine.NOWHERE
-
-    is_exact = False
 
     @functools.cached_property
     def coordinates(self) -> JointCoordinates:
@@ -140,6 +141,10 @@ class LatentTarget(JointTarget):
         normal = self.normal_for_draws(inner)
         means = problem.effects(normal.centre)[: problem.projection.size]
         return np.array([means, np.linalg.norm(normal.loadings(problem), axis=0)])[:, problem.knot_count :]
+
+    @property
+    def effect_checks(self) -> int:
+        return _CHEAP_CHECKS if self.is_cheap and len(self.blocks or ()) == 1 else _CHECKS
 
     def effect_errors(self, position: Array, centre: Array, axes: Array, rng: np.random.Generator) -> EffectErrors:
         try:

@@ -124,6 +124,11 @@ class DynamicTarget(GaussianTarget):
     def operations(self) -> float:
         return super().operations + self._steps.count * (3.0 * self.model.knots.shape[1] ** 3 + _STEP_OVERHEAD)
 
+    @property
+    def is_sum_over_plots(self) -> bool:
+        """The filter needs all steps in one task."""
+        return False
+
     def timing_probe(self) -> TimingProbe:
         """Time whole draws, because the marginal has the knot values of only one step."""
         rng = np.random.default_rng(0)

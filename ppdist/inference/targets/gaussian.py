@@ -113,8 +113,8 @@ class GaussianTarget(target.Target):
 
     @property
     def is_sum_over_plots(self) -> bool:
-        """Steps in time and knots that move need all plots in one task."""
-        return self.model.process.spatial and self.residual.is_white and not self.model.variation.needs_mcmc
+        """A move of a knot needs all plots in one task."""
+        return self.residual.takes_row_sum and not self.model.variation.moves_knots
 
     def with_row_sum(self, sum_rows: RowSum) -> "GaussianTarget":
         return replace(self, sum_rows=sum_rows)

@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,9 +50,6 @@ class EffectErrors:
 @dataclass(frozen=True)
 class MarginalTarget(Target):
     """A target that is its own marginal, and gives the effects as one vector."""
-
-    # Whether the effects are integrated out and drawn exactly. If not, the last four methods say how good they are.
-    is_exact: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(self, position: Array, near: Array | None) -> MarginalPoint:
@@ -96,7 +93,7 @@ class MarginalTarget(Target):
 
         return Evaluation(position, point.log_density, draw, point.gradient)
 
-    # Approximate marginals.
+    # Approximate marginals. The defaults are for one that integrates the effects out exactly.
 
     def refined(self) -> Self | None:
         """A closer and more costly approximation to the same marginal, if there is one."""
@@ -109,6 +106,11 @@ class MarginalTarget(Target):
     def refining_moves_coefficients(self, position: Array, centre: Array) -> bool:
         """Whether `with_refined_draws` would change the coefficients' means or SDs enough to be worth its cost."""
         return False
+
+    @property
+    def effect_checks(self) -> int:
+        """The number of positions at which a Laplace fit is to measure `effect_errors`."""
+        return 0
 
     def effect_errors(self, position: Array, centre: Array, axes: Array, rng: np.random.Generator) -> EffectErrors:
         """Measure the approximation against the exact posterior. The columns of `axes` are one posterior SD long."""

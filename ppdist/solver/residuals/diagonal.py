@@ -21,12 +21,11 @@ class DiagonalResidual(Residual):
     """The modified predictive process (Finley et al. 2009), which adds what the knots miss to each plot's noise."""
 
     is_white = True
+    takes_row_sum = True
 
     def reduce(
         self, model: FrozenModel, plots: SingleOutcomePlots, ratio: float, parameters: Array, sum_rows: RowSum | None
     ) -> Reduction:
-        if not model.process.spatial:
-            return Reduction(Gram.of_whitened(plots.columns, 0.0), lambda *_: np.empty(0))
         basis = KnotBasis.at(model.kernel, model.knot_points, parameters)
         sum_rows = sum_rows or functools.partial(low_rank_gram, sites=plots.sites, columns=plots.columns)
         gram = sum_rows(basis, ratio, self.variance(ratio))
@@ -58,10 +57,21 @@ class DiagonalResidual(Residual):
 
 
 class OmittedResidual(DiagonalResidual):
-    """The plain predictive process (Banerjee et al. 2008), which drops what the knots miss; or no process at all."""
+    """The plain predictive process (Banerjee et al. 2008), which drops what the knots miss."""
 
     def variance(self, sigma2: float) -> float:
         return 0.0
+
+
+class NoProcess(OmittedResidual):
+    """A regression with no spatial process, which has neither a basis nor a residual."""
+
+    takes_row_sum = False
+
+    def reduce(
+        self, model: FrozenModel, plots: SingleOutcomePlots, ratio: float, parameters: Array, sum_rows: RowSum | None
+    ) -> Reduction:
+        return Reduction(Gram.of_whitened(plots.columns, 0.0), lambda *_: np.empty(0))
 
 
 def low_rank_gram(basis: KnotBasis, ratio: float, residual: float, sites: Array, columns: Array) -> Gram:

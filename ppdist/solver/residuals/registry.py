@@ -2,7 +2,7 @@
 
 from ppdist.model.process import Process
 from ppdist.solver.residuals.dense import DenseResidual
-from ppdist.solver.residuals.diagonal import DiagonalResidual, OmittedResidual
+from ppdist.solver.residuals.diagonal import DiagonalResidual, NoProcess, OmittedResidual
 from ppdist.solver.residuals.residual import Residual
 from ppdist.solver.residuals.sparse import SparseResidual
 
@@ -15,4 +15,4 @@ RESIDUALS: dict[str, Residual] = {
 
 
 def residual_of(process: Process) -> Residual:
-    return RESIDUALS[process.residual]
+    return RESIDUALS[process.residual] if process.spatial else NoProcess()

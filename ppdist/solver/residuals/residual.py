@@ -73,6 +73,8 @@ class Residual(abc.ABC):
     # Whether it ties each site to the plots near it. A map then conditions on the plots, and if the response is not
     # Gaussian, the residual at the plots joins the unknowns.
     links_plots: ClassVar[bool] = False
+    # Whether `reduce` can leave the sum over the plots to a `RowSum`.
+    takes_row_sum: ClassVar[bool] = False
 
     def variance(self, sigma2: float) -> float:
         """The residual's variance far from all knots, for a process of variance `sigma2`."""
@@ -84,7 +86,7 @@ class Residual(abc.ABC):
     ) -> Reduction:
         """Reduce one outcome, given the ratio σ² / τ² and the kernel's parameters.
 
-        A white residual leaves the sum over the plots to `sum_rows`, if that is given.
+        A residual that `takes_row_sum` leaves the sum over the plots to `sum_rows`, if that is given.
         """
 
     @abc.abstractmethod
