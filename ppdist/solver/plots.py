@@ -54,7 +54,7 @@ class SingleOutcomePlots(RotatedPlots):
     """One Gaussian outcome with at most one process. The last row of `columns` holds the least-squares residuals.
 
     `GaussianPlots` could hold such plots too. But this form lets `[Q y]` be reduced block by block, with no copy and no
-    whole basis in memory: `benchmarks.large_fit` fits a million plots on 256 knots with 310 MiB for each worker.
+    whole basis in memory, which saves both time and memory. `benchmarks.variants` compares the two.
     """
 
     @classmethod
@@ -89,7 +89,10 @@ class JointPlots(RotatedPlots):
 
 @dataclass(frozen=True)
 class GaussianPlots(JointPlots):
-    """Any number of Gaussian outcomes, each of which may be missing at some plots."""
+    """Any number of Gaussian outcomes, each of which may be missing at some plots.
+
+    No other form holds several Gaussian outcomes, or varying coefficients of one.
+    """
 
     residuals: Array  # (q, n): of least squares, and zero where an outcome is missing
     seen: Array  # (q, n): whether each outcome was seen at each plot
@@ -131,7 +134,10 @@ class GaussianPlots(JointPlots):
 
 @dataclass(frozen=True)
 class LatentPlots(JointPlots):
-    """A response that is not Gaussian. β̂ is the least-squares fit to rough values of the linear predictors."""
+    """A response that is not Gaussian. β̂ is the least-squares fit to rough values of the linear predictors.
+
+    No other form holds a likelihood, which such a response needs in place of residuals.
+    """
 
     offset: Array  # (q, n): the formula's offset plus X β̂
     likelihood: Expander

@@ -10,7 +10,10 @@ from ppdist.core.jit import Array
 
 @dataclass(frozen=True)
 class Rows:
-    """A *row* is one outcome seen at one plot. Rows run through the plots, outcome by outcome."""
+    """A *row* is one outcome seen at one plot. Rows run through the plots, outcome by outcome.
+
+    It is not a form that a model is fitted in, but the one view of both Gaussian forms that a dense factor can take.
+    """
 
     sites: Array  # (axes, n): the plots
     seen: Array  # (q, n): whether each outcome was seen at each plot

@@ -1,8 +1,8 @@
 """With few parameters, importance sampling around a normal approximation follows the posterior's skew and long arms.
 
-Draws are the weighted points themselves: a smooth fit to those would spill over the wall that ends a variance. On the
-fits of `benchmarks.references`, its SDs are within 11% and 24% of independent ones, where a lone normal's are up to a
-quarter and a third too small.
+Draws are the weighted points themselves: a smooth fit to those would spill over the wall that ends a variance. It takes
+longer than the `VariationalGaussian` alone, and is closer to the exact posterior. `benchmarks.variants` measures by
+how much.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """The posterior of the covariance parameters as a smooth surface through grids, which can be drawn from.
 
-It follows skew and long arms, and serves wherever the parameters come in small blocks. On hemlock stands,
-`benchmarks.laplace_accuracy` finds its medians within 0.11 posterior SDs of those of MCMC.
+It follows skew and long arms, and serves wherever the parameters come in small blocks. It takes less time than an
+`ImportanceSample` around a `VariationalGaussian`, which also needs gradients. `benchmarks.variants` compares the two.
 """
 
 import functools

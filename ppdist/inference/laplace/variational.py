@@ -4,6 +4,8 @@ The mode of a skewed posterior is far from its mean, and its curvature there say
 drawn from the normal so far, which is then moved until the gradient averages zero over it, and reshaped until its
 precision is the average curvature. That is the normal closest to the posterior in Kullback-Leibler divergence. A
 wave has two points for each parameter, and at least 48 (16 in a costly fit). So the design grows linearly.
+
+No other approximation copes with many parameters that do not come in small blocks.
 """
 
 import functools

@@ -3,7 +3,8 @@
 The chain holds the unknowns as standard normals of their Laplace approximation. So a move of the covariance parameters
 carries β and all the knot values along, almost as if they were integrated out, and a Hamiltonian move then renews
 them. The approximation only has to be a fixed function of the position: every move is judged by the exact density.
-`benchmarks.hemlock` measures 98 effective draws a core-second, for 4,000 plots.
+
+A general sampler cannot do this work alone, because it would draw from the approximate marginal and not the exact one.
 """
 
 from dataclasses import dataclass, field, replace
@@ -114,7 +115,10 @@ class _GivenNormals:
 
 @dataclass(frozen=True)
 class LatentTuner(Tuner):
-    """Tunes a general sampler on the approximate marginal, and puts it inside a `LatentSampler`."""
+    """Tunes a general sampler on the approximate marginal, and puts it inside a `LatentSampler`.
+
+    It leaves the tuning itself to a general tuner, and only adds the design from which the inner searches start.
+    """
 
     target: LatentTarget
     position_tuner: DesignTuner

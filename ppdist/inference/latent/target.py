@@ -1,4 +1,7 @@
-"""The posterior of the covariance parameters and the dispersion, by a normal approximation over all other unknowns."""
+"""The posterior of the covariance parameters and the dispersion, by a normal approximation over all other unknowns.
+
+No other target takes a family that is not Gaussian, whose effects cannot be integrated out exactly.
+"""
 
 import enum
 import functools

@@ -1,8 +1,9 @@
 """Hamiltonian Monte Carlo on a surrogate density, interwoven with moves of the entries' range (Yu and Meng 2011).
 
 A path moves all unknowns at once, and follows the interpolated bases. Its end is then accepted by the ratio of the
-exact density to that one, which makes the chain exact. For 500 plots on 100 knots, `benchmarks.local_covariance`
-measures an R-hat below 1.01 after 7.5 minutes.
+exact density to that one, which makes the chain exact.
+
+No general sampler can do this work, because those need the knot values integrated out, which this model does not allow.
 """
 
 from collections.abc import Sequence

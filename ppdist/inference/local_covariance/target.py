@@ -3,6 +3,8 @@
 With A₀ the Cholesky factor of K, the *entries* of A(s) are A₀ exp g(s) on the diagonal and A₀ + g(s) below it. Each g
 is a modified predictive process with its own variance, and so is each v. What the knots miss of v is integrated out.
 Nothing else can be, so a position holds all unknowns.
+
+No other target lets A vary over space, which makes the model nonlinear in its knot values.
 """
 
 import functools

@@ -45,6 +45,8 @@ def _decode_pilot(record: dict[str, Any]) -> Pilot:
 
 @dataclass(frozen=True)
 class LocalCovarianceTuner(Tuner):
+    """`PilotTuner` cannot do this work: it starts from a design, and this model's own marginal is unknown."""
+
     target: LocalCovarianceTarget
 
     def tune(self, stages: Stages, seed: int) -> Tuned[LocalCovarianceSampler]:

@@ -1,4 +1,8 @@
-"""Independence Metropolis-Hastings (Tierney 1994), with a few random-walk moves to leave tails that it underrates."""
+"""Independence Metropolis-Hastings (Tierney 1994), with a few random-walk moves to leave tails that it underrates.
+
+Where a position is short, it gives more effective draws per second than `SplitHamiltonian`, because a proposal takes
+one evaluation and no gradient. `benchmarks.variants` compares the two.
+"""
 
 import math
 from dataclasses import dataclass

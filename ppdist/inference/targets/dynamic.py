@@ -2,6 +2,8 @@
 
 It differs from `GaussianTarget` only in how it reduces the plots to a Gram matrix, which is by a Kalman filter. A
 *state* holds the whitened knot values of one step, and then the walk of each evolving coefficient.
+
+No other target has unknowns that evolve from step to step.
 """
 
 import functools

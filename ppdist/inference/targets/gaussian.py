@@ -1,8 +1,7 @@
 """One Gaussian outcome and process: the covariance parameters' posterior, with β and the knot values integrated out.
 
-`OutcomesTarget` covers this model too. This target stays because one factorisation serves every τ², which straightens
-the posterior (see `coordinates`), and because it never holds the whole basis. `benchmarks.fit_speed` measures 0.44
-effective draws for each evaluation, tuning included.
+`OutcomesTarget` covers this model too. This target gives more effective draws per second, because one factorisation
+serves every τ², which straightens the posterior (see `coordinates`). `benchmarks.variants` compares the two.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""One Gaussian outcome with τ² integrated out too, by quadrature. One factorisation serves all values of τ²."""
+"""One Gaussian outcome with τ² integrated out too, by quadrature. One factorisation serves all values of τ².
+
+`OutcomesTarget` could serve the same Laplace fit. This marginal saves time over it, because its design has one
+dimension fewer and needs no gradients. `benchmarks.variants` compares the two.
+"""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 β and the knot values are integrated out. The gradient is that of the log likelihood with them known, averaged over
 their conditional (Fisher's identity), and costs one or two more evaluations whatever the number of parameters.
+
+No other target integrates the effects out exactly for more than one outcome or process.
 """
 
 import functools

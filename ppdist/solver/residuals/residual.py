@@ -86,7 +86,8 @@ class Residual(abc.ABC):
     ) -> Reduction:
         """Reduce one outcome, given the ratio σ² / τ² and the kernel's parameters.
 
-        A residual that `takes_row_sum` leaves the sum over the plots to `sum_rows`, if that is given.
+        A residual that `takes_row_sum` leaves the sum over the plots to `sum_rows`, if that is given. `solve` finds the
+        same likelihood, but for one τ² only, where a `Reduction` serves them all.
         """
 
     @abc.abstractmethod

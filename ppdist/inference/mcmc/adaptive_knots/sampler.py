@@ -1,4 +1,7 @@
-"""Metropolis within Gibbs for adaptive knots: a step moves each knot, then their intensity, then the parameters."""
+"""Metropolis within Gibbs for adaptive knots: a step moves each knot, then their intensity, then the parameters.
+
+No other sampler moves the knots, which are not part of a target's position.
+"""
 
 import functools
 import math

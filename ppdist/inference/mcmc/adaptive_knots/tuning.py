@@ -19,7 +19,7 @@ from ppdist.inference.timing_probe import TimingProbe, time_repeatedly
 
 @dataclass(frozen=True)
 class AdaptiveKnotTuner(Tuner):
-    """Needs no stages, because each chain tunes itself to its own knots."""
+    """Leaves each chain to tune itself. No other tuner can serve, since each chain's proposal depends on its knots."""
 
     target: GaussianTarget
 

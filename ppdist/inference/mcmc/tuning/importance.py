@@ -23,7 +23,8 @@ class ImportanceTuner(DesignTuner):
     """Fits one proposal for the whole position to an importance sample around the posterior's modes.
 
     A marginal without blocks gives the mode of its design. Otherwise the tuner finds the modes itself, and makes no
-    design.
+    design. For a position of one block, its proposal gives more effective draws per second than that of `SurfaceTuner`.
+    For a short position without blocks, it gives more than `PilotTuner`. `benchmarks.variants` measures both gains.
     """
 
     def tune(self, stages: Stages, seed: int) -> Tuned[PositionSampler]:
@@ -46,7 +47,7 @@ class ImportanceTuner(DesignTuner):
 
     @property
     def _needs_design(self) -> bool:
-        """Whether the position is too long for a search by finite differences."""
+        """Whether the marginal has no blocks, so that its modes must be found from its gradients."""
         return self.target.marginal.blocks is None
 
     def _tune_around(

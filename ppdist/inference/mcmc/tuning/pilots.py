@@ -68,7 +68,10 @@ _WINDOW_CODEC = Codec(_encode_window, _decode_window)
 
 
 class PilotTuner(DesignTuner):
-    """Starts the pilots from the design's normal approximation. The chains go on from where the pilots end."""
+    """Starts the pilots from the design's normal approximation. The chains go on from where the pilots end.
+
+    No other tuner makes a `SplitHamiltonian`, which a long position without blocks needs.
+    """
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes

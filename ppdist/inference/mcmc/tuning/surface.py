@@ -25,7 +25,12 @@ _BLOCKS_PER_TRY = 3  # with more blocks than this, a step makes more than one pr
 
 
 class SurfaceTuner(DesignTuner):
-    """Fits a mixture to each block of the surface. It needs no evaluations beyond those of the design."""
+    """Fits a mixture to each block of the surface. It needs no evaluations beyond those of the design.
+
+    With several blocks of a Gaussian model, that gives more effective draws per second than `ImportanceTuner`, which
+    must cover all blocks at once. For a small model of presence the two are about level, and stored fits need this one.
+    `benchmarks.variants` compares them on both.
+    """
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         surface = design.approximation
