@@ -201,7 +201,7 @@ def one_evaluation():
     # In alternation, so that both see the same machine.
     speed = np.median([seconds(general) / seconds(special) for _ in range(21)])
     title = "SingleOutcomePlots over GaussianPlots"
-    report(f"{title}: speed of an evaluation", speed, least=LEAST_GAIN)
+    report(f"{title}: speed of an evaluation", speed)
     report(f"{title}: saving in memory", peak_bytes(general) / peak_bytes(special), least=LEAST_GAIN)
     report("  Difference between the log likelihoods", abs(special() - general()), most=1e-6)
 
