@@ -4,8 +4,8 @@ METHOD = "mcmc"
 CHAINS = 4  # several, so that R-hat can compare them
 CHAIN_DRAWS = 1000  # kept in each chain, after warm-up
 SITE_DRAWS = 1000  # used to predict at a table's sites, over all chains
-MAP_DRAWS = 500  # used for a map or a total, whose time grows with pixels × draws
-TILE = 512  # pixels along the side of one task's square; larger ones make fewer tasks that need more memory
+MAP_DRAWS = 500  # used for a map or a total
+TILE = 512  # pixels along the side of a square that is read and stored at a time; larger ones need more memory
 SEED = 0
 FOLDS = 5  # of cross-validation; each costs one more fit
 

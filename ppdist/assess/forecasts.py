@@ -13,7 +13,7 @@ from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Sites
-from ppdist.prediction.timed import predictor_of
+from ppdist.prediction.timed import sampling_predictor
 from ppdist.prepare.sites import usable_sites
 
 _GOLDEN = 0.6180339887  # the fractional parts of its multiples are spread evenly, and break ties without a generator
@@ -64,7 +64,7 @@ class HeldOut:
 def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
     """Predict and score the held-out plots. There is a table for each outcome and block of sites."""
     model = fit.model
-    predictor = predictor_of(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
+    predictor = sampling_predictor(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
     tables = []
     for members, sample in predictor.sample(held.sites):
         for outcome, values in enumerate(model.family.scored_forecasts(sample.values)):

@@ -24,7 +24,7 @@ from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.sites import Points, Sites
-from ppdist.prediction.timed import ChangePredictor, StepwisePredictor, predictor_of
+from ppdist.prediction.timed import ChangePredictor, StepwisePredictor, sampling_predictor
 from ppdist.solver.columns import weights_of
 
 # These are round numbers, which trade accuracy or speed against time or memory.
@@ -64,7 +64,7 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     seen = np.array([outcome.seen for outcome in outcomes])
     values = np.array([_filled(outcome, outcome.values) for outcome in outcomes])
     trials = np.array([_filled(outcome, outcome.trials) for outcome in outcomes])
-    predictor = predictor_of(request, draws, seed=seed, exact=False)
+    predictor = sampling_predictor(request, draws, seed=seed, exact=False)
     assert not isinstance(predictor, ChangePredictor)
 
     if not mixing_type(model).keeps_layers_normal:

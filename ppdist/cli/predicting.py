@@ -45,13 +45,16 @@ def map_(store: str, workers: int | None, scheduler: str | None, **arguments: An
     loads="ppdist.jobs.totals",
 )
 def totals(out: str | None, overwrite: bool, workers: int | None, scheduler: str | None, **arguments: Any) -> None:
-    """Sum the map over zones, draw by draw: totals, means, and the area of each class."""
+    """Sum the map over zones, with joint uncertainty: totals, means, and the area of each class."""
     from ppdist.cli.tables import totals_text
     from ppdist.cluster.clients import running_on
     from ppdist.io.files.results import totals_file
+    from ppdist.io.stores.store import working_store
     from ppdist.io.tables.delimited import write_delimited
 
     location = None if out is None else totals_file(out, [arguments["zones"]], overwrite=overwrite)
+    if location is not None and arguments["store"] is None:
+        arguments["store"] = working_store(location).url
     with running_on(workers, scheduler):
         table = ppdist.predict_totals(**arguments)
     if location is not None:

@@ -76,16 +76,18 @@ def _large_tasks_allowed() -> Iterator[None]:
 class Cluster:
     """The executor that runs tasks on the workers of a Dask client."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, name: str | None = None) -> None:
+        """`name` is what Dask calls the tasks, if not by their functions."""
         self.client = client
-        self._threads = 0  # of all workers, when they were last counted
+        self._name = name
+        self.threads = 0  # of all workers, when they were last counted
         self._counted_at = -float("inf")
         self._worker_wait: waiting.WorkerWait | None = None  # None while there is a worker
 
     def submit(self, task: Task, *futures: Any, **options: Any) -> Any:
         """Start a task, with the results of `futures` as further arguments. `options` go to `Client.submit`."""
         self._require_scheduler()
-        key = f"{task.func.__name__.strip('_')}-{uuid.uuid4().hex}"
+        key = f"{self._name or task.func.__name__.strip('_')}-{uuid.uuid4().hex}"
         call = functools.partial(_execute, ppdist.__version__, task)
         with _large_tasks_allowed():
             return self.client.submit(call, *futures, key=key, **options)
@@ -95,7 +97,7 @@ class Cluster:
         if time.monotonic() > self._counted_at + _POLL_SECONDS:
             self._check_workers()
             self._counted_at = time.monotonic()
-        return max(_QUEUED_PER_THREAD * self._threads, _FEWEST_QUEUED)
+        return max(_QUEUED_PER_THREAD * self.threads, _FEWEST_QUEUED)
 
     @property
     def awaits_workers(self) -> bool:
@@ -105,11 +107,11 @@ class Cluster:
     def _check_workers(self) -> None:
         """Count the workers' threads, replace lost workers where ppdist supplies them, and time any wait for one."""
         self._require_scheduler()
-        self._threads = sum(ask(self.client.nthreads).values())
+        self.threads = sum(ask(self.client.nthreads).values())
         supply = waiting.supplies.get(self.client)
         if supply is not None:
             supply.replenish()
-        if self._threads:
+        if self.threads:
             self._worker_wait = None
             return
         if self._worker_wait is None:

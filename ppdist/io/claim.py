@@ -40,10 +40,12 @@ def require_known_format(location: Location, attributes: Mapping[str, Any]) -> N
 class Claim:
     """The result that a job wants to have at a location, and what it may replace to get it."""
 
-    kind: str  # "posterior" or "map"
+    kind: str  # "posterior", "map" or "total"
     inputs: dict[str, Any]  # the digests and settings that decide the result, under the names that messages use
     replace: Replace
     draws: int | None = None  # for a fit, the draws of each chain; a stored fit may be lengthened but not shortened
+    # Those of the inputs that a result of an earlier release lacks. Such a result is kept, and is finished its own way.
+    added_inputs: frozenset[str] = frozenset()
 
     def keeps(self, location: Location, attributes: Mapping[str, Any]) -> bool:
         """Whether to keep the result that has these attributes, or to start afresh. Raises if neither is allowed."""
@@ -66,14 +68,17 @@ class Claim:
 
     def _mismatch(self, attributes: Mapping[str, Any]) -> str | None:
         """A clause that says why a stored result cannot become the claimed one, or None if it can."""
-        stored_inputs = attributes["inputs"]
-        names = {**self.inputs, **stored_inputs}
-        changed = [name for name in names if stored_inputs.get(name) != self.inputs.get(name)]
+        changed = self.changed_inputs(attributes["inputs"])
         if changed:
             return f"it was made from other inputs (different {', '.join(changed)})"
         if self.draws is not None and attributes.get("finished_draws", 0) > self.draws:
             return f"it has {attributes['finished_draws']:,} draws a chain, more than the {self.draws:,} asked for"
         return None
+
+    def changed_inputs(self, stored: Mapping[str, Any]) -> list[str]:
+        """The names of the inputs in which a stored result differs from the claimed one."""
+        names = [name for name in {**self.inputs, **stored} if name in stored or name not in self.added_inputs]
+        return [name for name in names if stored.get(name) != self.inputs.get(name)]
 
     def is_met(self, attributes: Mapping[str, Any] | None) -> bool:
         """Whether nothing is left to do, given the attributes of the result that is kept, or None if none is."""

@@ -10,8 +10,9 @@ _LINES = Kind(list[str])
 
 
 def _section(options: tuple[Option, ...]) -> tuple[Option, ...]:
-    """A function's options as keys. The posterior is the job's own fit, and `ppdist run` has a flag for overwriting."""
-    return tuple(option for option in options if option not in (functions.POSTERIOR, functions.OVERWRITE))
+    """A function's options as keys. A job has its own fit and working stores, and `ppdist run` has `--overwrite`."""
+    settled = functions.POSTERIOR, functions.WORKING_STORE, functions.OVERWRITE
+    return tuple(option for option in options if option not in settled)
 
 
 TOP_LEVEL = (

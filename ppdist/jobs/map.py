@@ -24,11 +24,12 @@ from ppdist.io.stores.maps.tile_records import finished_tiles
 from ppdist.io.stores.posterior_layout import KIND as POSTERIOR
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
+from ppdist.jobs.batches import run_tiles
 from ppdist.jobs.destination import destination
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
-from ppdist.jobs.mapping.plan import MapPlan, plan_map
+from ppdist.jobs.mapping.plan import METHOD, MapPlan, plan_map
 from ppdist.jobs.mapping.recipe import Recipe
-from ppdist.jobs.mapping.tiles import map_tile
+from ppdist.jobs.mapping.tiles import TileMapping
 from ppdist.jobs.self_checks import checked
 from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD
@@ -72,8 +73,9 @@ def predict_raster(
         Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched to a
         covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
     store
-        A Zarr store, or a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF; a temporary store by default. If the
-        same inputs started it, it is finished, and damaged tiles are mapped again.
+        A Zarr store, a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF, or one ending in ``.vrt`` for a mosaic of
+        those, which the workers write. By default it is a temporary store. If the same inputs started it, it is
+        finished, and damaged tiles are mapped again.
     grid
         A raster whose grid the map takes. By default that is the first raster that is used. The others are resampled to
         it.
@@ -115,11 +117,12 @@ def predict_raster(
     draws
         The number of posterior draws to use, in total. They are spread evenly over the chains.
     tile
-        The side of one task's square of pixels. It does not change the result.
+        The side of the squares of pixels that are read, predicted and stored at a time. It does not change the result.
     exact
-        Whether to use the direct formula for every site and draw. The default is within 0.001 predictive SDs of it.
+        Whether to use the direct formula for every site and draw. The default is within 0.01 predictive SDs of it.
     seed
-        The seed of the predictive noise. The same seed and inputs give the same result.
+        The seed of the predictive noise, where there is any: in kept draws, derived outcomes, changes and models with a
+        local covariance. All else is integrated over the draws, and does not depend on it.
     overwrite
         Whether to replace a map that was made from other inputs, or a damaged GeoTIFF.
     client
@@ -221,23 +224,33 @@ def _complete(
         cog.warn_of_little_space(store.location, len(plan.wanted) * math.prod(plan.tiling.chunks), plan.layout)
     with connect(client) as cluster:
         check_cluster(cluster, store, [partial(fit.store.open, POSTERIOR), *plan.stack.probes()])
-        writer.begin(plan.claim(fit.fingerprint, replacing), _facts(plan))
-        _map_tiles(cluster, plan, recipe, writer)
-    if plan.as_tiff:
+        attributes = writer.begin(plan.claim(fit.fingerprint, replacing), _facts(plan))
+        _map_tiles(cluster, plan, replace(recipe, is_sampled=METHOD not in attributes["inputs"]), writer)
+        if plan.output.suffix == cog.MOSAIC_SUFFIX:
+            _write_mosaic(cluster, cog.Mosaic(writer, plan.output))
+    if plan.output.suffix in cog.TIFF_SUFFIXES:
         with meter("Writing the GeoTIFF", cog.steps(writer)) as advance:
             cog.write_cog(writer, plan.output, advance)
+    if plan.as_tiff:
         store.delete(KIND)
 
 
-def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter) -> None:
-    """Run a task for each tile that has no record yet, and then mark the map as finished."""
-    done = finished_tiles(writer.store)
-    left = plan.versions.while_unchanged(number for number in plan.wanted if number not in done)
-    windows = ((number, plan.source_window(number)) for number in left)
-    tasks = (partial(map_tile, recipe, plan.stack.crop(window), window, writer, number) for number, window in windows)
-    with meter("Mapping tiles", len(plan.wanted), len(done)) as advance:
-        for _ in runner.run(runner.Cluster(client), tasks):
+def _write_mosaic(client: Client, mosaic: cog.Mosaic) -> None:
+    """Let the workers write the parts that have no record yet, and then write the file that joins them."""
+    left = mosaic.begin()
+    with meter("Writing GeoTIFFs", len(left)) as advance:
+        for _ in runner.run(runner.Cluster(client), (partial(cog.write_part, mosaic, part) for part in left)):
             advance(1)
+    mosaic.finish()
+
+
+def _map_tiles(client: Client, plan: MapPlan, recipe: Recipe, writer: MapWriter) -> None:
+    """Map each tile that has no record yet, and then mark the map as finished."""
+    done = finished_tiles(writer.store)
+    left = [number for number in plan.wanted if number not in done]
+    with meter("Mapping tiles", len(plan.wanted), len(done)) as advance:
+        for results in run_tiles(client, plan, left, TileMapping(recipe, plan.stack, writer), "map_tile"):
+            advance(len(results))
     try:
         plan.versions.require_unchanged()
     except InputError:  # nothing tells which of the tiles have read the new values

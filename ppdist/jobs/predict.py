@@ -17,12 +17,12 @@ from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table, distinct_names
 from ppdist.jobs.self_checks import checked
 from ppdist.prediction.checks.plausibility import ABSURD
+from ppdist.prediction.choice import predictor_of
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import MOST_LIKELY, Layout
 from ppdist.prediction.outputs.reducers import blank_undefined
 from ppdist.prediction.request import UNDERIVED, PredictionRequest
 from ppdist.prediction.sites import Sites
-from ppdist.prediction.timed import predictor_of
 from ppdist.prepare.sites import read_sites, usable_sites
 from ppdist.progress import meter
 
@@ -88,9 +88,10 @@ def predict(
     draws
         The number of posterior draws to use, in total. They are spread evenly over the chains.
     seed
-        The seed of the predictive noise. The same seed and inputs give the same result.
+        The seed of the predictive noise, where there is any: in kept draws, derived outcomes, changes and models with a
+        local covariance. All else is integrated over the draws, and does not depend on it.
     exact
-        Whether to use the direct formula for every site and draw. The default is within 0.001 predictive SDs of it.
+        Whether to use the direct formula for every site and draw. The default is within 0.01 predictive SDs of it.
 
     Returns
     -------
@@ -154,7 +155,7 @@ def _predict_rows(
 ) -> None:
     """Fill in the (bands, table's rows) array at the `rows` that the `sites` come from."""
     with blas.one_thread(), meter("Predicting", len(sites)) as advance:
-        predictor = predictor_of(request, fit.draws.thin(draws), seed=seed, exact=exact)
+        predictor = predictor_of(request, fit.draws, draws, seed=seed, exact=exact)
         for start in range(0, len(sites), _BLOCK):
             block = slice(start, start + _BLOCK)
             bands[:, rows[block]] = predictor.predict(sites[block])

@@ -12,6 +12,7 @@ from ppdist.io.files.location import Location
 from ppdist.io.files.results import totals_file
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_layout import fingerprint_of
+from ppdist.io.stores.store import working_store
 from ppdist.io.tables.delimited import write_delimited
 from ppdist.jobs.fit import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job
@@ -79,5 +80,5 @@ def _run_stages(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dat
     mapped = None if plan.map is None else run_map(plan.map, stored_fit(posterior), plan.replacing, client)
     if plan.totals is not None:
         totals_plan, output = plan.totals
-        write_delimited(run_totals(totals_plan, stored_fit(posterior), client), output)
+        write_delimited(run_totals(totals_plan, stored_fit(posterior), working_store(output), client), output)
     return posterior, mapped

@@ -1,7 +1,7 @@
 """Totals and means of zones, summed draw by draw across tiles."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,21 +11,26 @@ from distributed import Client
 
 from ppdist import defaults
 from ppdist.axes.space import convert
-from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
 from ppdist.errors import InputError, warn
-from ppdist.io.files.location import PathLike
+from ppdist.io.files.location import Location, PathLike
+from ppdist.io.files.writable import require_writable
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.rasters.grid import Grid
+from ppdist.io.stores import totals_store
 from ppdist.io.stores.posterior_layout import KIND
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.io.stores.store import Store
+from ppdist.jobs.batches import run_tiles
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.jobs.self_checks import checked
+from ppdist.jobs.summing.findings import Findings, stored_findings
 from ppdist.jobs.summing.plan import TotalsPlan, plan_totals, refuse_too_many
+from ppdist.jobs.summing.recipe import TotalsRecipe
 from ppdist.jobs.summing.table import fit_id_of, totals_table
-from ppdist.jobs.summing.zone_sums import Findings, sum_tile
+from ppdist.jobs.summing.zone_sums import TileSumming
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.request import UNDEFINED
 from ppdist.prediction.residuals import residual_type
@@ -57,6 +62,7 @@ def predict_totals(
     draws: int = defaults.MAP_DRAWS,
     tile: int = defaults.TILE,
     seed: int = defaults.SEED,
+    store: PathLike | None = None,
     client: Client | None = None,
 ) -> pd.DataFrame:
     """Estimate each zone's total and mean; for presence and classes, the area that they take and their share.
@@ -108,13 +114,16 @@ def predict_totals(
         Thresholds for a zone's mean. Each adds a column such as `mean_p_above_20`, the probability of exceeding it.
     keep_draws
         How many draws of each total to keep. They are joint, so they may be added or compared between zones, but not
-        between times: that is what `change` is for.
+        between times: that is what `change` is for. Every pixel is then drawn, which takes many times longer.
     draws
         The number of posterior draws to use, in total. They are spread evenly over the chains.
     tile
-        The side of one task's square of pixels. It does not change the result.
+        It has no effect here, because a total's sample of pixels is drawn in squares of 512 on any cluster.
     seed
         The seed of the predictive noise. The same seed and inputs give the same result.
+    store
+        A working store, in which each finished tile leaves its sums. If the call is interrupted, the same one goes on
+        from there. The store is deleted when the totals are done.
     client
         The Dask client to work on. By default the active one, or else this machine's cores.
 
@@ -171,11 +180,14 @@ def predict_totals(
         tile=tile,
         seed=seed,
     )
-    return run_totals(plan, fit, client)
+    return run_totals(plan, fit, None if store is None else Location.of(store), client)
 
 
-def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.DataFrame:
-    """Sum the planned zones on a cluster, and warn of all that makes a total doubtful."""
+def run_totals(plan: TotalsPlan, fit: StoredFit, working: Location | None, client: Client | None) -> pd.DataFrame:
+    """Sum the planned zones on a cluster, and warn of all that makes a total doubtful.
+
+    With a `working` store, the job can be resumed.
+    """
     area = plan.area
     slice_count = len(plan.request.slices)
     _warn_of_areas(area.stack.grid)
@@ -183,9 +195,10 @@ def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.Da
         warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")
     plausibility = checked(fit, plan.request)
     warn_of_aggregation_bias(area, plan.request, fit.draws)
-    with connect(client) as cluster, meter("Summing tiles", len(area.wanted) * slice_count) as advance:
-        check_cluster(cluster, None, [partial(fit.store.open, KIND), *area.stack.probes()])
-        by_slice = [_sum_slice(cluster, plan, fit, number, advance) for number in range(slice_count)]
+    with _held(plan, fit, working) as store, connect(client) as cluster:
+        check_cluster(cluster, store, [partial(fit.store.open, KIND), *area.stack.probes()])
+        with meter("Summing tiles", len(area.wanted) * slice_count) as advance:
+            by_slice = [_sum_slice(cluster, plan, fit, number, store, advance) for number in range(slice_count)]
     for message in sorted({message for findings in by_slice for message in findings.warnings}):
         warn(message)
     if not any(sums.area for findings in by_slice for sums in findings.sums.values()):
@@ -196,21 +209,50 @@ def run_totals(plan: TotalsPlan, fit: StoredFit, client: Client | None) -> pd.Da
     return totals_table(plan, by_slice, plausibility, fit_id_of(fit))
 
 
-def _sum_slice(client: Client, plan: TotalsPlan, fit: StoredFit, number: int, advance: Advance) -> Findings:
+@contextmanager
+def _held(plan: TotalsPlan, fit: StoredFit, working: Location | None) -> Iterator[Store | None]:
+    """Start or resume the working store, if there is to be one, and delete it once it is of no more use."""
+    if working is None:
+        yield None
+        return
+    claim = plan.claim(fit.fingerprint)
+    Store(working).inspect(claim)  # raises if something else is there
+    require_writable(working, is_store=True)
+    with Store(working).hold() as store:
+        if store.inspect(claim) is None:
+            slices = len(plan.request.slices)
+            store.start(claim, {"slices": slices, "tiles": slices * len(plan.area.wanted)}, lambda: None)
+        try:
+            yield store
+        except InputError:
+            if plan.area.versions.changed():  # nothing tells which of the tiles have read the new values
+                store.delete(totals_store.KIND)
+            raise
+        store.delete(totals_store.KIND)
+
+
+def _sum_slice(
+    client: Client, plan: TotalsPlan, fit: StoredFit, number: int, store: Store | None, advance: Advance
+) -> Findings:
     """Sum one slice: one of the times, or the change between two."""
     area = plan.area
-    stack = area.stack.at(number)
-    recipe = Recipe.of(fit, plan.request.slices[number], plan.draws, plan.seed)
-    recipe = replace(recipe, spacing=_spacing(fit.model, area.stack.grid))
-    windows = area.versions.while_unchanged(map(area.source_window, area.wanted))
-    tasks = (
-        partial(sum_tile, recipe, stack.crop(window), plan.zones.crop(window), window, plan.unit) for window in windows
-    )
     findings = Findings()
-    for of_tile in runner.run(runner.Cluster(client), tasks):
-        findings.add(of_tile)
+    done = set()
+    if store is not None:
+        store = totals_store.of_slice(store, number)
+        for tile, of_tile in stored_findings(store):
+            findings.add(of_tile)
+            done.add(tile)
+        advance(len(done))
+    recipe = TotalsRecipe(
+        Recipe.of(fit, plan.request, plan.draws, plan.seed), number, _spacing(fit.model, area.stack.grid)
+    )
+    work = TileSumming(recipe, area.stack.at(number), plan.zones, plan.unit, store)
+    for of_tiles in run_tiles(client, area, [tile for tile in area.wanted if tile not in done], work, "sum_tile"):
+        for of_tile in of_tiles:
+            findings.add(of_tile)
         refuse_too_many(len(findings.sums), plan.request, plan.draws)
-        advance(1)
+        advance(len(of_tiles))
     area.versions.require_unchanged()
     return findings
 

@@ -27,7 +27,7 @@ _SITE_DRAWS = Option(
 _EXACT = Option(
     "exact",
     kinds.SWITCH,
-    "Use the direct formula. The default is within 0.001 SDs of it.",
+    "Use the direct formula. The default is within 0.01 SDs of it.",
     Topic.COMPUTING,
     default=False,
 )
@@ -53,6 +53,9 @@ _RASTERS_TO_MAP = Option(
     "rasters", kinds.RASTERS, "The covariates: files, or a folder of them.", metavar="[NAME=]RASTER...", positional=True
 )
 _STORE = Option("store", kinds.PATH, topic=Topic.OUTPUT, required=True, spelled="--out", job_key="out")
+WORKING_STORE = Option(
+    "store", kinds.PATH, "Keep finished tiles here, to resume from. By default, beside --out.", Topic.OUTPUT, "DIR.zarr"
+)
 
 # How to read a table of sites other than the plots.
 SITE_TABLE = (_RASTERS_AT_SITES, COORDS, replace(PLOT_CRS, help="This table's CRS, if not the plots'."), _NODATA)
@@ -66,7 +69,7 @@ PIXELS = (
     Option("bounds", kinds.BOX, "Only this box, in the map's CRS.", Topic.GRID, "L,B,R,T"),
     Option("mask", kinds.PATH, "Only in these polygons, or where this raster is not 0.", Topic.GRID, "FILE"),
     _NODATA,
-    Option("tile", kinds.WHOLE_NUMBER, "The side of one task's square of pixels.", Topic.COMPUTING, "N", defaults.TILE),
+    Option("tile", kinds.WHOLE_NUMBER, "The side of a stored square of pixels.", Topic.COMPUTING, "N", defaults.TILE),
 )
 
 # Which times a map or a total is for.
@@ -139,7 +142,7 @@ PREDICT = (
 
 MAP = (
     POSTERIOR,
-    replace(_STORE, help="The store or GeoTIFF to write, or to finish.", metavar="MAP.zarr|MAP.tif"),
+    replace(_STORE, help="The store, GeoTIFF or mosaic to write, or to finish.", metavar="MAP.zarr|.tif|.vrt"),
     *PIXELS,
     *TIMES,
     *_QUANTITIES,
@@ -167,6 +170,7 @@ TOTALS = (
     *_QUANTITIES,
     _MAP_DRAWS,
     SEED,
+    WORKING_STORE,
 )
 
 HOLDOUT = Option(

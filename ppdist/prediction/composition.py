@@ -9,6 +9,7 @@ from ppdist.core.draws import mixing
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.integration.forms import ONE, LinearForm
 
 if TYPE_CHECKING:
     from ppdist.prediction.request import PredictionRequest
@@ -28,6 +29,9 @@ class Composition(Protocol):
     def add_trends(self, effects: Array, design: Array) -> Array:
         """Add what does not depend on the processes to the spatial `effects`, which may be overwritten."""
 
+    def forms(self, request: "PredictionRequest", draws: Draws) -> list[LinearForm]:
+        """The same sum for each label, as integration takes it."""
+
 
 @dataclass(frozen=True)
 class LayersAlone:
@@ -40,6 +44,11 @@ class LayersAlone:
 
     def add_trends(self, effects: Array, design: Array) -> Array:
         return effects if self.levels is None else effects + self.levels[:, None]
+
+    def forms(self, request: "PredictionRequest", draws: Draws) -> list[LinearForm]:
+        levels = np.zeros((len(draws.processes), len(draws))) if self.levels is None else self.levels
+        no_nugget = np.zeros(len(draws))
+        return [LinearForm([ONE], level[:, None], [layer], [ONE], no_nugget) for layer, level in enumerate(levels)]
 
 
 class Regression:
@@ -68,6 +77,19 @@ class Regression:
                 linear = linear.astype(np.float64, copy=False)
             blas.add_product(linear[predictor], rotated.astype(linear.dtype), trend.coefficients.astype(linear.dtype))
         return linear
+
+    def forms(self, request: "PredictionRequest", draws: Draws) -> list[LinearForm]:
+        loading = self._loading
+        forms = []
+        for predictor, (trend, span) in enumerate(zip(self._trends, loading.coefficient_spans, strict=True)):
+            columns = list(range(trend.columns.start, trend.columns.stop))
+            offset_coefficient = np.ones((len(draws), len(columns) - (span.stop - span.start)))
+            own = {number: layer for number, layer in enumerate(loading.layers) if layer.predictor == predictor}
+            multipliers = [columns[loading.column_of(layer)] if layer.coefficient else ONE for layer in own.values()]
+            nugget = np.square(draws.nugget[:, loading.outcome_of(predictor)]).sum(axis=1) * request.needs.adds_nugget
+            beta = np.hstack([draws.beta[:, span], offset_coefficient])
+            forms.append(LinearForm(columns, beta, list(own), multipliers, nugget))
+        return forms
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
+
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
+from ppdist.model.families.marginals import IDENTITY
 from ppdist.model.families.quantity import Inverted, Quantity
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import Design
@@ -48,6 +51,10 @@ class Predictand(abc.ABC):
     def magnification(self) -> float:
         """The factor by which it may magnify an error in the fields. The shortcuts' tolerance is divided by it."""
         return 1.0
+
+    def magnification_at(self, sds: Array) -> Array | float:
+        """The same at sites where the linear predictor has these SDs, which may be less."""
+        return self.magnification
 
     @property
     def takes_derived(self) -> bool:
@@ -95,6 +102,10 @@ class ResponseQuantity(Predictand):
     def magnification(self) -> float:
         return max(response.magnification for response in self.model.responses)
 
+    def magnification_at(self, sds: Array) -> Array | float:
+        rate = max(response.magnification_rate for response in self.model.responses)
+        return self.magnification if np.isinf(rate) else np.minimum(1 + rate * sds, self.magnification)
+
     @property
     def takes_derived(self) -> bool:
         return not self.model.family.classes
@@ -114,6 +125,7 @@ class ProcessQuantity(Predictand):
     name: ClassVar[str]
     meaning: ClassVar[str]  # completes "the mean of ..." in a map's metadata
     refusal: ClassVar[str | None] = None  # the error for a model that lacks it, if a list of choices would not do
+    is_linear: ClassVar[bool] = True  # whether it is a layer plus a constant, and so can be integrated
 
     is_latent = True
 
@@ -124,7 +136,8 @@ class ProcessQuantity(Predictand):
 
     @property
     def quantity(self) -> Quantity:
-        return Quantity(self.name, self.meaning, lambda draws: Inverted(), uses_offset=False)
+        marginal = (lambda draws, label: IDENTITY) if self.is_linear else None
+        return Quantity(self.name, self.meaning, lambda draws: Inverted(), marginal, uses_offset=False)
 
     @property
     def designs(self) -> Sequence[Design]:
@@ -179,6 +192,7 @@ class Correlation(ProcessQuantity):
     meaning = "the correlation between the spatial effects"
     refusal = "This model has no correlation that varies in space. To map one, fit again with `local_covariance=True`."
     is_simulated_jointly = False
+    is_linear = False
 
     @property
     def is_offered(self) -> bool:
@@ -205,6 +219,7 @@ class Knots(ProcessQuantity):
     meaning = "the density of knots, over that of an even spread"
     refusal = "This model's knots were fixed. To map where they go, fit again with `adaptive=`."
     is_simulated_jointly = False
+    is_linear = False
 
     @property
     def is_offered(self) -> bool:

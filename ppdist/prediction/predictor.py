@@ -4,6 +4,7 @@ import numpy as np
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
+from ppdist.prediction.base import TOLERANCE, Moments, Samples, SamplingPredictor
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Kriging
 from ppdist.prediction.kriging.on_knots import KnotKriging
@@ -13,16 +14,14 @@ from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.outputs.converters import converter_of
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
-from ppdist.prediction.sampling import BasePredictor, Moments, Samples
 from ppdist.prediction.simulation.pathwise import SamplePaths, match_moments
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.prediction.sites import Sites
 
-_TOLERANCE = 1e-3  # in predictive SDs: how far from the exact formula the shortcuts are promised to leave a result
 _CHANGE_MAGNIFICATION = 4.0  # a round allowance, because the SD of a change may be far below that at either time
 
 
-class Predictor(BasePredictor):
+class Predictor(SamplingPredictor):
     """The predictor for one set of draws of a spatial or space-time model."""
 
     def __init__(
@@ -32,10 +31,11 @@ class Predictor(BasePredictor):
         *,
         seed: int,
         exact: bool,
+        tolerance: float = TOLERANCE,
         paths: SamplePaths | None = None,
         coupling: TemporalCoupling | None = None,
     ) -> None:
-        """Set up the shortcuts, unless it is to be `exact`.
+        """Set up the shortcuts to stay within `tolerance` predictive SDs, unless it is to be `exact`.
 
         With `paths`, each draw holds for all sites together, as a total needs. With a `coupling`, the noise is
         correlated with that of the predictor for the other time of a change.
@@ -55,7 +55,8 @@ class Predictor(BasePredictor):
             if residual_type(request.model).is_absorbed:
                 self._marginal = LinearPredictors(request, draws, seed)
                 kriged = paths.draws.followed_by(draws)  # so that one evaluation of the fields serves both
-        self._kriging = _kriging(request, kriged, None if exact else _tolerance(request), self._surfaces)
+        in_fields = None if exact else tolerance / _magnification(request)
+        self._kriging = _kriging(request, kriged, in_fields, self._surfaces)
 
     def sample(self, sites: Sites) -> Samples:
         keys = sites.places.keys
@@ -97,10 +98,10 @@ def _can_fold_nugget(request: PredictionRequest, draws: Draws) -> bool:
     return has_lone_process and request.needs.adds_nugget and not request.change
 
 
-def _tolerance(request: PredictionRequest) -> float:
-    """The error in the fields, in predictive SDs, that keeps the result within `_TOLERANCE`."""
-    tolerance = _TOLERANCE / request.predictand.magnification / mixing_type(request.model).magnification
-    return tolerance / _CHANGE_MAGNIFICATION if request.change else tolerance
+def _magnification(request: PredictionRequest) -> float:
+    """The factor by which an error in the fields may grow in the result, in predictive SDs."""
+    magnification = request.predictand.magnification * mixing_type(request.model).magnification
+    return magnification * _CHANGE_MAGNIFICATION if request.change else magnification
 
 
 def _kriging(request: PredictionRequest, draws: Draws, tolerance: float | None, surfaces: Surfaces | None) -> Kriging:

@@ -179,16 +179,26 @@ class PredictionRequest:
     def sites_at(self, places: Points | Pixels, data: Mapping[str, Array]) -> Sites:
         """Make the sites at these places, from the values of the `columns` there and of any column of times."""
         count = len(places)
-        blocks = [np.empty((count, 0))]
-        extrapolated = np.zeros(count, bool)
-        for design in self.designs:
-            blocks.append(design.matrix(data, count))
-            if self.uses_offset(design):
-                blocks.append(design.offset(data, count))
-            extrapolated |= design.far_outside(data, count)
         sizes = self.model.family.trials_at(data if self.needs.uses_trials else {}, count)
-        sites = Sites.of(self.model, places, np.column_stack(blocks), sizes, self._regions_or_times(data))
-        return replace(sites, outside=self._count_outside(data, count), extrapolated=extrapolated)
+        sites = Sites.of(self.model, places, self.design_at(data, count), sizes, self._regions_or_times(data))
+        outside = self._count_outside(data, count)
+        extrapolated = np.zeros(count, bool)
+        suspects = np.flatnonzero(outside)
+        for design in self.designs:
+            at_suspects = {name: data[name][suspects] for name in design.ranges}
+            extrapolated[suspects] |= design.far_outside(at_suspects, len(suspects))
+        return replace(sites, outside=outside, extrapolated=extrapolated)
+
+    def design_at(self, data: Mapping[str, Array], count: int) -> Array:
+        """`Sites.design`, from the values of the `columns` at this many sites. Each of its columns is contiguous."""
+        blocks = []
+        for design in self.designs:
+            blocks.append(design.matrix(data, count).T)
+            if self.uses_offset(design):
+                blocks.append(design.offset(data, count)[None])
+        if len(blocks) == 1:
+            return np.ascontiguousarray(blocks[0]).T
+        return np.concatenate([np.empty((0, count)), *blocks]).T
 
     def _regions_or_times(self, data: Mapping[str, Array]) -> Array | None:
         kernel = self.model.kernel
@@ -203,5 +213,9 @@ class PredictionRequest:
         for design in self.designs:
             for name, (low, high) in design.ranges.items():
                 slack = _FLOAT32_SLACK * max(abs(low), abs(high))
-                flags[name] = (data[name] < low - slack) | (data[name] > high + slack) | flags.get(name, False)
-        return np.sum([np.zeros(count), *flags.values()], axis=0)
+                is_outside = (data[name] < low - slack) | (data[name] > high + slack)
+                flags[name] = flags[name] | is_outside if name in flags else is_outside
+        counts = np.zeros(count, np.int16)
+        for is_outside in flags.values():
+            counts += is_outside
+        return counts

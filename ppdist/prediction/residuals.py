@@ -15,6 +15,11 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.integration.attenuated import LOGISTIC_PRECISION, AttenuatedMoments
+from ppdist.prediction.integration.conditionals import Conditionals
+from ppdist.prediction.integration.from_knots import KnotConditionals
+from ppdist.prediction.integration.from_plots import PlotConditionals
+from ppdist.prediction.integration.moments import Moments
 from ppdist.prediction.kriging.direct import Kriging
 from ppdist.prediction.kriging.nearby import NearbyKriging
 from ppdist.prediction.kriging.on_knots import KnotKriging
@@ -24,9 +29,6 @@ from ppdist.prediction.simulation.surfaces import Surfaces
 
 Mix = Callable[[Array], Array]  # turns (processes, sites, draws) values into those of the layers, in place
 
-# c², where Φ(c x) is close to expit(x). So the mean of expit(η + √v ε) is about expit(η / √(1 + c² v)).
-LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2
-
 
 class Residual:
     """A residual that adds independent noise to each process at each new site. Its fields are (means, scales)."""
@@ -35,6 +37,7 @@ class Residual:
     # Whether the fit takes it for white noise at the plots, so that the estimate absorbs its local mean.
     is_absorbed: ClassVar[bool] = False
     vanishes_at_plots: ClassVar[bool] = False  # whether each plot is a knot
+    conditionals: ClassVar[type[Conditionals]] = KnotConditionals  # the counterpart of `kriging`, for integration
 
     def __init__(self, request: PredictionRequest, draws: Draws) -> None:
         self._adds_noise = True
@@ -48,6 +51,11 @@ class Residual:
         For a total, `surfaces` are the simulated ones, which have already been taken off the knot values in `draws`.
         """
         return KnotKriging.of(request.model, draws, tolerance, request.description.size)
+
+    @staticmethod
+    def moments_type(request: PredictionRequest) -> type[Moments]:
+        """What turns the `conditionals` into moment fields."""
+        return Moments
 
     def mean_layers(self, fields: Array, mix: Mix) -> Array:
         """The (layers, sites, draws) conditional means."""
@@ -105,6 +113,10 @@ class AveragedResidual(DiagonalResidual):
         self._loading = request.model.loading
         self._mixing = np.ascontiguousarray(np.moveaxis(draws.mixing, 0, -1))  # (classes, size, size, draws)
 
+    @staticmethod
+    def moments_type(request: PredictionRequest) -> type[Moments]:
+        return Moments if request.is_latent else AttenuatedMoments
+
     def attenuate(self, linear: Array, fields: Array, design: Array) -> None:
         if not self._adds_noise:
             linear /= np.sqrt(1 + LOGISTIC_PRECISION * self._variances(fields[1], design))
@@ -128,6 +140,8 @@ class SparseResidual(Residual):
 
     Its fields are of the layers, and need no mixing: their means, and then the columns of their covariance's root.
     """
+
+    conditionals = PlotConditionals
 
     @staticmethod
     def kriging(

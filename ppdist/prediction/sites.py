@@ -1,6 +1,7 @@
 """The sites of a prediction: where they are, and all that the model needs to know at each."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +11,14 @@ from ppdist.model.frozen import FrozenModel
 
 # Turns a raster's rows and columns, which may be fractional, into (axes, n) coordinates in the embedding space.
 Locate = Callable[[Array, Array], Array]
+Members = Array | slice  # some of a set of sites: their indices, or a run of them from a start to a stop
+
+
+def within(members: Members, part: slice) -> Members:
+    """The members at these positions among the `members`."""
+    if isinstance(members, slice):
+        return slice(members.start + part.start, members.start + part.stop)
+    return members[part]
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,11 @@ class Pixels:
     def blocks(self, side: int) -> list[Array]:
         """The indices of the pixels in each square of this `side`. The squares are anchored to the grid."""
         squares = _packed(self.rows // side, self.columns // side)
-        return [np.flatnonzero(squares == square) for square in np.unique(squares)]
+        order = np.argsort(squares, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(squares[order])) + 1)
+
+    def are_in_one_block(self, side: int) -> bool:
+        return all(numbers.min() // side == numbers.max() // side for numbers in (self.rows, self.columns))
 
 
 def _packed(rows: Array, columns: Array) -> Array:
@@ -120,12 +133,42 @@ class Sites:
             flags &= self.before.defined
         return flags
 
+    def smooth_parts(self) -> Iterator[tuple[Members, Pixels]]:
+        """The pixels of each region or time. The fields of one are smooth, and go on past that region's border."""
+        pixels = self.pixels
+        assert pixels is not None
+        if self.extra_coordinate is None:
+            yield slice(0, len(self)), pixels
+            return
+        for value in np.unique(self.extra_coordinate):
+            inside = np.flatnonzero(self.extra_coordinate == value)
+            locate = functools.partial(_with_extra_coordinate, pixels.locate, value)
+            yield inside, Pixels(pixels.rows[inside], pixels.columns[inside], locate)
+
+    def smooth_blocks(self, side: int) -> Iterator[tuple[Members, Pixels]]:
+        """The same, further divided among the squares of this `side`."""
+        for members, pixels in self.smooth_parts():
+            if pixels.are_in_one_block(side):
+                yield members, pixels
+                continue
+            indices = np.arange(len(self))[members]
+            for block in pixels.blocks(side):
+                yield indices[block], pixels[block]
+
+    def outside_at(self, members: Members) -> Array | None:
+        return None if self.outside is None else self.outside[members]
+
     def since(self, before: "Sites") -> "Sites":
         """The sites of the change from `before` to these. A covariate is outside the range if it is at either time."""
         assert self.outside is not None and before.outside is not None
         assert self.extrapolated is not None and before.extrapolated is not None
         outside = np.maximum(before.outside, self.outside)
         return replace(self, before=before, outside=outside, extrapolated=before.extrapolated | self.extrapolated)
+
+    def as_points(self) -> "Sites":
+        """The same sites with the same noise, for pixels that are too scattered to interpolate between."""
+        before = None if self.before is None else self.before.as_points()
+        return replace(self, places=Points(self.places.coordinates, self.places.keys), before=before)
 
     def with_sizes(self, sizes: Array) -> "Sites":
         before = None if self.before is None else self.before.with_sizes(sizes)
@@ -136,3 +179,7 @@ class Sites:
 
     def __getitem__(self, index: Array | slice) -> "Sites":
         return Sites(**{name: values[index] for name, values in vars(self).items() if values is not None})
+
+
+def _with_extra_coordinate(locate: Locate, value: float, rows: Array, columns: Array) -> Array:
+    return np.vstack([locate(rows, columns), np.full(len(rows), value)])

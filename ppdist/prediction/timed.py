@@ -1,39 +1,35 @@
-"""Which predictor serves a request: one for all sites, one for each time step, or two whose draws are subtracted."""
+"""The predictors that sample: one for all sites, one for each time step, or two whose draws are subtracted."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.model.families.quantity import Sample
+from ppdist.prediction.base import TOLERANCE, Moments, Samples, SamplingPredictor
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
 from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import BasePredictor, Moments, Samples
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Sites
 
-_FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
+FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
 # The most values that a change holds of its first time: just over one largest square of pixels with 500 draws.
 _HELD_VALUES = 8_500_000
 
 
-def predictors_of(
-    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, simulation: Simulation | None = None
-) -> list[tuple[PredictionRequest, BasePredictor]]:
-    """Each of a request's slices with its predictor. Over a space-time kernel one serves all, as sites bring a time."""
-    slices = request.slices
-    if simulation is None and not request.model.variation.is_dynamic:
-        shared = predictor_of(slices[0], draws, seed=seed, exact=exact)
-        return [(part, shared) for part in slices]
-    return [(part, predictor_of(part, draws, seed=seed, exact=exact, simulation=simulation)) for part in slices]
-
-
-def predictor_of(
-    request: PredictionRequest, draws: Draws, *, seed: int, exact: bool, simulation: Simulation | None = None
+def sampling_predictor(
+    request: PredictionRequest,
+    draws: Draws,
+    *,
+    seed: int,
+    exact: bool,
+    tolerance: float = TOLERANCE,
+    simulation: Simulation | None = None,
 ) -> "Predictor | StepwisePredictor | ChangePredictor":
     """The predictor for a request's one time, or for the change between its two. Without any, each site has its own.
 
@@ -41,14 +37,15 @@ def predictor_of(
     """
     if request.model.variation.steps is not None and not request.times:
         return StepwisePredictor(request, draws, seed, exact)
+    predictor = functools.partial(Predictor, request, exact=exact, tolerance=tolerance)
     if request.change:
-        return _change_predictor(request, draws, seed, exact, simulation)
-    (at_time,) = _draws_at_times(request, draws, seed)
+        return _change_predictor(predictor, request, draws, seed, simulation)
+    (at_time,) = draws_at_times(request, draws, seed)
     paths = None if simulation is None else simulation.paths(request.model, [at_time], request.times, seed, None)[0]
-    return Predictor(request, at_time, seed=seed, exact=exact, paths=paths)
+    return predictor(at_time, seed=seed, paths=paths)
 
 
-def _draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[Draws]:
+def draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[Draws]:
     """The draws for the request's one time, or for each time of a change. Only a dynamic model's differ."""
     steps = request.model.variation.steps
     if steps is None:
@@ -56,13 +53,28 @@ def _draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list
     return at_steps(request.model, draws, steps.index(np.array(request.times)).tolist(), seed)
 
 
+def draws_at_step(request: PredictionRequest, draws: Draws, step: int, seed: int) -> Draws:
+    return at_steps(request.model, draws, [step], seed)[0]
+
+
+def steps_of(sites: Sites) -> Iterator[tuple[int, Array]]:
+    """Each step of a dynamic model that any of the sites is at, with the indices of those."""
+    assert sites.steps is not None
+    for step in np.unique(sites.steps).tolist():
+        yield step, np.flatnonzero(sites.steps == step)
+
+
 def _change_predictor(
-    request: PredictionRequest, draws: Draws, seed: int, exact: bool, simulation: Simulation | None
+    predictor: Callable[..., Predictor],
+    request: PredictionRequest,
+    draws: Draws,
+    seed: int,
+    simulation: Simulation | None,
 ) -> "ChangePredictor":
     """One time's noise is free, and the other's is coupled to it."""
     model = request.model
     times = request.times
-    at_times = _draws_at_times(request, draws, seed)
+    at_times = draws_at_times(request, draws, seed)
     coupling = TemporalCoupling.between(model, draws, times, seed)
     is_backwards = coupling.is_backwards
     if is_backwards:
@@ -70,14 +82,14 @@ def _change_predictor(
         at_times = at_times[::-1]
         times = times[::-1]
     paths = [None, None] if simulation is None else simulation.paths(model, at_times, times, seed, coupling)
-    free = Predictor(request, at_times[0], seed=seed, exact=exact, paths=paths[0])
-    coupled = Predictor(request, at_times[1], seed=coupling.own_seed, exact=exact, paths=paths[1], coupling=coupling)
+    free = predictor(at_times[0], seed=seed, paths=paths[0])
+    coupled = predictor(at_times[1], seed=coupling.own_seed, paths=paths[1], coupling=coupling)
     if is_backwards:
         return ChangePredictor(coupled, free, len(draws))
     return ChangePredictor(free, coupled, len(draws))
 
 
-class StepwisePredictor(BasePredictor):
+class StepwisePredictor(SamplingPredictor):
     """Predicts from a dynamic model at sites that each have their own time, one step after another."""
 
     def __init__(self, request: PredictionRequest, draws: Draws, seed: int, exact: bool) -> None:
@@ -99,15 +111,13 @@ class StepwisePredictor(BasePredictor):
 
     def _by_step(self, sites: Sites) -> Iterator[tuple[Array, Predictor]]:
         """The indices of the sites at each step, with the predictor for that step."""
-        assert sites.steps is not None
-        for step in np.unique(sites.steps).tolist():
-            at_step = np.flatnonzero(sites.steps == step)
-            (draws,) = at_steps(self.request.model, self._draws, [step], self._seed)
-            exact = self._exact or len(at_step) < _FEW_SITES
+        for step, at_step in steps_of(sites):
+            draws = draws_at_step(self.request, self._draws, step, self._seed)
+            exact = self._exact or len(at_step) < FEW_SITES
             yield at_step, Predictor(self.request, draws, seed=self._seed, exact=exact)
 
 
-class ChangePredictor(BasePredictor):
+class ChangePredictor(SamplingPredictor):
     """Predicts the difference from one time to another, draw by draw."""
 
     def __init__(self, first: Predictor, second: Predictor, draw_count: int) -> None:

@@ -21,7 +21,6 @@ from ppdist.io.rasters.grid import Grid
 from ppdist.io.rasters.readers.gdal import file_bands, open_raster
 from ppdist.io.stores.maps import cog
 from ppdist.io.stores.maps.class_map import colour_of
-from ppdist.io.stores.maps.cog_check import require_whole_cog
 from ppdist.io.stores.maps.map_check import require_whole_map
 from ppdist.io.stores.maps.map_store import KIND, open_map
 from ppdist.io.stores.store import Store
@@ -60,7 +59,7 @@ def read_map(location: Location, posterior: str) -> ThinnedMap:
 
 
 def _read_tiff(location: Location, attributes: dict[str, Any]) -> ThinnedMap:
-    require_whole_cog(location, attributes)
+    cog.require_whole(location, attributes)
     grid = file_bands(location)[0].grid
     shape = math.ceil(grid.height / _step(grid)), math.ceil(grid.width / _step(grid))
     with open_raster(location) as dataset:

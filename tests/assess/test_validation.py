@@ -57,7 +57,7 @@ def test_a_holdout_is_scored_as_predict_and_least_squares_would(posterior, plots
     found = pd.DataFrame(printed["scores"]).set_index("method")
     assert found.index.tolist() == ["model", "non-spatial", "kNN, covariates", "kNN, location"]
     errors = ppdist.predict(posterior, held)["mean"] - held["height"]
-    assert found.at["model", "rmse"] == pytest.approx(float(np.sqrt(np.mean(errors**2))))
+    assert found.at["model", "rmse"] == pytest.approx(float(np.sqrt(np.mean(errors**2))), rel=0.005)  # by draws
     design, new = (
         np.column_stack([pd.get_dummies(each["soil"]), each["elev"]]).astype(float) for each in (plots, held)
     )

@@ -28,7 +28,7 @@ def test_a_switch_is_true_or_false(posterior, plots, rasters, tmp_path):
 def test_a_store_is_not_named_like_another_format(posterior, plots, rasters, tmp_path):
     with pytest.raises(ppdist.InputError, match="should end in .zarr"):
         ppdist.fit(ppdist.Model("height ~ 1"), plots, store=tmp_path / "fit.nc")
-    with pytest.raises(ppdist.InputError, match="should end in .zarr or .tif"):
+    with pytest.raises(ppdist.InputError, match="should end in .zarr, .tif or .vrt"):
         ppdist.predict_raster(posterior, rasters, store=tmp_path / "map.jp2")
 
 

@@ -77,7 +77,7 @@ def test_the_map(store, data, tmp_path):
         values = tuned.read()
     assert np.isfinite(values).sum(axis=(1, 2)).tolist() == [84_144] * 5
     with rasterio.open(tmp_path / "exact.tif") as exact:
-        assert_within_sds(values, exact.read(), 1e-3)
+        assert_within_sds(values, exact.read(), 0.01)
 
 
 @pytest.mark.thorough

@@ -123,10 +123,10 @@ def test_a_folder_of_rasters_with_zarr_and_a_workbook(s3, tmp_path):
 def test_a_bulk_delete_that_fails_for_its_keys_leaves_nothing_of_the_old_map(s3, posterior, rasters, client):
     store, options = f"s3://{s3.bucket()}/map.zarr", {"tile": 100, "draws": 10, "client": client}
     ppdist.predict_raster(posterior, rasters, store=store, **options)
-    expected = ppdist.predict_raster(posterior, rasters, seed=5, **options)
+    expected = ppdist.predict_raster(posterior, rasters, **options | {"draws": 12})
     failed_before = s3.failed
     s3.fault = lambda method, path, key: method == "POST" and "/" not in path.strip("/") and 200
-    found = ppdist.predict_raster(posterior, rasters, store=store, seed=5, overwrite=True, **options)
+    found = ppdist.predict_raster(posterior, rasters, store=store, overwrite=True, **options | {"draws": 12})
     assert s3.failed > failed_before
     np.testing.assert_array_equal(stacked(found), stacked(expected))
 
@@ -148,3 +148,14 @@ def test_a_public_bucket_needs_no_credentials(s3, tmp_path):
     done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=root, capture_output=True, text=True)
     assert done.stdout.strip() == str(float(VALUES.sum())), done.stderr
     assert {key for _, path, key in s3.served if path == f"{bucket}/a.tif"} == {"rig", None}
+
+
+def test_a_mosaic_and_resumable_totals_in_a_bucket(s3, posterior, rasters, reference_map, client):
+    folder = f"s3://{s3.bucket()}/mosaic"
+    options = {"draws": 60, "client": client}
+    for _ in range(2):  # the second call finds it there, and reads all its parts back
+        found = ppdist.predict_raster(posterior, rasters, store=f"{folder}/map.vrt", **options)
+    assert_within_sds(stacked(found), stacked(reference_map), 1e-5)
+    totals = ppdist.predict_totals(posterior, rasters, store=f"{folder}/sums.zarr", **options)
+    assert totals["mean"].item() == pytest.approx(float(found["mean"].mean()), rel=1e-5)
+    assert sorted(Location.of(folder).names()) == ["map.vrt", "map.vrt.parts"]

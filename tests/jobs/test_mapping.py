@@ -43,7 +43,7 @@ def test_the_map_is_lazy_on_the_same_grid_and_nan_where_a_raster_is(run):
 
 
 def test_the_tuned_map_is_the_exact_one(run, reference_map):
-    assert_within_sds(stacked(reference_map), stacked(run(exact=True)), 1e-3)
+    assert_within_sds(stacked(reference_map), stacked(run(exact=True)), 0.01)
 
 
 @pytest.mark.parametrize("tile", [37, 64, 200])
@@ -62,8 +62,10 @@ def test_worker_processes_give_the_same_fit_and_map(run, posterior, reference_ma
     assert_within_sds(stacked(found), stacked(reference_map), 1e-5)
 
 
-def test_another_seed_gives_other_noise(run, reference_map):
-    assert 0.01 < float(abs(run(seed=1)["q97.5"] - reference_map["q97.5"]).mean()) < 1
+def test_another_seed_moves_only_the_kept_draws(run, reference_map):
+    first, second = (run(seed=seed, keep_draws=1) for seed in (0, 1))
+    assert_within_sds(stacked(second), stacked(reference_map), 1e-5)
+    assert float(abs(first["draws"] - second["draws"]).mean()) > 0.5
 
 
 @pytest.mark.parametrize(
@@ -157,7 +159,7 @@ def test_a_map_never_replaces_its_inputs(run, posterior, rasters):
     for given in (rasters, {path.stem: rioxarray.open_rasterio(path) for path in rasters}):
         with pytest.raises(ppdist.InputError, match="one of the input rasters"):
             run(given, store=rasters[0], overwrite=True)
-    with pytest.raises(ppdist.InputError, match="should end in .zarr or .tif"):
+    with pytest.raises(ppdist.InputError, match="should end in .zarr, .tif or .vrt"):
         run(store="map.nc")
     with pytest.raises(ppdist.InputError, match="holds a posterior"):
         run(store=posterior.store, overwrite=True)

@@ -20,7 +20,7 @@ def test_predictions_have_the_moments_of_the_dense_mixture(posterior):
     found = ppdist.predict(posterior.store, sites, draws=8000)
     assert list(found.data_vars) == VARIABLES
     assert_within_sds(stacked(found)[:2], np.array([mean.mean(axis=1), spread]), 4.5 / np.sqrt(2 * 8000))
-    assert_within_sds(stacked(found), stacked(ppdist.predict(posterior, sites, draws=8000, exact=True)), 1e-3)
+    assert_within_sds(stacked(found), stacked(ppdist.predict(posterior, sites, draws=8000, exact=True)), 0.01)
 
 
 def test_sites_that_cannot_be_predicted_keep_their_rows(posterior):

@@ -109,6 +109,8 @@ def test_a_raster_that_changes_under_a_job_gives_no_mixed_result(client, tmp_pat
     values = np.full((20, 100), 450, "float32")
     elev = write_raster(tmp_path / "elev.tif", values)
     passed_on = RasterVersions.while_unchanged
+    monkeypatch.setattr("ppdist.jobs.summing.plan.TILE", 20)
+    monkeypatch.setattr("ppdist.jobs.batches.SECONDS_PER_THREAD", 0)  # so that each tile is a task
 
     def rewriting(self, tasks):
         for number, each in enumerate(passed_on(self, tasks)):
@@ -118,7 +120,7 @@ def test_a_raster_that_changes_under_a_job_gives_no_mixed_result(client, tmp_pat
 
     def run():
         if job == "totals":
-            return ppdist.predict_totals(fit, elev, tile=20, draws=100, client=client)["mean"].to_numpy()
+            return ppdist.predict_totals(fit, elev, draws=100, client=client)["mean"].to_numpy()
         return ppdist.predict_raster(fit, elev, tile=20, draws=100, store=tmp_path / "m.zarr", client=client)[
             "mean"
         ].values

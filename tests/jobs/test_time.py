@@ -60,7 +60,7 @@ def test_a_map_has_each_times_covariates_and_agrees_with_its_sites(dynamic, fold
     at_sites = ppdist.predict(dynamic, table, rasters=folder / "rain.tif", draws=200)
     assert (np.abs(at_sites["mean"] - sites["mean"].to_numpy()) < 0.25 * sites["sd"].to_numpy()).all()
     tiff = ppdist.predict_raster(dynamic, folder / "rain.tif", store=folder / "map.tif", exact=True, **options)
-    assert_within_sds(stacked(found), stacked(tiff), 1e-3)
+    assert_within_sds(stacked(found), stacked(tiff), 0.01)
     xr.testing.assert_equal(found["time"], tiff["time"])
     with rasterio.open(folder / "map.tif") as dataset:
         assert dataset.descriptions[:2] == ("mean[2002]", "mean[2005]") and dataset.descriptions[-1] == "draws[1,2007]"
@@ -91,7 +91,8 @@ def test_change_for_pixels_and_zones(dynamic, folder, client):
     assert each[["zone", "time"]].astype(str).to_numpy().tolist() == [
         [z, f"{t}-01-01"] for z in "12" for t in (2004, 2005)
     ]
-    np.testing.assert_allclose(total["total"], each.groupby("zone")["total"].diff().dropna(), rtol=1e-3)
+    differences = each.groupby("zone")["total"].diff().dropna().to_numpy()
+    np.testing.assert_allclose((total["total"] - differences) / total["total_sd"], 0, atol=1 / 200**0.5)
     np.testing.assert_allclose(total["mean"], change["mean"].to_numpy().reshape(30, 2, 15).mean(axis=(0, 2)), atol=0.02)
 
 

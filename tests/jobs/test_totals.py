@@ -32,11 +32,11 @@ def mapped(posterior, rasters, client, **options):
     return found.compute(scheduler="synchronous")
 
 
-def test_totals_add_up_draw_by_draw_whatever_the_tiles(posterior, rasters, client):
+def test_totals_add_up_draw_by_draw_whatever_the_tiles(posterior, rasters, client, monkeypatch):
     options = {"zones": ZONES, "by": "name", "draws": 200, "keep_draws": 200, "exceed": [20], "client": client}
-    whole, tiled = (
-        ppdist.predict_totals(posterior, rasters, tile=tile, **options).set_index("name") for tile in (512, 37)
-    )
+    whole = ppdist.predict_totals(posterior, rasters, **options).set_index("name")
+    monkeypatch.setattr("ppdist.jobs.summing.plan.TILE", 37)
+    tiled = ppdist.predict_totals(posterior, rasters, **options).set_index("name")
     pd.testing.assert_frame_equal(tiled, whole, rtol=1e-5)
     draws = whole.filter(like="total_draws")
     pixels = mapped(posterior, rasters, client)
@@ -54,14 +54,15 @@ def test_totals_add_up_draw_by_draw_whatever_the_tiles(posterior, rasters, clien
 
 def test_zones_from_a_file_in_another_crs_or_from_a_raster(posterior, rasters, client, tmp_path):
     ZONES.to_crs(4326).to_file(tmp_path / "zones.gpkg")
-    options = "--draws", 20, "--per", "km2", "--out", tmp_path / "totals.csv"
+    options = "--draws", 20, "--keep-draws", 1, "--per", "km2", "--out", tmp_path / "totals.csv"
     printed = command("totals", posterior.store, *rasters, "--zones", tmp_path / "zones.gpkg", *options)
     table = pd.read_csv(tmp_path / "totals.csv")
     assert "=west" in printed and table.loc[0, ["name", "area_input"]].tolist() == ["'=west", 1]
     codes = np.zeros((SHAPE[0] // 10, SHAPE[1] // 10), "uint8")
     codes[10:15, 10:16] = 7
     raster = write_raster(tmp_path / "zones.tif", codes, transform=TRANSFORM @ TRANSFORM.scale(10), nodata=0)
-    (found,) = ppdist.predict_totals(posterior, rasters, zones=raster, draws=20, client=client).to_dict("records")
+    totals = ppdist.predict_totals(posterior, rasters, zones=raster, draws=20, keep_draws=1, client=client)
+    (found,) = totals.to_dict("records")
     assert found["zone"] == 7
     assert [found["total"], found["total_sd"]] == pytest.approx(100 * table.loc[3, ["total", "total_sd"]], rel=1e-4)
 
@@ -106,19 +107,20 @@ def test_areas_and_counts_include_each_pixels_own_chance(formula, options, clien
         assert table["class"].tolist() == ["birch", "oak", "pine"] and table["total"].sum() == pytest.approx(area)
 
 
-def test_quantiles_exceedances_and_draws_are_of_one_sample(posterior, rasters, client, tmp_path):
+def test_quantiles_exceedances_and_draws_are_of_one_distribution(posterior, rasters, client, tmp_path):
     options = {"quantiles": [0.1], "exceed": [20, -1.5], "keep_draws": 200, "outside": True}
     found = mapped(posterior, rasters, client, **options)
     assert list(found["draws"].dims) == ["draw", "y", "x"]
     draws = found["draws"].to_numpy()
     valid = found["mean"].notnull().to_numpy()
-    np.testing.assert_allclose(found["q10"], np.quantile(draws, 0.1, axis=0, method="hazen"), rtol=1e-6)
-    np.testing.assert_allclose(found["p_above_20"].to_numpy()[valid], (draws > 20).mean(axis=0)[valid], rtol=1e-6)
+    for shares, expected in [(draws < found["q10"].to_numpy(), 0.1), (draws > 20, found["p_above_20"].to_numpy())]:
+        errors = (shares.mean(axis=0) - expected)[valid]
+        assert np.abs(errors).max() < 4.5 * 0.5 / 200**0.5 and abs(errors.mean()) < 0.002
     normal = stats.norm.sf(20, found["mean"], found["sd"])
     assert np.nanmax(np.abs(found["p_above_20"] - normal)) < 0.08 and found["p_above_-1.5"].min() == 1
     assert found["outside"].sum() == found.attrs["outside_pixels"] > 0
     tiff = mapped(posterior, rasters, client, store=tmp_path / "map.tif", **options | {"keep_draws": 2})
-    np.testing.assert_array_equal(tiff["draws"], draws[::100])
+    np.testing.assert_array_equal(tiff["draws"], mapped(posterior, rasters, client, keep_draws=2)["draws"])
     np.testing.assert_array_equal(tiff["outside"], found["outside"])
 
 
@@ -157,9 +159,11 @@ def test_mistakes_are_named(posterior, rasters, client, options, cause):
         ppdist.predict_totals(posterior, rasters, client=client, **options)
 
 
-def test_a_mask_leaves_the_same_zones_whatever_the_tiles(posterior, rasters, client):
-    options = {"zones": rasters[1], "mask": shapely.box(*BOX), "draws": 2, "client": client}
-    pd.testing.assert_frame_equal(*(ppdist.predict_totals(posterior, rasters, tile=n, **options) for n in (512, 40)))
+def test_a_mask_leaves_the_same_zones_whatever_the_tiles(posterior, rasters, client, monkeypatch):
+    options = {"zones": rasters[1], "mask": shapely.box(*BOX), "draws": 2, "keep_draws": 1, "client": client}
+    whole = ppdist.predict_totals(posterior, rasters, **options)
+    monkeypatch.setattr("ppdist.jobs.summing.plan.TILE", 40)
+    pd.testing.assert_frame_equal(ppdist.predict_totals(posterior, rasters, **options), whole, rtol=1e-4)
 
 
 def test_a_crs_that_distorts_areas_is_warned_of_at_the_callers_line(plots, client):

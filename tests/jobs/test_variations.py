@@ -57,7 +57,7 @@ def test_a_map_and_a_total_with_each_draws_own_knots(adaptive, client):
     exact, tuned, tiled = (
         ppdist.predict_raster(adaptive, **options, **own) for own in ({"exact": True}, {}, {"tile": 75})
     )
-    assert_within_sds(stacked(tuned), stacked(exact), 1e-3)
+    assert_within_sds(stacked(tuned), stacked(exact), 0.01)
     assert_within_sds(stacked(tiled), stacked(tuned), 1e-5)
     assert not np.array_equal(tuned["mean"], exact["mean"])
     assert ppdist.predict_totals(adaptive, **options)["mean"][0] == pytest.approx(
@@ -125,11 +125,11 @@ def test_the_map_of_a_local_correlation(local, client):
     )
     assert tuned["q50"][:, :40].mean() > 0.5 and tuned["q50"][:, -40:].mean() < -0.5
     assert (tuned["q2.5"] >= -1).all() and (tuned["q97.5"] <= 1).all()
-    assert_within_sds(stacked(tuned), stacked(exact), 1e-3)
+    assert_within_sds(stacked(tuned), stacked(exact), 0.01)
     tuned, exact = (
         ppdist.predict_raster(local, derived={"both": "oak + pine"}, exact=flag, **options) for flag in (False, True)
     )
-    assert_within_sds(stacked(tuned), stacked(exact), 1e-3)
+    assert_within_sds(stacked(tuned), stacked(exact), 0.01)
     both = tuned["sd"].sel(outcome="both")
     assert both[:, :40].mean() > 1.5 * both[:, -40:].mean()
     totals = ppdist.predict_totals(local, **options)

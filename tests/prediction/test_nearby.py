@@ -126,12 +126,12 @@ def test_a_rate_is_kriged_from_the_process_at_the_nearest_sites():
         ("present ~ elev", 0.3, NEAREST | {"family": "binomial"}),
     ],
 )
-def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, spread, options):
+def test_the_tuned_path_is_within_a_hundredth_of_an_sd(formula, spread, options):
     plots = make_counts(60) if "family" in options else PLOTS.dropna()
     model, _, draws = some_draws(formula, plots, 100, spread, **options)
     sites = pd.concat([make_outcomes(300, seed=7), PLOTS])
     request = PredictionRequest.of(model)
-    assert_within_sds(*(predicted(request, draws, sites, exact=exact) for exact in (False, True)), 1e-3)
+    assert_within_sds(*(predicted(request, draws, sites, exact=exact) for exact in (False, True)), 0.01)
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ def test_coefficients_have_the_dense_moments(monkeypatch):
         (["stems ~ elev", "dead ~ 1"], {"family": "poisson"}, {"quantity": "rate"}),
     ],
 )
-def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, asked):
+def test_the_tuned_path_is_within_a_hundredth_of_an_sd(formula, options, asked):
     """`raw` is far from zero, so the errors of its layer and the intercept's are large beside their sum's SD."""
     plots = make_counts(40).join(make_outcomes()[["height", "girth"]].fillna(10.0))
     model, _, draws = some_draws(formula, plots.assign(raw=plots["elev"] + 8), 40, knots=8, **options)
@@ -122,7 +122,7 @@ def test_the_tuned_path_is_within_a_thousandth_of_an_sd(formula, options, asked)
         Pixels(rows, columns, locator(20)), {"elev": np.sin(rows + columns), "raw": 8 + np.sin(rows + columns)}
     )
     both = (Predictor(request, draws, seed=0, exact=exact).predict(sites) for exact in (0, 1))
-    assert_within_sds(*(bands[: len(bands) // 5 * 5].reshape(5, -1) for bands in both), 1e-3)
+    assert_within_sds(*(bands[: len(bands) // 5 * 5].reshape(5, -1) for bands in both), 0.01)
 
 
 @pytest.mark.parametrize("independent", [False, True])

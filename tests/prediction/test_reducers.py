@@ -4,19 +4,18 @@ import numpy as np
 
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.outputs import reducers
-from ppdist.prediction.outputs.distribution import BlockDistribution
+from ppdist.prediction.outputs.distribution import sampled_block
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Description
-from ppdist.prediction.sites import Points, Sites
 
 OUTCOMES = Description("a new observation", "outcome", ("oak", "pine", "total"))
 DRAWS = np.random.default_rng(0).normal(size=(3, 4, 50))  # float64 draws are sorted in place for their quantiles
-SITES = Sites(Points.numbered(np.zeros((2, 4))), np.empty((4, 0)), np.ones(4), outside=np.array([0.0, 2, 1, 0]))
+OUTSIDE = np.array([0.0, 2, 1, 0])
 
 
 def reduced(extras):
     reduction = reducers.Reduction(OUTCOMES, extras)
-    block = BlockDistribution(Sample(DRAWS.copy()), extras.quantiles, SITES, np.arange(4))
+    block = sampled_block(Sample(DRAWS.copy()), extras.quantiles, extras.keep_draws, OUTSIDE)
     return reduction.layout, reduction(block)
 
 
@@ -30,7 +29,7 @@ def test_each_variable_holds_what_it_declares():
     np.testing.assert_allclose(variables["q50"], np.median(DRAWS, axis=2))
     np.testing.assert_allclose(variables["p_above_0.5"], (DRAWS > 0.5).mean(axis=2))
     np.testing.assert_array_equal(variables["draws"], np.moveaxis(DRAWS[..., [0, 25]], 2, 0))
-    np.testing.assert_array_equal(variables["outside"], SITES.outside)
+    np.testing.assert_array_equal(variables["outside"], OUTSIDE)
 
 
 def test_a_new_output_is_one_class_and_one_line(monkeypatch):
@@ -39,7 +38,7 @@ def test_a_new_output_is_one_class_and_one_line(monkeypatch):
             return [self.statistic("cv", "coefficient of variation")]
 
         def bands(self, block):
-            mean, sd = block.summary()[:2]
+            mean, sd = block.distribution.summary()[:2]
             return sd / mean
 
     monkeypatch.setattr(reducers, "REDUCERS", (*reducers.REDUCERS, RelativeError))

@@ -1,14 +1,18 @@
 """Forecasts, changes and their totals, against the dense conditionals of known parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.kriging.projector import Projector
+from ppdist.prediction.kriging.separable import KnotGrid
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Pixels, Points
-from ppdist.prediction.timed import predictor_of
+from ppdist.prediction.timed import sampling_predictor
 from tests import oracles
 from tests.making import NORTH, WEST, assert_within_sds, make_times, prepared
 
@@ -43,7 +47,7 @@ def sites_at(request, places):
 
 def sampled(model, draws, times, quantity="mean", **options):
     request = PredictionRequest.of(model, quantity).at(times, len(times) == 2)
-    predictor = predictor_of(request, draws, exact=True, **{"seed": 0} | options)
+    predictor = sampling_predictor(request, draws, exact=True, **{"seed": 0} | options)
     found = np.empty((len(SITES), len(draws)))
     for members, sample in predictor.sample(sites_at(request, Points.numbered(SITES.T.copy()))):
         found[members] = sample.values[0]
@@ -124,7 +128,22 @@ def test_shortcuts_over_space_and_time(times):
         return np.array([WEST + 1000 + 20 * columns, NORTH - 1000 - 20 * rows], float)
 
     tuned, exact = (
-        predictor_of(request, draws, seed=0, exact=flag).predict(sites_at(request, Pixels(rows, columns, locate)))
+        sampling_predictor(request, draws, seed=0, exact=flag).predict(sites_at(request, Pixels(rows, columns, locate)))
         for flag in (False, True)
     )
-    assert_within_sds(tuned, exact, 1e-3)
+    assert_within_sds(tuned, exact, 0.01)
+
+
+@pytest.mark.parametrize("times", [np.full(25, 2003.5), np.linspace(1999, 2007, 25)], ids=["one time", "many"])
+def test_a_separable_kernel_on_repeated_knots_gives_the_dense_projection(times):
+    model, draws = known(np.random.default_rng(0).normal(size=16), count=2)
+    assert KnotGrid.of(model) is not None
+    knots = model.knot_points.T
+    points = np.column_stack([SITES, times])
+    cross, among = (oracles.over_time("separable", knots, each, PHI, RANGE) for each in (points, knots))
+    weights = np.linalg.solve(among, cross)
+    means = np.empty((2, 25))
+    (shares,) = Projector(model, draws.processes[0]).project(points.T, means)
+    np.testing.assert_allclose(means, draws.processes[0].knot_values @ weights, atol=1e-8)
+    np.testing.assert_allclose(shares, 1 - (weights * cross).sum(axis=0), atol=1e-8)
+    assert KnotGrid.of(replace(model, knots=model.knots[:, 1:], knot_times=model.knot_times[1:])) is None

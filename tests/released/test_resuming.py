@@ -197,7 +197,7 @@ def test_an_interrupted_map_is_finished_around_its_tiles(store, count, tmp_path,
     mean, sd = np.load("undisturbed-map.npy")
     for name, expected in {"mean": mean, "sd": sd}.items():
         np.testing.assert_array_equal(np.isnan(after[name]), np.isnan(expected))
-        # The fit has this many draws, and the map uses them all.
-        assert np.nanmax(np.abs(after[name] - expected) / sd) < STANDARD_ERRORS * np.sqrt(2 / (2 * SHORT))
+        # The other tiles have the same noise as in the release, and are not integrated as those of a new map are.
+        assert np.nanmax(np.abs(after[name] - expected) / sd) < 0.002
     assert after.attrs["mapped_pixels"] == np.isfinite(mean).sum()
     assert working.exists() == store.endswith(".zarr")

@@ -18,7 +18,7 @@ from ppdist.inference.latent.target import LatentTarget
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.residuals import LOGISTIC_PRECISION
+from ppdist.prediction.integration.attenuated import LOGISTIC_PRECISION
 from ppdist.solver.columns import product
 from ppdist.solver.plots import LatentPlots
 

@@ -53,3 +53,16 @@ def add_kriged(out: Array, kriging: Array, weights: Array, members: Array, known
                     total[draw] += a * known[first, draw] + b * known[second, draw]
             for draw in range(len(total)):
                 out[i, draw] += weights[node, draw] * total[draw]
+
+
+@jit
+def mix_lower_by_draw(values: Array, lower: Array) -> None:
+    """Do what `mix_lower` does, to (k, draws, sites) `values` with (draws, k, k) matrices."""
+    for draw in range(values.shape[1]):
+        for row in range(len(values) - 1, 0, -1):
+            out = values[row, draw]
+            for column in range(row):
+                weight = lower[draw, row, column]
+                source = values[column, draw]
+                for i in range(len(out)):
+                    out[i] += weight * source[i]

@@ -109,6 +109,15 @@ def copy_flushed(source: Array, out: Array) -> None:
             out[i, j] = source[i, j] if abs(source[i, j]) > _NEGLIGIBLE else 0.0
 
 
+def in_precision(matrix: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the matrix itself if it has this type, and else a copy that does, as `copy_flushed` makes it."""
+    if matrix.dtype == dtype:
+        return matrix
+    out = np.empty(matrix.shape, dtype)
+    copy_flushed(matrix, out)
+    return out
+
+
 def cholesky(matrix: Array) -> Array:
     """Return the lower factor L of L L' = `matrix`, from its lower triangle, or raise `LinAlgError`."""
     return _lapack_in_place("potrf", _lower_triangle(matrix))

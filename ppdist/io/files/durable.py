@@ -26,6 +26,7 @@ def write_file(target: Path, content: bytes, *, new: bool) -> None:
 
 def move_file(source: Path, target: Path) -> None:
     """Flush a file to the disk and rename it, so that the caller may then delete what the file was made from."""
+    target.parent.mkdir(parents=True, exist_ok=True)
     with source.open("r+b") as file:
         os.fsync(file.fileno())
     source.replace(target)

@@ -10,11 +10,14 @@ import pyproj
 from affine import Affine
 
 from ppdist.axes.space import Space, convert, crs_identity
+from ppdist.core.functions.chebyshev import lagrange_weights
 from ppdist.core.jit import Array
 
 Window = tuple[slice, slice]  # rows, columns
 # Grids whose corners are within this many pixels are the same. It is a round number that absorbs rounded coordinates.
 _ALIGNED = 1e-2
+_AREA_NODES = 5  # along each side of a window
+_AREA_TOLERANCE = 1e-7  # relative: a round number, above the rounding in the area of a pixel of one metre
 _ROUND_TRIP_METRES = 1e5  # far more than the error of any inverse projection, and far less than a turn of the globe
 
 
@@ -96,6 +99,21 @@ class Grid:
             areas[(columns + 0.25) * abs(self.transform.a) > turn] = 0
         return areas
 
+    def areas_in(self, window: Window) -> Array:
+        """The (rows, columns) `areas` of a window. They are interpolated, if that holds between the nodes."""
+        nodes = [np.linspace(part.start, part.stop - 1, 2 * _AREA_NODES - 1) for part in window]
+        if min(window_shape(window)) > len(nodes[0]):
+            rows, columns = np.meshgrid(*nodes, indexing="ij")
+            sampled = self.areas(rows.ravel(), columns.ravel()).reshape(rows.shape)
+
+            def interpolated(*places: Array) -> Array:
+                down, across = (lagrange_weights(own[::2], at) for own, at in zip(nodes, places, strict=True))
+                return np.asarray(down @ sampled[::2, ::2] @ across.T)
+
+            if (np.abs(interpolated(*nodes) - sampled) < _AREA_TOLERANCE * sampled).all():
+                return interpolated(*(np.arange(part.start, part.stop) for part in window))
+        return self.areas(*np.mgrid[window].reshape(2, -1)).reshape(window_shape(window))
+
     @property
     def _is_on_an_ellipsoid(self) -> bool:
         return self.crs is not None and self.crs.geodetic_crs is not None and self.crs.ellipsoid is not None
@@ -120,13 +138,13 @@ class Grid:
         """
         if not self._is_on_an_ellipsoid:
             return np.array(True)
-        rows, columns = np.broadcast_arrays(*np.ogrid[window])
-        rim = np.ones(rows.shape, dtype=bool)
-        rim[1:-1, 1:-1] = False
+        down, across = (np.arange(part.start, part.stop) for part in window)
+        rim_rows = np.concatenate([np.tile(down, 2), down[[0, -1]].repeat(len(across))])
+        rim_columns = np.concatenate([across[[0, -1]].repeat(len(down)), np.tile(across, 2)])
         # What is off the Earth reaches out to infinity, so it cannot enter a window without crossing its rim.
-        if self._are_places(rows[rim], columns[rim]).all():
+        if self._are_places(rim_rows, rim_columns).all():
             return np.array(True)
-        return self._are_places(rows.ravel(), columns.ravel()).reshape(rows.shape)
+        return self._are_places(*np.mgrid[window].reshape(2, -1)).reshape(window_shape(window))
 
     def _are_places(self, rows: Array, columns: Array) -> Array:
         """Flag the pixels that are not beyond a pole or, in a projection, that survive a round trip to degrees."""

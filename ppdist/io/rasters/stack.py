@@ -92,8 +92,10 @@ class RasterStack:
                     valid = valid & np.isfinite(layers[name])
         if not valid.any():
             return None
-        variables = {name: (TILE_DIMS, np.where(valid, layer, np.nan)) for name, layer in layers.items()}
-        return xr.Dataset(variables, attrs={"words": self.words})
+        if not valid.all():
+            for name, layer in layers.items():
+                layers[name] = np.where(valid, layer, np.nan)
+        return xr.Dataset({name: (TILE_DIMS, layer) for name, layer in layers.items()}, attrs={"words": self.words})
 
     @property
     def layers(self) -> list[Layer]:

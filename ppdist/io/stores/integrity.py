@@ -99,12 +99,17 @@ def _is_cut_short(chunk: Buffer) -> bool:
     return header.startswith(_BLOSC_START) and int.from_bytes(header[_BLOSC_LENGTH], "little") > len(chunk)
 
 
-def in_threads(read: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """Yield `read(item)` for each item, in order. Few are under way at a time, so an error stops the rest."""
+def in_threads(
+    read: Callable[[_Item], _Result], items: Iterable[_Item], *, are_large: bool = False
+) -> Iterator[_Result]:
+    """Yield `read(item)` for each item, in order. Few are under way at a time, so an error stops the rest.
+
+    If the results `are_large`, no more of them are held than there are threads.
+    """
     unread = iter(items)
     pool = ThreadPoolExecutor(_THREADS)
     try:
-        while batch := list(itertools.islice(unread, _BATCH)):
+        while batch := list(itertools.islice(unread, _THREADS if are_large else _BATCH)):
             yield from pool.map(read, batch)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -6,14 +6,13 @@ from ppdist.errors import InputError
 from ppdist.io.claim import require_known_format
 from ppdist.io.files.location import Location
 from ppdist.io.files.retries import RefusedError
-from ppdist.io.stores import lease
+from ppdist.io.stores import lease, totals_store
 from ppdist.io.stores.maps import cog, map_store
-from ppdist.io.stores.maps.cog_check import require_whole_cog
 from ppdist.io.stores.maps.map_check import require_whole_map
 from ppdist.io.stores.maps.tile_records import finished_tiles
 from ppdist.io.stores.posterior_layout import last_checkpoint, part_stores
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.io.stores.store import Store
+from ppdist.io.stores.store import Store, working_store
 
 # How many heartbeats' time is spent watching for a job. That is enough to see two beats, and keeps the answer quick.
 _BEATS_WATCHED = 2.5
@@ -27,7 +26,7 @@ def status(location: Location) -> dict[str, Any]:
     and raises if it is damaged.
     """
     if location.suffix in cog.SUFFIXES:
-        store = Store(cog.working_store(location))
+        store = Store(working_store(location))
         attributes, is_written = _geotiff_attributes(location, store)
     else:
         store = Store(location)
@@ -41,6 +40,10 @@ def status(location: Location) -> dict[str, Any]:
         unit = "tiles"
         total = attributes.get("tiles", 0)
         done = total if attributes["complete"] else len(finished_tiles(store))
+    elif attributes["kind"] == totals_store.KIND:
+        unit = "tiles"
+        total = attributes.get("tiles", 0)
+        done = totals_store.finished_count(store, attributes.get("slices", 0))
     else:
         unit = "draws"
         total = attributes.get("chains", 0) * attributes.get("draws", 0)
@@ -62,13 +65,13 @@ def _store_attributes(store: Store) -> dict[str, Any]:
     return attributes
 
 
-def _geotiff_attributes(tiff: Location, working_store: Store) -> tuple[dict[str, Any], bool]:
+def _geotiff_attributes(tiff: Location, working: Store) -> tuple[dict[str, Any], bool]:
     """The attributes of a map that is to be a GeoTIFF, and whether the file has been written.
 
     While its working store exists, the map is unfinished, and any file at `tiff` may be an earlier map.
     """
     try:
-        attributes = working_store.attributes()
+        attributes = working.attributes()
     except RefusedError:  # a server may offer only the file
         attributes = None
     if attributes is not None:
@@ -97,7 +100,7 @@ def _stored_draws(store: Store, attributes: dict[str, Any]) -> int:
 def _require_whole(location: Location, attributes: dict[str, Any]) -> None:
     """Read all of a complete result, and raise if it is damaged."""
     if location.suffix in cog.SUFFIXES:
-        require_whole_cog(location, attributes)
+        cog.require_whole(location, attributes)
     elif attributes["kind"] == map_store.KIND:
         require_whole_map(Store(location), attributes)
     else:

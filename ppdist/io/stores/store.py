@@ -148,7 +148,7 @@ class Store:
         if attributes is None and set(self.location.names()) - {lease.FOLDER}:
             return
         inputs = (attributes or {}).get("inputs")
-        if inputs is None or inputs == claim.inputs:
+        if inputs is None or not claim.changed_inputs(inputs):
             with self.hold() as held:
                 held.delete(claim.kind)
 
@@ -222,6 +222,11 @@ class Store:
     def record_names(self, folder: str) -> list[str]:
         """The names of the records in a folder, without the hidden drafts of writes that are under way."""
         return [name for name in self._record_file(folder).names() if not name.startswith(".")]
+
+
+def working_store(output: Location) -> Location:
+    """Where the tiles of a GeoTIFF, or the sums of a table of totals, gather until all are done."""
+    return output.extended(".partial.zarr")
 
 
 @functools.lru_cache(maxsize=_CACHED_ARRAYS)

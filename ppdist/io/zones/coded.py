@@ -31,6 +31,9 @@ class CodedZones:
     def crop(self, window: Window) -> "CodedZones":
         return CodedZones(self.band and self.band.crop(window))
 
+    def fingerprint(self) -> str:
+        return "" if self.band is None else self.band.fingerprint()
+
     def shares(self, window: Window) -> Shares:
         """Put each pixel in the zone under its centre, or divide it among zones if the raster is finer than the map."""
         if self.band is None:

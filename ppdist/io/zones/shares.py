@@ -12,6 +12,7 @@ from affine import Affine
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
+from ppdist.io.files.fingerprint import digest
 from ppdist.io.rasters.grid import Grid, Window
 from ppdist.io.tables.table import Table
 from ppdist.io.vectors.polygons import Polygons, box_of
@@ -31,6 +32,9 @@ class Zones(Protocol):
 
     def shares(self, window: Window) -> Shares:
         """List the overlaps of the zones with the pixels of a window, to which they must have been cropped."""
+
+    def fingerprint(self) -> str:
+        """A digest that changes when the zones do."""
 
 
 def concatenate_shares(parts: Sequence[Shares]) -> Shares:
@@ -62,6 +66,9 @@ class PolygonZones:
                 parts.append((np.full(len(rows), key), pixels, shares))
         return concatenate_shares(parts)
 
+    def fingerprint(self) -> str:
+        return digest(self.keys, *shapely.to_wkb(self.shapes))
+
 
 def _coverage(shape: Any) -> tuple[Array, Array, Array]:
     """Return the rows and columns of the pixels that a shape overlaps, and the share of each that it covers.
@@ -71,6 +78,9 @@ def _coverage(shape: Any) -> tuple[Array, Array, Array]:
     shape = shapely.multipolygons([part for part in shapely.get_parts(shape) if part.geom_type == "Polygon"])
     left, top = np.floor(shape.bounds[:2]).astype(int)
     right, bottom = np.ceil(shape.bounds[2:]).astype(int)
+    if shape.area == (bottom - top) * (right - left):  # as where a tile lies wholly inside a zone
+        rows, columns = np.mgrid[top:bottom, left:right].reshape(2, -1)
+        return rows, columns, np.ones(len(rows))
     frame: dict[str, Any] = {"out_shape": (bottom - top, right - left), "transform": Affine.translation(left, top)}
     shares = rasterio.features.rasterize([shape], dtype="float64", **frame)
     rows, columns = np.nonzero(rasterio.features.rasterize([shape.boundary], all_touched=True, dtype="uint8", **frame))

@@ -19,7 +19,7 @@ from ppdist.io.rasters.stack import RasterStack
 from ppdist.io.rasters.warping import WarpedBand, sample
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.timed import predictor_of
+from ppdist.prediction.timed import sampling_predictor
 from ppdist.prepare.pixels.area import Area
 from ppdist.prepare.pixels.sites import PixelReader
 
@@ -106,7 +106,7 @@ def _relative_bias(request: PredictionRequest, draws: Draws, stack: RasterStack,
     if not defined.any():
         return 0.0
     with blas.one_thread():
-        bands = predictor_of(request, draws.thin(_DRAWS), seed=0, exact=True).predict(sites[defined])
+        bands = sampling_predictor(request, draws.thin(_DRAWS), seed=0, exact=True).predict(sites[defined])
     labels = request.description.size
     means = bands[:labels].reshape(labels, count, -1)
     with np.errstate(all="ignore"):

@@ -12,10 +12,9 @@ from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.files.location import Location
 from ppdist.io.stores.integrity import DamagedError
 from ppdist.io.stores.maps import cog
-from ppdist.io.stores.maps.cog_check import require_whole_cog
 from ppdist.io.stores.maps.map_check import require_whole_map
 from ppdist.io.stores.maps.map_store import KIND
-from ppdist.io.stores.store import Store
+from ppdist.io.stores.store import Store, working_store
 from ppdist.io.tables.times import chosen_times
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.outputs.extras import Extras
@@ -23,6 +22,7 @@ from ppdist.prediction.outputs.layout import Layout
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.area import Area, plan_area
 
+METHOD = "method"  # the input that a map lacks if it was begun by a release that sampled every pixel
 _TILE_BYTES = 2**30  # the most that the float32 bands of one tile may take: a round share of a worker's memory
 
 
@@ -40,12 +40,13 @@ class MapPlan(Area):
 
     @property
     def as_tiff(self) -> bool:
+        """Whether the output is one GeoTIFF or a mosaic of them."""
         return self.output.suffix in cog.SUFFIXES
 
     @property
     def store(self) -> Store:
         """Where the tiles go: the output itself, or a working store from which a GeoTIFF is written."""
-        return Store(cog.working_store(self.output) if self.as_tiff else self.output)
+        return Store(working_store(self.output) if self.as_tiff else self.output)
 
     def claim(self, posterior: str, replacing: Replace) -> Claim:
         """The claim on the store, with all that decides the map's values. `posterior` is the fit's fingerprint."""
@@ -61,11 +62,12 @@ class MapPlan(Area):
             "exact": self.exact,
             "bounds": [[part.start, part.stop] for part in self.window],
             "tile size": list(self.tiling.chunks),
+            METHOD: "integrated",
         }
         # Tiles that wait to become a GeoTIFF are unfinished work, even if all are there.
         if self.as_tiff and replacing is Replace.FINISHED:
             replacing = Replace.OTHERS
-        return Claim(KIND, inputs, replacing)
+        return Claim(KIND, inputs, replacing, added_inputs=frozenset([METHOD]))
 
     def is_done(self, posterior: str, replacing: Replace) -> bool:
         """Whether this very map is there and is to be kept. Raises if something is in the way."""
@@ -85,7 +87,7 @@ class MapPlan(Area):
         try:
             if self.as_tiff:
                 for file in cog.files_of(self.output, self.layout):
-                    require_whole_cog(file, cog.cog_attributes(file) or {})
+                    cog.require_whole(file, cog.cog_attributes(file) or {})
             else:
                 require_whole_map(self.store, self.store.open(KIND))
         except DamagedError:
@@ -136,7 +138,7 @@ def plan_map(
 def _check_output(output: Location, layout: Layout, area: Area) -> None:
     """Refuse an unknown format, the name of an input, and tiles that would not fit in memory."""
     if output.suffix not in ("", ".zarr", *cog.SUFFIXES):
-        raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr or .tif.")
+        raise InputError(f"A map is written as Zarr or GeoTIFF, so {output.name} should end in .zarr, .tif or .vrt.")
     for written in cog.files_of(output, layout):
         if any(written.same_as(file) for file in area.stack.files):
             raise InputError(f"{written} is one of the input rasters. Choose another name for the map.")

@@ -1,4 +1,4 @@
-"""How a worker comes by the predictor for a map or a total, without being sent the posterior."""
+"""How a worker comes by the predictor for a map, without being sent the posterior."""
 
 import functools
 import threading
@@ -7,20 +7,21 @@ from dataclasses import dataclass, field
 from ppdist.errors import InputError
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
+from ppdist.prediction.base import BasePredictor
 from ppdist.prediction.checks.plausibility import Plausibility
+from ppdist.prediction.choice import for_each_slice, predictor_of
 from ppdist.prediction.outputs.derived import Derived
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import BasePredictor
-from ppdist.prediction.simulation.pathwise import Simulation
-from ppdist.prediction.timed import predictors_of
+from ppdist.prediction.timed import sampling_predictor
 
-_BUILDING = threading.Lock()  # so that a worker's threads wait for one predictor, and do not each build their own
+BUILDING = threading.Lock()  # so that a worker's threads wait for one predictor, and do not each build their own
+_SAMPLED_TOLERANCE = 0.001  # in predictive SDs: that of the maps which `is_sampled`
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The arguments from which a worker builds its predictor. They come with every tile, and the result is cached."""
+    """The arguments from which a worker builds its predictor. They come with every task, and the result is cached."""
 
     posterior: Store
     fingerprint: str  # of the fit that the job was planned for
@@ -34,7 +35,8 @@ class Recipe:
     draws: int
     seed: int
     exact: bool = False
-    spacing: float | None = None  # of the pixels, if each draw is to hold for all of them together
+    # Whether the map was begun by a release that sampled every pixel. Its other tiles are then made that way too.
+    is_sampled: bool = False
     plausibility: Plausibility = field(default_factory=Plausibility)
 
     @classmethod
@@ -51,21 +53,34 @@ class Recipe:
             seed=seed,
         )
 
+    def fit(self) -> StoredFit:
+        return _open_fit(self.posterior, self.fingerprint)
+
+    def request(self) -> PredictionRequest:
+        return PredictionRequest(self.fit().model, self.quantity, self.derived, self.extras, self.times, self.change)
+
     def predictors(self) -> list[tuple[PredictionRequest, BasePredictor]]:
         """Each slice of the request, with its predictor."""
-        with _BUILDING:
-            return _follow(self)
+        with BUILDING:
+            return _predictors(self)
 
 
 @functools.lru_cache(maxsize=2)
-def _follow(recipe: Recipe) -> list[tuple[PredictionRequest, BasePredictor]]:
-    fit = StoredFit.open(recipe.posterior)
-    if fit.fingerprint != recipe.fingerprint:
-        raise InputError(f"{recipe.posterior.location} has changed since it was opened. Open it again.")
-    request = PredictionRequest(fit.model, recipe.quantity, recipe.derived, recipe.extras, recipe.times, recipe.change)
-    simulation = None
-    if recipe.spacing is not None and Simulation.is_needed(request):
-        uses_plots = Simulation.needs_plots(fit.model) and not fit.confidential
-        simulation = Simulation(recipe.spacing, fit.columns if uses_plots else None)
-    draws = fit.draws.thin(recipe.draws)
-    return predictors_of(request, draws, seed=recipe.seed, exact=recipe.exact, simulation=simulation)
+def _open_fit(posterior: Store, fingerprint: str) -> StoredFit:
+    fit = StoredFit.open(posterior)
+    if fit.fingerprint != fingerprint:
+        raise InputError(f"{posterior.location} has changed since it was opened. Open it again.")
+    return fit
+
+
+@functools.lru_cache(maxsize=2)
+def _predictors(recipe: Recipe) -> list[tuple[PredictionRequest, BasePredictor]]:
+    draws = recipe.fit().draws
+
+    def predictor(request: PredictionRequest) -> BasePredictor:
+        if not recipe.is_sampled:
+            return predictor_of(request, draws, recipe.draws, seed=recipe.seed, exact=recipe.exact)
+        thinned = draws.thin(recipe.draws)
+        return sampling_predictor(request, thinned, seed=recipe.seed, exact=recipe.exact, tolerance=_SAMPLED_TOLERANCE)
+
+    return for_each_slice(recipe.request(), predictor)

@@ -9,8 +9,10 @@ import shapely
 
 from ppdist import defaults
 from ppdist.errors import InputError, distance, require_choice, whole_number
+from ppdist.io.claim import Claim, Replace
 from ppdist.io.missing.sentinels import Screen
 from ppdist.io.rasters.versions import RasterVersions
+from ppdist.io.stores import totals_store
 from ppdist.io.tables.times import chosen_times
 from ppdist.io.vectors.polygons import Polygons
 from ppdist.io.zones import masks
@@ -22,6 +24,7 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
 
 UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
+TILE = 512  # pixels are sampled within each tile, so its side is fixed, and no option can change a result through it
 _VALUE_LIMIT = 100_000_000  # zones × times × labels × draws, which is 800 MB on the client
 
 
@@ -34,6 +37,25 @@ class TotalsPlan:
     unit: float  # of area, in square metres
     draws: int
     seed: int
+
+    def claim(self, posterior: str) -> Claim:
+        """The claim on a working store, with all that decides the sums. `posterior` is the fit's fingerprint."""
+        request = self.request
+        inputs = {
+            "posterior": posterior,
+            "rasters": self.area.stack.fingerprint(),
+            "zones": self.zones.fingerprint(),
+            "unit": self.unit,
+            "draws": self.draws,
+            "seed": self.seed,
+            "quantity": request.quantity,
+            "derived": [list(pair) for pair in request.derived_texts.items()],
+            "every pixel": bool(request.extras.keep_draws),
+            "times": [list(request.times), request.change],
+            "bounds": [[part.start, part.stop] for part in self.area.window],
+            "tile size": list(self.area.tiling.chunks),
+        }
+        return Claim(totals_store.KIND, inputs, Replace.OTHERS)
 
 
 def plan_totals(
@@ -51,12 +73,14 @@ def plan_totals(
     exceed: Any = None,
     keep_draws: int = 0,
     draws: int = defaults.MAP_DRAWS,
+    tile: int = defaults.TILE,
     seed: int = defaults.SEED,
     **area_options: Any,
 ) -> TotalsPlan:
     """Check the arguments of `predict_totals`, and open its rasters and zones. `area_options` go to `plan_area`."""
     draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
+    whole_number("tile", tile, 1)
     request = PredictionRequest.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
     request = request.at(*chosen_times(model.clock, times, change))
     request = replace(request, quantity=model.family.summed_quantity(quantity, has_derived=bool(request.derived)))
@@ -64,7 +88,7 @@ def plan_totals(
     polygons = None if zones is None else Polygons.of(zones, "The zones")
     if by is not None and polygons is None:
         raise InputError("`by=` names a column of the zones' polygons. A raster's zones go by its codes.")
-    area = plan_area(request, rasters, around=polygons, **area_options)
+    area = plan_area(request, rasters, around=polygons, tile=TILE, **area_options)
     if polygons is None:
         area, coded = _with_coded_zones(area, request, zones, area_options.get("nodata"))
         return TotalsPlan(request, area, coded, None, unit, draws, seed)

@@ -16,15 +16,16 @@ from ppdist.io.tables.table import distinct_names
 from ppdist.io.zones.coded import CodedZones
 from ppdist.io.zones.shares import PolygonZones, Zones
 from ppdist.jobs.summing.cautions import cautions
+from ppdist.jobs.summing.findings import Findings, Sums
 from ppdist.jobs.summing.plan import UNITS, TotalsPlan
-from ppdist.jobs.summing.zone_sums import Findings, Sums
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.checks.plausibility import Plausibility
-from ppdist.prediction.outputs.distribution import BlockDistribution
+from ppdist.prediction.outputs.distribution import sampled_block
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Description
 from ppdist.prediction.outputs.reducers import Reduction
 from ppdist.prediction.request import UNDEFINED, UNDERIVED
+from ppdist.prediction.simulation.zone_sample import without_excess
 
 FIT_ID = "fit_id"
 _COVERED = 0.99  # the share of a zone below which its gaps are warned of: a round number
@@ -39,7 +40,7 @@ def totals_table(plan: TotalsPlan, by_slice: list[Findings], plausibility: Plaus
     """Make a row for each zone, time and label, with the labels changing fastest."""
     labels = plan.request.description.size
     keys, names = _zones(plan, by_slice)
-    nothing = Sums(np.zeros((labels, plan.draws)))
+    nothing = Sums.of_nothing(labels, plan.draws)
     cells = [findings.sums.get(key, nothing) for key in keys for findings in by_slice]  # for each zone, its times
     columns = _columns(plan, cells, len(keys))
     rows = names.loc[names.index.repeat(labels * len(by_slice))].reset_index(drop=True)
@@ -82,7 +83,9 @@ def _columns(plan: TotalsPlan, cells: list[Sums], zone_count: int) -> dict[str, 
         return np.repeat(np.minimum(pixels / np.maximum(zone_pixels, 1e-300), 1.0).round(9), labels)
 
     areas = np.array([cell.area for cell in cells])
-    totals = np.where(areas[:, None, None] > 0, [cell.totals for cell in cells], np.nan)
+    # Each row has the total of the map's means, and then the draws.
+    totals = np.array([np.column_stack([cell.means, without_excess(cell.totals, cell.excess)]) for cell in cells])
+    totals[areas == 0] = np.nan
     means = totals / np.maximum(areas, 1e-300)[:, None, None]
     columns: dict[str, Any] = {}
     if layout.times:
@@ -97,12 +100,13 @@ def _columns(plan: TotalsPlan, cells: list[Sums], zone_count: int) -> dict[str, 
     return columns | {f"{kind}_share": shares(kind) for kind in ("outside", "unseen", "undefined")}
 
 
-def _summaries(name: str, draws: Array, extras: Extras) -> dict[str, Array]:
-    """Reduce (cells, labels, draws) values, which it may sort, to the columns `name`, `name_sd` and so on."""
-    rows = draws.reshape(-1, draws.shape[2])
-    is_finite = np.isfinite(rows).all(axis=1)
+def _summaries(name: str, values: Array, extras: Extras) -> dict[str, Array]:
+    """Reduce (cells, labels, 1 + draws) values, each a mean and its draws, to columns such as `name` and `name_sd`."""
+    rows = values.reshape(-1, values.shape[2])
     reduction = Reduction(Description(name), extras)
-    bands = np.where(is_finite, reduction(BlockDistribution(Sample(rows[None]), extras.quantiles)), np.nan)
+    bands = reduction(sampled_block(Sample(rows[None, :, 1:].copy()), extras.quantiles, extras.keep_draws))
+    bands[reduction.layout.bands.index("mean")] = rows[:, 0]
+    bands[:, ~np.isfinite(rows).all(axis=1)] = np.nan
     names = [name if band == "mean" else f"{name}_{band}" for band in reduction.layout.bands]
     return dict(zip(names, bands, strict=True))
 

@@ -1,111 +1,141 @@
-"""The task that sums one tile's draws over its zones."""
+"""The work that sums one tile over its zones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from ppdist.core.jit import Array
-from ppdist.io.rasters.grid import Window
+from ppdist.io.rasters.grid import Window, window_shape
 from ppdist.io.rasters.stack import RasterStack
+from ppdist.io.stores.store import Store
 from ppdist.io.zones.shares import Zones
-from ppdist.jobs.mapping.recipe import Recipe
+from ppdist.jobs.summing.findings import Findings, Sums, put_findings
+from ppdist.jobs.summing.recipe import TotalsRecipe
 from ppdist.model.formula.levels import positions_of
 from ppdist.prediction.request import PredictionRequest
-from ppdist.prediction.sampling import BasePredictor
-from ppdist.prediction.sites import Sites
-from ppdist.prepare.pixels.sites import TileSites
+from ppdist.prediction.simulation import zone_sample
+from ppdist.prediction.simulation.zone_sample import ZonePiece
+from ppdist.prepare.pixels.sites import PixelBlock, TileSites
 
 _MOST_NAMED = 5  # unseen classes of a covariate, from one tile: as many as the warning lists
-_PIXEL_SUMS = ("area", "mapped", "outside", "extrapolated", "unseen", "undefined")  # the fields of `Sums` so found
+# What became of a pixel. A mapped one may have a covariate outside the plots' range, or even far outside it.
+_NODATA, _UNSEEN, _UNDEFINED, _MAPPED, _OUTSIDE, _EXTRAPOLATED = _STATES = range(6)
+
+
+class _Overlap(NamedTuple):
+    """One zone within a tile."""
+
+    key: int
+    pixels: Array  # their numbers in the tile, row by row
+    shares: Array  # of each that is in the zone
 
 
 @dataclass(frozen=True)
-class Sums:
-    """The sums of one zone. All but the first two count pixels, each by its share in the zone."""
+class TileSumming:
+    """The `TileWork` of one slice of the totals."""
 
-    totals: Array  # (labels, draws)
-    area: float = 0.0  # that is mapped
-    all_pixels: float = 0.0  # mapped or not
-    mapped: float = 0.0
-    outside: float = 0.0  # mapped, with a covariate outside the plots' range
-    extrapolated: float = 0.0  # mapped, with a covariate far outside it
-    unseen: float = 0.0  # not mapped, because of a class or a region that no plot had
-    undefined: float = 0.0  # not mapped, because of a value that a transform, an exposure or trials forbid
+    recipe: TotalsRecipe
+    stack: RasterStack
+    zones: Zones
+    unit: float  # of areas, in square metres
+    store: Store | None  # in which each tile leaves its findings, so that an interrupted job can go on
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+    def crop(self, window: Window) -> "TileSumming":
+        return replace(self, stack=self.stack.crop(window), zones=self.zones.crop(window))
 
+    def __call__(self, number: int, window: Window) -> tuple[Findings, bool]:
+        findings = self._findings(window)
+        if self.store is not None:
+            put_findings(self.store, number, findings)
+        return findings, any(sums.mapped for sums in findings.sums.values())
 
-@dataclass
-class Findings:
-    """What a part of the map adds to the totals, and what a user should be told of it."""
-
-    sums: dict[int, Sums] = field(default_factory=dict)  # by each zone's key
-    warnings: set[str] = field(default_factory=set)
-    unseen: set[str] = field(default_factory=set)  # classes that no plot had, such as "cover=3"
-
-    def add(self, other: "Findings") -> None:
-        for key, sums in other.sums.items():
-            self.sums[key] = self.sums[key] + sums if key in self.sums else sums
-        self.warnings |= other.warnings
-        self.unseen |= other.unseen
-
-
-def sum_tile(recipe: Recipe, stack: RasterStack, zones: Zones, window: Window, unit: float) -> Findings:
-    """Sum a tile's pixels over the zones that they are in. `unit` is that of areas, in square metres."""
-    findings = Findings()
-    height, width = (part.stop - part.start for part in window)
-    keys, pixels, shares = zones.shares(window)
-    unmasked = np.broadcast_to(stack.unmasked(window, findings.warnings), (height, width)).ravel()[pixels]
-    if not unmasked.any():
+    def _findings(self, window: Window) -> Findings:
+        findings = Findings()
+        overlaps = self._overlaps(window, findings.warnings)
+        if not overlaps:
+            return findings
+        request = self.recipe.request()
+        nothing = Sums.of_nothing(request.description.size, self.recipe.map.draws)
+        findings.sums = {overlap.key: nothing for overlap in overlaps}
+        states = np.full(window_shape(window), _NODATA, np.uint8)
+        tile = self.stack.read(window, findings.warnings)
+        if tile is not None:
+            tile_sites = TileSites(request, tile, window, self.stack.grid)
+            in_a_zone = np.zeros(states.shape, bool)
+            for overlap in overlaps:
+                in_a_zone.ravel()[overlap.pixels] = True
+            areas = self.stack.grid.areas_in(window) / self.unit
+            for block in tile_sites.blocks(in_a_zone):
+                assert block.sites.outside is not None and block.sites.extrapolated is not None
+                block.put(
+                    np.where(block.sites.extrapolated, _EXTRAPOLATED, _MAPPED + (block.sites.outside > 0)), states
+                )
+                findings.add(self._sum_block(block, overlaps, areas))
+            left_out = in_a_zone & tile_sites.valid & (states == _NODATA)
+            if left_out.any():
+                is_unseen, findings.unseen = _unseen(request, tile_sites, left_out)
+                states[left_out] = np.where(is_unseen, _UNSEEN, _UNDEFINED)
+        for key, pixels, shares in overlaps:
+            findings.sums[key] = _with_counts(
+                findings.sums[key], np.bincount(states.ravel()[pixels], shares, len(_STATES))
+            )
         return findings
-    keys, zone_numbers = np.unique(keys[unmasked], return_inverse=True)
-    membership = csr_array((shares[unmasked], (pixels[unmasked], zone_numbers)), shape=(height * width, len(keys)))
 
-    ((request, predictor),) = recipe.predictors()
-    totals = np.zeros((len(keys), request.description.size, recipe.draws))
-    stacked = np.zeros((len(_PIXEL_SUMS), height, width))
-    layers = dict(zip(_PIXEL_SUMS, stacked, strict=True))
-    tile = stack.read(window, findings.warnings)
-    if tile is not None:
-        tile_sites = TileSites(request, tile, window, stack.grid)
-        in_a_zone = np.diff(membership.indptr).reshape(height, width) > 0
-        for sites in tile_sites.strips(in_a_zone):
-            assert sites.pixels is not None and sites.outside is not None
-            rows, columns = tile_sites.positions(sites)
-            areas = layers["area"]
-            areas[rows, columns] = stack.grid.areas(sites.pixels.rows, sites.pixels.columns) / unit
-            layers["mapped"][rows, columns] = 1
-            layers["outside"][rows, columns] = sites.outside > 0
-            layers["extrapolated"][rows, columns] = sites.extrapolated
-            _add_strip(totals, predictor, sites, membership[rows * width + columns], areas[rows, columns])
-        left_out = in_a_zone & tile_sites.valid & (layers["mapped"] == 0)
-        if left_out.any():
-            is_unseen, findings.unseen = _unseen(request, tile_sites, left_out)
-            layers["unseen"][left_out] = is_unseen
-            layers["undefined"][left_out] = ~is_unseen
+    def _overlaps(self, window: Window, warnings: set[str]) -> list[_Overlap]:
+        """The zones that have any pixel of a window that is not masked."""
+        keys, pixels, shares = self.zones.crop(window).shares(window)
+        unmasked = self.stack.unmasked(window, warnings)
+        if not unmasked.all():
+            kept = np.broadcast_to(unmasked, window_shape(window)).ravel()[pixels]
+            keys, pixels, shares = keys[kept], pixels[kept], shares[kept]
+        if (keys[1:] < keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            keys, pixels, shares = keys[order], pixels[order], shares[order]
+        starts = np.flatnonzero(keys[1:] != keys[:-1]) + 1
+        parts = zip(*(np.split(values, starts) for values in (keys, pixels, shares)), strict=True)
+        return [_Overlap(int(own_keys[0]), *rest) for own_keys, *rest in parts if len(own_keys)]
 
-    zone_sums = (membership.T @ stacked.reshape(len(stacked), -1).T).tolist()
-    all_pixels = membership.sum(axis=0).tolist()
-    for zone, key in enumerate(keys.tolist()):
-        by_name = dict(zip(_PIXEL_SUMS, zone_sums[zone], strict=True))
-        findings.sums[key] = Sums(totals[zone], all_pixels=float(all_pixels[zone]), **by_name)
-    return findings
+    def _sum_block(self, block: PixelBlock, overlaps: list[_Overlap], areas: Array) -> Findings:
+        """Each zone's area, mean and draws within a block. `areas` are those of the tile's pixels."""
+        sites = block.sites
+        site_numbers = np.full(areas.shape, -1)
+        block.put(np.arange(len(sites)), site_numbers)
+        pieces = {}
+        for key, pixels, shares in overlaps:
+            members = site_numbers.ravel()[pixels]
+            weights = shares * areas.ravel()[pixels]
+            counts = (members >= 0) & (weights > 0)
+            if counts.any():
+                pieces[key] = ZonePiece(members[counts], weights[counts])
+
+        for_means, joint = self.recipe.predictors()
+        moments = for_means.means_and_sds(sites)
+        if joint.request.needs.uses_area:
+            sites = sites.with_sizes(areas[block.part][block.flags])
+        recipe = self.recipe.map
+        if recipe.extras.keep_draws:  # which users may add up between zones, draw by draw
+            draws = zone_sample.every_pixel(joint, sites, list(pieces.values()), recipe.draws)
+        else:
+            draws = zone_sample.sampled(joint, sites, list(pieces.values()), moments, recipe.draws, recipe.seed)
+        findings = Findings()
+        for (key, piece), (totals, excess) in zip(pieces.items(), draws, strict=True):
+            findings.sums[key] = Sums(totals, piece.total(moments[0]), excess, area=float(piece.areas.sum()))
+        return findings
 
 
-def _add_strip(totals: Array, predictor: BasePredictor, sites: Sites, shares: csr_array, areas: Array) -> None:
-    """Add a strip's draws to the (zones, labels, draws) totals. `shares` is (pixels, zones)."""
-    if predictor.request.needs.uses_area:
-        sites = sites.with_sizes(areas)
-    strip_weights = csr_array(shares * areas[:, None])
-    for members, sample in predictor.sample(sites):
-        weights = strip_weights[members]
-        zones, positions = np.unique(weights.indices, return_inverse=True)  # the few zones that this block touches
-        summing = csr_array((weights.data, positions, weights.indptr), shape=(len(members), len(zones))).T
-        for label, values in enumerate(sample.values):
-            totals[zones, label] += summing @ values
+def _with_counts(sums: Sums, by_state: Array) -> Sums:
+    """Fill in the counts of a zone's pixels, from the sum of their shares in each state."""
+    return replace(
+        sums,
+        all_pixels=float(by_state.sum()),
+        mapped=float(by_state[_MAPPED:].sum()),
+        outside=float(by_state[_OUTSIDE:].sum()),
+        extrapolated=float(by_state[_EXTRAPOLATED]),
+        unseen=float(by_state[_UNSEEN]),
+        undefined=float(by_state[_UNDEFINED]),
+    )
 
 
 def _unseen(request: PredictionRequest, tile_sites: TileSites, chosen: Array) -> tuple[Array, set[str]]:

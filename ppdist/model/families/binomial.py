@@ -1,11 +1,11 @@
 """The binomial family: presence, or successes out of a number of trials."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import betaln, logit, ndtri
+from scipy.special import betainc, betaincinv, betaln, expit, logit, ndtr, ndtri
 
 from ppdist.core.draws import noise
 from ppdist.core.functions.elementary import apply_normal_cdf
@@ -17,8 +17,11 @@ from ppdist.model.families.family import ResponseTable
 from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
+from ppdist.model.families.marginals import Marginal
+from ppdist.model.families.noisy import Noisy, whole_values
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, normal_scores
 from ppdist.model.formula.parsing import Formula
+from ppdist.model.formula.transforms import Response
 from ppdist.model.observed import Observed
 
 PROBABILITY = "probability"
@@ -111,10 +114,15 @@ class Binomial(LinkFamily):
     @property
     def quantities(self) -> Sequence[Quantity]:
         return (
-            Quantity(PROBABILITY, "the probability", self.inverse_link),
-            Quantity(COUNT, "a new count", self._counts, uses_trials=True, alternative=PROBABILITY),
-            Quantity(OBSERVATION, "a new observation", self._presences),
+            Quantity(PROBABILITY, "the probability", self.inverse_link, self.inverse_link_marginal),
+            Quantity(
+                COUNT, "a new count", self._counts, self._count_marginal, uses_trials=True, alternative=PROBABILITY
+            ),
+            Quantity(OBSERVATION, "a new observation", self._presences, same_mean_as=PROBABILITY),
         )
+
+    def _count_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        return _BinomialMarginal(LINKS[self.link], ndtri if self.link == "probit" else logit)
 
     def _counts(self, draws: FamilyDraws) -> Converter:
         return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed, has_trials=True)
@@ -173,6 +181,38 @@ class ProbitLikelihood(LogitLikelihood):
 
     def rough_predictors(self) -> Array:
         return np.asarray(ndtri(self._smoothed_shares)[None])
+
+
+class _BinomialMarginal(Noisy):
+    """There are at most y successes in n trials if a Beta(y + 1, n - y) variable exceeds their probability."""
+
+    is_whole = True
+
+    def __init__(self, inverse: Response, link: Callable[[Array], Array]) -> None:
+        super().__init__(inverse, np.zeros(1))
+        self._link = link
+
+    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
+        return mean - mean_square
+
+    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+        failure = -eta  # both links are symmetric
+        self.response.invert(failure)
+        return np.asarray(betainc(trials - values, values + 1, failure))
+
+    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
+        low, middle, high = (self._link(betaincinv(values + 1, trials - values, ndtr(z))) for z in (-1, 0, 1))
+        return middle, np.square((high - low) / 2)
+
+    def tabulated(self, trials: float) -> Array:
+        lower_half = whole_values(trials // 2)
+        return np.unique(np.clip([lower_half, trials - 1 - lower_half], 0, trials - 1))
+
+    def scaled(self, values: Array, trials: float) -> Array:
+        return np.asarray(logit((values + 1) / (trials + 1)))
+
+    def unscaled(self, scaled: Array, trials: float) -> Array:
+        return np.asarray(expit(scaled) * (trials + 1) - 1)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import digamma, polygamma
 
 from ppdist.core.draws import counts, noise
 from ppdist.core.jit import Array
@@ -63,3 +64,9 @@ def gamma_factors(table: Array, like: Array, keys: Array, seed: int, outcome: in
     factors = normal_scores(like, keys, seed, noise.DISPERSION, outcome)
     counts.log_gammas(table, factors)
     return np.asarray(np.exp(factors, out=factors))
+
+
+def log_gamma_moments(dispersions: Array) -> tuple[float, float]:
+    """The mean and the variance of the log of a gamma variable with mean 1, whose variance is any one of these."""
+    means = digamma(1 / dispersions) + np.log(dispersions)
+    return float(means.mean()), float(means.var() + polygamma(1, 1 / dispersions).mean())

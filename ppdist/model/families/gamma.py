@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammainc, gammaln
 
 from ppdist.core.draws.counts import gamma_table
 from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
 from ppdist.errors import InputError
-from ppdist.model.families.counting import gamma_factors
+from ppdist.model.families.counting import gamma_factors, log_gamma_moments
 from ppdist.model.families.family import ResponseTable
 from ppdist.model.families.likelihood import Likelihood, OnePredictor, expand_density
 from ppdist.model.families.link_family import LinkFamily
+from ppdist.model.families.marginals import Marginal
+from ppdist.model.families.noisy import Noisy
 from ppdist.model.families.quantity import MEAN, OBSERVATION, Converter, FamilyDraws, Quantity, Sample
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.observed import Observed
@@ -61,13 +63,16 @@ class Gamma(LinkFamily):
     @property
     def quantities(self) -> Sequence[Quantity]:
         return (
-            Quantity(OBSERVATION, "a new observation", self._observations),
-            Quantity(MEAN, "the mean surface", self.inverse_link),
+            Quantity(OBSERVATION, "a new observation", self._observations, self._observation_marginal),
+            Quantity(MEAN, "the mean surface", self.inverse_link, self.inverse_link_marginal),
         )
 
     def _observations(self, draws: FamilyDraws) -> Converter:
         tables = [gamma_table(dispersion) for dispersion in draws.dispersion]
         return _Observations(self.inverse_link(draws), tables, draws.seed)
+
+    def _observation_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        return _GammaMarginal(self.inverse(draws.formulas[outcome]), draws.dispersion[outcome])
 
 
 @dataclass(frozen=True)
@@ -104,3 +109,23 @@ class _Observations:
         for j, table in enumerate(self.gamma_tables):
             values[j] *= gamma_factors(table, values[j], keys, self.seed, j)
         return Sample(values)
+
+
+class _GammaMarginal(Noisy):
+    """The threshold of y is log y, less the log of the gamma factor. So two values far apart tabulate them all."""
+
+    is_whole = False
+
+    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
+        return float(self.dispersions.mean()) * mean_square
+
+    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+        factors = np.exp(np.log(values) - eta)
+        return np.asarray(np.mean([gammainc(1 / each, factors / each) for each in self.dispersions], axis=0))
+
+    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
+        mean, variance = log_gamma_moments(self.dispersions)
+        return np.log(values) - mean, np.full(len(values), variance)
+
+    def tabulated(self, trials: float) -> Array:
+        return np.array([1e-36, 1e36])

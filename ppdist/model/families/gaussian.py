@@ -1,5 +1,6 @@
 """The Gaussian family: the response, or a transform of it, is the linear predictor plus a nugget."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -9,9 +10,10 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.families.family import Family, ResponseTable
+from ppdist.model.families.marginals import IDENTITY, Increasing, Marginal
 from ppdist.model.families.quantity import MEAN, OBSERVATION, Converter, FamilyDraws, Inverted, Quantity, Sample
 from ppdist.model.formula.parsing import Formula
-from ppdist.model.formula.transforms import RESPONSES, Transform
+from ppdist.model.formula.transforms import RESPONSES, Response, Transform
 from ppdist.model.observed import Observed
 
 
@@ -83,8 +85,10 @@ class Gaussian(Family):
     @property
     def quantities(self) -> Sequence[Quantity]:
         return (
-            Quantity(OBSERVATION, "a new observation", self._observations, adds_nugget=True),
-            Quantity(MEAN, "the mean surface", self._expectations),
+            Quantity(
+                OBSERVATION, "a new observation", self._observations, self._observation_marginal, adds_nugget=True
+            ),
+            Quantity(MEAN, "the mean surface", self._expectations, self._expectation_marginal),
         )
 
     def _observations(self, draws: FamilyDraws) -> Converter:
@@ -92,6 +96,15 @@ class Gaussian(Family):
 
     def _expectations(self, draws: FamilyDraws) -> Converter:
         return _Expectations([self.inverse(formula) for formula in draws.formulas], draws.nugget_variances)
+
+    def _observation_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        return Increasing(self.inverse(draws.formulas[outcome]))
+
+    def _expectation_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        transform = self.inverse(draws.formulas[outcome])
+        if transform is IDENTITY.response:
+            return IDENTITY
+        return _ExpectationMarginal(transform, draws.nugget_variances[outcome])
 
 
 @dataclass(frozen=True)
@@ -105,3 +118,22 @@ class _Expectations:
         for transform, values, variances in zip(self.transforms, linear, self.nugget_variances, strict=True):
             transform.expect(values, variances)
         return Sample(linear)
+
+
+class _ExpectationMarginal(Increasing):
+    """The expectation at the nugget's mean variance. That variance's own uncertainty enters to the first order."""
+
+    def __init__(self, transform: Transform, nugget_variances: Array) -> None:
+        self._transform = transform
+        self._variance = float(nugget_variances.mean())
+        self.parameter = nugget_variances - self._variance
+        expect = functools.partial(_expect, transform, self._variance)
+        moments = functools.partial(transform.expected_moments, self._variance)
+        super().__init__(Response(expect, moments, transform.magnification, transform.is_exponential))
+
+    def parameter_slope(self, eta: Array) -> Array | float:
+        return self._transform.noise_slope(self._variance, eta)
+
+
+def _expect(transform: Transform, variance: float, values: Array) -> None:
+    transform.expect(values, variance)

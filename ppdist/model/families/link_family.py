@@ -12,6 +12,7 @@ from ppdist.errors import InputError
 from ppdist.model.families.family import Family
 from ppdist.model.families.likelihood import Likelihood
 from ppdist.model.families.links import LINKS
+from ppdist.model.families.marginals import Increasing, Marginal
 from ppdist.model.families.quantity import Converter, FamilyDraws, Inverted
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.formula.transforms import Response
@@ -88,3 +89,7 @@ class LinkFamily(Family):
     def inverse_link(self, draws: FamilyDraws) -> Converter:
         """The converter for a quantity that is just the inverse link of each outcome's predictor."""
         return Inverted([LINKS[self.link]] * len(draws.formulas))
+
+    def inverse_link_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        """The marginal of that quantity."""
+        return Increasing(LINKS[self.link])

@@ -1,15 +1,19 @@
-"""Link functions, by their inverses, which are applied draw by draw."""
+"""Link functions, by their inverses and the moments of those."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ppdist.core.distributions.quadrature import bent_moments
 from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
-from ppdist.model.formula.transforms import RESPONSES, Response
+from ppdist.model.formula.transforms import EXPONENTIAL_RATE, RESPONSES, Response
 
 LARGEST_EXPONENT = 80  # exp of more than this overflows float32, and exp of minus more is subnormal and slow
 _PROBABILITY_MAGNIFICATION = 5.0  # a rare event's probability is more skewed than a log response, which has 3.5
+_LOG = RESPONSES["log"]
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,25 @@ def _invert_probit(draws: Array) -> None:
     apply_normal_cdf(draws.reshape(-1))
 
 
+def _probability_link(invert: Callable[[Array], None], width: float, variance_rate: float) -> Link:
+    """`width` is that of the inverse's bend, beside the logistic's."""
+    moments = functools.partial(bent_moments, invert, width)
+    return Link(invert, moments, _PROBABILITY_MAGNIFICATION, is_exponential=False, variance_rate=variance_rate)
+
+
 # The rates give the half-normal the scale 2.2 under the log link and 3.2 under the logit. A probit is about 1.7 times
 # narrower than a logit, so its rate is three times higher.
 LINKS = {
-    "log": Link(RESPONSES["log"].invert, RESPONSES["log"].magnification, variance_rate=0.1),
-    "logit": Link(_invert_logit, _PROBABILITY_MAGNIFICATION, variance_rate=0.05),
-    "probit": Link(_invert_probit, _PROBABILITY_MAGNIFICATION, variance_rate=0.15),
+    "log": Link(
+        _LOG.invert,
+        _LOG.moments,
+        _LOG.magnification,
+        is_exponential=True,
+        variance_rate=0.1,
+        magnification_rate=EXPONENTIAL_RATE,
+    ),
+    "logit": replace(
+        _probability_link(_invert_logit, width=1.0, variance_rate=0.05), magnification_rate=EXPONENTIAL_RATE
+    ),
+    "probit": _probability_link(_invert_probit, width=0.5, variance_rate=0.15),
 }

@@ -164,8 +164,8 @@ class Multinomial(LinkFamily):
     @property
     def quantities(self) -> Sequence[Quantity]:
         return (
-            Quantity(PROBABILITY, "the class's probability", self._probabilities),
-            Quantity(OBSERVATION, "the class's probability", self._memberships),
+            Quantity(PROBABILITY, "the class's probability", self._probabilities, is_joint=True),
+            Quantity(OBSERVATION, "the class's probability", self._memberships, same_mean_as=PROBABILITY),
         )
 
     def _probabilities(self, draws: FamilyDraws) -> Converter:

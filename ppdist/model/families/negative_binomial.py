@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betainc, betaln, expit
 
 from ppdist.core.draws.counts import gamma_table
 from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
-from ppdist.model.families.counting import DrawnCounts
+from ppdist.model.families.counting import DrawnCounts, log_gamma_moments
 from ppdist.model.families.likelihood import Likelihood, expand_density
 from ppdist.model.families.links import LINKS
-from ppdist.model.families.poisson import Poisson, PoissonLikelihood
+from ppdist.model.families.marginals import Marginal
+from ppdist.model.families.poisson import Poisson, PoissonLikelihood, PoissonMarginal
 from ppdist.model.families.quantity import Converter, FamilyDraws
+
+_LEAST_DISPERSION = 1e-8  # below it, the incomplete beta function loses its digits, and the counts are Poisson anyway
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,27 @@ class NegativeBinomial(Poisson):
     def counts(self, draws: FamilyDraws) -> Converter:
         tables = [gamma_table(dispersion) for dispersion in draws.dispersion]
         return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed, gamma_tables=tables)
+
+    def count_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        return _NegativeBinomialMarginal(LINKS[self.link], np.maximum(draws.dispersion[outcome], _LEAST_DISPERSION))
+
+
+class _NegativeBinomialMarginal(PoissonMarginal):
+    """The threshold is that of a Poisson count, less the log of the rate's gamma factor."""
+
+    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
+        return mean + float(self.dispersions.mean()) * mean_square
+
+    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+        cdfs = [
+            betainc(1 / dispersion, values + 1, expit(-eta - np.log(dispersion))) for dispersion in self.dispersions
+        ]
+        return np.asarray(np.mean(cdfs, axis=0))
+
+    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
+        mean, variance = super().threshold_moments(values, trials)
+        factor_mean, factor_variance = log_gamma_moments(self.dispersions)
+        return mean - factor_mean, variance + factor_variance
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import digamma, gammaincc, gammaln, polygamma
 
 from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
@@ -14,11 +14,14 @@ from ppdist.model.families.family import ResponseTable
 from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
+from ppdist.model.families.marginals import Marginal
+from ppdist.model.families.noisy import Noisy, whole_values
 from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.observed import Observed
 
 RATE = "rate"
+_TABULATED = whole_values(1e12)  # a thousand times the largest count that a plot may have
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,24 @@ class Poisson(LinkFamily):
     def quantities(self) -> Sequence[Quantity]:
         rate = "the expected count for one unit of exposure"
         return (
-            Quantity(COUNT, "a new count", self.counts, alternative=RATE),
-            Quantity(RATE, rate, self.inverse_link, uses_offset=False, scale=RATE),
-            Quantity(OBSERVATION, "a new observation", self._densities, uses_offset=False, uses_area=True, scale=RATE),
+            Quantity(COUNT, "a new count", self.counts, self.count_marginal, alternative=RATE),
+            Quantity(RATE, rate, self.inverse_link, self.inverse_link_marginal, uses_offset=False, scale=RATE),
+            Quantity(
+                OBSERVATION,
+                "a new observation",
+                self._densities,
+                same_mean_as=RATE,
+                uses_offset=False,
+                uses_area=True,
+                scale=RATE,
+            ),
         )
 
     def counts(self, draws: FamilyDraws) -> Converter:
         return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed)
+
+    def count_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
+        return PoissonMarginal(LINKS[self.link], draws.dispersion[outcome])
 
     def _densities(self, draws: FamilyDraws) -> Converter:
         return _Densities(self.counts(draws))
@@ -91,6 +105,24 @@ class PoissonLikelihood(WithoutDispersion):
 
     def separation_constraints(self) -> Array:
         return constraints_of(up=self.values > 0, down=self.values >= 0)
+
+
+class PoissonMarginal(Noisy):
+    """A count is at most y if a gamma variable of the shape y + 1 exceeds its rate. Its log is the threshold."""
+
+    is_whole = True
+
+    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
+        return mean
+
+    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+        return np.asarray(gammaincc(values + 1, np.exp(eta)))
+
+    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
+        return digamma(values + 1), polygamma(1, values + 1)
+
+    def tabulated(self, trials: float) -> Array:
+        return _TABULATED
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppdist.core.draws import noise
 from ppdist.core.jit import Array
+from ppdist.model.families.marginals import Marginal
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.formula.transforms import Response
 
@@ -49,6 +50,11 @@ class Quantity:
     name: str
     meaning: str  # completes "the mean of ..." in a map's metadata
     converter: Callable[[FamilyDraws], Converter]
+    # Gives the distribution of the outcome with this number from that of its linear predictor. Without it, or
+    # `is_joint`, a prediction samples the converter's draws.
+    marginal: Callable[[FamilyDraws, int], Marginal] | None = None
+    is_joint: bool = False  # whether the converter takes all linear predictors together, and adds no noise of its own
+    same_mean_as: str | None = None  # for a quantity that only totals use, the one whose map has the same means
     uses_offset: bool = True  # false for a quantity that is for one unit of exposure
     uses_trials: bool = False
     uses_area: bool = False  # each pixel's area is its exposure

@@ -11,7 +11,7 @@ the spatial kernel's, then the log of the lag at which the correlation is 0.05, 
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -21,7 +21,7 @@ from ppdist.core.functions import correlation
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, require_choice
 from ppdist.model.kernels.profiles import CORRELATION_AT_RANGE
-from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel, KernelPrior
+from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel, KernelPrior, Separated
 
 TIME_KERNELS = ("separable", "gneiting")
 _INTERACTION_PRIOR = "U(0,1)"  # all values for which Gneiting's kernel is valid
@@ -88,6 +88,14 @@ class SpaceTimeKernel(Kernel):
         if "interaction" in self.time_variables:
             columns.append(reported["interaction"])
         return np.column_stack(columns)
+
+    @property
+    def separated(self) -> Separated | None:
+        return self._separated if self.in_time == "separable" else None
+
+    def _separated(self, parameters: Array) -> tuple[Kernel, Array, Callable[[Array], Array]]:
+        spatial, time_range, _ = self._split(parameters)
+        return self.in_space, spatial, functools.partial(persistence, time_range=time_range)
 
     def at_lags(self, lags: Any, parameters: Array) -> tuple[Array, Array]:
         """At each lag, the correlation of a place with itself, and the factor by which squared distances shrink."""

@@ -40,6 +40,9 @@ _LONG_RATIO_PRIOR = "LogU(0.01,100)"  # either of two ranges may hold nearly all
 _LONG_RANGE_START = 0.05  # of the longest range, and so a tenth of the plots' diameter; a round number
 
 Fill = Callable[[Array, Array], None]  # given sites and an array, writes their (knots, sites) correlations into it
+# Given the parameters of a kernel over space and time, returns its spatial factor, that kernel's own parameters, and
+# the correlation as a function of lags.
+Separated = Callable[[Array], tuple["Kernel", Array, Callable[[Array], Array]]]
 
 
 class Component(NamedTuple):
@@ -213,6 +216,11 @@ class Kernel:
         ]
 
     # Correlations.
+
+    @property
+    def separated(self) -> Separated | None:
+        """What splits it, if it is the product of a kernel over space and one over time."""
+        return None
 
     def from_knots(self, knots: Array, parameters: Array, *, slope: bool = False) -> Fill:
         """A function that gives the correlations of these knots with any sites.

@@ -18,6 +18,7 @@ from ppdist.model.formula import formulaic_api
 from ppdist.model.formula.evaluation import evaluate_numbers, learned_from_json, learned_to_json
 from ppdist.model.formula.expression import Category, Column, Learned
 from ppdist.model.formula.levels import position_of, positions_of
+from ppdist.model.naming import INTERCEPT
 from ppdist.model.terms.term import Levels, Term, WrittenTerm
 
 COEFFICIENT_LIMIT = 1000  # a round number; the solver's cost grows with its square
@@ -72,11 +73,28 @@ def _assemble(
     _refuse_too_wide(written.products, values)
     if not written.products:
         return np.empty((rows, 0)), []
+    if all(len(product) <= 1 for product in written.products) and all(map(_is_one_column, values.values())):
+        return _side_by_side(written.products, values, rows)
     matrix, names = formulaic_api.model_matrix(written.products, values, rows)
     for value in values.values():
         if isinstance(value, pd.Series):  # formulaic codes an unseen level as if it were the reference
             matrix[value.isna().to_numpy()] = np.nan
     return matrix, names
+
+
+def _is_one_column(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 1
+
+
+def _side_by_side(
+    products: tuple[tuple[str, ...], ...], values: Mapping[str, Array], rows: int
+) -> tuple[Array, list[str]]:
+    """Main effects of numbers need no coding. Each is copied to a contiguous column, which is what a map reads."""
+    names = [product[0] if product else INTERCEPT for product in products]
+    columns = np.empty((len(names), rows))
+    for column, product in zip(columns, products, strict=True):
+        column[:] = values[product[0]] if product else 1.0
+    return columns.T, names
 
 
 def _categorical(name: str, values: Array, levels: list[str], reference: object) -> pd.Series:

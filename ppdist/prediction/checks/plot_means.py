@@ -10,7 +10,7 @@ from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Points
-from ppdist.prediction.timed import predictor_of
+from ppdist.prediction.timed import sampling_predictor
 
 # For a log response with an SD of 2, these leave a Monte Carlo error of about 2%, well below the bias that is reported.
 _MOST_PLOTS = 5000
@@ -32,7 +32,7 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
     rows = rows[defined]
     if not len(rows):
         return []
-    predictor = predictor_of(request, draws.thin(min(_MOST_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
+    predictor = sampling_predictor(request, draws.thin(min(_MOST_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
     means = predictor.predict(sites[defined])[: request.description.size]
     records = []
     for (name, observed), predicted in zip(_observed(model, columns).items(), means, strict=True):

@@ -5,7 +5,7 @@ All draws together have knots everywhere, but one draw has few. So a small squar
 pixels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -77,7 +77,7 @@ class DrawwisePatches:
         """Overwrite the interpolated fields with the exact ones, wherever the (squares, draws) flags say so."""
         for d in np.flatnonzero(rough.any(axis=0)):
             flagged = np.flatnonzero(rough[:, d])
-            field = replace(self.field, draws=self.field.draws.take(np.array([d])))
+            field = DirectField(self.field.model, self.field.draws.take(np.array([d])))
             exact = field(np.hstack([squares[k].coordinates for k in flagged]))[..., 0]
             ends = np.cumsum([len(squares[k]) for k in flagged])
             for k, values in zip(flagged, np.split(exact, ends[:-1], axis=1), strict=True):

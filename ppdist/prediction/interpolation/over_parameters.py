@@ -22,6 +22,7 @@ from ppdist.solver.linear_gaussian import unexplained
 # The precisions that are tried for the whitened basis. With no nugget, the scale near a knot is the root of a small
 # difference, which float32 never gets right.
 _BASIS_PRECISIONS = np.float32, np.float64
+_FEW_KERNELS = 32  # draws that share no more than this round number cost little more by the direct formula
 _CHECKED_DRAWS = 24  # for one parameter, and twice that for several: a round number. Each costs a factorisation.
 _STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time, which is 32 MB in float32
 # Round limits on the sites of a batch. A small one makes the matrix products inefficient.
@@ -95,6 +96,8 @@ class _InterpolatedField:
 
 def interpolated_fields(model: FrozenModel, draws: Draws, tolerance: float) -> list[Field]:
     """For each of `draws.fields`, a field that is within `tolerance` SDs of the direct one at a set of probes."""
+    if all(len(np.unique(process.kernel, axis=0)) <= _FEW_KERNELS < len(draws) for process in draws.fields):
+        return [DirectField(model, process) for process in draws.fields]
     probes = probes_for(model)
     count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.fields)  # the units regress the last two out
     thinned = draws.thin(min(count, len(draws)))

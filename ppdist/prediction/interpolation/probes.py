@@ -1,5 +1,6 @@
 """The points at which a shortcut is checked against the direct formula. They are the same in every run."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from ppdist.model.knots.geometry import distinct
 # Round numbers, which trade the thoroughness of a check against the time that it takes to set a shortcut up.
 _EACH_KIND = 200  # the probes near anchors, those over the study area, and those at all distances
 _ON_ANCHORS = 20
+_CLUSTERS = 3
+_IN_A_CLUSTER = 24
 _LAG_SCALES = [0, 0.03, 0.3]  # of the probes' lags from the knots' times, as shares of the plots' duration
 
 
@@ -38,21 +41,45 @@ def probes_around(model: FrozenModel, anchors: Array, regions: Sequence[int] | A
     picked = rng.permutation(anchors.shape[1])[:_EACH_KIND]
     spacing = np.minimum(KDTree(anchors.T).query(anchors.T[picked], k=2)[0][:, 1], radius)
 
-    def displaced(origins: Array, distances: Array) -> Array:
-        directions = rng.standard_normal((len(origins), len(distances)))
-        return origins + distances * directions / np.linalg.norm(directions, axis=0)
-
+    displaced = functools.partial(_displaced, rng)
     between = displaced(anchors[:, picked], spacing * rng.random(len(picked)))
     over_area = displaced(centre, radius * np.sqrt(rng.uniform(0, 2, _EACH_KIND)))
     at_all_distances = displaced(
         anchors[:, rng.choice(picked, _EACH_KIND)], radius * np.geomspace(1e-3, 1e3, _EACH_KIND)
     )
+    scattered = np.hstack([between, over_area, at_all_distances])
+    return _with_anchors(model, anchors, regions, picked[:_ON_ANCHORS], scattered)
+
+
+def probes_in_clusters(model: FrozenModel, anchors: Array, regions: Array | None, hardest: Array) -> Array:
+    """Probes on a few of the anchors and at all distances up to their neighbours', and one far from them all.
+
+    They serve where each further place is costly, and further sites in one place are cheap. The anchors are those
+    numbered in `hardest`, and some random ones.
+    """
+    rng = np.random.default_rng(0)
+    picked = np.union1d(hardest, rng.permutation(anchors.shape[1])[:_CLUSTERS])
+    neighbours = min(_IN_A_CLUSTER, anchors.shape[1])
+    reach = KDTree(anchors.T).query(anchors.T[picked], k=[neighbours])[0]
+    distances = np.ravel(reach * np.geomspace(0.01, 0.5, _IN_A_CLUSTER))
+    near = _displaced(rng, np.repeat(anchors[:, picked], _IN_A_CLUSTER, axis=1), distances)
+    far = _displaced(rng, np.array(model.extent.centre)[:, None], model.extent.radius * np.array([1.2]))
+    return _with_anchors(model, anchors, regions, picked, np.hstack([near, far]))
+
+
+def _displaced(rng: np.random.Generator, origins: Array, distances: Array) -> Array:
+    directions = rng.standard_normal((len(origins), len(distances)))
+    return np.asarray(origins + distances * directions / np.linalg.norm(directions, axis=0))
+
+
+def _with_anchors(
+    model: FrozenModel, anchors: Array, regions: Sequence[int] | Array | None, chosen: Array, others: Array
+) -> Array:
+    """The `chosen` anchors and then the other probes, with a last row of regions if the anchors have any."""
     # The round trip through coordinates puts points back on the surface of a globe.
-    scattered = model.space.embed(model.space.coordinates(np.hstack([between, over_area, at_all_distances])))
-    on_anchors = picked[:_ON_ANCHORS]
-    probes = np.hstack([anchors[:, on_anchors], scattered])
+    probes = np.hstack([anchors[:, chosen], model.space.embed(model.space.coordinates(others))])
     if regions is None or not len(regions):
         return probes
     probe_regions = np.arange(probes.shape[1]) % len(model.kernel.regions)
-    probe_regions[: len(on_anchors)] = np.take(regions, on_anchors)
+    probe_regions[: len(chosen)] = np.take(regions, chosen)
     return np.vstack([probes, probe_regions])

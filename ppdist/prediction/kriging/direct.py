@@ -1,7 +1,6 @@
 """What a field is, and the field of a process straight from its formula."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,12 +8,11 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import ProcessDraws
+from ppdist.prediction.kriging.projector import Projector
 from ppdist.prediction.sites import Sites
-from ppdist.solver.linear_gaussian import unexplained
 
 Blocks = Iterator[tuple[Array, Array]]  # blocks of sites: the indices of each, and the fields there
 
-_BASIS_SITES = 512  # the sites whose basis is computed at a time: a round number that keeps it small
 _BATCH_VALUES = 4_000_000  # sites × draws in one call, which is 64 MB of means and scales
 
 
@@ -45,32 +43,26 @@ class Field(Protocol):
         """The mean and the scale at (axes, n) points, as one array of shape (2, n, draws)."""
 
 
-@dataclass(frozen=True)
 class DirectField:
-    """The exact field: one factorisation, one set of correlations and one triangular product a draw, in float64."""
+    """The exact field, in float64. It takes a factorisation and a triangular product for each distinct kernel."""
 
-    model: FrozenModel
-    draws: ProcessDraws
+    def __init__(self, model: FrozenModel, draws: ProcessDraws) -> None:
+        self.model = model
+        self.draws = draws
+        self._projector = Projector(model, draws)
 
     @property
     def batch(self) -> int:
-        """As many as memory allows, because each call factorises anew. To keep the factors would take draws × m²."""
+        """As many as memory allows, because a call may have to factorise anew."""
         return max(_BATCH_VALUES // len(self.draws), 1)
 
     def __call__(self, points: Array) -> Array:
         draws = self.draws
-        count = points.shape[1]
-        field = np.zeros((2, len(draws), count))
+        field = np.zeros((2, len(draws), points.shape[1]))
         mean, variance = field
+        shares = self._projector.project(points, mean)
         variance += draws.tau2[:, None]
-        for d in range(len(draws)):
-            basis = draws.basis(self.model, d)
-            whitened = basis.inverse @ draws.knot_values[d]
-            for start in range(0, count, _BASIS_SITES):
-                part = slice(start, min(start + _BASIS_SITES, count))
-                block = basis.fill(points[:, part], np.empty((len(whitened), part.stop - start)))
-                mean[d, part] = whitened @ block
-                if self.model.process.keeps_residual:
-                    variance[d, part] += draws.sigma2[d] * unexplained(block)
+        if self.model.process.keeps_residual:
+            variance += draws.sigma2[:, None] * shares[self._projector.labels]
         np.sqrt(variance, out=variance)
         return np.ascontiguousarray(field.transpose(0, 2, 1))

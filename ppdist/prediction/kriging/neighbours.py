@@ -13,6 +13,7 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.vecchia import Sets
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.kriging.plot_rows import PlotRows
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.solver.residuals.pair_covariances import Links
 
@@ -32,28 +33,17 @@ class NeighbourIndex:
 
     def __init__(self, model: FrozenModel, draws: Draws, surfaces: Surfaces | None) -> None:
         """With `surfaces`, what those would have shown at the plots is taken off what was observed there."""
-        assert draws.plots is not None and model.process.neighbours is not None
+        assert model.process.neighbours is not None
         self._model = model
         self._draws = draws
-        self._training = draws.plots
         self._surfaces = surfaces
-
-        self.places = model.space.embed(self._training.coordinates.T)
-        self.regions = self._training.region
-        self._points = self.places if self.regions is None else np.vstack([self.places, self.regions])
-
-        seen = self._training.seen
-        self._outcomes, self._plots = np.nonzero(seen)  # of each row
-        self._trees = [KDTree(self.places.T[flags]) for flags in seen]
+        self.rows = PlotRows(model, draws)
+        self._trees = [KDTree(self.rows.places.T[flags]) for flags in self.rows.seen]
         self._counts = [min(model.process.neighbours, tree.n) for tree in self._trees]
-
-        self._design = np.empty((seen.shape[1], 0)) if self._training.design is None else self._training.design
-        multipliers = model.loading.multipliers([self._design[:, span] for span in model.loading.coefficient_spans])
-        self._multipliers = multipliers[self._outcomes, :, self._plots % multipliers.shape[2]].T
 
     def around(self, points: Array, without: Array | None = None) -> Neighbourhood:
         """The neighbourhood of new sites. `without` numbers a plot for each, which is not one of its neighbours."""
-        layers = len(self._multipliers)
+        layers = len(self.rows.multipliers)
         count = points.shape[1]
         rows, neighbours = np.unique(self._nearest_rows(points, without), return_inverse=True)
         new_rows = len(rows) + np.arange(count * layers).reshape(count, layers)
@@ -61,13 +51,15 @@ class NeighbourIndex:
 
         # A new row has no outcome, and so no nugget, unless a lone process has had the nugget folded in.
         new_outcome = 0 if self._draws.processes[0].tau2.any() else -1
-        outcomes = np.append(self._outcomes[rows], np.full(count * layers, new_outcome))
-        plots = np.append(self._plots[rows], -1 - np.repeat(np.arange(count), layers))
-        row_points = np.hstack([self._points.take(self._plots[rows], axis=1), np.repeat(points, layers, axis=1)])
+        outcomes = np.append(self.rows.outcomes[rows], np.full(count * layers, new_outcome))
+        plots = np.append(self.rows.plots[rows], -1 - np.repeat(np.arange(count), layers))
+        row_points = np.hstack(
+            [self.rows.points.take(self.rows.plots[rows], axis=1), np.repeat(points, layers, axis=1)]
+        )
         links = Links.of(row_points, self._model.space.axes, plots, outcomes, sets.pairs, self._model.process.taper)
 
-        multipliers = np.hstack([self._multipliers[:, rows], np.tile(np.eye(layers), count)])
-        observed = self._observed(rows)
+        multipliers = np.hstack([self.rows.multipliers[:, rows], np.tile(np.eye(layers), count)])
+        observed = self.rows.observed(rows)
         if self._surfaces is not None:
             observed = observed - self._simulated(rows, self._surfaces)
         return Neighbourhood(links, sets, multipliers, observed)
@@ -80,33 +72,19 @@ class NeighbourIndex:
             wanted = count if without is None else min(count + 1, tree.n)
             rows = first_row + tree.query(points[: tree.m].T, k=wanted)[1].reshape(points.shape[1], -1)
             if without is not None:  # drop that plot if it is among them, and else the farthest
-                order = np.argsort(self._plots[rows] == without[:, None], kind="stable")
+                order = np.argsort(self.rows.plots[rows] == without[:, None], kind="stable")
                 rows = np.take_along_axis(rows, order, 1)[:, :-1]
             nearest.append(rows)
             first_row += tree.n
         return np.hstack(nearest)
 
-    def _observed(self, rows: Array) -> Array:
-        """The (rows, draws) responses less their trend, or in a family with a link the process that was drawn there."""
-        draws = self._draws
-        plots = self._plots[rows]
-        if self._training.response is None:
-            assert draws.site_values is not None
-            return draws.site_values[:, plots].T
-        outcomes = self._outcomes[rows]
-        observed = np.repeat(self._training.response[plots, outcomes][:, None], len(draws), axis=1)
-        for outcome, span in enumerate(self._model.loading.coefficient_spans):
-            selected = outcomes == outcome
-            observed[selected] -= self._design[plots[selected], span] @ draws.beta[:, span].T
-        return observed
-
     def _simulated(self, rows: Array, surfaces: Surfaces) -> Array:
         """The (rows, draws) values that the surfaces would have shown, with a simulated nugget."""
-        plots = self._plots[rows]
-        layers = self._draws.mixed(surfaces(self._points[:, plots]))
-        values = np.einsum("ln,lnd->nd", self._multipliers[:, rows], layers, order="C")
+        plots = self.rows.plots[rows]
+        layers = self._draws.mixed(surfaces(self.rows.points[:, plots]))
+        values = np.einsum("ln,lnd->nd", self.rows.multipliers[:, rows], layers, order="C")
         keys = ~plots.astype(np.uint64)  # counted down from the largest key, so that no pixel shares a plot's noise
         for j, column in enumerate(self._draws.nugget.T):
-            scales = np.ascontiguousarray(column[self._outcomes[rows]])
+            scales = np.ascontiguousarray(column[self.rows.outcomes[rows]])
             noise.add_noise(values, scales, keys, noise.stream_of(surfaces.seed, noise.NUGGET, j))
         return values

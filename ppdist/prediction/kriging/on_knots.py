@@ -1,6 +1,5 @@
 """Kriging from the knots alone, with whichever shortcuts the model and the sites allow."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from ppdist.prediction.interpolation.moving_knots import DrawwisePatches
 from ppdist.prediction.interpolation.over_parameters import interpolated_fields
 from ppdist.prediction.interpolation.over_space import Patches, RasterInterpolator
 from ppdist.prediction.kriging.direct import Blocks, DirectField, Field
-from ppdist.prediction.sites import Locate, Pixels, Sites
+from ppdist.prediction.sites import Pixels, Sites
 
 # The shares of the tolerance that the two shortcuts are held to. Their errors add up, and the rest is a margin for
 # the sites and draws that their checks do not see.
@@ -48,19 +47,13 @@ class KnotKriging:
         return cls(fields, len(draws), label_count, Patches(fields, units, knots, _SPACE_SHARE * tolerance))
 
     def blocks(self, sites: Sites, without: Array | None = None) -> Blocks:
-        pixels = sites.pixels
-        if pixels is None or self.interpolator is None or not len(sites):
+        if sites.pixels is None or self.interpolator is None or not len(sites):
             yield from self._evaluated(np.arange(len(sites)), sites.points)
-        elif sites.extra_coordinate is None:
-            yield from self._interpolated(self.interpolator, pixels)
-        else:
-            # The field of one region or time is smooth, and goes on past that region's border.
-            for value in np.unique(sites.extra_coordinate):
-                inside = np.flatnonzero(sites.extra_coordinate == value)
-                locate = functools.partial(_with_extra_coordinate, pixels.locate, value)
-                part = Pixels(pixels.rows[inside], pixels.columns[inside], locate)
-                for members, fields in self._interpolated(self.interpolator, part):
-                    yield inside[members], fields
+            return
+        for part, pixels in sites.smooth_parts():
+            indices = np.arange(len(sites))[part]
+            for members, fields in self._interpolated(self.interpolator, pixels):
+                yield indices[members], fields
 
     def _interpolated(self, interpolator: RasterInterpolator, pixels: Pixels) -> Blocks:
         """Interpolate where the fields are smooth, and then evaluate them at the remaining pixels."""
@@ -87,7 +80,3 @@ class KnotKriging:
                 yield block, values[0][:, None]
             else:
                 yield block, np.stack(values, axis=1)
-
-
-def _with_extra_coordinate(locate: Locate, value: float, rows: Array, columns: Array) -> Array:
-    return np.vstack([locate(rows, columns), np.full(len(rows), value)])

@@ -7,14 +7,13 @@ offers it.
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import entr
 
 from ppdist.core.jit import Array
 from ppdist.model.formula.levels import codes_of
-from ppdist.prediction.outputs.distribution import BlockDistribution
+from ppdist.prediction.outputs.distribution import Block
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import MOST_LIKELY, Description, Layout, Variable
 
@@ -26,14 +25,12 @@ class Reducer(abc.ABC):
     description: Description  # of what is predicted
     extras: Extras
 
-    needs_draw_order: ClassVar[bool] = False  # whether it must see the draws before their quantiles are found
-
     @abc.abstractmethod
     def variables(self) -> list[Variable]:
         """Its variables. There are none if it was not asked for, or does not apply to what is predicted."""
 
     @abc.abstractmethod
-    def bands(self, block: BlockDistribution) -> Array:
+    def bands(self, block: Block) -> Array:
         """The values of its variables in order, as (..., sites). A variable's axes are its draws, then its labels."""
 
     def statistic(self, name: str, meaning: str, draws: int = 0) -> Variable:
@@ -47,8 +44,8 @@ class MomentsAndQuantiles(Reducer):
         quantiles = [self.statistic(f"q{percent}", f"{percent}% quantile") for percent in percents]
         return [self.statistic("mean", "mean"), self.statistic("sd", "standard deviation"), *quantiles]
 
-    def bands(self, block: BlockDistribution) -> Array:
-        return block.summary()
+    def bands(self, block: Block) -> Array:
+        return block.distribution.summary()
 
 
 class Exceedance(Reducer):
@@ -56,21 +53,19 @@ class Exceedance(Reducer):
         thresholds = [f"{threshold:.10g}" for threshold in self.extras.exceed]
         return [self.statistic(f"p_above_{threshold}", f"probability above {threshold}") for threshold in thresholds]
 
-    def bands(self, block: BlockDistribution) -> Array:
-        return np.array([block.probability_above(threshold) for threshold in self.extras.exceed])
+    def bands(self, block: Block) -> Array:
+        return np.array([block.distribution.probability_above(threshold) for threshold in self.extras.exceed])
 
 
 class KeptDraws(Reducer):
     """Raw draws, evenly spread over all that are made."""
 
-    needs_draw_order = True
-
     def variables(self) -> list[Variable]:
         return [self.statistic("draws", "draws", self.extras.keep_draws)] if self.extras.keep_draws else []
 
-    def bands(self, block: BlockDistribution) -> Array:
-        count = self.extras.keep_draws
-        return block.draws([number * block.draw_count // count for number in range(count)])
+    def bands(self, block: Block) -> Array:
+        assert block.kept_draws is not None
+        return block.kept_draws
 
 
 class MostLikelyClass(Reducer):
@@ -84,8 +79,8 @@ class MostLikelyClass(Reducer):
             Variable("entropy", "entropy of the mean probabilities, in nats"),
         ]
 
-    def bands(self, block: BlockDistribution) -> Array:
-        probabilities = block.means()
+    def bands(self, block: Block) -> Array:
+        probabilities = block.distribution.moments()[0]
         codes = np.take(codes_of(self.description.labels), probabilities.argmax(axis=0))
         return np.array([codes, entr(probabilities).sum(axis=0)])
 
@@ -94,8 +89,9 @@ class CovariatesOutside(Reducer):
     def variables(self) -> list[Variable]:
         return [Variable("outside", "number of covariates outside the plots' range")] if self.extras.outside else []
 
-    def bands(self, block: BlockDistribution) -> Array:
-        return block.covariates_outside()
+    def bands(self, block: Block) -> Array:
+        assert block.outside is not None
+        return block.outside
 
 
 # Their order is that of a map's bands, which is part of the stored format.
@@ -114,13 +110,13 @@ class Reduction:
     def __init__(self, description: Description, extras: Extras) -> None:
         candidates = [kind(description, extras) for kind in REDUCERS]
         self._reducers = [reducer for reducer in candidates if reducer.variables()]
-        self._turns = sorted(range(len(self._reducers)), key=lambda k: not self._reducers[k].needs_draw_order)
         variables = tuple(variable for reducer in self._reducers for variable in reducer.variables())
         self.layout = Layout(variables, description.dimension, description.labels)
 
-    def __call__(self, block: BlockDistribution) -> Array:
-        bands = {k: self._reducers[k].bands(block).reshape(-1, block.site_count) for k in self._turns}
-        return bands[0] if len(bands) == 1 else np.vstack([bands[k] for k in sorted(bands)])
+    def __call__(self, block: Block) -> Array:
+        parts = [reducer.bands(block) for reducer in self._reducers]
+        bands = [part.reshape(-1, part.shape[-1]) for part in parts]
+        return bands[0] if len(bands) == 1 else np.vstack(bands)
 
 
 def blank_undefined(bands: Array, layout: Layout, derived_count: int) -> tuple[Array, Array]:
@@ -139,6 +135,8 @@ def blank_undefined(bands: Array, layout: Layout, derived_count: int) -> tuple[A
     for _, values in parts:
         finite &= np.isfinite(values).all(axis=0)
     predicted = np.asarray(finite[: label_count - derived_count].all(axis=0))
+    if finite.all():
+        return predicted, ~predicted
     for variable, values in parts:
         np.copyto(values, np.nan, where=~(finite & predicted) if variable.labelled else ~predicted)
     return predicted, predicted & ~finite.all(axis=0)

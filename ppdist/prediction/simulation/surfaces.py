@@ -12,6 +12,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import correlation_matrix
 from ppdist.model.knots.geometry import distinct
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.interpolation.snapping import members_of
 
 
 class Surfaces(Protocol):
@@ -63,9 +64,10 @@ def at_timed_knots(model: FrozenModel, draws: Draws, surfaces: Sequence[Surfaces
     size = known.shape[1]
     values = np.empty((len(known), model.knots.shape[1], len(draws)))
     for k, process in enumerate(draws.processes):
-        for d, parameters in enumerate(process.kernel):
+        new_scores = np.sqrt(process.sigma2) * rng.standard_normal((len(draws), points.shape[1] - size)).T
+        kernels, labels = np.unique(process.kernel, axis=0, return_inverse=True)
+        for parameters, members in zip(kernels, members_of(labels.ravel()), strict=True):
             factor = blas.cholesky(correlation_matrix(model.kernel, points, parameters))
-            known_scores = blas.solve_vector(factor[:size, :size].copy(), known[k, :, d])
-            new_scores = process.sigma2[d] ** 0.5 * rng.standard_normal(len(factor) - size)
-            values[k, :, d] = factor[size:] @ np.append(known_scores, new_scores)
+            known_scores = blas.solve_lower(factor[:size, :size].copy(), known[k].take(members, axis=1))
+            values[k][:, members] = factor[size:] @ np.vstack([known_scores, new_scores[:, members]])
     return values

@@ -1,5 +1,6 @@
 """From the values of a tile's rasters to the sites at its pixels."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -10,10 +11,13 @@ from ppdist.axes.space import convert
 from ppdist.core.jit import Array
 from ppdist.io.rasters.grid import Grid, Window
 from ppdist.io.rasters.stack import BEFORE
+from ppdist.prediction.integration.lattice import LARGEST_BLOCK
 from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Pixels, Sites
 from ppdist.prepare.raster_categories import in_words
+
+_BLOCK_VALUES = 8_000_000  # of the design and the bands of the pixels that are predicted at a time: 64 MB
 
 
 @dataclass(frozen=True)
@@ -56,40 +60,78 @@ class PixelReader:
         return self.request.model.space.embed(self._coordinates(rows, columns))
 
 
+@dataclass(frozen=True)
+class PixelBlock:
+    """The pixels that can be predicted in one part of a tile, row by row."""
+
+    part: Window  # within the tile
+    flags: Array  # for each pixel of that part, whether it is one of the sites
+    sites: Sites
+
+    def put(self, values: Array, layers: Array) -> None:
+        """Write (..., sites) values at their pixels in (..., rows, columns) layers of the tile."""
+        target = layers[..., *self.part]
+        if len(self.sites) == self.flags.size:
+            target[...] = values.reshape(target.shape)
+            return
+        for index in np.ndindex(target.shape[:-2]):
+            target[index][self.flags] = values[index]
+
+
 class TileSites:
     """The sites of one tile that has been read. `window` is its place on the `grid`."""
 
     def __init__(self, request: PredictionRequest, tile: xr.Dataset, window: Window, grid: Grid) -> None:
         self._reader = PixelReader(request, grid, tile.attrs["words"])
         self._layers = {str(name): layer.to_numpy() for name, layer in tile.data_vars.items()}
-        self._top = window[0].start
-        self._left = window[1].start
+        self._corner = window[0].start, window[1].start
+        self._side = block_side(request)
         self.valid = np.isfinite(next(iter(self._layers.values())))  # a gap in any raster is NaN in every layer
 
-    def strips(self, wanted: Array | bool = True) -> Iterator[Sites]:
-        """Yield the `wanted` pixels that can be predicted, in strips of rows.
-
-        That bounds the design matrix. The strips end where the squares of interpolation do.
-        """
+    def blocks(self, wanted: Array | bool = True) -> Iterator[PixelBlock]:
+        """Yield the `wanted` pixels that can be predicted, in squares that are anchored to the grid."""
         chosen = self.valid & wanted
-        for start in range(-(self._top % LARGEST_SQUARE), len(chosen), LARGEST_SQUARE):
-            first_row = max(start, 0)
-            rows, columns = np.nonzero(chosen[first_row : start + LARGEST_SQUARE])
-            rows += first_row
-            sites = self._reader.sites(rows + self._top, columns + self._left, self._values(rows, columns))
+        spans = [_spans(start, length, self._side) for start, length in zip(self._corner, chosen.shape, strict=True)]
+        for rows, columns in itertools.product(*spans):
+            flags = chosen[rows, columns]
+            if not flags.any():
+                continue
+            sites = self._reader.sites(*self._pixels((rows, columns), flags))
             defined = sites.defined
-            if defined.any():
-                yield sites[defined]
-
-    def positions(self, sites: Sites) -> tuple[Array, Array]:
-        """The rows and columns of a strip's pixels within the tile."""
-        assert sites.pixels is not None
-        return sites.pixels.rows - self._top, sites.pixels.columns - self._left
+            if not defined.all():
+                sites = sites[defined]
+                flags = flags.copy()
+                flags[flags.copy()] = defined
+            if len(sites):
+                yield PixelBlock((rows, columns), flags, sites)
 
     def data(self, chosen: Array) -> list[dict[str, Array]]:
         """What `PixelReader.data` gives for the flagged pixels of the tile."""
-        rows, columns = np.nonzero(chosen)
-        return self._reader.data(rows + self._top, columns + self._left, self._values(rows, columns))
+        height, width = chosen.shape
+        return self._reader.data(*self._pixels((slice(0, height), slice(0, width)), chosen))
 
-    def _values(self, rows: Array, columns: Array) -> dict[str, Array]:
-        return {name: layer[rows, columns] for name, layer in self._layers.items()}
+    def _pixels(self, part: Window, flags: Array) -> tuple[Array, Array, dict[str, Array]]:
+        """The rows and columns on the grid, and the rasters' values, of the flagged pixels in a part of the tile."""
+        is_whole = flags.all()
+
+        def flagged(values: Array) -> Array:
+            values = np.broadcast_to(values, flags.shape)
+            return values.ravel() if is_whole else values[flags]
+
+        rows, columns = (numbers + start for numbers, start in zip(np.ogrid[part], self._corner, strict=True))
+        return flagged(rows), flagged(columns), {name: flagged(layer[part]) for name, layer in self._layers.items()}
+
+
+def block_side(request: PredictionRequest) -> int:
+    """The side of the squares of pixels that are predicted at a time, which bounds their design matrix and bands."""
+    columns = sum(span.stop - span.start for span in request.spans)
+    values = columns * (1 + request.change) + len(request.reduction.layout.bands)
+    side = LARGEST_BLOCK
+    while side > LARGEST_SQUARE and side**2 * values > _BLOCK_VALUES:
+        side //= 2
+    return side
+
+
+def _spans(start: int, length: int, side: int) -> list[slice]:
+    """Cut a tile's rows or columns, which begin at `start` on the grid, at the multiples of `side`."""
+    return [slice(max(first, 0), min(first + side, length)) for first in range(-(start % side), length, side)]

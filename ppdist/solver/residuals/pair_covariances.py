@@ -16,7 +16,7 @@ from ppdist.core.linalg.pairs import Pairs
 from ppdist.solver.basis import KnotBasis
 
 # The share of a row's variance that is added to it, because a row with no nugget may be on a knot or on another row.
-_JITTER = 1e-8
+JITTER = 1e-8
 _DIFFERENCE_STEP = 1e-5  # for central differences by a kernel parameter: about the cube root of the rounding error
 
 
@@ -43,16 +43,17 @@ class Links:
         weights = None
         if taper is not None:
             distances = np.sqrt(sum(np.square(axis[first] - axis[second]) for axis in sites[:axes]))
-            weights = _wendland(np.minimum(distances, taper) / taper if taper else np.ones(len(first)))
+            weights = taper_at(distances, taper)
             weights[same_plot] = 1.0
         diagonal = same_plot[first[same_plot] == second[same_plot]]
         together = same_plot[outcomes[first[same_plot]] >= 0]
         return cls(sites, pairs, diagonal, together, (outcomes[first[together]], outcomes[second[together]]), weights)
 
 
-def _wendland(distance: Array) -> Array:
-    """Wendland's compactly supported correlation, at distances from 0 to 1."""
-    return (1 - distance) ** 4 * (1 + 4 * distance)
+def taper_at(distances: Array, taper: float) -> Array:
+    """Wendland's correlation, which reaches zero at the distance `taper`. A taper of 0 is zero at any distance."""
+    shares = np.minimum(distances, taper) / taper if taper else np.ones(distances.shape)
+    return np.asarray((1 - shares) ** 4 * (1 + 4 * shares))
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class PairCovariances:
             basis.kernel.add_at_pairs(links.sites, pairs, basis.parameters, loading, covariances)
         if links.taper is not None:
             covariances *= links.taper
-        covariances[links.diagonal] += _JITTER * np.square(loads).sum(axis=0)
+        covariances[links.diagonal] += JITTER * np.square(loads).sum(axis=0)
         covariances[links.together] += nugget[links.outcomes]
         return cls(links, bases, loads, columns, covariances)
 

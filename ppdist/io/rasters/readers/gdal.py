@@ -119,14 +119,16 @@ class FileBand:
         flags = dataset.mask_flag_enums[self.index - 1]
         # Where nodata hides an alpha band from GDAL, rasterio would warn of that, so its mask is not asked for.
         hides_alpha = flags == [MaskFlags.nodata] and ColorInterp.alpha in dataset.colorinterp
-        stored = dataset.read(self.index, window=bounds, masked=MaskFlags.alpha not in flags and not hides_alpha)
-        values = np.ma.filled(stored.astype(np.float64), np.nan)
+        values = dataset.read(self.index, window=bounds).astype(np.float64, copy=False)
         nodata = dataset.nodatavals[self.index - 1]
+        needs_no_mask = flags == [MaskFlags.all_valid] or (flags == [MaskFlags.nodata] and np.isnan(nodata))
+        if not (needs_no_mask or hides_alpha or MaskFlags.alpha in flags):
+            np.copyto(values, np.nan, where=dataset.read_masks(self.index, window=bounds) == 0)
         if nodata is not None and (flags != [MaskFlags.nodata] or hides_alpha):
             values[Packing().holds(values, nodata)] = np.nan
         for index in self.alpha:
             values[~(dataset.read(index, window=bounds) > 0)] = np.nan
-        return values * self.packing.scale + self.packing.offset
+        return values if self.packing == Packing() else values * self.packing.scale + self.packing.offset
 
     def crop(self, window: Window) -> "FileBand":
         return self

@@ -48,8 +48,7 @@ class Palette:
 
     def decorate(self, dataset: Any) -> None:
         """Put the colours and the names into a TIFF that is being written."""
-        opaque_colours = {code: (*colour_of(number), 255) for number, code in enumerate(self.layout.codes)}
-        dataset.write_colormap(1, opaque_colours)
+        dataset.write_colormap(1, self._opaque_colours)
         dataset.update_tags(1, **{f"CLASS_{code}": label for code, label in self._names.items()})
 
     def sidecar(self) -> bytes:
@@ -59,11 +58,28 @@ class Palette:
         """
         root = ElementTree.Element("PAMDataset")
         band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+        self._add_categories(band)
+        return bytes(ElementTree.tostring(root, encoding="utf-8"))
+
+    def describe(self, band: ElementTree.Element) -> None:
+        """Put the names and the colours into the element of a VRT's band."""
+        self._add_categories(band)
+        ElementTree.SubElement(band, "ColorInterp").text = "Palette"
+        table = ElementTree.SubElement(band, "ColorTable")
+        colours = self._opaque_colours
+        for code in range(max(colours) + 1):
+            channels = colours.get(code, (0, 0, 0, 0))
+            ElementTree.SubElement(table, "Entry", {f"c{k}": str(value) for k, value in enumerate(channels, 1)})
+
+    def _add_categories(self, band: ElementTree.Element) -> None:
         categories = ElementTree.SubElement(band, "CategoryNames")
         names = self._names
         for code in range(max(names) + 1):
             ElementTree.SubElement(categories, "Category").text = names.get(code, "")
-        return bytes(ElementTree.tostring(root, encoding="utf-8"))
+
+    @property
+    def _opaque_colours(self) -> dict[int, tuple[int, ...]]:
+        return {code: (*colour_of(number), 255) for number, code in enumerate(self.layout.codes)}
 
     @property
     def _names(self) -> dict[int, str]:

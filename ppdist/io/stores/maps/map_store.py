@@ -48,17 +48,17 @@ class MapWriter:
         coordinates = [*cf.axes(self.grid), cf.GRID_MAPPING, *self.layout.coordinates]
         return coordinates + [variable.name for variable in self.layout.variables]
 
-    def begin(self, claim: Claim, facts: dict[str, Any]) -> None:
-        """Start a store with `facts` among its attributes, or resume the one that is there.
+    def begin(self, claim: Claim, facts: dict[str, Any]) -> dict[str, Any]:
+        """Start a store with `facts` among its attributes, or resume the one that is there. Returns its attributes.
 
         Afterwards the store is incomplete, and each tile that has a record is whole.
         """
         attributes = self.store.inspect(claim)
         if attributes is None:
-            self.store.start(claim, {"Conventions": "CF-1.8", **facts}, self._build)
-        else:
-            self.store.write_attributes(attributes | {"complete": False})
-            self._repair(attributes)
+            return self.store.start(claim, {"Conventions": "CF-1.8", **facts}, self._build)
+        self.store.write_attributes(attributes | {"complete": False})
+        self._repair(attributes)
+        return attributes
 
     def _repair(self, attributes: dict[str, Any]) -> None:
         """Write damaged coordinates and metadata again, and drop the records of damaged tiles."""

@@ -7,12 +7,9 @@ from ppdist.io.stores.maps import class_map
 from ppdist.io.stores.maps.cog.reader import cog_attributes
 from ppdist.prediction.outputs.layout import Layout
 
-SUFFIXES = (".tif", ".tiff")
-
-
-def working_store(tiff: Location) -> Location:
-    """Where the tiles of a GeoTIFF gather until all are done."""
-    return tiff.extended(".partial.zarr")
+TIFF_SUFFIXES = (".tif", ".tiff")
+MOSAIC_SUFFIX = ".vrt"
+SUFFIXES = (*TIFF_SUFFIXES, MOSAIC_SUFFIX)  # of the maps that GDAL reads
 
 
 def files_of(output: Location, layout: Layout) -> list[Location]:

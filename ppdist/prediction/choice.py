@@ -1,0 +1,100 @@
+"""Which predictor serves a request: one that integrates over the draws if it can, or else one that samples."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.prediction.base import BasePredictor, Blocks, SamplingPredictor
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.integration.predictor import IntegratedPredictor
+from ppdist.prediction.mixing import mixing_type
+from ppdist.prediction.outputs.distribution import kept_draws
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.sites import Sites
+from ppdist.prediction.timed import FEW_SITES, draws_at_step, draws_at_times, sampling_predictor, steps_of
+
+# Draws that are kept come from a predictor with at least this round number of them, by which it judges its shortcuts.
+_FEWEST_SAMPLED = 32
+_FORECAST_SEED = 0  # of a dynamic model's simulated steps, so that an integrated forecast depends on no user's seed
+
+
+def predictor_of(request: PredictionRequest, draws: Draws, count: int, *, seed: int, exact: bool) -> BasePredictor:
+    """The predictor for a request's one time, or for the change between its two. Without any, each site has its own.
+
+    It uses `count` of the draws.
+    """
+    distinct = draws.thin(min(count, len(draws)))  # to integrate, a draw need not be repeated
+
+    def sampling(own_count: int) -> SamplingPredictor:
+        return sampling_predictor(request, draws.thin(own_count), seed=seed, exact=exact)
+
+    if not can_integrate(request):
+        return sampling(count)
+    integrated: BasePredictor | None
+    if request.model.variation.steps is not None and not request.times:
+        integrated = _StepwisePredictor(request, distinct, exact, otherwise=sampling(count))
+    else:
+        (at_time,) = draws_at_times(request, distinct, _FORECAST_SEED)
+        integrated = IntegratedPredictor.of(request, at_time, exact=exact)
+    if integrated is None:
+        return sampling(count)
+    kept = request.extras.keep_draws
+    return _WithDraws(integrated, sampling(kept * math.ceil(_FEWEST_SAMPLED / kept))) if kept else integrated
+
+
+def for_each_slice(
+    request: PredictionRequest, predictor: Callable[[PredictionRequest], BasePredictor]
+) -> list[tuple[PredictionRequest, BasePredictor]]:
+    """Each of a request's slices with its predictor. Over a space-time kernel one serves all, as sites bring a time."""
+    slices = request.slices
+    if request.model.variation.steps is not None:
+        return [(part, predictor(part)) for part in slices]
+    shared = predictor(slices[0])
+    return [(part, shared) for part in slices]
+
+
+def can_integrate(request: PredictionRequest) -> bool:
+    """Whether each label is a known function of linear predictors that are normal, given a draw."""
+    quantity = request.needs
+    is_known = (quantity.marginal is not None or quantity.is_joint) and not request.derived and not request.change
+    return is_known and mixing_type(request.model).keeps_layers_normal
+
+
+class _StepwisePredictor(BasePredictor):
+    """Integrates a dynamic model at sites that each have their own time, one step after another."""
+
+    def __init__(self, request: PredictionRequest, draws: Draws, exact: bool, otherwise: BasePredictor) -> None:
+        super().__init__(request)
+        self._draws = draws
+        self._exact = exact
+        self._otherwise = otherwise
+
+    def blocks(self, sites: Sites) -> Blocks:
+        for step, at_step in steps_of(sites):
+            draws = draws_at_step(self.request, self._draws, step, _FORECAST_SEED)
+            predictor = IntegratedPredictor.of(self.request, draws, exact=self._exact or len(at_step) < FEW_SITES)
+            for members, block in (predictor or self._otherwise).blocks(sites[at_step]):
+                yield at_step[members], block
+
+
+class _WithDraws(BasePredictor):
+    """Adds the draws that are to be kept to an integrated prediction."""
+
+    def __init__(self, integrated: BasePredictor, sampling: SamplingPredictor) -> None:
+        super().__init__(integrated.request)
+        self._integrated = integrated
+        self._sampling = sampling
+
+    def blocks(self, sites: Sites) -> Blocks:
+        count = self.request.extras.keep_draws
+        kept: Array | None = None
+        for members, sample in self._sampling.sample(sites):
+            if kept is None:
+                kept = np.empty((count, len(sample.values), len(sites)), sample.values.dtype)
+            kept[..., members] = kept_draws(sample, count)
+        for block_members, block in self._integrated.blocks(sites):
+            assert kept is not None
+            yield block_members, replace(block, kept_draws=kept[..., block_members])

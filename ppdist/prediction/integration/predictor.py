@@ -1,0 +1,148 @@
+"""The predictor that integrates over the draws."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppdist.core import heap
+from ppdist.core.jit import Array
+from ppdist.prediction.base import TOLERANCE, BasePredictor, Blocks
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.integration.calibration import MixtureCheck, node_count, typical_rows
+from ppdist.prediction.integration.fields import MomentFields
+from ppdist.prediction.integration.forms import LinearForm
+from ppdist.prediction.integration.lattice import Lattice
+from ppdist.prediction.integration.outcomes import JointOutcomes, Outcomes, SeparateOutcomes
+from ppdist.prediction.outputs.converters import converter_of, marginals_of
+from ppdist.prediction.outputs.distribution import Block
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.residuals import residual_type
+from ppdist.prediction.sites import Members, Sites, within
+
+# The share of the tolerance that each of the two shortcuts is held to. Both bound their worst errors, which lie in
+# different places: those of the nodes on the plots and knots, and those of the lattice between them.
+_SHORTCUT_SHARE = 0.6
+# How far the groups of draws may be from the whole mixture, in predictive SDs beyond its Monte Carlo error. Groups
+# cost classes more, so those are allowed the error that sampling 500 draws would add.
+_MIXTURE_TOLERANCE = 0.003
+_JOINT_MIXTURE_TOLERANCE = 0.05
+# The nodes at which the groups are chosen. It is a fixed round number, so that the direct formula has the same groups.
+_NODES_FOR_GROUPS = 16
+_FIELD_VALUES = 2_000_000  # fields × sites that are evaluated at a time, where there is no lattice: 16 MB
+_EXPANDED_VALUES = 300_000  # fields × pixels that are interpolated at a time, to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class _Integrand:
+    """What a request integrates, for one set of draws."""
+
+    request: PredictionRequest
+    draws: Draws
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        return typical_rows(self.request)
+
+    def forms(self, draws: Draws) -> list[list[LinearForm]]:
+        """The linear forms for these draws, in the sets whose joint distribution is needed."""
+        request = self.request
+        forms = request.predictand.composition(request, draws).forms(request, draws)
+        if request.needs.is_joint:
+            return [[form] for form in forms] if request.model.family.is_fitted_in_parts else [forms]
+        pairs = zip(forms, marginals_of(request, draws), strict=True)
+        return [[form.with_parameter(marginal.parameter, marginal.parameter_slope)] for form, marginal in pairs]
+
+    def fields(self, draws: Draws, nodes: int | None, groups: Sequence[list[Array]] | None = None) -> MomentFields:
+        """The fields for these draws and this number of nodes. By default, each set of forms has one group of draws."""
+        residual = residual_type(self.request.model)
+        conditionals = residual.conditionals(self.request.model, draws, nodes)
+        forms = self.forms(draws)
+        groups = groups or [[np.arange(len(draws))]] * len(forms)
+        moments = residual.moments_type(self.request)
+        parts = [moments(each, conditionals, own, self.rows) for each, own in zip(forms, groups, strict=True)]
+        return MomentFields(conditionals, parts)
+
+    def groups(self) -> list[list[Array]] | None:
+        """For each set of forms, the groups of draws that stand for its mixture. None if there are no such groups."""
+        fields = self.fields(self.draws, _NODES_FOR_GROUPS)
+        if self.request.needs.is_joint:
+            check = MixtureCheck(fields.conditionals, self.rows, _JOINT_MIXTURE_TOLERANCE)
+            are_exponential = [False] * len(fields.parts)
+        else:
+            check = MixtureCheck(fields.conditionals, self.rows, _MIXTURE_TOLERANCE)
+            are_exponential = [each.response.is_exponential for each in marginals_of(self.request, self.draws)]
+        found = []
+        for part, is_exponential in zip(fields.parts, are_exponential, strict=True):
+            groups = check.fewest_groups(part, is_exponential=is_exponential)
+            if groups is None:
+                return None
+            found.append(groups)
+        return found
+
+    def tolerance(self, sds: Array) -> Array | float:
+        """The error that a shortcut may make in linear predictors with these SDs, as a share of those."""
+        return _SHORTCUT_SHARE * TOLERANCE / self.request.predictand.magnification_at(sds)
+
+    def outcomes(self) -> Outcomes:
+        if self.request.needs.is_joint:
+            return JointOutcomes(converter_of(self.request, self.draws, seed=0), self.request.description.size)
+        return SeparateOutcomes(marginals_of(self.request, self.draws))
+
+
+class IntegratedPredictor(BasePredictor):
+    """The predictor for one set of draws of a spatial or space-time model. Its results do not depend on a seed."""
+
+    def __init__(
+        self, request: PredictionRequest, fields: MomentFields, outcomes: Outcomes, lattice: Lattice | None
+    ) -> None:
+        super().__init__(request)
+        self._fields = fields
+        self._outcomes = outcomes
+        self._lattice = lattice
+
+    @classmethod
+    def of(cls, request: PredictionRequest, draws: Draws, *, exact: bool) -> "IntegratedPredictor | None":
+        """Set up the shortcuts, unless it is to be `exact`. The result is None if the mixture is far from normal."""
+        heap.keep_freed_memory()
+        integrand = _Integrand(request, draws)
+        groups = integrand.groups()
+        if groups is None:
+            return None
+        if exact:
+            return cls(request, integrand.fields(draws, None, groups), integrand.outcomes(), None)
+        has_nodes = bool(draws.processes) and not request.model.variation.moves_knots
+        nodes = node_count(integrand.fields, draws, integrand.tolerance) if has_nodes else None
+        fields = integrand.fields(draws, nodes, groups)
+        predictor = cls(request, fields, integrand.outcomes(), Lattice(fields, integrand.tolerance))
+        predictor.node_count = nodes
+        return predictor
+
+    def blocks(self, sites: Sites) -> Blocks:
+        design = sites.design.T
+        levels = self.request.extras.quantiles
+        for members, fields in self._fields_at(sites):
+            joints = self._fields.at(fields, design[:, members])
+            for part in _runs(fields.shape[1], self._outcomes.block_size):
+                block = within(members, part)
+                in_part = [joint.take(part) for joint in joints]
+                distribution = self._outcomes.distribution(in_part, sites.sizes[block], levels)
+                yield block, Block(distribution, outside=sites.outside_at(block))
+
+    def _fields_at(self, sites: Sites) -> Iterator[tuple[Members, Array]]:
+        """Blocks of the sites, each with its (fields, sites) values."""
+        if self._lattice is None or sites.pixels is None or not len(sites):
+            points = sites.points
+            for part in _runs(len(sites), _FIELD_VALUES // self._fields.size):
+                yield part, self._fields(np.ascontiguousarray(points[:, part]), np.float64)
+            return
+        for members, pixels in sites.smooth_blocks(self._lattice.block_side):
+            covering = self._lattice.cover(pixels)
+            for part in _runs(len(pixels), _EXPANDED_VALUES // self._fields.size):
+                yield within(members, part), covering.at(pixels.rows[part], pixels.columns[part])
+
+
+def _runs(count: int, length: int) -> Iterator[slice]:
+    length = max(length, 1)
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))
