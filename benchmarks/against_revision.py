@@ -37,11 +37,16 @@ def commands(folder, out):
     }
 
 
-def main(folder, revision):
-    earlier = folder / "earlier"
-    earlier.mkdir()
+def checked_out(revision, folder):
+    """A new folder within `folder` that holds the package as it was at this commit."""
+    earlier = Path(tempfile.mkdtemp(dir=folder))
     archive = subprocess.run(["git", "archive", revision, "ppdist"], cwd=ROOT, check=True, capture_output=True)
     subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
+    return earlier
+
+
+def main(folder, revision):
+    earlier = checked_out(revision, folder)
     cover_raster(folder / "large.tif", 1500)
     cover_raster(folder / "small.tif", 300)
     use_one_core()

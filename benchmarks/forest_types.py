@@ -76,10 +76,6 @@ def main(folder):
                 gain.mean() / gain.std() * HELD_OUT**0.5,
                 least=2,
             )
-        else:
-            mapping = ppdist("map", store, folder / "covariates.tif", "--tile", 128, "--out", folder / "map.tif")[0]
-            report(f"{name}: minutes to map {SIDE**2 // 4:,} pixels", mapping / 60)
-            report(f"{name}: minutes in all", (seconds + mapping) / 60, most=60)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -93,6 +94,15 @@ def cover_raster(path, side):
             cover = 60 + 25 * np.sin(rows / 37) * np.cos(columns / 53) + rng.uniform(-15, 15, (len(rows), side))
             dataset.write(cover.astype("float32"), 1, window=((top, top + len(rows)), (0, side)))
     return path
+
+
+@contextmanager
+def working_folder():
+    """The folder that the script's first argument names, whose fits serve the next run, or else a temporary one."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(sys.argv[1] if sys.argv[1:] else scratch).resolve()
+        folder.mkdir(exist_ok=True)
+        yield folder
 
 
 def report(what, value, *, least=-np.inf, most=np.inf):

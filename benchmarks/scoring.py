@@ -1,4 +1,4 @@
-"""Held-out scores of a Gaussian response, for ppdist and for GPBoost alike."""
+"""The gap between two maps, and held-out scores of a Gaussian response for ppdist and GPBoost alike."""
 
 import os
 import time
@@ -9,6 +9,16 @@ import rasterio
 from scipy.stats import norm
 
 from benchmarks.harness import report
+
+BANDS = ["mean", "sd", "q2.5", "q50", "q97.5"]
+
+
+def largest_gap(found, expected, are_counts=False):
+    """Between two maps, in SDs. The least error can move a count's quantile by one, so that is allowed."""
+    gaps = np.abs(found[BANDS] - expected[BANDS])
+    if are_counts:
+        gaps = gaps.assign({name: np.maximum(gaps[name] - 1, 0) for name in BANDS[2:]})
+    return float((gaps / expected["sd"]).to_dataarray().max())
 
 
 def score(name, observed, mean, sd):
