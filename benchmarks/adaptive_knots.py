@@ -1,4 +1,4 @@
-"""36 adaptive knots against 36 fixed ones, on the design of Guhaniyogi (2012), 2.3.1; and what their map costs."""
+"""36 adaptive knots against 36 fixed ones, on the design of Guhaniyogi (2012), 2.3.1."""
 
 import time
 import warnings
@@ -41,13 +41,6 @@ def main():
         report(f"{name}: coverage", scores["coverage"])
         report(f"{name}: largest R-hat", posteriors[name].summary()["rhat"].max())
         report(f"{name}: seconds", seconds, most=600)
-    where = {"bounds": (0, 0, 0.5, 0.5), "resolution": 0.0005}
-    (tuned, quick), (exact, slow) = (
-        timed(ppdist.predict_raster, posteriors["Log-Gaussian"], exact=flag, **where) for flag in (False, True)
-    )
-    report("Seconds for a map of a million pixels", quick)
-    report("Times faster than the direct formula", slow / quick)
-    report("Its largest error, in SDs", float((abs(tuned - exact) / exact["sd"]).to_array().max()), most=0.001)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ MODELS = {  # each with its responses, the options of the model, and those of th
     "Two varying coefficients": (["FCH"], {"varying": "Intercept,PTC"}, {}),
     "Two outcomes": (["FCH", "other"], {}, {}),
     "Two outcomes and their total, sampled": (["FCH", "other"], {}, {"derived": {"both": "FCH + other"}}),
+    "Adaptive knots": (["FCH"], {"adaptive": "uniform"}, {}),
     "Space-time, one time": (["grown"], {"time": "year"}, {"times": 2017}),
     "Dynamic, one step": (["grown"], DYNAMIC, {"times": 2017}),
     "Dynamic, a change, sampled": (["grown"], DYNAMIC, {"change": "2016,2018"}),
@@ -61,7 +62,7 @@ def main(folder, client):
     seeds = itertools.count()
     for name, (responses, options, request) in MODELS.items():
         model = ppdist.Model([f"{response} ~ scale(PTC)" for response in responses], knots=64, **options)
-        method = {"chains": 2, "draws": 250} if "dynamic" in options else {"method": "laplace"}
+        method = {"chains": 2, "draws": 250} if options.keys() & {"dynamic", "adaptive"} else {"method": "laplace"}
         store = folder / f"{'-'.join([*responses, *map(str, options.values())])}.zarr"
         posterior = ppdist.fit(model, plots, crs="EPSG:3338", store=store, client=client, **method)
         rasters = {"PTC": cover} | ({"half": halves} if "regions" in options else {})
