@@ -19,8 +19,10 @@ from ppdist.prediction.request import PredictionRequest
 
 # The counts are round numbers, which trade the thoroughness of a check against the time that it takes.
 _TYPICAL_ROWS = 64
-_CHECKED_DRAWS = 64  # at least. Each costs a factorisation.
-_CHECKED_PER_NODE = 16  # draws. The errors of a node's draws largely cancel, so a check of few would overstate them.
+# Each draw that is checked costs a factorisation. But the errors of a node's draws largely cancel, so a check of few
+# would overstate them. Up to `_FEW_NODES` get the first of these counts, and more get the second.
+_CHECKED_DRAWS = (64, 512)
+_FEW_NODES = 4
 _FEWEST_PER_NODE = 3  # draws. With fewer, the direct formula costs little more than the nodes do.
 _LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)  # of the quantiles by which a mixture is checked
 _WORST_OVER_TYPICAL = 3.0  # the tolerance holds for the root mean square over the probes, and thrice it for each
@@ -61,9 +63,9 @@ def node_count(
         return probes, fields.statistics(fields(probes, np.float64))
 
     count = 1
-    while _FEWEST_PER_NODE * count <= len(draws):
+    while _FEWEST_PER_NODE * count <= min(len(draws), _CHECKED_DRAWS[-1]):
         # The fields regress β out, which takes as many draws as it has entries.
-        draw_count = min(max(_CHECKED_DRAWS, _CHECKED_PER_NODE * count) + draws.beta.shape[1], len(draws))
+        draw_count = min(_CHECKED_DRAWS[count > _FEW_NODES] + draws.beta.shape[1], len(draws))
         probes, (means, variances) = direct(draw_count)
         fields = fields_of(draws.thin(draw_count), count)
         mean_errors, variance_errors = np.abs(fields.statistics(fields(probes, np.float64)) - [means, variances])

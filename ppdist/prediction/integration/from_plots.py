@@ -4,6 +4,7 @@ One Cholesky factor of the covariance among those serves all the sites of a patc
 """
 
 import functools
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -80,8 +81,10 @@ class PlotConditionals(Conditionals):
         size = len(self._rows(patch).jitters)
         kept = KEPT_BYTES // (8 * size * (size * len(self._nodes) + len(draws)))
         self._is_cached = kept > 0
-        self._kept_factors = functools.lru_cache(kept)(lambda patch: list(self._factors(patch)))
-        self._basis = functools.lru_cache(max(KEPT_BYTES // (32 * model.knots.shape[1] ** 2), 1))(self._knot_basis)
+        own = weakref.proxy(self)  # or the caches would form a cycle, and outlast their use until a full collection
+        self._kept_factors = functools.lru_cache(kept)(lambda patch: list(own._factors(patch)))
+        kept_bases = max(KEPT_BYTES // (32 * model.knots.shape[1] ** 2), 1)
+        self._basis = functools.lru_cache(kept_bases)(lambda number, process: own._knot_basis(number, process))
 
     @property
     def shortest_scale(self) -> float:
@@ -174,10 +177,11 @@ class PlotConditionals(Conditionals):
         if taper is None:
             return parent
         axes = self.model.space.axes
+        basis_at = self._basis
 
         def tapered(others: Array, out: Array) -> None:
             parent(others, out)
-            basis = self._basis(number, process)
+            basis = basis_at(number, process)
             projected = basis.evaluate(points).T @ basis.evaluate(others)
             factors = taper_at(cdist(points[:axes].T, others[:axes].T), taper)
             if same_plot is not None:

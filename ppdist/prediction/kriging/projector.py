@@ -1,6 +1,5 @@
 """The projection of one process on its knots, for draws of which many may have the same kernel parameters."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -36,8 +35,9 @@ class Projector:
         self.node_count = len(self._members)
         self._grid = KnotGrid.of(model)
         rows = draws.knot_values.shape[1] if self._grid is None else self._grid.places.shape[1]
+        # If the bases are not kept, each call factorises anew.
         self.keeps_bases = 8 * rows**2 * self.node_count * len(model.loading.layers) <= KEPT_BYTES
-        self._node = functools.lru_cache(self.node_count * self.keeps_bases)(self._projection)  # or factorises anew
+        self._kept: dict[int, _Projection | SeparableProjection] = {}
         self._sites_at_a_time = max(_BASIS_VALUES // max(rows, 1), _FEWEST_SITES)
 
     def project(self, points: Array, means: Array) -> Array:
@@ -45,7 +45,9 @@ class Projector:
         count = points.shape[1]
         shares = np.empty((self.node_count, count))
         for node, members in enumerate(self._members):
-            projection = self._node(node)
+            projection = self._kept.get(node) or self._projection(node)
+            if self.keeps_bases:
+                self._kept[node] = projection
             for start in range(0, count, self._sites_at_a_time):
                 part = slice(start, start + self._sites_at_a_time)
                 means[members, part], shares[node, part] = projection(points[:, part], means.dtype)
