@@ -53,7 +53,7 @@ class Predictand(abc.ABC):
         return 1.0
 
     def magnification_at(self, sds: Array) -> Array | float:
-        """The same at sites where the linear predictor has these SDs, which may be less."""
+        """The same at sites where the linear predictor has these SDs."""
         return self.magnification
 
     @property
@@ -104,7 +104,10 @@ class ResponseQuantity(Predictand):
 
     def magnification_at(self, sds: Array) -> Array | float:
         rate = max(response.magnification_rate for response in self.model.responses)
-        return self.magnification if np.isinf(rate) else np.minimum(1 + rate * sds, self.magnification)
+        of_quantiles = self.magnification if np.isinf(rate) else np.minimum(1 + rate * sds, self.magnification)
+        if any(response.is_exponential for response in self.model.responses):
+            return np.maximum(of_quantiles, np.square(sds))  # its SD grows as the exponential of the variance
+        return of_quantiles
 
     @property
     def takes_derived(self) -> bool:

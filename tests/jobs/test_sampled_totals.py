@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from scipy import special
 
 import ppdist
 from ppdist.jobs.summing.zone_sums import TileSumming
 from ppdist.prediction.simulation.zone_sample import without_excess
-from tests.making import CRS, NORTH, WEST, command, make_counts, make_plots
+from tests.making import CRS, NORTH, WEST, command, make_counts, make_plots, write_raster
 
 DRAWS = 400
 BOX = (WEST, NORTH - 4000, WEST + 6000, NORTH)
@@ -31,7 +32,7 @@ def test_a_sample_gives_the_spread_of_every_pixel_around_the_sum_of_the_maps_mea
     model = ppdist.Model(formula, knots=9, **options)
     fit = ppdist.fit(model, plots, crs=CRS, method="laplace", chains=1, draws=DRAWS, client=client)
     area = {"bounds": BOX, "resolution": 80, "draws": DRAWS, "client": client}
-    zone = shapely.box(WEST + 1000, NORTH - 3000, WEST + 5000, NORTH - 1000)
+    zone = shapely.box(WEST + 960, NORTH - 2960, WEST + 5040, NORTH - 1040)
     sampled, whole = (ppdist.predict_totals(fit, zones=zone, keep_draws=keep, **area) for keep in (0, 1))
     # The sample is held to an error of 3% in the SD.
     np.testing.assert_allclose(sampled["total_sd"], whole["total_sd"], rtol=0.1)
@@ -84,3 +85,51 @@ def test_interrupted_totals_sum_only_the_missing_or_damaged_tiles(posterior, ras
 def test_a_working_store_never_replaces_another_result(posterior, rasters, client):
     with pytest.raises(ppdist.InputError, match="holds a posterior"):
         ppdist.predict_totals(posterior, rasters, store=posterior.store, client=client)
+
+
+@pytest.fixture(scope="module")
+def steep(client):
+    """Fits whose response rises steeply with the covariate `e`, by family."""
+    rng = np.random.default_rng(0)
+    plots = make_plots(300).assign(e=rng.normal(size=300))
+    plots = plots.assign(
+        present=rng.random(300) < special.expit(2 * plots["e"]),
+        count=rng.poisson(np.exp(1 + 0.5 * plots["e"])),
+        size=np.exp(0.5 * plots["e"] + rng.normal(0, 1.5, 300)),
+    )
+    formulas = {"binomial": "present ~ e", "poisson": "count ~ e", "gaussian": "log(size) ~ e"}
+    return {
+        family: ppdist.fit(
+            ppdist.Model(formula, family=family, process="none"), plots, crs=CRS, method="laplace", client=client
+        )
+        for family, formula in formulas.items()
+    }
+
+
+def both_ways(fit, usual, one_pixel, tmp_path, client):
+    """The totals of 40 × 40 pixels, from a sample and from every pixel."""
+    values = np.full((40, 40), usual, "float32")
+    values[5, 5] = one_pixel
+    raster = write_raster(tmp_path / "e.tif", values)
+    options = {"exceed": [0, 1], "client": client}
+    return (ppdist.predict_totals(fit, raster, keep_draws=keep, **options).iloc[0] for keep in (0, 1))
+
+
+@pytest.mark.filterwarnings("ignore::ppdist.InputWarning")  # of covariates outside the plots' range
+@pytest.mark.parametrize(("family", "level"), [("binomial", -5), ("binomial", 5), ("poisson", -14)])
+def test_a_rare_or_nearly_certain_outcome_keeps_its_atom(steep, family, level, tmp_path, client):
+    sampled, whole = both_ways(steep[family], level, level, tmp_path, client)
+    columns = ["mean_q2.5", "mean_q50", "mean_q97.5", "mean_p_above_0", "mean_p_above_1"]
+    assert sampled[columns].tolist() == pytest.approx(whole[columns].tolist())
+    assert sampled["mean_p_above_1"] == 0 and (sampled["mean_q2.5"] == 0 or sampled["mean_q97.5"] == 1)
+
+
+@pytest.mark.filterwarnings("ignore::ppdist.InputWarning")
+@pytest.mark.parametrize(
+    ("family", "extreme"), [("gaussian", 30), ("gaussian", 80), ("gaussian", -100), ("poisson", -1000)]
+)
+def test_one_extreme_pixel_neither_lifts_the_lower_tail_nor_ruins_the_total(steep, family, extreme, tmp_path, client):
+    sampled, whole = both_ways(steep[family], 0, extreme, tmp_path, client)
+    assert 0.5 < sampled["mean_q2.5"] / whole["mean_q2.5"] < 2
+    if extreme < 0:
+        assert sampled["mean_q2.5"] < sampled["mean"] < sampled["mean_q97.5"]

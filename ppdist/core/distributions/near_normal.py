@@ -12,6 +12,7 @@ from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
 
 Moments = tuple[Array, Array]  # means and variances
+_REACH_OF_DRAWS = 3.2  # in SDs: about the largest of a thousand normal draws
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,16 @@ class NearNormal:
     sd: Array
     a: Array
     b: Array
+    # The part of the variance that does not come from the coefficients' draws, if that is not all of it.
+    own_variance: Array | None = None
 
     def shifted(self, shift: float) -> Self:
         return replace(self, mean=self.mean + shift)
 
     def take(self, sites: Array) -> "NearNormal":
-        return NearNormal(self.weights, *(values.take(sites, axis=1) for values in self._parameters))
+        own_variance = None if self.own_variance is None else self.own_variance.take(sites, axis=1)
+        mean, sd, a, b = (values.take(sites, axis=1) for values in self._parameters)
+        return NearNormal(self.weights, mean, sd, a, b, own_variance)
 
     @property
     def _parameters(self) -> tuple[Array, Array, Array, Array]:
@@ -44,13 +49,25 @@ class NearNormal:
         return self.mean, np.square(self.sd)
 
     def exponential_moments(self) -> Moments:
-        """The mean and the variance of each component's exponential, from the cumulant generating function."""
+        """The mean and the variance of each component's exponential, from the cumulant generating function.
+
+        Far outside the plots' range, the coefficients bring a huge variance. Their draws have no normal's endless tail,
+        which would then decide both moments.
+        """
         variance = np.square(self.sd)
-        third = self.a * variance * self.sd  # the third cumulant over 3!
-        fourth = (self.b + 2 * np.square(self.a)) * np.square(variance)  # the fourth over 4!
-        # Negative cumulants would win at a large variance, where their series says nothing.
-        mean = np.exp(self.mean + np.maximum(variance / 2 + third + fourth, variance / 4))
-        return mean, np.square(mean) * np.expm1(np.maximum(variance + 6 * third + 14 * fourth, variance / 4))
+        own = variance if self.own_variance is None else self.own_variance
+        of_trend = np.maximum(variance - own, 0)
+        trend_sd = np.sqrt(of_trend)
+        shaped = own + np.minimum(of_trend, 1)  # the shape is that at usual covariates, which bring no more than this
+        third = self.a * shaped * np.sqrt(shaped)  # the third cumulant over 3!
+        fourth = (self.b + 2 * np.square(self.a)) * np.square(shaped)  # the fourth over 4!
+        # At a large variance the series of the cumulants says nothing, so its terms may not outweigh the variance's.
+        log_mean = own / 2 + _log_mean_within_reach(trend_sd) + np.clip(third + fourth, -shaped / 4, shaped / 2)
+        reached = np.minimum(trend_sd, _REACH_OF_DRAWS)
+        log_ratio = own + _log_mean_within_reach(2 * reached) - np.square(reached)
+        log_ratio += np.clip(6 * third + 14 * fourth, -0.75 * np.minimum(shaped, log_ratio), shaped)
+        mean = np.exp(self.mean + log_mean)
+        return mean, np.square(mean) * np.expm1(log_ratio)
 
     def pooled(self, moments: Moments) -> Moments:
         """The mixture's (sites,) mean and variance of a function, from each component's."""
@@ -88,3 +105,9 @@ class NearNormal:
         apply_normal_cdf(scores.reshape(-1))
         probabilities = np.minimum(self.weights @ scores.reshape(self.mean.shape), 1.0)
         return np.where(probabilities < 1e-30, 0.0, probabilities)
+
+
+def _log_mean_within_reach(sd: Array) -> Array:
+    """Roughly log E[exp(sd z)] for a normal score z that ends at `_REACH_OF_DRAWS`. Below that, it is sd² / 2."""
+    score = np.minimum(sd, _REACH_OF_DRAWS)
+    return np.asarray(score * (sd - score / 2))

@@ -87,6 +87,7 @@ def _columns(plan: TotalsPlan, cells: list[Sums], zone_count: int) -> dict[str, 
     totals = np.array([np.column_stack([cell.means, without_excess(cell.totals, cell.excess)]) for cell in cells])
     totals[areas == 0] = np.nan
     means = totals / np.maximum(areas, 1e-300)[:, None, None]
+    means[np.isclose(means, 1, rtol=1e-12, atol=0)] = 1  # so that rounding makes no share exceed the whole
     columns: dict[str, Any] = {}
     if layout.times:
         columns["time"] = np.tile(np.repeat(layout.time_values, labels), zone_count)

@@ -77,7 +77,8 @@ class AttenuatedMoments(Moments):
         correction = _attenuation(missed) / _attenuation(fields[self._typical])
         mean = correction * (steps * fields[self._means]).sum(axis=0).astype(fields.dtype)
         covariance = np.square(correction) * variance
-        return Joint(self._weights, mean[None], covariance[None, None], fields[self._shape][None, None])
+        shape = fields[self._shape][None, None]
+        return Joint(self._weights, mean[None], covariance[None, None], shape, np.zeros_like(mean[None]))
 
     def statistics(self, fields: Array) -> tuple[Array, Array]:
         """The form's means and variances at the reference row, and at a few typical ones."""

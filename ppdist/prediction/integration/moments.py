@@ -35,14 +35,15 @@ class Joint(NamedTuple):
     mean: Array  # (groups, forms, sites)
     covariance: Array  # (groups, forms, forms, sites), of which the lower triangle is filled in
     shape: Array  # (groups, forms, 2, sites), as in `cornish_fisher`
+    own_variance: Array  # (groups, forms, sites), as in `NearNormal`
 
     def take(self, sites: slice) -> "Joint":
-        return Joint(self.weights, self.mean[..., sites], self.covariance[..., sites], self.shape[..., sites])
+        return Joint(self.weights, *(values[..., sites] for values in self[1:]))
 
     def marginal(self, form: int) -> NearNormal:
         sd = np.sqrt(np.maximum(self.covariance[:, form, form], 0))
         mean, a, b = map(np.ascontiguousarray, (self.mean[:, form], self.shape[:, form, 0], self.shape[:, form, 1]))
-        return NearNormal(self.weights, mean, sd, a, b)
+        return NearNormal(self.weights, mean, sd, a, b, np.maximum(self.own_variance[:, form], 0))
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,7 @@ class Moments:
         ]
 
         mean = np.empty((len(self._groups), forms, count), fields.dtype)
+        own_variance = np.empty_like(mean)
         covariance = np.zeros((len(self._groups), forms, forms, count), fields.dtype)
         for g, group in enumerate(self._groups):
             coordinates = [
@@ -178,14 +180,16 @@ class Moments:
                 for rotation, x, z, span in zip(group.rotations, covariates, multipliers, self._spans, strict=True)
             ]
             for k, j in itertools.combinations_with_replacement(range(forms), 2):
-                entry = np.einsum("an,an->n", coordinates[j][1:], coordinates[k][1:], out=covariance[g, j, k])
+                entry = covariance[g, j, k]
                 starts = self._spans[j].start, self._spans[k].start
                 linear_forms.add_bilinear(entry, multipliers[j], multipliers[k], fields[group.covariance], *starts)
-            for j in range(forms):
-                mean[g, j] = coordinates[j][0]
-                covariance[g, j, j] += group.nuggets[j]
+                if j == k:
+                    entry += group.nuggets[j]
+                    own_variance[g, j] = entry
+                    mean[g, j] = coordinates[j][0]
+                entry += np.einsum("an,an->n", coordinates[j][1:], coordinates[k][1:])
         shape = np.array([fields[group.shape] for group in self._groups]).reshape(-1, forms, 2, count)
-        return Joint(self._weights, mean, covariance, shape)
+        return Joint(self._weights, mean, covariance, shape, own_variance)
 
     def statistics(self, fields: Array) -> tuple[Array, Array]:
         """The (statistics, sites) means and variances by which an approximation of the fields is judged.

@@ -26,9 +26,11 @@ _LEAST_SIZE = 0.2  # of a pixel, as a share of the mean size, so that none has a
 _LARGEST_EXCESS = 1 / 3  # the share of a piece's variance that may come from sampling, before it is taken out
 _LARGEST_SD_ERROR = 0.03  # relative, from which pixels happen to be in the sample
 _GROWTH_MARGIN = 1.5
-# An outcome that differs within fewer pairs and draws than this is all but absent, or all but certain. Its variance is
-# negligible, and would take every pixel to measure.
+# An outcome that differs within fewer pairs and draws than this is all but absent, or all but certain. Its variance
+# could take every pixel of a large piece to measure, and is small there. So it gets a fixed number of strata.
 _RARE = 0.002
+_RARE_STRATA = 1024
+_ATOM = 0.1  # the share of draws with the same least or greatest total, from which they are not shifted
 _HELD_VALUES = 16_000_000  # labels × pixels × draws of the samples that are evaluated together: 64 MB
 _LEAST_VARIANCE_SHARE = 0.1  # that is left when the excess is taken out
 _CURVE_SIDE = 512  # of the squares that the curve fills
@@ -76,7 +78,7 @@ def sampled(
     """Draw each piece's totals from a sample. `moments` are the map's (2, labels, sites) means and SDs."""
     assert sites.pixels is not None
     means, sds = moments
-    sizes = _relative_sizes(sds)
+    sizes = _relative_sizes(np.where(np.isfinite(sds), sds, np.abs(means)))  # an SD overflows before its mean does
     along_curve = _curve()[sites.pixels.rows % _CURVE_SIDE, sites.pixels.columns % _CURVE_SIDE]
     most_strata = max(_HELD_VALUES // (2 * len(means) * draws), _FEW_PIXELS)
     pending = {
@@ -88,19 +90,22 @@ def sampled(
     while pending:
         for batch in _batches(pending, most_strata):
             picks = [pending[number].picks(seed) for number in batch]
-            for number, (_, weights), values in zip(batch, picks, _values_at(predictor, sites, picks), strict=True):
+            for number, (members, weights), values in zip(
+                batch, picks, _values_at(predictor, sites, picks), strict=True
+            ):
                 design = pending.pop(number)
                 estimate = _Estimate(values, weights)
-                strata = min(math.ceil(design.strata * estimate.growth()), most_strata)
+                strata = min(estimate.wanted_strata(), most_strata)
                 if strata <= design.strata:
-                    found[number] = estimate.around(pieces[number].total(means))
+                    at_sample = ZonePiece(members.ravel(), weights.ravel()).total(means)
+                    found[number] = _recentred(estimate.draws, pieces[number].total(means), at_sample)
                 elif 4 * strata < len(design.members):
                     pending[number] = design.with_strata(strata)
     rest = [number for number in range(len(pieces)) if number not in found]
     for number, whole in zip(rest, every_pixel(predictor, sites, [pieces[k] for k in rest], draws), strict=True):
-        piece = pieces[number]
+        total = pieces[number].total(means)
         # The draws of a few pixels keep their own values, such as whole counts.
-        found[number] = _recentred(whole, piece.total(means)) if len(piece.members) > _FEW_PIXELS else whole
+        found[number] = _recentred(whole, total, total) if len(pieces[number].members) > _FEW_PIXELS else whole
     return [found[number] for number in range(len(pieces))]
 
 
@@ -110,6 +115,7 @@ def without_excess(totals: Array, excess: Array) -> Array:
     Linear relations between the labels stay, as when the classes' areas sum to the zone's.
     """
     usable = np.isfinite(totals).all(axis=1) & np.isfinite(excess.diagonal()) & (np.ptp(totals, axis=1) > 0)
+    usable &= ~_has_atom(totals)  # whose value is not to be moved
     if not excess[usable][:, usable].any():
         return totals
     centre = totals[usable].mean(axis=1, keepdims=True)
@@ -162,6 +168,7 @@ class _Estimate:
 
     def __init__(self, values: Array, weights: Array) -> None:
         """`values` are the (labels, 2, strata, draws) joint draws, and `weights` the areas that they stand for."""
+        self._strata = values.shape[2]
         self._is_rare = (values[:, 0] != values[:, 1]).mean(axis=(1, 2)) < _RARE
         with np.errstate(invalid="ignore", over="ignore"):
             weighted = values * weights.astype(values.dtype)[..., None]
@@ -176,30 +183,45 @@ class _Estimate:
             # The variance of the totals' own variance, over the choice of pixels, is four times this.
             self._leverage = np.square(differences @ deviations[..., None] / draws).sum(axis=(1, 2))
 
-    def growth(self) -> float:
-        """The factor by which the sample should grow, which is 1 if it will do."""
+    @property
+    def draws(self) -> PieceDraws:
+        return PieceDraws(self._totals, self._excess)
+
+    def wanted_strata(self) -> int:
+        """The number of strata that the sample should have, which is its own if it will do."""
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             share = self._excess.diagonal() / self._variances
             for_excess = share / np.maximum(1 - share, _LEAST_VARIANCE_SHARE) * (1 / _LARGEST_EXCESS - 1)
             by_chance = share / self._totals.shape[1]  # what the draws' own noise adds to the leverage
             for_sd = (self._leverage / np.square(self._variances) - by_chance) / _LARGEST_SD_ERROR**2
         needed = np.nan_to_num(np.fmax(for_excess, for_sd), posinf=0)[~self._is_rare].max(initial=0)
-        return 1.0 if needed <= 1 else float(_GROWTH_MARGIN * needed)
-
-    def around(self, means: Array) -> PieceDraws:
-        return _recentred(PieceDraws(self._totals, self._excess), means)
+        strata = self._strata if needed <= 1 else math.ceil(_GROWTH_MARGIN * needed * self._strata)
+        return max(strata, _RARE_STRATA) if self._is_rare.any() else strata
 
 
-def _recentred(draws: PieceDraws, means: Array) -> PieceDraws:
-    """Shift the totals to these means. Those that a shift would turn negative are scaled instead."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        own_means = draws.totals.mean(axis=1)
-        least = draws.totals.min(axis=1)
-        factors = np.where((least >= 0) & (least < own_means - means) & (means >= 0), means / own_means, 1.0)
-        totals = factors[:, None] * (draws.totals - own_means[:, None]) + means[:, None]
-    return PieceDraws(
-        np.where((least >= 0)[:, None], np.maximum(totals, 0), totals), draws.excess * np.outer(factors, factors)
-    )
+def _recentred(draws: PieceDraws, means: Array, at_sample: Array) -> PieceDraws:
+    """Move the totals to the sums of the map's `means`. `at_sample` is what the sampled pixels make of those sums.
+
+    Usually the draws are shifted to have that mean. But a shift would take the zeros from a rare outcome, and the lower
+    tail from one with a long upper tail. Such totals are only scaled, by the error of the sample in the map's means.
+    """
+    totals = draws.totals
+    is_positive = totals.min(axis=1) >= 0
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        own_means = totals.mean(axis=1)
+        sds = totals.std(axis=1)
+        is_skewed = (2 * sds > own_means) | (np.abs(at_sample - own_means) > sds)
+        is_scaled = is_positive & (_has_atom(totals) | is_skewed)
+        factors = np.where(is_scaled & (at_sample > 0) & (means >= 0), means / at_sample, 1.0)
+        moved = factors[:, None] * totals + np.where(is_scaled, 0, means - own_means)[:, None]
+    moved = np.where(is_positive[:, None], np.maximum(moved, 0), moved)
+    return PieceDraws(moved, draws.excess * np.outer(factors, factors))
+
+
+def _has_atom(totals: Array) -> Array:
+    """Flag the labels that have the same least or greatest total in many draws, as a rare outcome has zero."""
+    ends = np.array([totals.min(axis=1), totals.max(axis=1)])
+    return np.asarray(((totals == ends[..., None]).sum(axis=2) > max(_ATOM * totals.shape[1], 1)).any(axis=0))
 
 
 def _relative_sizes(sds: Array) -> Array:
