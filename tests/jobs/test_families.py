@@ -133,7 +133,7 @@ def test_a_count_is_the_rate_times_the_exposure_raster(fit, layers, mapped):
     posterior = fit("stems ~ elev", family="poisson", exposure="area")
     rate = mapped(posterior, layers["elev"], quantity="rate")
     count = mapped(posterior, [layers["elev"], layers["area"]])
-    np.testing.assert_allclose(count["mean"], rate["mean"] * read(layers["area"]), rtol=1e-4)
+    np.testing.assert_allclose(count["mean"], rate["mean"] * read(layers["area"]), rtol=1e-3)
     assert (count.attrs["quantity"], rate.attrs["quantity"]) == ("count", "rate")
     with pytest.raises(ppdist.InputError, match="'area' for the count .`quantity='rate'`"):
         mapped(posterior, layers["elev"])

@@ -18,6 +18,7 @@ from ppdist.prediction.integration.moments import Joint, Moments
 
 # c², where Φ(c x) is close to expit(x). So the mean of expit(η + √v ε) is about expit(η / √(1 + c² v)).
 LOGISTIC_PRECISION = (16 * 3**0.5 / (15 * np.pi)) ** 2
+_ENDS = np.array([-1.96, 1.96])  # the normal scores of a 95% interval
 _TYPICAL_ROWS = 16  # of covariates, over which the typical v is averaged: a round number
 
 
@@ -81,10 +82,17 @@ class AttenuatedMoments(Moments):
         return Joint(self._weights, mean[None], covariance[None, None], shape, np.zeros_like(mean[None]))
 
     def statistics(self, fields: Array) -> tuple[Array, Array]:
-        """The form's means and variances at the reference row, and at a few typical ones."""
+        """The form's means and variances at the reference row, and at a few typical ones.
+
+        With no noise to smooth it, its shape matters too. So what that adds to each end of its 95% interval follows.
+        """
         rows = np.hstack([self._reference, self._rows[:, : len(self._form.layers)]])
         joints = [self.at(fields, np.broadcast_to(row[:, None], (len(row), fields.shape[1]))) for row in rows.T]
-        return np.array([each.mean[0, 0] for each in joints]), np.array([each.covariance[0, 0, 0] for each in joints])
+        means = [each.mean[0, 0] for each in joints]
+        variances = [each.covariance[0, 0, 0] for each in joints]
+        eta = joints[0].marginal(0)
+        corrections = eta.at_scores(_ENDS)[:, 0] - eta.mean - _ENDS[:, None] * eta.sd
+        return np.array([*means, *corrections]), np.array([*variances, variances[0], variances[0]])
 
     def mixture(self, form_number: int, piece: Piece, design: Array) -> tuple[Array, Array]:
         means, variances = super().mixture(form_number, piece, design)
