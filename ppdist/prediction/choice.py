@@ -14,7 +14,7 @@ from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.outputs.distribution import kept_draws
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Sites
-from ppdist.prediction.timed import FEW_SITES, draws_at_step, draws_at_times, sampling_predictor, steps_of
+from ppdist.prediction.timed import by_step, draws_at_times, sampling_predictor
 
 # Draws that are kept come from a predictor with at least this round number of them, by which it judges its shortcuts.
 _FEWEST_SAMPLED = 32
@@ -35,7 +35,7 @@ def predictor_of(request: PredictionRequest, draws: Draws, count: int, *, seed: 
         return sampling(count)
     integrated: BasePredictor | None
     if request.model.variation.steps is not None and not request.times:
-        integrated = _StepwisePredictor(request, distinct, exact, otherwise=sampling(count))
+        integrated = _StepwisePredictor(request, distinct, exact)
     else:
         (at_time,) = draws_at_times(request, distinct, _FORECAST_SEED)
         integrated = IntegratedPredictor.of(request, at_time, exact=exact)
@@ -66,17 +66,16 @@ def can_integrate(request: PredictionRequest) -> bool:
 class _StepwisePredictor(BasePredictor):
     """Integrates a dynamic model at sites that each have their own time, one step after another."""
 
-    def __init__(self, request: PredictionRequest, draws: Draws, exact: bool, otherwise: BasePredictor) -> None:
+    def __init__(self, request: PredictionRequest, draws: Draws, exact: bool) -> None:
         super().__init__(request)
         self._draws = draws
         self._exact = exact
-        self._otherwise = otherwise
 
     def blocks(self, sites: Sites) -> Blocks:
-        for step, at_step in steps_of(sites):
-            draws = draws_at_step(self.request, self._draws, step, _FORECAST_SEED)
-            predictor = IntegratedPredictor.of(self.request, draws, exact=self._exact or len(at_step) < FEW_SITES)
-            for members, block in (predictor or self._otherwise).blocks(sites[at_step]):
+        for at_step, draws, is_few in by_step(self.request, self._draws, sites, _FORECAST_SEED):
+            predictor = IntegratedPredictor.of(self.request, draws, exact=self._exact or is_few)
+            assert predictor is not None  # a Gaussian response can always be integrated
+            for members, block in predictor.blocks(sites[at_step]):
                 yield at_step[members], block
 
 

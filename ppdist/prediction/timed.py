@@ -17,7 +17,7 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Sites
 
-FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
+_FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
 # The most values that a change holds of its first time: just over one largest square of pixels with 500 draws.
 _HELD_VALUES = 8_500_000
 
@@ -53,15 +53,12 @@ def draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[
     return at_steps(request.model, draws, steps.index(np.array(request.times)).tolist(), seed)
 
 
-def draws_at_step(request: PredictionRequest, draws: Draws, step: int, seed: int) -> Draws:
-    return at_steps(request.model, draws, [step], seed)[0]
-
-
-def steps_of(sites: Sites) -> Iterator[tuple[int, Array]]:
-    """Each step of a dynamic model that any of the sites is at, with the indices of those."""
+def by_step(request: PredictionRequest, draws: Draws, sites: Sites, seed: int) -> Iterator[tuple[Array, Draws, bool]]:
+    """For each step of a dynamic model: the indices of its sites, its draws, and whether the sites are few."""
     assert sites.steps is not None
     for step in np.unique(sites.steps).tolist():
-        yield step, np.flatnonzero(sites.steps == step)
+        at_step = np.flatnonzero(sites.steps == step)
+        yield at_step, at_steps(request.model, draws, [step], seed)[0], len(at_step) < _FEW_SITES
 
 
 def _change_predictor(
@@ -111,10 +108,8 @@ class StepwisePredictor(SamplingPredictor):
 
     def _by_step(self, sites: Sites) -> Iterator[tuple[Array, Predictor]]:
         """The indices of the sites at each step, with the predictor for that step."""
-        for step, at_step in steps_of(sites):
-            draws = draws_at_step(self.request, self._draws, step, self._seed)
-            exact = self._exact or len(at_step) < FEW_SITES
-            yield at_step, Predictor(self.request, draws, seed=self._seed, exact=exact)
+        for at_step, draws, is_few in by_step(self.request, self._draws, sites, self._seed):
+            yield at_step, Predictor(self.request, draws, seed=self._seed, exact=self._exact or is_few)
 
 
 class ChangePredictor(SamplingPredictor):
