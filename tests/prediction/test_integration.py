@@ -192,3 +192,21 @@ def test_nodes_keep_the_parameters_mean_and_covariance_and_variances_follow_thei
     np.testing.assert_allclose(np.cov(nodes[labels].T), np.cov(parameters.T))
     assert np.ptp(np.log(variances) - nodes[labels] @ [1, -2]) < 1e-9
     assert variances.mean() == pytest.approx(np.exp(parameters @ [1, -2]).mean())
+
+
+def test_an_enclave_gets_the_direct_formula_where_other_places_get_nodes():
+    model = prepared(TWO[0], make_outcomes(100).dropna(), knots=12, regions="zone").model
+    rng = np.random.default_rng(0)
+    draws = make_draws(model, 200, (3000, 3000))
+    kernel = np.array([-7, -6.5, 0, 0, 0.3, 0]) + 0.1 * rng.standard_normal((200, 6))
+    draws = draws_of(model, replace(draws, kernel=kernel, knot_values=draws.knot_values[0] + 0.3 * draws.knot_values))
+    request = PredictionRequest.of(model)
+    table = make_outcomes(200, seed=1).assign(zone=7)
+    sites = sites_of(request, table)
+    predictor = integrated(request, draws, exact=False)
+    assert predictor.node_count is not None
+    found, expected = predictor.predict(sites), integrated(request, draws, exact=True).predict(sites)
+    assert_within_sds(found, expected, 0.01)
+    is_direct = np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=0)
+    assert is_direct[table["x"] > WEST + 4500].all()
+    assert not is_direct[table["x"] < WEST + 1500].any()

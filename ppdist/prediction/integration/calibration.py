@@ -53,13 +53,14 @@ def node_count(
 ) -> int | None:
     """The fewest nodes of the covariance parameters that leave the fields within the tolerance of the direct ones.
 
-    The two are compared for some of the draws. None stands for the direct formula.
+    The two are compared for some of the draws, and outside enclaves. None stands for the direct formula.
     """
 
     @functools.cache
     def direct(draw_count: int) -> tuple[Array, Array]:
         fields = fields_of(draws.thin(draw_count), None)
         probes = fields.conditionals.probes()
+        probes = probes.compress(~fields.conditionals.are_in_enclaves(probes), axis=1)
         return probes, fields.statistics(fields(probes, np.float64))
 
     count = 1

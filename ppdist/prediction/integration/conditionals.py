@@ -1,11 +1,13 @@
 """The normal distribution of the layers at new sites, given each draw."""
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
@@ -30,6 +32,7 @@ class Conditionals(abc.ABC):
     """Each form of residual has a subclass."""
 
     anchors: Array  # the (axes, n) places at which the fields have cusps: the knots, and any plots that they rest on
+    anchor_regions: Array  # the number of each one's region, or nothing if the kernel has none
 
     @abc.abstractmethod
     def __init__(self, model: FrozenModel, draws: Draws, node_count: int | None) -> None:
@@ -48,6 +51,16 @@ class Conditionals(abc.ABC):
     @abc.abstractmethod
     def probes(self) -> Array:
         """The (axes, n) points at which approximations are checked."""
+
+    def are_in_enclaves(self, points: Array) -> Array:
+        """Flag the (axes, n) points whose region is not that of the nearest anchor."""
+        if not len(self.anchor_regions):
+            return np.zeros(points.shape[1], bool)
+        return np.asarray(self.anchor_regions[self._anchor_tree.query(points[:-1].T)[1]] != points[-1])
+
+    @functools.cached_property
+    def _anchor_tree(self) -> KDTree:
+        return KDTree(self.anchors.T)
 
     def are_blended(self, points: Array) -> Array:
         """Flag the sets among (axes, sets, n) points within which the fields pass from one piece to another."""

@@ -37,3 +37,22 @@ class MomentFields:
     def statistics(self, fields: Array) -> Array:
         """The (2, statistics, sites) means and variances by which an approximation of the fields is judged."""
         return np.hstack([part.statistics(fields[span]) for part, span in zip(self.parts, self._spans, strict=True)])
+
+
+class FieldsWithEnclaves(MomentFields):
+    """Fields at a few nodes of the kernel's parameters, which give way to the `direct` ones in enclaves.
+
+    An enclave is a place whose nearest anchor is of another region. Its correlations with the anchors rest on two
+    regions' parameters, and would need many times more nodes than all other places.
+    """
+
+    def __init__(self, at_nodes: MomentFields, direct: MomentFields) -> None:
+        super().__init__(at_nodes.conditionals, at_nodes.parts)
+        self._direct = direct
+
+    def __call__(self, points: Array, dtype: type) -> Array:
+        in_enclave = self.conditionals.are_in_enclaves(points)
+        values: Array = np.empty((self.size, points.shape[1]), dtype)
+        values[:, ~in_enclave] = super().__call__(points.compress(~in_enclave, axis=1), dtype)
+        values[:, in_enclave] = self._direct(points.compress(in_enclave, axis=1), dtype)
+        return values

@@ -24,6 +24,7 @@ class KnotConditionals(Conditionals):
     def __init__(self, model: FrozenModel, draws: Draws, node_count: int | None) -> None:
         super().__init__(model, with_few_kernels(draws, node_count), node_count)
         self.anchors = model.space.embed(model.knots)
+        self.anchor_regions = np.array(model.knot_regions)
         self._projectors = [Projector(model, process) for process in self.draws.processes]
         self._spans = slices_of([projector.node_count for projector in self._projectors])
         self._term_count = sum(projector.node_count for projector in self._projectors)

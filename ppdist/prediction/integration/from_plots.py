@@ -71,6 +71,7 @@ class PlotConditionals(Conditionals):
         self._plots = PlotRows(model, draws)
         self._patches = Patches(model, self._plots.places, self._plots.seen)
         self.anchors = np.hstack([model.space.embed(model.knots), self._plots.places])
+        self.anchor_regions = np.append(model.knot_regions, () if self._plots.regions is None else self._plots.regions)
         self._layer_count = len(draws.processes)
         self._knot_layers = draws.knot_layers
         parameters, self._labels, self._variances = snap(_parameters(draws), draws.processes[0].sigma2, node_count)

@@ -11,7 +11,7 @@ from ppdist.core.jit import Array
 from ppdist.prediction.base import TOLERANCE, BasePredictor, Blocks
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.integration.calibration import MixtureCheck, node_count, typical_rows
-from ppdist.prediction.integration.fields import MomentFields
+from ppdist.prediction.integration.fields import FieldsWithEnclaves, MomentFields
 from ppdist.prediction.integration.forms import LinearForm
 from ppdist.prediction.integration.lattice import Lattice
 from ppdist.prediction.integration.outcomes import JointOutcomes, Outcomes, SeparateOutcomes
@@ -115,6 +115,8 @@ class IntegratedPredictor(BasePredictor):
         has_nodes = bool(draws.processes) and not request.model.variation.moves_knots
         nodes = node_count(integrand.fields, draws, integrand.tolerance) if has_nodes else None
         fields = integrand.fields(draws, nodes, groups)
+        if nodes is not None and request.model.kernel.regions:
+            fields = FieldsWithEnclaves(fields, integrand.fields(draws, None, groups))
         predictor = cls(request, fields, integrand.outcomes(), Lattice(fields, integrand.tolerance))
         predictor.node_count = nodes
         return predictor

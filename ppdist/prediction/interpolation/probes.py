@@ -80,6 +80,8 @@ def _with_anchors(
     probes = np.hstack([anchors[:, chosen], model.space.embed(model.space.coordinates(others))])
     if regions is None or not len(regions):
         return probes
-    probe_regions = np.arange(probes.shape[1]) % len(model.kernel.regions)
-    probe_regions[: len(chosen)] = np.take(regions, chosen)
+    # Every third of the others takes each region in turn, and the rest that of the nearest anchor.
+    probe_regions = np.take(regions, KDTree(anchors.T).query(probes.T)[1])
+    mixed = probe_regions[len(chosen) :: 3]
+    mixed[:] = np.arange(len(mixed)) % len(model.kernel.regions)
     return np.vstack([probes, probe_regions])
