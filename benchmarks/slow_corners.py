@@ -1,19 +1,22 @@
-"""Yearly totals of a trawl survey, and the map of forest types: whole commands on one core, beside commit 47fa128.
+"""Yearly totals of a trawl survey, the map of forest types, and a prediction with many kernel parameters.
 
-Both releases work from the same fits.
+They are whole commands on one core, beside commit 47fa128. Both releases work from the same fits.
 """
 
 from benchmarks import forest_types
 from benchmarks.against_revision import ROOT, checked_out, seconds
-from benchmarks.harness import DATA, conclude, ppdist, report, use_one_core, working_folder
+from benchmarks.harness import BCEF, DATA, conclude, ppdist, report, use_one_core, working_folder
 
 REVISION = "47fa128"
 CORNER = "700000,2372000,828000,2500000"  # a quarter of the forest
 COD = ["--formula", "density ~ depth", "--time", "year", "--crs", "EPSG:32609", "--method", "laplace"]
+MANY_PARAMETERS = ["--formula", "FCH ~ PTC", "--process", "nearest", "--knots", 36, "--method", "laplace"]
+MANY_PARAMETERS += ["--kernel", "matern", "--anisotropic", "--two-ranges"]
 
 
 def main(folder):
     ppdist("fit", DATA / "pcod.csv", *COD, "--out", folder / "pcod.zarr")
+    ppdist("fit", DATA / BCEF["plots"], *MANY_PARAMETERS, "--out", folder / "canopy.zarr")
     forest_types.simulate(folder)
     varying = forest_types.MODELS["Varying coefficients"]
     ppdist("fit", folder / "plots.csv", *forest_types.FIT, *varying, "--out", folder / "types.zarr")
@@ -38,6 +41,11 @@ def main(folder):
             ],
             ["--resolution", 5000, "--draws", 4],
             30,
+        ),
+        "1,000 canopy heights, with seven covariance parameters": (
+            ["predict", folder / "canopy.zarr", DATA / "bcef_holdout.csv", "--out", folder / "heights.csv"],
+            ["--draws", 4],
+            1,
         ),
     }
     for name, (arguments, smaller, target) in cases.items():

@@ -7,8 +7,9 @@ import pytest
 from scipy.spatial import KDTree
 
 from ppdist.core.draws import noise
-from ppdist.prediction.interpolation.accuracy import ErrorUnits
+from ppdist.prediction.interpolation.accuracy import ErrorUnits, discrepancy
 from ppdist.prediction.interpolation.over_space import Patches
+from ppdist.prediction.interpolation.skeleton import SkeletonFinder
 from ppdist.prediction.kriging.direct import DirectField
 from ppdist.prediction.sites import Pixels, Points, Sites
 from tests import oracles
@@ -125,3 +126,32 @@ def test_patches_spare_most_pixels_and_give_up_on_a_field_that_is_not_smooth():
 
     assert rough_share(smooth) < 0.1
     assert rough_share(lambda sites: smooth(sites) + 0.01 * np.sin(sites.sum(axis=0) / 3)[:, None]) == 1
+
+
+def test_skeletons_serve_squares_with_knots_from_few_pixels_whatever_the_tile():
+    model = model_for(knots=40)
+    draws = draws_of(model, make_draws(model, 30, (1000, 9000))).with_one_noise()
+    direct = DirectField(model, *draws.processes)
+    units = ErrorUnits.of(model, draws)
+    evaluated = []
+
+    def counted(points):
+        evaluated.append(points.shape[1])
+        return direct(points)
+
+    def covered(field, pixels):
+        patches = Patches([field], units, KDTree(model.knots.T), 1e-3, SkeletonFinder(model, draws, 1e-3))
+        values = np.full((2, 1, len(pixels), len(draws)), np.nan)
+        for members, fields in patches.cover(pixels):
+            values[:, :, members] = np.nan if fields is None else fields
+        return values
+
+    pixels = Pixels(ROWS, COLUMNS, locator(30))
+    found = covered(counted, pixels)
+    expected = direct(pixels.coordinates)[:, None]
+    assert discrepancy(found, expected, units(expected)) < 2e-3
+    assert sum(evaluated) < 0.2 * len(pixels)
+    corner = (ROWS > 70) & (COLUMNS < 133)
+    np.testing.assert_allclose(covered(direct, pixels[corner]), found[:, :, corner], atol=1e-9)
+    rough = covered(lambda points: direct(points) + 0.05 * np.sin(points.sum(axis=0) / 3)[:, None], pixels[corner])
+    assert np.isnan(rough).all()

@@ -4,6 +4,7 @@ The kriging weights R⁻¹ r(s) and the share of variance that the knots miss ch
 computed at a few nodes, and each draw takes its own combination of the results.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from ppdist.solver.linear_gaussian import unexplained
 _BASIS_PRECISIONS = np.float32, np.float64
 _FEW_KERNELS = 32  # draws that share no more than this round number cost little more by the direct formula
 _CHECKED_DRAWS = 24  # for one parameter, and twice that for several: a round number. Each costs a factorisation.
+_FIELDS_WITH_ALL_PROBES = 6  # a round number
 _STACKED_VALUES = 8_000_000  # nodes × knots × sites at a time, which is 32 MB in float32
 # Round limits on the sites of a batch. A small one makes the matrix products inefficient.
 _SMALLEST_BATCH = 16
@@ -41,18 +43,18 @@ class _Panel:
     @classmethod
     def of(cls, model: FrozenModel, draws: ProcessDraws, node_parameters: Array, weights: Array) -> "_Panel":
         bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in node_parameters]
-        mean_weights = [(basis.inverse @ draws.knot_values.T) * row for basis, row in zip(bases, weights, strict=True)]
+        mean_weights = np.empty((len(bases), *draws.knot_values.T.shape))
+        for basis, row, block in zip(bases, weights, mean_weights, strict=True):
+            np.multiply(draws.knot_values.T, row, out=block)
+            blas.multiply_lower(basis.inverse, block)
         variance_weights = np.vstack([weights * draws.sigma2 * model.process.keeps_residual, draws.tau2])
         without_factors = [replace(basis, factor=np.empty(0)) for basis in bases]  # only their inverses are used
-        return cls(without_factors, np.vstack(mean_weights), variance_weights)
+        return cls(without_factors, mean_weights.reshape(-1, len(draws)), variance_weights)
 
     def in_float32(self, basis_precision: type) -> "_Panel":
         """The panel with its products over the draws in float32, and its bases in the given precision."""
         bases = [replace(basis, inverse=basis.inverse.astype(basis_precision, copy=False)) for basis in self.bases]
         return _Panel(bases, self.mean_weights.astype(np.float32), self.variance_weights.astype(np.float32))
-
-    def take(self, draws: Array) -> "_Panel":
-        return _Panel(self.bases, self.mean_weights[:, draws], self.variance_weights[:, draws])
 
     def __call__(self, points: Array) -> Array:
         count = points.shape[1]
@@ -83,6 +85,11 @@ class _InterpolatedField:
         values_per_site = max(len(panel.mean_weights) for _, panel in self.panels)
         return int(np.clip(_STACKED_VALUES // values_per_site, _SMALLEST_BATCH, _LARGEST_BATCH))
 
+    @property
+    def cost(self) -> int:
+        bases = [basis for _, panel in self.panels for basis in panel.bases]
+        return sum(panel.mean_weights.size for _, panel in self.panels) + sum(each.inverse.size // 2 for each in bases)
+
     def __call__(self, points: Array) -> Array:
         if len(self.panels) == 1:
             _, panel = self.panels[0]
@@ -98,7 +105,8 @@ def interpolated_fields(model: FrozenModel, draws: Draws, tolerance: float) -> l
     """For each of `draws.fields`, a field that is within `tolerance` SDs of the direct one at a set of probes."""
     if all(len(np.unique(process.kernel, axis=0)) <= _FEW_KERNELS < len(draws) for process in draws.fields):
         return [DirectField(model, process) for process in draws.fields]
-    probes = probes_for(model)
+    # All fields have the same knots and form of kernel, so the more there are, the fewer probes each needs.
+    probes = np.ascontiguousarray(probes_for(model)[:, :: math.ceil(len(draws.fields) / _FIELDS_WITH_ALL_PROBES)])
     count = 2 * _CHECKED_DRAWS + draws.beta.shape[1] + len(draws.fields)  # the units regress the last two out
     thinned = draws.thin(min(count, len(draws)))
     at_probes = np.stack([DirectField(model, process)(probes) for process in thinned.fields], axis=1)
@@ -121,18 +129,17 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
         distinct = len(np.unique(chosen.kernel, axis=0))
 
         def share_of_tolerance(panel: _Panel) -> float:
-            return discrepancy(panel.take(checked)(probes), reference, unit) / tolerance
+            return discrepancy(panel(probes), reference, unit) / tolerance
 
         for node_parameters, weights in nodes.candidates(chosen.kernel):
-            panel = _Panel.of(model, chosen, node_parameters, weights)
-            share = 0.0 if len(node_parameters) == distinct else share_of_tolerance(panel)
+            trial = _Panel.of(model, chosen.take(checked), node_parameters, weights[:, checked])
+            share = 0.0 if len(node_parameters) == distinct else share_of_tolerance(trial)
             if share <= 1:
                 for precision in _BASIS_PRECISIONS:
-                    rounded = panel.in_float32(precision)
-                    if share_of_tolerance(rounded) <= 1:
-                        return members, rounded
+                    if share_of_tolerance(trial.in_float32(precision)) <= 1:
+                        return members, _Panel.of(model, chosen, node_parameters, weights).in_float32(precision)
             if share <= 0.5:  # so it is the rounding that fails, and more nodes would not help
-                return members, panel
+                return members, _Panel.of(model, chosen, node_parameters, weights)
         return None
 
     return _InterpolatedField(nodes.cover(draws.kernel, attempt))

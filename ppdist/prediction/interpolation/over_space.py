@@ -2,8 +2,8 @@
 
 A field is smooth except at the knots. Over a square of pixels with no knot in or beside it, a polynomial through
 8 × 8 Chebyshev nodes reproduces it. A square that holds a knot is quartered, and so is one for the fields that fail its
-check. The smallest ones are evaluated pixel by pixel. Squares are anchored to the raster and judged whole, so tiling
-changes no decision.
+check. The smallest ones are evaluated pixel by pixel, or at a `skeleton` of their pixels if the fields are costly.
+Squares are anchored to the raster and judged whole, so tiling changes no decision.
 """
 
 import functools
@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from ppdist.core.functions import chebyshev
 from ppdist.core.jit import Array
+from ppdist.prediction.interpolation import skeleton
 from ppdist.prediction.interpolation.accuracy import ErrorUnits, discrepancy
 from ppdist.prediction.kriging.direct import Blocks, Field
 from ppdist.prediction.sites import Locate, Pixels
@@ -118,6 +119,7 @@ class Patches:
     units: ErrorUnits
     knots: KDTree
     tolerance: float
+    skeletons: skeleton.SkeletonFinder | None = None
 
     def cover(self, pixels: Pixels) -> Cover:
         index = _PixelIndex(pixels)
@@ -128,7 +130,11 @@ class Patches:
             if not len(members):
                 continue
             square = self._checked(square, pixels.locate)
-            if len(square.passed) < len(self.fields) and square.size > _SMALLEST:
+            is_rough = len(square.passed) < len(self.fields)
+            found = self._skeleton(square, pixels.locate) if is_rough and square.size == skeleton.SIDE else None
+            if found is not None:
+                yield from self._spread(found, square, members, pixels[members])
+            elif is_rough and square.size > _SMALLEST:
                 squares += square.quarters()
             elif square.passed:
                 yield from self._expand(square, members, pixels[members])
@@ -152,6 +158,23 @@ class Patches:
                 passed[k] = square, np.ascontiguousarray(at_nodes[:, i]).reshape(2, _ORDER, _ORDER, -1)
         return replace(square, passed=passed, units=units.min(axis=1, keepdims=True))
 
+    def _skeleton(self, square: _Square, locate: Locate) -> skeleton.Skeleton | None:
+        if self.skeletons is None:
+            return None
+        down, across = np.divmod(np.arange(square.size**2), square.size)
+        points = locate(square.row + down, square.column + across)
+        return self.skeletons(points, self.fields, self.units) if np.isfinite(points).all() else None
+
+    def _spread(self, found: skeleton.Skeleton, square: _Square, members: Array, pixels: Pixels) -> Blocks:
+        """Yield the fields at a square's pixels in batches, from their values at its skeleton."""
+        numbers = (pixels.rows - square.row) * square.size + pixels.columns - square.column
+        batch = self._batch_size(draw_count=found.values.shape[-1])
+        for start in range(0, len(members), batch):
+            yield members[start : start + batch], found.fields_at(numbers[start : start + batch])
+
+    def _batch_size(self, draw_count: int) -> int:
+        return max(_BATCH_VALUES // draw_count // min(len(self.fields), 4), 1)
+
     def _has_knot(self, points: Array) -> bool:
         """Whether a knot is in or beside the square with these stencil points. Its cusp could hide between them."""
         places = points[: self.knots.m]
@@ -165,7 +188,7 @@ class Patches:
         _, any_nodes = next(iter(square.passed.values()))
         draw_count = any_nodes.shape[-1]
         rough = {k: self.fields[k](pixels.coordinates) for k in range(count) if k not in square.passed}
-        batch = max(_BATCH_VALUES // draw_count // min(count, 4), 1)
+        batch = self._batch_size(draw_count)
         for start in range(0, len(members), batch):
             part = slice(start, start + batch)
             fields = np.empty((2, count, len(members[part]), draw_count), any_nodes.dtype)

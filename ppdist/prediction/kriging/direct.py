@@ -39,6 +39,10 @@ class Field(Protocol):
     def batch(self) -> int:
         """How many sites to ask for at a time."""
 
+    @property
+    def cost(self) -> int:
+        """Roughly the multiplications that one site takes."""
+
     def __call__(self, points: Array) -> Array:
         """The mean and the scale at (axes, n) points, as one array of shape (2, n, draws)."""
 
@@ -55,6 +59,11 @@ class DirectField:
     def batch(self) -> int:
         """As many as memory allows, because a call may have to factorise anew."""
         return max(_BATCH_VALUES // len(self.draws), 1)
+
+    @property
+    def cost(self) -> int:
+        draw_count, knots = self.draws.knot_values.shape
+        return knots * (draw_count + self._projector.node_count * knots // 2)
 
     def __call__(self, points: Array) -> Array:
         draws = self.draws

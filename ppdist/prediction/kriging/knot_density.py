@@ -28,6 +28,10 @@ class KnotDensity:
     def batch(self) -> int:
         return max(_BATCH_VALUES // len(self.draws), 1)
 
+    @property
+    def cost(self) -> int:
+        return len(self.draws) * self.model.knots.shape[1]
+
     def __call__(self, points: Array) -> Array:
         adaptive = self.model.variation.adaptive
         assert adaptive is not None

@@ -13,6 +13,7 @@ from ppdist.prediction.interpolation.accuracy import ErrorUnits
 from ppdist.prediction.interpolation.moving_knots import DrawwisePatches
 from ppdist.prediction.interpolation.over_parameters import interpolated_fields
 from ppdist.prediction.interpolation.over_space import Patches, RasterInterpolator
+from ppdist.prediction.interpolation.skeleton import SkeletonFinder
 from ppdist.prediction.kriging.direct import Blocks, DirectField, Field
 from ppdist.prediction.sites import Pixels, Sites
 
@@ -20,6 +21,8 @@ from ppdist.prediction.sites import Pixels, Sites
 # the sites and draws that their checks do not see.
 _PARAMETERS_SHARE = 0.3
 _SPACE_SHARE = 0.5
+# The `Field.cost` beyond which a skeleton pays. That much at a quarter of a square's pixels takes as long as one does.
+_COSTLY = 3_000_000
 _BATCH_VALUES = 4_000_000  # processes × sites × draws in a block: a round number that keeps it within 64 MB
 
 
@@ -44,7 +47,10 @@ class KnotKriging:
             return cls(direct, len(draws), label_count, DrawwisePatches(field, units, _SPACE_SHARE * tolerance))
         fields = interpolated_fields(model, draws, _PARAMETERS_SHARE * tolerance)
         knots = KDTree(model.space.embed(model.knots).T)
-        return cls(fields, len(draws), label_count, Patches(fields, units, knots, _SPACE_SHARE * tolerance))
+        in_space = _SPACE_SHARE * tolerance
+        are_costly = sum(field.cost for field in fields) > _COSTLY
+        skeletons = SkeletonFinder(model, draws, in_space) if are_costly else None
+        return cls(fields, len(draws), label_count, Patches(fields, units, knots, in_space, skeletons))
 
     def blocks(self, sites: Sites, without: Array | None = None) -> Blocks:
         if sites.pixels is None or self.interpolator is None or not len(sites):
