@@ -107,7 +107,7 @@ class ResponseQuantity(Predictand):
         of_quantiles = self.magnification if np.isinf(rate) else np.minimum(1 + rate * sds, self.magnification)
         if any(response.is_exponential for response in self.model.responses):
             return np.maximum(of_quantiles, np.square(sds))  # its SD grows as the exponential of the variance
-        return of_quantiles
+        return np.maximum(of_quantiles, sds * max(response.wide_magnification for response in self.model.responses))
 
     @property
     def takes_derived(self) -> bool:

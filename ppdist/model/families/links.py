@@ -13,6 +13,8 @@ from ppdist.model.formula.transforms import EXPONENTIAL_RATE, RESPONSES, Respons
 
 LARGEST_EXPONENT = 80  # exp of more than this overflows float32, and exp of minus more is subnormal and slow
 _PROBABILITY_MAGNIFICATION = 5.0  # a rare event's probability is more skewed than a log response, which has 3.5
+# The logistic's steepest slope, 1/4, over the SD of a probability of which 2.5% lies below one half, which is 0.14.
+_WIDE_MAGNIFICATION = 1.8
 _LOG = RESPONSES["log"]
 
 
@@ -39,7 +41,14 @@ def _invert_probit(draws: Array) -> None:
 def _probability_link(invert: Callable[[Array], None], width: float, variance_rate: float) -> Link:
     """`width` is that of the inverse's bend, beside the logistic's."""
     moments = functools.partial(bent_moments, invert, width)
-    return Link(invert, moments, _PROBABILITY_MAGNIFICATION, is_exponential=False, variance_rate=variance_rate)
+    return Link(
+        invert,
+        moments,
+        _PROBABILITY_MAGNIFICATION,
+        is_exponential=False,
+        variance_rate=variance_rate,
+        wide_magnification=_WIDE_MAGNIFICATION / width,
+    )
 
 
 # The rates give the half-normal the scale 2.2 under the log link and 3.2 under the logit. A probit is about 1.7 times

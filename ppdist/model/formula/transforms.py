@@ -28,6 +28,8 @@ class Response:
     is_exponential: bool  # whether it grows as exp does, so that its mean depends on the predictor's far tail
     # Where the predictor's SD is s, the magnification is also at most 1 + s times this.
     magnification_rate: float = field(default=np.inf, kw_only=True)
+    # But where s is so wide that the interval spans a bounded function's whole bend, it is at least s times this.
+    wide_magnification: float = field(default=0.0, kw_only=True)
 
 
 @dataclass(frozen=True)
