@@ -23,6 +23,7 @@ from ppdist.solver.linear_gaussian import unexplained
 # The precisions that are tried for the whitened basis. With no nugget, the scale near a knot is the root of a small
 # difference, which float32 never gets right.
 _BASIS_PRECISIONS = np.float32, np.float64
+_ROUNDING = 0.2  # the share of the tolerance that rounding may take, since interpolation over space magnifies it
 _FEW_KERNELS = 32  # draws that share no more than this round number cost little more by the direct formula
 _CHECKED_DRAWS = 24  # for one parameter, and twice that for several: a round number. Each costs a factorisation.
 _FIELDS_WITH_ALL_PROBES = 6  # a round number
@@ -128,16 +129,17 @@ def _interpolate(model: FrozenModel, draws: ProcessDraws, unit: Array, probes: A
         reference = DirectField(model, chosen.take(checked))(probes)
         distinct = len(np.unique(chosen.kernel, axis=0))
 
-        def share_of_tolerance(panel: _Panel) -> float:
-            return discrepancy(panel(probes), reference, unit) / tolerance
+        def share_of_tolerance(values: Array, of: Array) -> float:
+            return discrepancy(values, of, unit) / tolerance
 
         for node_parameters, weights in nodes.candidates(chosen.kernel):
             trial = _Panel.of(model, chosen.take(checked), node_parameters, weights[:, checked])
-            share = 0.0 if len(node_parameters) == distinct else share_of_tolerance(trial)
-            if share <= 1:
-                for precision in _BASIS_PRECISIONS:
-                    if share_of_tolerance(trial.in_float32(precision)) <= 1:
-                        return members, _Panel.of(model, chosen, node_parameters, weights).in_float32(precision)
+            unrounded = trial(probes)
+            share = 0.0 if len(node_parameters) == distinct else share_of_tolerance(unrounded, reference)
+            for precision in _BASIS_PRECISIONS if share <= 1 else ():
+                rounded = trial.in_float32(precision)(probes)
+                if share_of_tolerance(rounded, reference) <= 1 and share_of_tolerance(rounded, unrounded) <= _ROUNDING:
+                    return members, _Panel.of(model, chosen, node_parameters, weights).in_float32(precision)
             if share <= 0.5:  # so it is the rounding that fails, and more nodes would not help
                 return members, _Panel.of(model, chosen, node_parameters, weights)
         return None
