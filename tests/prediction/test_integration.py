@@ -210,3 +210,18 @@ def test_an_enclave_gets_the_direct_formula_where_other_places_get_nodes():
     is_direct = np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=0)
     assert is_direct[table["x"] > WEST + 4500].all()
     assert not is_direct[table["x"] < WEST + 1500].any()
+
+
+def test_sites_at_plots_get_the_direct_formula_if_no_nodes_serve_them():
+    plots = make_outcomes(150).dropna()
+    model, _, draws = test_nearby.some_draws(TWO[0], plots, 96, 0.02, process="nearest", neighbours=5)
+    nugget = draws.nugget * np.exp(np.random.default_rng(0).uniform(-5, -1, (96, 1, 1)))
+    draws = replace(draws, nugget=nugget)
+    request = PredictionRequest.of(model)
+    sites = sites_of(request, pd.concat([plots[:20], make_outcomes(100, seed=3)]))
+    predictor = integrated(request, draws, exact=False)
+    found, expected = predictor.predict(sites), integrated(request, draws, exact=True).predict(sites)
+    assert predictor.node_count is not None
+    assert_within_sds(found, expected, 0.01)
+    is_direct = np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=0)
+    assert is_direct[:20].all() and is_direct[20:].mean() < 0.2

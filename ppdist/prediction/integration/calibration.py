@@ -24,6 +24,7 @@ _TYPICAL_ROWS = 64
 _CHECKED_DRAWS = (64, 512)
 _FEW_NODES = 4
 _FEWEST_PER_NODE = 3  # draws. With fewer, the direct formula costs little more than the nodes do.
+_EXCEPTED_SPACINGS = 0.3  # the radius around the anchors that may be excepted, which is about 6% of the area among them
 _LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)  # of the quantiles by which a mixture is checked
 _WORST_OVER_TYPICAL = 3.0  # the tolerance holds for the root mean square over the probes, and thrice it for each
 # More groups make a slower map, so each fourfold must be this much more needed, as a share of the tolerance.
@@ -48,21 +49,28 @@ def typical_rows(request: PredictionRequest) -> Array:
     return np.ascontiguousarray(rows[is_defined].T if is_defined.any() else np.nan_to_num(rows, posinf=0, neginf=0).T)
 
 
-def node_count(
-    fields_of: Callable[[Draws, int | None], MomentFields], draws: Draws, tolerance: Tolerance
-) -> int | None:
+@dataclass(frozen=True)
+class Nodes:
+    """How the covariance parameters are approximated."""
+
+    count: int | None = None  # None stands for the direct formula
+    radius: float = 0.0  # around each anchor, within which the formula is direct all the same
+
+
+def fewest_nodes(fields_of: Callable[[Draws, int | None], MomentFields], draws: Draws, tolerance: Tolerance) -> Nodes:
     """The fewest nodes of the covariance parameters that leave the fields within the tolerance of the direct ones.
 
-    The two are compared for some of the draws, and outside enclaves. None stands for the direct formula.
+    The two are compared for some of the draws. If no number serves all places, those near the anchors are excepted.
     """
 
     @functools.cache
     def direct(draw_count: int) -> tuple[Array, Array]:
         fields = fields_of(draws.thin(draw_count), None)
         probes = fields.conditionals.probes()
-        probes = probes.compress(~fields.conditionals.are_in_enclaves(probes), axis=1)
+        probes = probes.compress(~fields.conditionals.are_hard(probes, radius=0.0), axis=1)
         return probes, fields.statistics(fields(probes, np.float64))
 
+    fallback = Nodes()
     count = 1
     while _FEWEST_PER_NODE * count <= min(len(draws), _CHECKED_DRAWS[-1]):
         # The fields regress β out, which takes as many draws as it has entries.
@@ -71,10 +79,15 @@ def node_count(
         fields = fields_of(draws.thin(draw_count), count)
         mean_errors, variance_errors = np.abs(fields.statistics(fields(probes, np.float64)) - [means, variances])
         allowed = tolerance(np.sqrt(variances.max(axis=0)))
-        if (mean_errors * np.sqrt(variances) + variance_errors <= allowed * variances).all():
-            return count
+        passes = (mean_errors * np.sqrt(variances) + variance_errors <= allowed * variances).all(axis=0)
+        if passes.all():
+            return Nodes(count)
+        if fallback.count is None and count > _FEW_NODES:
+            radius = _EXCEPTED_SPACINGS * fields.conditionals.anchor_spacing
+            if (passes | fields.conditionals.are_hard(probes, radius)).all():
+                fallback = Nodes(count, radius)
         count *= 2
-    return None
+    return fallback
 
 
 @dataclass(frozen=True)

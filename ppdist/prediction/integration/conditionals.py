@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.knots.geometry import distinct, nearest_other
 from ppdist.prediction.draws import Draws
 
 _BATCH_VALUES = 300_000  # layers × draws × sites at a time: a round number that stays in the processor's cache
@@ -52,11 +53,21 @@ class Conditionals(abc.ABC):
     def probes(self) -> Array:
         """The (axes, n) points at which approximations are checked."""
 
-    def are_in_enclaves(self, points: Array) -> Array:
-        """Flag the (axes, n) points whose region is not that of the nearest anchor."""
-        if not len(self.anchor_regions):
+    def are_hard(self, points: Array, radius: float) -> Array:
+        """Flag the (axes, n) points that are within `radius` of an anchor, or in another region than the nearest."""
+        if not (radius or len(self.anchor_regions)):
             return np.zeros(points.shape[1], bool)
-        return np.asarray(self.anchor_regions[self._anchor_tree.query(points[:-1].T)[1]] != points[-1])
+        distances, nearest = self._anchor_tree.query(points[: len(self.anchors)].T)
+        is_near = distances < radius
+        return np.asarray(
+            is_near | (self.anchor_regions[nearest] != points[-1]) if len(self.anchor_regions) else is_near
+        )
+
+    @property
+    def anchor_spacing(self) -> float:
+        """The median distance from an anchor to the nearest one at another place."""
+        places = distinct(self.anchors)
+        return float(np.median(nearest_other(places)[0])) if places.shape[1] > 1 else 0.0
 
     @functools.cached_property
     def _anchor_tree(self) -> KDTree:

@@ -39,20 +39,22 @@ class MomentFields:
         return np.hstack([part.statistics(fields[span]) for part, span in zip(self.parts, self._spans, strict=True)])
 
 
-class FieldsWithEnclaves(MomentFields):
-    """Fields at a few nodes of the kernel's parameters, which give way to the `direct` ones in enclaves.
+class FieldsWithExceptions(MomentFields):
+    """Fields at a few nodes of the covariance parameters, which give way to the `direct` ones at hard places.
 
-    An enclave is a place whose nearest anchor is of another region. Its correlations with the anchors rest on two
-    regions' parameters, and would need many times more nodes than all other places.
+    Those would need many times more nodes than all others. A place amid the anchors of another region rests on both
+    regions' parameters. One within the `radius` of a plot rests on the nugget, which may be very uncertain.
     """
 
-    def __init__(self, at_nodes: MomentFields, direct: MomentFields) -> None:
+    def __init__(self, at_nodes: MomentFields, direct: MomentFields, radius: float) -> None:
         super().__init__(at_nodes.conditionals, at_nodes.parts)
         self._direct = direct
+        self._radius = radius
 
     def __call__(self, points: Array, dtype: type) -> Array:
-        in_enclave = self.conditionals.are_in_enclaves(points)
+        is_hard = self.conditionals.are_hard(points, self._radius)
         values: Array = np.empty((self.size, points.shape[1]), dtype)
-        values[:, ~in_enclave] = super().__call__(points.compress(~in_enclave, axis=1), dtype)
-        values[:, in_enclave] = self._direct(points.compress(in_enclave, axis=1), dtype)
+        for flags, fields in ((~is_hard, super().__call__), (is_hard, self._direct)):
+            if flags.any():
+                values[:, flags] = fields(points.compress(flags, axis=1), dtype)
         return values

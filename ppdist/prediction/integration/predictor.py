@@ -10,8 +10,8 @@ from ppdist.core import heap
 from ppdist.core.jit import Array
 from ppdist.prediction.base import TOLERANCE, BasePredictor, Blocks
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.integration.calibration import MixtureCheck, node_count, typical_rows
-from ppdist.prediction.integration.fields import FieldsWithEnclaves, MomentFields
+from ppdist.prediction.integration.calibration import MixtureCheck, Nodes, fewest_nodes, typical_rows
+from ppdist.prediction.integration.fields import FieldsWithExceptions, MomentFields
 from ppdist.prediction.integration.forms import LinearForm
 from ppdist.prediction.integration.lattice import Lattice
 from ppdist.prediction.integration.outcomes import JointOutcomes, Outcomes, SeparateOutcomes
@@ -113,12 +113,12 @@ class IntegratedPredictor(BasePredictor):
         if exact:
             return cls(request, integrand.fields(draws, None, groups), integrand.outcomes(), None)
         has_nodes = bool(draws.processes) and not request.model.variation.moves_knots
-        nodes = node_count(integrand.fields, draws, integrand.tolerance) if has_nodes else None
-        fields = integrand.fields(draws, nodes, groups)
-        if nodes is not None and request.model.kernel.regions:
-            fields = FieldsWithEnclaves(fields, integrand.fields(draws, None, groups))
+        nodes = fewest_nodes(integrand.fields, draws, integrand.tolerance) if has_nodes else Nodes()
+        fields = integrand.fields(draws, nodes.count, groups)
+        if nodes.count is not None and (nodes.radius or request.model.kernel.regions):
+            fields = FieldsWithExceptions(fields, integrand.fields(draws, None, groups), nodes.radius)
         predictor = cls(request, fields, integrand.outcomes(), Lattice(fields, integrand.tolerance))
-        predictor.node_count = nodes
+        predictor.node_count = nodes.count
         return predictor
 
     def blocks(self, sites: Sites) -> Blocks:
