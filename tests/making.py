@@ -201,3 +201,51 @@ def make_times(places=25, times=(2001, 2002, 2004, 2005), seed=0):
     return table.assign(
         rain=rain, height=table["height"] + table["year"] - times[0] + rain + rng.normal(0, 0.5, len(table))
     )
+
+
+GRADES = ["sound", "scarred", "dying", "dead"]
+# A model for each part that surveys need, on the table that `make_survey` gives.
+SURVEY_MODELS = {
+    "tweedie": ("catch ~ elev", {"family": "tweedie"}),
+    "beta": ("cover ~ elev", {"family": "beta", "scale": 100}),
+    "student_t": ("wild ~ elev", {"family": "student_t"}),
+    "ordinal": ("grade ~ elev", {"family": "ordinal", "order": GRADES}),
+    "power": ("power(volume, 0.25) ~ elev", {}),
+    "logit": ("logit(share) ~ elev", {}),
+    "two families": (["sqrt(volume) ~ elev", "stems ~ 1"], {"family": ["gaussian", "poisson"]}),
+    "zeros": ("sqrt(biomass) ~ elev", {"zeros": True}),
+    "gamma with zeros": ("biomass ~ elev", {"family": "gamma", "zeros": True, "zeros_formula": "~ 1"}),
+    "hurdle": ("stems ~ elev", {"family": "negative_binomial", "zeros": True}),
+    "groups": ("height ~ elev + (1 + elev | county)", {}),
+    "grouped counts": ("stems ~ elev + (1 | county) + (1 | crew)", {"family": "poisson"}),
+    "unequal noise": ("height ~ elev", {"weights": "area", "error_sd": "error", "noise": "~ elev"}),
+    "unequal gamma": ("volume ~ elev", {"family": "gamma", "noise": "~ C(crew)"}),
+}
+
+
+def make_survey(count=120, seed=0):
+    """Plots with the responses of `SURVEY_MODELS`. Each county is a strip of 1 km, and `elev` is standardised."""
+    plots = make_plots(count, seed)
+    rng = np.random.default_rng(seed + 4000)
+    county = (plots["x"].to_numpy() - WEST) // 1000
+    eta = (plots["height"].to_numpy() - 20.5) / 4 + 0.4 * np.cos(2.5 * county)
+    volume = rng.gamma(3, 20 * np.exp(eta / 2))
+    share = rng.beta(12 * expit(eta), 12 * expit(-eta))
+    ends = eta + rng.logistic(size=count)
+    return plots.assign(
+        elev=(plots["elev"] - 500) / 80,
+        county=1 + county.astype(int),
+        crew=rng.choice(["north", "south", "east"], count),
+        year=rng.choice([2001, 2003], count),
+        area=rng.uniform(0.5, 2, count),
+        error=rng.uniform(0, 1, count),
+        height=20 + 4 * eta,
+        wild=20 + 4 * eta + rng.standard_t(3, count),
+        volume=volume,
+        biomass=volume * (ends > 0),
+        catch=rng.gamma(2 * rng.poisson(1.5 * np.exp(eta / 2)), 4 * np.exp(eta / 2)),
+        stems=rng.poisson(rng.gamma(3, 0.7 * np.exp(eta))),
+        share=share,
+        cover=100 * np.where(ends < -2.5, 0, np.where(ends > 3, 1, share)),
+        grade=np.array(GRADES)[np.digitize(ends, [-1, 0.3, 1.5])],
+    )

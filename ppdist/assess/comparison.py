@@ -18,6 +18,7 @@ from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.formula.levels import levels_of, positions_of
+from ppdist.model.two_part import POSITIVE, PRESENCE
 from ppdist.progress import meter
 
 
@@ -44,7 +45,7 @@ def compare(
         A row for each fit, the best `elpd_loo` first. That is the sum of the plots' leave-one-out log densities, with
         `elpd_diff` from the best, their standard errors, `p_loo`, and as `high_k` the number of plots at which the
         estimate has failed. Lower is better for `DIC`, with its `pD`, and for Gelfand and Ghosh's `D`, the sum of `G`
-        and `P`. `DIC` is missing where it has failed, which a negative `pD` shows.
+        and `P`. `DIC` is missing where it has failed, which a negative `pD` shows. A two-part fit has no `D`.
 
         A fit whose `elpd_loo` cannot be trusted gives a warning, is not `reliable`, comes last, and has no `elpd_diff`.
         If that leaves only one fit, nothing is ranked: no fit has an `elpd_diff`, and the rows are in the order given.
@@ -72,7 +73,7 @@ def compare(
     elpds = {}  # of each plot, in the order that all fits share
     for name, fit in fits.items():
         jacobian = _log_jacobian(name, fit) if transforms_differ else 0.0
-        terms, estimate = _terms(name, fit, draws, seed)
+        terms, estimate = (_terms_of_two_parts if fit.inner else _terms)(name, fit, draws, seed)
         totals = terms.sum(skipna=False)
         elpds[name] = (estimate.elpd + jacobian)[orders[name]]
         effective_parameters = totals["mean_deviance"] - totals["deviance_at_mean"]
@@ -160,6 +161,16 @@ def _observations(fit: StoredFit) -> Array:
     return np.array(rows)
 
 
+def _masses(fit: StoredFit) -> Array:
+    """For each outcome by name, flags of the plots whose value has a probability in this fit, and not a density."""
+    model = fit.model
+    flags = {
+        name: model.family.of_outcome(j).has_mass_at(fit.columns.data[name]) & pd.notna(fit.columns.data[name])
+        for j, name in enumerate(model.loading.outcomes)
+    }
+    return np.array([1.0 * flags[name] for name in sorted(flags)])
+
+
 def _matched(fits: Mapping[str, StoredFit]) -> dict[str, Array]:
     """Check that the fits have the same observations, and give for each the order that lines its plots up with all."""
     orders = {}
@@ -167,13 +178,13 @@ def _matched(fits: Mapping[str, StoredFit]) -> dict[str, Array]:
     for name, fit in fits.items():
         observations = _observations(fit)
         orders[name] = np.lexsort(observations)
-        signatures[name] = fit.model.family.is_continuous, digest(observations[:, orders[name]])
+        signatures[name] = digest(_masses(fit)[:, orders[name]]), digest(observations[:, orders[name]])
     (first, signature), *others = signatures.items()
     for name, other in others:
-        if other[0] != signature[0]:
+        if other[1] == signature[1] and other[0] != signature[0]:
             raise InputError(
-                f"Only one of {first!r} and {name!r} has a continuous response, and a density does not compare with a "
-                "probability. Use 'ppdist validate'."
+                f"Only one of {first!r} and {name!r} has a continuous response at some plots, such as the zeros, and a "
+                "density does not compare with a probability. Use 'ppdist validate'."
             )
         if other != signature:
             counts = f"{len(orders[first]):,} and {len(orders[name]):,}"
@@ -210,16 +221,37 @@ def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFra
         return terms, improved(fit, conditional, count, seed)
 
 
+def _terms_of_two_parts(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFrame, Estimate]:
+    """A plot's density is the product of the parts'. G and P would be on two scales, and are left missing."""
+    terms, estimate = _terms(name, fit.inner[PRESENCE], draws, seed)
+    own_terms, own = _terms(name, fit.inner[POSITIVE], draws, seed)
+    positive = _is_positive(fit)
+    terms[positive] += own_terms.to_numpy()
+    estimate.elpd[positive] += own.elpd
+    estimate.failed[positive] |= own.failed
+    estimate.correction[positive] += own.correction
+    return terms.assign(G=np.nan, P=np.nan), estimate
+
+
+def _is_positive(fit: StoredFit) -> Array:
+    """Flag the plots of a two-part fit that its second part has."""
+    (outcome,) = fit.model.loading.outcomes
+    return np.asarray(fit.columns.data[outcome] > 0)
+
+
 def _log_jacobian(name: str, fit: StoredFit) -> Array:
     """What to add to each plot's log density, to take it from the transformed responses to their own scales."""
     model = fit.model
     total = np.zeros(len(fit.columns.values))
+    if fit.inner:
+        total[_is_positive(fit)] = _log_jacobian(name, fit.inner[POSITIVE])
+        return total
     for j, outcome in enumerate(fit.columns.outcomes(model)):
         values = fit.columns.data[model.loading.outcomes[j]][outcome.seen]
         with np.errstate(divide="ignore"):
             total += outcome.at_all_plots(np.log(model.transforms[j].slope(values)))
     if not np.isfinite(total).all():
         raise InputError(
-            f"{name!r} has a square root of 0, whose density compares with no other transform's. Use 'ppdist validate'."
+            f"{name!r} has a root of 0, whose density compares with no other transform's. Use 'ppdist validate'."
         )
     return total

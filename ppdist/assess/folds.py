@@ -10,6 +10,7 @@ from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors.distributions import stem
 from ppdist.model.spec import MODEL_OPTIONS, Model
+from ppdist.model.two_part import PREFIXES
 from ppdist.options.declaration import Topic
 
 # A round number. More blocks would even out the folds' sizes, but leave held-out plots nearer to the fitted ones.
@@ -62,6 +63,12 @@ def model_for_refit(fit: StoredFit, *, spatial: bool) -> Model:
     arguments = model_arguments(fit)
     if spatial and fit.model.process.spatial:
         return Model(**arguments)
-    parameters = ("beta", "Psi", *fit.model.family.parameters)
+    parameters = {
+        PREFIXES[part] + name for part, model in fit.model.submodels.items() for name in _non_spatial_parameters(model)
+    }
     priors = {name: text for name, text in arguments["priors"].items() if stem(name) in parameters}
     return Model(process="none", priors=priors, **{name: arguments[name] for name in _NON_SPATIAL_OPTIONS})
+
+
+def _non_spatial_parameters(model: FrozenModel) -> list[str]:
+    return ["beta", "Psi", *model.own_parameters.positions, *model.groups.dimensions]

@@ -21,7 +21,8 @@ _GOLDEN = 0.6180339887  # the fractional parts of its multiples are spread evenl
 
 def request_of(model: FrozenModel) -> PredictionRequest:
     """The request for the quantity that is compared with held-out plots."""
-    return PredictionRequest.of(model, model.family.scored_quantity)
+    model.variation.warn_of_prediction(model.designs)
+    return PredictionRequest.at_plots(model, model.family.scored_quantity)
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,11 @@ class HeldOut:
         family = model.family
         usable, sites = usable_sites(request_of(model), table, rows)
         observed = []
-        for name in model.loading.outcomes:
+        for j, name in enumerate(model.loading.outcomes):
             table.require([name], "to score the predictions by")
-            values = family.read_response(table, name)[usable]
+            values = family.of_outcome(j).read_response(table, name)[usable]
             known = ~pd.isna(values)
-            family.check_response(table.rows(usable[known]), name, values[known], sites.sizes[known])
+            family.of_outcome(j).check_response(table.rows(usable[known]), name, values[known], sites.sizes[known])
             if family.scored_classes:
                 positions = positions_of(values, family.scored_classes)
                 values = np.where(positions < 0, np.nan, positions)

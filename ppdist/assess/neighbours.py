@@ -11,8 +11,8 @@ from ppdist.assess import scores
 from ppdist.assess.forecasts import HeldOut, request_of
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.observed import Observed
 from ppdist.model.training_data import PlotColumns
+from ppdist.prediction.request import PredictionRequest
 
 _CHOICES = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40)  # of k, in steps of about √2
 _TRIED_PLOTS = 2000  # the most that are left out in turn to choose k: a round number
@@ -20,35 +20,52 @@ _TRIED_PLOTS = 2000  # the most that are left out in turn to choose k: a round n
 
 def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_place: bool) -> list[pd.DataFrame]:
     """Predict each outcome from the plots that are nearest in space, or else in the standardised design matrix."""
-    family = model.family
     request = request_of(model)
     sites = held.sites
-    classes = len(family.scored_classes)
+    classes = len(model.family.scored_classes)
     tables = []
-    for j, (outcome, span) in enumerate(zip(columns.outcomes(model), request.spans, strict=True)):
+    at_plots = request.design_at(columns.data, len(columns.values))
+    for j, outcome in enumerate(columns.outcomes(model)):
+        own_columns, offset_column = _design_columns(request, j)
         if by_place:
             known = columns.places(model)[:, outcome.seen].T
             new = sites.places.coordinates.T
         else:
-            known, new = _standardised(outcome, sites.design[:, span])
+            known, new = _standardised(at_plots[outcome.seen][:, own_columns], sites.design[:, own_columns])
         if not (known.size and len(new)):
             continue
         values = outcome.values if classes else columns.data[model.loading.outcomes[j]][outcome.seen]
         # A count is carried over in proportion to its trials or exposure.
-        has_offset = request.uses_offset(model.designs[j])
-        sizes = family.sizes(outcome.trials, outcome.offset if has_offset else None)
-        new_sizes = family.sizes(sites.sizes, sites.design[:, span.stop - 1] if has_offset else None)
+        family = model.family.of_outcome(j)
+        sizes = family.sizes(outcome.trials, None if offset_column is None else outcome.offset)
+        new_sizes = family.sizes(sites.sizes, None if offset_column is None else sites.design[:, offset_column])
         tree = KDTree(known)
         nearest = tree.query(new, k=min(_best_k(tree, values, sizes, classes), tree.n))[1]
         tables.append(held.scored(model, j, np.arange(len(new)), _predict(values / sizes, classes, nearest, new_sizes)))
     return tables
 
 
-def _standardised(outcome: Observed, new_design: Array) -> tuple[Array, Array]:
-    """The columns of the plots' design and of the new sites' that vary among the plots, in SDs of the plots."""
-    varying = np.flatnonzero(np.ptp(outcome.design, axis=0) > 0)
-    sds = outcome.design[:, varying].std(axis=0)
-    return outcome.design[:, varying] / sds, new_design[:, varying] / sds
+def _design_columns(request: PredictionRequest, outcome: int) -> tuple[list[int], int | None]:
+    """An outcome's columns of `Sites.design` in all parts of the model, and the last part's column of its offset."""
+    columns: list[int] = []
+    start = 0
+    for part in request.all_site_columns:
+        design = part.designs[outcome]
+        first = start + part.outcome_spans[outcome].start
+        columns += range(first, first + len(design.coefficients))
+        offset = first + len(design.coefficients) if part.uses_offset(design) else None
+        start += part.width
+    return columns, offset
+
+
+def _standardised(design: Array, new_design: Array) -> tuple[Array, Array]:
+    """The columns of the plots' design and of the new sites' that vary among the plots, in SDs of the plots.
+
+    A column is left out if it is not defined at all plots, as with a level that only one part of the model has seen.
+    """
+    varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
+    sds = design[:, varying].std(axis=0)
+    return design[:, varying] / sds, new_design[:, varying] / sds
 
 
 def _best_k(tree: KDTree, values: Array, sizes: Array, classes: int) -> int:

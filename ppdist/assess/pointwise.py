@@ -6,25 +6,26 @@ DIC and the replicates of Gelfand and Ghosh are conditional on it, as in Guhaniy
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.families.family import Family
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.model.process import Process
-from ppdist.model.training_data import TrainingData
+from ppdist.model.training_data import PlotColumns, TrainingData
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.sites import Points, Sites
-from ppdist.prediction.timed import ChangePredictor, StepwisePredictor, sampling_predictor
+from ppdist.prediction.timed import StepwisePredictor, sampling_predictor
 from ppdist.solver.columns import weights_of
 
 # These are round numbers, which trade accuracy or speed against time or memory.
@@ -59,13 +60,13 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
     rng = np.random.default_rng(seed)
     outcomes = fit.columns.outcomes(model)
     points = fit.columns.sites(model)
-    request = PredictionRequest(model, family.expectation)
-    sites = _sites_of_plots(request, points, outcomes)
+    request = PredictionRequest.at_plots(model, family.expectation)
+    sites = _sites_of_plots(request, fit.columns, points)
     seen = np.array([outcome.seen for outcome in outcomes])
     values = np.array([_filled(outcome, outcome.values) for outcome in outcomes])
     trials = np.array([_filled(outcome, outcome.trials) for outcome in outcomes])
     predictor = sampling_predictor(request, draws, seed=seed, exact=False)
-    assert not isinstance(predictor, ChangePredictor)
+    assert isinstance(predictor, Predictor | StepwisePredictor)
 
     if not mixing_type(model).keeps_layers_normal:
         for rows in np.array_split(np.arange(len(sites)), math.ceil(len(sites) / _BLOCK)):
@@ -83,9 +84,13 @@ def pointwise(fit: StoredFit, count: int, seed: int) -> Iterator[tuple[Array, Po
                 continue
             variance = np.square(load).sum(axis=0)
             by_outcome = []
-            for j, dispersion in enumerate(draws.dispersion.T):
+            for j, (outcome, own) in enumerate(zip(outcomes, model.own_parameters.spans, strict=True)):
                 span = model.loading.predictors_of(j)
-                terms = _linked(family, values[j, rows], trials[j, rows], mean[span], variance[span], dispersion, rng)
+                noise = None if outcome.noise is None else outcome.noise.take(rows)  # its lone outcome has no gaps
+                block_of_plots = replace(outcome, values=values[j, rows], trials=trials[j, rows], noise=noise)
+                terms = _linked(
+                    family.of_outcome(j), block_of_plots, mean[span], variance[span], draws.parameters.T[own], rng
+                )
                 by_outcome.append(terms.only(seen[j, rows]))
             yield rows, sum(by_outcome[1:], by_outcome[0])
 
@@ -110,16 +115,13 @@ def _leaving_out(fit: StoredFit, count: int) -> tuple[FrozenModel, Draws]:
     return model, replace(draws, processes=processes, plots=TrainingData.of(model, fit.columns))
 
 
-def _sites_of_plots(request: PredictionRequest, points: Array, outcomes: Sequence[Observed]) -> Sites:
-    """The plots as sites, each with the design that the fit had for it."""
+def _sites_of_plots(request: PredictionRequest, columns: PlotColumns, points: Array) -> Sites:
+    """The plots as sites. Where an outcome is missing, its design is zero wherever it is not defined."""
     model = request.model
-    blocks = []
-    for outcome, design in zip(outcomes, model.designs, strict=True):
-        offsets = [outcome.offset] if request.uses_offset(design) else []
-        blocks.append(outcome.at_all_plots(np.vstack([outcome.design.T, *offsets])))
+    design = np.nan_to_num(request.design_at(columns.data, points.shape[1]), posinf=0, neginf=0)
     places = Points.numbered(points[: model.space.axes])
     regions_or_times = points[-1] if len(points) > model.space.axes else None
-    return Sites.of(model, places, np.vstack(blocks).T, np.ones(len(places)), regions_or_times)
+    return Sites.of(model, places, design, np.ones(len(places)), regions_or_times)
 
 
 def _filled(outcome: Observed, values: Array) -> Array:
@@ -216,22 +218,22 @@ def _log_determinant(matrices: Array) -> Array:
 
 
 def _linked(
-    family: LinkFamily,
-    values: Array,
-    trials: Array,
-    mean: Array,
-    variance: Array,
-    dispersion: Array,
-    rng: np.random.Generator,
+    family: Family, plots: Observed, mean: Array, variance: Array, parameters: Array, rng: np.random.Generator
 ) -> Pointwise:
-    """The terms of one outcome in a family with a link. `mean` and `variance` are (predictors, plots, draws)."""
-    likelihood = family.likelihood(values, trials)
-    log_likelihood, slope, curvature = likelihood.by_plot(mean, variance, dispersion)
+    """The terms of one outcome in a family with a likelihood. `mean` and `variance` are (predictors, plots, draws)."""
+    assert isinstance(family, LinkFamily)
+    likelihood = family.likelihood_of(plots)
+    log_likelihood, slope, curvature = likelihood.by_plot(mean, variance, parameters)
     eta = _given_the_plot(mean, variance, slope, curvature, rng)
-    deviance = -2 * likelihood.by_plot(eta, None, dispersion)[0].mean(axis=1)
-    at_mean = -2 * likelihood.by_plot(eta.mean(axis=2, keepdims=True), None, dispersion.mean(keepdims=True))[0][:, 0]
-    expected, response_variance = family.moments(eta, trials[:, None], dispersion)
-    misfit = np.square(family.components(values) - expected.mean(axis=2)).sum(axis=0)
+    deviance = -2 * likelihood.by_plot(eta, None, parameters)[0].mean(axis=1)
+    mean_parameters = parameters.mean(axis=1, keepdims=True)
+    at_mean = -2 * likelihood.by_plot(eta.mean(axis=2, keepdims=True), None, mean_parameters)[0][:, 0]
+    sizes = plots.trials[:, None]
+    if plots.noise is not None:
+        parameters, ratios = plots.noise.split(parameters)
+        sizes = plots.noise.precisions(ratios)
+    expected, response_variance = family.moments(eta, sizes, parameters)
+    misfit = np.square(family.components(plots.values) - expected.mean(axis=2)).sum(axis=0)
     penalty = (response_variance.mean(axis=2) + expected.var(axis=2)).sum(axis=0)
     return Pointwise(log_likelihood, deviance, at_mean, misfit, penalty)
 

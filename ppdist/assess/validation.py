@@ -26,7 +26,7 @@ from ppdist.io.tables.times import time_columns
 from ppdist.jobs.fit import check_method, fit_in_task
 from ppdist.model.spec import Model
 from ppdist.prepare.plots.preparation import Prepared, prepare
-from ppdist.prepare.sites import read_sites
+from ppdist.prepare.sites import SiteReader
 from ppdist.progress import meter
 
 if TYPE_CHECKING:
@@ -116,7 +116,8 @@ def validate(
     check_method(method, fit.model.variation)
     if holdout is None:
         return _cross_validate(fit, folds, block, method, draws, seed, client)
-    table = read_sites(forecasts.request_of(fit.model), holdout, "held-out", rasters, coords, crs, nodata)
+    reader = SiteReader.of(fit.model, holdout, "held-out", rasters, coords, crs, nodata)
+    table = reader.completed(forecasts.request_of(fit.model))
     return _validate_on(fit, table, draws, seed, client)
 
 

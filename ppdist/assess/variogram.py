@@ -1,6 +1,6 @@
 """The empirical variogram of what the covariates leave unexplained, beside the model's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,6 +8,7 @@ from scipy.spatial.distance import pdist
 
 from ppdist.core.jit import Array
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.observed import Observed
 from ppdist.prediction.draws import Draws
@@ -33,19 +34,27 @@ def variograms(fit: StoredFit) -> list[Variogram]:
 
     A family with a link is taken on a roughly linear scale, and has no fitted curve.
     """
+    if fit.inner:
+        return [
+            replace(each, outcome=f"{each.outcome}, {name}")
+            for name, part in fit.inner.items()
+            for each in variograms(part)
+        ]
     model = fit.model
     places = fit.columns.places(model)
     draws = fit.draws.thin(_CURVE_DRAWS)
     results = []
     for j, outcome in enumerate(fit.columns.outcomes(model)):
-        distances, semivariances, reach = _empirical(places[:, outcome.seen].T, _residuals(model, outcome))
+        distances, semivariances, reach = _empirical(
+            places[:, outcome.seen].T, _residuals(model.family.of_outcome(j), outcome)
+        )
         fitted = _fitted(model, draws, j, reach) if _has_one_curve(model) else None
         results.append(Variogram(model.loading.outcomes[j], distances, semivariances, fitted))
     return results
 
 
-def _residuals(model: FrozenModel, outcome: Observed) -> Array:
-    values = model.family.roughly_linear(outcome)
+def _residuals(family: Family, outcome: Observed) -> Array:
+    values = family.roughly_linear(outcome)
     if not outcome.design.size:
         return values
     return values - outcome.design @ np.linalg.lstsq(outcome.design, values)[0]

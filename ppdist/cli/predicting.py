@@ -52,7 +52,7 @@ def totals(out: str | None, overwrite: bool, workers: int | None, scheduler: str
     from ppdist.io.stores.store import working_store
     from ppdist.io.tables.delimited import write_delimited
 
-    location = None if out is None else totals_file(out, [arguments["zones"]], overwrite=overwrite)
+    location = None if out is None else totals_file(out, [arguments["zones"], arguments["cells"]], overwrite=overwrite)
     if location is not None and arguments["store"] is None:
         arguments["store"] = working_store(location).url
     with running_on(workers, scheduler):

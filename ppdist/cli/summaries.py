@@ -41,8 +41,8 @@ def _settings(model: FrozenModel) -> dict[str, Any]:
     variation = model.variation.arguments(model.kernel)
     return {
         "formula": "; ".join(model.formulas),
-        "family": model.family.name,
-        "link": model.family.link,
+        **{name: model.response_arguments.get(name) for name in ("family", "link", "zeros_formula")},
+        **model.noise.arguments,
         "classes": list(model.family.classes),
         "baseline": model.family.arguments.get("baseline"),
         **process_and_kernel_arguments(model),
@@ -97,5 +97,13 @@ def _heading(fit: StoredFit) -> str:
         fit.method.draws_phrase.format(chains=chains, draws=draws, total=chains * draws),
     ]
     variation = model.variation.description(model.kernel)
-    lines = [*model.formulas, model.family.description, variation, ", ".join(filter(None, facts))]
+    first_part = model.response_arguments.get("zeros_formula")
+    lines = [
+        *model.formulas,
+        model.family.description,
+        first_part and f"presence {first_part}",
+        model.noise.description,
+        variation,
+        ", ".join(filter(None, facts)),
+    ]
     return "\n".join(filter(None, lines))

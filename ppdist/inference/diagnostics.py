@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import listing
+from ppdist.model.formula.aliases import quoted
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors.distributions import scalar_prior, stem
 
@@ -23,6 +24,9 @@ _LAPLACE_LIMIT = 0.25  # posterior SDs
 # follows the mean of its own plots more closely than it would that of new ones.
 _BIAS_SHARE = 0.1
 _BIAS_ERRORS = 2.0
+# The shares of zeros among the plots, and of negative values among their predictions, that are noted: round numbers.
+_MANY_ZEROS = 0.1
+_MANY_NEGATIVES = 0.05
 # The gap between a bound and the 2.5% tail, against that between the tail and the median, on the log scale. The ratio
 # is 0.05 for a flat density, and 0.15 for a normal that is cut at 1.9 SDs.
 _PRESSING_RATIO = 0.15
@@ -72,16 +76,39 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
     if on_method:
         on_method += model.variation.notes_on_poor_mixing
     return [
-        *notes_on_means(model, facts).values(),
+        *notes_on_response(model, facts),
         *on_method,
         *_notes_on_bounds(table, model),
         *_notes_on_knots(table, model, facts),
     ]
 
 
+def notes_on_response(model: FrozenModel, facts: Mapping[str, Any]) -> list[str]:
+    """Give the notes on how well the family suits the response, which are all that a two-part model has as a whole."""
+    on_support = [_note_on_support(record) for record in facts.get("plot_means", [])]
+    return [*notes_on_means(model, facts).values(), *filter(None, on_support)]
+
+
+def _note_on_support(record: Mapping[str, Any]) -> str | None:
+    """Say which option suits an outcome that is never negative, if it has many zeros or negative predictions."""
+    name = record["name"]
+    negative = record.get("negative_share", 0.0)
+    zeros = record.get("zero_share", 0.0)
+    faults = [f"is 0 at {zeros:.0%} of the plots, which this family cannot give"] if zeros > _MANY_ZEROS else []
+    if negative > _MANY_NEGATIVES:
+        faults.append(f"is never negative, but {negative:.0%} of the fit's predictions at the plots are")
+    if not faults:
+        return None
+    if zeros:
+        remedy = f"sqrt({quoted(name)}) with `zeros=True`, or `family='tweedie'`"
+    else:
+        remedy = f"sqrt({quoted(name)}), or `family='gamma'`"
+    return f"{name!r} {'. It '.join(faults)}. Fit {remedy}. For a share, use `family='beta'`."
+
+
 def notes_on_means(model: FrozenModel, facts: Mapping[str, Any]) -> dict[str, str]:
     """Give a note for each outcome or class whose predictive mean at the plots is clearly not the plots' own mean."""
-    transforms = {design.formula.outcome: design.formula.transform for design in model.designs}
+    transforms = {design.formula.outcome: design.formula.transform_function for design in model.designs}
     by_name = {}
     for record in facts.get("plot_means", []):
         name = record["name"]
@@ -134,6 +161,7 @@ def _notes_on_chains(table: pd.DataFrame, chains: int) -> list[str]:
 def _notes_on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
     """Report each parameter whose posterior ends at a bound of its prior, or at the limit that its family sets."""
     texts = []
+    own_names = [entry.name for entry in model.own_parameters.entries]
     for name, prior in model.scalar_priors.items():
         reported = model.diagonals.get(name, name)
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
@@ -145,6 +173,10 @@ def _notes_on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
                 texts.append(
                     f"{reported} is pressing against the {side} {AT_A_BOUND}, {bound:.4g}, so the prior limits "
                     f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
+                )
+            elif reported in own_names:
+                texts.append(
+                    f"{reported} is pressing against its limit of {bound:g}, so another family may suit better."
                 )
             else:
                 texts.append(

@@ -8,8 +8,9 @@ from typing import Any
 from ppdist.errors import InputError, flag
 from ppdist.io.files.location import Location
 
-# The version of the stored format, which every fit and map records as its `ppdist_format` attribute.
-FORMAT = 1
+# The version of the stored format, which every fit and map records as its `ppdist_format` attribute. Format 2 only adds
+# to format 1, so stores of both are read, finished and lengthened alike.
+FORMAT = 2
 
 
 class Replace(enum.Enum):
@@ -29,10 +30,11 @@ class Replace(enum.Enum):
 
 
 def require_known_format(location: Location, attributes: Mapping[str, Any]) -> None:
-    """Raise unless the result with these attributes has the format that this ppdist reads."""
-    if attributes["ppdist_format"] != FORMAT:
+    """Raise unless the result with these attributes has a format that this ppdist reads."""
+    if attributes["ppdist_format"] not in range(1, FORMAT + 1):
         raise InputError(
-            f"{location} has format {attributes['ppdist_format']}, and this ppdist reads {FORMAT}. Upgrade ppdist."
+            f"{location} has format {attributes['ppdist_format']}, and this ppdist reads up to {FORMAT}. "
+            "Upgrade ppdist."
         )
 
 

@@ -4,6 +4,8 @@ from typing import Any
 
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.spec import MODEL_OPTIONS
+from ppdist.options.declaration import Topic
 
 
 def model_arguments(fit: StoredFit) -> dict[str, Any]:
@@ -16,7 +18,7 @@ def model_arguments(fit: StoredFit) -> dict[str, Any]:
     return {
         **_response_arguments(model),
         **process_and_kernel_arguments(model),
-        "knots": model.variation.knots_argument(model) if model.process.chooses_knots else None,
+        "knots": _knots_argument(fit),
         "varying": list(model.loading.varying) or None,
         "independent": model.loading.independent,
         **model.variation.arguments(model.kernel),
@@ -25,16 +27,16 @@ def model_arguments(fit: StoredFit) -> dict[str, Any]:
 
 
 def _response_arguments(model: FrozenModel) -> dict[str, Any]:
-    unused_by_other_families = {"trials": None, "baseline": None, "separate": False}
-    return {
-        "formula": model.formulas,
-        "exposure": None,  # it is in the formulas, as an offset
-        "family": model.family.name,
-        "link": model.family.link,
-        **unused_by_other_families,
-        **model.family.arguments,
-        "nugget": "full" if model.loading.full_nugget else None,
-    }
+    """The exposure keeps its default, because it is in the formulas as an offset."""
+    defaults = {option.name: option.default for option in MODEL_OPTIONS if option.topic is Topic.RESPONSE}
+    return defaults | model.response_arguments | {"nugget": "full" if model.loading.full_nugget else None}
+
+
+def _knots_argument(fit: StoredFit) -> Any:
+    """The parts of a two-part model have knots of their own, so a design that placed them must do so again."""
+    if not fit.model.process.chooses_knots:
+        return None
+    return fit.attributes.get("knot_design", fit.model.variation.knots_argument(fit.model))
 
 
 def process_and_kernel_arguments(model: FrozenModel) -> dict[str, Any]:

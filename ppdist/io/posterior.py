@@ -15,6 +15,9 @@ from ppdist.io.files import cleanup
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
+from ppdist.model.two_part import PREFIXES
+
+_PREFIX_ADVICE = " The names of that part's priors begin with 'presence_'."
 
 
 class Posterior:
@@ -63,7 +66,15 @@ class Posterior:
 
     def notes(self) -> list[str]:
         """List, in plain words, any reasons not to trust the fit. The list is empty when there are none."""
-        return diagnostics.notes(self._summary, self._stored.model, self._stored.attributes)
+        fit = self._stored
+        if not fit.inner:
+            return diagnostics.notes(self._summary, fit.model, fit.attributes)
+        of_parts = [
+            f"In the {name} part: {note}" + (_PREFIX_ADVICE if PREFIXES[name] and "prior" in note else "")
+            for name, part in fit.inner.items()
+            for note in Posterior(part).notes()
+        ]
+        return diagnostics.notes_on_response(fit.model, fit.attributes) + of_parts
 
     @property
     def log_marginal_likelihood(self) -> float | None:
@@ -94,7 +105,11 @@ class Posterior:
             return
         original_is_ours = cleanup.is_temporary(self.store) and Path(self.store).exists()
         if not original_is_ours:
-            self._stored = dataclasses.replace(self._stored, store=_unpacked(self._stored, files))
+            store = _unpacked(self._stored, files)
+            inner = {
+                name: dataclasses.replace(fit, store=store.inside(name)) for name, fit in self._stored.inner.items()
+            }
+            self._stored = dataclasses.replace(self._stored, store=store, inner=inner)
 
     def __repr__(self) -> str:
         attributes = self._stored.attributes
@@ -121,6 +136,9 @@ def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
 
 def parameter_draws(fit: StoredFit) -> dict[str, Any]:
     """The draws of each scalar parameter as a (chain, draw) array, by the parameter's name in a summary."""
+    if fit.inner:
+        by_part = {PREFIXES[name]: parameter_draws(part) for name, part in fit.inner.items()}
+        return {prefix + name: values for prefix, own in by_part.items() for name, values in own.items()}
     model = fit.model
     draws = fit.groups["posterior"]
     parameters: dict[str, Any] = {}

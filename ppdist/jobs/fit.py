@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from distributed import Client
@@ -12,12 +12,14 @@ from ppdist import defaults
 from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
+from ppdist.core.draws.noise import derived_seed
 from ppdist.errors import FitWarning, InputError, flag, require_choice, whole_number
 from ppdist.inference.registry import knot_search_of, target_of
 from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.posterior import Posterior
+from ppdist.io.stores.joined_writer import JoinedWriter
 from ppdist.io.stores.posterior_layout import KIND, refuse_too_many_draws
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.posterior_writer import PosteriorWriter
@@ -29,16 +31,21 @@ from ppdist.jobs.fitting.checks import check_fit
 from ppdist.jobs.fitting.laplace import run_laplace
 from ppdist.jobs.fitting.shards import placed
 from ppdist.jobs.fitting.stages import StoredStages
+from ppdist.jobs.self_checks import check_facts
+from ppdist.model.knots.request import KnotRequest
 from ppdist.model.methods import METHODS
 from ppdist.model.parts import assemble
 from ppdist.model.spec import Model
-from ppdist.model.training_data import drawn_sites
+from ppdist.model.training_data import PlotColumns, drawn_sites
+from ppdist.model.two_part import priors_of
 from ppdist.model.variation import Variation
+from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.progress import log
 from ppdist.solver.residuals.registry import residual_of
 
 _RUN_BY_METHOD = {"mcmc": run_chains, "laplace": run_laplace}
+_SETTINGS = ("method", "chains", "seed", "confidential")  # the inputs of a fit besides its plots and its model
 
 
 def fit(
@@ -149,6 +156,34 @@ class FitPlan:
     chains: int
     draws: int
     seed: int
+    knots: Any = None  # as the user gave them
+
+    @property
+    def submodels(self) -> dict[str, "FitPlan"]:
+        """The plan of each of the model's `submodels`, which is the plan itself unless it has two parts."""
+        settings = {name: self.inputs[name] for name in _SETTINGS if name in self.inputs}
+        plans = {
+            name: replace(
+                self,
+                prepared=prepared,
+                given_priors=priors_of(name, self.given_priors),
+                store=self.store.inside(name),
+                inputs=prepared.inputs | settings,
+                seed=derived_seed(self.seed, name),
+            )
+            for name, prepared in self.prepared.submodels.items()
+        }
+        return plans or {"": self}
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The attributes with which its store starts."""
+        prepared = self.prepared
+        return {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": self.given_priors}
+
+    @property
+    def stored_plots(self) -> PlotColumns | None:
+        return None if self.inputs["confidential"] else self.prepared.columns
 
     def claim(self, replacing: Replace) -> Claim:
         return Claim(KIND, self.inputs, replacing, self.draws)
@@ -194,11 +229,12 @@ def plan_fit(
     prepared = prepare(
         model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
     )
-    refuse_too_many_draws(prepared.model, drawn_sites(prepared.linked_plots), chains * draws)
-    for part, part_plots in zip(prepared.model.parts, prepared.parts, strict=True):
-        target_of(part, part_plots).refuse_incomputable()
+    for each in prepared.submodels.values() or [prepared]:
+        refuse_too_many_draws(each.model, drawn_sites(each.linked_plots), chains * draws)
+        for part, part_plots in zip(each.model.parts, each.parts, strict=True):
+            target_of(part, part_plots).refuse_incomputable()
     inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
-    return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed)
+    return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed, model.knots)
 
 
 def check_method(method: str, variation: Variation) -> None:
@@ -236,10 +272,12 @@ def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> Store
 def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Replace, *, with_checks: bool) -> None:
     """Do what is left of the fit. One that is only scored, such as a fold's, does without the checks of itself."""
     prepared = plan.prepared
-    facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": plan.given_priors}
+    if prepared.submodels:
+        _complete_submodels(client, plan, store, replacing, with_checks=with_checks)
+        return
     sites = drawn_sites(prepared.linked_plots)
     planned = PosteriorWriter(store, prepared.model, plan.method, plan.chains, plan.draws, sites)
-    writer = planned.begin(plan.claim(replacing), facts, None if plan.inputs["confidential"] else prepared.columns)
+    writer = planned.begin(plan.claim(replacing), plan.facts, plan.stored_plots)
     if writer is None:  # another job has just finished it
         return
     search = knot_search_of(target_of(prepared.model.parts[0], prepared.parts[0]))
@@ -248,6 +286,30 @@ def _complete(client: Client | None, plan: FitPlan, store: Store, replacing: Rep
         writer = writer.with_knots(search.run(StoredStages(executor, store), plan.seed))
     attributes = _combined(_fit_parts(client, plan, writer))
     writer.finish(attributes | (check_fit(writer, prepared) if with_checks else {}))
+
+
+def _complete_submodels(
+    client: Client | None, plan: FitPlan, store: Store, replacing: Replace, *, with_checks: bool
+) -> None:
+    """Fit each part of a two-part model into a store of its own inside this one."""
+    writer = JoinedWriter(store, list(plan.submodels))
+    facts = plan.facts | {"method": plan.method, "chains": plan.chains, "draws": plan.draws}
+    if KnotRequest.of(plan.knots) is not None:
+        facts["knot_design"] = plan.knots if isinstance(plan.knots, str | None) else int(plan.knots)
+    if not writer.begin(plan.claim(replacing), facts, plan.stored_plots):
+        return
+    for name, own_plan in plan.submodels.items():
+        if client is not None:
+            log.info("The %s part:", name)
+        _complete(client, own_plan, store.inside(name), Replace.OTHERS, with_checks=with_checks)
+    fits = {name: StoredFit.open(store.inside(name)) for name in writer.names}
+    attributes = _combined([fit.attributes for fit in fits.values()])
+    if "laplace_error" in attributes:  # the two parts' likelihoods are the two factors of the whole
+        attributes["log_marginal_likelihood"] = sum(fit.attributes["log_marginal_likelihood"] for fit in fits.values())
+    if with_checks:
+        draws = Draws.of_submodels({name: fit.draws for name, fit in fits.items()})
+        attributes |= check_facts(plan.prepared.model, draws, plan.prepared.columns)
+    writer.finish(attributes, plan.draws)
 
 
 def _fit_parts(client: Client | None, plan: FitPlan, writer: PosteriorWriter) -> list[dict[str, Any]]:
@@ -266,7 +328,7 @@ def _fit_parts(client: Client | None, plan: FitPlan, writer: PosteriorWriter) ->
 
 
 def _combined(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Combine the parts' attributes. They share the baseline's plots, so their product is no marginal likelihood."""
+    """Combine parts' attributes. Separate logits share the baseline's plots, and so have no marginal likelihood."""
     if len(results) == 1:
         return results[0]
     combined = {"evaluations": sum(result["evaluations"] for result in results)}

@@ -12,6 +12,7 @@ from ppdist.cluster.launchers import Launcher, Local, Scheduler, Slurm
 from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.rasters.sources import split_name
+from ppdist.io.zones.gridless import is_constant
 from ppdist.jobs import job_keys
 from ppdist.jobs.job_validation import check_section
 from ppdist.model.knots.request import KnotRequest
@@ -119,14 +120,19 @@ def _with_resolved_paths(section: dict[str, Any], options: Sequence[Option], fil
 
 
 def _resolved_rasters(rasters: str | list[str] | dict[str, str], file: Location) -> list[Any]:
-    """List each raster as a URL, or as {covariate: URL} if it was given a name."""
+    """List each raster as a URL, or as {covariate: URL or constant} if it was given a name."""
     named_paths: list[tuple[str | None, str]]
     if isinstance(rasters, dict):
         named_paths = list(rasters.items())
     else:
         texts = [rasters] if isinstance(rasters, str) else rasters
         named_paths = [split_name(text, file.beside) for text in texts]
-    return [file.beside(path).url if name is None else {name: file.beside(path).url} for name, path in named_paths]
+    return [
+        file.beside(path).url
+        if name is None
+        else {name: path if is_constant(path, file.beside) else file.beside(path).url}
+        for name, path in named_paths
+    ]
 
 
 def _model(section: dict[str, Any], file: Location) -> Model:
@@ -147,6 +153,8 @@ def _stage_arguments(document: dict[str, Any], name: str, file: Location) -> dic
 def _inherited(mapping: dict[str, Any], totals: dict[str, Any]) -> dict[str, Any]:
     """The arguments that make the totals cover the map's pixels and times, unless [totals] says otherwise."""
     keys = {option.key for option in (*functions.PIXELS, *functions.TIMES)}
+    if "cells" in totals:
+        keys = {option.key for option in functions.TIMES}
     for key in totals:
         keys.difference_update(_CONFLICTING_KEYS.get(key, ()))
     return {key: value for key, value in mapping.items() if key in keys}

@@ -71,7 +71,9 @@ def predict_raster(
         What `fit` returned, or the path or URL of its store.
     rasters
         Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched to a
-        covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
+        covariate by its key or ``NAME=``, then by its description, then by its file's or array's name. With a
+        name, a number or a label is a constant, as in ``{"year": 2007}``, and polygons give their column of that name.
+        A group effect whose column is not given is noise at each pixel.
     store
         A Zarr store, a name ending in ``.tif`` for a Cloud-Optimized GeoTIFF, or one ending in ``.vrt`` for a mosaic of
         those, which the workers write. By default it is a temporary store. If the same inputs started it, it is

@@ -23,7 +23,8 @@ from ppdist.prediction.outputs.layout import MOST_LIKELY, Layout
 from ppdist.prediction.outputs.reducers import blank_undefined
 from ppdist.prediction.request import UNDERIVED, PredictionRequest
 from ppdist.prediction.sites import Sites
-from ppdist.prepare.sites import read_sites, usable_sites
+from ppdist.prepare.groupings import report_unnamed_groups
+from ppdist.prepare.sites import SiteReader, usable_sites
 from ppdist.progress import meter
 
 _BLOCK = 16_384  # the sites between two reports of progress: a round number
@@ -122,7 +123,10 @@ def predict(
     extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
     request = PredictionRequest.of(fit.model, quantity, derived, extras)
     layout = request.layout
-    table = read_sites(request, sites, "sites", rasters, coords, crs, nodata)
+    reader = SiteReader.of(fit.model, sites, "sites", rasters, coords, crs, nodata)
+    request = request.with_groups(reader.has_column)
+    report_unnamed_groups(request, "give the sites a column {0}")
+    table = reader.completed(request)
     if len(layout.bands) * len(table.frame) > _VALUE_LIMIT:
         raise InputError(
             f"That is more than {_VALUE_LIMIT:,} values, the limit. Lower `keep_draws=`, or split the sites."

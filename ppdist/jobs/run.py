@@ -18,6 +18,7 @@ from ppdist.jobs.fit import FitPlan, plan_fit, run_fit
 from ppdist.jobs.job_file import Job
 from ppdist.jobs.map import run_map
 from ppdist.jobs.mapping.plan import MapPlan, plan_map
+from ppdist.jobs.summing.cells import CellsPlan
 from ppdist.jobs.summing.plan import TotalsPlan, plan_totals
 from ppdist.jobs.totals import run_totals
 
@@ -28,7 +29,7 @@ class JobPlan:
 
     fit: FitPlan
     map: MapPlan | None
-    totals: tuple[TotalsPlan, Location] | None  # with the CSV file to write
+    totals: tuple[TotalsPlan | CellsPlan, Location] | None  # with the CSV file to write
     launcher: Launcher
     replacing: Replace
     fit_done: bool  # whether the store already holds this very fit
@@ -55,7 +56,7 @@ def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
     return JobPlan(fit, mapping, totals, launcher, replacing, fit_done, map_done)
 
 
-def _plan_totals(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[TotalsPlan, Location] | None:
+def _plan_totals(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[TotalsPlan | CellsPlan, Location] | None:
     if job.totals is None:
         return None
     arguments = dict(job.totals)

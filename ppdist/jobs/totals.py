@@ -26,6 +26,7 @@ from ppdist.jobs.batches import run_tiles
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.jobs.self_checks import checked
+from ppdist.jobs.summing.cells import CellsPlan, sum_cells
 from ppdist.jobs.summing.findings import Findings, stored_findings
 from ppdist.jobs.summing.plan import TotalsPlan, plan_totals, refuse_too_many
 from ppdist.jobs.summing.recipe import TotalsRecipe
@@ -44,6 +45,9 @@ def predict_totals(
     rasters: Any = None,
     *,
     zones: Any = None,
+    cells: Any = None,
+    area: str | float | None = None,
+    coords: Sequence[str] | None = None,
     by: str | None = None,
     per: str | float = "ha",
     grid: Any = None,
@@ -73,12 +77,22 @@ def predict_totals(
         What `fit` returned, or the path or URL of its store.
     rasters
         Paths, URLs, folders or xarray objects: one, a list, or a dictionary by covariate. A band is matched to a
-        covariate by its key or ``NAME=``, then by its description, then by its file's or array's name.
+        covariate by its key or ``NAME=``, then by its description, then by its file's or array's name. With a
+        name, a number or a label is a constant, as in ``{"year": 2007}``, and polygons give their column of that name.
     zones
         Polygons (a file, a GeoDataFrame or a Shapely geometry), or a raster of codes. By default, the whole map is one
         zone.
+    cells
+        A table to sum in place of pixels, such as a survey's grid: a CSV, Excel, Parquet or GIS file, a DataFrame or a
+        GeoDataFrame. It has the coordinates, and any covariates that `rasters` do not give. With a column of times,
+        each time sums its own rows.
+    area
+        For `cells`: the column of their areas, or one number for all, in the unit of `per`.
+    coords
+        For `cells`: the columns of east and north coordinates, if they are not named as the plots' were.
     by
-        The polygons' column that names the zones. By default each polygon is one, and keeps all its columns.
+        The column of the polygons or the cells that names the zones. By default each polygon is one, and keeps all its
+        columns, and all cells together are one.
     per
         The unit of area that the response is given for: ``"ha"``, ``"m2"``, ``"km2"``, ``"acre"``, or a number of
         square metres. Areas are reported in it.
@@ -89,7 +103,8 @@ def predict_totals(
         The side of a pixel, in the units of the map's CRS. It makes a new grid, over the `bounds` or else the first
         raster.
     crs
-        The CRS of the map, such as ``"EPSG:32633"``. One that differs from the first raster's makes a new grid.
+        The CRS of the map, such as ``"EPSG:32633"``. One that differs from the first raster's makes a new grid. For
+        `cells`, it is that of their coordinates, if not the plots'.
     bounds
         Left, bottom, right and top, in the map's CRS. The map is cut to the pixels whose centres are inside.
     mask
@@ -161,6 +176,9 @@ def predict_totals(
         fit.model,
         rasters,
         zones=zones,
+        cells=cells,
+        area=area,
+        coords=coords,
         by=by,
         per=per,
         grid=grid,
@@ -183,22 +201,17 @@ def predict_totals(
     return run_totals(plan, fit, None if store is None else Location.of(store), client)
 
 
-def run_totals(plan: TotalsPlan, fit: StoredFit, working: Location | None, client: Client | None) -> pd.DataFrame:
-    """Sum the planned zones on a cluster, and warn of all that makes a total doubtful.
+def run_totals(
+    plan: TotalsPlan | CellsPlan, fit: StoredFit, working: Location | None, client: Client | None
+) -> pd.DataFrame:
+    """Sum the planned zones, and warn of all that makes a total doubtful.
 
-    With a `working` store, the job can be resumed.
+    Pixels are summed on a cluster. With a `working` store, that can be resumed.
     """
-    area = plan.area
-    slice_count = len(plan.request.slices)
-    _warn_of_areas(area.stack.grid)
     if fit.model.process.spatial and not residual_type(fit.model).is_simulated:
         warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")
     plausibility = checked(fit, plan.request)
-    warn_of_aggregation_bias(area, plan.request, fit.draws)
-    with _held(plan, fit, working) as store, connect(client) as cluster:
-        check_cluster(cluster, store, [partial(fit.store.open, KIND), *area.stack.probes()])
-        with meter("Summing tiles", len(area.wanted) * slice_count) as advance:
-            by_slice = [_sum_slice(cluster, plan, fit, number, store, advance) for number in range(slice_count)]
+    by_slice = sum_cells(plan, fit) if isinstance(plan, CellsPlan) else _sum_pixels(plan, fit, working, client)
     for message in sorted({message for findings in by_slice for message in findings.warnings}):
         warn(message)
     if not any(sums.area for findings in by_slice for sums in findings.sums.values()):
@@ -207,6 +220,17 @@ def run_totals(plan: TotalsPlan, fit: StoredFit, working: Location | None, clien
             f"not all have {UNDEFINED}."
         )
     return totals_table(plan, by_slice, plausibility, fit_id_of(fit))
+
+
+def _sum_pixels(plan: TotalsPlan, fit: StoredFit, working: Location | None, client: Client | None) -> list[Findings]:
+    area = plan.area
+    slice_count = len(plan.request.slices)
+    _warn_of_areas(area.stack.grid)
+    warn_of_aggregation_bias(area, plan.request, fit.draws)
+    with _held(plan, fit, working) as store, connect(client) as cluster:
+        check_cluster(cluster, store, [partial(fit.store.open, KIND), *area.stack.probes()])
+        with meter("Summing tiles", len(area.wanted) * slice_count) as advance:
+            return [_sum_slice(cluster, plan, fit, number, store, advance) for number in range(slice_count)]
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from ppdist.axes.clock import Clock
 from ppdist.axes.space import Extent, Space
 from ppdist.core.jit import Array
 from ppdist.model.families.family import Family
-from ppdist.model.formula.transforms import RESPONSES, Response, Transform
+from ppdist.model.formula.responses import Response, Transform
+from ppdist.model.group_layout import GroupLayout
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
 from ppdist.model.naming import indexed
+from ppdist.model.noise import Noise
+from ppdist.model.own_parameters import OwnParameters
 from ppdist.model.priors.choice import cut_off
 from ppdist.model.priors.covariances import CovariancePrior
 from ppdist.model.priors.distributions import (
@@ -51,6 +55,17 @@ class FrozenModel:
     knot_times: tuple[float, ...] = ()  # the time of each knot, in a space-time model
     variation: Variation = field(default_factory=Variation)
     nodata: Nodata = field(default_factory=dict)  # what marks a gap at the plots also marks one in a map
+    noise: Noise = field(default_factory=Noise)
+
+    @property
+    def submodels(self) -> dict[str, "FrozenModel"]:
+        """The models that have a posterior and a store of their own, by name. Usually that is itself, with no name."""
+        return {"": self}
+
+    @property
+    def response_arguments(self) -> dict[str, Any]:
+        """The arguments of `Model` that say what the response is, as far as they differ from their defaults."""
+        return {"formula": self.formulas, **self.family.chosen_as, **self.noise.arguments}
 
     # The columns that it reads.
 
@@ -67,7 +82,7 @@ class FrozenModel:
     def columns(self) -> list[str]:
         """The names of all columns that were read of the plots."""
         names = [name for design in self.designs for name in design.formula.columns]
-        names += self.family.trial_columns
+        names += self.family.trial_columns + self.noise.columns
         if self.kernel.region_column:
             names.append(self.kernel.region_column)
         names += self.locating_columns
@@ -91,12 +106,12 @@ class FrozenModel:
     @property
     def transforms(self) -> list[Transform]:
         """The transform on the left side of each outcome's formula."""
-        return [RESPONSES[design.formula.transform] for design in self.designs]
+        return [design.formula.response_transform for design in self.designs]
 
     @property
     def responses(self) -> list[Response]:
         """For each outcome, the function from its linear predictor to its own scale."""
-        return [self.family.inverse(design.formula) for design in self.designs]
+        return [self.family.of_outcome(j).inverse(design.formula) for j, design in enumerate(self.designs)]
 
     @property
     def parts(self) -> list["FrozenModel"]:
@@ -113,6 +128,14 @@ class FrozenModel:
         Separate logits estimate each class's odds with the residual averaged out, and only those odds combine.
         """
         return self.family.is_fitted_in_parts and self.process.has_white_residual
+
+    @functools.cached_property
+    def own_parameters(self) -> OwnParameters:
+        return OwnParameters.of(self.family, self.noise, self.loading.outcome_labels)
+
+    @functools.cached_property
+    def groups(self) -> GroupLayout:
+        return GroupLayout.of(self.designs, self.loading)
 
     # Its knots.
 
@@ -139,11 +162,17 @@ class FrozenModel:
         }
         for name, prior in priors.items():
             if stem(name) == "interaction":
-                priors[name] = prior.up_to(1.0)
+                priors[name] = prior.within(0.0, 1.0)
         for number, layer in enumerate(self.loading.layers):
             name = layer.named("sigma2")
-            largest = self.family.largest_variance / self.loading.mean_square(number)
-            priors[name] = cut_off(name, priors[name], largest)
+            largest = self.family.of_outcome(self.loading.outcome_of(layer.predictor)).largest_variance
+            priors[name] = cut_off(name, priors[name], 0.0, largest / self.loading.mean_square(number))
+        for block in self.groups.blocks:
+            largest = self.family.of_outcome(block.outcome).largest_variance
+            for name, mean_square in zip(block.variance_names, block.effect.mean_squares, strict=True):
+                priors[name] = cut_off(name, priors[name], 0.0, largest / mean_square)
+        for entry in self.own_parameters.entries:
+            priors[entry.name] = cut_off(entry.name, priors[entry.name], *entry.parameter.limits)
         return priors
 
     @property
@@ -194,10 +223,11 @@ class FrozenModel:
     def parameters(self) -> dict[str, Dimensions]:
         """The reported parameters other than β, each with its dimensions."""
         if not self.process.spatial:
-            return self._family_parameters
+            return self._family_parameters | self.groups.dimensions
         return (
             self._variance_parameters
             | self._family_parameters
+            | self.groups.dimensions
             | self._kernel_parameters
             | self.variation.parameter_dimensions(self.loading)
         )
@@ -209,11 +239,9 @@ class FrozenModel:
 
     @property
     def _family_parameters(self) -> dict[str, Dimensions]:
-        outcomes = self.loading.outcomes
-        dimensions = {"outcome": outcomes} if len(outcomes) > 1 else {}
         if self.loading.full_nugget:
-            return {"Psi": dimensions | {"outcome_bis": outcomes}}
-        return dict.fromkeys(self.family.parameters, dimensions)
+            return {"Psi": {"outcome": self.loading.outcomes, "outcome_bis": self.loading.outcomes}}
+        return self.own_parameters.dimensions
 
     @property
     def _kernel_parameters(self) -> dict[str, Dimensions]:

@@ -2,10 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ppdist.core.jit import Array
+
+
+class PlotGroups(NamedTuple):
+    """One group effect at the plots."""
+
+    codes: Array  # (plots,): the number of each plot's group
+    multipliers: Array  # (plots, coefficients)
+
+
+@dataclass(frozen=True)
+class PlotNoise:
+    """How the noise differs between sites, as `model.noise` describes it."""
+
+    weights: Array  # (sites,), over the typical weight
+    design: Array  # (sites, ratios): z
+    error_variances: Array | None  # (sites,), on the scale of the linear predictor
+
+    def split(self, parameters: Array) -> list[Array]:
+        """Divide an outcome's (parameters, ...) own into those of its family, and the ratios."""
+        return np.split(parameters, [len(parameters) - self.design.shape[1]])
+
+    def precisions(self, ratios: Array) -> Array:
+        """The (sites, ...) precisions at these (ratios, ...) values."""
+        return np.asarray((np.exp(-self.design @ np.log(ratios)).T * self.weights).T)
+
+    def take(self, sites: Array) -> "PlotNoise":
+        errors = None if self.error_variances is None else self.error_variances[sites]
+        return PlotNoise(self.weights[sites], self.design[sites], errors)
 
 
 @dataclass(frozen=True)
@@ -18,6 +47,8 @@ class Observed:
     values: Array  # the response as the likelihood takes it, which `Family.encode` gives
     trials: Array  # 1, in a family without trials
     coefficients: Sequence[str]  # the names of the design matrix's columns
+    groups: Sequence[PlotGroups] = ()  # one for each group effect of the design
+    noise: PlotNoise | None = None  # if it is unequal
 
     def at_all_plots(self, values: Array) -> Array:
         """Spread (..., seen) values out to (..., plots), with zeros where the outcome is missing."""

@@ -72,7 +72,8 @@ class Process:
         """Refuse `several` outcomes or varying slopes where the residual would have to be drawn for each of them."""
         if several and self.is_local and not family.is_conjugate:
             raise InputError(
-                f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes. "
+                f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes"
+                f"{' beside group effects or unequal noise' if family.form == 'latent' else ''}. "
                 "Use `process='modified'`."
             )
 

@@ -41,6 +41,10 @@ class Model:
 
     >>> stems = ppdist.Model("stems ~ elev", family="poisson", exposure="area", priors={"range": "U(200,20000)"})
 
+    Biomass that is often zero, with an intercept for each county:
+
+    >>> biomass = ppdist.Model("sqrt(biomass) ~ elev + (1 | county)", zeros=True, zeros_formula="~ cover")
+
     Two outcomes that inform each other:
 
     >>> ppdist.Model(["oak ~ elev", "pine ~ elev + slope"]).formula
@@ -48,7 +52,7 @@ class Model:
     """
 
     formula: str | Sequence[str] = option(
-        "Such as 'log(biomass) ~ elev + C(soil)'. Give one for each outcome.",
+        "Such as 'log(biomass) ~ elev + C(soil) + (1 | county)'. Give one for each outcome.",
         Topic.RESPONSE,
         kind=kinds.TEXTS,
         metavar="F",
@@ -172,11 +176,13 @@ class Model:
         metavar="Intercept,COL|all",
         details="Examples are ['Intercept', 'elev'] and 'all'.",
     )
-    family: str = option(
+    family: str | Sequence[str] = option(
         f"The distribution of the response: {', '.join(FAMILY_CLASSES)}.",
         Topic.RESPONSE,
         default="gaussian",
+        kind=kinds.FEW_NAMES,
         metavar="F",
+        details="With several formulas, it may be a list with one for each.",
     )
     link: str | None = option("For binomial: logit (the default) or probit.", Topic.RESPONSE, default=None, metavar="L")
     trials: str | int | None = option(
@@ -205,6 +211,52 @@ class Model:
         Topic.RESPONSE,
         default=False,
         details="Each logit sees only the plots of its own class and of the baseline.",
+    )
+    scale: float | None = option(
+        "For beta: the greatest possible value, such as 100. The default is 1.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="MAX",
+    )
+    order: str | Sequence[str] | None = option(
+        "For ordinal: the classes from lowest to highest.",
+        Topic.RESPONSE,
+        default=None,
+        kind=kinds.NAMES,
+        metavar="A,B,C",
+        details="Numbers and an ordered pandas category need none.",
+    )
+    zeros: bool = option(
+        "Fit two parts: whether the response is above zero, and how much it is if so.",
+        Topic.RESPONSE,
+        default=False,
+        details="The formula and the family are those of the second part.",
+    )
+    zeros_formula: str | None = option(
+        "For two parts: the terms of the first, such as '~ elev'.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="F",
+        details="By default, it has those of the formula.",
+    )
+    weights: str | None = option(
+        "A column of relative precisions, such as plots' areas.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="COL",
+        details="Each plot's nugget or dispersion is divided by its weight.",
+    )
+    error_sd: str | None = option(
+        "A column of the SDs of known measurement errors, in the response's own units.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="COL",
+    )
+    noise: str | None = option(
+        "Terms with which the nugget or dispersion changes, such as '~ height' or '~ C(county)'.",
+        Topic.RESPONSE,
+        default=None,
+        metavar="F",
     )
     priors: Mapping[str, str] | _NoPriors = option(
         "Priors by parameter, as in `priors={'range': 'U(200,20000)'}`. The data set the rest.",

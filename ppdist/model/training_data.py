@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ppdist.core.jit import Array
+from ppdist.model.families.family import Family
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.observed import Observed
+from ppdist.model.noise import Noise
+from ppdist.model.observed import Observed, PlotGroups
+from ppdist.model.terms.design import Design
 
 
 @dataclass(frozen=True)
@@ -69,22 +72,28 @@ class PlotColumns:
         """Each outcome's arrays, as the fit had them."""
         trials = model.family.trials_at(self.data, len(self.values))
         outcomes = []
-        for design in model.designs:
-            formula = design.formula
-            incomplete = np.any([pd.isna(self.data[name]) for name in formula.columns], axis=0)
+        for j, design in enumerate(model.designs):
+            incomplete = np.any([pd.isna(self.data[name]) for name in design.formula.columns], axis=0)
             seen = ~incomplete & (trials > 0)
-            count = int(seen.sum())
-            data = {name: self.data[name][seen] for name in formula.columns}
-            outcome = Observed(
-                seen=seen,
-                design=design.matrix(data, count),
-                offset=design.offset(data, count),
-                values=model.family.encode(formula, data[formula.outcome]),
-                trials=trials[seen],
-                coefficients=design.coefficients,
-            )
-            outcomes.append(outcome)
+            data = {name: values[seen] for name, values in self.data.items()}
+            outcomes.append(observed_of(design, model.family.of_outcome(j), model.noise, seen, data))
         return outcomes
+
+
+def observed_of(design: Design, family: Family, noise: Noise, seen: Array, data: Mapping[str, Array]) -> Observed:
+    """One outcome's arrays, from the `data` of the plots at which it was `seen`."""
+    formula = design.formula
+    count = int(seen.sum())
+    return Observed(
+        seen=seen,
+        design=design.matrix(data, count),
+        offset=design.offset(data, count),
+        values=family.encode(formula, data[formula.outcome]),
+        trials=family.trials_at(data, count),
+        coefficients=design.coefficients,
+        groups=[PlotGroups(effect.codes(data), effect.multipliers(data, count)) for effect in design.groups],
+        noise=noise.at_plots(data, formula),
+    )
 
 
 @dataclass(frozen=True)

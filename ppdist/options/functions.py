@@ -16,7 +16,7 @@ POSTERIOR = Option(
 PLOTS = Option(
     "plots", kinds.PATH, "A CSV, Excel, Parquet or GIS file of plots.", metavar="PLOTS", required=True, positional=True
 )
-COORDS = Option("coords", kinds.COLUMN_PAIR, "The east and north columns, if not x,y or the like.", Topic.INPUTS, "X,Y")
+COORDS = Option("coords", kinds.FEW_NAMES, "The east and north columns, if not x,y or the like.", Topic.INPUTS, "X,Y")
 PLOT_CRS = Option("crs", kinds.LABEL, "The coordinates' CRS, such as EPSG:3338.", Topic.INPUTS, "CRS")
 OVERWRITE = Option("overwrite", kinds.SWITCH, "Replace an existing result.", Topic.OUTPUT, default=False)
 
@@ -50,7 +50,11 @@ _RASTERS_AT_SITES = Option(
     spelled="--raster",
 )
 _RASTERS_TO_MAP = Option(
-    "rasters", kinds.RASTERS, "The covariates: files, or a folder of them.", metavar="[NAME=]RASTER...", positional=True
+    "rasters",
+    kinds.RASTERS,
+    "The covariates: files or a folder of them, NAME=CONSTANT or NAME=POLYGONS.",
+    metavar="[NAME=]RASTER...",
+    positional=True,
 )
 _STORE = Option("store", kinds.PATH, topic=Topic.OUTPUT, required=True, spelled="--out", job_key="out")
 WORKING_STORE = Option(
@@ -156,7 +160,12 @@ MAP = (
 TOTALS = (
     POSTERIOR,
     Option("zones", kinds.PATH, "Polygons, or a raster of codes. By default, the whole map.", Topic.ZONES, "FILE"),
-    Option("by", kinds.TEXT, "The polygons' column that names the zones.", Topic.ZONES, "COL"),
+    Option(
+        "cells", kinds.PATH, "Sum the rows of this table, such as a survey's grid, and no pixels.", Topic.ZONES, "FILE"
+    ),
+    Option("area", kinds.NUMBER_OR_TEXT, "The cells' column of areas, or one for all, in --per.", Topic.ZONES, "COL|A"),
+    COORDS,
+    Option("by", kinds.TEXT, "The polygons' or cells' column that names the zones.", Topic.ZONES, "COL"),
     Option(
         "per",
         kinds.NUMBER_OR_TEXT,

@@ -70,11 +70,11 @@ TEXTS = Kind(str | list[str], repeatable=True)  # each may hold commas of its ow
 NAMES = Kind(str | list[str], repeatable=True, comma_separated=True, parse=",".join)
 NUMBERS = Kind(list[float], repeatable=True, comma_separated=True, parse=",".join)
 TIMES = Kind(_Time | list[_Time], repeatable=True, comma_separated=True, parse=",".join)
-COLUMN_PAIR = Kind(str | list[str], comma_separated=True)
+FEW_NAMES = Kind(str | list[str], comma_separated=True)  # whose flag is given only once
 TIME_PAIR = Kind(str | list[_Time], comma_separated=True)
 BOX = Kind(list[float], comma_separated=True)
 
-RASTERS = Kind(str | list[str] | dict[str, str], repeatable=True)
+RASTERS = Kind(str | list[str] | dict[str, str | float], repeatable=True)
 GAP_CODES = Kind(_GapCodes | dict[str, _GapCodes], repeatable=True)
 PRIORS = Kind(dict[str, str], repeatable=True, parse=_priors)
 DERIVED_OUTCOMES = Kind(dict[str, str], repeatable=True, parse=_derived_outcomes)

@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model.families.quantity import MEAN
 from ppdist.prediction.base import BasePredictor, Blocks, SamplingPredictor
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.integration.predictor import IntegratedPredictor
+from ppdist.prediction.integration.two_part import HurdlePredictor, MeanSurfacePredictor
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.outputs.distribution import kept_draws
 from ppdist.prediction.request import PredictionRequest
@@ -18,6 +20,8 @@ from ppdist.prediction.timed import by_step, draws_at_times, sampling_predictor
 
 # Draws that are kept come from a predictor with at least this round number of them, by which it judges its shortcuts.
 _FEWEST_SAMPLED = 32
+# Each coefficient of a known group is one more field to integrate. Beyond this round number, sampling is quicker.
+_MOST_GROUP_COEFFICIENTS = 128
 _FORECAST_SEED = 0  # of a dynamic model's simulated steps, so that an integrated forecast depends on no user's seed
 
 
@@ -34,7 +38,9 @@ def predictor_of(request: PredictionRequest, draws: Draws, count: int, *, seed: 
     if not can_integrate(request):
         return sampling(count)
     integrated: BasePredictor | None
-    if request.model.variation.steps is not None and not request.times:
+    if request.parts:
+        integrated = _of_parts(request, distinct, exact)
+    elif request.model.variation.steps is not None and not request.times:
         integrated = _StepwisePredictor(request, distinct, exact)
     else:
         (at_time,) = draws_at_times(request, distinct, _FORECAST_SEED)
@@ -58,9 +64,35 @@ def for_each_slice(
 
 def can_integrate(request: PredictionRequest) -> bool:
     """Whether each label is a known function of linear predictors that are normal, given a draw."""
+    if request.derived or request.change:
+        return False
+    if request.parts:
+        return all(map(can_integrate, _integrated_parts(request).values()))
     quantity = request.needs
-    is_known = (quantity.marginal is not None or quantity.is_joint) and not request.derived and not request.change
-    return is_known and mixing_type(request.model).keeps_layers_normal
+    columns = request.site_columns
+    is_known = quantity.is_joint or quantity.marginal is not None
+    suits_noise = columns.noise is None or quantity.integrates_unequal_noise
+    has_few_groups = columns.named_coefficients <= _MOST_GROUP_COEFFICIENTS
+    return is_known and suits_noise and has_few_groups and mixing_type(request.model).keeps_layers_normal
+
+
+def _integrated_parts(request: PredictionRequest) -> dict[str, PredictionRequest]:
+    """The parts of a two-part quantity, each with the quantity that has its mean if its own can only be drawn."""
+    return {
+        name: replace(part, quantity=part.needs.same_mean_as or part.quantity) for name, part in request.parts.items()
+    }
+
+
+def _of_parts(request: PredictionRequest, draws: Draws, exact: bool) -> BasePredictor | None:
+    predictors = [
+        IntegratedPredictor.of(part, draws.submodels[name], exact=exact)
+        for name, part in _integrated_parts(request).items()
+    ]
+    if len(predictors) == 1:
+        return predictors[0]
+    presence, positive = predictors
+    assert presence is not None and positive is not None  # only separate logits refuse to be integrated
+    return (MeanSurfacePredictor if request.quantity == MEAN else HurdlePredictor)(request, presence, positive)
 
 
 class _StepwisePredictor(BasePredictor):

@@ -9,7 +9,10 @@ from ppdist.core.draws import mixing
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.group_effects import GroupEffects
 from ppdist.prediction.integration.forms import ONE, LinearForm
+from ppdist.prediction.outputs.converters import shifts_of
+from ppdist.prediction.unequal_noise import SitePrecisions
 
 if TYPE_CHECKING:
     from ppdist.prediction.request import PredictionRequest
@@ -80,6 +83,7 @@ class Regression:
 
     def forms(self, request: "PredictionRequest", draws: Draws) -> list[LinearForm]:
         loading = self._loading
+        groups = GroupEffects(request.site_columns, draws)
         forms = []
         for predictor, (trend, span) in enumerate(zip(self._trends, loading.coefficient_spans, strict=True)):
             columns = list(range(trend.columns.start, trend.columns.stop))
@@ -88,8 +92,12 @@ class Regression:
             multipliers = [columns[loading.column_of(layer)] if layer.coefficient else ONE for layer in own.values()]
             nugget = np.square(draws.nugget[:, loading.outcome_of(predictor)]).sum(axis=1) * request.needs.adds_nugget
             beta = np.hstack([draws.beta[:, span], offset_coefficient])
-            forms.append(LinearForm(columns, beta, list(own), multipliers, nugget))
-        return forms
+            forms.append(groups.extend(LinearForm(columns, beta, list(own), multipliers, nugget), predictor))
+        precisions = SitePrecisions.of(request.site_columns, draws)
+        if precisions is not None:
+            forms = [form.with_precisions(precisions.averaged) for form in forms]
+        shifts = shifts_of(request, draws)
+        return forms if shifts is None else [forms[0].plus(shift) for shift in shifts]
 
 
 @dataclass(frozen=True)
@@ -119,6 +127,10 @@ def _trends(request: "PredictionRequest", draws: Draws) -> list[_Trend]:
     for predictor, span in enumerate(loading.coefficient_spans):
         outcome = loading.outcome_of(predictor)
         nugget_sd = np.sqrt(np.square(draws.nugget[:, outcome]).sum(axis=1).mean() + folded_nugget)
-        has_offset = request.uses_offset(request.designs[outcome])
-        trends.append(_Trend.of(draws.beta[:, span], request.spans[outcome], nugget_sd, has_offset=has_offset))
+        has_offset = request.site_columns.uses_offset(request.model.designs[outcome])
+        trends.append(
+            _Trend.of(
+                draws.beta[:, span], request.site_columns.outcome_spans[outcome], nugget_sd, has_offset=has_offset
+            )
+        )
     return trends

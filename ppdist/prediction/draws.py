@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.model import group_layout
+from ppdist.model.families.parameter import NUGGET
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import TrainingData
 from ppdist.model.variation import Variation
@@ -51,11 +53,15 @@ class Draws:
     processes: list[ProcessDraws]
     mixing: Array  # (draws, groups, size, size): the diagonal blocks of A, with columns scaled to a unit diagonal
     nugget: Array  # (draws, outcomes, outcomes): the Cholesky factor of the nugget's covariance
-    dispersion: Array  # (draws, outcomes)
+    parameters: Array  # (draws, entries): the response's own, as `OwnParameters` lists them
     plots: TrainingData | None = None  # for a sparse residual, which is kriged from them
     site_values: Array | None = None  # (draws, those plots): the process there, in a family with a link
     # For a local covariance, the process by which each entry of A(s) departs from that of `roots`.
     entries: list[ProcessDraws] = field(default_factory=list)
+    group_effects: Array | None = None  # (draws, coefficients of all groups)
+    group_covariances: list[Array] = field(default_factory=list)  # for each block, (draws, width, width)
+    # In a two-part model, the draws of each part by its name. The other fields are then those of the first.
+    submodels: dict[str, "Draws"] = field(default_factory=dict)
 
     # The rest belongs to a dynamic model, whose `processes` are at the last step, and `beta` the mean over the steps.
     step_values: Array | None = None  # (draws, steps, knots)
@@ -69,16 +75,28 @@ class Draws:
         loading = model.loading
         variables = _BY_VARIATION.get(type(model.variation), _StoredVariables)(stored)
         mixing, processes = _unmixed(model, variables)
+        parameters = model.own_parameters.joined(stored, variables.count)
         return cls(
             beta=variables.shaped("beta", len(loading.coefficient_labels)),
             processes=processes,
             mixing=mixing,
-            nugget=_nugget_roots(model, variables),
-            dispersion=variables.shaped("dispersion", len(loading.outcomes)),
+            nugget=_nugget_roots(model, variables, parameters),
+            parameters=parameters,
+            group_effects=stored.get(group_layout.EFFECTS),
+            group_covariances=model.groups.covariances(stored),
             plots=plots,
             site_values=stored.get("site_values"),
             **variables.added_fields(model),
         )
+
+    @classmethod
+    def of_submodels(cls, submodels: dict[str, "Draws"]) -> "Draws":
+        return replace(next(iter(submodels.values())), submodels=submodels)
+
+    @property
+    def nugget_at_plots(self) -> Array:
+        """The root of the noise in what a sparse residual is kriged from. The drawn process itself has none."""
+        return self.nugget if self.site_values is None or not self.site_values.size else 0 * self.nugget
 
     @property
     def fields(self) -> list[ProcessDraws]:
@@ -113,13 +131,27 @@ class Draws:
     def take(self, indices: Array) -> "Draws":
         processes = [process.take(indices) for process in self.processes]
         entries = [entry.take(indices) for entry in self.entries]
-        return replace(self, processes=processes, entries=entries, **_taken(self, indices))
+        return replace(
+            self,
+            processes=processes,
+            entries=entries,
+            group_covariances=[covariances[indices] for covariances in self.group_covariances],
+            submodels={name: draws.take(indices) for name, draws in self.submodels.items()},
+            **_taken(self, indices),
+        )
 
     def followed_by(self, other: "Draws") -> "Draws":
         """These draws and then the `other` ones, as one set."""
         fields = [ProcessDraws(**_joined(*pair)) for pair in zip(self.fields, other.fields, strict=True)]
         count = len(self.processes)
-        return replace(self, processes=fields[:count], entries=fields[count:], **_joined(self, other))
+        covariances = [*map(np.concatenate, zip(self.group_covariances, other.group_covariances, strict=True))]
+        return replace(
+            self,
+            processes=fields[:count],
+            entries=fields[count:],
+            group_covariances=covariances,
+            **_joined(self, other),
+        )
 
     def thin(self, count: int) -> "Draws":
         """Take `count` evenly spread draws. If that is more than there are, they are used repeatedly."""
@@ -232,11 +264,15 @@ def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[
     return mixing, processes
 
 
-def _nugget_roots(model: FrozenModel, stored: _StoredVariables) -> Array:
+def _nugget_roots(model: FrozenModel, stored: _StoredVariables, parameters: Array) -> Array:
     outcomes = len(model.loading.outcomes)
     if model.loading.full_nugget:
         return _cholesky(stored.shaped("Psi", outcomes, outcomes))
-    return np.sqrt(stored.shaped("tau2", outcomes, 1)) * np.eye(outcomes)
+    roots = np.zeros((stored.count, outcomes, outcomes))
+    for entry, values in zip(model.own_parameters.entries, parameters.T, strict=True):
+        if entry.parameter == NUGGET:
+            roots[:, entry.outcome, entry.outcome] = np.sqrt(values)
+    return roots
 
 
 def _cholesky(covariances: Array) -> Array:

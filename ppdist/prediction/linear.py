@@ -7,10 +7,12 @@ import numpy as np
 from ppdist.core.draws import mixing, noise
 from ppdist.core.jit import Array
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.group_effects import GroupEffects
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import Mix, residual_type
+from ppdist.prediction.unequal_noise import SitePrecisions
 
 
 class LinearPredictors:
@@ -36,12 +38,19 @@ class LinearPredictors:
         self._nugget_roots = np.moveaxis(draws.nugget, 0, -1)  # (outcomes, outcomes, draws)
         self._nugget_sds = np.diagonal(draws.nugget, axis1=1, axis2=2).T  # (outcomes, draws)
         self._adds_nugget = request.needs.adds_nugget and self._nugget_sds.any()
+        # A group's effect lasts, so both times of a change draw the same one.
+        self._groups = GroupEffects(request.site_columns, draws, seed if coupling is None else coupling.seed)
+        self._precisions = SitePrecisions.of(request.site_columns, draws)
+
+    def precisions(self, design: Array) -> Array | None:
+        """The sites' precisions in each draw, if their noise is unequal."""
+        return None if self._precisions is None else self._precisions.by_draw(design)
 
     def draw(self, fields: Array, design: Array, keys: Array) -> Array:
         """Draw the linear predictors independently at each site."""
         fields, mix = self._unmixed(fields, keys)
         self._residual.add_noise(fields, functools.partial(self._add_noise, keys))
-        return self.add_nugget(self._compose(fields, design, mix), keys)
+        return self.add_own_noise(self._compose(fields, design, mix), design, keys)
 
     def along(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
         """The linear predictors with simulated `surfaces` in place of the residual's noise, and with no nugget."""
@@ -60,14 +69,21 @@ class LinearPredictors:
         loads = [self._composition.spatial_effects(layers, design) for layers in loads]
         return means, np.reshape(loads, (len(loads), *means.shape))
 
-    def add_nugget(self, linear: Array, keys: Array) -> Array:
-        """Add a new observation's nugget in place, if the quantity has one."""
+    def add_own_noise(self, linear: Array, design: Array, keys: Array) -> Array:
+        """Add in place what is independent between sites: unnamed groups' effects, known errors and the nugget."""
+        self._groups.add_unnamed(linear, design, keys)
+        errors = None if self._precisions is None else self._precisions.error_sds(design)
+        if errors is not None:
+            scales = np.repeat(errors[:, None].astype(linear.dtype), linear.shape[2], axis=1)
+            noise.add_noise(linear[0], scales, keys, noise.stream_of(noise.derived_seed(self._seed, "errors")))
         if not self._adds_nugget:
             return linear
         is_correlated = self._loading.full_nugget
         target = np.zeros_like(linear) if is_correlated else linear
         for outcome, sds in enumerate(self._nugget_sds):
             scales = np.repeat(sds[None].astype(target.dtype), len(keys), axis=0)
+            if self._precisions is not None:
+                scales /= np.sqrt(self._precisions.by_draw(design))
             noise.add_noise(target[outcome], scales, keys, noise.stream_of(self._seed, noise.NUGGET, outcome))
         if is_correlated:
             mixing.mix_lower(target, (self._nugget_roots / self._nugget_sds).astype(target.dtype, "C"))
@@ -90,5 +106,6 @@ class LinearPredictors:
         layers = self._residual.mean_layers(fields, mix)
         effects = self._composition.spatial_effects(layers, design)
         linear = self._composition.add_trends(effects, design)
+        self._groups.add_named(linear, design)
         self._residual.attenuate(linear, fields, design)
         return linear

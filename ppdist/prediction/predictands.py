@@ -6,7 +6,7 @@ line in `PROCESS_QUANTITIES`.
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -14,9 +14,10 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.families.marginals import IDENTITY
-from ppdist.model.families.quantity import Inverted, Quantity
+from ppdist.model.families.quantity import MEAN, OBSERVATION, Inverted, Quantity
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import Design
+from ppdist.model.two_part import POSITIVE, PRESENCE
 from ppdist.prediction.composition import Composition, LayersAlone, Regression
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Field
@@ -64,6 +65,11 @@ class Predictand(abc.ABC):
     @abc.abstractmethod
     def description(self, derived: Sequence[str]) -> Description:
         """Its meaning and its labels, which end with those of any `derived` outcomes."""
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """If it is made from quantities of the model's `submodels`: the name of each, by the name of its submodel."""
+        return {}
 
     def own_field(self, draws: Draws) -> Field | None:
         """The field to evaluate in place of the kriged processes, if it has one."""
@@ -122,6 +128,51 @@ class ResponseQuantity(Predictand):
         return self._by_outcome(self.quantity.meaning, derived)
 
 
+@dataclass(frozen=True)
+class TwoPartQuantity(ResponseQuantity):
+    """The product of a quantity of each part of a two-part model."""
+
+    @property
+    def parts(self) -> dict[str, str]:
+        presence, positive = (model.family for model in self.model.submodels.values())
+        if self.name == MEAN:
+            return {PRESENCE: presence.offered[0], POSITIVE: positive.expectation}
+        return {PRESENCE: OBSERVATION, POSITIVE: positive.observation}
+
+
+@dataclass(frozen=True)
+class OnePartQuantity(ResponseQuantity):
+    """A quantity of one part of a two-part model alone."""
+
+    @property
+    def parts(self) -> dict[str, str]:
+        part, _, name = self.name.partition("_")
+        return {part: name or self.model.submodels[part].family.offered[0]}
+
+    @property
+    def _own(self) -> Predictand:
+        ((part, name),) = self.parts.items()
+        return predictand_of(self.model.submodels[part], name)
+
+    @property
+    def is_latent(self) -> bool:  # type: ignore[override]
+        return self._own.is_latent
+
+    @property
+    def quantity(self) -> Quantity:
+        return self._own.quantity if self.is_latent else super().quantity
+
+    @property
+    def takes_derived(self) -> bool:
+        return not self.is_latent
+
+    def description(self, derived: Sequence[str]) -> Description:
+        if not self.is_latent:
+            return super().description(derived)
+        own = self._own.description(derived)
+        return replace(own, meaning=f"{own.meaning} in the {self.name.partition('_')[0]} part")
+
+
 class ProcessQuantity(Predictand):
     """A quantity of the processes themselves. It needs no covariates."""
 
@@ -150,7 +201,7 @@ class ProcessQuantity(Predictand):
         return LayersAlone()
 
     def description(self, derived: Sequence[str]) -> Description:
-        if self.model.family.classes:
+        if self.model.loading.classes:
             return Description(self.meaning, "logit", self.model.loading.classes)
         return self._by_outcome(self.meaning, derived)
 
@@ -243,6 +294,9 @@ PROCESS_QUANTITIES: tuple[type[ProcessQuantity], ...] = (
 
 def predictand_of(model: FrozenModel, name: str) -> Predictand:
     """The quantity of this name, which `choose_quantity` has checked."""
+    if len(model.submodels) > 1:
+        is_of_one = name.partition("_")[0] in model.submodels
+        return (OnePartQuantity if is_of_one else TwoPartQuantity)(model, name)
     for kind in PROCESS_QUANTITIES:
         if kind.name == name:
             return kind(model)
@@ -252,9 +306,11 @@ def predictand_of(model: FrozenModel, name: str) -> Predictand:
 def choose_quantity(model: FrozenModel, wanted: str | None) -> str:
     """Check the name of what a user wants to predict. Without one, return that of the family's default."""
     offered = []
-    for kind in PROCESS_QUANTITIES:
-        if kind(model).is_offered:
-            offered.append(kind.name)
-        elif kind.refusal is not None and isinstance(wanted, str) and wanted == kind.name:
-            raise InputError(kind.refusal)
+    for part, submodel in model.submodels.items():
+        for kind in PROCESS_QUANTITIES:
+            name = f"{part}_{kind.name}" if part else kind.name
+            if kind(submodel).is_offered:
+                offered.append(name)
+            elif kind.refusal is not None and isinstance(wanted, str) and wanted == name:
+                raise InputError(kind.refusal)
     return model.family.choose_quantity(wanted, offered)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
+from ppdist.model.families.quantity import SiteFacts
 from ppdist.prediction.base import TOLERANCE, Moments, Samples, SamplingPredictor
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Kriging
@@ -69,7 +70,9 @@ class Predictor(SamplingPredictor):
             else:
                 linear = self._draw_jointly(self._surfaces(points[:, members]), fields, design, block_keys)
             with np.errstate(over="ignore", invalid="ignore"):
-                sample = self._converter(linear, block_keys, sites.sizes[members])
+                sample = self._converter(
+                    linear, SiteFacts(block_keys, sites.sizes[members], self._linear.precisions(design))
+                )
             yield members, sample
 
     def moments(self, sites: Sites, without: Array | None = None) -> Moments:
@@ -89,12 +92,12 @@ class Predictor(SamplingPredictor):
         if self._marginal is not None:
             marginal_fields = np.ascontiguousarray(fields[..., count:])
             match_moments(linear, *self._marginal.moments(marginal_fields, design, keys))
-        return self._linear.add_nugget(linear, keys)
+        return self._linear.add_own_noise(linear, design, keys)
 
 
 def _can_fold_nugget(request: PredictionRequest, draws: Draws) -> bool:
     """Whether one noise can stand for both residual and nugget. In a change it cannot, as only one of them persists."""
-    has_lone_process = request.model.loading.simple and bool(draws.processes)
+    has_lone_process = request.model.family.is_conjugate and request.model.loading.simple and bool(draws.processes)
     return has_lone_process and request.needs.adds_nugget and not request.change
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Description, Layout
 from ppdist.prediction.outputs.reducers import Reduction
 from ppdist.prediction.predictands import Predictand, choose_quantity, predictand_of
+from ppdist.prediction.site_columns import SiteColumns
 from ppdist.prediction.sites import Pixels, Points, Sites
 
 # Why a site is not predicted, and why it lacks a derived outcome. Each completes "the sites have ...".
@@ -41,6 +42,8 @@ class PredictionRequest:
     extras: Extras = _NO_EXTRAS
     times: tuple[float, ...] = ()  # of a map or a total. The sites of a table bring their own.
     change: bool = False  # whether it is for the difference from the first of two times to the second
+    groupings: tuple[str, ...] = ()  # those of the model's columns of groups that the sites have
+    are_measured: bool = False  # whether the sites are plots, with their own weights and errors
 
     @classmethod
     def of(
@@ -61,6 +64,35 @@ class PredictionRequest:
     def at(self, times: tuple[float, ...], change: bool) -> "PredictionRequest":
         """The same request at these times, or for the change between the two of them."""
         return replace(self, times=times, change=change)
+
+    @classmethod
+    def at_plots(cls, model: FrozenModel, quantity: str) -> "PredictionRequest":
+        """The request for measured plots, which have all of the model's columns."""
+        request = cls(model, quantity, are_measured=True)
+        return request.with_groups(lambda name: True)
+
+    def with_groups(self, has_column: Callable[[str], bool]) -> "PredictionRequest":
+        """The same request, for sites that name their groups in those columns that pass this test."""
+        known = (*self.covariates, *self.model.locating_columns)
+        names = [name for design in self.designs for name in design.formula.group_columns]
+        return replace(
+            self, groupings=tuple(name for name in dict.fromkeys(names) if name in known or has_column(name))
+        )
+
+    @functools.cached_property
+    def parts(self) -> dict[str, "PredictionRequest"]:
+        """For a two-part model, the request of each submodel that the quantity is made from."""
+        quantities = self.predictand.parts
+        derived = self.derived if len(quantities) == 1 else ()
+        return {
+            name: replace(self, model=self.model.submodels[name], quantity=quantity, derived=derived)
+            for name, quantity in quantities.items()
+        }
+
+    def split(self, sites: Sites) -> list[Sites]:
+        """The sites as each of the `parts` takes them."""
+        spans = slices_of([part.site_columns.width for part in self.parts.values()])
+        return [replace(sites, design=sites.design[:, span], before=None) for span in spans]
 
     @property
     def slices(self) -> list["PredictionRequest"]:
@@ -116,19 +148,24 @@ class PredictionRequest:
 
     # The columns that it needs.
 
+    @functools.cached_property
+    def site_columns(self) -> SiteColumns:
+        """What a model of one part needs at each site."""
+        return SiteColumns(self.model, self.needs, self.predictand.designs, self.groupings, self.are_measured)
+
+    @property
+    def all_site_columns(self) -> list[SiteColumns]:
+        """The same for each of the `parts`, if it has any. Their columns stand side by side in `Sites.design`."""
+        return [part.site_columns for part in self.parts.values() or [self]]
+
     @property
     def designs(self) -> Sequence[Design]:
-        """The designs whose covariates are needed: one for each outcome, or none for a latent quantity."""
-        return self.predictand.designs
+        """The designs whose covariates are needed. A latent quantity has none."""
+        return [design for columns in self.all_site_columns for design in columns.covariate_designs]
 
-    def uses_offset(self, design: Design) -> bool:
-        """Whether a design's offset is added. It is not for a quantity that is for one unit of exposure."""
-        return bool(design.formula.offsets) and self.needs.uses_offset
-
-    @functools.cached_property
-    def spans(self) -> list[slice]:
-        """Each outcome's columns of `Sites.design`."""
-        return slices_of([len(design.coefficients) + self.uses_offset(design) for design in self.designs])
+    @property
+    def design_width(self) -> int:
+        return sum(columns.width for columns in self.all_site_columns)
 
     @property
     def covariates(self) -> list[str]:
@@ -136,22 +173,34 @@ class PredictionRequest:
 
     @property
     def columns(self) -> list[str]:
-        """The columns that a site must have: covariates, offsets, trials and regions."""
-        with_offsets = [design for design in self.designs if self.uses_offset(design)]
-        offsets = [name for design in with_offsets for name in design.formula.offset_columns]
-        trials = self.model.family.trial_columns if self.needs.uses_trials else []
-        return list(dict.fromkeys([*self.covariates, *offsets, *trials, *self.label_columns]))
+        """The columns that a site must have: covariates, offsets, trials, regions and any groups."""
+        others = [name for columns in self.all_site_columns for name in columns.other_columns]
+        return list(dict.fromkeys([*self.covariates, *others, *self.label_columns, *self.groupings]))
 
     @property
     def label_columns(self) -> dict[str, Sequence[str]]:
         """The `columns` that hold labels and not measurements, each with the labels that the plots had."""
         kernel = self.model.kernel
-        labels: dict[str, Sequence[str]] = {kernel.region_column: kernel.regions} if kernel.region_column else {}
-        measured = set[str]()
-        for design in self.designs:
-            labels |= design.levels
-            measured |= {*design.ranges, *design.formula.offset_columns}
-        return {name: levels for name, levels in labels.items() if name not in measured}
+        found: list[Mapping[str, Sequence[str]]] = []
+        found += [{kernel.region_column: kernel.regions}] if kernel.region_column else []
+        found += [design.levels for design in self.designs]
+        found += [effect.levels for design in self.designs for effect in design.groups]
+        wanted = {kernel.region_column, *self.covariates, *self.groupings}
+        measured = {name for design in self.designs for name in (*design.ranges, *design.formula.offset_columns)}
+        labels: dict[str, Sequence[str]] = {}
+        for name, levels in (pair for by_column in found for pair in by_column.items()):
+            if name in wanted and name not in measured:
+                labels[name] = list(dict.fromkeys([*labels.get(name, ()), *levels]))
+        return labels
+
+    @property
+    def required_labels(self) -> list[tuple[str, Sequence[str]]]:
+        """The columns in which a site needs a label that the plots had, with those. Groups and the noise need none."""
+        kernel = self.model.kernel
+        designs = [design for columns in self.all_site_columns for design in columns.designs]
+        regions = [(kernel.region_column, kernel.regions)] if kernel.region_column else []
+        pairs = [*regions, *(pair for design in designs for pair in design.levels.items())]
+        return [(name, levels) for name, levels in pairs if name in self.label_columns]
 
     @property
     def coded_columns(self) -> set[str]:
@@ -162,12 +211,14 @@ class PredictionRequest:
         categories = [name for design in self.designs for name in design.levels]
         compared = compared_columns([factor for _, factor in factors])
         region = self.model.kernel.region_column or ""
-        return {*angles, *categories, *compared, *self.model.family.trial_columns, region}
+        return {*angles, *categories, *compared, *self.model.family.trial_columns, region, *self.groupings}
 
     def purpose(self, column: str) -> str:
         """Say why a column is needed, for the message that it is missing."""
         if column in self.covariates:
             return "for the formula"
+        if column in self.model.noise.plot_columns:
+            return "for the noise"
         if column == self.model.kernel.region_column:
             return "for the regions"
         alternative = self.needs.alternative
@@ -191,11 +242,7 @@ class PredictionRequest:
 
     def design_at(self, data: Mapping[str, Array], count: int) -> Array:
         """`Sites.design`, from the values of the `columns` at this many sites. Each of its columns is contiguous."""
-        blocks = []
-        for design in self.designs:
-            blocks.append(design.matrix(data, count).T)
-            if self.uses_offset(design):
-                blocks.append(design.offset(data, count)[None])
+        blocks = [block for columns in self.all_site_columns for block in columns.blocks(data, count)]
         if len(blocks) == 1:
             return np.ascontiguousarray(blocks[0]).T
         return np.concatenate([np.empty((0, count)), *blocks]).T

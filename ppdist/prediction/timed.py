@@ -1,25 +1,23 @@
-"""The predictors that sample: one for all sites, one for each time step, or two whose draws are subtracted."""
+"""The predictors that sample: one for all sites, one for each time step, or several whose draws are combined."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ppdist.core.draws.noise import derived_seed
 from ppdist.core.jit import Array
-from ppdist.model.families.quantity import Sample
 from ppdist.prediction.base import TOLERANCE, Moments, Samples, SamplingPredictor
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.interpolation.over_space import LARGEST_SQUARE
 from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
+from ppdist.prediction.pairs import ChangePredictor, ProductPredictor
 from ppdist.prediction.predictor import Predictor
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Sites
 
 _FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
-# The most values that a change holds of its first time: just over one largest square of pixels with 500 draws.
-_HELD_VALUES = 8_500_000
 
 
 def sampling_predictor(
@@ -29,20 +27,37 @@ def sampling_predictor(
     seed: int,
     exact: bool,
     tolerance: float = TOLERANCE,
-    simulation: Simulation | None = None,
-) -> "Predictor | StepwisePredictor | ChangePredictor":
+    simulate: Callable[[str], Simulation | None] = lambda submodel: None,
+) -> SamplingPredictor:
     """The predictor for a request's one time, or for the change between its two. Without any, each site has its own.
 
-    With a `simulation`, each draw holds for all sites together.
+    If `simulate` gives a simulation for the name of a submodel, each of its draws holds for all sites together.
     """
     if request.model.variation.steps is not None and not request.times:
         return StepwisePredictor(request, draws, seed, exact)
-    predictor = functools.partial(Predictor, request, exact=exact, tolerance=tolerance)
-    if request.change:
-        return _change_predictor(predictor, request, draws, seed, simulation)
+
+    def at_times(name: str, part: PredictionRequest) -> Sequence[SamplingPredictor]:
+        predictor = functools.partial(Predictor, part, exact=exact, tolerance=tolerance)
+        own_seed = derived_seed(seed, name) if name else seed
+        own_draws = draws.submodels.get(name, draws)
+        return (_for_change if request.change else _for_one_time)(predictor, part, own_draws, own_seed, simulate(name))
+
+    predictors, *of_second_part = (at_times(*pair) for pair in (request.parts or {"": request}).items())
+    for others in of_second_part:
+        predictors = [ProductPredictor(request, *pair, len(draws)) for pair in zip(predictors, others, strict=True)]
+    return ChangePredictor(request, predictors[0], predictors[1], len(draws)) if request.change else predictors[0]
+
+
+def _for_one_time(
+    predictor: Callable[..., Predictor],
+    request: PredictionRequest,
+    draws: Draws,
+    seed: int,
+    simulation: Simulation | None,
+) -> list[Predictor]:
     (at_time,) = draws_at_times(request, draws, seed)
     paths = None if simulation is None else simulation.paths(request.model, [at_time], request.times, seed, None)[0]
-    return predictor(at_time, seed=seed, paths=paths)
+    return [predictor(at_time, seed=seed, paths=paths)]
 
 
 def draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[Draws]:
@@ -61,14 +76,14 @@ def by_step(request: PredictionRequest, draws: Draws, sites: Sites, seed: int) -
         yield at_step, at_steps(request.model, draws, [step], seed)[0], len(at_step) < _FEW_SITES
 
 
-def _change_predictor(
+def _for_change(
     predictor: Callable[..., Predictor],
     request: PredictionRequest,
     draws: Draws,
     seed: int,
     simulation: Simulation | None,
-) -> "ChangePredictor":
-    """One time's noise is free, and the other's is coupled to it."""
+) -> list[Predictor]:
+    """The predictors for the first time and the second. One time's noise is free, and the other's is coupled to it."""
     model = request.model
     times = request.times
     at_times = draws_at_times(request, draws, seed)
@@ -81,9 +96,7 @@ def _change_predictor(
     paths = [None, None] if simulation is None else simulation.paths(model, at_times, times, seed, coupling)
     free = predictor(at_times[0], seed=seed, paths=paths[0])
     coupled = predictor(at_times[1], seed=coupling.own_seed, paths=paths[1], coupling=coupling)
-    if is_backwards:
-        return ChangePredictor(coupled, free, len(draws))
-    return ChangePredictor(free, coupled, len(draws))
+    return [coupled, free] if is_backwards else [free, coupled]
 
 
 class StepwisePredictor(SamplingPredictor):
@@ -110,31 +123,3 @@ class StepwisePredictor(SamplingPredictor):
         """The indices of the sites at each step, with the predictor for that step."""
         for at_step, draws, is_few in by_step(self.request, self._draws, sites, self._seed):
             yield at_step, Predictor(self.request, draws, seed=self._seed, exact=self._exact or is_few)
-
-
-class ChangePredictor(SamplingPredictor):
-    """Predicts the difference from one time to another, draw by draw."""
-
-    def __init__(self, first: Predictor, second: Predictor, draw_count: int) -> None:
-        super().__init__(first.request)
-        self._first = first
-        self._second = second
-        self._label_count = first.request.description.size
-        self._draw_count = draw_count
-
-    def sample(self, sites: Sites) -> Samples:
-        size = max(_HELD_VALUES // self._label_count // self._draw_count, 1)
-        for block in sites.places.blocks(LARGEST_SQUARE):
-            for start in range(0, len(block), size):
-                members = block[start : start + size]
-                yield members, self._difference(sites[members])
-
-    def _difference(self, sites: Sites) -> Sample:
-        assert sites.before is not None
-        values = np.empty((self._label_count, len(sites), self._draw_count))
-        for members, sample in self._first.sample(sites.before):
-            values[:, members] = sample.values
-        with np.errstate(over="ignore", invalid="ignore"):
-            for members, sample in self._second.sample(sites):
-                values[:, members] = sample.values - values[:, members]
-        return Sample(values)

@@ -20,8 +20,10 @@ from ppdist.io.rasters.readers.gdal import OpenFiles
 from ppdist.io.rasters.series import Series
 from ppdist.io.rasters.stack import grids_of
 from ppdist.io.rasters.warping import sample
+from ppdist.io.tables.header import normalised_name
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import read_times
+from ppdist.io.zones.gridless import Constant, Gridless, split_gridless
 from ppdist.prepare.raster_categories import are_words, class_names, in_words, words_of
 from ppdist.progress import log
 
@@ -39,7 +41,11 @@ class RasterColumns:
 
 def with_rasters(table: Table, rasters: Any, wanted: RasterColumns, *, spare: bool = False) -> Table:
     """Add the columns that the rasters give. `spare` rasters give only those that the table lacks."""
-    sources = {} if rasters is None else _sources(table, rasters, wanted, spare)
+    if rasters is None:
+        return table
+    rasters, gridless = split_gridless(rasters)
+    table, wanted = _with_gridless(table, gridless, wanted, spare)
+    sources = _sources(table, rasters, wanted, spare) if rasters or not gridless else {}
     if not sources:
         return table
     xy = table.coordinates()
@@ -64,6 +70,42 @@ def with_rasters(table: Table, rasters: Any, wanted: RasterColumns, *, spare: bo
         columns[name] = _as_column(values, name, _bands(source)[0], table, wanted)
     log.info("%s: %s taken from the rasters.", table.label, listing(columns))
     return replace(table.with_columns(columns).without_screening(columns), crs=crs)
+
+
+def matched_gridless(
+    gridless: Mapping[str, Gridless], wanted: Sequence[str], rasters: Catalogue | None, time: str | None
+) -> dict[str, Gridless]:
+    """The constants and polygons under the names of the `wanted` columns. Any other gets a warning."""
+    spellings = {normalised_name(name): name for name in wanted}
+    matched = {}
+    for given, source in gridless.items():
+        name = given if given in wanted else spellings.get(normalised_name(given))
+        if time is not None and normalised_name(given) == normalised_name(time):
+            raise InputError(f"{time!r} is the model's time. Choose it with `times=`, or give it in the table.")
+        if name is None:
+            warn(f"The model needs no {given!r} here, so that is not used.")
+        elif rasters is not None and rasters.names(name):
+            raise InputError(f"The covariate {name!r} is given twice. Give just one.")
+        else:
+            matched[name] = source
+    return matched
+
+
+def _with_gridless(
+    table: Table, gridless: Mapping[str, Gridless], wanted: RasterColumns, spare: bool
+) -> tuple[Table, RasterColumns]:
+    """Add the columns that constants and polygons give. Returns the table, and what is left for the rasters."""
+    if spare:  # a map's constant says nothing of the plots
+        gridless = {name: own for name, own in gridless.items() if not (table.has(name) or isinstance(own, Constant))}
+    matched = matched_gridless(gridless, [*wanted.covariates, *wanted.others], None, wanted.time)
+    if not matched:
+        return table, wanted
+    xy = table.coordinates()
+    columns = {name: source.at(xy, table.crs, wanted.categories.get(name) or None) for name, source in matched.items()}
+    covariates, others = (
+        [name for name in names if name not in columns] for names in (wanted.covariates, wanted.others)
+    )
+    return table.with_columns(columns), replace(wanted, covariates=covariates, others=others)
 
 
 def _sources(table: Table, rasters: Any, wanted: RasterColumns, spare: bool) -> dict[str, Band | Series]:

@@ -1,7 +1,7 @@
 """From a user's table to the sites at which a fit can predict."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,34 +12,55 @@ from ppdist.core.jit import Array
 from ppdist.errors import warn
 from ppdist.io.missing.nodata import combined, parse_nodata
 from ppdist.io.missing.sentinels import Screen
+from ppdist.io.rasters.catalogue import Catalogue
 from ppdist.io.tables.sources import read_table
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import time_columns
+from ppdist.io.zones.gridless import split_gridless
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.request import UNDEFINED, PredictionRequest
 from ppdist.prediction.sites import Points, Sites
 from ppdist.prepare.covariates import RasterColumns, with_rasters
+from ppdist.prepare.groupings import new_group_warnings
 
 
-def read_sites(
-    request: PredictionRequest, source: Any, role: str, rasters: Any, coords: Any, crs: Any, nodata: Any
-) -> Table:
-    """Read a table of sites, with the columns that the rasters give. Gaps are marked as they were at the plots."""
-    model = request.model
-    table = read_table(source, role, coords, crs, usual=model.coords)
-    declared = combined(model.nodata, parse_nodata(nodata, model.columns, [*model.locating_columns, *table.coords]))
-    table = table.with_screens(Screen.of(name, declared, model) for name in dict.fromkeys([*model.columns, *declared]))
-    if rasters is None:
-        return table
-    columns = [name for name in request.columns if name not in model.coords]
-    wanted = RasterColumns(
-        covariates=[name for name in columns if name in request.covariates or name in request.label_columns],
-        others=columns,
-        time=model.variation.time_column,
-        categories=request.label_columns,
-    )
-    return with_rasters(replace(table, crs=table.crs or model.space.crs), rasters, wanted)
+@dataclass(frozen=True)
+class SiteReader:
+    """A user's table of sites, and the rasters that may give further columns to it."""
+
+    table: Table
+    rasters: Any
+
+    @classmethod
+    def of(cls, model: FrozenModel, source: Any, role: str, rasters: Any, coords: Any, crs: Any, nodata: Any) -> Self:
+        """Read the table. Gaps are marked as they were at the plots."""
+        table = read_table(source, role, coords, crs, usual=model.coords)
+        declared = combined(model.nodata, parse_nodata(nodata, model.columns, [*model.locating_columns, *table.coords]))
+        screens = (Screen.of(name, declared, model) for name in dict.fromkeys([*model.columns, *declared]))
+        return cls(table.with_screens(screens), rasters)
+
+    def has_column(self, name: str) -> bool:
+        if self.table.has(name):
+            return True
+        rasters, gridless = split_gridless(self.rasters)
+        return name in gridless or Catalogue.of(rasters, [name]).find(name) is not None
+
+    def completed(self, request: PredictionRequest, table: Table | None = None) -> Table:
+        """The table, or this part of it, with the columns that the rasters give."""
+        model = request.model
+        table = table or self.table
+        if self.rasters is None:
+            return table
+        columns = [name for name in request.columns if name not in model.coords]
+        labelled = [name for name in request.label_columns if name not in request.groupings]
+        wanted = RasterColumns(
+            covariates=[name for name in columns if name in request.covariates or name in labelled],
+            others=columns,
+            time=model.variation.time_column,
+            categories=request.label_columns,
+        )
+        return with_rasters(replace(table, crs=table.crs or model.space.crs), self.rasters, wanted)
 
 
 def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None = None) -> tuple[Array, Sites]:
@@ -54,6 +75,8 @@ def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None
     rows = np.flatnonzero(complete)
     _warn_of_rows(table, np.flatnonzero(~complete), "have missing values, and are not predicted.")
 
+    if request.are_measured:
+        model.noise.check_plots(table, data)
     places = Points.numbered(model.space.embed(coordinates[:, rows]), rows if numbers is None else numbers[rows])
     sites = request.sites_at(places, {name: values[rows] for name, values in data.items()})
     defined = sites.defined
@@ -63,6 +86,9 @@ def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None
     sites = sites[defined]
     _warn_of_rows(table, rows[sites.extrapolated], FAR_OUTSIDE)
     _warn_if_far(model, table, rows, sites.places.coordinates)
+    if not request.are_measured:
+        for message in sorted(new_group_warnings(request, sites)):
+            warn(message)
     return rows, sites
 
 

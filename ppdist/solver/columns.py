@@ -48,9 +48,11 @@ class Columns:
         """The linear predictors H x, of shape (q, n)."""
         return np.einsum("jan,an->jn", self.mixing, self.components(unknowns))
 
-    def matrix(self) -> Array:
-        """Form H itself, of shape (n, unknowns). There must be only one predictor."""
-        return self.values.T * np.repeat(self.mixing[0], self.sizes, axis=0).T
+    def matrix(self, predictor: int = 0) -> Array:
+        """Form one predictor's rows of H, of shape (n, unknowns)."""
+        return np.asarray(
+            np.multiply(self.values.T, np.repeat(self.mixing[predictor], self.sizes, axis=0).T, order="C")
+        )
 
     def unmix(self, slope: Array) -> Array:
         """Turn (q, n) derivatives by the predictors into (components, n) derivatives by the components."""

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.core.linalg.gram import Gram
+from ppdist.core.linalg.gram import Gram, slices_of
 from ppdist.errors import concerning
 from ppdist.model.families.family import Family
-from ppdist.model.families.likelihood import Expander, Likelihood, SeveralOutcomes
+from ppdist.model.families.likelihood import Expander, SeveralOutcomes
 from ppdist.model.loading import Loading
-from ppdist.model.observed import Observed
+from ppdist.model.observed import Observed, PlotGroups
 from ppdist.model.priors.distributions import Normal
 from ppdist.solver.regression import Regression, least_squares, orthonormalise, refuse_dependent
 from ppdist.solver.rows import Rows
@@ -42,7 +42,7 @@ class RotatedPlots(abc.ABC):
     @property
     @abc.abstractmethod
     def residual_variances(self) -> Array:
-        """The variance of each predictor's least-squares residuals. It is NaN unless the response is Gaussian."""
+        """The variance of each predictor's least-squares residuals. It is NaN unless the family is additive."""
 
     def coefficients(self, gamma: Array) -> Array:
         """Turn the solver's γ back into β."""
@@ -134,34 +134,60 @@ class GaussianPlots(JointPlots):
 
 @dataclass(frozen=True)
 class LatentPlots(JointPlots):
-    """A response that is not Gaussian. β̂ is the least-squares fit to rough values of the linear predictors.
+    """A response whose family is not conjugate. β̂ is the least-squares fit to rough values of the linear predictors.
 
     No other form holds a likelihood, which such a response needs in place of residuals.
     """
 
     offset: Array  # (q, n): the formula's offset plus X β̂
     likelihood: Expander
+    groups: list[PlotGroups]  # for each block of group effects, with multipliers of zero where its outcome is missing
+    variances: Array  # the `residual_variances`
 
     @classmethod
-    def of(
-        cls, sites: Array, outcomes: Sequence[Observed], likelihoods: Sequence[Likelihood], loading: Loading
-    ) -> "LatentPlots":
+    def of(cls, sites: Array, outcomes: Sequence[Observed], family: Family, loading: Loading) -> "LatentPlots":
+        families = [family.of_outcome(j) for j in range(len(outcomes))]
+        likelihoods = [own.likelihood_of(outcome) for own, outcome in zip(families, outcomes, strict=True)]
         fits = []
         offsets = []
+        groups = []
         for label, outcome, likelihood in zip(loading.outcome_labels, outcomes, likelihoods, strict=True):
             with concerning("the outcome", label):
                 q, rotation = orthonormalise(outcome.design, outcome.coefficients)
             for rotated in (likelihood.rough_predictors() - outcome.offset) @ q:
                 fits.append(Regression(q, rotation, rotation @ rotated))
                 offsets.append(outcome.at_all_plots(outcome.offset + q @ rotated))
+                groups += [
+                    PlotGroups(outcome.at_all_plots(codes).astype(int), outcome.at_all_plots(multipliers.T).T)
+                    for codes, multipliers in outcome.groups
+                ]
         joint: Expander = likelihoods[0]
         if len(outcomes) > 1:
-            joint = SeveralOutcomes(list(likelihoods), np.array([outcome.seen for outcome in outcomes]))
-        return cls(**_joint_fields(sites, outcomes, loading, fits), offset=np.array(offsets), likelihood=joint)
+            spans = slices_of([len(own.parameters) for own in families])
+            joint = SeveralOutcomes(likelihoods, np.array([outcome.seen for outcome in outcomes]), spans)
+        return cls(
+            **_joint_fields(sites, outcomes, loading, fits),
+            offset=np.array(offsets),
+            likelihood=joint,
+            groups=groups,
+            variances=additive_variances(family, loading, outcomes),
+        )
 
     @property
     def residual_variances(self) -> Array:
-        return np.full(len(self.offset), np.nan)
+        return self.variances
+
+
+def additive_variances(family: Family, loading: Loading, outcomes: Sequence[Observed]) -> Array:
+    """For each predictor, the variance of the least-squares residuals if its family is additive, and else NaN."""
+    variances = np.full(len(loading.predictors), np.nan)
+    for j, (label, outcome) in enumerate(zip(loading.outcome_labels, outcomes, strict=True)):
+        if family.of_outcome(j).is_additive:
+            (values,) = family.of_outcome(j).likelihood_of(outcome).rough_predictors()
+            with concerning("the outcome", label):
+                _, residuals = least_squares(outcome.design, values - outcome.offset, outcome.coefficients)
+            variances[j] = residuals @ residuals / (len(residuals) - len(outcome.coefficients))
+    return variances
 
 
 def plots_of(family: Family, loading: Loading, sites: Array, outcomes: Sequence[Observed]) -> RotatedPlots:
@@ -178,8 +204,7 @@ def joint_plots_of(
     """Check the plots, and put them in a form that a `Projection` takes, even if there is only one outcome."""
     if family.is_conjugate:
         return GaussianPlots.of(sites, outcomes, loading)
-    likelihoods = [family.likelihood(outcome.values, outcome.trials) for outcome in outcomes]
-    return LatentPlots.of(sites, outcomes, likelihoods, loading)
+    return LatentPlots.of(sites, outcomes, family, loading)
 
 
 def prior_rows(plots: RotatedPlots, priors: Sequence[Normal | None]) -> Gram:

@@ -14,7 +14,7 @@ from tests.making import SHAPE, VARIABLES, make_plots
 def test_xarray_alone_opens_a_posterior_in_arvizs_layout(posterior):
     with warnings.catch_warnings(action="error"):
         tree = xr.open_datatree(posterior.store, engine="zarr")
-    assert tree.attrs["ppdist_format"] == 1
+    assert tree.attrs["ppdist_format"] == 2
     assert set(tree.children) == {"posterior", "sample_stats", "latent", "constant_data"}
     assert tree["posterior/beta"].dims == ("chain", "draw", "coefficient")
     assert tree["posterior/coefficient"].to_numpy().tolist() == [
@@ -42,7 +42,7 @@ def test_xarray_alone_opens_a_map(posterior, rasters, client, tmp_path):
     assert dataset["mean"].shape == SHAPE and dataset["mean"].encoding["chunks"] == (128, 128)
     assert dataset["x"][0] == 500_010 and dataset["x"].attrs["standard_name"] == "projection_x_coordinate"
     assert dataset["spatial_ref"].attrs["grid_mapping_name"] == "transverse_mercator"
-    assert dataset.attrs["ppdist_format"] == 1 and dataset.attrs["inputs"]["draws"] == 10
+    assert dataset.attrs["ppdist_format"] == 2 and dataset.attrs["inputs"]["draws"] == 10
 
 
 def edit_attributes(store, change):
@@ -58,7 +58,7 @@ def edit_attributes(store, change):
         (lambda store: (store / "zarr.json").unlink(), "not a ppdist posterior"),
         (lambda store: (store / "posterior/tau2/c/2/1").unlink(), "damaged: parts of posterior/tau2"),
         (lambda store: (store / "posterior/tau2/c/2/1").write_bytes(b"x" * 40), "damaged"),
-        (lambda store: edit_attributes(store, lambda found: found.update(ppdist_format=2)), "Upgrade ppdist"),
+        (lambda store: edit_attributes(store, lambda found: found.update(ppdist_format=3)), "Upgrade ppdist"),
         (
             lambda store: edit_attributes(
                 store, lambda found: found["model"]["outcomes"][0].update(formula="a ~ exit(b)")

@@ -20,7 +20,7 @@ PLOTS = make_counts().assign(size=lambda plots: plots["stems"] + 0.5)
 
 def marginal_of(formula, quantity, **options):
     model = prepared(formula, PLOTS, process="none", **options).model
-    draws = FamilyDraws([model.designs[0].formula], np.full((1, 20), DISPERSION), np.full((1, 20), NUGGET), seed=0)
+    draws = FamilyDraws([model.designs[0].formula], [np.full((1, 20), DISPERSION)], np.full((1, 20), NUGGET), seed=0)
     return model.family.quantity(quantity).marginal(draws, 0)
 
 

@@ -114,6 +114,7 @@ REFITTED = [
     (making.make_counts, "dead ~ elev", {"family": "binomial", "link": "probit", "trials": "trees"}),
     (making.make_counts, "stems ~ elev", {"family": "poisson", "exposure": "area"}),
     (making.make_counts, "soil ~ elev", {"family": "multinomial", "baseline": 3, "separate": True}),
+    *((making.make_survey, *making.SURVEY_MODELS[name]) for name in making.SURVEY_MODELS),
 ]
 
 
@@ -132,7 +133,27 @@ def test_a_fit_gives_back_the_arguments_of_its_model(make_table, formula, option
     assert set(arguments) == set(inspect.signature(ppdist.Model).parameters)
 
     second = making.prepared(arguments.pop("formula"), plots, **arguments)
-    assert second.inputs | {"knots": None} == first.inputs | {"knots": None}  # a count has become coordinates
+    placed = {"knots": None, "presence_knots": None}  # a count has become coordinates
+    assert second.inputs | placed == first.inputs | placed
     np.testing.assert_allclose(second.model.knot_points, first.model.knot_points)
     baseline = model_for_refit(fit, spatial=False)
-    assert (baseline.process, baseline.family) == ("none", first.model.family.name)
+    assert (baseline.process, baseline.family) == ("none", options.get("family", "gaussian"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "others"),
+    [
+        ("cover ~ 1", {"family": "beta", "scale": 100}, [{"scale": 101}]),
+        ("grade ~ 1", {"family": "ordinal", "order": making.GRADES}, [{"order": making.GRADES[::-1]}]),
+        ("sqrt(biomass) ~ elev", {"zeros": True}, [{"zeros": False}, {"zeros_formula": "~ 1"}]),
+        (
+            "height ~ elev + area + share",
+            {"weights": "area", "error_sd": "share", "noise": "~ elev"},
+            [{"weights": None}, {"error_sd": "area"}, {"noise": "~ area"}],
+        ),
+    ],
+)
+def test_each_option_of_a_survey_makes_another_fit(formula, options, others):
+    plots = making.make_survey()
+    first, *rest = (making.prepared(formula, plots, process="none", **options | each).inputs for each in [{}, *others])
+    assert first not in rest

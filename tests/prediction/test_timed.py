@@ -109,9 +109,8 @@ def test_sites_and_their_total_over_space_and_time_have_the_parent_process_varia
     assert_moments(
         sampled(model, draws, times), each @ gain @ values, np.diag(each @ (among - gain @ cross.T) @ each.T)
     )
-    found = np.hstack(
-        [sampled(model, draws, times, simulation=Simulation(300.0), seed=seed).mean(axis=0) for seed in range(3)]
-    )
+    jointly = {"simulate": lambda submodel: Simulation(300.0)}
+    found = np.hstack([sampled(model, draws, times, seed=seed, **jointly).mean(axis=0) for seed in range(3)])
     assert_moments(found, weights @ gain @ values, weights @ (among - gain @ cross.T) @ weights)
 
 

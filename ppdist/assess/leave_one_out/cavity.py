@@ -43,13 +43,13 @@ class _Cavities:
 
 
 class Cavity:
-    """For counts, presence, and classes that are fitted together."""
+    """For any family that is not conjugate, except separate logits."""
 
     def __init__(self, model: FrozenModel, sites: Array, outcomes: Sequence[Observed]) -> None:
         self._model = model
         self._outcomes = outcomes
-        self._likelihoods = [model.family.likelihood(each.values, each.trials) for each in outcomes]
-        self._target = LatentTarget(model, LatentPlots.of(sites, outcomes, self._likelihoods, model.loading))
+        self._likelihoods = [model.family.of_outcome(j).likelihood_of(each) for j, each in enumerate(outcomes)]
+        self._target = LatentTarget(model, LatentPlots.of(sites, outcomes, model.family, model.loading))
         self._effects: Array | None = None  # the posterior mean at the last draw, from which the next one starts
 
     @property
@@ -57,13 +57,14 @@ class Cavity:
         return _SWEEP_COST * self._target.operations
 
     def __call__(self, draws: Draws, draw: int) -> LeftOut:
-        dispersion = draws.dispersion[draw]
-        cavities = self.cavities(loading_root(draws, draw), kernel_parameters(draws, draw), dispersion)
-        return LeftOut(self.log_probabilities(cavities, dispersion))
+        parameters = draws.parameters[draw]
+        group_roots = [np.linalg.cholesky(covariances[draw]) for covariances in draws.group_covariances]
+        cavities = self.cavities(loading_root(draws, draw), kernel_parameters(draws, draw), parameters, group_roots)
+        return LeftOut(self.log_probabilities(cavities, parameters))
 
-    def cavities(self, root: Array, kernels: Array, dispersion: Array) -> _Cavities:
-        """Run expectation propagation at these values of A, the kernels' parameters and the dispersions."""
-        problem = self._target.problem(root, kernels, dispersion)
+    def cavities(self, root: Array, kernels: Array, parameters: Array, group_roots: Sequence[Array] = ()) -> _Cavities:
+        """Run expectation propagation at these parameters, as `LatentTarget.problem` takes them."""
+        problem = self._target.problem(root, kernels, parameters, group_roots)
         start = np.zeros(problem.size) if self._effects is None else problem.unknowns(self._effects)
         normal = refine_from(problem, start, _TOLERANCE)
         sites = normal.sites
@@ -91,15 +92,15 @@ class Cavity:
         missed = np.zeros(means.shape) if missed is None else missed
         return _Cavities(means, variances, missed, np.where(predictable & settled, correction, np.nan))
 
-    def log_probabilities(self, cavities: _Cavities, dispersion: Array) -> Array:
+    def log_probabilities(self, cavities: _Cavities, parameters: Array) -> Array:
         """The log probability of all that was seen at each plot."""
         variances = cavities.variances + cavities.missed
         total = cavities.log_correction.copy()
         for j, (outcome, likelihood) in enumerate(zip(self._outcomes, self._likelihoods, strict=True)):
             own = self._model.loading.predictors_of(j), outcome.seen, None
-            total[outcome.seen] += likelihood.by_plot(cavities.means[own], variances[own], dispersion[j : j + 1])[0][
-                :, 0
-            ]
+            own_parameters = parameters[self._model.own_parameters.spans[j], None]
+            logs, _, _ = likelihood.by_plot(cavities.means[own], variances[own], own_parameters)
+            total[outcome.seen] += logs[:, 0]
         return total
 
 
@@ -137,14 +138,14 @@ class SeparateCavities:
         root = loading_root(draws, draw)
         kernels = kernel_parameters(draws, draw)
         spans = slices_of([len(self._model.loading.class_layers)] * len(self._logits))
-        no_dispersion = np.empty(0)
+        no_parameters = np.empty(0)
         influence = np.zeros(self._plots)
         means, variances = [], []
         for logit, span in zip(self._logits, spans, strict=True):
-            cavities = logit.cavities(root[span, span], kernels[span], no_dispersion)
-            influence += logit.log_probabilities(cavities, no_dispersion)
+            cavities = logit.cavities(root[span, span], kernels[span], no_parameters)
+            influence += logit.log_probabilities(cavities, no_parameters)
             shrinkage = 1 / (1 + LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
             means.append(cavities.means * np.sqrt(shrinkage))
             variances.append(cavities.variances * shrinkage)
-        logs = self._likelihood.by_plot(np.vstack(means)[..., None], np.vstack(variances)[..., None], no_dispersion)[0]
+        logs = self._likelihood.by_plot(np.vstack(means)[..., None], np.vstack(variances)[..., None], no_parameters)[0]
         return LeftOut(logs[:, 0], influence)

@@ -103,8 +103,8 @@ def scores_of(value: float, mean: Array, sd: Array, a: Array, b: Array) -> Array
 
 
 @jit
-def mixture_quantile(level: float, bounds: Array, weights: Array, mean: Array, sd: Array, a: Array, b: Array) -> Array:
-    """Return a quantile of a mixture at each site. `bounds` holds that quantile of each of its components.
+def mixture_quantile(level: Array, bounds: Array, weights: Array, mean: Array, sd: Array, a: Array, b: Array) -> Array:
+    """Return a mixture's quantile at each site's level. `bounds` holds that quantile of each of its components.
 
     `weights` has a value for each component, and the other arrays are (components, sites).
     """
@@ -119,7 +119,7 @@ def mixture_quantile(level: float, bounds: Array, weights: Array, mean: Array, s
             quantile[i] += weights[g] * bounds[g, i]
     scores, slopes = np.empty((2, sites))
     for _ in range(_MIXTURE_STEPS):
-        excess = np.full(sites, -level)
+        excess = -level
         density = np.zeros(sites)
         for g in range(components):
             # Each of these loops is simple enough to vectorise.
@@ -133,7 +133,7 @@ def mixture_quantile(level: float, bounds: Array, weights: Array, mean: Array, s
                 density[i] += weight * elementary.exp(-0.5 * scores[i] * scores[i]) * slopes[i]
             for i in range(sites):
                 excess[i] += weight * elementary.normal_cdf(scores[i])
-        if np.abs(excess).max() < _SETTLED * min(level, 1 - level):
+        if (np.abs(excess) < _SETTLED * np.minimum(level, 1 - level)).all():
             break
         for i in range(sites):
             low[i] = quantile[i] if excess[i] < 0 else low[i]

@@ -12,6 +12,7 @@ from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
 
 Moments = tuple[Array, Array]  # means and variances
+Levels = Sequence[float] | Array  # of quantiles: the same at all sites, or (levels, sites)
 _REACH_OF_DRAWS = 3.2  # in SDs: about the largest of a thousand normal draws
 
 
@@ -30,7 +31,15 @@ class NearNormal:
     def shifted(self, shift: float) -> Self:
         return replace(self, mean=self.mean + shift)
 
-    def take(self, sites: Array) -> "NearNormal":
+    def times(self, factor: float) -> Self:
+        """The distribution of the variable times a positive factor."""
+        own_variance = None if self.own_variance is None else factor**2 * self.own_variance
+        return replace(self, mean=factor * self.mean, sd=factor * self.sd, own_variance=own_variance)
+
+    def take(self, sites: Array | slice) -> "NearNormal":
+        """The distribution at the sites with these indices, or for a slice at all of them."""
+        if isinstance(sites, slice):
+            return self
         own_variance = None if self.own_variance is None else self.own_variance.take(sites, axis=1)
         mean, sd, a, b = (values.take(sites, axis=1) for values in self._parameters)
         return NearNormal(self.weights, mean, sd, a, b, own_variance)
@@ -79,19 +88,21 @@ class NearNormal:
         return mean, weights @ (variances + np.square(means - mean))
 
     def at_scores(self, scores: Array) -> Array:
-        """Each component's value at some normal scores, as (scores, components, sites)."""
-        values = np.repeat(scores.astype(self.mean.dtype)[:, None], self.mean.size, axis=1)
-        cornish_fisher.apply(values, *self.flat)
-        return values.reshape(len(scores), *self.mean.shape)
+        """Each component's value at (scores,) or (scores, sites) normal scores, as (scores, components, sites)."""
+        values = np.empty((len(scores), *self.mean.shape), self.mean.dtype)
+        values[:] = scores.reshape(len(scores), 1, -1)
+        cornish_fisher.apply(values.reshape(len(scores), -1), *self.flat)
+        return values
 
-    def quantiles(self, levels: Sequence[float]) -> Array:
+    def quantiles(self, levels: Levels) -> Array:
         """The mixture's (levels, sites) quantiles."""
-        of_components = self.at_scores(ndtri(np.array(levels)))
+        of_components = self.at_scores(ndtri(np.asarray(levels)))
         if len(self.weights) == 1:
             return of_components[:, 0]
+        sites = self.mean.shape[1]
         return np.array(
             [
-                cornish_fisher.mixture_quantile(level, bounds, self.weights, *self._parameters)
+                cornish_fisher.mixture_quantile(np.full(sites, level, float), bounds, self.weights, *self._parameters)
                 for level, bounds in zip(levels, of_components, strict=True)
             ]
         )

@@ -35,10 +35,19 @@ def bent_moments(function: Callable[[Array], object], width: float, eta: NearNor
     return _moments(function, eta, low, high, np.searchsorted(_WIDEST_SDS, spread))
 
 
-def kinked_moments(function: Callable[[Array], object], eta: NearNormal) -> Moments:
-    """Each component's moments of a function that is constant up to zero, and a low polynomial from there on."""
+def kinked_moments(function: Callable[[Array], object], eta: NearNormal, degree: float = 2.0) -> Moments:
+    """Each component's moments of a function that is constant up to zero, and grows as this power from there on."""
     kink = np.clip(cornish_fisher.scores_of(0.0, *eta.flat), -_REACH, _LARGEST_SHIFT)
-    return _moments(function, eta, kink, np.maximum(kink, 0) + _REACH + 0.5, np.zeros(len(kink), int))
+    beyond_square = max(math.sqrt(2 * degree) - 2, 0)  # by which a higher power moves the peak of the integrand
+    high = np.maximum(kink, 0) + _REACH + 0.5 + beyond_square
+    return _moments(function, eta, kink, high, np.full(len(kink), int(degree != 2)))
+
+
+def growing_moments(function: Callable[[Array], object], eta: NearNormal) -> Moments:
+    """Each component's moments of a smooth function that levels off below, and grows as fast as exp(η) above."""
+    _, sd, *_ = eta.flat
+    high = np.minimum(2 * sd, _LARGEST_SHIFT) + _REACH
+    return _moments(function, eta, np.full_like(high, -_REACH), high, np.searchsorted(_WIDEST_SDS, 2 * sd))
 
 
 def _moments(function: Callable[[Array], object], eta: NearNormal, low: Array, high: Array, rules: Array) -> Moments:

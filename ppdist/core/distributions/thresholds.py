@@ -7,14 +7,14 @@ tabulated once, and each site then needs only a search in the table.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ppdist.core.distributions import cornish_fisher
-from ppdist.core.distributions.near_normal import NearNormal
+from ppdist.core.distributions.near_normal import Levels, NearNormal
 from ppdist.core.jit import Array, jit
 
 # The table's axes. Their steps are round numbers, at which linear interpolation is good to about 0.002 SDs.
@@ -42,17 +42,15 @@ class Thresholds:
         table = np.array([np.interp(_SCORES, row, _GRID) for row in scores])
         return cls(centres, variances, table.reshape(len(centres), len(_SHARES), len(_SCORES)))
 
-    def positions(self, eta: NearNormal, levels: Sequence[float]) -> Array:
+    def positions(self, eta: NearNormal, levels: Levels) -> Array:
         """Where each quantile lies among the values, as (levels, sites) fractional indices. Beyond the last is inf."""
         mean, variance = eta.pooled(eta.moments())
         sd = np.sqrt(variance)
         positions = []
         for level, quantile in zip(levels, eta.quantiles(levels), strict=True):
-            score = float(ndtri(level))
-            place = float(np.interp(-score, _SCORES, np.arange(len(_SCORES))))
-            below = min(int(place), len(_SCORES) - 2)
-            table = self.table[..., below] + (place - below) * (self.table[..., below + 1] - self.table[..., below])
-            positions.append(_search(table, self.centres, self.variances, mean, variance, quantile - mean - score * sd))
+            scores = np.full(len(mean), ndtri(level), float)
+            excess = quantile - mean - scores * sd
+            positions.append(_search(self.table, self.centres, self.variances, mean, variance, scores, excess))
         return np.array(positions)
 
     def probability_above(self, eta: NearNormal) -> Array:
@@ -78,14 +76,20 @@ def _smoothing() -> Array:
 
 
 @jit
-def _search(table: Array, centres: Array, variances: Array, mean: Array, variance: Array, excess: Array) -> Array:
-    """Find by bisection the first value whose P(Y ≤ y) reaches the level for which `table` is (values, shares).
+def _search(
+    table: Array, centres: Array, variances: Array, mean: Array, variance: Array, scores: Array, excess: Array
+) -> Array:
+    """Find by bisection the first value whose P(Y ≤ y) reaches the level that has each site's normal score.
 
     `excess` is how far η's own quantile lies from that of a normal. It counts by η's share of the variance.
     """
     out = np.empty(len(mean))
     last_share = table.shape[1] - 1
+    last_score = table.shape[2] - 1
     for i in range(len(mean)):
+        place = min(max((-scores[i] - _SCORES[0]) / (_SCORES[1] - _SCORES[0]), 0.0), last_score)
+        column = min(int(place), last_score - 1)
+        across = place - column
         low = -1
         high = len(centres)
         low_margin = high_margin = 0.0
@@ -94,7 +98,9 @@ def _search(table: Array, centres: Array, variances: Array, mean: Array, varianc
             total = variance[i] + variances[k]
             share = variance[i] / total if total < math.inf else 1.0
             below = min(int(share * last_share), last_share - 1)
-            quantile = table[k, below] + (share * last_share - below) * (table[k, below + 1] - table[k, below])
+            first = (1 - across) * table[k, below, column] + across * table[k, below, column + 1]
+            second = (1 - across) * table[k, below + 1, column] + across * table[k, below + 1, column + 1]
+            quantile = first + (share * last_share - below) * (second - first)
             margin = centres[k] + math.sqrt(total) * quantile - mean[i] - share * excess[i]
             if margin >= 0:
                 high = k

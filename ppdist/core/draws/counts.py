@@ -136,11 +136,12 @@ def moments(values: Array, trials: Array, dispersion: Array) -> Array:
     """Return the mean and SD of each site's count, as (2, sites), by the law of total variance.
 
     `values` and `trials` are as for `draw_counts`. Given one draw, the variance is n p (1 - p) for n trials, and
-    otherwise rate (1 + dispersion × rate), with a `dispersion` for each draw.
+    otherwise rate (1 + dispersion × rate), with a (1 or sites, draws) `dispersion`.
     """
     sites, draws = values.shape
     out = np.empty((2, sites))
     for i in range(sites):
+        own_dispersion = dispersion[i % len(dispersion)]
         pivot = np.float64(values[i, 0])  # sums about one of the values do not cancel
         total = squares = bernoulli_variances = rate_variances = 0.0
         for d in range(draws):
@@ -148,7 +149,7 @@ def moments(values: Array, trials: Array, dispersion: Array) -> Array:
             total += value - pivot
             squares += (value - pivot) ** 2
             bernoulli_variances += value * (1 - value)
-            rate_variances += value * (1 + dispersion[d] * value)
+            rate_variances += value * (1 + own_dispersion[d] * value)
         size = trials[i] if len(trials) else 1.0
         within = trials[i] * bernoulli_variances if len(trials) else rate_variances
         out[0, i] = size * (pivot + total / draws)

@@ -24,7 +24,7 @@ from ppdist.core.linalg.padding import padded_rows
 PROCESS = 0  # a spatial process
 NUGGET = 1  # an outcome's independent error
 COUNT = 2  # the score at which a count or a class is drawn
-DISPERSION = 3  # the gamma factor of a negative binomial rate
+DISPERSION = 3  # a gamma variable, such as the factor of a negative binomial rate
 _USES = 4
 
 _RUN = 32  # entries that are copied at a time; it divides the length of every padded row
@@ -50,7 +50,7 @@ def _table() -> Array:
 
 
 @jit
-def _hash(x: Any) -> Any:
+def scramble(x: Any) -> Any:
     """Scramble a uint64 with the finaliser of the SplitMix64 generator."""
     x = (x ^ (x >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> _u64(27))) * _u64(0x94D049BB133111EB)
@@ -74,11 +74,11 @@ _copy_run: Any = intrinsic(_define_copy_run)
 def _add_from_table(table: Array, values: Array, scale: Array, sites: Array, stream: Any) -> None:
     normals = padded_rows(1, values.shape[1], np.float32(0))[0]
     for i in range(len(values)):
-        key = _hash(_hash(sites[i]) + stream)
+        key = scramble(scramble(sites[i]) + stream)
         sign = np.float32(1 if key >> _u64(63) else -1)
         for run in range(len(normals) // _RUN):
             row = (key ^ _u64(run)) % _u64(_RUNS)  # the exclusive or keeps a site within an aligned block of runs
-            rotation = _hash(key + _u64(run)) % _u64(_RUN)
+            rotation = scramble(key + _u64(run)) % _u64(_RUN)
             start = row * _u64(2 * _RUN) + rotation
             target = normals.ctypes.data + _u64(_ENTRY_BYTES * _RUN * run)
             _copy_run(target, table.ctypes.data + _u64(_ENTRY_BYTES) * start)
@@ -101,3 +101,8 @@ def stream_of(seed: int, use: int = PROCESS, number: int = 0) -> np.uint64:
     `number` tells apart the processes or outcomes that have the same `use`.
     """
     return np.random.SeedSequence(seed).generate_state(_USES * number + use + 1, np.uint64)[-1]
+
+
+def derived_seed(seed: int, purpose: str) -> int:
+    """Return a seed whose streams are unrelated to those of `seed`, and to those for any other purpose."""
+    return int(np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1, np.uint64)[0])

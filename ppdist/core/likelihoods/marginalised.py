@@ -1,8 +1,8 @@
-"""The marginalised likelihood of a count, with a site's Gaussian noise integrated out:  ∫ p(y | μ + δ) N(δ; 0, v) dδ.
+"""One of the `densities`, with a site's Gaussian noise integrated out:  ∫ p(y | μ + δ) N(δ; 0, v) dδ.
 
-The integrand is log-concave and analytic, so the trapezoid rule converges geometrically once its step resolves both
-the peak and the density's own bends. Gauss-Hermite rules do not: a zero count under wide noise is a cliff beside a
-long slope. The log of the result is good to about 1e-6. Loops run across sites, which vectorises them.
+The integrand is analytic and about log-concave, so the trapezoid rule converges geometrically once its step resolves
+both the peak and the density's own bends. Gauss-Hermite rules do not: a zero count under wide noise is a cliff beside
+a long slope. The log of the result is good to about 1e-6. Loops run across sites, which vectorises them.
 
 Throughout, `precision` is 1 / v, and `terms` is a (3, sites) array of values, slopes and curvatures.
 """
@@ -26,7 +26,7 @@ _START_LIMIT = 30.0  # that search starts within this distance of η = 0, so tha
 
 
 @jit
-def expand(density: int, mean: Array, variance: Array, counts: Array, trials: Array, out: Array) -> None:
+def expand(density: int, mean: Array, variance: Array, data: Array, out: Array) -> None:
     """Fill the (3, sites) `out` with the log marginalised likelihood, and its slope and curvature in the mean μ.
 
     `variance` is each site's v. The other arguments are as for `densities.expand`.
@@ -34,29 +34,30 @@ def expand(density: int, mean: Array, variance: Array, counts: Array, trials: Ar
     for start in range(0, len(mean), _BATCH):
         batch = slice(start, start + _BATCH)
         precision = 1 / np.maximum(variance[batch], _LEAST_VARIANCE)
-        out[:, batch] = _integrate(density, mean[batch], precision, counts[batch], trials[batch])
+        out[:, batch] = _integrate(density, mean[batch], precision, np.ascontiguousarray(data[:, batch]))
 
 
 @jit
-def _integrate(density: int, mean: Array, precision: Array, counts: Array, trials: Array) -> Array:
+def _integrate(density: int, mean: Array, precision: Array, data: Array) -> Array:
     """Return the terms of one batch. The derivatives are moments of δ and of the log density's slope g."""
     size = len(mean)
     terms = np.empty((3, size))
     value, slope = terms[0], terms[1]  # views, which each call of `densities.expand` refills
-    mode = _find_mode(density, mean, precision, counts, trials, terms)
+    mode = _find_mode(density, mean, precision, data, terms)
     top = value - 0.5 * precision * mode**2  # the log integrand there
     slope_at_mode = slope.copy()
-    mode_curvature = precision + terms[2]
+    mode_curvature = precision + np.maximum(terms[2], 0.0)
 
     # From a guess at each end, one Newton step lands beyond the true end, because the log integrand is concave.
     ends = np.empty((2, size))
     for side, sign in enumerate((-1.0, 1.0)):
         guess = mode + sign * np.sqrt(2 * _DEPTH / mode_curvature)
-        densities.expand(density, mean + guess, counts, trials, terms)
+        densities.expand(density, mean + guess, data, terms)
         beyond = guess - (value - 0.5 * precision * guess**2 - top + _DEPTH) / (slope - precision * guess)
-        ends[side] = mode + sign * np.minimum(sign * (beyond - mode), np.sqrt(2 * _DEPTH / precision))
+        reach = np.where(sign * (slope - precision * guess) < 0, sign * (beyond - mode), np.inf)
+        ends[side] = mode + sign * np.minimum(reach, np.sqrt(2 * _DEPTH / precision))
     span = ends[1] - ends[0]
-    needed = (span * np.sqrt(mode_curvature + _longest_step(density, trials) ** -2.0)).max()
+    needed = (span * np.sqrt(mode_curvature + _longest_step(density, data) ** -2.0)).max()
     nodes = int(needed) + 2 if needed < _MOST_NODES else _MOST_NODES
     step = span / (nodes - 1)
 
@@ -71,7 +72,7 @@ def _integrate(density: int, mean: Array, precision: Array, counts: Array, trial
     for _ in range(nodes):
         for i in range(size):
             eta[i] = mean[i] + delta[i]
-        densities.expand(density, eta, counts, trials, terms)
+        densities.expand(density, eta, data, terms)
         for i in range(size):
             value[i] = elementary.exp(value[i] - 0.5 * precision[i] * delta[i] * delta[i] - top[i])
         for i in range(size):
@@ -94,7 +95,7 @@ def _integrate(density: int, mean: Array, precision: Array, counts: Array, trial
 
 
 @jit
-def _find_mode(density: int, mean: Array, precision: Array, counts: Array, trials: Array, terms: Array) -> Array:
+def _find_mode(density: int, mean: Array, precision: Array, data: Array, terms: Array) -> Array:
     """Return δ within a tenth of the integrand's width of its mode, and leave the density's `terms` there.
 
     It takes Newton steps of a limited but growing length, and bisects when one would land near the bracket's ends.
@@ -104,11 +105,11 @@ def _find_mode(density: int, mean: Array, precision: Array, counts: Array, trial
     low = np.full(size, -np.inf)
     high = np.full(size, np.inf)
     for iteration in range(_MOST_ITERATIONS):
-        densities.expand(density, mean + mode, counts, trials, terms)
+        densities.expand(density, mean + mode, data, terms)
         unsettled = 0
         for i in range(size):
             slope = terms[1, i] - precision[i] * mode[i]
-            curvature = terms[2, i] + precision[i]
+            curvature = max(terms[2, i], 0.0) + precision[i]
             if slope * slope > 0.01 * curvature and iteration < _MOST_ITERATIONS - 1:
                 unsettled += 1
                 if slope > 0:
@@ -126,13 +127,13 @@ def _find_mode(density: int, mean: Array, precision: Array, counts: Array, trial
 
 
 @jit
-def _longest_step(density: int, trials: Array) -> Array:
+def _longest_step(density: int, data: Array) -> Array:
     """Return the longest step in η that follows a density's bends. Many trials make a cliff of its edge.
 
     These are rules of thumb with round coefficients. The tests check the resulting integrals against fine grids.
     """
     if density == densities.LOGIT:
-        return 0.6 + 0.6 / np.maximum(trials, 1.0)
+        return 0.6 + 0.6 / np.maximum(data[1], 1.0)
     if density == densities.PROBIT:
-        return 1 / np.sqrt(1 + 4 * np.log(np.maximum(trials, 1.0)))
-    return np.full(len(trials), 0.6)
+        return 1 / np.sqrt(1 + 4 * np.log(np.maximum(data[1], 1.0)))
+    return np.full(data.shape[1], 0.9 if density == densities.INTERVAL else 0.6)

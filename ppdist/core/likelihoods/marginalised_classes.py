@@ -60,7 +60,7 @@ def _log_poisson_lognormal(count: int, log_rates: Array, sd: float) -> Array:
     central = (log_rates > -25 - 7 * sd - count * sd**2) & (log_rates < 6 + 20 * sd)
     terms = np.empty((3, central.sum()))
     ones = np.ones(central.sum())
-    marginalised.expand(densities.POISSON, log_rates[central], sd**2 * ones, count * ones, ones, terms)
+    marginalised.expand(densities.POISSON, log_rates[central], sd**2 * ones, count * ones[None], terms)
     psi[central] = np.maximum(terms[0], _FLOOR)
     return psi
 

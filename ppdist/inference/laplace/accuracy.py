@@ -21,6 +21,7 @@ from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.targets.marginal import EffectErrors, MarginalTarget
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.group_layout import CORRELATION
 
 WORST = 9.99  # stands for an error that is too large to measure
 # These are round numbers, which trade time against the noise in the error.
@@ -80,12 +81,15 @@ def _check(marginal: MarginalTarget, anchor: Array, centre: Array, axes: Array, 
 def _judged_parameters(model: FrozenModel, reports: Sequence[Mapping[str, Any]]) -> Array:
     """Every parameter that the model reports, as (draws, parameters), on the scale on which its error is measured.
 
-    That is the log scale, but for angles. Models with covariance matrices have no grid, and are not judged this way.
+    That is the log scale, but for angles and correlations. Models with a matrix K have no grid, and are not judged so.
     """
     columns = [np.empty((len(reports), 0))]
     for name in model.parameters:
         values = np.array([np.ravel(report[name]) for report in reports])
-        columns.append(unwrapped(values[None])[0] if name == "angle" else np.log(values))
+        if name == "angle":
+            columns.append(unwrapped(values[None])[0])
+        else:
+            columns.append(values if name == CORRELATION else np.log(values))
     parameters = np.hstack(columns)
     return parameters[:, np.ptp(parameters, axis=0) > 0]  # a constant has no SD to measure an error in
 

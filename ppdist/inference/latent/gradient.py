@@ -15,11 +15,11 @@ from ppdist.solver.columns import apply
 from ppdist.solver.residuals.residual import Derivatives
 
 _DIFFERENCE_SDS = 0.2  # shorter differences would magnify the error of the likelihoods' own integrals
-_LOG_DISPERSION_STEP = 1e-3
+_LOG_PARAMETER_STEP = 1e-3
 
 
 def derivatives(problem: Problem, normal: NormalApproximation) -> Derivatives:
-    """The derivatives of `normal.log_mass` by A, by the kernels' parameters, and by the log dispersions."""
+    """The derivatives of `normal.log_mass` by A, by the kernels' parameters, and by the logs of the family's."""
     covariance = blas.invert_from_factor(normal.factor.dense)
     if normal.sites is None:
         return _of_laplace(problem, normal.centre, covariance)
@@ -55,7 +55,7 @@ def _of_laplace(problem: Problem, mode: Array, covariance: Array) -> Derivatives
         return float(expansion.value + np.vdot(expansion.slope, moved) - log_determinant / 2)
 
     by_root, by_kernels = problem.projection.pull_back(terms, weights, at_plots, _diagonal(by_variance))
-    return Derivatives(by_root, by_kernels, _by_dispersion(problem, linearised))
+    return Derivatives(by_root, by_kernels, _by_own_parameters(problem, linearised))
 
 
 def _of_propagation(problem: Problem, centre: Array, covariance: Array, sites: PropagationSites) -> Derivatives:
@@ -67,7 +67,7 @@ def _of_propagation(problem: Problem, centre: Array, covariance: Array, sites: P
     at_plots = problem.projection.columns.site_covariances(covariance, sites.weights)
     by_residual = _diagonal(_by_variance(tilted(problem)))
     by_root, by_kernels = problem.projection.pull_back([(sites.slope, centre)], sites.weights, at_plots, by_residual)
-    return Derivatives(by_root, by_kernels, _by_dispersion(problem, lambda changed: tilted(changed).value))
+    return Derivatives(by_root, by_kernels, _by_own_parameters(problem, lambda changed: tilted(changed).value))
 
 
 def _by_variance(expansion: Expansion) -> Array:
@@ -80,9 +80,9 @@ def _diagonal(values: Array) -> Array:
     return values * np.eye(len(values))[..., None]
 
 
-def _by_dispersion(problem: Problem, function: Callable[[Problem], float]) -> Array:
-    """A function's derivatives by each log dispersion, by central differences."""
-    factors = math.exp(_LOG_DISPERSION_STEP) ** np.eye(len(problem.dispersion))
-    up = [function(replace(problem, dispersion=problem.dispersion * factor)) for factor in factors]
-    down = [function(replace(problem, dispersion=problem.dispersion * factor**-1)) for factor in factors]
-    return np.subtract(up, down) / (2 * _LOG_DISPERSION_STEP)
+def _by_own_parameters(problem: Problem, function: Callable[[Problem], float]) -> Array:
+    """A function's derivatives by the log of each of the response's own parameters, by central differences."""
+    factors = math.exp(_LOG_PARAMETER_STEP) ** np.eye(len(problem.parameters))
+    up = [function(replace(problem, parameters=problem.parameters * factor)) for factor in factors]
+    down = [function(replace(problem, parameters=problem.parameters * factor**-1)) for factor in factors]
+    return np.subtract(up, down) / (2 * _LOG_PARAMETER_STEP)

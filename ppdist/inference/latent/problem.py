@@ -52,7 +52,7 @@ class Problem:
     plots: LatentPlots
     prior: Gram  # of the coefficients
     projection: Projection
-    dispersion: Array  # of each outcome, if the family has one
+    parameters: Array  # the response's own, as `OwnParameters` lists them
 
     @property
     def size(self) -> int:
@@ -72,7 +72,7 @@ class Problem:
         variance = self.projection.residual_variances
         if extra_variance is not None:
             variance = np.ascontiguousarray(extra_variance if variance is None else variance + extra_variance)
-        return self.plots.likelihood(np.ascontiguousarray(means), variance, self.dispersion)
+        return self.plots.likelihood(np.ascontiguousarray(means), variance, self.parameters)
 
     def gather(self, slope: Array) -> Array:
         """Turn (q, n) derivatives by the predictors into the gradient by the unknowns."""

@@ -1,10 +1,11 @@
-"""The posterior of the covariance parameters and the dispersion, by a normal approximation over all other unknowns.
+"""The posterior of the covariance parameters and the family's, by a normal approximation over all other unknowns.
 
-No other target takes a family that is not Gaussian, whose effects cannot be integrated out exactly.
+No other target takes group effects, unequal noise, or a family whose effects cannot be integrated out exactly.
 """
 
 import enum
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,16 +13,21 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference.latent import accuracy
+from ppdist.inference.latent.clusters import ClusterResiduals
 from ppdist.inference.latent.gradient import derivatives
-from ppdist.inference.latent.local import DistinctSites, LocalProblem
+from ppdist.inference.latent.groups import GroupCoefficients
+from ppdist.inference.latent.local import SiteResiduals
 from ppdist.inference.latent.normal import NormalApproximation, approximate, skew_shift
 from ppdist.inference.latent.problem import Problem
 from ppdist.inference.latent.propagation import refine, refine_from
+from ppdist.inference.latent.sparse import SparseProblem, SparseUnknowns
 from ppdist.inference.latent.state import InnerFit
 from ppdist.inference.targets.coordinates import blocks_of
 from ppdist.inference.targets.joint_coordinates import JointCoordinates, JointTarget
 from ppdist.inference.targets.marginal import NO_MASS, EffectDrawer, EffectErrors, MarginalPoint
 from ppdist.inference.targets.target import NUMERICAL_ERRORS
+from ppdist.model.families.family import Family
+from ppdist.solver.clusters import Clusters
 from ppdist.solver.plots import LatentPlots
 from ppdist.solver.projection import Projection
 
@@ -33,6 +39,7 @@ _COEFFICIENT_LIMIT = 0.1  # by which refining must move a coefficient's mean or 
 # The positions at which the error is measured. These are round numbers, which trade time against the noise in it.
 _CHECKS = 4
 _CHEAP_CHECKS = 12  # small problems are the noisy ones
+_DIFFERENCE_STEP = 0.02  # of a gradient by differences: a round number, far above the noise of the inner search
 
 
 class Refine(enum.Enum):
@@ -52,11 +59,16 @@ class LatentTarget(JointTarget):
 
     @functools.cached_property
     def coordinates(self) -> JointCoordinates:
-        return JointCoordinates(self.model, np.ones(len(self.plots.offset)))
+        units = np.nan_to_num(self.plots.residual_variances, nan=1.0)
+        return JointCoordinates(self.model, units, leading_blocks=self._clusters.blocks if self._clusters else ())
 
     @functools.cached_property
     def _unique_sites(self) -> tuple[Array, Array]:
         return np.unique(self.plots.sites, axis=1, return_inverse=True)
+
+    @functools.cached_property
+    def _clusters(self) -> Clusters | None:
+        return Clusters.of(self.model, self.plots)
 
     @property
     def operations(self) -> float:
@@ -66,20 +78,41 @@ class LatentTarget(JointTarget):
     def blocks(self) -> list[slice] | None:
         if self.coordinates.size and not self.model.loading.simple:
             return None
-        sizes = [size for process in self.coordinates.processes for size in process.block_sizes]
-        sizes += [1] * len(self.model.family.parameters)
-        return blocks_of([3] if sizes == [2, 1] else sizes)
+        coordinates = self.coordinates
+        by_group = [block.block_sizes for block in coordinates.group_blocks]
+        sizes = [size for process in coordinates.processes for size in process.block_sizes]
+        sizes += [size for k in coordinates.leading_blocks for size in by_group[k]]
+        own = [entry.parameter for entry in self.model.own_parameters.entries]
+        has_pair = len(own) > 1 and own[0].label is None and own[1].label is None  # such as a scale and a shape
+        sizes += [2, *[1] * (len(own) - 2)] if has_pair else [1] * len(own)
+        sizes += [size for k, each in enumerate(by_group) if k not in coordinates.leading_blocks for size in each]
+        # What the knots miss trades against the variance that comes next, so the two share a grid where they can.
+        return blocks_of([3, *sizes[2:]] if sizes[:2] == [2, 1] else sizes)
+
+    @property
+    def _families(self) -> list[Family]:
+        return [self.model.family.of_outcome(j) for j in range(len(self.model.designs))]
+
+    @property
+    def _is_exact(self) -> bool:
+        return all(family.is_quadratic for family in self._families)
 
     def refuse_incomputable(self) -> None:
         """Do nothing. An inner search may fail at one start and not at another, so the design is left to report it."""
 
-    def problem(self, root: Array, kernels: Array, dispersion: Array) -> Problem:
-        """The problem of the unknowns at these values of A, of the kernels' parameters and of the dispersions."""
+    def problem(self, root: Array, kernels: Array, parameters: Array, group_roots: Sequence[Array] = ()) -> Problem:
+        """The problem of the unknowns at these values of A, the kernels', the response's own and the groups' roots."""
         projection = Projection.of(self.model, self.plots, root, kernels)
-        if not self.residual.links_plots:
-            return Problem(self.plots, self.coefficient_prior, projection, dispersion)
-        sites = DistinctSites.of(self.model, *self._unique_sites)  # not cached, as its network must not be pickled
-        return LocalProblem(self.plots, self.coefficient_prior, projection, dispersion, sites)
+        sparse: list[SparseUnknowns] = []
+        if self.residual.links_plots:  # not cached, as its network must not be pickled
+            sparse.append(SiteResiduals.of(self.model, *self._unique_sites, projection))
+        if self._clusters is not None and projection.residual_variances is not None:
+            sparse.append(ClusterResiduals(self._clusters.numbers, projection.residual_variances))
+            projection = replace(projection, missed=None)
+        sparse += map(GroupCoefficients, self.model.groups.blocks, self.plots.groups, group_roots)
+        if sparse:
+            return SparseProblem(self.plots, self.coefficient_prior, projection, parameters, sparse)
+        return Problem(self.plots, self.coefficient_prior, projection, parameters)
 
     def inner_fit(self, position: Array, near: Array | None, *, precise: bool = True) -> InnerFit:
         """Approximate the unknowns at a position, starting from the effects `near`.
@@ -88,7 +121,7 @@ class LatentTarget(JointTarget):
         """
         with np.errstate(all="ignore"):
             parameters = self.coordinates.parameters(position)
-            problem = self.problem(parameters.root, parameters.kernels, parameters.noise)
+            problem = self.problem(parameters.root, parameters.kernels, parameters.noise, parameters.group_roots)
             start = np.zeros(problem.size) if near is None else problem.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
                 normal = refine_from(problem, start, _PROPAGATION_TOLERANCE if precise else _ROUGH_TOLERANCE)
@@ -98,17 +131,29 @@ class LatentTarget(JointTarget):
 
         @functools.cache
         def gradient() -> Array:
+            if not self._has_adjoint:
+                return self._differenced(position, problem.effects(normal.centre))
             with np.errstate(all="ignore"):
                 return self.coordinates.pull_back(position, parameters, derivatives(problem, normal))
 
         return InnerFit(position, parameters.log_prior, problem, normal, gradient)
 
+    @property
+    def _has_adjoint(self) -> bool:
+        """Whether `gradient.derivatives` holds, which knows no group effects and takes the curvature to be exact."""
+        return not self.model.groups.blocks and all(family.is_log_concave for family in self._families)
+
+    def _differenced(self, position: Array, near: Array) -> Array:
+        steps = _DIFFERENCE_STEP * np.eye(len(position))
+        up, down = ([self.inner_fit(at, near).log_density for at in position + sign * steps] for sign in (1, -1))
+        return np.subtract(up, down) / (2 * _DIFFERENCE_STEP)
+
     def normal_for_draws(self, inner: InnerFit) -> NormalApproximation:
         """The normal from which effects are drawn. Its centre is the unknowns' mean, and not their mode."""
+        if self._is_exact or self.refining is Refine.EVERYWHERE:
+            return inner.normal
         if self.refining is Refine.NOWHERE:
             return replace(inner.normal, centre=inner.normal.centre + skew_shift(inner.problem, inner.normal))
-        if self.refining is Refine.EVERYWHERE:
-            return inner.normal
         with np.errstate(all="ignore"):
             return refine(inner.problem, inner.normal, _PROPAGATION_TOLERANCE * len(self.plots.offset))
 
@@ -125,11 +170,11 @@ class LatentTarget(JointTarget):
 
         return MarginalPoint(inner.log_density, problem.effects(inner.normal.centre), drawer, inner.gradient)
 
-    def refined(self) -> Self:
-        return replace(self, refining=Refine.EVERYWHERE)
+    def refined(self) -> Self | None:
+        return None if self._is_exact else replace(self, refining=Refine.EVERYWHERE)
 
     def with_refined_draws(self) -> Self | None:
-        return replace(self, refining=Refine.DRAWS) if self.refining is Refine.NOWHERE else None
+        return replace(self, refining=Refine.DRAWS) if self.refining is Refine.NOWHERE and not self._is_exact else None
 
     def refining_moves_coefficients(self, position: Array, centre: Array) -> bool:
         """It does for a very rare class or level."""
@@ -147,6 +192,8 @@ class LatentTarget(JointTarget):
 
     @property
     def effect_checks(self) -> int:
+        if self._is_exact:
+            return 0
         return _CHEAP_CHECKS if self.is_cheap and len(self.blocks or ()) == 1 else _CHECKS
 
     def effect_errors(self, position: Array, centre: Array, axes: Array, rng: np.random.Generator) -> EffectErrors:

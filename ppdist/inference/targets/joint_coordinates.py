@@ -2,8 +2,10 @@
 
 - each process's shape (see `coordinates`), whose ratio is the variance of its layer
 - the correlations of each group of layers (see `model.priors.covariances`)
-- each outcome's *noise parameter*, which is τ² or the dispersion, if its family has one
+- the covariance of any group effects of clusters, which trade against what the knots miss
+- the response's own parameters, such as each outcome's τ² or dispersion (see `model.own_parameters`)
 - the nugget's correlations, if it is full
+- the covariance of each other block of group effects (see `group_coordinates`)
 
 Variances are in the units that the plots set, so a position means the same whatever the data's units. Checkpoints hold
 positions, so this order is part of the stored format.
@@ -12,6 +14,7 @@ positions, so this order is part of the stored format.
 import abc
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,10 +24,11 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.bounds import confine
 from ppdist.inference.targets.coordinates import Coordinates
+from ppdist.inference.targets.group_coordinates import GroupCoordinates
 from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.straightening import Straightening, free_variance, log_variance
+from ppdist.model import group_layout
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.naming import indexed
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
 from ppdist.model.priors.distributions import ScalarPrior
 from ppdist.solver.residuals.residual import Derivatives
@@ -32,7 +36,7 @@ from ppdist.solver.residuals.residual import Derivatives
 # The steps of finite differences through the scalar maps, which are round numbers.
 _GRADIENT_STEP = 1e-6
 _DIRECTION_STEP = 1e-3  # where only a direction is wanted
-_EFFECTS = ("knot_values", "beta", "site_values")
+_EFFECTS = ("knot_values", "beta", "site_values", group_layout.EFFECTS)
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,11 @@ class JointParameters:
 
     root: Array  # A, which mixes the processes into the layers
     processes: Array  # a row for each: its kernel's parameters, its layer's log variance, and its shape's log prior
-    noise: Array  # each outcome's noise parameter
+    noise: Array  # the response's own parameters
     log_prior: float  # of the position, with the Jacobian
     groups: list[Covariance]  # the covariance of each group of correlated layers
     nugget: Covariance | None  # the covariance of the nugget, if it is full
+    group_roots: list[Array]  # the Cholesky factor of the covariance of each block of group effects
 
     @property
     def kernels(self) -> Array:
@@ -66,6 +71,7 @@ class _Layout(NamedTuple):
     correlations: list[slice]
     noise: slice
     nugget_correlations: slice
+    group_blocks: list[slice]
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class JointCoordinates:
     model: FrozenModel
     units: Array  # the rough variance of each linear predictor
     straightening: Straightening | None = None  # for Gaussian outcomes
+    leading_blocks: Sequence[int] = ()  # the blocks of group effects that are clusters
 
     @functools.cached_property
     def processes(self) -> list[Coordinates]:
@@ -86,17 +93,25 @@ class JointCoordinates:
         ]
 
     @functools.cached_property
+    def group_blocks(self) -> list[GroupCoordinates]:
+        return [GroupCoordinates.of(self.model, each, self.units[each.predictor]) for each in self.model.groups.blocks]
+
+    @functools.cached_property
     def _noise_priors(self) -> list[ScalarPrior]:
-        model = self.model
-        labels = model.loading.outcome_labels
-        return [model.scalar_priors[indexed(name, label)] for name in model.family.parameters for label in labels]
+        return [self.model.scalar_priors[entry.name] for entry in self.model.own_parameters.entries]
+
+    @functools.cached_property
+    def _log_noise_units(self) -> list[float]:
+        """A variance is in its outcome's unit, and any other of the response's parameters has none."""
+        entries = self.model.own_parameters.entries
+        return [math.log(self.units[entry.outcome]) if entry.parameter.is_variance else 0.0 for entry in entries]
 
     @functools.cached_property
     def _noise_bounds(self) -> list[tuple[float, float]]:
-        """The log bounds of each noise parameter, in its outcome's unit."""
+        """The log bounds of each of those parameters, in its unit."""
         return [
             (prior.log_bounds[0] - log_unit, prior.log_bounds[1] - log_unit)
-            for prior, log_unit in zip(self._noise_priors, np.log(self.units).tolist(), strict=False)
+            for prior, log_unit in zip(self._noise_priors, self._log_noise_units, strict=True)
         ]
 
     @functools.cached_property
@@ -117,26 +132,40 @@ class JointCoordinates:
     def _layout(self) -> _Layout:
         sizes = [sum(process.block_sizes) for process in self.processes]
         sizes += [math.comb(prior.size, 2) for prior in self._group_priors]
+        count = len(self.processes)
+        of_processes = len(sizes)
+        others = [k for k in range(len(self.group_blocks)) if k not in self.leading_blocks]
+        sizes += [self.group_blocks[k].size for k in self.leading_blocks]
         sizes.append(len(self._noise_priors))
         sizes.append(math.comb(self._nugget_prior.size, 2) if self._nugget_prior else 0)
-        spans = slices_of(sizes)
-        count = len(self.processes)
-        return _Layout(spans[:count], spans[count:-2], spans[-2], spans[-1])
+        spans = slices_of(sizes + [self.group_blocks[k].size for k in others])
+        by_block = dict(zip(self.leading_blocks, spans[of_processes:], strict=False))
+        by_block |= zip(others, spans[len(sizes) :], strict=True)
+        noise, nugget_correlations = spans[len(sizes) - 2 : len(sizes)]
+        group_blocks = [by_block[k] for k in sorted(by_block)]
+        return _Layout(spans[:count], spans[count:of_processes], noise, nugget_correlations, group_blocks)
 
     @property
     def size(self) -> int:
-        return self._layout.nugget_correlations.stop
+        return max(span.stop for span in (self._layout.nugget_correlations, *self._layout.group_blocks))
 
     def start(self, share: float, relative_range: float) -> Array:
         """The position with about `share` of the variance in the processes, this range, and no correlation."""
         layout = self._layout
         position = np.zeros(self.size)
-        variance, noise = self.model.family.starting_values(share)
-        variance /= max(len(self.model.loading.varying), 1)
-        for span, process, straightening in zip(layout.shapes, self.processes, self._straightenings, strict=True):
-            plain = process.start(variance, relative_range)
+        loading = self.model.loading
+        for k, (span, layer) in enumerate(zip(layout.shapes, loading.layers, strict=True)):
+            family = self.model.family.of_outcome(loading.outcome_of(layer.predictor))
+            variance = family.starting_variance(share) / max(len(loading.varying), 1)
+            plain = self.processes[k].start(variance, relative_range)
+            straightening = self._straightenings[k]
             position[span] = plain if straightening is None else straightening.straighten(plain)
-        log_noises = [np.clip(math.log(noise), *bounds) for bounds in self._noise_bounds]
+        for span, block in zip(layout.group_blocks, self.group_blocks, strict=True):
+            position[span] = block.start()
+        log_noises = [
+            np.clip(math.log(entry.parameter.starting_value(share)), *bounds)
+            for entry, bounds in zip(self.model.own_parameters.entries, self._noise_bounds, strict=True)
+        ]
         if self.straightening is not None:
             log_noises = [free_variance(log_value, self.straightening.knee) for log_value in log_noises]
         position[layout.noise] = log_noises
@@ -151,10 +180,10 @@ class JointCoordinates:
         return np.concatenate([shape.kernel, [shape.log_ratio, log_prior]])
 
     def _noise_row(self, j: int, free: float) -> Array:
-        """Map the free number of outcome j to the log of its noise parameter, and to its log prior density."""
+        """Map the free number of the response's j-th parameter to its log, and to its log prior density."""
         plain, first_slope = (free, 0.0) if self.straightening is None else log_variance(free, self.straightening.knee)
         log_value, second_slope = confine(plain, *self._noise_bounds[j])
-        log_value += math.log(self.units[j])
+        log_value += self._log_noise_units[j]
         return np.array([log_value, first_slope + second_slope + self._noise_priors[j].log_density(log_value)])
 
     def parameters(self, position: Array) -> JointParameters:
@@ -174,9 +203,13 @@ class JointCoordinates:
         if self._nugget_prior:
             nugget = Covariance(noise[:, 0], position[layout.nugget_correlations], self._nugget_prior)
 
+        by_block = [
+            each.root(position[span]) for each, span in zip(self.group_blocks, layout.group_blocks, strict=True)
+        ]
         of_correlations = sum(matrix.log_prior for matrix in (*groups, nugget) if matrix)
-        log_prior = processes[:, -1].sum() + noise[:, 1].sum() + of_correlations
-        return JointParameters(root, processes, np.exp(noise[:, 0]), float(log_prior), groups, nugget)
+        log_prior = processes[:, -1].sum() + noise[:, 1].sum() + of_correlations + sum(own for _, own in by_block)
+        group_roots = [group_root for group_root, _ in by_block]
+        return JointParameters(root, processes, np.exp(noise[:, 0]), float(log_prior), groups, nugget, group_roots)
 
     def pull_back(self, position: Array, parameters: JointParameters, derivatives: Derivatives) -> Array:
         """Turn the log likelihood's derivatives into the log posterior's gradient by the position.
@@ -213,13 +246,15 @@ class JointCoordinates:
         model = self.model
         parameters = self.parameters(position)
         ends = np.cumsum([len(parameters.root) * model.knots.shape[1], len(model.coefficient_names)])
-        draw = dict(zip(_EFFECTS, np.split(effects, ends), strict=True))
+        draw = dict(zip(_EFFECTS, np.split(effects, [*ends, len(effects) - model.groups.size]), strict=True))
+        if model.process.has_white_residual:  # any values in that place are the residuals of clusters
+            draw["site_values"] = np.empty(0)
         kernels = [model.kernel.report(row) for row in parameters.kernels]
         draw |= {name: np.ravel([kernel[name] for kernel in kernels]) for name in model.kernel.variables}
         draw["K"] = np.ravel([group.root @ group.root.T for group in parameters.groups])
         draw["sigma2"] = np.square(parameters.root).sum(axis=1)
         draw["Psi"] = np.ravel(parameters.nugget_root @ parameters.nugget_root.T)
-        draw["tau2"] = draw["dispersion"] = parameters.noise
+        draw |= model.own_parameters.split(parameters.noise) | model.groups.split(parameters.group_roots)
         return {name: draw[name] for name in (*_EFFECTS, *model.parameters)}
 
 

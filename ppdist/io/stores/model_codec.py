@@ -5,7 +5,8 @@ change what is stored. The records of the kernel, the variation and the family a
 knows its inputs. A key that is added must therefore be left out, or be None or False, while its feature is not used.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.errors import require_choice
 from ppdist.model.families.family import Family
-from ppdist.model.families.registry import family_class
+from ppdist.model.families.registry import family_class, joined
 from ppdist.model.formula.evaluation import learned_from_json, learned_to_json
 from ppdist.model.formula.parsing import parse_formula
 from ppdist.model.frozen import FrozenModel
@@ -24,8 +25,10 @@ from ppdist.model.kernels.profiles import PROFILES
 from ppdist.model.kernels.space_time import TIME_KERNELS, SpaceTimeKernel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
+from ppdist.model.noise import Noise, NoiseTerms
 from ppdist.model.process import PROCESSES, Process
 from ppdist.model.terms.design import Design
+from ppdist.model.terms.group_effects import GroupEffect
 from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.variation import Variation
 from ppdist.model.variation.adaptive_knots import AdaptiveKnots
@@ -40,9 +43,11 @@ _Stored = Mapping[str, Any]
 
 def encode_model(model: FrozenModel) -> Record:
     """All of the model but its knots' coordinates, which are stored as an array."""
-    family = encode_family(model.family)
-    record = {
-        "outcomes": [_encode_design(design) | {"family": family} for design in model.designs],
+    record: Record = {
+        "outcomes": [
+            _encode_design(design) | {"family": encode_family(model.family.of_outcome(j))}
+            for j, design in enumerate(model.designs)
+        ],
         "loading": _encode_loading(model.loading),
         "process": {"name": model.process.name, "neighbours": model.process.neighbours, "taper": model.process.taper},
         "kernel": encode_kernel(model.kernel),
@@ -56,6 +61,8 @@ def encode_model(model: FrozenModel) -> Record:
     }
     if model.nodata:
         record["nodata"] = model.nodata
+    if model.noise.is_unequal:
+        record["noise"] = _encode_noise(model.noise)
     return record
 
 
@@ -63,12 +70,14 @@ def decode_model(record: _Stored, knots: Array) -> FrozenModel:
     """The inverse of `encode_model`, given the (2, m) coordinates of the knots."""
     process = record["process"]
     require_choice("process", process["name"], PROCESSES)
+    designs = tuple(_decode_design(outcome) for outcome in record["outcomes"])
+    families = [_decode_family(outcome["family"], designs) for outcome in record["outcomes"]]
     return FrozenModel(
-        designs=tuple(_decode_design(outcome) for outcome in record["outcomes"]),
+        designs=designs,
         loading=_decode_loading(record["loading"]),
         process=Process(name=process["name"], neighbours=process["neighbours"], taper=process["taper"]),
         kernel=_decode_kernel(record["kernel"]),
-        family=_decode_family(record["outcomes"][0]["family"]),
+        family=joined(families),
         priors=record["priors"],
         space=Space(parse_crs(record["crs"])),
         coords=tuple(record["coords"]),
@@ -78,19 +87,43 @@ def decode_model(record: _Stored, knots: Array) -> FrozenModel:
         knot_times=tuple(record["knot_times"]),
         variation=_decode_variation(record["variation"]),
         nodata=record.get("nodata", {}),
+        noise=_decode_noise(record["noise"]) if "noise" in record else Noise(),
     )
 
 
 def encode_family(family: Family) -> Record:
     """A family's options are stored under their public names. Format 1 has three of them in every family."""
     options = {"trials": 1, "baseline": None, "separate": False} | family.arguments
-    return {"name": family.name, "link": family.link, **options, "classes": list(family.classes)}
+    record = {"name": family.name, "link": family.link, **options, "classes": list(family.classes)}
+    return record | {key: value for key, value in (("form", family.form), ("learned", family.learned)) if value}
 
 
-def _decode_family(record: _Stored) -> Family:
-    family = family_class(record["name"])
-    require_choice("link", record["link"], family.links)
-    return family.from_options(record["link"], record).with_classes(record["classes"])
+def _decode_family(record: _Stored, designs: Sequence[Design]) -> Family:
+    chosen = family_class(record["name"])
+    require_choice("link", record["link"], chosen.links)
+    family = chosen.from_options(record["link"], record)
+    form = record.get("form", "")
+    require_choice("form of a family", form, ("", "latent", "truncated"))
+    if form:
+        family = family.in_latent_form() if form == "latent" else family.above_zero([each.formula for each in designs])
+    return family.with_classes(record["classes"]).with_learned(record.get("learned", {}))
+
+
+def _encode_noise(noise: Noise) -> Record:
+    record: Record = {"weights": noise.weights, "error_sd": noise.error_sd, "typical_weight": noise.typical_weight}
+    if terms := noise.terms:
+        scaling = {"centres": terms.centres, "steps": terms.steps, "lows": terms.lows, "highs": terms.highs}
+        record["terms"] = {"design": _encode_design(terms.design)} | {key: list(own) for key, own in scaling.items()}
+    return record
+
+
+def _decode_noise(record: _Stored) -> Noise:
+    noise = Noise(record["weights"], record["error_sd"], typical_weight=record["typical_weight"])
+    if "terms" not in record:
+        return noise
+    design = _decode_design(record["terms"]["design"])
+    scaling = {key: tuple(record["terms"][key]) for key in ("centres", "steps", "lows", "highs")}
+    return replace(noise, formula=design.formula, terms=NoiseTerms(design, **scaling))
 
 
 def _encode_design(design: Design) -> Record:
@@ -105,6 +138,8 @@ def _encode_design(design: Design) -> Record:
     }
     if other_terms:
         record["terms"] = other_terms
+    if design.groups:
+        record["groups"] = [effect.record() for effect in design.groups]
     return record
 
 
@@ -127,6 +162,10 @@ def _decode_design(record: _Stored) -> Design:
         ranges=record["ranges"],
         terms=terms,
         offset_learned=learned_from_json(offset_learned),
+        groups=tuple(
+            GroupEffect.restore(written, record["levels"], group_record)
+            for written, group_record in zip(formula.groups, record.get("groups", []), strict=True)
+        ),
     )
 
 

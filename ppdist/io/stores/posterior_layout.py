@@ -19,6 +19,7 @@ KIND = "posterior"  # what the store calls itself, as against a map or totals
 GROUPS = ("posterior", "sample_stats", "latent")  # the groups that hold draws
 PLOTS = "constant_data"  # the group that holds the plots
 KNOTS = "latent/knots"  # the array of the knots' coordinates
+SUBMODELS = "submodels"  # the attribute that names the stores inside one of a two-part model
 BYTE_LIMIT = 8 * 2**30  # for all draws together, because they are held in memory; a round number
 
 
@@ -33,6 +34,7 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
         Variable("latent", "knot_values", knot_dimensions, "float32" if steps else "float64"),
         Variable("latent", "site_values", unlabelled("site", sites), "float32"),
     ]
+    variables += model.groups.variables
     statistics = METHODS[method].sample_stats
     variables += [Variable("sample_stats", name, part_dimensions, dtype) for name, dtype in statistics.items()]
     variables += model.variation.stored_variables(model)

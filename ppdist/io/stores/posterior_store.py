@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ppdist.io.stores.posterior_layout import (
     KIND,
     KNOTS,
     PLOTS,
+    SUBMODELS,
     fingerprint_of,
     plots_digest,
     variables_of,
@@ -27,6 +28,7 @@ from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.methods import METHODS, Method
 from ppdist.model.training_data import PlotColumns, TrainingData, drawn_sites, linked_plots
+from ppdist.model.two_part import POSITIVE, PREFIXES, PRESENCE, TwoPartModel
 from ppdist.model.variables import Variable
 from ppdist.prediction.draws import Draws
 
@@ -40,11 +42,14 @@ class StoredFit:
     model: FrozenModel
     groups: dict[str, xr.Dataset]  # the draws, held in memory so that replacing the store does not change them
     plots: TrainingData | None  # the training data, if the process is local
+    inner: dict[str, "StoredFit"] = field(default_factory=dict)  # of a two-part model, the fit of each part
 
     @classmethod
     def open(cls, store: Store) -> "StoredFit":
         """Load the model and all draws, and raise if any part of them is missing."""
         attributes = store.open(KIND)
+        if SUBMODELS in attributes:
+            return cls._of_two_parts(store, attributes)
         with noticing_damage(store.location):
             model = load_model(store, attributes)
             plots = linked_plots(model, lambda: load_plots(store, attributes))
@@ -54,6 +59,24 @@ class StoredFit:
         if lost:
             raise damaged(store.location, f"parts of {', '.join(lost)} are missing")
         return cls(store, attributes, model, groups, plots)
+
+    @classmethod
+    def _of_two_parts(cls, store: Store, attributes: dict[str, Any]) -> "StoredFit":
+        """The parts' parameters are joined in one group, with a prefix on all that is the first part's."""
+        lacking = [name for name in (PRESENCE, POSITIVE) if not (store.inside(name).attributes() or {}).get("complete")]
+        if lacking:
+            raise damaged(store.location, f"its part {lacking[0]!r} is missing")
+        inner = {name: cls.open(store.inside(name)) for name in (PRESENCE, POSITIVE)}
+        of_presence = inner[PRESENCE].groups["posterior"]
+        names = {name: f"{PREFIXES[PRESENCE]}{name}" for name in of_presence.variables if name not in ("chain", "draw")}
+        posterior = inner[POSITIVE].groups["posterior"].merge(of_presence.rename(names), compat="equals", join="exact")
+        model = TwoPartModel.of(inner[PRESENCE].model, inner[POSITIVE].model)
+        return cls(store, attributes, model, {"posterior": posterior, "latent": xr.Dataset()}, None, inner)
+
+    @property
+    def submodels(self) -> dict[str, "StoredFit"]:
+        """The fit of each of the model's `submodels`."""
+        return self.inner or {"": self}
 
     @property
     def method(self) -> Method:
@@ -89,11 +112,14 @@ class StoredFit:
         """Raise if the store keeps plots and they are damaged. Opening it checks everything else."""
         if not self.confidential:
             with noticing_damage(self.store.location):
-                load_plots(self.store, self.attributes)
+                for fit in (self, *self.inner.values()):
+                    load_plots(fit.store, fit.attributes)
 
     @functools.cached_property
     def draws(self) -> Draws:
         """The draws of all chains, one chain after another, as predictions take them."""
+        if self.inner:
+            return Draws.of_submodels({name: fit.draws for name, fit in self.inner.items()})
         variables = variables_of(self.model, self.attributes["method"], drawn_sites(self.plots))
         stored = {variable.name: _values(self.groups, variable).reshape(-1, *variable.sizes) for variable in variables}
         return Draws.of(self.model, stored, self.plots)

@@ -84,8 +84,8 @@ class PosteriorWriter:
         # Knots and default priors may round differently on another machine; the stored ones count.
         with noticing_damage(self.store.location):
             writer = replace(self, model=load_model(self.store, stored))
-        if plots is not None and not self._has_sound_plots(stored):
-            self.store.write(lambda: self._put_plots(plots))
+        if plots is not None and not has_sound_plots(self.store, stored):
+            self.store.write(lambda: put_plots(self.store, plots))
         for part, chain in itertools.product(writer.parts, range(self.chains)):
             part._roll_back(chain)
         self.store.write(writer._resize)
@@ -102,14 +102,6 @@ class PosteriorWriter:
         if not is_sound:
             _log.info("The knots or metadata of %s are damaged, so the fit starts again.", self.store.location)
         return is_sound
-
-    def _has_sound_plots(self, attributes: Mapping[str, Any]) -> bool:
-        try:
-            with noticing_damage(self.store.location):
-                load_plots(self.store, attributes)
-        except DamagedError:
-            return False
-        return self.store.has_node(PLOTS)
 
     def _roll_back(self, chain: int) -> None:
         """Leave a chain at its last checkpoint that is wanted, can be read, and has only whole draws before it."""
@@ -170,7 +162,7 @@ class PosteriorWriter:
             KNOTS, data=knots, compressors=COMPRESSORS, config=EVERY_CHUNK, dimension_names=("knot", "axis")
         )
         if plots is not None:
-            self._put_plots(plots)
+            put_plots(self.store, plots)
         one_part = [1] * len(self.model.family.part_dimensions)
         for variable in self._variables:
             sizes = variable.sizes
@@ -183,17 +175,6 @@ class PosteriorWriter:
                 compressors=COMPRESSORS,
                 dimension_names=("chain", "draw", *variable.dimensions),
             )
-
-    def _put_plots(self, plots: PlotColumns) -> None:
-        self.store.group().create_group(PLOTS, overwrite=True).create_array(
-            "plots",
-            data=plots.values,
-            chunks=(2**16, len(plots.names)),
-            dimension_names=("plot", "column"),
-            fill_value=np.nan,
-            compressors=COMPRESSORS,
-            attributes={"columns": plots.names, "labels": plots.labels},
-        )
 
     def last_state(self, chain: int) -> ChainState | None:
         """The latest checkpoint of a chain, or None if it has no draws yet."""
@@ -247,3 +228,24 @@ class PosteriorWriter:
                 overwrite=True,
             )
             array[:] = np.array(values, dtype=object if dtype is str else dtype)
+
+
+def has_sound_plots(store: Store, attributes: Mapping[str, Any]) -> bool:
+    try:
+        with noticing_damage(store.location):
+            load_plots(store, attributes)
+    except DamagedError:
+        return False
+    return store.has_node(PLOTS)
+
+
+def put_plots(store: Store, plots: PlotColumns) -> None:
+    store.group().create_group(PLOTS, overwrite=True).create_array(
+        "plots",
+        data=plots.values,
+        chunks=(2**16, len(plots.names)),
+        dimension_names=("plot", "column"),
+        fill_value=np.nan,
+        compressors=COMPRESSORS,
+        attributes={"columns": plots.names, "labels": plots.labels},
+    )

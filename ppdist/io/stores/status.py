@@ -10,7 +10,7 @@ from ppdist.io.stores import lease, totals_store
 from ppdist.io.stores.maps import cog, map_store
 from ppdist.io.stores.maps.map_check import require_whole_map
 from ppdist.io.stores.maps.tile_records import finished_tiles
-from ppdist.io.stores.posterior_layout import last_checkpoint, part_stores
+from ppdist.io.stores.posterior_layout import SUBMODELS, last_checkpoint, part_stores
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store, working_store
 
@@ -92,7 +92,7 @@ def _running_job(store: Store) -> str | None:
 
 def _stored_draws(store: Store, attributes: dict[str, Any]) -> int:
     """The draws of all chains that an unfinished fit has stored, averaged over its independent parts."""
-    parts = part_stores(store, attributes.get("parts", 1))
+    parts = [*map(store.inside, attributes.get(SUBMODELS, []))] or part_stores(store, attributes.get("parts", 1))
     chains = range(attributes.get("chains", 0))
     return sum(last_checkpoint(part, chain) for part in parts for chain in chains) // len(parts)
 

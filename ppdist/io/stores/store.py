@@ -91,6 +91,10 @@ class Store:
         with lease.hold(self.location) as held:
             yield Store(self.location, held)
 
+    def inside(self, name: str) -> "Store":
+        """The store of this name within this one. It is written under the same lease."""
+        return Store(self.location / name, self.held)
+
     def write(self, action: Callable[[], _Result]) -> _Result:
         """Make a change that is safe to repeat, each time first making sure that the store is still this job's."""
         held = self.held

@@ -124,6 +124,12 @@ class Table:
             labels[np.isnan(self.screen(name).for_classes().screened(numbers, self.where))] = None
         return labels
 
+    def declared_order(self, name: str) -> tuple[str, ...]:
+        """The classes of a column from lowest to highest, if it is an ordered category, and else nothing."""
+        dtype = self.column(name).dtype
+        is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+        return tuple(str(label).strip() for label in dtype.categories) if is_ordered else ()
+
     def _numbers(self, name: str, advice: str, cells: Array | None = None) -> Array:
         """A column as numbers, before any screening. `cells` may replace the column's `labels` as the text to parse."""
         column = self.column(name)

@@ -57,6 +57,12 @@ class _TimedMarginal:
 def fit_cost(plan: FitPlan, replacing: Replace) -> tuple[Stage, Callable[[], Draws]]:
     """Estimate what is left of a fit. Also returns a function that makes draws like its own, to time a map with."""
     prepared = plan.prepared
+    if prepared.submodels:
+        has_begun = plan.store.inspect(plan.claim(replacing)) is not None
+        own_rule = Replace.OTHERS if has_begun else Replace.FINISHED
+        costs = {name: fit_cost(own_plan, own_rule) for name, own_plan in plan.submodels.items()}
+        total = _total([stage for stage, _ in costs.values()])
+        return total, lambda: Draws.of_submodels({name: stand_in() for name, (_, stand_in) in costs.items()})
     has_begun = plan.store.inspect(plan.claim(replacing)) is not None
     stores = part_stores(plan.store, len(prepared.parts))
     stages = []
@@ -69,13 +75,17 @@ def fit_cost(plan: FitPlan, replacing: Replace) -> tuple[Stage, Callable[[], Dra
             return _probed_cost(plan, target, probe, drawn), partial(Draws.of, model, probe.draws)
         timings.append(_TimedMarginal.of(target))
         stages.append(_counted_cost(plan, target, timings[-1], drawn))
-    total = Stage(
+    return _total(stages), partial(_stand_in, prepared, timings)
+
+
+def _total(stages: Sequence[Stage]) -> Stage:
+    """The cost of parts that are fitted one after another."""
+    return Stage(
         left=sum(stage.left for stage in stages),
         core_seconds=sum(stage.core_seconds for stage in stages),
         most_cores=stages[0].most_cores,
         working_bytes=max(stage.working_bytes for stage in stages),
     )
-    return total, partial(_stand_in, prepared, timings)
 
 
 def _probed_cost(plan: FitPlan, target: Target, probe: TimingProbe, drawn: int) -> Stage:

@@ -72,7 +72,15 @@ def _tile_seconds(plan: MapPlan, predictor: BasePredictor, number: int) -> float
         starts = [max(at - (part.start + at) % side, 0) for part, at in zip(window, middle, strict=True)]
         square = tile.isel({dim: slice(start, start + side) for dim, start in zip(tile.sizes, starts, strict=True)})
         rows, columns = (slice(part.start + start, None) for part, start in zip(window, starts, strict=True))
-        arguments = plan.request.slices[0], predictor, square, (rows, columns), plan.stack.grid, Plausibility()
+        arguments = (
+            plan.request.slices[0],
+            predictor,
+            square,
+            (rows, columns),
+            plan.stack.grid,
+            Plausibility(),
+            set[str](),
+        )
         seconds, (_, counts) = timed(partial(predict_tile, *arguments))
         if seconds > _LONG_ENOUGH:
             break

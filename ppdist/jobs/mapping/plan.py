@@ -120,7 +120,7 @@ def plan_map(
     seed = whole_number("seed", seed, 0)
     extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
     request = PredictionRequest.of(model, quantity, derived, extras).at(*chosen_times(model.clock, times, change))
-    area = plan_area(request, rasters, **area_options)
+    request, area = plan_area(request, rasters, **area_options)
     layout = request.layout
     _check_output(output, layout, area)
     return MapPlan(

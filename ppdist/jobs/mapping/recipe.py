@@ -31,6 +31,7 @@ class Recipe:
     extras: Extras
     times: tuple[float, ...]
     change: bool
+    groupings: tuple[str, ...]
 
     draws: int
     seed: int
@@ -49,6 +50,7 @@ class Recipe:
             extras=request.extras,
             times=request.times,
             change=request.change,
+            groupings=request.groupings,
             draws=draws,
             seed=seed,
         )
@@ -57,7 +59,9 @@ class Recipe:
         return _open_fit(self.posterior, self.fingerprint)
 
     def request(self) -> PredictionRequest:
-        return PredictionRequest(self.fit().model, self.quantity, self.derived, self.extras, self.times, self.change)
+        return PredictionRequest(
+            self.fit().model, self.quantity, self.derived, self.extras, self.times, self.change, self.groupings
+        )
 
     def predictors(self) -> list[tuple[PredictionRequest, BasePredictor]]:
         """Each slice of the request, with its predictor."""

@@ -16,6 +16,7 @@ from ppdist.prediction.base import BasePredictor
 from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.outputs.reducers import blank_undefined
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prepare.groupings import new_group_warnings
 from ppdist.prepare.pixels.sites import TileSites
 
 
@@ -40,7 +41,9 @@ class TileMapping:
             if tile is None:
                 continue
             request, predictor = self.recipe.predictors()[time]
-            bands, at_time = predict_tile(request, predictor, tile, window, self.stack.grid, self.recipe.plausibility)
+            bands, at_time = predict_tile(
+                request, predictor, tile, window, self.stack.grid, self.recipe.plausibility, warnings
+            )
             counts = TileCounts(*map(max, counts, at_time))
             if not layout.times:
                 values = bands
@@ -60,6 +63,7 @@ def predict_tile(
     window: Window,
     grid: Grid,
     plausibility: Plausibility,
+    warnings: set[str],
 ) -> tuple[Array, TileCounts]:
     """The (bands, rows, columns) of a tile at one time, and the counts of its pixels by what became of them."""
     layout = predictor.layout
@@ -70,6 +74,7 @@ def predict_tile(
     for block in tile_sites.blocks():
         sites = block.sites
         assert sites.extrapolated is not None and sites.outside is not None
+        warnings |= new_group_warnings(request, sites)
         block.put(predictor.predict(sites, np.float32), bands)
         extrapolated += int(np.count_nonzero(sites.extrapolated))
         outside += int(np.count_nonzero(sites.outside))

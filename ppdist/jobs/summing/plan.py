@@ -1,13 +1,15 @@
 """What totals will cover, opened and checked before any tile is summed. It needs the model, but not its draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import shapely
 
 from ppdist import defaults
+from ppdist.core.jit import Array
 from ppdist.errors import InputError, distance, require_choice, whole_number
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.missing.sentinels import Screen
@@ -17,26 +19,45 @@ from ppdist.io.tables.times import chosen_times
 from ppdist.io.vectors.polygons import Polygons
 from ppdist.io.zones import masks
 from ppdist.io.zones.coded import CodedZones
-from ppdist.io.zones.shares import Zones, polygon_zones
+from ppdist.io.zones.shares import PolygonZones, Zones, polygon_zones
+from ppdist.jobs.summing.cells import CellsPlan, plan_cells
+from ppdist.jobs.summing.findings import Findings, Sums
+from ppdist.jobs.summing.tabulation import UNITS, Tabulation
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
+from ppdist.prepare.sites import SiteReader
 
-UNITS = {"ha": 1e4, "m2": 1.0, "km2": 1e6, "acre": 4046.8564224}  # in square metres
 TILE = 512  # pixels are sampled within each tile, so its side is fixed, and no option can change a result through it
 _VALUE_LIMIT = 100_000_000  # zones × times × labels × draws, which is 800 MB on the client
 
 
 @dataclass(frozen=True)
-class TotalsPlan:
-    request: PredictionRequest
+class TotalsPlan(Tabulation):
     area: Area
     zones: Zones
-    names: pd.DataFrame | None  # the columns that name each zone of polygons, with a row for each key
-    unit: float  # of area, in square metres
-    draws: int
-    seed: int
+
+    @property
+    def _is_whole_map(self) -> bool:
+        return isinstance(self.zones, CodedZones) and self.zones.band is None
+
+    def named_zones(self, by_slice: list[Findings]) -> tuple[Sequence[int], pd.DataFrame]:
+        """A raster's zones are the codes that the tiles met."""
+        if self.names is not None:
+            return super().named_zones(by_slice)
+        keys = sorted({key for findings in by_slice for key in findings.sums})
+        return keys, pd.DataFrame({"zone": ["all"] if self._is_whole_map else keys})
+
+    def zone_sizes(self, sums: list[Sums]) -> Array:
+        """Polygons may reach beyond the map. Their shapes are in pixels."""
+        if isinstance(self.zones, PolygonZones):
+            return np.repeat(shapely.area(self.zones.shapes), len(self.request.slices))
+        return super().zone_sizes(sums)
+
+    @property
+    def expects_gaps(self) -> bool:
+        return self._is_whole_map or self.area.stack.mask is not None
 
     def claim(self, posterior: str) -> Claim:
         """The claim on a working store, with all that decides the sums. `posterior` is the fit's fingerprint."""
@@ -63,6 +84,9 @@ def plan_totals(
     rasters: Any = None,
     *,
     zones: Any = None,
+    cells: Any = None,
+    area: str | float | None = None,
+    coords: Sequence[str] | None = None,
     by: str | None = None,
     per: str | float = "ha",
     times: Any = None,
@@ -76,7 +100,7 @@ def plan_totals(
     tile: int = defaults.TILE,
     seed: int = defaults.SEED,
     **area_options: Any,
-) -> TotalsPlan:
+) -> TotalsPlan | CellsPlan:
     """Check the arguments of `predict_totals`, and open its rasters and zones. `area_options` go to `plan_area`."""
     draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
@@ -85,18 +109,35 @@ def plan_totals(
     request = request.at(*chosen_times(model.clock, times, change))
     request = replace(request, quantity=model.family.summed_quantity(quantity, has_derived=bool(request.derived)))
     unit = _square_metres(per)
+    settings: dict[str, Any] = {"unit": unit, "draws": draws, "seed": seed}
+    if cells is not None:
+        crs, nodata = (area_options.pop(name, None) for name in ("crs", "nodata"))
+        if given := [name for name, value in (area_options | {"zones": zones}).items() if value is not None]:
+            raise InputError(f"`{given[0]}=` is for pixels, and does not go with `cells=`. Group cells with `by=`.")
+        reader = SiteReader.of(model, cells, "cells", rasters, coords, crs, nodata)
+        plan = plan_cells(request, reader, area, by, has_times=times is not None, **settings)
+        refuse_too_many(len(plan.named_zones([])[0]), plan.request, draws)
+        return plan
+    if area is not None or coords is not None:
+        raise InputError("`area=` and `coords=` describe a table of `cells=`. A raster's pixels need neither.")
+    return _plan_pixels(request, rasters, zones, by, area_options, **settings)
+
+
+def _plan_pixels(
+    request: PredictionRequest, rasters: Any, zones: Any, by: str | None, area_options: dict[str, Any], **settings: Any
+) -> TotalsPlan:
     polygons = None if zones is None else Polygons.of(zones, "The zones")
     if by is not None and polygons is None:
         raise InputError("`by=` names a column of the zones' polygons. A raster's zones go by its codes.")
-    area = plan_area(request, rasters, around=polygons, tile=TILE, **area_options)
+    request, area = plan_area(request, rasters, around=polygons, tile=TILE, **area_options)
     if polygons is None:
         area, coded = _with_coded_zones(area, request, zones, area_options.get("nodata"))
-        return TotalsPlan(request, area, coded, None, unit, draws, seed)
+        return TotalsPlan(request=request, names=None, area=area, zones=coded, **settings)
     placed, names = polygon_zones(polygons, by, area.stack.grid)
-    refuse_too_many(len(names), request, draws)
+    refuse_too_many(len(names), request, settings["draws"])
     envelopes = shapely.union_all(shapely.GeometryCollection(list(shapely.envelope(placed.shapes))))
     area = within(area, masks.PolygonBand(envelopes, polygons.label, area.stack.grid))
-    return TotalsPlan(request, area, placed, names, unit, draws, seed)
+    return TotalsPlan(request=request, names=names, area=area, zones=placed, **settings)
 
 
 def _square_metres(per: str | float) -> float:

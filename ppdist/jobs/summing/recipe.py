@@ -42,13 +42,18 @@ def _joint_predictor(recipe: TotalsRecipe, node_count: int | None) -> SamplingPr
     """`node_count` is that which the map has found to be enough, if it has found one."""
     fit = recipe.map.fit()
     request = recipe.request()
-    simulation = None
-    if Simulation.is_needed(request):
-        uses_plots = Simulation.needs_plots(fit.model) and not fit.confidential
-        simulation = Simulation(recipe.spacing, fit.columns if uses_plots else None)
+
+    def simulate(submodel: str) -> Simulation | None:
+        own = fit.submodels[submodel]
+        if not Simulation.is_needed(request.parts.get(submodel, request)):
+            return None
+        return Simulation(
+            recipe.spacing, own.columns if Simulation.needs_plots(own.model) and not own.confidential else None
+        )
+
     draws = fit.draws.thin(recipe.map.draws)
     if not request.extras.keep_draws:  # kept draws are not recentred, and so stay whole
         draws = with_few_kernels(draws, min(max(node_count or _MOST_NODES, _FEWEST_NODES), _MOST_NODES))
     return sampling_predictor(
-        request, draws, seed=recipe.map.seed, exact=False, tolerance=_JOINT_TOLERANCE, simulation=simulation
+        request, draws, seed=recipe.map.seed, exact=False, tolerance=_JOINT_TOLERANCE, simulate=simulate
     )

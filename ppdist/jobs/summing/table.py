@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
 from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import distinct_names
-from ppdist.io.zones.coded import CodedZones
-from ppdist.io.zones.shares import PolygonZones, Zones
 from ppdist.jobs.summing.cautions import cautions
 from ppdist.jobs.summing.findings import Findings, Sums
-from ppdist.jobs.summing.plan import UNITS, TotalsPlan
+from ppdist.jobs.summing.tabulation import UNITS, Tabulation
 from ppdist.model.families.quantity import Sample
 from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.outputs.distribution import sampled_block
@@ -36,16 +33,16 @@ def fit_id_of(fit: StoredFit) -> str:
     return f"fit-{digest(settings(fit.attributes['inputs']))[:12]}"
 
 
-def totals_table(plan: TotalsPlan, by_slice: list[Findings], plausibility: Plausibility, fit_id: str) -> pd.DataFrame:
+def totals_table(plan: Tabulation, by_slice: list[Findings], plausibility: Plausibility, fit_id: str) -> pd.DataFrame:
     """Make a row for each zone, time and label, with the labels changing fastest."""
     labels = plan.request.description.size
-    keys, names = _zones(plan, by_slice)
+    keys, names = plan.named_zones(by_slice)
     nothing = Sums.of_nothing(labels, plan.draws)
     cells = [findings.sums.get(key, nothing) for key in keys for findings in by_slice]  # for each zone, its times
     columns = _columns(plan, cells, len(keys))
     rows = names.loc[names.index.repeat(labels * len(by_slice))].reset_index(drop=True)
 
-    if not _is_whole_map(plan.zones) and plan.area.stack.mask is None:
+    if not plan.expects_gaps:
         _warn_of_nodata(columns, names)
     _warn_of_empty_totals(columns, plan.request.layout.times, by_slice)
     zone_names = rows.iloc[:, 0].to_numpy(dtype=object).astype(str)
@@ -56,27 +53,12 @@ def totals_table(plan: TotalsPlan, by_slice: list[Findings], plausibility: Plaus
     return pd.concat([rows.set_axis(distinct_names(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
 
 
-def _is_whole_map(zones: Zones) -> bool:
-    return isinstance(zones, CodedZones) and zones.band is None
-
-
-def _zones(plan: TotalsPlan, by_slice: list[Findings]) -> tuple[Sequence[int], pd.DataFrame]:
-    """The keys of the zones, and the columns that name them. A raster's zones are the codes that the tiles met."""
-    if plan.names is not None:
-        return range(len(plan.names)), plan.names
-    keys = sorted({key for findings in by_slice for key in findings.sums})
-    return keys, pd.DataFrame({"zone": ["all"] if _is_whole_map(plan.zones) else keys})
-
-
-def _columns(plan: TotalsPlan, cells: list[Sums], zone_count: int) -> dict[str, Any]:
+def _columns(plan: Tabulation, cells: list[Sums], zone_count: int) -> dict[str, Any]:
     """The columns from the time to the shares. There is a cell for each zone and time."""
     description = plan.request.description
     layout = plan.request.layout
     labels = description.size
-    if isinstance(plan.zones, PolygonZones):  # which may reach beyond the map. Their shapes are in pixels.
-        zone_pixels = np.repeat(shapely.area(plan.zones.shapes), len(plan.request.slices))
-    else:
-        zone_pixels = np.array([cell.all_pixels for cell in cells])
+    zone_pixels = plan.zone_sizes(cells)
 
     def shares(kind: str) -> Array:
         pixels = np.array([getattr(cell, kind) for cell in cells])

@@ -17,6 +17,7 @@ from ppdist.model.formula.levels import positions_of
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation import zone_sample
 from ppdist.prediction.simulation.zone_sample import ZonePiece
+from ppdist.prepare.groupings import new_group_warnings
 from ppdist.prepare.pixels.sites import PixelBlock, TileSites
 
 _MOST_NAMED = 5  # unseen classes of a covariate, from one tile: as many as the warning lists
@@ -119,7 +120,7 @@ class TileSumming:
             draws = zone_sample.every_pixel(joint, sites, list(pieces.values()), recipe.draws)
         else:
             draws = zone_sample.sampled(joint, sites, list(pieces.values()), moments, recipe.draws, recipe.seed)
-        findings = Findings()
+        findings = Findings(warnings=new_group_warnings(joint.request, sites))
         for (key, piece), (totals, excess) in zip(pieces.items(), draws, strict=True):
             findings.sums[key] = Sums(totals, piece.total(moments[0]), excess, area=float(piece.areas.sum()))
         return findings
@@ -143,7 +144,7 @@ def _unseen(request: PredictionRequest, tile_sites: TileSites, chosen: Array) ->
     flags = np.zeros(chosen.sum(), dtype=bool)
     named: set[str] = set()
     for data in tile_sites.data(chosen):
-        for name, levels in request.label_columns.items():
+        for name, levels in request.required_labels:
             is_new = positions_of(data[name], levels) < 0
             codes = np.sort(pd.unique(data[name][is_new]))[:_MOST_NAMED]
             named |= {f"{name}={code if isinstance(code, str) else format(code, '.10g')}" for code in codes}

@@ -1,12 +1,13 @@
 """The binomial family: presence, or successes out of a number of trials."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import betainc, betaincinv, betaln, expit, logit, ndtr, ndtri
 
+from ppdist.core.distributions.near_normal import Moments, NearNormal
 from ppdist.core.draws import noise
 from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
@@ -18,13 +19,24 @@ from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, cons
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.marginals import Marginal
-from ppdist.model.families.noisy import Noisy, whole_values
-from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, normal_scores
+from ppdist.model.families.noisy import Noisy, SizeNode, whole_values
+from ppdist.model.families.quantity import (
+    OBSERVATION,
+    Converter,
+    FamilyDraws,
+    Quantity,
+    Sample,
+    SiteFacts,
+    normal_scores,
+)
 from ppdist.model.formula.parsing import Formula
-from ppdist.model.formula.transforms import Response
+from ppdist.model.formula.responses import Response
 from ppdist.model.observed import Observed
 
 PROBABILITY = "probability"
+# Round numbers, at which rounding the number of trials moves a quantile by under 0.01 SDs.
+_EXACT_TRIALS = 50
+_TRIALS_STEP = 0.02  # in the log
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,7 @@ class Binomial(LinkFamily):
     is_continuous: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = (PROBABILITY, COUNT)
     expectation: ClassVar[str] = COUNT
+    observation: ClassVar[str] = COUNT
 
     @classmethod
     def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:
@@ -107,7 +120,7 @@ class Binomial(LinkFamily):
     def likelihood(self, values: Array, trials: Array) -> Likelihood:
         return (ProbitLikelihood if self.link == "probit" else LogitLikelihood)(values, trials)
 
-    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
         probability = self.mean_at(eta)
         return trials * probability, trials * probability * (1 - probability)
 
@@ -121,11 +134,15 @@ class Binomial(LinkFamily):
             Quantity(OBSERVATION, "a new observation", self._presences, same_mean_as=PROBABILITY),
         )
 
+    @property
+    def expectation_of_one(self) -> Quantity:
+        return self.quantity(PROBABILITY)
+
     def _count_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
         return _BinomialMarginal(LINKS[self.link], ndtri if self.link == "probit" else logit)
 
     def _counts(self, draws: FamilyDraws) -> Converter:
-        return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed, has_trials=True)
+        return DrawnCounts(LINKS[self.link], draws, has_trials=True)
 
     def _presences(self, draws: FamilyDraws) -> Converter:
         return _Presences(self.inverse_link(draws), draws.seed)
@@ -150,10 +167,10 @@ class Binomial(LinkFamily):
 
 @dataclass(frozen=True)
 class LogitLikelihood(WithoutDispersion):
-    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, parameters: Array) -> Array:
         return expand_density(densities.LOGIT, eta, variance, values, trials)
 
-    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+    def constants(self, values: Array, trials: Array, parameters: Array) -> Array:
         """The log of the binomial coefficient."""
         return np.asarray(-(np.log1p(trials) + betaln(values + 1, trials - values + 1)))
 
@@ -171,7 +188,7 @@ class LogitLikelihood(WithoutDispersion):
 
 @dataclass(frozen=True)
 class ProbitLikelihood(LogitLikelihood):
-    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, parameters: Array) -> Array:
         if variance is None or not (trials == 1).all():
             return expand_density(densities.PROBIT, eta, variance, values, trials)
         # A single trial needs no quadrature, because E Φ(η + δ) = Φ(η / sqrt(1 + v)) for δ ~ N(0, v).
@@ -189,30 +206,43 @@ class _BinomialMarginal(Noisy):
     is_whole = True
 
     def __init__(self, inverse: Response, link: Callable[[Array], Array]) -> None:
-        super().__init__(inverse, np.zeros(1))
+        super().__init__(inverse, np.empty((0, 1)))
         self._link = link
 
-    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
-        return mean - mean_square
+    def moments(self, eta: NearNormal, sizes: Array) -> Moments:
+        mean, variance = eta.pooled(self.response.moments(eta))
+        return sizes * mean, sizes * (sizes * variance + np.maximum(mean - variance - np.square(mean), 0))
 
-    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+    def nodes(self, sizes: Array, *, for_quantiles: bool = False) -> Iterator[SizeNode]:
+        """Each number of trials but zero. For quantiles, large ones that vary are rounded by up to 1%, and scaled."""
+        if sizes.min() == sizes.max() > 0:
+            yield SizeNode(float(sizes[0]), slice(None), 1.0)
+            return
+        steps = np.round(np.log(np.maximum(sizes, 1) / _EXACT_TRIALS) / _TRIALS_STEP)
+        is_rounded = for_quantiles & (sizes > _EXACT_TRIALS)
+        tabulated = np.where(is_rounded, np.round(_EXACT_TRIALS * np.exp(steps * _TRIALS_STEP)), sizes)
+        for count in np.unique(tabulated[tabulated > 0]).tolist():
+            members = np.flatnonzero(tabulated == count)
+            yield SizeNode(count, members, sizes[members] / count)
+
+    def conditional_cdf(self, values: Array, eta: Array, size: float) -> Array:
         failure = -eta  # both links are symmetric
         self.response.invert(failure)
-        return np.asarray(betainc(trials - values, values + 1, failure))
+        return np.asarray(betainc(size - values, values + 1, failure))
 
-    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
-        low, middle, high = (self._link(betaincinv(values + 1, trials - values, ndtr(z))) for z in (-1, 0, 1))
+    def threshold_moments(self, values: Array, size: float) -> tuple[Array, Array]:
+        low, middle, high = (self._link(betaincinv(values + 1, size - values, ndtr(z))) for z in (-1, 0, 1))
         return middle, np.square((high - low) / 2)
 
-    def tabulated(self, trials: float) -> Array:
-        lower_half = whole_values(trials // 2)
-        return np.unique(np.clip([lower_half, trials - 1 - lower_half], 0, trials - 1))
+    def tabulated(self, size: float) -> Array:
+        lower_half = whole_values(size // 2)
+        return np.unique(np.clip([lower_half, size - 1 - lower_half], 0, size - 1))
 
-    def scaled(self, values: Array, trials: float) -> Array:
-        return np.asarray(logit((values + 1) / (trials + 1)))
+    def scaled(self, values: Array, size: float) -> Array:
+        return np.asarray(logit((values + 1) / (size + 1)))
 
-    def unscaled(self, scaled: Array, trials: float) -> Array:
-        return np.asarray(expit(scaled) * (trials + 1) - 1)
+    def unscaled(self, scaled: Array, size: float) -> Array:
+        return np.asarray(expit(scaled) * (size + 1) - 1)
 
 
 @dataclass(frozen=True)
@@ -222,10 +252,10 @@ class _Presences:
     probabilities: Converter
     seed: int
 
-    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
-        values = self.probabilities(linear, keys, sizes).values
+    def __call__(self, linear: Array, sites: SiteFacts) -> Sample:
+        values = self.probabilities(linear, sites).values
         for j, probability in enumerate(values):
-            probability[:] = uniforms(probability, keys, self.seed, j) < probability
+            probability[:] = uniforms(probability, sites.keys, self.seed, j) < probability
         return Sample(values)
 
 

@@ -10,8 +10,8 @@ from ppdist.core.draws import counts, noise
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
 from ppdist.model.families.family import ResponseTable
-from ppdist.model.families.quantity import Sample, normal_scores
-from ppdist.model.formula.transforms import Response
+from ppdist.model.families.quantity import FamilyDraws, Sample, SiteFacts, log_gammas, normal_scores
+from ppdist.model.formula.responses import Response
 
 COUNT = "count"
 _COUNT_LIMIT = 1e9  # beyond it, the log likelihood has too few digits left
@@ -41,29 +41,44 @@ class DrawnCounts:
     """Draws binomial counts if it `has_trials`, and else Poisson counts, as quantiles at each site's own noise."""
 
     link: Response
-    dispersion: Array  # (outcomes, draws)
-    seed: int
+    draws: FamilyDraws
     has_trials: bool = False
-    # Each outcome's `counts.gamma_table`: a negative binomial count is a Poisson one whose rate has a gamma factor.
-    gamma_tables: Sequence[Array] = ()
+    # One for each outcome, if a count is negative binomial: a Poisson one whose rate has a gamma factor.
+    gamma_factors: Sequence["GammaFactors"] = ()
 
-    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
-        trials = sizes if self.has_trials else np.empty(0)
+    def __call__(self, linear: Array, sites: SiteFacts) -> Sample:
+        trials = sites.sizes if self.has_trials else np.empty(0)
         moments = []
-        for j, values in enumerate(linear):
+        for j, (values, dispersion) in enumerate(zip(linear, self.draws.dispersion, strict=True)):
             self.link.invert(values)
-            moments.append(counts.moments(values, trials, self.dispersion[j]))
-            if self.gamma_tables:
-                values *= gamma_factors(self.gamma_tables[j], values, keys, self.seed, j)
-            counts.draw_counts(values, trials, normal_scores(values, keys, self.seed, noise.COUNT, j))
+            moments.append(counts.moments(values, trials, np.atleast_2d(sites.dispersions(dispersion))))
+            if self.gamma_factors:
+                values *= self.gamma_factors[j](values, sites)
+            counts.draw_counts(values, trials, normal_scores(values, sites.keys, self.draws.seed, noise.COUNT, j))
         return Sample(linear, np.stack(moments, axis=1))
 
 
-def gamma_factors(table: Array, like: Array, keys: Array, seed: int, outcome: int) -> Array:
-    """Gamma variables with mean 1, in the (sites, draws) shape of `like`. `table` is from `counts.gamma_table`."""
-    factors = normal_scores(like, keys, seed, noise.DISPERSION, outcome)
-    counts.log_gammas(table, factors)
-    return np.asarray(np.exp(factors, out=factors))
+class GammaFactors:
+    """Gamma variables with mean 1, whose variance is one outcome's dispersion."""
+
+    def __init__(self, draws: FamilyDraws, outcome: int) -> None:
+        self._dispersion = draws.dispersion[outcome]
+        self._table = counts.gamma_table(self._dispersion)
+        self._seed = draws.seed
+        self._outcome = outcome
+
+    @classmethod
+    def of_each(cls, draws: FamilyDraws) -> list["GammaFactors"]:
+        return [cls(draws, outcome) for outcome in range(len(draws.formulas))]
+
+    def __call__(self, like: Array, sites: SiteFacts) -> Array:
+        """Draw them in the (sites, draws) shape of `like`. With equal noise, they come from a table of quantiles."""
+        if sites.precisions is not None:
+            variances = sites.dispersions(self._dispersion)
+            return np.asarray(variances * np.exp(log_gammas(1 / variances, sites.keys, self._seed, self._outcome)))
+        factors = normal_scores(like, sites.keys, self._seed, noise.DISPERSION, self._outcome)
+        counts.log_gammas(self._table, factors)
+        return np.asarray(np.exp(factors, out=factors))
 
 
 def log_gamma_moments(dispersions: Array) -> tuple[float, float]:

@@ -15,10 +15,11 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing, suggestion
-from ppdist.model.families.likelihood import Likelihood
-from ppdist.model.families.quantity import Quantity
+from ppdist.model.families.likelihood import Likelihood, OnePredictor, UnequalNoise
+from ppdist.model.families.parameter import Parameter
+from ppdist.model.families.quantity import OBSERVATION, Quantity
 from ppdist.model.formula.parsing import Formula
-from ppdist.model.formula.transforms import Response
+from ppdist.model.formula.responses import Response
 from ppdist.model.observed import Observed
 from ppdist.model.variables import Dimensions
 
@@ -38,6 +39,12 @@ class ResponseTable(Protocol):
     def classes(self, name: str) -> Array:
         """A column of labels or codes."""
 
+    def declared_order(self, name: str) -> tuple[str, ...]:
+        """The classes of a column from lowest to highest, if it is an ordered category, and else nothing."""
+
+    def rows(self, keep: Array) -> "ResponseTable":
+        """The flagged rows."""
+
 
 @dataclass(frozen=True)
 class Family(abc.ABC):
@@ -49,19 +56,29 @@ class Family(abc.ABC):
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default comes first
     options: ClassVar[tuple[str, ...]] = ()  # the arguments of `Model` that go only with some families, and with this
-    parameters: ClassVar[tuple[str, ...]] = ()  # its own, of which each outcome has one value
+    form: ClassVar[str] = ""  # tells it from the usual family of that name, if `in_latent_form` or `above_zero` gave it
+    declared_parameters: ClassVar[tuple[Parameter, ...]] = ()  # all that it may have of its own, for each outcome
+    has_dispersion: ClassVar[bool] = (
+        False  # whether the first of those can differ between sites, as unequal noise needs
+    )
+    learns_from_response: ClassVar[bool] = False  # whether it has anything `learned`, so that outcomes cannot share it
+    goes_with_other_outcomes: ClassVar[bool] = True
     local_processes: ClassVar[tuple[str, ...]]  # those of "nearest" and "tapered" that it goes with
     default_neighbours: ClassVar[int]  # of those processes
 
     # Whether y is η plus normal noise, so that the solver integrates the coefficients and the process out exactly.
     is_conjugate: ClassVar[bool] = False
+    is_additive: ClassVar[bool] = False  # whether y is η plus noise, so that η has the response's units
     is_continuous: ClassVar[bool]  # whether y has a density, and not a probability
+    is_log_concave: ClassVar[bool] = True  # whether the log likelihood is concave in η
+    is_quadratic: ClassVar[bool] = False  # whether it is a parabola, so that the normal approximation is exact
     largest_variance: ClassVar[float] = math.inf  # of a process, on the scale of η
     widest_offset: ClassVar[float] = math.inf  # the range beyond which an offset must be on the wrong scale
 
     # The names of its quantities.
     offered: ClassVar[tuple[str, ...]]  # those that a user may ask for; the default comes first
     expectation: ClassVar[str]  # the one whose mean at a plot is the expected response there
+    observation: ClassVar[str] = OBSERVATION  # the one that is a new measurement
 
     @classmethod
     def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:
@@ -78,11 +95,49 @@ class Family(abc.ABC):
         """A line for the summary of a fit."""
         return f"{self.name}, {self.link} link"
 
+    @property
+    def chosen_as(self) -> dict[str, Any]:
+        """All the arguments of `Model` that choose this family."""
+        return {"family": self.name, "link": self.link, **self.arguments}
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """What `fitted_to` has decided besides any classes, as JSON. The keys become part of the stored format."""
+        return {}
+
+    def with_learned(self, record: Mapping[str, Any]) -> Self:
+        return self
+
+    # Its other forms.
+
+    def in_latent_form(self) -> "Family":
+        """The same family as one with a `likelihood`, which group effects, unequal noise and mixed outcomes need."""
+        return self
+
+    def above_zero(self, formulas: Sequence[Formula]) -> "Family":
+        """The family of the positive values in a two-part model with these formulas."""
+        raise InputError(
+            f"The family {self.name!r} does not go with `zeros=True`, which needs one for positive values: gamma, "
+            "beta, poisson, negative_binomial, or gaussian with a transform."
+        )
+
+    def of_outcome(self, outcome: int) -> "Family":
+        """The family of one outcome. Whatever concerns a single outcome is asked of this."""
+        return self
+
+    def with_outcome(self, outcome: int, family: "Family") -> "Family":
+        """The model's family, after that of one outcome has been `fitted_to` the plots."""
+        return family
+
     # The response at the plots.
 
     def check_formulas(self, formulas: Sequence[Formula]) -> None:
         """Refuse formulas that do not suit the family."""
         return
+
+    def refuse_constant(self, table: ResponseTable, name: str, values: Array) -> None:
+        if not np.ptp(values):
+            raise InputError(f"{table.label}: {name!r} is the same at every plot. There is nothing to map.")
 
     def check_without_process(self, formula: Formula) -> None:
         """Refuse a formula that leaves nothing to fit in a model without a spatial process."""
@@ -104,6 +159,10 @@ class Family(abc.ABC):
     def encode(self, formula: Formula, values: Array) -> Array:
         """Turn measured values into those that the likelihood takes."""
         return values
+
+    def has_mass_at(self, values: Array) -> Array:
+        """Flag the measured values that have a probability, and not a density."""
+        return np.full(len(values), not self.is_continuous)
 
     @abc.abstractmethod
     def roughly_linear(self, outcome: Observed) -> Array:
@@ -127,21 +186,39 @@ class Family(abc.ABC):
         """The likelihood of one outcome's encoded values. A conjugate family is never asked for it."""
         raise NotImplementedError
 
+    def likelihood_of(self, outcome: Observed) -> Likelihood:
+        """The `likelihood` of an outcome, with any unequal noise that it has."""
+        likelihood = self.likelihood(outcome.values, outcome.trials)
+        if outcome.noise is None:
+            return likelihood
+        assert isinstance(likelihood, OnePredictor)
+        return UnequalNoise(likelihood, outcome.noise)
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        """Those of its own that an outcome has, in the order in which its likelihood takes them."""
+        return self.declared_parameters
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The names under which a user may give priors for its own parameters."""
+        return [parameter.name for parameter in self.declared_parameters]
+
     @abc.abstractmethod
     def variance_prior(self, spread: float, residual_variance: float) -> str:
         """The default prior of a process's variance, as a user would write it.
 
         `spread` is the variance that the predictor would get if each of its processes had a variance of 1.
-        `residual_variance` is that of the least-squares residuals, and is NaN unless the family is conjugate.
+        `residual_variance` is that of the least-squares residuals, and is NaN unless the family `is_additive`.
         """
 
-    @abc.abstractmethod
-    def parameter_prior(self, residual_variance: float) -> str:
-        """The default prior of the family's own `parameters`."""
+    def group_prior(self, spread: float, residual_variance: float) -> str:
+        """The same for the variance of a group effect."""
+        return self.variance_prior(spread, residual_variance)
 
     @abc.abstractmethod
-    def starting_values(self, share: float) -> tuple[float, float]:
-        """The processes' variance and the family's own parameter at which about `share` of the variation is spatial."""
+    def starting_variance(self, share: float) -> float:
+        """The processes' variance at which about `share` of the variation is spatial."""
 
     # Prediction.
 
@@ -164,6 +241,11 @@ class Family(abc.ABC):
 
     def quantity(self, name: str) -> Quantity:
         return next(quantity for quantity in self.quantities if quantity.name == name)
+
+    @property
+    def expectation_of_one(self) -> Quantity:
+        """The quantity that is the expected response of one trial, without any noise."""
+        return self.quantity(self.expectation)
 
     def choose_quantity(self, wanted: str | None, others: Sequence[str]) -> str:
         """Check the name of what a user wants to predict. The rest of the model offers the `others`."""

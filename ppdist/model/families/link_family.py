@@ -15,14 +15,12 @@ from ppdist.model.families.links import LINKS
 from ppdist.model.families.marginals import Increasing, Marginal
 from ppdist.model.families.quantity import Converter, FamilyDraws, Inverted
 from ppdist.model.formula.parsing import Formula
-from ppdist.model.formula.transforms import Response
-
-_FIRST_DISPERSION = 0.3  # from which a search for the mode starts: a moderate value
+from ppdist.model.formula.responses import Response
 
 
 @dataclass(frozen=True)
 class LinkFamily(Family):
-    """A family whose mean is the inverse link of η. Its own parameter, if it has one, is called `dispersion`."""
+    """A family with a likelihood of η, whose mean is the inverse link of η unless it says otherwise."""
 
     # The tapered process has no sparse precision, which these families need to draw the process at the plots.
     local_processes: ClassVar[tuple[str, ...]] = ("nearest",)
@@ -34,11 +32,11 @@ class LinkFamily(Family):
     def likelihood(self, values: Array, trials: Array) -> Likelihood: ...
 
     @abc.abstractmethod
-    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
         """The mean and the variance of the response, given (predictors, plots, draws) linear predictors.
 
-        `trials` is (plots, 1) and `dispersion` is (draws,). The results are (components, plots, draws), where the
-        components are those of `components`.
+        `trials` is (plots, 1), or holds the precisions, and `parameters` is (parameters, draws). The results are
+        (components, plots, draws), where the components are those of `components`.
         """
 
     def components(self, values: Array) -> Array:
@@ -46,11 +44,13 @@ class LinkFamily(Family):
         return values[None]
 
     def check_formulas(self, formulas: Sequence[Formula]) -> None:
+        if len(formulas) > 1 and not self.goes_with_other_outcomes:
+            raise InputError(f"A {self.name} model takes one formula, whose response holds all the classes.")
         for formula in formulas:
             if formula.transform != "identity":
                 raise InputError(
                     f"A {self.name} response is not transformed, because its link does that. Write "
-                    f"{formula.outcome!r} without {formula.transform}()."
+                    f"{formula.outcome!r} without {formula.transform_function}()."
                 )
 
     def check_without_process(self, formula: Formula) -> None:
@@ -65,13 +65,9 @@ class LinkFamily(Family):
     def variance_prior(self, spread: float, residual_variance: float) -> str:
         return f"Gamma(0.5,{LINKS[self.link].variance_rate * spread:.12g})"
 
-    def parameter_prior(self, residual_variance: float) -> str:
-        """The square root of the dispersion is half-normal with scale 1, so that no dispersion at all stays likely."""
-        return "Gamma(0.5,0.5)"
-
-    def starting_values(self, share: float) -> tuple[float, float]:
-        """Starting values of σ² and the dispersion. The family's noise counts as a variance of 1 on the link scale."""
-        return share / (1 - share), _FIRST_DISPERSION
+    def starting_variance(self, share: float) -> float:
+        """The family's noise counts as a variance of 1 on the link scale."""
+        return share / (1 - share)
 
     def training_rows(self, sites: Array) -> Array:
         """The process is drawn at the distinct sites, so plots at one site share a row."""

@@ -9,12 +9,10 @@ import numpy as np
 from ppdist.core.distributions.quadrature import bent_moments
 from ppdist.core.functions.elementary import apply_normal_cdf
 from ppdist.core.jit import Array
-from ppdist.model.formula.transforms import EXPONENTIAL_RATE, RESPONSES, Response
+from ppdist.model.formula.responses import EXPONENTIAL_RATE, PROBABILITY_MAGNIFICATION, WIDE_MAGNIFICATION, Response
+from ppdist.model.formula.transforms import RESPONSES
 
 LARGEST_EXPONENT = 80  # exp of more than this overflows float32, and exp of minus more is subnormal and slow
-_PROBABILITY_MAGNIFICATION = 5.0  # a rare event's probability is more skewed than a log response, which has 3.5
-# The logistic's steepest slope, 1/4, over the SD of a probability of which 2.5% lies below one half, which is 0.14.
-_WIDE_MAGNIFICATION = 1.8
 _LOG = RESPONSES["log"]
 
 
@@ -44,10 +42,10 @@ def _probability_link(invert: Callable[[Array], None], width: float, variance_ra
     return Link(
         invert,
         moments,
-        _PROBABILITY_MAGNIFICATION,
+        PROBABILITY_MAGNIFICATION,
         is_exponential=False,
         variance_rate=variance_rate,
-        wide_magnification=_WIDE_MAGNIFICATION / width,
+        wide_magnification=WIDE_MAGNIFICATION / width,
     )
 
 

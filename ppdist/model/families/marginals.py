@@ -3,19 +3,20 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from ppdist.core.distributions.near_normal import Moments, NearNormal
+from ppdist.core.distributions.near_normal import Levels, Moments, NearNormal
 from ppdist.core.jit import Array
-from ppdist.model.formula.transforms import RESPONSES, Response
+from ppdist.model.formula.responses import Response
+from ppdist.model.formula.transforms import RESPONSES
 
 _LARGEST_PREDICTOR = 1e30  # a round number that stands for infinity in a search
 
 
 class Marginal(abc.ABC):
-    """The methods take the linear predictor's distribution, and each site's number of trials."""
+    """The methods take the linear predictor's distribution, and each site's number of trials or precision."""
 
     response: Response  # from the linear predictor to the quantity, or to its expectation
     # The draws of one more parameter that the quantity depends on, less their mean. See `parameter_slope`.
@@ -26,15 +27,15 @@ class Marginal(abc.ABC):
         return 0.0
 
     @abc.abstractmethod
-    def moments(self, eta: NearNormal, trials: Array) -> Moments:
+    def moments(self, eta: NearNormal, sizes: Array) -> Moments:
         """The mean and the variance at each site."""
 
     @abc.abstractmethod
-    def quantiles(self, eta: NearNormal, trials: Array, levels: Sequence[float]) -> Array:
+    def quantiles(self, eta: NearNormal, sizes: Array, levels: Levels) -> Array:
         """The (levels, sites) quantiles."""
 
     @abc.abstractmethod
-    def probability_above(self, eta: NearNormal, trials: Array, threshold: float) -> Array:
+    def probability_above(self, eta: NearNormal, sizes: Array, threshold: float) -> Array:
         """The probability at each site of exceeding a threshold."""
 
 
@@ -44,15 +45,15 @@ class Increasing(Marginal):
     def __init__(self, response: Response) -> None:
         self.response = response
 
-    def moments(self, eta: NearNormal, trials: Array) -> Moments:
+    def moments(self, eta: NearNormal, sizes: Array) -> Moments:
         return eta.pooled(self.response.moments(eta))
 
-    def quantiles(self, eta: NearNormal, trials: Array, levels: Sequence[float]) -> Array:
+    def quantiles(self, eta: NearNormal, sizes: Array, levels: Levels) -> Array:
         quantiles = eta.quantiles(levels)
         self.response.invert(quantiles)
         return quantiles
 
-    def probability_above(self, eta: NearNormal, trials: Array, threshold: float) -> Array:
+    def probability_above(self, eta: NearNormal, sizes: Array, threshold: float) -> Array:
         return eta.probability_above(_crossing(self.response.invert, threshold))
 
 

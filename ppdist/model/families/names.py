@@ -8,4 +8,8 @@ FAMILY_CLASSES = {
     "negative_binomial": "NegativeBinomial",
     "multinomial": "Multinomial",
     "gamma": "Gamma",
+    "tweedie": "Tweedie",
+    "beta": "Beta",
+    "student_t": "StudentT",
+    "ordinal": "Ordinal",
 }

@@ -7,21 +7,22 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import digamma, gammaincc, gammaln, polygamma
 
+from ppdist.core.distributions.near_normal import Moments, NearNormal
 from ppdist.core.jit import Array
 from ppdist.core.likelihoods import densities
 from ppdist.model.families.counting import COUNT, DrawnCounts, check_counts, refuse_all_zeros
-from ppdist.model.families.family import ResponseTable
+from ppdist.model.families.family import Family, ResponseTable
 from ppdist.model.families.likelihood import Likelihood, WithoutDispersion, constraints_of, expand_density
 from ppdist.model.families.link_family import LinkFamily
 from ppdist.model.families.links import LINKS
 from ppdist.model.families.marginals import Marginal
 from ppdist.model.families.noisy import Noisy, whole_values
-from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample
+from ppdist.model.families.quantity import OBSERVATION, Converter, FamilyDraws, Quantity, Sample, SiteFacts
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.observed import Observed
 
 RATE = "rate"
-_TABULATED = whole_values(1e12)  # a thousand times the largest count that a plot may have
+TABULATED_COUNTS = whole_values(1e12)  # a thousand times the largest count that a plot may have
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Poisson(LinkFamily):
     is_continuous: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = (COUNT, RATE)
     expectation: ClassVar[str] = COUNT
+    observation: ClassVar[str] = COUNT
+
+    def above_zero(self, formulas: Sequence[Formula]) -> Family:
+        from ppdist.model.families.truncated import TruncatedPoisson  # which extends this family
+
+        return TruncatedPoisson(self.link)
 
     def check_response(self, table: ResponseTable, name: str, values: Array, trials: Array) -> None:
         check_counts(table, name, values, "For a density, give the count and its `exposure=`.")
@@ -55,7 +62,7 @@ class Poisson(LinkFamily):
     def likelihood(self, values: Array, trials: Array) -> Likelihood:
         return PoissonLikelihood(values, trials)
 
-    def moments(self, eta: Array, trials: Array, dispersion: Array) -> tuple[Array, Array]:
+    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
         mean = self.mean_at(eta)
         return mean, mean
 
@@ -63,7 +70,7 @@ class Poisson(LinkFamily):
     def quantities(self) -> Sequence[Quantity]:
         rate = "the expected count for one unit of exposure"
         return (
-            Quantity(COUNT, "a new count", self.counts, self.count_marginal, alternative=RATE),
+            Quantity(COUNT, "a new count", self.counts, self.count_marginal, uses_noise=True, alternative=RATE),
             Quantity(RATE, rate, self.inverse_link, self.inverse_link_marginal, uses_offset=False, scale=RATE),
             Quantity(
                 OBSERVATION,
@@ -72,15 +79,20 @@ class Poisson(LinkFamily):
                 same_mean_as=RATE,
                 uses_offset=False,
                 uses_area=True,
+                uses_noise=True,
                 scale=RATE,
             ),
         )
 
+    @property
+    def expectation_of_one(self) -> Quantity:
+        return self.quantity(RATE)
+
     def counts(self, draws: FamilyDraws) -> Converter:
-        return DrawnCounts(LINKS[self.link], draws.dispersion, draws.seed)
+        return DrawnCounts(LINKS[self.link], draws)
 
     def count_marginal(self, draws: FamilyDraws, outcome: int) -> Marginal:
-        return PoissonMarginal(LINKS[self.link], draws.dispersion[outcome])
+        return PoissonMarginal(LINKS[self.link], draws.parameters[outcome])
 
     def _densities(self, draws: FamilyDraws) -> Converter:
         return _Densities(self.counts(draws))
@@ -94,10 +106,10 @@ class Poisson(LinkFamily):
 
 @dataclass(frozen=True)
 class PoissonLikelihood(WithoutDispersion):
-    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, dispersion: Array) -> Array:
-        return expand_density(densities.POISSON, eta, variance, values, values)
+    def terms(self, eta: Array, variance: Array | None, values: Array, trials: Array, parameters: Array) -> Array:
+        return expand_density(densities.POISSON, eta, variance, values)
 
-    def constants(self, values: Array, trials: Array, dispersion: Array) -> Array:
+    def constants(self, values: Array, trials: Array, parameters: Array) -> Array:
         return np.asarray(-gammaln(values + 1))
 
     def rough_predictors(self) -> Array:
@@ -112,17 +124,18 @@ class PoissonMarginal(Noisy):
 
     is_whole = True
 
-    def noise_variance(self, mean: Array, mean_square: Array) -> Array:
-        return mean
+    def moments(self, eta: NearNormal, sizes: Array) -> Moments:
+        mean, variance = eta.pooled(self.response.moments(eta))
+        return mean, variance + mean
 
-    def conditional_cdf(self, values: Array, eta: Array, trials: float) -> Array:
+    def conditional_cdf(self, values: Array, eta: Array, size: float) -> Array:
         return np.asarray(gammaincc(values + 1, np.exp(eta)))
 
-    def threshold_moments(self, values: Array, trials: float) -> tuple[Array, Array]:
+    def threshold_moments(self, values: Array, size: float) -> tuple[Array, Array]:
         return digamma(values + 1), polygamma(1, values + 1)
 
-    def tabulated(self, trials: float) -> Array:
-        return _TABULATED
+    def tabulated(self, size: float) -> Array:
+        return TABULATED_COUNTS
 
 
 @dataclass(frozen=True)
@@ -131,6 +144,6 @@ class _Densities:
 
     counts: Converter
 
-    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
-        areas = sizes[:, None].astype(linear.dtype)
-        return Sample(self.counts(linear + np.log(areas), keys, sizes).values / areas)
+    def __call__(self, linear: Array, sites: SiteFacts) -> Sample:
+        areas = sites.sizes[:, None].astype(linear.dtype)
+        return Sample(self.counts(linear + np.log(areas), sites).values / areas)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -37,23 +37,39 @@ def position_of(value: object, levels: Sequence[str]) -> int:
     The exact text decides. Failing that, a number means the level with the same number, as a raster's 3 means "03".
     A word means the level that looks the same, or else the one that differs only in its spelling.
     """
-    label = _label(value)
-    if label in levels:
-        return levels.index(label)
-    is_word = level_number(label) is None
-    keys = (appearance, outline) if is_word else (level_number,)
-    for key in keys:
-        wanted = key(label)
-        equal = [position for position, level in enumerate(levels) if key(level) == wanted]
-        if len(equal) == 1:
-            return equal[0]
-    return -1
+    return _Index(levels).position(value)
+
+
+class _Index:
+    """Finds values among levels, of which there may be thousands, as `position_of` describes."""
+
+    def __init__(self, levels: Sequence[str]) -> None:
+        self._levels = levels
+        self._by_key: dict[Callable[[str], object], dict[object, int]] = {}
+
+    def position(self, value: object) -> int:
+        label = _label(value)
+        for key in (str, appearance, outline) if level_number(label) is None else (str, level_number):
+            position = self._positions(key).get(key(label), -1)
+            if position >= 0:
+                return position
+        return -1
+
+    def _positions(self, key: Callable[[str], object]) -> dict[object, int]:
+        """The position of the level with each value of the key, or -1 if several have it."""
+        if key not in self._by_key:
+            positions: dict[object, int] = {}
+            for position, found in enumerate(map(key, self._levels)):
+                positions[found] = -1 if found in positions else position
+            self._by_key[key] = positions
+        return self._by_key[key]
 
 
 def positions_of(values: Array, levels: Sequence[str], column: str | None = None) -> Array:
     """The position of each value among the levels, or -1. A word that is taken for another spelling gets a warning."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    positions = [-1 if pd.isna(value) else position_of(value, levels) for value in distinct]
+    index = _Index(levels)
+    positions = [-1 if pd.isna(value) else index.position(value) for value in distinct]
     respelt = [
         f"{value!r} is taken as {levels[position]!r}"
         for value, position in zip(distinct, positions, strict=True)
@@ -63,6 +79,12 @@ def positions_of(values: Array, levels: Sequence[str], column: str | None = None
         place = f"In {column!r}, " if column else ""
         warn(f"{place}{' and '.join(respelt[:4])}, as the plots have it. The spellings differ {DIFFERENCE}.")
     return np.array(positions, dtype=int)[codes]
+
+
+def canonical_labels(values: Array, levels: Sequence[str], column: str | None = None) -> list[str]:
+    """The level that each value means, or else its own text."""
+    positions = positions_of(values, levels, column).tolist()
+    return [levels[at] if at >= 0 else _label(value) for value, at in zip(values, positions, strict=True)]
 
 
 def _is_respelt(label: str, level: str) -> bool:

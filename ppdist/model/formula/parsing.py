@@ -1,14 +1,18 @@
-"""Parsing a formula, such as `log(biomass) ~ scale(elev) * C(soil)`, into its response, terms and offsets."""
+"""Parsing a formula, such as `log(biomass) ~ scale(elev) * C(soil)`, into its response, terms, groups and offsets."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
 
 from ppdist.errors import InputError, listing
 from ppdist.model.formula import expression, formulaic_api, pitfalls
 from ppdist.model.formula.aliases import Aliased, quoted
 from ppdist.model.formula.expression import Call, Category, Column, Expression, Factor, distinct_columns
 from ppdist.model.formula.formulaic_api import Side, Token
-from ppdist.model.formula.transforms import RESPONSES
+from ppdist.model.formula.groups import Bracket, WrittenGroup, without_groups
+from ppdist.model.formula.responses import Transform
+from ppdist.model.formula.transforms import RESPONSES, WITH_A_NUMBER, transform_of
 from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.terms.term import FIXED_EFFECTS, WrittenTerm
 
@@ -21,23 +25,44 @@ class Formula:
 
     text: str
     outcome: str  # the response's column
-    transform: str  # the transform of the response, as a key of RESPONSES
+    transform: str  # the transform of the response, as `transform_of` names it
     written_terms: tuple[WrittenTerm, ...]  # the fixed effects, and then each call of another kind of term
     offsets: dict[str, Expression]  # what is inside each offset(...), under the text of the whole
+    groups: tuple[WrittenGroup, ...] = ()
+
+    @property
+    def response_transform(self) -> Transform:
+        return transform_of(self.transform)
+
+    @property
+    def transform_function(self) -> str:
+        """The name of the transform, without any number that it takes."""
+        return self.transform.partition(" ")[0]
+
+    @property
+    def left_side(self) -> str:
+        return self.text[: -len(self.right_side) - 1].strip()
+
+    @property
+    def right_side(self) -> str:
+        """The text after the tilde."""
+        return re.sub(r"^(`[^`]*`|[^`~])*~", "", self.text)
 
     @property
     def terms(self) -> tuple[tuple[str, ...], ...]:
         """The summands of the right side without its offsets, each as the texts that it multiplies.
 
-        The intercept multiplies none, and a call of another kind of term is its one text.
+        The intercept multiplies none, and a group effect or a call of another kind of term is its one text.
         """
         fixed_effects, *calls = self.written_terms
-        return fixed_effects.products + tuple((call.text,) for call in calls)
+        texts = [call.text for call in calls] + [group.text for group in self.groups]
+        return fixed_effects.products + tuple((text,) for text in texts)
 
     @property
     def factors(self) -> dict[str, Factor]:
         """The factors of all terms, each under its text."""
-        return {text: factor for term in self.written_terms for text, factor in term.factors.items()}
+        terms = (*self.written_terms, *(group.slopes for group in self.groups))
+        return {text: factor for term in terms for text, factor in term.factors.items()}
 
     @property
     def covariates(self) -> list[str]:
@@ -55,9 +80,14 @@ class Formula:
         return distinct_columns(self.offsets.values())
 
     @property
+    def group_columns(self) -> list[str]:
+        """The columns whose labels name groups."""
+        return list(dict.fromkeys(name for group in self.groups for name in group.columns))
+
+    @property
     def columns(self) -> list[str]:
-        """All columns that a plot needs for this formula: the response, the covariates and those of the offsets."""
-        return [self.outcome, *self.covariates, *self.offset_columns]
+        """All columns that a plot needs for this formula: the response, covariates, offsets and groups."""
+        return [self.outcome, *self.covariates, *self.offset_columns, *self.group_columns]
 
     def with_exposure(self, column: str) -> "Formula":
         """The formula with the log of this column as a further offset."""
@@ -71,15 +101,24 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"The formula has {len(text):,} characters, and the limit is {_TEXT_LIMIT:,}.")
     aliased = Aliased(text)
     pitfalls.refuse_explosion(text, aliased.text)
-    left, right = _sides(text, aliased)
+    ungrouped, brackets = without_groups(text, aliased.text)
+    left, right = _sides(text, ungrouped)
     pitfalls.refuse_idle_power(text, aliased.text)
     pitfalls.refuse_habits(text, aliased.text)
-    outcome, transform = _response(text, [_factor(token, aliased) for product in left for token in product])
+    outcome, transform = _response(text, [token for product in left for token in product], aliased)
     terms, offsets = _right_side(right, aliased)
-    formula = Formula(text, outcome, transform, terms, offsets)
-    if outcome in formula.covariates + formula.offset_columns:
+    groups = tuple(group for bracket in brackets for group in _groups(text, bracket, aliased))
+    formula = Formula(text, outcome, transform, terms, offsets, groups)
+    if outcome in formula.columns[1:]:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
+
+
+def parse_right_side(option: str, text: Any, outcome: str) -> Formula:
+    """Parse an option such as '~ elev', as a formula for this outcome. The tilde may be left out."""
+    if not isinstance(text, str) or not text.strip(" ~") or "~" in Aliased(text).text.lstrip()[1:]:
+        raise InputError(f"`{option}=` must be the right side of a formula, such as '~ elev', not {text!r}.")
+    return parse_formula(f"{quoted(outcome)} ~ {text.strip().removeprefix('~').strip()}")
 
 
 def parse_arithmetic(text: str) -> Expression:
@@ -98,30 +137,65 @@ def parse_arithmetic(text: str) -> Expression:
     return parsed
 
 
-def _sides(text: str, aliased: Aliased) -> tuple[Side, Side]:
+def _sides(text: str, aliased: str) -> tuple[Side, Side]:
     try:
-        sides = formulaic_api.parse(aliased.text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
+        sides = formulaic_api.parse(aliased.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a document
     except formulaic_api.PARSE_ERRORS:
         raise InputError(
             f"The formula {text!r} cannot be read. Check its brackets and operators, and put a name with spaces or "
             "symbols in `backticks`."
         ) from None
     if sides is None:
-        raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'.")
+        raise InputError(
+            f"The formula {text!r} must have the form 'response ~ covariates', or 'response ~ 1'."
+            + (" A group effect goes in brackets, as in (1 | county)." if "|" in aliased else "")
+        )
     return sides
 
 
-def _response(text: str, factors: list[Factor]) -> tuple[str, str]:
+def _response(text: str, tokens: list[Token], aliased: Aliased) -> tuple[str, str]:
     """The response's column and the name of its transform."""
-    match factors:
+    call = re.fullmatch(r"(\w+)\((\w+)(?:,(?:\s*\w+=)?(.+))?\)", tokens[0].text) if len(tokens) == 1 else None
+    if call and call[1] in WITH_A_NUMBER:
+        return aliased.shown(call[2]), f"{call[1]} {_transform_number(text, call[1], call[3])!r}"
+    match [_factor(token, aliased) for token in tokens]:
         case [Column(name)]:
             return name, "identity"
         case [Call(str(function), (Column(name),))] if function in RESPONSES:
             return name, function
     raise InputError(
-        f"The left side of {text!r} must be one column. A Gaussian one may be inside log(), log1p() or sqrt(): "
-        "those are the transforms that predictions are converted back from."
+        f"The left side of {text!r} must be one column. A Gaussian one may be inside log(), log1p(), sqrt(), logit() "
+        "or power(..., 0.25): those are the transforms that predictions are converted back from."
     )
+
+
+def _transform_number(text: str, function: str, written: str | None) -> float:
+    """The number that follows the column in a transform, which may be a fraction such as 1/3."""
+    _, default, (low, high) = WITH_A_NUMBER[function]
+    try:
+        number = default if written is None else float(Fraction("".join(written.split())))
+    except (ValueError, ArithmeticError):
+        number = None
+    if number is None or not low <= number <= high:
+        wanted = f"a number from {low:g} to {high:g}" if default is None else "the greatest possible value, such as 100"
+        raise InputError(f"In {text!r}, {function}() takes the column, and then {wanted}.")
+    return number
+
+
+def _groups(text: str, bracket: Bracket, aliased: Aliased) -> list[WrittenGroup]:
+    """The effects that one bracket stands for. Coefficients that are not to be correlated get one each."""
+    (slopes, *calls), offsets = _right_side(_sides(text, f"_ ~ {bracket.slopes}")[1], aliased)
+    if calls or offsets:
+        raise InputError(f"In {text!r}, a group effect takes only an intercept and covariates before its bar.")
+    apart = [
+        replace(slopes, products=(product,), factors={name: slopes.factors[name] for name in product})
+        for product in slopes.products
+    ]
+    return [
+        WrittenGroup(tuple(map(aliased.shown, columns)), term)
+        for columns in bracket.groupings
+        for term in ([slopes] if bracket.is_correlated else apart)
+    ]
 
 
 def _right_side(side: Side, aliased: Aliased) -> tuple[tuple[WrittenTerm, ...], dict[str, Expression]]:

@@ -1,8 +1,6 @@
 """Transforms of a Gaussian response, with their inverses and the moments of those."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import erfcx, ndtr
@@ -10,39 +8,8 @@ from scipy.special import erfcx, ndtr
 from ppdist.core.distributions import quadrature
 from ppdist.core.distributions.near_normal import Moments, NearNormal
 from ppdist.core.jit import Array
-
-# One allowance for all curved inverses. The tolerances of a map's interpolation are divided by it.
-_CURVED_MAGNIFICATION = 3.5
-# The slope of a line from 1 that lies above s exp(1.96 s - s² / 2) / √(exp(s²) - 1), the exponential's magnification.
-EXPONENTIAL_RATE = 2.8
-
-
-@dataclass(frozen=True)
-class Response:
-    """The function from a linear predictor to the response's own scale: the inverse of a transform or of a link."""
-
-    invert: Callable[[Array], object]  # applies it in place; it never decreases, so it keeps draws in order
-    moments: Callable[[NearNormal], Moments]  # its mean and variance under each component of a distribution
-    # The most by which inverting magnifies an error, in predictive SDs, within the 95% interval.
-    magnification: float
-    is_exponential: bool  # whether it grows as exp does, so that its mean depends on the predictor's far tail
-    # Where the predictor's SD is s, the magnification is also at most 1 + s times this.
-    magnification_rate: float = field(default=np.inf, kw_only=True)
-    # But where s is so wide that the interval spans a bounded function's whole bend, it is at least s times this.
-    wide_magnification: float = field(default=0.0, kw_only=True)
-
-
-@dataclass(frozen=True)
-class Transform(Response):
-    """A transform g, where g(y) is Gaussian. With the normal noise ε, the expectation at η is E[g⁻¹(η + ε)]."""
-
-    forward: Callable[[Array], Array]  # g
-    domain: str  # completes "values must be ..."
-    slope: Callable[[Array], Array]  # the derivative of g, which is the Jacobian in the density of y
-    expect: Callable[[Array, Array | float], object]  # overwrites η with the expectation, given the noise's variance
-    expected_moments: Callable[[float, NearNormal], Moments]  # as `moments`, for the expectation at one such variance
-    # Given that variance and η, the step in η that changes the expectation as much as one unit more of the variance.
-    noise_slope: Callable[[float, Array], Array | float]
+from ppdist.model.formula import curved_transforms
+from ppdist.model.formula.responses import CURVED_MAGNIFICATION, EXPONENTIAL_RATE, Transform
 
 
 def _invert_sqrt(draws: Array) -> None:
@@ -88,11 +55,12 @@ RESPONSES = {
     "log": Transform(
         invert=lambda draws: np.exp(draws, out=draws),
         moments=NearNormal.exponential_moments,
-        magnification=_CURVED_MAGNIFICATION,
+        magnification=CURVED_MAGNIFICATION,
         is_exponential=True,
         magnification_rate=EXPONENTIAL_RATE,
         forward=np.log,
-        domain="above 0 (sqrt allows 0)",
+        domain="above 0 (for true zeros, add `zeros=True`)",
+        is_never_negative=True,
         slope=np.reciprocal,
         expect=lambda draws, variances: np.exp(draws + variances / 2, out=draws),
         expected_moments=lambda variance, eta: eta.shifted(variance / 2).exponential_moments(),
@@ -101,7 +69,7 @@ RESPONSES = {
     "log1p": Transform(
         invert=lambda draws: np.expm1(draws, out=draws),
         moments=_expm1_moments,
-        magnification=_CURVED_MAGNIFICATION,
+        magnification=CURVED_MAGNIFICATION,
         is_exponential=True,
         magnification_rate=EXPONENTIAL_RATE,
         forward=np.log1p,
@@ -114,13 +82,27 @@ RESPONSES = {
     "sqrt": Transform(
         invert=_invert_sqrt,
         moments=functools.partial(quadrature.kinked_moments, _invert_sqrt),
-        magnification=_CURVED_MAGNIFICATION,
+        magnification=CURVED_MAGNIFICATION,
         is_exponential=False,
         forward=np.sqrt,
         domain="0 or more",
+        is_never_negative=True,
         slope=lambda y: 0.5 / np.sqrt(y),
         expect=_expect_square,
         expected_moments=_expected_square_moments,
         noise_slope=_square_noise_slope,
     ),
 }
+
+# The transforms that take a number, with its default if it has one, and the limits of that number.
+WITH_A_NUMBER = {
+    "power": (curved_transforms.power, None, (0.1, 1.0)),  # a lower power is all but the log, with a heavier tail
+    "logit": (curved_transforms.logit_of_share, 1.0, (1e-30, 1e30)),
+}
+
+
+@functools.cache
+def transform_of(name: str) -> Transform:
+    """The transform of a name such as "log", or "power 0.25" for one with a number."""
+    function, _, number = name.partition(" ")
+    return WITH_A_NUMBER[function][0](float(number)) if number else RESPONSES[function]

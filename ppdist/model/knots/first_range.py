@@ -26,9 +26,9 @@ def first_range(
     """
     ranges = np.geomspace(*bounds, _CANDIDATE_RANGES)
     deviances = np.zeros(_CANDIDATE_RANGES)
-    for outcome in outcomes:
+    for j, outcome in enumerate(outcomes):
         seen_sites = sites[:, outcome.seen]
-        values = family.roughly_linear(outcome)
+        values = family.of_outcome(j).roughly_linear(outcome)
         rows = _sample(seen_sites, values)
         design = outcome.design[rows]
         norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)  # the sample may lack a level

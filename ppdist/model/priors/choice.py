@@ -1,47 +1,53 @@
 """Checks on the priors that a user chooses, as far as they are possible without the plots."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from ppdist.core.functions.matern import MAX_SMOOTHNESS
 from ppdist.errors import InputError, listing, suggestion
+from ppdist.model import group_layout
 from ppdist.model.families.family import Family
-from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Loading
+from ppdist.model.noise import RATIO
 from ppdist.model.priors.distributions import MATRICES, ScalarPrior, parse_prior, stem
-from ppdist.model.variation import Variation
+
+if TYPE_CHECKING:
+    from ppdist.model.parts import Parts
 
 # The parameters that only a model with a spatial process has.
 PROCESS_PARAMETERS = ("sigma2", "K", "phi", "range", "nu", "anisotropy", "long_range", "long_ratio")
 
 
-def check_priors(
-    priors: Mapping[str, str], family: Family, kernel: Kernel, loading: Loading, variation: Variation, outcomes: int
-) -> None:
+def check_priors(priors: Mapping[str, str], parts: "Parts") -> None:
     """Refuse a prior on a parameter that the model lacks, or one that is not valid for its parameter."""
-    known = _parameters(family, kernel, loading, variation, outcomes)
+    family = parts.family
+    known = _parameters(parts)
     for name, text in priors.items():
         if not isinstance(name, str) or stem(name) not in known:
             raise InputError(
                 f"There is no parameter {name!r} in this {family.name} model. Priors go on {listing(known)}."
                 + suggestion(str(name), known)
             )
-        _check_prior(name, text, family, loading)
+        _check_prior(name, text, family, parts.loading)
         if stem(name) == "phi" and name.replace("phi", "range", 1) in priors:
             raise InputError("phi and range are one parameter in two forms. Give a prior for only one of them.")
 
 
-def _parameters(family: Family, kernel: Kernel, loading: Loading, variation: Variation, outcomes: int) -> list[str]:
+def _parameters(parts: "Parts") -> list[str]:
     """The names, without labels, that a prior may have in this model."""
-    has_several_layers = bool(loading.varying) or outcomes > 1
+    loading = parts.loading
+    has_several_layers = bool(loading.varying) or len(parts.formulas) > 1
     return [
         "sigma2",
         *(["K"] if has_several_layers and not loading.independent else []),
-        *kernel.prior_names,
-        *family.parameters,
+        *parts.kernel.prior_names,
+        *parts.family.parameter_names,
         *(["Psi"] if loading.full_nugget else []),
+        *([RATIO.name] if parts.noise.formula else []),
+        *([group_layout.VARIANCE] if any(formula.groups for formula in parts.formulas) else []),
         "beta",
-        *kernel.time_variables,
-        *variation.parameters,
+        *parts.kernel.time_variables,
+        *parts.variation.parameters,
     ]
 
 
@@ -56,15 +62,16 @@ def _check_prior(name: str, text: str, family: Family, loading: Loading) -> None
         )
     prior = parse_prior(name, text)
     if parameter == "sigma2" and not loading.varying:  # the limit for a slope depends on its covariate
-        cut_off(name, prior, family.largest_variance)
+        cut_off(name, prior, 0.0, family.largest_variance)
     if parameter == "nu" and prior.bounds[0] >= MAX_SMOOTHNESS:
         raise InputError(f"The prior {name}={text} is not valid: a smoothness is at most {MAX_SMOOTHNESS:g}.")
     if parameter == "interaction" and prior.bounds[0] >= 1:
         raise InputError(f"The prior {name}={text} is not valid: an interaction is at most 1.")
 
 
-def cut_off(name: str, prior: ScalarPrior, largest: float) -> ScalarPrior:
-    """The prior of a layer's variance, ended at the largest value that its family allows."""
-    if prior.bounds[0] >= largest:
-        raise InputError(f"The prior for {name} is not valid: in this family, sigma2 is at most {largest:g}.")
-    return prior.up_to(largest)
+def cut_off(name: str, prior: ScalarPrior, least: float, largest: float) -> ScalarPrior:
+    """A prior, ended at the limits that the family sets for its parameter."""
+    if prior.bounds[0] >= largest or prior.bounds[1] <= least:
+        limit = f"at most {largest:g}" if prior.bounds[0] >= largest else f"at least {least:g}"
+        raise InputError(f"The prior for {name} is not valid: in this family, {stem(name)} is {limit}.")
+    return prior.within(least, largest)

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
 from ppdist.model.families.family import Family
+from ppdist.model.group_layout import VARIANCE, GroupLayout
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Layer, Loading
+from ppdist.model.noise import Noise
+from ppdist.model.own_parameters import OwnParameters
 from ppdist.model.priors.choice import PROCESS_PARAMETERS
 from ppdist.model.priors.distributions import stem
 from ppdist.model.priors.matching import PriorMatcher
@@ -21,7 +24,7 @@ _CORRELATIONS = "LKJ(2)"  # leans slightly towards no correlation
 class Scales:
     """What the plots say of the sizes of a model's parameters. Defaults that follow these work in any units."""
 
-    residual_variances: Array  # of each predictor's least-squares fit, or NaN if the family is not conjugate
+    residual_variances: Array  # of each predictor's least-squares fit, or NaN unless its family is additive
     ranges: tuple[float, float] | None  # the shortest and longest effective range, in a spatial model
     time_ranges: tuple[float, float] | None  # the shortest and longest temporal range, in a model with time
 
@@ -30,6 +33,7 @@ def complete_priors(
     given: Mapping[str, str],
     designs: Sequence[Design],
     family: Family,
+    noise: Noise,
     kernel: Kernel,
     loading: Loading,
     variation: Variation,
@@ -46,7 +50,8 @@ def complete_priors(
         for group in loading.groups:
             members = loading.layers[group]
             matcher.choose_covariance("K", _CORRELATIONS, members[0].class_label, members)
-    _choose_for_family(matcher, family, loading, scales)
+    _choose_for_family(matcher, OwnParameters.of(family, noise, loading.outcome_labels), loading, scales)
+    _choose_for_groups(matcher, GroupLayout.of(designs, loading), family, scales)
     _choose_for_coefficients(matcher, designs, loading)
     _refuse_unmatched(matcher, family, loading)
     return matcher.priors
@@ -57,18 +62,26 @@ def _choose_for_layers(matcher: PriorMatcher, family: Family, kernel: Kernel, lo
     for number, layer in enumerate(loading.layers):
         layers_in_predictor = sum(other.predictor == layer.predictor for other in loading.layers)
         spread = loading.mean_square(number) * layers_in_predictor
-        matcher.choose(["sigma2"], family.variance_prior(spread, scales.residual_variances[layer.predictor]), layer)
+        own_family = family.of_outcome(loading.outcome_of(layer.predictor))
+        matcher.choose(["sigma2"], own_family.variance_prior(spread, scales.residual_variances[layer.predictor]), layer)
         for forms, default, region in kernel.default_priors(scales.ranges, scales.time_ranges):
             matcher.choose(forms, default, layer, region)
 
 
-def _choose_for_family(matcher: PriorMatcher, family: Family, loading: Loading, scales: Scales) -> None:
-    outcomes = [_labelled(label) for label in loading.outcome_labels]
-    for parameter in family.parameters:
-        for number, outcome in enumerate(outcomes):
-            matcher.choose([parameter], family.parameter_prior(scales.residual_variances[number]), outcome)
+def _choose_for_family(matcher: PriorMatcher, own: OwnParameters, loading: Loading, scales: Scales) -> None:
+    for outcome, label, parameter in own.entries:
+        default = parameter.default_prior(scales.residual_variances[outcome])
+        matcher.choose([parameter.name], default, _labelled(label), parameter.label)
     if loading.full_nugget:
-        matcher.choose_covariance("Psi", _CORRELATIONS, None, outcomes)
+        matcher.choose_covariance("Psi", _CORRELATIONS, None, [*map(_labelled, loading.outcome_labels)])
+
+
+def _choose_for_groups(matcher: PriorMatcher, groups: GroupLayout, family: Family, scales: Scales) -> None:
+    for block in groups.blocks:
+        residual_variance = scales.residual_variances[block.predictor]
+        for slope, mean_square in zip(block.slope_labels, block.effect.mean_squares, strict=True):
+            default = family.of_outcome(block.outcome).group_prior(mean_square, residual_variance)
+            matcher.choose([VARIANCE], default, block.owner, slope)
 
 
 def _choose_for_coefficients(matcher: PriorMatcher, designs: Sequence[Design], loading: Loading) -> None:

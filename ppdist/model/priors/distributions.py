@@ -18,7 +18,8 @@ MATRICES = {"K": "sigma2", "Psi": "tau2"}  # the covariance matrices, with what 
 class ScalarPrior:
     """The prior of a positive number, with a density ∝ x^(-shape-1) exp(-rate / x - decay x) between two bounds.
 
-    That form covers the inverse gamma, gamma, uniform and log-uniform distributions.
+    That form covers the inverse gamma, gamma, uniform and log-uniform distributions. A lognormal one has the further
+    factor exp(-log_precision log² x / 2).
     """
 
     shape: float
@@ -26,6 +27,7 @@ class ScalarPrior:
     bounds: tuple[float, float]
     log_normaliser: float
     decay: float = 0.0
+    log_precision: float = 0.0
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -35,12 +37,13 @@ class ScalarPrior:
     def log_density(self, log_value: float) -> float:
         """The log density of log x, with the Jacobian included. It holds inside the bounds, and does not test them."""
         value = math.exp(log_value)
-        return self.log_normaliser - self.shape * log_value - self.rate / value - self.decay * value
+        linear = self.log_normaliser - self.shape * log_value - self.rate / value - self.decay * value
+        return linear - self.log_precision * log_value**2 / 2
 
-    def up_to(self, largest: float) -> "ScalarPrior":
-        """The same density, ended at `largest`. It is not normalised again."""
+    def within(self, least: float, largest: float) -> "ScalarPrior":
+        """The same density, ended at these limits. It is not normalised again."""
         low, high = self.bounds
-        return replace(self, bounds=(low, min(high, largest)))
+        return replace(self, bounds=(max(low, least), min(high, largest)))
 
 
 def _inverse_gamma(shape: float, scale: float) -> ScalarPrior:
@@ -69,6 +72,13 @@ def _log_uniform(low: float, high: float) -> ScalarPrior:
     return ScalarPrior(shape=0.0, rate=0.0, bounds=(low, high), log_normaliser=-math.log(math.log(high / low)))
 
 
+def _lognormal(mean: float, variance: float) -> ScalarPrior:
+    if variance <= 0:
+        raise ValueError("its variance must be positive")
+    log_normaliser = -(math.log(2 * math.pi * variance) + mean**2 / variance) / 2
+    return ScalarPrior(-mean / variance, 0.0, (0.0, math.inf), log_normaliser, log_precision=1 / variance)
+
+
 @dataclass(frozen=True)
 class Normal:
     mean: float
@@ -79,7 +89,7 @@ class Normal:
             raise ValueError("its variance must be positive")
 
 
-_SCALAR_FAMILIES = {"IG": _inverse_gamma, "Gamma": _gamma, "U": _uniform, "LogU": _log_uniform}
+_SCALAR_FAMILIES = {"IG": _inverse_gamma, "Gamma": _gamma, "U": _uniform, "LogU": _log_uniform, "LogN": _lognormal}
 _Prior = TypeVar("_Prior")
 
 
@@ -99,7 +109,8 @@ def _parse(name: str, text: str, families: Mapping[str, Callable[[float, float],
 
 
 def scalar_prior(name: str, text: str) -> ScalarPrior:
-    return _parse(name, text, _SCALAR_FAMILIES, "IG(shape,scale), Gamma(shape,rate), U(low,high) or LogU(low,high)")
+    forms = "IG(shape,scale), Gamma(shape,rate), U(low,high), LogU(low,high) or LogN(mean,variance)"
+    return _parse(name, text, _SCALAR_FAMILIES, forms)
 
 
 def covariance_prior(name: str, text: str, size: int | None = None) -> CovariancePrior:

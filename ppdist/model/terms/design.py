@@ -15,6 +15,7 @@ from ppdist.model.formula.levels import levels_of
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.naming import INTERCEPT
 from ppdist.model.terms.fixed_effects import COEFFICIENT_LIMIT
+from ppdist.model.terms.group_effects import GroupEffect, refuse_repeats
 from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.terms.term import Levels, Term
 
@@ -25,7 +26,7 @@ _FAR_FROM_MIDDLE = 2.5  # widths of the plots' range, and so two widths beyond i
 
 @dataclass(frozen=True)
 class Design:
-    """One outcome's terms and offsets, with all that the plots decide about them.
+    """One outcome's terms, offsets and group effects, with all that the plots decide about them.
 
     `data` maps a column's name to its values at `rows` sites: numbers, or for a category numbers or text.
     """
@@ -35,6 +36,7 @@ class Design:
     ranges: dict[str, list[float]]  # the least and greatest value of each other covariate at the plots
     terms: tuple[Term, ...]  # one for each of `formula.written_terms`, so the fixed effects come first
     offset_learned: Learned  # what transforms inside the offsets took from the plots
+    groups: tuple[GroupEffect, ...] = ()  # one for each of `formula.groups`
 
     @classmethod
     def learn(cls, formula: Formula, data: Mapping[str, Array], rows: int) -> "Design":
@@ -47,7 +49,9 @@ class Design:
         terms = tuple(TERM_KINDS[written.kind].learn(written, levels, data, rows) for written in formula.written_terms)
         offset_learned: Learned = {}
         _sum_offsets(formula, levels, offset_learned, data, rows)
-        return cls(formula, levels, ranges, terms, learned_from_json(learned_to_json(offset_learned)))
+        groups = tuple(GroupEffect.learn(written, levels, data, rows) for written in formula.groups)
+        refuse_repeats(groups)
+        return cls(formula, levels, ranges, terms, learned_from_json(learned_to_json(offset_learned)), groups)
 
     @property
     def coefficients(self) -> list[str]:

@@ -80,7 +80,7 @@ class LocalCovariance(Variation):
         return [Variable("latent", "entry_values", {"entry": model.loading.entries} | model.knot_dimensions)]
 
     def warn_of_prediction(self, designs: Sequence[Design]) -> None:
-        logged = [design.formula.outcome for design in designs if design.formula.transform.startswith("log")]
+        logged = [design.formula.outcome for design in designs if design.formula.response_transform.is_exponential]
         if logged:
             warn(
                 "With a local covariance, the tails of a log response are too heavy for a mean. For "

@@ -22,6 +22,7 @@ ABSURD = (
 # The share of the plots' range by which a mean may stray, a round number. A rare species' interval may end at 0 where
 # its mean is a little more.
 _NEGLIGIBLE = 0.01
+_UNBOUNDED = (-1e30, 1e30)  # the range of an outcome that needs none, beside others that do
 
 
 def response_ranges(model: FrozenModel, columns: PlotColumns) -> dict[str, dict[str, list[float]]]:
@@ -30,8 +31,8 @@ def response_ranges(model: FrozenModel, columns: PlotColumns) -> dict[str, dict[
     The ends are rounded outwards to a tenth of the range or so, so that a confidential store reveals no plot's value.
     """
     ranges = {}
-    for name, outcome in zip(model.loading.outcomes, columns.outcomes(model), strict=True):
-        scales = model.family.ranges(columns.data[name][outcome.seen], outcome)
+    for j, (name, outcome) in enumerate(zip(model.loading.outcomes, columns.outcomes(model), strict=True)):
+        scales = model.family.of_outcome(j).ranges(columns.data[name][outcome.seen], outcome)
         if scales:
             ranges[name] = {scale: _rounded_range(values) for scale, values in scales.items()}
     return ranges
@@ -56,13 +57,13 @@ class Plausibility:
         outcomes = request.model.loading.outcomes
         labels = request.description.labels or outcomes[:1]
         is_biased = tuple(label in biased or (label in request.derived_texts and bool(biased)) for label in labels)
-        if not ranges:
-            return cls(is_biased=is_biased)
         scale = request.needs.scale
+        if not ranges or not scale:
+            return cls(is_biased=is_biased)
         has_exposure = any(scales.get("rate", scales["value"]) != scales["value"] for scales in ranges.values())
         if scale == "value" and has_exposure:
             return cls(is_biased=is_biased)  # the plots' counts say nothing of those in another exposure
-        low, high = np.transpose([ranges[name][scale] for name in outcomes])
+        low, high = np.transpose([ranges[name][scale] if name in ranges else _UNBOUNDED for name in outcomes])
         if request.change:  # which is then far beyond the plots if it is 1.5 times their whole range, up or down
             high = (high - low) / 2
             low = -high

@@ -44,6 +44,13 @@ def typical_rows(request: PredictionRequest) -> Array:
         for name, levels in design.levels.items():
             numbers = [level_number(level) for level in levels]
             data[name] = rng.choice(np.array(levels, object) if None in numbers else np.array(numbers), _TYPICAL_ROWS)
+    for effect in filter(request.site_columns.names_groups, request.site_columns.effects):
+        groups = np.array(effect.groups, object)[rng.integers(len(effect.groups), size=_TYPICAL_ROWS)]
+        data |= {
+            name: own
+            for name, own in zip(effect.written.columns, groups.T, strict=True)
+            if name not in request.covariates
+        }
     rows = request.design_at(data, _TYPICAL_ROWS)
     is_defined = np.isfinite(rows).all(axis=1)
     return np.ascontiguousarray(rows[is_defined].T if is_defined.any() else np.nan_to_num(rows, posinf=0, neginf=0).T)
@@ -57,7 +64,9 @@ class Nodes:
     radius: float = 0.0  # around each anchor, within which the formula is direct all the same
 
 
-def fewest_nodes(fields_of: Callable[[Draws, int | None], MomentFields], draws: Draws, tolerance: Tolerance) -> Nodes:
+def fewest_nodes(
+    fields_of: Callable[[Draws, int | None], MomentFields], draws: Draws, tolerance: Tolerance, group_coefficients: int
+) -> Nodes:
     """The fewest nodes of the covariance parameters that leave the fields within the tolerance of the direct ones.
 
     The two are compared for some of the draws. If no number serves all places, those near the anchors are excepted.
@@ -71,10 +80,11 @@ def fewest_nodes(fields_of: Callable[[Draws, int | None], MomentFields], draws: 
         return probes, fields.statistics(fields(probes, np.float64))
 
     fallback = Nodes()
+    # The fields regress the coefficients out, which takes as many draws as there are of those.
+    coefficients = draws.beta.shape[1] + group_coefficients
     count = 1
     while _FEWEST_PER_NODE * count <= min(len(draws), _CHECKED_DRAWS[-1]):
-        # The fields regress β out, which takes as many draws as it has entries.
-        draw_count = min(_CHECKED_DRAWS[count > _FEW_NODES] + draws.beta.shape[1], len(draws))
+        draw_count = min(_CHECKED_DRAWS[count > _FEW_NODES] + coefficients, len(draws))
         probes, (means, variances) = direct(draw_count)
         fields = fields_of(draws.thin(draw_count), count)
         mean_errors, variance_errors = np.abs(fields.statistics(fields(probes, np.float64)) - [means, variances])

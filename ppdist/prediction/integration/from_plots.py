@@ -209,7 +209,7 @@ def _whitened_covariances(node: _Node, factor: _Factor, points: Array) -> Array:
 def _parameters(draws: Draws) -> Array:
     """The (draws, parameters) that the kriging depends on: the kernels', then A's, then the nugget's root's."""
     roots = draws.roots
-    relative = [_unbounded(matrices / roots[:, :1, :1]) for matrices in (roots, draws.nugget)]
+    relative = [_unbounded(matrices / roots[:, :1, :1]) for matrices in (roots, draws.nugget_at_plots)]
     return np.hstack([*(process.kernel for process in draws.processes), *relative])
 
 

@@ -37,7 +37,7 @@ class Joint(NamedTuple):
     shape: Array  # (groups, forms, 2, sites), as in `cornish_fisher`
     own_variance: Array  # (groups, forms, sites), as in `NearNormal`
 
-    def take(self, sites: slice) -> "Joint":
+    def take(self, sites: Array | slice) -> "Joint":
         return Joint(self.weights, *(values[..., sites] for values in self[1:]))
 
     def marginal(self, form: int) -> NearNormal:
@@ -86,7 +86,7 @@ class _AtRow:
 
 
 class Moments:
-    """The fields of linear forms whose joint distribution is wanted. Their layers must be consecutive."""
+    """The fields of linear forms whose joint distribution is wanted."""
 
     group_counts: ClassVar[tuple[int, ...]] = (1, 4, 16, 64)  # the numbers of groups that it can have: round ones
 
@@ -141,7 +141,7 @@ class Moments:
         """The (fields, sites) values at the sites of a piece."""
         dtype = piece.means.dtype
         count = piece.means.shape[2]
-        layers = piece.means[self._layers[0] : self._layers[-1] + 1] if self._layers else piece.means[:0]
+        layers = piece.means if self._layers == list(range(len(piece.means))) else piece.means[self._layers]
         at_reference = [
             each(layers[span], piece.terms) for each, span in zip(self._at_reference, self._spans, strict=True)
         ]
@@ -189,7 +189,21 @@ class Moments:
                     mean[g, j] = coordinates[j][0]
                 entry += np.einsum("an,an->n", coordinates[j][1:], coordinates[k][1:])
         shape = np.array([fields[group.shape] for group in self._groups]).reshape(-1, forms, 2, count)
-        return Joint(self._weights, mean, covariance, shape, own_variance)
+        joint = Joint(self._weights, mean, covariance, shape, own_variance)
+        if any(form.site_variances for form in self.forms):
+            self._add_site_variances(joint, design)
+        return joint
+
+    def _add_site_variances(self, joint: Joint, design: Array) -> None:
+        """They are normal, and so dilute the shape. Forms that differ only by a constant share theirs."""
+        for j, form in enumerate(self.forms):
+            added = form.site_variance(design)
+            share = np.minimum(joint.covariance[:, j, j] / (joint.covariance[:, j, j] + added + 1e-30), 1)
+            joint.shape[:, j] *= np.stack([share**1.5, share**2], axis=1)
+            joint.own_variance[:, j] += added
+            for k in range(j + 1):
+                if self.forms[k].site_variances is form.site_variances:
+                    joint.covariance[:, j, k] += added
 
     def statistics(self, fields: Array) -> tuple[Array, Array]:
         """The (statistics, sites) means and variances by which an approximation of the fields is judged.
@@ -224,7 +238,7 @@ class Moments:
         layers = piece.means[form.layers]
         multipliers = form.multipliers(design)
         means = form.beta @ form.covariates(design, layers.mean(axis=1)) + np.einsum("ldn,ln->dn", layers, multipliers)
-        variances = np.zeros_like(means) + form.nugget[:, None]
+        variances = np.zeros_like(means) + form.nugget[:, None] + form.site_variance(design)
         units = np.eye(self._layer_count)[form.layers]
         for a, b in np.ndindex(len(units), len(units)):
             variances += multipliers[a] * multipliers[b] * (self._conditionals.loads(units[a], units[b]) @ piece.terms)

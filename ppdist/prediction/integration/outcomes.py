@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from ppdist.core.distributions import cornish_fisher
-from ppdist.core.distributions.near_normal import NearNormal
+from ppdist.core.distributions.near_normal import Levels, NearNormal
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.model.families.marginals import Marginal
-from ppdist.model.families.quantity import Converter
+from ppdist.model.families.quantity import Converter, SiteFacts
 from ppdist.prediction.integration.moments import Joint
 from ppdist.prediction.outputs.distribution import Distribution, SampledDistribution
 
@@ -30,7 +30,7 @@ class Outcomes(abc.ABC):
 
     @abc.abstractmethod
     def distribution(self, joints: Sequence[Joint], trials: Array, levels: Sequence[float]) -> Distribution:
-        """`joints` hold the linear predictors in order, and `levels` are those of the quantiles."""
+        """`joints` hold the linear predictors in order, `trials` the sites' sizes, and `levels` those of quantiles."""
 
 
 class SeparateOutcomes(Outcomes):
@@ -39,14 +39,16 @@ class SeparateOutcomes(Outcomes):
     block_size = _SITES
 
     def __init__(self, marginals: Sequence[Marginal]) -> None:
-        self._marginals = marginals
+        self.marginals = marginals
 
     def distribution(self, joints: Sequence[Joint], trials: Array, levels: Sequence[float]) -> Distribution:
-        labels = [(marginal, joint.marginal(0)) for marginal, joint in zip(self._marginals, joints, strict=True)]
-        return _IntegratedDistribution(labels, trials, levels)
+        labels = [(marginal, joint.marginal(0)) for marginal, joint in zip(self.marginals, joints, strict=True)]
+        return IntegratedDistribution(labels, trials, levels)
 
 
-class _IntegratedDistribution(Distribution):
+class IntegratedDistribution(Distribution):
+    """The distribution of labels that each have a marginal, and that of their linear predictor."""
+
     def __init__(self, labels: list[tuple[Marginal, NearNormal]], trials: Array, levels: Sequence[float]) -> None:
         self._labels = labels
         self._trials = trials
@@ -57,8 +59,11 @@ class _IntegratedDistribution(Distribution):
         return np.array([means, np.sqrt(variances)])
 
     def summary(self) -> Array:
-        quantiles = [marginal.quantiles(eta, self._trials, self._levels) for marginal, eta in self._labels]
-        return np.concatenate([self.moments(), np.stack(quantiles, axis=1)])
+        return np.concatenate([self.moments(), self.quantiles(self._levels)])
+
+    def quantiles(self, levels: Levels) -> Array:
+        """The (levels, labels, sites) quantiles at any levels."""
+        return np.stack([marginal.quantiles(eta, self._trials, levels) for marginal, eta in self._labels], axis=1)
 
     def probability_above(self, threshold: float) -> Array:
         return np.array([marginal.probability_above(eta, self._trials, threshold) for marginal, eta in self._labels])
@@ -88,7 +93,7 @@ class JointOutcomes(Outcomes):
                     np.ascontiguousarray, (scores[span, points], joint.mean[group], joint.covariance[group], a, b)
                 )
                 linear[span, :, points] = cornish_fisher.correlated_values(*arrays)
-        return SampledDistribution(self._converter(linear, np.zeros(len(trials), np.uint64), trials), levels)
+        return SampledDistribution(self._converter(linear, SiteFacts(np.zeros(len(trials), np.uint64), trials)), levels)
 
 
 @functools.cache

@@ -8,18 +8,21 @@ import numpy as np
 
 from ppdist.core import heap
 from ppdist.core.jit import Array
+from ppdist.model.families.marginals import Marginal
 from ppdist.prediction.base import TOLERANCE, BasePredictor, Blocks
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.integration.calibration import MixtureCheck, Nodes, fewest_nodes, typical_rows
 from ppdist.prediction.integration.fields import FieldsWithExceptions, MomentFields
 from ppdist.prediction.integration.forms import LinearForm
 from ppdist.prediction.integration.lattice import Lattice
+from ppdist.prediction.integration.moments import Joint
 from ppdist.prediction.integration.outcomes import JointOutcomes, Outcomes, SeparateOutcomes
-from ppdist.prediction.outputs.converters import converter_of, marginals_of
+from ppdist.prediction.outputs.converters import marginals_of, shifted_converter_of
 from ppdist.prediction.outputs.distribution import Block
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.sites import Members, Sites, within
+from ppdist.prediction.unequal_noise import SitePrecisions
 
 # The share of the tolerance that each of the two shortcuts is held to. Both bound their worst errors, which lie in
 # different places: those of the nodes on the plots and knots, and those of the lattice between them.
@@ -87,20 +90,19 @@ class _Integrand:
 
     def outcomes(self) -> Outcomes:
         if self.request.needs.is_joint:
-            return JointOutcomes(converter_of(self.request, self.draws, seed=0), self.request.description.size)
+            return JointOutcomes(shifted_converter_of(self.request, self.draws, seed=0), self.request.description.size)
         return SeparateOutcomes(marginals_of(self.request, self.draws))
 
 
 class IntegratedPredictor(BasePredictor):
     """The predictor for one set of draws of a spatial or space-time model. Its results do not depend on a seed."""
 
-    def __init__(
-        self, request: PredictionRequest, fields: MomentFields, outcomes: Outcomes, lattice: Lattice | None
-    ) -> None:
-        super().__init__(request)
+    def __init__(self, integrand: _Integrand, fields: MomentFields, lattice: Lattice | None) -> None:
+        super().__init__(integrand.request)
         self._fields = fields
-        self._outcomes = outcomes
+        self._outcomes = integrand.outcomes()
         self._lattice = lattice
+        self._precisions = SitePrecisions.of(integrand.request.site_columns, integrand.draws)
 
     @classmethod
     def of(cls, request: PredictionRequest, draws: Draws, *, exact: bool) -> "IntegratedPredictor | None":
@@ -111,40 +113,65 @@ class IntegratedPredictor(BasePredictor):
         if groups is None:
             return None
         if exact:
-            return cls(request, integrand.fields(draws, None, groups), integrand.outcomes(), None)
+            return cls(integrand, integrand.fields(draws, None, groups), None)
         has_nodes = bool(draws.processes) and not request.model.variation.moves_knots
-        nodes = fewest_nodes(integrand.fields, draws, integrand.tolerance) if has_nodes else Nodes()
+        named = request.site_columns.named_coefficients
+        nodes = fewest_nodes(integrand.fields, draws, integrand.tolerance, named) if has_nodes else Nodes()
         fields = integrand.fields(draws, nodes.count, groups)
         if nodes.count is not None and (nodes.radius or request.model.kernel.regions):
             fields = FieldsWithExceptions(fields, integrand.fields(draws, None, groups), nodes.radius)
-        predictor = cls(request, fields, integrand.outcomes(), Lattice(fields, integrand.tolerance))
+        predictor = cls(integrand, fields, Lattice(fields, integrand.tolerance))
         predictor.node_count = nodes.count
         return predictor
 
+    @property
+    def marginals(self) -> Sequence[Marginal]:
+        """Those of the labels, if each depends on one linear predictor."""
+        assert isinstance(self._outcomes, SeparateOutcomes)
+        return self._outcomes.marginals
+
     def blocks(self, sites: Sites) -> Blocks:
-        design = sites.design.T
         levels = self.request.extras.quantiles
-        for members, fields in self._fields_at(sites):
-            joints = self._fields.at(fields, design[:, members])
-            for part in _runs(fields.shape[1], self._outcomes.block_size):
+        sizes = sites.sizes if self._precisions is None else self._precisions.averaged(sites.design)
+        for members, joints in self.joints(sites):
+            for part in runs(joints[0].mean.shape[-1], self._outcomes.block_size):
                 block = within(members, part)
-                in_part = [joint.take(part) for joint in joints]
-                distribution = self._outcomes.distribution(in_part, sites.sizes[block], levels)
+                distribution = self._outcomes.distribution([joint.take(part) for joint in joints], sizes[block], levels)
                 yield block, Block(distribution, outside=sites.outside_at(block))
+
+    def joints(self, sites: Sites) -> Iterator[tuple[Members, list[Joint]]]:
+        """Blocks of the sites, each with the distribution of the linear predictors there."""
+        design = sites.design.T
+        for members, fields in self._fields_at(sites):
+            yield members, self._fields.at(fields, design[:, members])
+
+    def joint_at(self, sites: Sites) -> Joint:
+        """The distribution of a lone linear predictor at all of the sites, of which there must be some."""
+        whole = None
+        for members, (joint,) in self.joints(sites):
+            if whole is None:
+                whole = Joint(
+                    joint.weights, *(np.empty((*each.shape[:-1], len(sites)), each.dtype) for each in joint[1:])
+                )
+            for target, values in zip(whole[1:], joint[1:], strict=True):
+                target[..., members] = values
+        assert whole is not None
+        return whole
 
     def _fields_at(self, sites: Sites) -> Iterator[tuple[Members, Array]]:
         """Blocks of the sites, each with its (fields, sites) values."""
         if self._lattice is None or sites.pixels is None or not len(sites):
             points = sites.points
-            for part in _runs(len(sites), _FIELD_VALUES // self._fields.size):
+            for part in runs(len(sites), _FIELD_VALUES // self._fields.size):
                 yield part, self._fields(np.ascontiguousarray(points[:, part]), np.float64)
             return
         for members, pixels in sites.smooth_blocks(self._lattice.block_side):
             covering = self._lattice.cover(pixels)
-            for part in _runs(len(pixels), _EXPANDED_VALUES // self._fields.size):
+            for part in runs(len(pixels), _EXPANDED_VALUES // self._fields.size):
                 yield within(members, part), covering.at(pixels.rows[part], pixels.columns[part])
 
 
-def _runs(count: int, length: int) -> Iterator[slice]:
+def runs(count: int, length: int) -> Iterator[slice]:
+    """Cut this many sites into runs of at most this length."""
     length = max(length, 1)
     return (slice(start, min(start + length, count)) for start in range(0, count, length))

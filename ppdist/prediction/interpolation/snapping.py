@@ -58,7 +58,8 @@ def with_few_kernels(draws: Draws, count: int | None) -> Draws:
         nodes, labels, variances = snap(process.kernel, process.sigma2, count)
         return replace(process, kernel=nodes[labels], sigma2=variances)
 
-    return replace(draws, processes=[moved(process) for process in draws.processes])
+    submodels = {name: with_few_kernels(own, count) for name, own in draws.submodels.items()}
+    return replace(draws, processes=[moved(process) for process in draws.processes], submodels=submodels)
 
 
 def members_of(labels: Array) -> list[Array]:

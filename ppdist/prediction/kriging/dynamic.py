@@ -36,7 +36,7 @@ def _at_fitted_step(draws: Draws, step: int) -> Draws:
     assert draws.step_values is not None
     process = replace(draws.processes[0], knot_values=draws.step_values[:, step].astype(np.float64))
     beta = draws.beta if draws.step_beta is None else draws.step_beta[:, step]
-    return Draws(beta, [process], draws.mixing, draws.nugget, draws.dispersion)
+    return Draws(beta, [process], draws.mixing, draws.nugget, draws.parameters)
 
 
 def _evolved(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.random.Generator) -> Draws:

@@ -122,7 +122,7 @@ class NearbyKriging:
         folded_nugget = np.sqrt(draws.processes[0].tau2)[:, None, None]
         self._sds = roots[:, 0, 0]
         self._roots = roots / self._sds[:, None, None]
-        self._nugget_roots = (draws.nugget + folded_nugget) / self._sds[:, None, None]
+        self._nugget_roots = (draws.nugget_at_plots + folded_nugget) / self._sds[:, None, None]
         self._knot_layers = draws.knot_layers
         self._panels = None if tolerance is None else self._interpolate(_TOLERANCE_SHARE * tolerance)
 

@@ -1,23 +1,42 @@
 """From the linear predictors to what is mapped: draw by draw, or as a distribution."""
 
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.model.families.marginals import Marginal
-from ppdist.model.families.quantity import Converter, FamilyDraws, Sample
+from ppdist.model.families.quantity import Converter, FamilyDraws, Sample, SiteFacts
 from ppdist.prediction.draws import Draws
-from ppdist.prediction.request import PredictionRequest
+
+if TYPE_CHECKING:
+    from ppdist.prediction.request import PredictionRequest
 
 
-def converter_of(request: PredictionRequest, draws: Draws, seed: int) -> Converter:
-    """The converter that the requested quantity declares, followed by any derived outcomes."""
-    converter = request.needs.converter(_family_draws(request, draws, seed))
-    return _WithDerived(converter, request) if request.derived else converter
+def converter_of(request: "PredictionRequest", draws: Draws, seed: int) -> Converter:
+    """The converter that the requested quantity declares, after its shifts and followed by any derived outcomes."""
+    converter = shifted_converter_of(request, draws, seed)
+    shifts = shifts_of(request, draws)
+
+    def convert(linear: Array, sites: SiteFacts) -> Sample:
+        if shifts is not None:
+            linear = linear + shifts[:, None].astype(linear.dtype)
+        return with_derived(request, converter(linear, sites))
+
+    return convert
 
 
-def marginals_of(request: PredictionRequest, draws: Draws) -> list[Marginal]:
+def shifted_converter_of(request: "PredictionRequest", draws: Draws, seed: int) -> Converter:
+    """The same for linear predictors that have any shifts already, and without derived outcomes."""
+    return request.needs.converter(_family_draws(request, draws, seed))
+
+
+def shifts_of(request: "PredictionRequest", draws: Draws) -> Array | None:
+    shifts = request.needs.shifts
+    return None if shifts is None else shifts(_family_draws(request, draws, seed=0))
+
+
+def marginals_of(request: "PredictionRequest", draws: Draws) -> list[Marginal]:
     """For each label, the marginal that the requested quantity declares."""
     marginal = request.needs.marginal
     assert marginal is not None
@@ -25,24 +44,21 @@ def marginals_of(request: PredictionRequest, draws: Draws) -> list[Marginal]:
     return [marginal(family_draws, label) for label in range(request.description.size)]
 
 
-def _family_draws(request: PredictionRequest, draws: Draws, seed: int) -> FamilyDraws:
+def _family_draws(request: "PredictionRequest", draws: Draws, seed: int) -> FamilyDraws:
+    family = request.model.family
+    spans = enumerate(request.model.own_parameters.spans)
     return FamilyDraws(
         formulas=[design.formula for design in request.model.designs],
-        dispersion=draws.dispersion.T.copy(),
+        parameters=[draws.parameters.T[span][: len(family.of_outcome(j).parameters)].copy() for j, span in spans],
         nugget_variances=np.square(draws.nugget).sum(axis=2).T,
         seed=seed,
     )
 
 
-@dataclass(frozen=True)
-class _WithDerived:
-    """Converts the outcomes, and then adds functions of them."""
-
-    outcomes: Converter
-    request: PredictionRequest
-
-    def __call__(self, linear: Array, keys: Array, sizes: Array) -> Sample:
-        sample = self.outcomes(linear, keys, sizes)
-        named = dict(zip(self.request.model.loading.outcomes, sample.values, strict=True))
-        derived = [function(named) for function in self.request.derived]
-        return Sample(np.concatenate([sample.values, derived], dtype=sample.values.dtype), sample.count_moments)
+def with_derived(request: "PredictionRequest", sample: Sample) -> Sample:
+    """Add the request's functions of the outcomes to their draws."""
+    if not request.derived:
+        return sample
+    named = dict(zip(request.model.loading.outcomes, sample.values, strict=True))
+    derived = [function(named) for function in request.derived]
+    return Sample(np.concatenate([sample.values, derived], dtype=sample.values.dtype), sample.count_moments)

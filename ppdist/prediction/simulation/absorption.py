@@ -17,14 +17,14 @@ from scipy.linalg import block_diag, orth
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.observed import Observed
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.interpolation.over_parameters import interpolated_fields
 from ppdist.prediction.kriging.direct import Field
+from ppdist.prediction.simulation.central_fit import CentralFit, standardised_parameters
 from ppdist.prediction.simulation.surfaces import Surfaces
-from ppdist.solver.columns import product, weights_of
-from ppdist.solver.plots import LatentPlots, joint_plots_of, prior_rows
+from ppdist.solver.columns import product
+from ppdist.solver.plots import prior_rows
 from ppdist.solver.projection import Projection
 
 _BLOCK_VALUES = 4_000_000  # of the columns and the draws at a block of plots, which is 32 MB
@@ -37,7 +37,7 @@ def absorbed_change(
     model: FrozenModel, draws: Draws, effects: Array, surfaces: Surfaces, at_knots: Array, columns: PlotColumns
 ) -> Array:
     """What to add to the (draws, size) `effects`, given the surfaces and their (processes, knots, draws) values."""
-    fit = _CentralFit(model, draws, effects, columns.sites(model), columns.outcomes(model))
+    fit = CentralFit(model, draws, effects, columns.sites(model), columns.outcomes(model))
     size = effects.shape[1]
     knot_count = size - draws.beta.shape[1]
     sums, projection = _sum_over_plots(fit, draws, surfaces, at_knots, size)
@@ -55,49 +55,6 @@ def absorbed_change(
     return projection.changes(whitening.T @ (shrinkage - whitening @ sums.simulated)).T
 
 
-class _CentralFit:
-    """The solver's problem at the draw whose covariance parameters are nearest to their medians."""
-
-    def __init__(
-        self, model: FrozenModel, draws: Draws, effects: Array, points: Array, outcomes: Sequence[Observed]
-    ) -> None:
-        centre = np.square(_standardised_parameters(draws)).sum(axis=1).argmin()
-        self.model = model
-        self.points = points
-        self._root = draws.roots[centre]
-        self._kernels = np.array([process.kernel[centre] for process in draws.processes])
-        self._nugget = draws.nugget[centre] @ draws.nugget[centre].T
-        self._seen = np.array([outcome.seen for outcome in outcomes])
-        self._curvature: Array | None = None  # of the log likelihood, which gives the weights in a family with a link
-        self.plots = plots = joint_plots_of(model.family, model.loading, points, outcomes)
-        if not isinstance(plots, LatentPlots):
-            return
-        projection = Projection.of(model, plots, self._root, self._kernels)
-        means = plots.offset + projection.columns.means(projection.unknowns(effects.mean(axis=0)))
-        self._curvature = plots.likelihood(means, projection.residual_variances, draws.dispersion[centre]).curvature
-
-    def multipliers(self, part: slice) -> Array:
-        """Z at some of the plots, as (predictors, layers, plots)."""
-        shape = len(self.plots.multipliers), len(self._root), self.points.shape[1]
-        return np.broadcast_to(self.plots.multipliers, shape)[..., part]
-
-    def projection(self, part: slice) -> Projection:
-        """The projection of some of the plots on the knots."""
-        block = replace(
-            self.plots,
-            sites=self.points[:, part],
-            columns=self.plots.columns[:, part],
-            multipliers=self.multipliers(part),
-        )
-        return Projection.of(self.model, block, self._root, self._kernels)
-
-    def weights(self, part: slice, residual: Array) -> Array:
-        """W at some of the plots, whose `residual` has these covariances."""
-        if self._curvature is not None:
-            return self._curvature[..., part]
-        return weights_of(residual + self._nugget[..., None], self._seen[:, part])[0]
-
-
 @dataclass
 class _Sums:
     """Sums over the plots, in the solver's own unknowns."""
@@ -109,7 +66,7 @@ class _Sums:
 
 
 def _sum_over_plots(
-    fit: _CentralFit, draws: Draws, surfaces: Surfaces, at_knots: Array, size: int
+    fit: CentralFit, draws: Draws, surfaces: Surfaces, at_knots: Array, size: int
 ) -> tuple[_Sums, Projection]:
     """The sums, with the last block's projection, which maps the solver's unknowns to effects as any block's does."""
     # Surfaces and draws are taken to the plots by each draw's own kernel. The central one would leave a smooth error.
@@ -134,13 +91,14 @@ def _sum_over_plots(
         missed = surfaces(points) - _means(projected_surfaces, points)
         residuals = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed))
         spatial_effects = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(_means(projected_draws, points)))
+        fit.add_group_effects(part, spatial_effects)
 
         projection = fit.projection(part)
         columns = projection.columns
         assert projection.residual is not None
         design = columns.values * np.repeat(columns.mixing, columns.sizes, axis=1)
         weighted = product(fit.weights(part, projection.residual), design)
-        for j, with_variance in enumerate(product(projection.residual, weighted)):
+        for j, with_variance in enumerate(product(fit.shared(part, projection.residual), weighted)):
             sums.information += weighted[j] @ design[j].T
             sums.white_spread += weighted[j] @ with_variance.T
             sums.simulated += weighted[j] @ residuals[j]
@@ -157,18 +115,11 @@ def _means(fields: Sequence[Field], points: Array) -> Array:
     return np.array(means, dtype=np.float64)
 
 
-def _standardised_parameters(draws: Draws) -> Array:
-    """The (draws, parameters) kernel parameters and SDs of all processes, in posterior SDs from their medians."""
-    columns = [column for process in draws.processes for column in (process.kernel, np.sqrt(process.sigma2))]
-    parameters = np.column_stack(columns)
-    return (parameters - np.median(parameters, axis=0)) / (parameters.std(axis=0) + 1e-300)
-
-
 def _given_parameters(values: Array, draws: Draws) -> Array:
     """Regress out of (..., draws) values what the covariance parameters explain, as when coefficients grow with σ.
 
     At most one parameter is used for every ten draws.
     """
-    regressors = np.column_stack([np.ones(len(draws)), _standardised_parameters(draws)])
+    regressors = np.column_stack([np.ones(len(draws)), standardised_parameters(draws)])
     basis = orth(regressors[:, : 1 + len(draws) // 10])
     return values - values @ basis @ basis.T

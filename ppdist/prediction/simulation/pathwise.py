@@ -47,8 +47,14 @@ class Simulation:
 
     @staticmethod
     def needs_plots(model: FrozenModel) -> bool:
-        """Whether a total needs the plots: the fit absorbs their residuals, with no time, fixed knots and one A."""
-        has_one_gain = not (model.clock or model.variation.moves_knots) and mixing_type(model).keeps_layers_normal
+        """Whether a total needs the plots: the fit absorbs their residuals, with one gain for all draws.
+
+        That takes fixed knots and one A, and neither time nor group effects.
+        """
+        has_one_gain = (
+            not (model.clock or model.variation.moves_knots or model.groups.blocks)
+            and mixing_type(model).keeps_layers_normal
+        )
         return residual_type(model).is_absorbed and has_one_gain
 
     def paths(

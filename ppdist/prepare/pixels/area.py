@@ -55,8 +55,11 @@ def plan_area(
     tile: int = defaults.TILE,
     nodata: Any = None,
     around: Polygons | None = None,
-) -> Area:
-    """Open and check all that says which pixels to predict. Without rasters or bounds, it goes `around` polygons."""
+) -> tuple[PredictionRequest, Area]:
+    """Open and check all that says which pixels to predict. Without rasters or bounds, it goes `around` polygons.
+
+    The request is returned too, with the columns of groups that the rasters give.
+    """
     model = request.model
     tile = whole_number("tile", tile, 1)
     declared = declared_nodata(request, nodata)
@@ -92,7 +95,7 @@ def plan_area(
     window = masks.window_of(chosen, bounds)
     tiling = _tiling(window, tile)
     area = Area(stack, window, tiling, range(len(tiling)), RasterVersions.of(stack.layers))
-    return within(area, stack.mask) if isinstance(stack.mask, masks.PolygonBand) else area
+    return map_bands.request, within(area, stack.mask) if isinstance(stack.mask, masks.PolygonBand) else area
 
 
 def declared_nodata(request: PredictionRequest, nodata: Any) -> Nodata:

@@ -15,8 +15,11 @@ from ppdist.io.rasters.screened_layers import ScreenedLayer
 from ppdist.io.rasters.series import Series
 from ppdist.io.rasters.stack import BEFORE, VALID, RasterStack
 from ppdist.io.rasters.warping import WarpedBand
+from ppdist.io.zones.gridless import Gridless, split_gridless
 from ppdist.model.frozen import Nodata
 from ppdist.prediction.request import PredictionRequest
+from ppdist.prepare.covariates import matched_gridless
+from ppdist.prepare.groupings import report_unnamed_groups
 from ppdist.prepare.raster_categories import are_words, class_names, words_of
 from ppdist.progress import log
 
@@ -30,6 +33,7 @@ class MapBands:
     bands: dict[str, Band]
     covariates: dict[str, str]  # the covariate that each key stands for
     timed: list[dict[str, str]]  # for each slice of the map, the key of each covariate that changes with time
+    gridless: dict[str, Gridless]  # the covariates that are constants or polygons
 
     @classmethod
     def of(cls, request: PredictionRequest, rasters: Any) -> "MapBands":
@@ -38,11 +42,18 @@ class MapBands:
         With no covariate, the first band gives the valid pixels. A coordinate comes only from a band of its very name.
         """
         model = request.model
-        catalogue = Catalogue.of(rasters, [name for name in request.columns if name not in model.locating_columns])
-        map_bands = cls(request, catalogue, bands={}, covariates={}, timed=[{} for _ in request.slices])
+        rasters, gridless = split_gridless(rasters)
+        wanted = request.with_groups(lambda name: True).columns
+        catalogue = Catalogue.of(rasters, [name for name in wanted if name not in model.locating_columns])
+        gridless = matched_gridless(gridless, wanted, catalogue, model.variation.time_column)
+        request = request.with_groups(lambda name: name in gridless or catalogue.find(name) is not None)
+        report_unnamed_groups(request, "give them as {0}=RASTER or {0}=POLYGONS")
+        map_bands = cls(request, catalogue, {}, {}, [{} for _ in request.slices], gridless)
         used: list[Band] = []
         for name in request.columns:
-            if name in model.locating_columns and not (name in model.coords and catalogue.names(name)):
+            if name in gridless or (
+                name in model.locating_columns and not (name in model.coords and catalogue.names(name))
+            ):
                 continue
             series = None if model.clock is None else Series.find(catalogue, name)
             if model.clock is not None and series is not None:
@@ -88,7 +99,12 @@ class MapBands:
         warped = dict.fromkeys(layer.label for layer in stack.layers if isinstance(layer, WarpedBand))
         if warped:
             log.info("%s resampled to %s.", listing(warped), grid)
-        return replace(stack, words=self._words())
+        bands = dict(stack.bands)
+        words = self._words()
+        for name, source in self.gridless.items():
+            bands[name], own_words = source.on(grid, self.request.label_columns.get(name))
+            words |= {name: own_words} if own_words else {}
+        return replace(stack, bands=bands, words=words)
 
     def _screen(self, key: str, nodata: Nodata) -> Screen:
         """What tells the gaps in a band from its data."""
@@ -121,7 +137,7 @@ class MapBands:
         """For each category that was fitted with words, the level that each code of its raster stands for."""
         words = {}
         for name, levels in self.request.label_columns.items():
-            if not are_words(levels):
+            if not are_words(levels) or name in self.gridless:
                 continue
             first, *others = [words_of(band, name, levels) for band in self._bands_of(name)]
             if any(other != first for other in others):

@@ -124,8 +124,7 @@ class TileSites:
 
 def block_side(request: PredictionRequest) -> int:
     """The side of the squares of pixels that are predicted at a time, which bounds their design matrix and bands."""
-    columns = sum(span.stop - span.start for span in request.spans)
-    values = columns * (1 + request.change) + len(request.reduction.layout.bands)
+    values = request.design_width * (1 + request.change) + len(request.reduction.layout.bands)
     side = LARGEST_BLOCK
     while side > LARGEST_SQUARE and side**2 * values > _BLOCK_VALUES:
         side //= 2

@@ -31,6 +31,7 @@ def input_digests(
     kernel = replace(chosen.kernel, regions=model.kernel.regions)
     records = settings({"kernel": encode_kernel(kernel), **encode_variation(chosen.variation)})
     loading = model.loading
+    families = [digest(settings(encode_family(model.family.of_outcome(j)))) for j in range(len(formulas))]
     inputs = {
         "plots": plots_digest(columns),
         "formula": digest(formulas),
@@ -39,11 +40,13 @@ def input_digests(
         "taper": chosen.process.taper,
         **{name: digest(record) for name, record in records.items()},
         "loading": digest(loading.varying, loading.independent, loading.full_nugget),
-        "family": digest(settings(encode_family(model.family))),
+        "family": digest(families) if len(set(families)) > 1 else families[0],
         "priors": digest({name: "".join(text.split()) for name, text in given_priors.items()}),
         "knots": digest(knots.given, knots.times),
         "crs": digest(crs_identity(model.space.crs)),
     }
     if model.nodata:
         inputs["nodata"] = digest(model.nodata)
+    if (noise := chosen.noise).is_unequal:
+        inputs["noise"] = digest(noise.weights, noise.error_sd, [formula.terms for formula in noise.formulas])
     return inputs

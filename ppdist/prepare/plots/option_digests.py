@@ -14,6 +14,8 @@ _RELEASED = frozenset(
         *("time", "time_kernel", "time_knots", "dynamic", "step", "evolving"),
     }
 )
+# Later options that `digests.py` covers by their meaning, so that 100 and 100.0, or another spacing, are one fit.
+_DIGESTED_BY_PARTS = frozenset({"scale", "order", "zeros", "zeros_formula", "weights", "error_sd", "noise"})
 
 
 def later_option_digests(model: Model) -> dict[str, str]:
@@ -24,7 +26,7 @@ def later_option_digests(model: Model) -> dict[str, str]:
     """
     entries = {}
     for option in options_of(type(model)):
-        if option.name in _RELEASED:
+        if option.name in _RELEASED | _DIGESTED_BY_PARTS:
             continue
         value_digest = digest(getattr(model, option.name))
         if value_digest != digest(option.default):

@@ -1,7 +1,7 @@
 """The columns that a model reads of a table of plots, in the rows that it can use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from ppdist.io.tables.times import read_times
 from ppdist.model.families.family import Family
 from ppdist.model.formula.expression import Category, Column
 from ppdist.model.formula.parsing import Formula
+from ppdist.model.parts import Parts
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,28 @@ class PlotRows:
     time: str | None  # the name of the column of times, if the model has one
     dated: bool  # whether the times are dates
 
+    def where(self, keep: Array) -> "PlotRows":
+        """Only the flagged rows."""
+        data = {name: values[keep] for name, values in self.data.items()}
+        regions = None if self.regions is None else self.regions[keep]
+        return replace(self, table=self.table.rows(keep), data=data, seen=self.seen[:, keep], regions=regions)
 
-def read(
-    formulas: Sequence[Formula], family: Family, regions: str | None, table: Table, time: str | None = None
-) -> PlotRows:
-    """Read the model's columns, and drop the rows that no outcome can use. `regions` and `time` name columns."""
+
+def read(chosen: Parts, table: Table, time: str | None = None) -> PlotRows:
+    """Read the model's columns, and drop the rows that no outcome can use. `time` names a column."""
+    formulas = chosen.formulas
+    family = chosen.family
+    regions = chosen.kernel.region_column
     times = {}
     dated = False
     if time is not None:
         if any(table.is_same(name, time) for name in table.coords):
             raise InputError(f"{time!r} is both the time and a coordinate. Name the coordinates with `coords=`.")
         times[time], dated = read_times(table, time)
-    columns = _read_columns(formulas, family, table, times)
-    shared = [*table.coords, *family.trial_columns, *times]  # the columns that every outcome needs
+    columns = _read_columns(chosen, table, times)
+    # The columns that every outcome needs. Noise and a first part go with only one outcome.
+    shared = [*table.coords, *family.trial_columns, *times, *chosen.noise.plot_columns]
+    shared += [name for formula in chosen.all_formulas[len(formulas) :] for name in formula.columns]
     region_labels = None
     if regions:
         table.require([regions], "for the regions")
@@ -47,15 +57,7 @@ def read(
         shared.append(regions)
     seen = _complete_rows(formulas, shared, table, columns)
     seen &= ~_untried_rows(formulas, family, table, columns, seen)
-    usable = np.asarray(seen.any(axis=0))
-    return PlotRows(
-        table=table.rows(usable),
-        data={name: values[usable] for name, values in columns.items()},
-        seen=seen[:, usable],
-        regions=None if region_labels is None else region_labels[usable],
-        time=time,
-        dated=dated,
-    )
+    return PlotRows(table, columns, seen, region_labels, time, dated).where(np.asarray(seen.any(axis=0)))
 
 
 def read_coordinates(table: Table) -> dict[str, Array]:
@@ -67,28 +69,32 @@ def read_coordinates(table: Table) -> dict[str, Array]:
     return dict(zip(table.coords, xy[:, complete], strict=True))
 
 
-def _read_columns(
-    formulas: Sequence[Formula], family: Family, table: Table, times: dict[str, Array]
-) -> dict[str, Array]:
+def _read_columns(chosen: Parts, table: Table, times: dict[str, Array]) -> dict[str, Array]:
     """The coordinates, any times, the trials and the formulas' columns. Their order is part of a store's digest."""
+    formulas = chosen.all_formulas
+    family = chosen.family
     for formula in formulas:
         if formula.outcome in table.coords:
             raise InputError(
                 f"{formula.outcome!r} is both the response and a coordinate. Name the coordinates with `coords=`."
             )
     columns = dict(zip(table.coords, table.coordinates(), strict=True)) | times
-    for formula in formulas:
+    for number, formula in enumerate(formulas):
         table.require(formula.columns, "for the formula")
         table.require(family.trial_columns, "for the trials")
-        columns[formula.outcome] = family.read_response(table, formula.outcome)
+        if number < len(chosen.formulas):
+            columns[formula.outcome] = family.of_outcome(number).read_response(table, formula.outcome)
         columns |= {name: table.numbers(name) for name in [*formula.offset_columns, *family.trial_columns]}
+    table.require(chosen.noise.plot_columns, "for the noise")
+    columns |= {name: table.numbers(name) for name in chosen.noise.plot_columns}
     covariates = [name for formula in formulas for name in formula.covariates]
     for name in covariates:
         if name not in columns:
             # If any formula needs numbers, another's C() takes its levels from those.
             is_category = all(_is_category(name, formula, table) for formula in formulas if name in formula.covariates)
             columns[name] = table.covariate(name, as_category=is_category)
-    return columns
+    groupings = [name for formula in formulas for name in formula.group_columns if name not in columns]
+    return columns | {name: table.classes(name) for name in groupings}
 
 
 def _is_category(name: str, formula: Formula, table: Table) -> bool:

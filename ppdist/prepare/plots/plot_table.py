@@ -38,7 +38,8 @@ def complete_table(
 
 def _wanted_columns(chosen: Parts) -> RasterColumns:
     """The columns that rasters could give to the plots, and how the model uses them."""
-    formulas = chosen.formulas
+    formulas = chosen.all_formulas
+    groupings = [name for formula in formulas for name in formula.group_columns]
     covariates = [name for formula in formulas for name in formula.covariates]
     offsets = [name for formula in formulas for name in formula.offset_columns]
     factors = [factor for formula in formulas for factor in formula.factors.values()]
@@ -47,9 +48,9 @@ def _wanted_columns(chosen: Parts) -> RasterColumns:
     regions = [chosen.kernel.region_column] if chosen.kernel.region_column else []
     return RasterColumns(
         covariates=covariates + regions,
-        others=offsets + chosen.family.trial_columns,
+        others=offsets + chosen.family.trial_columns + chosen.noise.plot_columns + groupings,
         time=chosen.variation.time_column,
-        categories=dict.fromkeys(categories + regions, ()),
+        categories=dict.fromkeys(categories + regions + [name for name in groupings if name not in covariates], ()),
         bare=[name for name in covariates if name not in wrapped and name not in regions],
     )
 

@@ -1,8 +1,8 @@
 """From a user's table and Model to a frozen model, and the checked arrays that inference takes."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from ppdist.axes.space import Extent
@@ -16,10 +16,11 @@ from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.first_range import first_range
 from ppdist.model.knots.placing import Placer, isotropic
 from ppdist.model.observed import Observed
-from ppdist.model.parts import assemble
+from ppdist.model.parts import Parts, assemble
 from ppdist.model.priors.defaults import Scales, complete_priors
 from ppdist.model.spec import Model
 from ppdist.model.training_data import PlotColumns, TrainingData, linked_plots
+from ppdist.model.two_part import priors_of
 from ppdist.prepare.plots import plot_rows
 from ppdist.prepare.plots.digests import input_digests
 from ppdist.prepare.plots.knot_choice import choose_knots
@@ -27,8 +28,10 @@ from ppdist.prepare.plots.limits import limits_of, refuse_too_linked
 from ppdist.prepare.plots.locations import Locations, default_ranges, locate
 from ppdist.prepare.plots.observations import read_outcomes
 from ppdist.prepare.plots.option_digests import later_option_digests
-from ppdist.prepare.plots.plot_table import complete_table
+from ppdist.prepare.plots.plot_rows import PlotRows
+from ppdist.prepare.plots.plot_table import PlotTable, complete_table
 from ppdist.prepare.plots.solver_input import SolverInput, solver_input_of
+from ppdist.prepare.plots.two_part import prepare_two_parts
 from ppdist.solver.plots import RotatedPlots
 
 
@@ -42,6 +45,7 @@ class Prepared:
     columns: PlotColumns  # the plots as a store keeps them
     inputs: dict[str, Any]  # the digests by which a store knows these plots and this model
     dropped: int  # how many of the table's rows could not be used
+    submodels: dict[str, "Prepared"] = field(default_factory=dict)  # if the model has several, by their names
 
     @functools.cached_property
     def training_data(self) -> TrainingData:
@@ -67,21 +71,33 @@ def prepare(
     `spare` rasters give only the columns that the table lacks, and `spare_nodata` holds only for those.
     """
     chosen = assemble(model)
-
-    # Read the usable rows, and find where and when they are.
     source = complete_table(chosen, table, rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata)
-    rows = plot_rows.read(chosen.formulas, chosen.family, chosen.kernel.region_column, source.table, source.time)
+    rows = plot_rows.read(chosen, source.table, source.time)
+    if chosen.presence is None:
+        return _prepare_rows(model, model.priors, chosen, source, rows)
+
+    def prepare_part(name: str, part: Parts, own_rows: PlotRows) -> Prepared:
+        return _prepare_rows(model, priors_of(name, model.priors), part, source, own_rows)
+
+    return prepare_two_parts(chosen, rows, prepare_part)
+
+
+def _prepare_rows(
+    model: Model, given_priors: Mapping[str, str], chosen: Parts, source: PlotTable, rows: PlotRows
+) -> Prepared:
+    """Settle all that the usable rows decide of a model, or of one part of a two-part model."""
+    # Find where and when the plots are.
     locations = locate(rows.table, rows.data)
     locations.warn_of_strays(rows.table)
     kernel, locations = locations.with_regions(chosen.kernel, rows)
     clock, locations, rows = locations.with_times(chosen.variation.clock, rows)
 
     # Freeze the terms, and the parts that depend on them.
-    family, designs, outcomes = read_outcomes(chosen.formulas, chosen.family, rows)
+    family, noise, designs, outcomes = read_outcomes(chosen, rows)
     loading = chosen.loading.fitted_to(designs, [outcome.design for outcome in outcomes], family.predictor_classes)
     variation = chosen.variation.fitted_to(clock, designs[0], outcomes[0].design)
 
-    # Scale the default priors. Those of a conjugate family follow its least-squares fit.
+    # Scale the default priors. Those of an additive family follow its least-squares fit.
     solver_input = solver_input_of(family, loading, locations.sites, outcomes)
     scales = Scales(
         residual_variances=solver_input.residual_variances,
@@ -89,7 +105,7 @@ def prepare(
         time_ranges=locations.time_ranges,
     )
     limits_of(chosen.process).check_plots(locations.count)
-    priors = complete_priors(model.priors, designs, family, kernel, loading, variation, scales)
+    priors = complete_priors(given_priors, designs, family, noise, kernel, loading, variation, scales)
 
     # Place the knots.
     knots = choose_knots(model, chosen.process, variation, _placer(locations, kernel, family, outcomes), rows)
@@ -112,6 +128,7 @@ def prepare(
         knot_times=knots.times,
         variation=variation,
         nodata=source.nodata,
+        noise=noise,
     )
     columns = PlotColumns.of(rows.data)
     prepared = Prepared(
@@ -119,7 +136,7 @@ def prepare(
         sites=locations.sites,
         parts=solver_input.by_part(frozen),
         columns=columns,
-        inputs=input_digests(chosen, frozen, model.priors, knots, columns) | later_option_digests(model),
+        inputs=input_digests(chosen, frozen, given_priors, knots, columns) | later_option_digests(model),
         dropped=len(source.table.frame) - locations.count,
     )
     _refuse_oversized(prepared, solver_input)
@@ -138,9 +155,9 @@ def _refuse_oversized(prepared: Prepared, solver_input: SolverInput) -> None:
 def placer_for(model: Model, table: Table) -> Placer:
     """The placer of knots that `prepare` would use, for plots that have their covariates in the table."""
     chosen = assemble(model)
-    rows = plot_rows.read(chosen.formulas, chosen.family, None, table)
+    rows = plot_rows.read(chosen, table)
     locations = locate(table, rows.data)
-    family, _, outcomes = read_outcomes(chosen.formulas, chosen.family, rows)
+    family, _, _, outcomes = read_outcomes(chosen, rows)
     return _placer(locations, chosen.kernel, family, outcomes)
 
 

@@ -13,7 +13,7 @@ from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
 from ppdist.prepare.plots.limits import limits_of, refuse_too_large_a_basis
 from ppdist.prepare.plots.separation import refuse_separation
-from ppdist.solver.plots import RotatedPlots, plots_of
+from ppdist.solver.plots import RotatedPlots, additive_variances, plots_of
 
 
 class SolverInput(Protocol):
@@ -35,7 +35,7 @@ def solver_input_of(family: Family, loading: Loading, sites: Array, outcomes: Se
     if family.is_conjugate:
         observations = sum(len(outcome.values) for outcome in outcomes)
         return _ConjugateInput(plots_of(family, loading, sites, outcomes), observations)
-    return _LatentInput(sites, outcomes, np.full(len(loading.predictors), np.nan))
+    return _LatentInput(sites, outcomes, additive_variances(family, loading, outcomes))
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,6 @@ def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Obse
         spans = loading.coefficient_spans[loading.predictors_of(number)]
         names = [name for span in spans for name in model.coefficient_names[span]]
         flat = np.array([is_flat[span] for span in spans])
-        constraints = model.family.likelihood(outcome.values, outcome.trials).separation_constraints()
+        constraints = model.family.of_outcome(number).likelihood_of(outcome).separation_constraints()
         refuse_separation(outcome.design, constraints, names, flat, loading.outcomes[number])
     return plots

@@ -53,7 +53,7 @@ class Derivatives(NamedTuple):
 
     by_root: Array  # by A
     by_kernels: Array  # (k, parameters)
-    by_noise: Array  # by the (q, q) covariance of the nugget; for other families, by each outcome's log dispersion
+    by_noise: Array  # by the (q, q) covariance of the nugget; for other families, by the logs of their own parameters
 
 
 @dataclass(frozen=True)

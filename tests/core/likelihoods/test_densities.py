@@ -21,7 +21,7 @@ COUNTS = st.sampled_from([(0, 1), (1, 1), (1, 2), (0, 10), (3, 10), (0, 1000), (
 @example(densities.POISSON, (1, 1), 0.0)
 def test_densities_and_their_derivatives(density, counts, eta):
     actual = np.empty((3, 1))
-    densities.expand(density, *np.array([[eta], *zip(counts)], dtype=float), actual)
+    densities.expand(density, np.array([eta]), np.c_[list(counts)] * 1.0, actual)
     far_below, below, at, above, far_above = LOG_DENSITIES[density](eta + 1e-2 * np.arange(-2, 3), *counts)
     slope = (8 * (above - below) - (far_above - far_below)) / 12e-2  # to fourth order, for where the slope is zero
     assert actual[0, 0] == pytest.approx(at, rel=1e-11)

@@ -23,7 +23,7 @@ def test_the_marginalised_likelihood_of_a_count(density, counts, mean, log_sd):
     weights = special.softmax(logs)
     shift = weights @ used
     actual = np.empty((3, 1))
-    marginalised.expand(density, *np.array([[mean], [sd**2], *zip(counts)], dtype=float), actual)
+    marginalised.expand(density, np.array([mean]), np.array([sd**2]), np.c_[list(counts)] * 1.0, actual)
     value = special.logsumexp(logs) + np.log((used[1] - used[0]) / sd / np.sqrt(2 * np.pi))
     assert actual[0, 0] == pytest.approx(value, abs=2e-6, rel=1e-11)
     assert actual[1, 0] == pytest.approx(shift / sd**2, abs=1e-5, rel=1e-5)
@@ -32,9 +32,9 @@ def test_the_marginalised_likelihood_of_a_count(density, counts, mean, log_sd):
 
 def test_no_noise_leaves_the_density_as_it_is():
     eta = np.linspace(-8, 8, 500)
-    counts = np.arange(500.0) % 4
+    data = np.array([np.arange(500.0) % 4, np.full(500, 3.0)])
     actual, expected = np.empty((2, 3, 500))
     for density in LOG_DENSITIES:
-        marginalised.expand(density, eta, np.zeros(500), counts, np.full(500, 3.0), actual)
-        densities.expand(density, eta, counts, np.full(500, 3.0), expected)
+        marginalised.expand(density, eta, np.zeros(500), data, actual)
+        densities.expand(density, eta, data, expected)
         np.testing.assert_allclose(actual, expected, rtol=1e-4, atol=1e-6)
