@@ -19,6 +19,7 @@ RESPONSES = {  # each with its formula's left side and its family
     "biomass": ("log(biomass)", "gaussian"),
     "presence": ("present", "binomial"),
     "counts": ("stems", "poisson"),
+    "timber": ("sqrt(timber)", "gaussian"),
 }
 
 
@@ -35,11 +36,12 @@ def plots(names=NAMES):
     covariates = np.array([covariate(number, *places.T, rng) for number in range(len(names))])
     process = np.linalg.cholesky(np.exp(-3 * cdist(places, places) / RANGE)) @ rng.standard_normal(PLOTS)
     signal = rng.normal(0, 0.7 / len(names) ** 0.5, len(names)) @ covariates + process
-    return pd.concat([table, pd.DataFrame(covariates.T, columns=names)], axis=1).assign(
+    table = pd.concat([table, pd.DataFrame(covariates.T, columns=names)], axis=1).assign(
         biomass=np.exp(4 + 0.5 * signal + rng.normal(0, 0.3, PLOTS)),
         present=rng.random(PLOTS) < expit(1.5 * signal),
         stems=rng.poisson(np.exp(1.5 + 0.5 * signal)),
     )
+    return table.assign(timber=table["biomass"] * table["present"])
 
 
 def fit(table, response, store, client, names=NAMES, **options):

@@ -26,6 +26,7 @@ FITS = {
     "anisotropic": ("biomass", {"anisotropic": True}),
     "presence": ("presence", {}),
     "counts": ("counts", {}),
+    "two parts": ("timber", {"zeros": True}),
 }
 
 
@@ -82,7 +83,7 @@ def main(folder, client):
     for name, value in cost.items():
         report(f"{name}: microseconds for a pixel", value)
     report("The map over the plain copy", cost["biomass"] / cost["copy"], most=8)
-    for name, most in {"COG": 2.5, "presence": 3, "counts": 3, "anisotropic": 2, "totals": 3}.items():
+    for name, most in {"COG": 2.5, "presence": 3, "counts": 3, "two parts": 4, "anisotropic": 2, "totals": 3}.items():
         report(f"{name}: over the map", cost[name] / cost["biomass"], most=most)
 
 

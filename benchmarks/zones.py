@@ -1,4 +1,7 @@
-"""Intervals of zones' totals against the truth, over landscapes that are simulated from the parent process."""
+"""Intervals of zones' totals against the truth, over landscapes that are simulated from the parent process.
+
+python -m benchmarks.zones [LANDSCAPES] [STUDY ...]
+"""
 
 import sys
 import warnings
@@ -21,6 +24,7 @@ STUDIES = {
     "Default": {"plots": 400, "range": 3000, "knots": 64},
     "Dense plots, few knots, log": {"plots": 1500, "range": 2000, "knots": 36, "log": True},
     "Nearest, log": {"plots": 400, "range": 3000, "knots": 16, "process": "nearest", "log": True},
+    "Two parts, log": {"plots": 600, "range": 3000, "knots": 64, "log": True, "zeros": True},
 }
 
 
@@ -36,6 +40,8 @@ def trial(study, seed, client):
     rng, centres = np.random.default_rng(seed), PIXEL * (np.arange(SIDE) + 0.5)
     cover, value = landscape(rng, study["range"])
     value = np.exp(value) if study.get("log") else value
+    if study.get("zeros"):  # about half of the pixels, by a process of their own with a variance of 2.25
+        value *= cover + 1.5 * landscape(rng, study["range"])[0] + rng.logistic(size=value.shape) > 0
     rows, columns = np.divmod(rng.choice(SIDE**2, study["plots"], replace=False), SIDE)
     plots = pd.DataFrame(
         {"x": centres[columns], "y": centres[rows], "cover": cover[rows, columns], "value": value[rows, columns]}
@@ -46,7 +52,7 @@ def trial(study, seed, client):
             box = shapely.box(*(PIXEL * np.array([left, top, left + side, top + side])))
             zones.append({"size": size, "truth": value[top : top + side, left : left + side].sum(), "geometry": box})
     formula = "log(value) ~ cover" if study.get("log") else "value ~ cover"
-    model = ppdist.Model(formula, knots=study["knots"], process=study.get("process", "modified"))
+    model = ppdist.Model(formula, **{name: study[name] for name in ("knots", "process", "zeros") if name in study})
     posterior = ppdist.fit(model, plots, method="laplace", chains=1, draws=300, seed=seed, client=client)
     raster = xr.DataArray(cover, {"y": centres, "x": centres}, name="cover")
     return ppdist.predict_totals(
@@ -61,7 +67,8 @@ def trials(study, seeds):
 
 def judge(name, found):
     for size, rows in found.groupby("size", sort=False):
-        errors, widths = rows["total"] / rows["truth"] - 1, (rows["total_q97.5"] - rows["total_q2.5"]) / rows["truth"]
+        scales = rows["total"] if "Two parts" in name else rows["truth"]  # a small zone may truly have none
+        errors, widths = (rows["total"] - rows["truth"]) / scales, (rows["total_q97.5"] - rows["total_q2.5"]) / scales
         report(
             f"{name}, {size}: coverage",
             rows["truth"].between(rows["total_q2.5"], rows["total_q97.5"]).mean(),
@@ -80,6 +87,6 @@ def judge(name, found):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else LANDSCAPES
     with ProcessPoolExecutor(2) as pool:
-        for title, design in STUDIES.items():
-            judge(title, pd.concat(pool.map(trials, [design] * 2, np.array_split(np.arange(count), 2))))
+        for title in sys.argv[2:] or STUDIES:
+            judge(title, pd.concat(pool.map(trials, [STUDIES[title]] * 2, np.array_split(np.arange(count), 2))))
     conclude()

@@ -54,8 +54,11 @@ def ranks(case, seed, *, swapped=False):
             ready = prepared(case, table)
         except ppdist.InputError:  # such as a single class. Refusing by the plots alone leaves the ranks uniform.
             return {}
+        if len(ready.model.family.classes) not in (0, case.classes):
+            return {}
         fit = fit_in_task(ready, case.method, case.draws, seed)
-        wanted = {"quantity": "coefficients" if "varying" in case.options else "effect", "seed": seed, "exact": True}
+        effect = "positive_effect" if "zeros" in case.options else "effect"
+        wanted = {"quantity": "coefficients" if "varying" in case.options else effect, "seed": seed, "exact": True}
         found = ppdist.predict(ppdist.Posterior(fit), table[-1:], draws=case.draws, keep_draws=case.draws, **wanted)
     draws = parameter_draws(fit) | {"effect": found["draws"].to_numpy().reshape(case.draws, -1)[:, 0]}
     shares = {name: ((draws[name] < value).sum() + rng.random()) / (case.draws + 1) for name, value in truth.items()}

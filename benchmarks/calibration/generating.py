@@ -4,13 +4,14 @@ Every design has the same places, and one more that is no plot. A true value has
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
+from benchmarks.calibration.responses import ABOVE_ZERO, RESPONSES
 from ppdist.model.kernels.spatial import Kernel
 from tests import oracles
 
@@ -19,12 +20,17 @@ _rng = np.random.default_rng(0)
 PLACES, COVARIATE = SIDE * _rng.random((PLOTS + 1, 2)), _rng.standard_normal(PLOTS + 1)
 PLACES[-1] = PLACES[0] + 30
 TIMES = np.arange(PLOTS + 1) % PLOTS % STEPS
+# The plots' two crossed groupings, their weights, whose harmonic mean is 1, and the SDs of their known errors.
+GROUPS = {"g": np.arange(PLOTS + 1) % 7, "h": np.arange(PLOTS + 1) % 5}
+WEIGHTS, ERROR_SDS = _rng.uniform(0.3, 3, PLOTS + 1), _rng.uniform(0, 1, PLOTS + 1)
+WEIGHTS *= np.mean(1 / WEIGHTS[:-1])
 KNOTS = SIDE * np.array([[0.2, 0.25], [0.5, 0.2], [0.8, 0.3], [0.25, 0.75], [0.55, 0.7], [0.8, 0.8]])
 _FORMS = {
     "IG": lambda shape, scale: stats.invgamma(shape, scale=scale),
     "Gamma": lambda shape, rate: stats.gamma(shape, scale=1 / rate),
     "U": lambda low, high: stats.uniform(low, high - low),
     "LogU": stats.loguniform,
+    "LogN": lambda mean, variance: stats.lognorm(variance**0.5, scale=np.exp(mean)),
     "N": lambda mean, variance: stats.norm(mean, variance**0.5),
 }
 
@@ -37,9 +43,10 @@ class World:
     rng: np.random.Generator
     knots: np.ndarray
     truth: dict = field(default_factory=dict)
+    prefix: str = ""  # of its parameters' names, if it is the first of two parts
 
     def prior(self, stem):
-        form, numbers = re.fullmatch(r"(\w+)\((.*)\)", self.options["priors"][stem]).groups()
+        form, numbers = re.fullmatch(r"(\w+)\((.*)\)", self.options["priors"][self.prefix + stem]).groups()
         return form, [float(each) for each in numbers.split(",")]
 
     def scalar(self, stem, *labels):
@@ -48,7 +55,7 @@ class World:
 
     def keep(self, value, stem, *labels):
         labels = ",".join(filter(None, labels))
-        self.truth[f"{stem}[{labels}]" if labels else stem] = value
+        self.truth[self.prefix + (f"{stem}[{labels}]" if labels else stem)] = value
         return value
 
     def root(self, stem, labels):
@@ -60,10 +67,32 @@ class World:
         return np.linalg.cholesky(matrix)
 
     def trend(self, label=None):
-        return self.scalar("beta", label, "Intercept") + self.scalar("beta", label, "c") * COVARIATE
+        """The fixed effects, and those of any groups."""
+        trend = self.scalar("beta", label, "Intercept") + self.scalar("beta", label, "c") * COVARIATE
+        for slope, name in re.findall(r"\(1( \+ c)? \| (\w)\)", str(self.options["formula"])):
+            intercepts, others = self.rng.standard_normal((2, PLOTS))[:, GROUPS[name]]
+            trend += self.scalar("group_variance", label, name) ** 0.5 * intercepts
+            if slope:
+                # Under LKJ(2), half of one more than the correlation is Beta(2, 2).
+                correlation = self.keep(2 * self.rng.beta(2, 2) - 1, "group_correlation", label, name, "Intercept,c")
+                slopes = correlation * intercepts + np.sqrt(1 - correlation**2) * others
+                sd = self.scalar("group_variance", label, name, "c") ** 0.5
+                trend += sd * slopes * (COVARIATE - COVARIATE[:-1].mean())
+        return trend
+
+    def dispersions(self, stem, label=None):
+        """The nugget or the dispersion at each place."""
+        dispersions = self.scalar(stem, label) / (WEIGHTS if "weights" in self.options else np.ones(PLOTS + 1))
+        if "noise" in self.options:
+            dispersions *= self.scalar("noise_ratio", "c") ** (
+                (COVARIATE - COVARIATE[:-1].mean()) / COVARIATE[:-1].std()
+            )
+        return dispersions
 
     def noise(self, label=None):
-        return self.rng.normal(0, self.scalar("tau2", label) ** 0.5, PLOTS + 1)
+        return self.rng.normal(
+            0, np.sqrt(self.dispersions("tau2", label) + ("error_sd" in self.options) * ERROR_SDS**2)
+        )
 
     def process(self, label=None):
         """Of unit variance, with its own kernel parameters."""
@@ -100,17 +129,19 @@ def gaussian(world):
     return {"a": world.trend() + effect + world.noise()}, effect[-1]
 
 
-def counted(world):
-    effect, rng = world.effect(), world.rng
+def linked(world):
+    effect = world.effect()
+    return {"a": RESPONSES[world.options["family"]](world, world.trend() + effect)}, effect[-1]
+
+
+def two_parts(world):
+    first = replace(world, prefix="presence_")
+    is_positive = world.rng.random(PLOTS + 1) < special.expit(first.trend() + first.effect())
+    effect = world.effect()
     eta = world.trend() + effect
-    if world.options["family"] == "binomial":
-        inverse = special.ndtr if world.options.get("link") == "probit" else special.expit
-        return {"a": rng.binomial(world.options.get("trials", 1), inverse(eta))}, effect[-1]
-    rates = np.exp(eta)
-    if world.options["family"] == "negative_binomial":
-        dispersion = world.scalar("dispersion")
-        rates *= rng.gamma(1 / dispersion, dispersion, len(rates))
-    return {"a": rng.poisson(rates)}, effect[-1]
+    family = world.options.get("family")
+    amounts = np.exp(eta + world.noise()) if family is None else ABOVE_ZERO[family](world, eta)
+    return {"a": is_positive * amounts}, effect[-1]
 
 
 def classes(world):
@@ -127,6 +158,8 @@ def outcomes(world):
     values = effects + [world.trend(name) for name in names]
     if world.options.get("family") == "poisson":
         values = world.rng.poisson(np.exp(values))
+    elif "family" in world.options:
+        values = [values[0] + world.noise("a"), world.rng.poisson(np.exp(values[1]))]
     elif "Psi" in world.options["priors"]:
         values += world.root("Psi", names) @ world.rng.standard_normal(values.shape)
     else:
@@ -175,4 +208,5 @@ def dynamic(world):
 
 
 def table_of(columns):
-    return pd.DataFrame({"x": PLACES[:, 0], "y": PLACES[:, 1], "c": COVARIATE, "t": TIMES, **columns})
+    design = {"w": WEIGHTS, "e": ERROR_SDS, **GROUPS}
+    return pd.DataFrame({"x": PLACES[:, 0], "y": PLACES[:, 1], "c": COVARIATE, "t": TIMES, **design, **columns})
