@@ -26,6 +26,14 @@ EXAMPLES = {
     "exposure": {"exposure": "area"},
     "baseline": {"baseline": "oak"},
     "separate": {"separate": True},
+    "scale": {"scale": 100},
+    "order": {"order": "low,high"},
+    "zeros": {"zeros": True},
+    "zeros_formula": {"zeros_formula": "~ slope"},
+    "group effects": {"GROUPED": True},
+    "weights": {"weights": "size"},
+    "noise": {"noise": "~ slope"},
+    "error_sd": {"error_sd": "error"},
     'kernel="matern"': {"kernel": "matern"},
     'kernel="spherical"': {"kernel": "spherical"},
     'kernel="gaussian"': {"kernel": "gaussian"},
@@ -98,6 +106,9 @@ def documented(choices, family, process):
         derived.add("an estimated smoothness")
     if "time" in choices and "dynamic" not in choices:
         derived.add("time without dynamic")
+    is_latent = not choices.isdisjoint(["group effects", "weights", "noise", "error_sd"])
+    if is_latent and process == "nearest" and not choices.isdisjoint(["several formulas", "varying"]):
+        return False  # the exception below the table
     return all(any(row.allows(choices | derived, family, process) for row in TABLE[choice]) for choice in choices)
 
 
@@ -106,6 +117,7 @@ def accepted(choices, family, process):
     responses = ["a", "b"] if options.pop("SEVERAL", False) else ["a"]
     left = "log({})" if options.pop("TRANSFORMED", False) else "{}"
     right = "elev + offset(effort)" if options.pop("OFFSET", False) else "elev"
+    right += " + (1 | county)" if options.pop("GROUPED", False) else ""
     try:
         ppdist.Model(
             [f"{left.format(name)} ~ {right}" for name in responses], family=family, process=process, **options
