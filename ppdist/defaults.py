@@ -1,6 +1,8 @@
 """Defaults and limits that the functions, the commands and job files share. The counts are round numbers."""
 
-METHOD = "mcmc"
+from ppdist.unset import Unset
+
+METHOD = Unset("mcmc")
 CHAINS = 4  # several, so that R-hat can compare them
 CHAIN_DRAWS = 1000  # kept in each chain, after warm-up
 SITE_DRAWS = 1000  # used to predict at a table's sites, over all chains

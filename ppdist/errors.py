@@ -25,6 +25,7 @@ import traceback
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -40,8 +41,23 @@ class FitWarning(UserWarning):
     """The fit finished, but its diagnostics call for a look."""
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """During the block, `warn` says nothing in this thread. It is for input that is read again, and warned of then."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `InputWarning` that points to the user's own line of code, and not to one of ppdist's."""
+    if _is_quiet.get():
+        return
     stacklevel = 1
     for frame, _ in traceback.walk_stack(sys._getframe()):
         if not frame.f_globals.get("__name__", "").startswith(("ppdist.", "contextlib")):

@@ -219,6 +219,8 @@ SURVEY_MODELS = {
     "groups": ("height ~ elev + (1 + elev | county)", {}),
     "grouped counts": ("stems ~ elev + (1 | county) + (1 | crew)", {"family": "poisson"}),
     "unequal noise": ("height ~ elev", {"weights": "area", "error_sd": "error", "noise": "~ elev"}),
+    "penalised": ("sqrt(volume) ~ s(elev, by=crew) + ridge(elev, crew) + gp(elev, crew, k=10)", {}),
+    "penalised counts": ("stems ~ s(elev)", {"family": "poisson", "zeros": True}),
     "unequal gamma": ("volume ~ elev", {"family": "gamma", "noise": "~ C(crew)"}),
 }
 

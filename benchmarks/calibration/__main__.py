@@ -23,7 +23,7 @@ from benchmarks.harness import conclude, report
 from ppdist.core.linalg import blas
 from ppdist.io.posterior import parameter_draws
 from ppdist.io.tables.sources import read_table
-from ppdist.jobs.fit import fit_in_task
+from ppdist.jobs.fitting.running import fit_in_task
 from ppdist.model.knots.study_area import StudyArea
 from ppdist.prepare.plots.preparation import prepare
 

@@ -71,4 +71,4 @@ def model_for_refit(fit: StoredFit, *, spatial: bool) -> Model:
 
 
 def _non_spatial_parameters(model: FrozenModel) -> list[str]:
-    return ["beta", "Psi", *model.own_parameters.positions, *model.groups.dimensions]
+    return ["beta", "Psi", *model.own_parameters.positions, *model.groups.dimensions, *model.penalties.dimensions]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ppdist.assess import scores
-from ppdist.assess.forecasts import HeldOut, request_of
 from ppdist.core.jit import Array
+from ppdist.jobs.scoring import scores
+from ppdist.jobs.scoring.forecasts import HeldOut, request_of
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.terms.design import Design
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.request import PredictionRequest
 
@@ -31,7 +32,8 @@ def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_plac
             known = columns.places(model)[:, outcome.seen].T
             new = sites.places.coordinates.T
         else:
-            known, new = _standardised(at_plots[outcome.seen][:, own_columns], sites.design[:, own_columns])
+            units = np.concatenate([_basis_units(part.designs[j]) for part in request.all_site_columns])
+            known, new = _standardised(at_plots[outcome.seen][:, own_columns], sites.design[:, own_columns], units)
         if not (known.size and len(new)):
             continue
         values = outcome.values if classes else columns.data[model.loading.outcomes[j]][outcome.seen]
@@ -58,13 +60,19 @@ def _design_columns(request: PredictionRequest, outcome: int) -> tuple[list[int]
     return columns, offset
 
 
-def _standardised(design: Array, new_design: Array) -> tuple[Array, Array]:
-    """The columns of the plots' design and of the new sites' that vary among the plots, in SDs of the plots.
+def _basis_units(design: Design) -> Array:
+    """For each column of a basis, a unit in which its whole term weighs as much as its covariates would. Else NaN."""
+    units = [np.nan if term.is_reported else (term.penalty / len(term.columns)) ** 0.5 for term in design.terms]
+    return np.repeat(units, [len(term.coefficients) for term in design.terms])
+
+
+def _standardised(design: Array, new_design: Array, units: Array) -> tuple[Array, Array]:
+    """The columns of the plots' design and of the new sites' that vary among the plots, in `units` or else in SDs.
 
     A column is left out if it is not defined at all plots, as with a level that only one part of the model has seen.
     """
     varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
-    sds = design[:, varying].std(axis=0)
+    sds = np.where(np.isnan(units), design.std(axis=0), units)[varying]
     return design[:, varying] / sds, new_design[:, varying] / sds
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ppdist.assess import scores
 from ppdist.errors import InputError, warn
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table, distinct_names
+from ppdist.jobs.scoring import scores
 
 # The names of the methods, in the order of the table of scores.
 MODEL = "model"

@@ -1,6 +1,5 @@
 """Scoring a model on plots that it has not seen, beside simpler methods."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,23 +7,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppdist import defaults
-from ppdist.assess import forecasts, neighbours
+from ppdist.assess import neighbours
 from ppdist.assess.folds import assign, block_size, model_for_refit
-from ppdist.assess.forecasts import HeldOut
 from ppdist.assess.scoreboard import BY_COVARIATES, BY_PLACE, MODEL, NON_SPATIAL, Forecasts, Validation, validation_of
 from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
-from ppdist.errors import InputError, InputWarning, concerning, warn, whole_number
+from ppdist.errors import InputError, concerning, quietly, warn, whole_number
+from ppdist.io.choice import ATTRIBUTE as CHOICE
 from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import time_columns
-from ppdist.jobs.fit import check_method, fit_in_task
+from ppdist.jobs.fitting.plan import check_method
+from ppdist.jobs.fitting.running import fit_in_task
+from ppdist.jobs.scoring import forecasts
+from ppdist.jobs.scoring.forecasts import HeldOut
 from ppdist.model.spec import Model
+from ppdist.prepare.plots.plot_table import table_of_columns
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.prepare.sites import SiteReader
 from ppdist.progress import meter
@@ -127,9 +130,9 @@ def _validate_on(fit: StoredFit, table: Table, draws: int, seed: int, client: "C
     held = HeldOut.of(fit.model, table, rows)
     already_seen = _count_already_seen(fit, held)
     with blas.one_thread():
-        by_method = [(MODEL, forecasts.forecast(fit, held, draws, seed))]
+        by_method = [(MODEL, forecasts.forecast(fit.model, fit.draws, held, draws, seed))]
     if not fit.confidential:
-        tasks = list(_baseline_tasks(fit, _own_plots(fit), table, rows, draws, seed))
+        tasks = list(_baseline_tasks(fit, table_of_columns(fit.model, fit.columns), table, rows, draws, seed))
         by_method += _run(tasks, client, processes=False)
     design = f"the held-out plots of {table.label if table.from_file else 'a table'}"
     return validation_of(fit, table, design, by_method, already_seen)
@@ -140,7 +143,7 @@ def _cross_validate(
 ) -> Validation:
     model = fit.model
     count = whole_number("folds", defaults.FOLDS if folds is None else folds, 2, _MOST_FOLDS)
-    plots = _own_plots(fit)
+    plots = table_of_columns(fit.model, fit.columns)
     size = block_size(model, count, block)
     numbers = assign(model, fit.columns.places(model), count, size, seed)
     tasks: list[runner.Task] = []
@@ -157,6 +160,12 @@ def _cross_validate(
     by_method = _run(tasks, client, processes=model.variation.needs_mcmc)
     table = plots.with_columns({"fold_number" if plots.has("fold") else "fold": numbers + 1})
     design = f"{count} folds " + ("at random" if size is None else f"of blocks {size:g} wide")
+    if CHOICE in fit.attributes:
+        design += ", with the model that was chosen on all plots"
+        warn(
+            "`auto=True` chose this model on all of the plots, and the folds do not repeat that choice, so these "
+            "scores flatter it a little. Plots that it has not seen give an unbiased score."
+        )
     return validation_of(fit, table, design, by_method, already_seen=0)
 
 
@@ -172,15 +181,9 @@ def _run(tasks: list[runner.Task], client: "Client | None", *, processes: bool) 
     return by_method
 
 
-def _own_plots(fit: StoredFit) -> Table:
-    """The plots that the fit used. Their gaps are already out, so no number among them is taken for one again."""
-    table = Table(fit.columns.frame(fit.model), "The plots", "row", fit.model.space.crs, fit.model.coords)
-    return table.without_screening(fit.columns.names)
-
-
 def _prepare_quietly(model: Model, training: Table, testing: Table, rows: Array) -> tuple[Prepared, HeldOut]:
     """Prepare a fit and the plots that score it, without the warnings that those plots have given once already."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with quietly():
         prepared = prepare(model, training)
         return prepared, HeldOut.of(prepared.model, testing, rows)
 
@@ -189,7 +192,7 @@ def _baseline_tasks(
     fit: StoredFit, training: Table, testing: Table, rows: Array, draws: int, seed: int
 ) -> Iterator[runner.Task]:
     """The tasks of the simpler methods. `rows` numbers the `testing` plots among all that are scored."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # to a baseline, a time is only a covariate
+    with quietly():  # to a baseline, a time is only a covariate
         training = training.with_columns(time_columns(fit.model.clock, training))
         testing = testing.with_columns(time_columns(fit.model.clock, testing))
     try:
@@ -205,7 +208,7 @@ def _baseline_tasks(
 
 def _refit(name: str, prepared: Prepared, held: HeldOut, method: str, draws: int, seed: int) -> Forecasts:
     fit = fit_in_task(prepared, method, min(draws, defaults.CHAIN_DRAWS), seed)
-    return [(name, forecasts.forecast(fit, held, draws, seed))]
+    return [(name, forecasts.forecast(fit.model, fit.draws, held, draws, seed))]
 
 
 def _nearest(prepared: Prepared, held: HeldOut) -> Forecasts:

@@ -54,10 +54,7 @@ def variograms(fit: StoredFit) -> list[Variogram]:
 
 
 def _residuals(family: Family, outcome: Observed) -> Array:
-    values = family.roughly_linear(outcome)
-    if not outcome.design.size:
-        return values
-    return values - outcome.design @ np.linalg.lstsq(outcome.design, values)[0]
+    return outcome.roughly_unexplained(family.roughly_linear(outcome))
 
 
 def _empirical(places: Array, residuals: Array) -> tuple[Array, Array, float]:

@@ -10,6 +10,7 @@ import typer
 from ppdist.cli.terminal import terminal
 from ppdist.cli.wording import with_flags
 from ppdist.options.declaration import Option
+from ppdist.unset import Unset
 
 Command = Callable[..., None]
 
@@ -24,12 +25,17 @@ def command(
     """
 
     def decorate(function: Command) -> Command:
-        def run(**words: Any) -> None:
+        def run(context: typer.Context, **words: Any) -> None:
+            for option in options:  # the parser has made a plain word of such a default
+                source = context.get_parameter_source(option.name)
+                if isinstance(option.default, Unset) and source is not None and source.name == "DEFAULT":
+                    words[option.name] = None
             with terminal(loads, lambda message: wording(message, options)):
                 function(**{option.name: _parsed(option, words[option.name]) for option in options})
 
         # Typer reads a command's options from its signature and annotations.
-        parameters = [_parameter(option, with_flags(option.help, options)) for option in options]
+        parameters = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)]
+        parameters += [_parameter(option, with_flags(option.help, options)) for option in options]
         functools.update_wrapper(run, function)
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

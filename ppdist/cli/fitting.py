@@ -9,6 +9,8 @@ from ppdist.cli.output_options import JSON, out_option
 from ppdist.model.spec import MODEL_OPTIONS, Model
 from ppdist.options import functions, kinds
 from ppdist.options.declaration import Option, Topic
+from ppdist.options.spelling import as_flag
+from ppdist.unset import Unset, is_set
 
 _MODEL = {option.name: option for option in MODEL_OPTIONS}
 
@@ -16,22 +18,34 @@ _MODEL = {option.name: option for option in MODEL_OPTIONS}
 @command(*MODEL_OPTIONS, *functions.FIT, *functions.CLUSTER, loads="ppdist.jobs.fit")
 def fit(workers: int | None, scheduler: str | None, **arguments: Any) -> None:
     """Fit a model to field plots, and print its summary."""
-    from ppdist.cli.summaries import summary_text
+    from ppdist.cli.summaries import choice_text, summary_text
     from ppdist.cluster.clients import running_on
 
+    given = _as_typed(arguments)
     model = Model(**{name: arguments.pop(name) for name in _MODEL})
     with running_on(workers, scheduler):
         posterior = ppdist.fit(model, **arguments)
-    print(summary_text(posterior))
+    print(choice_text(posterior, command=given) + summary_text(posterior))
+
+
+def _as_typed(arguments: dict[str, Any]) -> str:
+    """The command with these arguments, but without the formula and the switch that `auto` replaces."""
+    options = [option for option in (*functions.FIT, *MODEL_OPTIONS) if option.name not in ("formula", "auto")]
+    words = [
+        as_flag(option, value)
+        for option in options
+        if is_set(value := arguments[option.name]) and (isinstance(option.default, Unset) or value != option.default)
+    ]
+    return " ".join(["ppdist fit", *words])
 
 
 @command(functions.POSTERIOR, JSON, loads="ppdist.io.posterior")
 def summary(posterior: str, json: bool) -> None:
     """Print a fit's parameters and diagnostics."""
-    from ppdist.cli.summaries import summary_json, summary_text
+    from ppdist.cli.summaries import choice_text, summary_json, summary_text
 
     opened = ppdist.open_posterior(posterior)
-    print(summary_json(opened) if json else summary_text(opened))
+    print(summary_json(opened) if json else choice_text(opened) + summary_text(opened))
 
 
 @command(

@@ -45,7 +45,7 @@ def demo(folder: str, workers: int | None) -> None:
 def run(job: str, dry_run: bool, overwrite: bool) -> None:
     """Run a whole job from a file, or finish it."""
     from ppdist.cli.output import estimate_text, map_text
-    from ppdist.cli.summaries import summary_text
+    from ppdist.cli.summaries import choice_text, summary_text
     from ppdist.jobs.costs.estimate import estimate
     from ppdist.jobs.job_file import read_job
     from ppdist.jobs.run import plan_job, run_job
@@ -54,9 +54,11 @@ def run(job: str, dry_run: bool, overwrite: bool) -> None:
     if dry_run:
         fit_cost, map_cost = estimate(plan)
         print(estimate_text(plan, fit_cost, map_cost))
+        if plan.choosing is not None:
+            print("The model is yet to be chosen. These costs are those of a plain one, without the search.")
         return
     posterior, mapped = run_job(plan)
-    print(summary_text(posterior, with_job_keys))
+    print(choice_text(posterior, with_job_keys) + summary_text(posterior, with_job_keys))
     if plan.map is not None and mapped is not None:
         print(f"\n{map_text(mapped, plan.map.output.url, with_job_keys)}")
     if plan.totals is not None:

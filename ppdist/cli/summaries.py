@@ -32,6 +32,7 @@ def summary_json(posterior: Posterior) -> str:
         **{key: fit.attributes[key] for key in ("plots", "dropped_rows", "method", "chains", "draws", "evaluations")},
         "log_marginal_likelihood": posterior.log_marginal_likelihood,
         "laplace_error": posterior.laplace_error,
+        **({"choice": posterior.choice.encode()} if posterior.choice else {}),
     }
     return json.dumps(content, indent=2)
 
@@ -62,6 +63,19 @@ def summary_text(posterior: Posterior, wording: Callable[[str], str] = with_flag
     # Wrapping at a hyphen would cut a flag in two.
     paragraphs = [textwrap.fill(printable(remark), _NOTE_WIDTH, break_on_hyphens=False) for remark in remarks]
     return "\n\n".join([_heading(fit), _parameter_table(posterior, fit.method), *paragraphs])
+
+
+def choice_text(posterior: Posterior, wording: Callable[[str], str] = with_flags, command: str = "") -> str:
+    """What `auto` tried, and how to get the same fit without it: by this `command` if it is known. Else it is empty."""
+    choice = posterior.choice
+    if choice is None:
+        return ""
+    options = [wording(f"`{name}={value!r}`") for name, value in choice.options.items()]
+    if command:
+        heading, lines = "This command gives the same fit:", [" ".join([command, *options])]
+    else:
+        heading, lines = wording("In place of `auto=True`, these give the same fit:"), options
+    return "\n".join([choice.account, "", heading, *(f"  {printable(line)}" for line in lines), "", ""])
 
 
 def _parameter_table(posterior: Posterior, method: Method) -> str:
@@ -103,6 +117,13 @@ def _heading(fit: StoredFit) -> str:
         model.family.description,
         first_part and f"presence {first_part}",
         model.noise.description,
+        *(
+            f"{name} {term.description}".strip()
+            for name, part in model.submodels.items()
+            for design in part.designs
+            for term in design.terms
+            if term.description
+        ),
         variation,
         ", ".join(filter(None, facts)),
     ]

@@ -19,7 +19,7 @@ _ESS_PER_CHAIN = 100
 # These three are round numbers.
 _LEAST_CAPTURED = 0.5  # the share of the spatial variance that the knots should carry
 _NEIGHBOUR_CORRELATION_LIMIT = 0.2  # between the residuals of neighbouring plots
-_LAPLACE_LIMIT = 0.25  # posterior SDs
+LAPLACE_LIMIT = 0.25  # posterior SDs
 # A mean is biased if it is off by both this share and this many standard errors. Two are enough, because a sound fit
 # follows the mean of its own plots more closely than it would that of new ones.
 _BIAS_SHARE = 0.1
@@ -64,7 +64,7 @@ def unwrapped(angles: Array) -> Array:
     return (angles - mean + 90) % 180 + mean - 90
 
 
-def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> list[str]:
+def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any], *, on_knots: bool = True) -> list[str]:
     """Say what a user should know before trusting a fit. The list is empty when all is well.
 
     `table` is the fit's summary, and `facts` are the attributes of its store.
@@ -79,7 +79,7 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any]) -> 
         *notes_on_response(model, facts),
         *on_method,
         *_notes_on_bounds(table, model),
-        *_notes_on_knots(table, model, facts),
+        *(_notes_on_knots(table, model, facts) if on_knots else []),
     ]
 
 
@@ -126,17 +126,17 @@ def notes_on_means(model: FrozenModel, facts: Mapping[str, Any]) -> dict[str, st
 
 def _remedy_for_bias(name: str, transform: str) -> str:
     if transform == "identity":
-        return "Check the family, the priors and that the formula has an intercept."
+        return "Check the family, the priors and that the formula has an intercept. Too few knots can also cause it."
     other = f"{name} as it is" if transform == "sqrt" else f"sqrt({name}), or {name} as it is"
     return f"On the scale of {transform}() it is far from normal, as with many zeros. Try {other}."
 
 
 def _notes_on_laplace(error: float) -> list[str]:
-    if error <= _LAPLACE_LIMIT:
+    if error <= LAPLACE_LIMIT:
         return []
     return [
         f"The Laplace approximation is poor here: it is off by about {error:.2f} posterior SDs, and should be within "
-        f"{_LAPLACE_LIMIT}. Fit again with `method='mcmc'`."
+        f"{LAPLACE_LIMIT}. Fit again with `method='mcmc'`."
     ]
 
 

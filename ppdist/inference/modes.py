@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference.stages import LOWEST, Codec
 from ppdist.inference.targets.target import Density
 
@@ -66,7 +67,9 @@ def find_mode(density: Density, start: Array) -> Mode:
     return newton_search(lambda points: np.array([density.evaluate(point).log_density for point in points]), start)
 
 
-def newton_search(log_densities: LogDensities, start: Array, blocks: Sequence[slice] = (slice(None),)) -> Mode:
+def newton_search(
+    log_densities: LogDensities, start: Array, blocks: Sequence[slice] = (slice(None),), least_gain: float = _LEAST_GAIN
+) -> Mode:
     """Find the mode above `start`, to a small fraction of the posterior's width.
 
     Differences run along the posterior's own axes, as far as they are known. So they resolve a thin ridge, and are
@@ -89,7 +92,7 @@ def newton_search(log_densities: LogDensities, start: Array, blocks: Sequence[sl
         differences = _FiniteDifferences(counted, position, log_density, axes)
         step, axes = _newton_step(differences.gradient, differences.curvature(pairs_within_blocks), members)
         # The first differences are not along the posterior's axes, so the search never ends on them.
-        if iteration and differences.gradient @ step / 2 < _LEAST_GAIN * len(members):
+        if iteration and differences.gradient @ step / 2 < least_gain * len(members):
             break
         higher = _line_search(counted, position, log_density, step)
         if higher is not None:
@@ -128,12 +131,6 @@ def _principal_axes(curvature: Array) -> tuple[Array, Array]:
     """Return SDs and their directions. Where the density is convex, the size of its curvature still sets the scale."""
     values, directions = eigen(curvature)
     return np.maximum(np.abs(values), _WIDEST_SD**-2) ** -0.5, directions
-
-
-def eigen(matrix: Array) -> tuple[Array, Array]:
-    """Like `np.linalg.eigh`, but rounding does not choose the vectors' signs, which would change every later draw."""
-    values, vectors = np.linalg.eigh(matrix)
-    return values, vectors * np.where(np.sqrt(np.arange(1, len(values) + 1)) @ vectors < 0, -1, 1)
 
 
 class _FiniteDifferences:

@@ -22,6 +22,7 @@ def model_arguments(fit: StoredFit) -> dict[str, Any]:
         "varying": list(model.loading.varying) or None,
         "independent": model.loading.independent,
         **model.variation.arguments(model.kernel),
+        "auto": False,
         "priors": fit.attributes["given_priors"],
     }
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from ppdist.errors import InputError
 from ppdist.inference import diagnostics
+from ppdist.io.choice import ATTRIBUTE, Choice
 from ppdist.io.files import cleanup
 from ppdist.io.files.location import Location, PathLike
 from ppdist.io.stores.posterior_store import StoredFit
@@ -66,15 +68,25 @@ class Posterior:
 
     def notes(self) -> list[str]:
         """List, in plain words, any reasons not to trust the fit. The list is empty when there are none."""
+        # If `auto` chose the process, it has tried what a note on sparse knots would advise.
+        return self._notes(on_knots=not (self.choice and "process" in self.choice.options))
+
+    def _notes(self, *, on_knots: bool) -> list[str]:
         fit = self._stored
         if not fit.inner:
-            return diagnostics.notes(self._summary, fit.model, fit.attributes)
+            return diagnostics.notes(self._summary, fit.model, fit.attributes, on_knots=on_knots)
         of_parts = [
             f"In the {name} part: {note}" + (_PREFIX_ADVICE if PREFIXES[name] and "prior" in note else "")
             for name, part in fit.inner.items()
-            for note in Posterior(part).notes()
+            for note in Posterior(part)._notes(on_knots=on_knots)
         ]
         return diagnostics.notes_on_response(fit.model, fit.attributes) + of_parts
+
+    @property
+    def choice(self) -> Choice | None:
+        """What `auto` tried, or None if the model was given whole. Print it, or read its `trials` and `options`."""
+        record = self._stored.attributes.get(ATTRIBUTE)
+        return None if record is None else Choice.decode(record)
 
     @property
     def log_marginal_likelihood(self) -> float | None:
@@ -150,7 +162,8 @@ def parameter_draws(fit: StoredFit) -> dict[str, Any]:
     if model.coefficient_names:
         beta = draws["beta"].to_numpy()
         by_coefficient = np.moveaxis(beta.reshape(*beta.shape[:2], -1), 2, 0)
-        parameters |= zip(model.coefficient_names, by_coefficient, strict=True)
+        pairs = zip(model.coefficient_names, by_coefficient, strict=True)
+        parameters |= itertools.compress(pairs, model.penalties.is_reported)
     return parameters
 
 

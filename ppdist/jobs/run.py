@@ -1,12 +1,15 @@
 """A job file's fit, map and totals, planned together so that a mistake in any shows before any work starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import xarray as xr
 from distributed import Client
 
 from ppdist.cluster.launchers import Launcher, Local
 from ppdist.cluster.preflight import check_cluster
+from ppdist.errors import quietly
 from ppdist.io.claim import Replace
 from ppdist.io.files.location import Location
 from ppdist.io.files.results import totals_file
@@ -14,7 +17,9 @@ from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_layout import fingerprint_of
 from ppdist.io.stores.store import working_store
 from ppdist.io.tables.delimited import write_delimited
-from ppdist.jobs.fit import FitPlan, plan_fit, run_fit
+from ppdist.jobs.choosing.plan import ChoicePlan, plan_choice
+from ppdist.jobs.fitting.plan import FitPlan, plan_fit
+from ppdist.jobs.fitting.running import run_fit
 from ppdist.jobs.job_file import Job
 from ppdist.jobs.map import run_map
 from ppdist.jobs.mapping.plan import MapPlan, plan_map
@@ -34,6 +39,8 @@ class JobPlan:
     replacing: Replace
     fit_done: bool  # whether the store already holds this very fit
     map_done: bool  # whether the map is already there, or the job has none
+    # If the model is yet to be chosen: the search, and how to plan the job after it. The rest is then of a stand-in.
+    choosing: tuple[ChoicePlan, Callable[[FitPlan], "JobPlan"]] | None = None
 
     @property
     def posterior(self) -> str:
@@ -45,11 +52,26 @@ def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
     """Read and check all of a job's inputs, and find out what is left to do. Nothing is written."""
     # Even `overwrite` keeps a finished fit of the same inputs: the command may be a repeat, after an interrupted map.
     replacing = Replace.OTHERS if overwrite else Replace.NOTHING
-    fit = plan_fit(job.model, **job.fit)
+    if not job.model.auto:
+        return _plan_after(job, plan_fit(job.model, **job.fit), replacing)
+    choosing = plan_choice(job.model, **job.fit)
+    choice = choosing.stored_choice(replacing)
+    if choice is not None:
+        return _plan_after(job, choosing.fit_plan(choice), replacing)
+    with quietly():
+        plan = _plan_after(job, choosing.stand_in, replacing)
+    launcher = replace(plan.launcher, processes=True) if isinstance(plan.launcher, Local) else plan.launcher
+    return replace(
+        plan, launcher=launcher, fit_done=False, choosing=(choosing, partial(_plan_after, job, replacing=replacing))
+    )
+
+
+def _plan_after(job: Job, fit: FitPlan, replacing: Replace) -> JobPlan:
+    """Plan the rest of a job whose fit is planned."""
     mapping = None if job.map is None else plan_map(fit.prepared.model, **job.map)
     fit_done = fit.is_done(replacing)
     map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
-    totals = _plan_totals(job, fit, overwrite=overwrite)
+    totals = _plan_totals(job, fit, overwrite=replacing is not Replace.NOTHING)
     launcher = job.launcher
     if isinstance(launcher, Local) and not fit_done:
         launcher = replace(launcher, processes=fit.prepared.model.variation.needs_mcmc)
@@ -73,7 +95,12 @@ def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
             # The map's own pre-flight check would come only after the fit, which may take hours.
             with plan.map.store.hold() as store:
                 check_cluster(client, store, plan.map.stack.probes())
-        return _run_stages(plan, client)
+        if plan.choosing is None:
+            return _run_stages(plan, client)
+        choosing, plan_after = plan.choosing
+        results = _run_stages(plan_after(choosing.fit_plan(choosing.choose(plan.replacing, client))), client)
+        choosing.discard_records()
+        return results
 
 
 def _run_stages(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dataset | None]:

@@ -18,6 +18,7 @@ from ppdist.model.loading import Loading
 from ppdist.model.naming import indexed
 from ppdist.model.noise import Noise
 from ppdist.model.own_parameters import OwnParameters
+from ppdist.model.penalties import Penalties
 from ppdist.model.priors.choice import cut_off
 from ppdist.model.priors.covariances import CovariancePrior
 from ppdist.model.priors.distributions import (
@@ -137,6 +138,10 @@ class FrozenModel:
     def groups(self) -> GroupLayout:
         return GroupLayout.of(self.designs, self.loading)
 
+    @functools.cached_property
+    def penalties(self) -> Penalties:
+        return Penalties.of(self.designs, self.loading)
+
     # Its knots.
 
     @functools.cached_property
@@ -171,6 +176,9 @@ class FrozenModel:
             largest = self.family.of_outcome(block.outcome).largest_variance
             for name, mean_square in zip(block.variance_names, block.effect.mean_squares, strict=True):
                 priors[name] = cut_off(name, priors[name], 0.0, largest / mean_square)
+        for penalised in self.penalties.blocks:
+            largest = self.family.of_outcome(penalised.outcome).largest_variance
+            priors[penalised.name] = cut_off(penalised.name, priors[penalised.name], 0.0, largest)
         for entry in self.own_parameters.entries:
             priors[entry.name] = cut_off(entry.name, priors[entry.name], *entry.parameter.limits)
         return priors
@@ -193,8 +201,9 @@ class FrozenModel:
 
     @property
     def coefficient_priors(self) -> list[Normal | None]:
-        """The prior of each entry of β. None stands for a flat one."""
-        return [coefficient_prior(name, self.priors[name]) for name in self.coefficient_names]
+        """The prior of each entry of β. None stands for a flat one, and for one that `penalties` gives."""
+        pairs = zip(self.coefficient_names, self.penalties.is_penalised, strict=True)
+        return [None if is_penalised else coefficient_prior(name, self.priors[name]) for name, is_penalised in pairs]
 
     # The names and dimensions of its draws.
 
@@ -223,11 +232,12 @@ class FrozenModel:
     def parameters(self) -> dict[str, Dimensions]:
         """The reported parameters other than β, each with its dimensions."""
         if not self.process.spatial:
-            return self._family_parameters | self.groups.dimensions
+            return self._family_parameters | self.groups.dimensions | self.penalties.dimensions
         return (
             self._variance_parameters
             | self._family_parameters
             | self.groups.dimensions
+            | self.penalties.dimensions
             | self._kernel_parameters
             | self.variation.parameter_dimensions(self.loading)
         )

@@ -168,7 +168,7 @@ def _checked_formula(text: Any, outcome: str) -> Formula:
     if formula.groups or formula.offsets or others or () not in fixed_effects.products or not formula.covariates:
         raise InputError(
             f"`noise=` takes covariates beside its {INTERCEPT.lower()}, such as '~ height' or '~ C(county)', with no "
-            f"offset or group effect. It is {text!r}."
+            f"offset or group effect, and no s(), ridge() or gp(). It is {text!r}."
         )
     return formula
 

@@ -49,9 +49,29 @@ class Observed:
     coefficients: Sequence[str]  # the names of the design matrix's columns
     groups: Sequence[PlotGroups] = ()  # one for each group effect of the design
     noise: PlotNoise | None = None  # if it is unequal
+    penalties: Array | None = None  # (coefficients,): the `Term.penalty` of each, if any has one
+
+    @property
+    def is_unpenalised(self) -> Array:
+        """A flag for each column of the design."""
+        return np.ones(len(self.coefficients), bool) if self.penalties is None else self.penalties == 0
+
+    def roughly_unexplained(self, values: Array) -> Array:
+        """What the terms leave of these values, by least squares with any penalties at a term variance of 1."""
+        if not self.design.size:
+            return values
+        design = np.vstack([self.design, penalty_rows(self.penalties, len(self.coefficients))])
+        return np.asarray(
+            values - self.design @ np.linalg.lstsq(design, np.pad(values, (0, len(design) - len(values))))[0]
+        )
 
     def at_all_plots(self, values: Array) -> Array:
         """Spread (..., seen) values out to (..., plots), with zeros where the outcome is missing."""
         filled = np.zeros((*values.shape[:-1], len(self.seen)))
         filled[..., self.seen] = values
         return filled
+
+
+def penalty_rows(penalties: Array | None, width: int) -> Array:
+    """The rows that turn least squares into ridge regression when they are put under a design of this width."""
+    return np.empty((0, width)) if penalties is None else np.diag(np.sqrt(penalties))[penalties > 0]

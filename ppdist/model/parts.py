@@ -44,10 +44,12 @@ class Parts(NamedTuple):
 
 def check_model(model: "Model") -> None:
     """Refuse options that are wrong or do not combine, and warn of those that the model's process does not use."""
-    outcomes = len(_formula_texts(model))
+    outcomes = len(formula_texts(model))
     if not 1 <= outcomes <= GROUP_LIMIT:
         raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {outcomes} were given.")
     KnotRequest.of(model.knots)  # it raises for a wrong count or design
+    if flag("auto", model.auto):
+        return
     parts = assemble(model)
     if parts.presence is None:
         check_priors(model.priors, parts)
@@ -65,7 +67,7 @@ def check_model(model: "Model") -> None:
 def assemble(model: "Model") -> Parts:
     """Make each part from its options, and check it against the parts that were made before it."""
     family = _family(model)
-    formulas = [_formula(model, outcome, text, family) for outcome, text in enumerate(_formula_texts(model))]
+    formulas = [_formula(model, outcome, text, family) for outcome, text in enumerate(formula_texts(model))]
     family.check_formulas(formulas)
     _check_outcomes(formulas)
     presence = _presence(model, formulas)
@@ -81,6 +83,8 @@ def _around(model: "Model", formulas: list[Formula], family: Family, noise: Nois
     if noise.is_unequal or any(formula.groups for formula in formulas):
         _refuse_conjugate_only(model, variation, "group effects or unequal noise")
         family = family.in_latent_form()
+    if not variation.takes_penalised_terms and any(formula.written_terms[1:] for formula in formulas):
+        raise InputError(f"{str(variation.name).capitalize()} cannot go with s(), ridge() or gp(). Use bs() or cr().")
     process = Process.chosen(model.process, model.neighbours, model.taper, family)
     if not process.spatial:
         for formula in formulas:
@@ -115,7 +119,8 @@ def _presence(model: "Model", formulas: Sequence[Formula]) -> Parts | None:
     return _around(model, [formula], choose_family("binomial", None, {}), Noise(), varying=None)
 
 
-def _formula_texts(model: "Model") -> list[str]:
+def formula_texts(model: "Model") -> list[str]:
+    """The formula of each outcome."""
     return model.formula if isinstance(model.formula, list) else [model.formula]  # type: ignore[list-item]
 
 
@@ -123,7 +128,7 @@ def _family(model: "Model") -> Family:
     """Make the family. It is shown every option that any family takes, so that it can refuse those of the others."""
     names = {name for family in all_families() for name in family.options}
     options = {name: value for name, value in vars(model).items() if name in names}
-    return choose_family(model.family, model.link, options, len(_formula_texts(model)))
+    return choose_family(model.family, model.link, options, len(formula_texts(model)))
 
 
 def _formula(model: "Model", outcome: int, text: str, family: Family) -> Formula:

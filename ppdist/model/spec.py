@@ -16,6 +16,7 @@ from ppdist.model.families.names import FAMILY_CLASSES
 from ppdist.options import kinds
 from ppdist.options.declaration import Topic
 from ppdist.options.fields import made_of_options, option, options_of
+from ppdist.unset import Unset
 
 if TYPE_CHECKING:
     # `priors` may be given as None, but is always a dictionary afterwards. With Any, a type checker accepts both facts.
@@ -36,6 +37,10 @@ class Model:
     >>> ppdist.Model("log(biomass) ~ elev + C(soil)", knots=200)
     Model('log(biomass) ~ elev + C(soil)', knots=200, process='modified', kernel='exponential', family='gaussian',
           priors={})
+
+    All other columns as covariates, with every choice left to `fit`:
+
+    >>> chosen = ppdist.Model("biomass ~ . - plot_id", auto=True)
 
     Counts of stems on plots of different areas, with a prior for the range in map units:
 
@@ -59,6 +64,12 @@ class Model:
         details="Several go in a list.",
     )
     _: KW_ONLY
+    auto: bool = option(
+        "Choose by cross-validation all that is not given: the family, the terms, the process and the method.",
+        Topic.RESPONSE,
+        default=False,
+        details="The fit's `choice` then says what was tried.",
+    )
     knots: Any = option(
         "A count (usually 144), a design such as greedy:200 or auto, or a file of coordinates.",
         Topic.PROCESS,
@@ -71,7 +82,7 @@ class Model:
     process: str = option(
         "modified, nearest (sharper), tapered, plain, full or none.",
         Topic.PROCESS,
-        default="modified",
+        default=Unset("modified"),
         metavar="P",
         details="Maps by 'nearest' and 'tapered' also draw on the plots near each pixel. 'full' has no knots, and is "
         "for few plots. 'none' is not spatial.",
@@ -91,7 +102,7 @@ class Model:
         details="Beyond it, what the knots miss is uncorrelated. By default it holds about 40 plots.",
     )
     kernel: str = option(
-        "exponential, matern, spherical or gaussian.", Topic.KERNEL, default="exponential", metavar="K"
+        "exponential, matern, spherical or gaussian.", Topic.KERNEL, default=Unset("exponential"), metavar="K"
     )
     smoothness: float | None = option(
         "For matern: fix the smoothness, which is otherwise estimated.", Topic.KERNEL, default=None, metavar="NU"
@@ -179,7 +190,7 @@ class Model:
     family: str | Sequence[str] = option(
         f"The distribution of the response: {', '.join(FAMILY_CLASSES)}.",
         Topic.RESPONSE,
-        default="gaussian",
+        default=Unset("gaussian"),
         kind=kinds.FEW_NAMES,
         metavar="F",
         details="With several formulas, it may be a list with one for each.",
@@ -276,6 +287,10 @@ class Model:
             raise InputError(f"`priors=` must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {self.priors!r}.")
         self.priors = dict(self.priors or {})
         check_model(self)
+        if self.auto:
+            from ppdist.model.auto.candidates import check_open_model
+
+            check_open_model(self)
 
     def __repr__(self) -> str:
         arguments = [repr(self.formula)]

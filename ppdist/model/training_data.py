@@ -93,6 +93,7 @@ def observed_of(design: Design, family: Family, noise: Noise, seen: Array, data:
         coefficients=design.coefficients,
         groups=[PlotGroups(effect.codes(data), effect.multipliers(data, count)) for effect in design.groups],
         noise=noise.at_plots(data, formula),
+        penalties=design.penalties if design.penalties.any() else None,
     )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.model import group_layout
+from ppdist.model import group_layout, penalties
 from ppdist.model.families.parameter import NUGGET
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import TrainingData
@@ -60,6 +60,7 @@ class Draws:
     entries: list[ProcessDraws] = field(default_factory=list)
     group_effects: Array | None = None  # (draws, coefficients of all groups)
     group_covariances: list[Array] = field(default_factory=list)  # for each block, (draws, width, width)
+    penalised: Array | None = None  # (draws, terms): the variance of each penalised term, if there are any
     # In a two-part model, the draws of each part by its name. The other fields are then those of the first.
     submodels: dict[str, "Draws"] = field(default_factory=dict)
 
@@ -82,6 +83,7 @@ class Draws:
             mixing=mixing,
             nugget=_nugget_roots(model, variables, parameters),
             parameters=parameters,
+            penalised=stored.get(penalties.VARIANCE),
             group_effects=stored.get(group_layout.EFFECTS),
             group_covariances=model.groups.covariances(stored),
             plots=plots,
@@ -92,6 +94,11 @@ class Draws:
     @classmethod
     def of_submodels(cls, submodels: dict[str, "Draws"]) -> "Draws":
         return replace(next(iter(submodels.values())), submodels=submodels)
+
+    @property
+    def term_variances(self) -> Array:
+        """(draws, penalised terms of all predictors)."""
+        return np.empty((len(self), 0)) if self.penalised is None else self.penalised.reshape(len(self), -1)
 
     @property
     def nugget_at_plots(self) -> Array:

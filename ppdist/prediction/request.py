@@ -208,6 +208,7 @@ class PredictionRequest:
         factors = [pair for design in self.designs for pair in design.formula.factors.items()]
         periodic = [factor for text, factor in factors if re.search(r"\b(sin|cos|tan)\(", text)]
         angles = [name for factor in periodic for name in columns_of(factor)]
+        angles += [name for design in self.designs for term in design.terms for name in term.periodic_columns]
         categories = [name for design in self.designs for name in design.levels]
         compared = compared_columns([factor for _, factor in factors])
         region = self.model.kernel.region_column or ""

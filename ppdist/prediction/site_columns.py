@@ -110,7 +110,7 @@ class SiteColumns:
         """The matrix at this many sites, transposed and in blocks of rows."""
         blocks = []
         for design in self.designs:
-            blocks.append(design.matrix(data, count).T)
+            blocks += [block.T for block in design.blocks(data, count)]
             if self.uses_offset(design):
                 blocks.append(design.offset(data, count)[None])
         for effect in self.effects:

@@ -31,6 +31,9 @@ class Conditional:
     @classmethod
     def of(cls, gram: Gram, prior: Gram) -> "Conditional":
         """Solve the problem at s = 1. The prior of β is given as for `Factorisation.condition`."""
+        if prior.rows:  # they join the plots' own first, since those alone may not tell all coefficients apart
+            gram = gram.with_trailing(prior)
+            prior = Gram(0 * prior.matrix, 0.0, 0)
         return Factorisation.of(gram, len(prior.matrix) - 1).condition(1.0, prior)
 
     @property

@@ -19,10 +19,11 @@ from ppdist.core.linalg.gram import Gram, slices_of
 from ppdist.errors import concerning
 from ppdist.model.families.family import Family
 from ppdist.model.families.likelihood import Expander, SeveralOutcomes
+from ppdist.model.frozen import FrozenModel
 from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed, PlotGroups
 from ppdist.model.priors.distributions import Normal
-from ppdist.solver.regression import Regression, least_squares, orthonormalise, refuse_dependent
+from ppdist.solver.regression import Regression, effective_width, least_squares, orthonormalise, refuse_dependent
 from ppdist.solver.rows import Rows
 
 
@@ -58,14 +59,16 @@ class SingleOutcomePlots(RotatedPlots):
     """
 
     @classmethod
-    def of(cls, sites: Array, design: Array, response: Array, coefficients: Sequence[str]) -> "SingleOutcomePlots":
-        fit, residuals = least_squares(design, response, coefficients)
+    def of(
+        cls, sites: Array, design: Array, response: Array, coefficients: Sequence[str], penalties: Array | None = None
+    ) -> "SingleOutcomePlots":
+        fit, residuals = least_squares(design, response, coefficients, penalties)
         columns = np.ascontiguousarray(np.vstack([fit.orthonormal.T, residuals]))
         return cls(sites, columns, fit.estimate, fit.rotation)
 
     @property
     def residual_variances(self) -> Array:
-        return np.array([self.columns[-1] @ self.columns[-1] / (self.count - len(self.rotation))])
+        return np.array([self.columns[-1] @ self.columns[-1] / (self.count - effective_width(self.columns[:-1]))])
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -103,7 +106,7 @@ class GaussianPlots(JointPlots):
         residuals = []
         for label, outcome in zip(loading.outcome_labels, outcomes, strict=True):
             with concerning("the outcome", label):
-                fit, errors = least_squares(outcome.design, outcome.values - outcome.offset, outcome.coefficients)
+                fit, errors = _least_squares(outcome, outcome.values)
             fits.append(fit)
             residuals.append(outcome.at_all_plots(errors))
         refuse_dependent(outcomes, loading.outcomes)
@@ -117,7 +120,8 @@ class GaussianPlots(JointPlots):
 
     @property
     def residual_variances(self) -> Array:
-        return np.square(self.residuals).sum(axis=1) / (self.seen.sum(axis=1) - self.widths)
+        widths = [effective_width(self.columns[span]) for span in slices_of(self.widths)]
+        return np.square(self.residuals).sum(axis=1) / (self.seen.sum(axis=1) - widths)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -153,7 +157,7 @@ class LatentPlots(JointPlots):
         groups = []
         for label, outcome, likelihood in zip(loading.outcome_labels, outcomes, likelihoods, strict=True):
             with concerning("the outcome", label):
-                q, rotation = orthonormalise(outcome.design, outcome.coefficients)
+                q, rotation = orthonormalise(outcome.design, outcome.coefficients, outcome.penalties)
             for rotated in (likelihood.rough_predictors() - outcome.offset) @ q:
                 fits.append(Regression(q, rotation, rotation @ rotated))
                 offsets.append(outcome.at_all_plots(outcome.offset + q @ rotated))
@@ -185,9 +189,13 @@ def additive_variances(family: Family, loading: Loading, outcomes: Sequence[Obse
         if family.of_outcome(j).is_additive:
             (values,) = family.of_outcome(j).likelihood_of(outcome).rough_predictors()
             with concerning("the outcome", label):
-                _, residuals = least_squares(outcome.design, values - outcome.offset, outcome.coefficients)
-            variances[j] = residuals @ residuals / (len(residuals) - len(outcome.coefficients))
+                fit, residuals = _least_squares(outcome, values)
+            variances[j] = residuals @ residuals / (len(residuals) - effective_width(fit.orthonormal))
     return variances
+
+
+def _least_squares(outcome: Observed, values: Array) -> tuple[Regression, Array]:
+    return least_squares(outcome.design, values - outcome.offset, outcome.coefficients, outcome.penalties)
 
 
 def plots_of(family: Family, loading: Loading, sites: Array, outcomes: Sequence[Observed]) -> RotatedPlots:
@@ -195,7 +203,8 @@ def plots_of(family: Family, loading: Loading, sites: Array, outcomes: Sequence[
     if not (family.is_conjugate and loading.simple):
         return joint_plots_of(family, loading, sites, outcomes)
     (outcome,) = outcomes
-    return SingleOutcomePlots.of(sites, outcome.design, outcome.values - outcome.offset, outcome.coefficients)
+    response = outcome.values - outcome.offset
+    return SingleOutcomePlots.of(sites, outcome.design, response, outcome.coefficients, outcome.penalties)
 
 
 def joint_plots_of(
@@ -217,6 +226,18 @@ def prior_rows(plots: RotatedPlots, priors: Sequence[Normal | None]) -> Gram:
             rows.append(np.append(row, prior.mean - estimate) / prior.variance**0.5)
             log_determinant += math.log(prior.variance)
     return Gram.of_whitened(np.reshape(rows, (len(rows), len(rotation) + 1)).T.copy(), log_determinant)
+
+
+def penalty_rows(plots: RotatedPlots, precisions: Array) -> Gram:
+    """The same for priors around zero with these precisions, of which 0 stands for none. It adds to `prior_rows`."""
+    penalised = precisions > 0
+    rows = np.column_stack([plots.rotation, -plots.least_squares])[penalised] * np.sqrt(precisions[penalised, None])
+    return Gram.of_whitened(rows.T.copy(), -float(np.log(precisions[penalised]).sum()))
+
+
+def whole_prior(model: FrozenModel, plots: RotatedPlots, term_variances: Array) -> Gram:
+    """The prior of all of γ, given the variances of the model's penalised terms."""
+    return prior_rows(plots, model.coefficient_priors) + penalty_rows(plots, model.penalties.precisions(term_variances))
 
 
 def _joint_fields(

@@ -8,13 +8,14 @@ from scipy.linalg import orth
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
-from ppdist.model.observed import Observed
+from ppdist.model.observed import Observed, penalty_rows
 
 # Each of these is a relative size below which only rounding is left. They are round numbers.
 _EXACT_FIT = 1e-12  # of the residuals, against the response
 _COLLINEAR = 1e-10  # of what is new in a column of the design, against that column
 _DEPENDENT = 1e-7  # of what is new in an outcome, against its spread
 _INVOLVED = 1e-6  # of a column's part in a collinear column, against that column
+_FEW_COEFFICIENTS = 5  # with no more, a lack of plots is not the covariates' fault
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,39 @@ class Regression:
     estimate: Array  # β̂
 
 
-def least_squares(design: Array, response: Array, coefficients: Sequence[str]) -> tuple[Regression, Array]:
-    """Fit ordinary least squares, and return the fit and its residuals."""
-    q, rotation = orthonormalise(design, coefficients)
+def least_squares(
+    design: Array, response: Array, coefficients: Sequence[str], penalties: Array | None = None
+) -> tuple[Regression, Array]:
+    """Fit ordinary least squares, or ridge regression with any `penalties`, and return the fit and its residuals."""
+    q, rotation = orthonormalise(design, coefficients, penalties)
     residuals = response - q @ (q.T @ response)
     if np.linalg.norm(residuals) <= _EXACT_FIT * np.linalg.norm(response):
         raise InputError("The response is constant, or the covariates give it exactly: nothing is left to model.")
     return Regression(q, rotation, rotation @ (q.T @ response)), residuals
 
 
-def orthonormalise(design: Array, coefficients: Sequence[str]) -> tuple[Array, Array]:
-    """Return Q and R⁻¹ of an (n, p) design. `coefficients` names its columns, for errors."""
+def orthonormalise(design: Array, coefficients: Sequence[str], penalties: Array | None = None) -> tuple[Array, Array]:
+    """Return Q and R⁻¹ of an (n, p) design. `coefficients` names its columns, for errors.
+
+    With `penalties`, R'R is X'X plus those on its diagonal, so that R exists for any penalised columns. The columns of
+    Q = X R⁻¹ are then shorter than 1.
+    """
     rows, width = design.shape
-    if rows < width + 2:
-        raise InputError(f"{rows} plots are too few for {width} coefficients. At least {width + 2} are needed.")
-    q, r = np.linalg.qr(design)
+    pseudo_rows = penalty_rows(penalties, width)
+    free = width - len(pseudo_rows)
+    if rows < free + 2:
+        raise InputError(
+            f"{rows} plots are too few for {free} coefficients. At least {free + 2} are needed."
+            + (" Covariates inside ridge(...) may be any number." if free > _FEW_COEFFICIENTS else "")
+        )
+    q, r = np.linalg.qr(np.vstack([design, pseudo_rows]) if len(pseudo_rows) else design)
     _refuse_collinear(r, coefficients)
-    return q, np.linalg.inv(r)
+    return q[:rows], np.linalg.inv(r)
+
+
+def effective_width(orthonormal: Array) -> float:
+    """The degrees of freedom that a regression with this Q uses. Without penalties, that is its number of columns."""
+    return round(float(np.square(orthonormal).sum()), 6)
 
 
 def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
@@ -60,7 +77,7 @@ def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
 def refuse_dependent(outcomes: Sequence[Observed], names: Sequence[str]) -> None:
     """Refuse an outcome that is a linear function of the others, because their covariance would be singular."""
     complete = np.all([outcome.seen for outcome in outcomes], axis=0)
-    designs = [outcome.at_all_plots(outcome.design.T) for outcome in outcomes]
+    designs = [outcome.at_all_plots(outcome.design.T[outcome.is_unpenalised]) for outcome in outcomes]
     columns = np.vstack([np.ones(len(complete)), *designs])[:, complete].T
     for name, outcome in zip(names, outcomes, strict=True):
         values = outcome.at_all_plots(outcome.values)[complete]

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppdist
-from ppdist.assess import folds, scores
+from ppdist.assess import folds
 from ppdist.io.posterior import stored_fit
+from ppdist.jobs.scoring import scores
 from tests.making import command, make_counts, make_plots, prepared
 
 

@@ -24,7 +24,7 @@ def records():
     return records
 
 
-@pytest.mark.parametrize("name", archive.cases())
+@pytest.mark.parametrize("name", archive.cases(1))
 def test_decoding_and_encoding_gives_the_same_json(name, records):
     stored = dict(records[name])
     written = encode_model(decode_model(stored, knots=np.empty((2, 0))))

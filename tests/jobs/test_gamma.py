@@ -100,7 +100,7 @@ def test_a_job_file_fits_maps_and_sums_and_the_fit_is_compared_and_reported(clie
 
 
 @pytest.mark.parametrize(
-    ("rows", "value", "cause"), [([3], 0, "row 3.*above 0.*sqrt"), (slice(None), 5, "is the same")]
+    ("rows", "value", "cause"), [([3], 0, "row 3.*above 0.*zeros=True"), (slice(None), 5, "is the same")]
 )
 def test_a_response_that_is_no_gamma_is_refused(rows, value, cause):
     plots = make_volumes()

@@ -30,6 +30,7 @@ EXAMPLES = {
     "order": {"order": "low,high"},
     "zeros": {"zeros": True},
     "zeros_formula": {"zeros_formula": "~ slope"},
+    "penalised terms": {"PENALISED": True},
     "group effects": {"GROUPED": True},
     "weights": {"weights": "size"},
     "noise": {"noise": "~ slope"},
@@ -118,6 +119,7 @@ def accepted(choices, family, process):
     left = "log({})" if options.pop("TRANSFORMED", False) else "{}"
     right = "elev + offset(effort)" if options.pop("OFFSET", False) else "elev"
     right += " + (1 | county)" if options.pop("GROUPED", False) else ""
+    right += " + s(slope)" if options.pop("PENALISED", False) else ""
     try:
         ppdist.Model(
             [f"{left.format(name)} ~ {right}" for name in responses], family=family, process=process, **options

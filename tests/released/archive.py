@@ -1,6 +1,6 @@
 """Write small stores of today's format, with what they must go on giving: `python -m tests.released.archive`.
 
-Run it once for each new format. An archive that has been released is never written again.
+An archive holds the kinds of model that its format added. One that has been released is never written again.
 """
 
 import contextlib
@@ -22,9 +22,16 @@ DRAWS = 2000  # so that a later release may draw other noise
 MAPPED = {"gaussian": "map.zarr", "classes": "map.tif", "dynamic": "times.zarr"}
 
 
+def cases(version=None):
+    """The cases that a format added, or those of all formats. Between them, they fill every part of a store."""
+    by_version = {1: first_cases(), 2: second_cases()}
+    return (
+        by_version[version] if version else {name: case for each in by_version.values() for name, case in each.items()}
+    )
+
+
 @functools.cache
-def cases():
-    """Between them, they fill every part of the format."""
+def first_cases():
     plots, counts, outcomes = making.make_plots(40), making.make_counts(60), making.make_outcomes()
     times = making.make_times()
     words = plots.assign(soil=plots["soil"].map({1: "clay", 2: "sand", 3: "peat"}))
@@ -50,6 +57,16 @@ def cases():
         "adaptive": ("height ~ elev", plots, {"adaptive": "mixture"}, {}),
         "local": (making.TWO, outcomes, {"local_covariance": True}, {}),
     }
+
+
+@functools.cache
+def second_cases():
+    plots = making.make_survey(60)
+    by_chains = ("zeros", "groups")
+    return {
+        name.replace(" ", "-"): (formula, plots, options, {} if name in by_chains else {"method": "laplace"})
+        for name, (formula, options) in making.SURVEY_MODELS.items()
+    } | {"chosen": ("height ~ elev", plots, {"auto": True, "kernel": "exponential"}, {"method": "laplace"})}
 
 
 def predicted(name):
@@ -90,7 +107,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings(action="ignore"):
         for layer, values in making.make_layers().items():
             making.write_raster(f"{layer}.tif", values[60:80, 80:104])
-        for each, (_, table, *_) in cases().items():
+        for each, (_, table, *_) in cases(FORMAT).items():
             Path(each).mkdir()
             write(each, table)
         for records in [*Path().glob("**/progress/**/design"), *Path().glob("**/progress/**/refined")]:

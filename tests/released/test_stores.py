@@ -17,11 +17,13 @@ from tests.making import command
 from tests.released import archive
 
 
-@pytest.fixture(scope="module", params=range(1, FORMAT + 1))
-def unpacked(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    """The archives of all formats in one folder. No two have a case of the same name."""
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(Path(__file__).with_name(f"format{request.param}.tar.xz")) as stored:
-        stored.extractall(folder, filter="data")
+    for version in range(1, FORMAT + 1):
+        with tarfile.open(Path(__file__).with_name(f"format{version}.tar.xz")) as stored:
+            stored.extractall(folder, filter="data")
     return folder
 
 
@@ -73,7 +75,7 @@ def test_the_same_call_knows_a_store_as_its_own(name, expected):
 
 
 @pytest.mark.filterwarnings("ignore::ppdist.InputWarning")
-@pytest.mark.parametrize("name", ["gaussian", "dynamic", "adaptive", "local"])
+@pytest.mark.parametrize("name", ["gaussian", "dynamic", "adaptive", "local", "groups"])
 def test_a_chain_goes_on_from_its_records(name, expected, tmp_path, monkeypatch, client):
     before = ppdist.open_posterior(f"{name}/fit.zarr").draws["beta"]
     shutil.copytree(name, tmp_path / name)

@@ -59,12 +59,15 @@ class Cavity:
     def __call__(self, draws: Draws, draw: int) -> LeftOut:
         parameters = draws.parameters[draw]
         group_roots = [np.linalg.cholesky(covariances[draw]) for covariances in draws.group_covariances]
-        cavities = self.cavities(loading_root(draws, draw), kernel_parameters(draws, draw), parameters, group_roots)
+        covariances = loading_root(draws, draw), kernel_parameters(draws, draw)
+        cavities = self.cavities(*covariances, parameters, group_roots, draws.term_variances[draw])
         return LeftOut(self.log_probabilities(cavities, parameters))
 
-    def cavities(self, root: Array, kernels: Array, parameters: Array, group_roots: Sequence[Array] = ()) -> _Cavities:
+    def cavities(
+        self, root: Array, kernels: Array, parameters: Array, group_roots: Sequence[Array], term_variances: Array
+    ) -> _Cavities:
         """Run expectation propagation at these parameters, as `LatentTarget.problem` takes them."""
-        problem = self._target.problem(root, kernels, parameters, group_roots)
+        problem = self._target.problem(root, kernels, parameters, group_roots, term_variances)
         start = np.zeros(problem.size) if self._effects is None else problem.unknowns(self._effects)
         normal = refine_from(problem, start, _TOLERANCE)
         sites = normal.sites
@@ -141,8 +144,9 @@ class SeparateCavities:
         no_parameters = np.empty(0)
         influence = np.zeros(self._plots)
         means, variances = [], []
-        for logit, span in zip(self._logits, spans, strict=True):
-            cavities = logit.cavities(root[span, span], kernels[span], no_parameters)
+        by_class = draws.term_variances[draw].reshape(len(self._logits), -1)
+        for logit, span, term_variances in zip(self._logits, spans, by_class, strict=True):
+            cavities = logit.cavities(root[span, span], kernels[span], no_parameters, (), term_variances)
             influence += logit.log_probabilities(cavities, no_parameters)
             shrinkage = 1 / (1 + LOGISTIC_PRECISION * cavities.missed)  # averages what the knots miss, as a map does
             means.append(cavities.means * np.sqrt(shrinkage))

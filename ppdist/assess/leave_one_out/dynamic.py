@@ -55,7 +55,9 @@ class Dynamic(GaussianIntegration):
             loads = state_loads(rows)
             weighted[rows] = weights[rows, None] * (columns[rows] - loads.T @ means)
             known[rows] = weights[rows] - weights[rows] ** 2 * (loads * (covariance @ loads)).sum(axis=0)
-        precisions = PlotPrecisions.with_correlated_noise(columns, weighted, known[None, None], self.rows, self.prior)
+        precisions = PlotPrecisions.with_correlated_noise(
+            columns, weighted, known[None, None], self.rows, self.prior(draws, draw)
+        )
         return LeftOut(precisions.log_densities(plots.seen))
 
     def _transition(self, draws: Draws, draw: int) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import correlation_matrix
 from ppdist.prediction.draws import Draws
 from ppdist.solver.columns import Columns, whitened_gram
-from ppdist.solver.plots import GaussianPlots, prior_rows
+from ppdist.solver.plots import GaussianPlots, whole_prior
 from ppdist.solver.projection import Projection
 from ppdist.solver.residuals.network import network_of
 from ppdist.solver.residuals.pair_covariances import PairCovariances
@@ -36,9 +36,8 @@ class GaussianIntegration:
         """The work is that of the likelihood with its gradient, which needs the same parts of the precision."""
         return OutcomesTarget(self.model, self.plots).operations
 
-    @functools.cached_property
-    def prior(self) -> Gram:
-        return prior_rows(self.plots, self.model.coefficient_priors)
+    def prior(self, draws: Draws, draw: int) -> Gram:
+        return whole_prior(self.model, self.plots, draws.term_variances[draw])
 
     @property
     def rows(self) -> Array:
@@ -70,7 +69,7 @@ class LowRank(GaussianIntegration):
             return projection.columns, *whitened_gram(projection.columns, noise, plots.seen, plots.residuals)
 
         gram = functools.reduce(Gram.__add__, (reduced(batch)[1] for batch in range(len(self._batches))))
-        unknowns = Unknowns.of(gram, self.prior)
+        unknowns = Unknowns.of(gram, self.prior(draws, draw))
         densities = []
         for batch, plots in enumerate(self._batches):
             columns, _, weights = reduced(batch)
@@ -117,7 +116,9 @@ class Local(GaussianIntegration):
         known = np.zeros((len(plots.seen), *plots.seen.shape))
         known[first, second, places] = known[second, first, places] = at_pairs[links.together]
         rows = np.where(plots.seen, np.argsort(network.order)[self.rows], -1)
-        precisions = PlotPrecisions.with_correlated_noise(residual.columns, weighted, known, rows, self.prior)
+        precisions = PlotPrecisions.with_correlated_noise(
+            residual.columns, weighted, known, rows, self.prior(draws, draw)
+        )
         return LeftOut(precisions.log_densities(plots.seen))
 
 
@@ -137,5 +138,7 @@ class Full(GaussianIntegration):
         inverse = blas.invert_from_factor(blas.cholesky(covariance))
         known = inverse[self.rows[:, None], self.rows] * (plots.seen[:, None] & plots.seen)
         columns = plots.rows.columns.T
-        precisions = PlotPrecisions.with_correlated_noise(columns, inverse @ columns, known, self.rows, self.prior)
+        precisions = PlotPrecisions.with_correlated_noise(
+            columns, inverse @ columns, known, self.rows, self.prior(draws, draw)
+        )
         return LeftOut(precisions.log_densities(plots.seen))

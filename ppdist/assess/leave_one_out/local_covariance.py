@@ -57,7 +57,7 @@ class LocalCovariance(GaussianIntegration):
 
         mixed = replace(columns, mixing=mixing)
         gram, weights = whitened_gram(mixed, noise, plots.seen, plots.residuals)
-        unknowns = Unknowns.of(gram, self.prior)
+        unknowns = Unknowns.of(gram, self.prior(draws, draw))
         precisions = PlotPrecisions.with_white_noise(mixed, weights, plots.residuals, unknowns)
         errors, log_determinants = precisions.covariances(plots.seen)
 

@@ -5,15 +5,25 @@ import numpy as np
 from ppdist.core.jit import Array, jit
 
 _RUN = 256  # sites at a time, so that their covariates stay in the processor's first cache
+_WIDE = 32  # coefficients, above which they do not stay there, and BLAS is faster
 
 
-@jit
 def coordinates(rotation: Array, covariates: Array, multipliers: Array, projections: Array) -> Array:
     """Return the (axes, sites) coordinates of x'β + z'w along orthonormal axes in the space of the draws.
 
     `rotation` is (axes, coefficients), the coordinates of β, and `projections` is (layers, axes, sites), those of w.
     The sums are in float64, since large covariates may cancel, and the result has the precision of the projections.
     """
+    if len(covariates) <= _WIDE:
+        return _narrow_coordinates(rotation, covariates, multipliers, projections)
+    out = (rotation @ covariates).astype(projections.dtype, copy=False)
+    for factors, fields in zip(multipliers.astype(projections.dtype), projections, strict=True):
+        out += factors * fields
+    return out
+
+
+@jit
+def _narrow_coordinates(rotation: Array, covariates: Array, multipliers: Array, projections: Array) -> Array:
     axes, count = len(rotation), covariates.shape[1]
     out = np.empty((axes, count), projections.dtype)
     total = np.empty(_RUN)

@@ -33,6 +33,12 @@ class Gram:
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.matrix + other.matrix, self.log_determinant + other.log_determinant, self.rows + other.rows)
 
+    def with_trailing(self, other: "Gram") -> "Gram":
+        """Add the statistics of rows in which only the last of the unknowns take part."""
+        matrix = self.matrix.copy()
+        matrix[-len(other.matrix) :, -len(other.matrix) :] += other.matrix
+        return Gram(matrix, self.log_determinant + other.log_determinant, self.rows + other.rows)
+
 
 def slices_of(sizes: list[int]) -> list[slice]:
     """Return the consecutive slices that blocks of these sizes take."""

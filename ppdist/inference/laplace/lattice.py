@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
-from ppdist.inference.modes import Mode, eigen
+from ppdist.inference.modes import Mode
 
 # These are round numbers, which trade evaluations against the accuracy of the surface.
 _SPACING = 1.3  # in posterior SDs

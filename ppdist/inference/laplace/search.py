@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.symmetric import eigen
 from ppdist.errors import InputError
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
-from ppdist.inference.modes import Mode, eigen, newton_search
+from ppdist.inference.modes import Mode, newton_search
 from ppdist.inference.stages import LOWEST, Codec
 from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.target import NOT_COMPUTABLE, STARTS, finite_gradient

@@ -16,11 +16,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference import importance_sampling
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.evaluation_cache import EvaluationCache
 from ppdist.inference.laplace.importance_sample import ImportanceSample
-from ppdist.inference.modes import Mode, eigen
+from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Stages
 from ppdist.inference.targets.target import Density
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppdist.core.jit import Array
 from ppdist.inference.latent import accuracy
@@ -86,6 +87,7 @@ class LatentTarget(JointTarget):
         has_pair = len(own) > 1 and own[0].label is None and own[1].label is None  # such as a scale and a shape
         sizes += [2, *[1] * (len(own) - 2)] if has_pair else [1] * len(own)
         sizes += [size for k, each in enumerate(by_group) if k not in coordinates.leading_blocks for size in each]
+        sizes += [1] * len(coordinates.term_blocks)
         # What the knots miss trades against the variance that comes next, so the two share a grid where they can.
         return blocks_of([3, *sizes[2:]] if sizes[:2] == [2, 1] else sizes)
 
@@ -100,8 +102,16 @@ class LatentTarget(JointTarget):
     def refuse_incomputable(self) -> None:
         """Do nothing. An inner search may fail at one start and not at another, so the design is left to report it."""
 
-    def problem(self, root: Array, kernels: Array, parameters: Array, group_roots: Sequence[Array] = ()) -> Problem:
-        """The problem of the unknowns at these values of A, the kernels', the response's own and the groups' roots."""
+    def problem(
+        self,
+        root: Array,
+        kernels: Array,
+        parameters: Array,
+        group_roots: Sequence[Array] = (),
+        term_variances: ArrayLike = (),
+    ) -> Problem:
+        """The problem of the unknowns at these values of the fields of `JointParameters`."""
+        prior = self.prior_given(np.asarray(term_variances))
         projection = Projection.of(self.model, self.plots, root, kernels)
         sparse: list[SparseUnknowns] = []
         if self.residual.links_plots:  # not cached, as its network must not be pickled
@@ -111,8 +121,8 @@ class LatentTarget(JointTarget):
             projection = replace(projection, missed=None)
         sparse += map(GroupCoefficients, self.model.groups.blocks, self.plots.groups, group_roots)
         if sparse:
-            return SparseProblem(self.plots, self.coefficient_prior, projection, parameters, sparse)
-        return Problem(self.plots, self.coefficient_prior, projection, parameters)
+            return SparseProblem(self.plots, prior, projection, parameters, sparse)
+        return Problem(self.plots, prior, projection, parameters)
 
     def inner_fit(self, position: Array, near: Array | None, *, precise: bool = True) -> InnerFit:
         """Approximate the unknowns at a position, starting from the effects `near`.
@@ -121,7 +131,9 @@ class LatentTarget(JointTarget):
         """
         with np.errstate(all="ignore"):
             parameters = self.coordinates.parameters(position)
-            problem = self.problem(parameters.root, parameters.kernels, parameters.noise, parameters.group_roots)
+            problem = self.problem(
+                parameters.root, parameters.kernels, parameters.noise, parameters.group_roots, parameters.term_variances
+            )
             start = np.zeros(problem.size) if near is None else problem.unknowns(near)
             if self.refining is Refine.EVERYWHERE:
                 normal = refine_from(problem, start, _PROPAGATION_TOLERANCE if precise else _ROUGH_TOLERANCE)
@@ -131,10 +143,12 @@ class LatentTarget(JointTarget):
 
         @functools.cache
         def gradient() -> Array:
+            centre = problem.effects(normal.centre)
             if not self._has_adjoint:
-                return self._differenced(position, problem.effects(normal.centre))
+                return self._differenced(position, centre)
             with np.errstate(all="ignore"):
-                return self.coordinates.pull_back(position, parameters, derivatives(problem, normal))
+                slopes = self.coordinates.pull_back(position, parameters, derivatives(problem, normal))
+            return self.with_term_slopes(slopes, position, lambda moved: self.inner_fit(moved, centre).log_density)
 
         return InnerFit(position, parameters.log_prior, problem, normal, gradient)
 

@@ -22,6 +22,7 @@ from ppdist.core.functions.matern import MAX_SMOOTHNESS
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.bounds import confine, softplus
+from ppdist.model import penalties
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.loading import Layer
@@ -32,6 +33,7 @@ _FIRST_SMOOTHNESS = 0.7
 _FIRST_LOG_LONG_RANGE = -1.0  # in diameters of the plots
 _TIGHT_PRIOR_SHAPE = 25  # a gamma or inverse gamma prior with a larger shape holds log σ² to an SD of under 0.2
 _PROCESS_PARAMETERS = ("sigma2", "nu", "long_range", "long_ratio", "time_range", "interaction")
+_RATIOS = ("drift", penalties.VARIANCE)
 
 
 def blocks_of(sizes: list[int]) -> list[slice]:
@@ -46,37 +48,44 @@ class Shape:
     kernel: Array  # the kernel's parameters; it is empty without a spatial process
     log_ratio: float  # log σ² / τ²
     log_prior: float  # of all but the variances, with the Jacobian of the whole shape
-    temporal: dict[str, float] = field(default_factory=dict)  # the log of each parameter that time adds
+    further: dict[str, float] = field(default_factory=dict)  # the log of each `_FurtherParameter`, by its name
 
 
 @dataclass(frozen=True)
-class _TemporalParameter:
-    """A parameter that time adds, which is free on the log scale. A drift is taken as its ratio to τ², like σ²."""
+class _FurtherParameter:
+    """One that time or a penalised term adds, which is free on the log scale. A variance is a ratio to τ², like σ²."""
 
     name: str
     log_bounds: tuple[float, float]
     log_unit: float  # the log of a typical value, at which its coordinate is 0
 
     @property
-    def is_drift(self) -> bool:
-        return stem(self.name) == "drift"
+    def is_ratio(self) -> bool:
+        return stem(self.name) in _RATIOS
 
 
-def _temporal_parameters(model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list[_TemporalParameter]:
+def _further_parameters(model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list[_FurtherParameter]:
     """List those of a model in their stored order. Their typical values are round numbers."""
+    names = [block.name for block in model.penalties.blocks if block.name in priors]
+    bounds = [_ratio_bounds(priors[name].log_bounds, priors["tau2"].log_bounds) for name in names]
+    of_terms = [_FurtherParameter(name, own, log_unit=0.0) for name, own in zip(names, bounds, strict=True)]
+    return _temporal_parameters(model, priors) + of_terms
+
+
+def _temporal_parameters(model: FrozenModel, priors: Mapping[str, ScalarPrior]) -> list[_FurtherParameter]:
     clock = model.clock
     if clock is None:
         return []
     units = {"time_range": 5 * clock.steps.length if clock.steps else clock.duration / 2, "interaction": 0.5}
     parameters = [
-        _TemporalParameter(name, priors[name].log_bounds, math.log(unit))
+        _FurtherParameter(name, priors[name].log_bounds, math.log(unit))
         for name, unit in units.items()
         if name in priors
     ]
     evolution = model.variation.evolution
     for name, mean_square in zip(evolution.drifts, evolution.mean_squares, strict=True):
         bounds = _ratio_bounds(priors[name].log_bounds, priors["tau2"].log_bounds)
-        parameters.append(_TemporalParameter(name, bounds, math.log(0.3 / mean_square)))
+        parameters.append(_FurtherParameter(name, bounds, math.log(0.3 / mean_square)))
     return parameters
 
 
@@ -93,15 +102,16 @@ class Coordinates:
     - for each region of an anisotropic kernel: its log range, unless it is the first; and its two of anisotropy
     - with two ranges: the log of the long one, and its log ratio less that. The first ratio is then the short one's.
     - with time: the log of the range in time, of the interaction, and of each drift
+    - if σ² is a ratio to τ²: the log of that ratio for each penalised term
     """
 
-    priors: Mapping[str, ScalarPrior]  # by the names of `_PROCESS_PARAMETERS`, of the drifts, and "tau2"
+    priors: Mapping[str, ScalarPrior]  # by the names of `_PROCESS_PARAMETERS`, of the other ratios, and "tau2"
     range_priors: list[tuple[str, ScalarPrior]]  # for each region, whether the prior is on "range" or "phi", and it
     anisotropy_variance: float  # of the normal prior on each number of anisotropy
     kernel: Kernel
     diameter: float  # of the plots
     log_unit: float  # the log of the ratio's unit
-    temporal: list[_TemporalParameter]
+    further: list[_FurtherParameter]
 
     @classmethod
     def of(cls, model: FrozenModel, layer: Layer, unit: float | None = None) -> "Coordinates":
@@ -110,7 +120,7 @@ class Coordinates:
         priors = {name: known[layer.named(name)] for name in _PROCESS_PARAMETERS if layer.named(name) in known}
         priors |= {name: known[name] for name in model.variation.evolution.drifts}
         if unit is None:
-            priors["tau2"] = known["tau2"]
+            priors |= {name: known[name] for name in ("tau2", *(block.name for block in model.penalties.blocks))}
         range_priors = [
             (form, known[layer.named(form, region)])
             for region in model.kernel.region_labels
@@ -125,13 +135,13 @@ class Coordinates:
             kernel=model.kernel,
             diameter=2 * model.extent.radius,
             log_unit=math.log(unit or 1.0),
-            temporal=_temporal_parameters(model, priors),
+            further=_further_parameters(model, priors),
         )
 
     @property
     def block_sizes(self) -> list[int]:
         """The sizes of the blocks of a shape, which the posterior ties only loosely to each other."""
-        sizes = self._spatial_sizes + [1] * len(self.temporal)
+        sizes = self._spatial_sizes + [1] * len(self.further)
         return [3, *sizes[2:]] if sizes[:2] == [2, 1] else sizes
 
     @property
@@ -155,8 +165,8 @@ class Coordinates:
 
     def start(self, ratio: float, relative_range: float) -> Array:
         """The free numbers of the shape with about this ratio and range, as far as the priors allow."""
-        temporal = [np.clip(entry.log_unit, *entry.log_bounds) - entry.log_unit for entry in self.temporal]
-        return np.append(self._spatial_start(ratio, relative_range), temporal)
+        further = [np.clip(entry.log_unit, *entry.log_bounds) - entry.log_unit for entry in self.further]
+        return np.append(self._spatial_start(ratio, relative_range), further)
 
     def _spatial_start(self, ratio: float, relative_range: float) -> Array:
         sizes = self._spatial_sizes
@@ -178,19 +188,19 @@ class Coordinates:
         return position
 
     def shape(self, position: Array) -> Shape:
-        if not self.temporal:
+        if not self.further:
             return self._spatial_shape(position)
-        shape = self._spatial_shape(position[: -len(self.temporal)])
+        shape = self._spatial_shape(position[: -len(self.further)])
         logs = {}
         log_prior = 0.0
-        for parameter, free in zip(self.temporal, position[-len(self.temporal) :], strict=True):
+        for parameter, free in zip(self.further, position[-len(self.further) :], strict=True):
             name = parameter.name
             logs[name], log_slope = confine(free + parameter.log_unit, *parameter.log_bounds)
-            # A drift's prior needs τ², so `variances` adds it.
-            log_prior += log_slope + (0.0 if parameter.is_drift else self.priors[name].log_density(logs[name]))
+            # A variance's prior needs τ², so `variances` adds it.
+            log_prior += log_slope + (0.0 if parameter.is_ratio else self.priors[name].log_density(logs[name]))
         in_time = [logs[name] if name == "time_range" else math.exp(logs[name]) for name in self.kernel.time_variables]
         kernel = np.append(shape.kernel, in_time)
-        return replace(shape, kernel=kernel, log_prior=shape.log_prior + log_prior, temporal=logs)
+        return replace(shape, kernel=kernel, log_prior=shape.log_prior + log_prior, further=logs)
 
     def _spatial_shape(self, position: Array) -> Shape:
         if not len(position):
@@ -260,14 +270,14 @@ class Coordinates:
     def variances(
         self, score: float, shape: Shape, sum_of_squares: float, freedom: int
     ) -> tuple[dict[str, float], float]:
-        """Return τ², σ² and any drifts by name, and the log prior density of the shape and the z-score together.
+        """Return τ², σ² and any other variances by name, and the log prior density of the shape and the z-score.
 
         With a flat prior on β and no bounds, τ² given the shape is IG(a, b), whose log has the mode log(b / a) and an
         SD near 1 / sqrt(a). `sum_of_squares` and `freedom` are those of generalised least squares at τ² = 1.
         """
         priors = self.priors
         log_ratios = {name: value for name, value in (("tau2", 0.0), ("sigma2", shape.log_ratio)) if name in priors}
-        log_ratios |= {entry.name: shape.temporal[entry.name] for entry in self.temporal if entry.is_drift}
+        log_ratios |= {entry.name: shape.further[entry.name] for entry in self.further if entry.is_ratio}
         a = freedom / 2 + sum(max(priors[name].shape, 0.0) for name in log_ratios)
         b = sum_of_squares / 2 + sum(priors[name].rate * math.exp(-value) for name, value in log_ratios.items())
         low = max(priors[name].log_bounds[0] - value for name, value in log_ratios.items())
@@ -285,7 +295,8 @@ class Coordinates:
     def report(self, shape: Shape, variances: dict[str, float]) -> dict[str, Any]:
         """All covariance parameters, under the names by which they are stored."""
         values: dict[str, Any] = variances | (self.kernel.report(shape.kernel) if len(shape.kernel) else {})
-        if self.temporal:
-            drifts = [values.pop(entry.name) for entry in self.temporal if entry.is_drift]
-            values |= {"time_range": math.exp(shape.temporal["time_range"]), "drift": np.array(drifts)}
-        return values
+        for name in _RATIOS:
+            values[name] = np.array([values.pop(entry.name) for entry in self.further if stem(entry.name) == name])
+        if "time_range" in shape.further:
+            values["time_range"] = math.exp(shape.further["time_range"])
+        return {name: value for name, value in values.items() if np.size(value)}

@@ -76,8 +76,8 @@ class DynamicTarget(GaussianTarget):
         knots = model.knots.shape[1]
         ratio = math.exp(shape.log_ratio)
         basis = KnotBasis.at(model.kernel, model.knot_points, shape.kernel)
-        correlation = float(persistence(self._steps.length, math.exp(shape.temporal["time_range"])))
-        drifts = np.exp([shape.temporal[name] for name in model.variation.evolution.drifts])
+        correlation = float(persistence(self._steps.length, math.exp(shape.further["time_range"])))
+        drifts = np.exp([shape.further[name] for name in model.variation.evolution.drifts])
         filtered = Filtered.of(
             self._grams(basis, self.residual.variance(ratio)),
             self._steps.count,

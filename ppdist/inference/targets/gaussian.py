@@ -40,8 +40,12 @@ class GaussianTarget(target.Target):
 
     @property
     def freedom(self) -> int:
-        """The residual degrees of freedom."""
-        return self.plots.count - len(self.plots.rotation)
+        """The residual degrees of freedom. A penalised coefficient brings a pseudo-observation, and so takes none."""
+        return self.plots.count - self._unpenalised
+
+    @functools.cached_property
+    def _unpenalised(self) -> int:
+        return int(np.count_nonzero(~self.model.penalties.is_penalised))
 
     @property
     def marginal(self) -> GaussianMarginal:
@@ -96,7 +100,10 @@ class GaussianTarget(target.Target):
     def factorise(self, shape: Shape) -> tuple[Reduction, Factorisation]:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             reduction = self.reduce(shape)
-        return reduction, Factorisation.of(reduction.gram, len(self.plots.rotation))
+            gram = reduction.gram
+            if blocks := self.model.penalties.blocks:  # their variances are in units of τ² too
+                gram = gram.with_trailing(self.penalty(np.exp([shape.further[block.name] for block in blocks])))
+        return reduction, Factorisation.of(gram, len(self.plots.rotation))
 
     def draw_effects(
         self, reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None

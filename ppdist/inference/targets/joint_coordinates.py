@@ -6,6 +6,7 @@
 - the response's own parameters, such as each outcome's τ² or dispersion (see `model.own_parameters`)
 - the nugget's correlations, if it is full
 - the covariance of each other block of group effects (see `group_coordinates`)
+- the log variance of each penalised term
 
 Variances are in the units that the plots set, so a position means the same whatever the data's units. Checkpoints hold
 positions, so this order is part of the stored format.
@@ -14,7 +15,7 @@ positions, so this order is part of the stored format.
 import abc
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from ppdist.inference.targets.coordinates import Coordinates
 from ppdist.inference.targets.group_coordinates import GroupCoordinates
 from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.straightening import Straightening, free_variance, log_variance
-from ppdist.model import group_layout
+from ppdist.model import group_layout, penalties
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
 from ppdist.model.priors.distributions import ScalarPrior
@@ -36,6 +37,7 @@ from ppdist.solver.residuals.residual import Derivatives
 # The steps of finite differences through the scalar maps, which are round numbers.
 _GRADIENT_STEP = 1e-6
 _DIRECTION_STEP = 1e-3  # where only a direction is wanted
+_TERM_STEP = 0.02  # through a whole evaluation, and far above the noise of an inner search
 _EFFECTS = ("knot_values", "beta", "site_values", group_layout.EFFECTS)
 
 
@@ -50,6 +52,7 @@ class JointParameters:
     groups: list[Covariance]  # the covariance of each group of correlated layers
     nugget: Covariance | None  # the covariance of the nugget, if it is full
     group_roots: list[Array]  # the Cholesky factor of the covariance of each block of group effects
+    term_variances: Array  # of each penalised term
 
     @property
     def kernels(self) -> Array:
@@ -72,6 +75,7 @@ class _Layout(NamedTuple):
     noise: slice
     nugget_correlations: slice
     group_blocks: list[slice]
+    terms: slice
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,14 @@ class JointCoordinates:
     @functools.cached_property
     def group_blocks(self) -> list[GroupCoordinates]:
         return [GroupCoordinates.of(self.model, each, self.units[each.predictor]) for each in self.model.groups.blocks]
+
+    @functools.cached_property
+    def term_blocks(self) -> list[GroupCoordinates]:
+        """A penalised term's coefficients have one variance, as those of a lone group effect do."""
+        return [
+            GroupCoordinates([self.model.scalar_priors[block.name]], np.log(self.units[[block.predictor]]))
+            for block in self.model.penalties.blocks
+        ]
 
     @functools.cached_property
     def _noise_priors(self) -> list[ScalarPrior]:
@@ -143,11 +155,17 @@ class JointCoordinates:
         by_block |= zip(others, spans[len(sizes) :], strict=True)
         noise, nugget_correlations = spans[len(sizes) - 2 : len(sizes)]
         group_blocks = [by_block[k] for k in sorted(by_block)]
-        return _Layout(spans[:count], spans[count:of_processes], noise, nugget_correlations, group_blocks)
+        terms = slice(spans[-1].stop, spans[-1].stop + len(self.term_blocks))
+        return _Layout(spans[:count], spans[count:of_processes], noise, nugget_correlations, group_blocks, terms)
+
+    @property
+    def term_span(self) -> slice:
+        """The part of a position whose slopes `pull_back` leaves at zero."""
+        return self._layout.terms
 
     @property
     def size(self) -> int:
-        return max(span.stop for span in (self._layout.nugget_correlations, *self._layout.group_blocks))
+        return self._layout.terms.stop
 
     def start(self, share: float, relative_range: float) -> Array:
         """The position with about `share` of the variance in the processes, this range, and no correlation."""
@@ -162,6 +180,7 @@ class JointCoordinates:
             position[span] = plain if straightening is None else straightening.straighten(plain)
         for span, block in zip(layout.group_blocks, self.group_blocks, strict=True):
             position[span] = block.start()
+        position[layout.terms] = [block.start()[0] for block in self.term_blocks]
         log_noises = [
             np.clip(math.log(entry.parameter.starting_value(share)), *bounds)
             for entry, bounds in zip(self.model.own_parameters.entries, self._noise_bounds, strict=True)
@@ -209,7 +228,12 @@ class JointCoordinates:
         of_correlations = sum(matrix.log_prior for matrix in (*groups, nugget) if matrix)
         log_prior = processes[:, -1].sum() + noise[:, 1].sum() + of_correlations + sum(own for _, own in by_block)
         group_roots = [group_root for group_root, _ in by_block]
-        return JointParameters(root, processes, np.exp(noise[:, 0]), float(log_prior), groups, nugget, group_roots)
+        by_term = list(map(GroupCoordinates.root, self.term_blocks, position[layout.terms, None]))
+        log_prior += sum(own for _, own in by_term)
+        term_variances = np.array([sd.item() ** 2 for sd, _ in by_term])
+        return JointParameters(
+            root, processes, np.exp(noise[:, 0]), float(log_prior), groups, nugget, group_roots, term_variances
+        )
 
     def pull_back(self, position: Array, parameters: JointParameters, derivatives: Derivatives) -> Array:
         """Turn the log likelihood's derivatives into the log posterior's gradient by the position.
@@ -254,6 +278,7 @@ class JointCoordinates:
         draw["K"] = np.ravel([group.root @ group.root.T for group in parameters.groups])
         draw["sigma2"] = np.square(parameters.root).sum(axis=1)
         draw["Psi"] = np.ravel(parameters.nugget_root @ parameters.nugget_root.T)
+        draw[penalties.VARIANCE] = parameters.term_variances
         draw |= model.own_parameters.split(parameters.noise) | model.groups.split(parameters.group_roots)
         return {name: draw[name] for name in (*_EFFECTS, *model.parameters)}
 
@@ -271,6 +296,14 @@ class JointTarget(MarginalTarget):
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         return self.coordinates.report(position, effects)
+
+    def with_term_slopes(self, gradient: Array, position: Array, log_density: Callable[[Array], float]) -> Array:
+        """Fill in a gradient's entries for the penalised terms, by differences."""
+        span = self.coordinates.term_span
+        steps = _TERM_STEP * np.eye(len(position))[span]
+        rises = [log_density(position + step) - log_density(position - step) for step in steps]
+        gradient[span] = np.divide(rises, 2 * _TERM_STEP)
+        return gradient
 
     def variance_slopes(self, position: Array) -> Array:
         parameters = self.coordinates.parameters

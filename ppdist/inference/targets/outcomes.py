@@ -56,13 +56,15 @@ class OutcomesTarget(JointTarget):
             with np.errstate(over="raise", divide="raise", invalid="raise"):
                 parameters = self.coordinates.parameters(position)
                 covariances = Covariances(parameters.root, parameters.kernels, parameters.nugget_root)
-                solution = self.residual.solve(self.model, self.plots, covariances, self.coefficient_prior)
+                prior = self.prior_given(parameters.term_variances)
+                solution = self.residual.solve(self.model, self.plots, covariances, prior)
         except NUMERICAL_ERRORS:
             return NO_MASS
 
         @functools.cache
         def gradient() -> Array:
-            return self.coordinates.pull_back(position, parameters, solution.derivatives())
+            slopes = self.coordinates.pull_back(position, parameters, solution.derivatives())
+            return self.with_term_slopes(slopes, position, lambda moved: self(moved, None).log_density)
 
         log_density = parameters.log_prior + solution.log_likelihood
         return MarginalPoint(log_density, solution.effects(None), lambda: solution.effects, gradient)

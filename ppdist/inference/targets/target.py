@@ -19,7 +19,7 @@ from ppdist.core.linalg.gram import Gram
 from ppdist.errors import InputError
 from ppdist.inference.timing_probe import TimingProbe
 from ppdist.model.frozen import FrozenModel
-from ppdist.solver.plots import RotatedPlots, prior_rows
+from ppdist.solver.plots import RotatedPlots, penalty_rows, prior_rows
 from ppdist.solver.residuals.registry import residual_of
 from ppdist.solver.residuals.residual import Residual, RowSum
 
@@ -115,7 +115,16 @@ class Target(abc.ABC):
 
     @functools.cached_property
     def coefficient_prior(self) -> Gram:
+        """That of the coefficients which are not penalised."""
         return prior_rows(self.plots, self.model.coefficient_priors)
+
+    def penalty(self, term_variances: Array) -> Gram:
+        """The prior of the others, given the variance of each penalised term."""
+        return penalty_rows(self.plots, self.model.penalties.precisions(term_variances))
+
+    def prior_given(self, term_variances: Array) -> Gram:
+        """The prior of all coefficients."""
+        return self.coefficient_prior + self.penalty(term_variances) if len(term_variances) else self.coefficient_prior
 
     # Costs.
 

@@ -1,7 +1,9 @@
 """Finding each covariate's band among a user's rasters."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import Any
 
 from ppdist.errors import InputError, listing, warn
@@ -38,6 +40,20 @@ class Catalogue:
         """The bands of the sources that were given without NAME=."""
         return [band for source in self.sources if source.name is None for band in source.bands]
 
+    def covariate_names(self) -> list[str]:
+        """A name for every band, by which `find` finds it."""
+        names = []
+        for source in self.sources:
+            if len(source.bands) == 1:
+                (band,) = source.bands
+                names.append(source.name or band.source_name or band.description or _numbered(source, 0))
+            else:
+                names += [
+                    _numbered(source, k) if source.name or not band.description else band.description
+                    for k, band in enumerate(source.bands)
+                ]
+        return list(dict.fromkeys(names))
+
     def names(self, covariate: str) -> bool:
         """Whether a raster was given with this very name, as in NAME=FILE."""
         return any(source.name == covariate for source in self.sources)
@@ -61,7 +77,13 @@ class Catalogue:
                 f"The covariate {covariate!r} could come from any of {labels}. "
                 f"Give just one, as {covariate}=FILE, or as {covariate}=FILE#2 for a second band."
             )
-        return matching[0] if matching else None
+        return matching[0] if matching else self._by_number(covariate)
+
+    def _by_number(self, covariate: str) -> Band | None:
+        """The band that a name such as `landsat_band4` stands for."""
+        bands = ((source, k) for source in self.sources for k in range(len(source.bands)))
+        wanted = normalised_name(covariate)
+        return next((source.bands[k] for source, k in bands if normalised_name(_numbered(source, k)) == wanted), None)
 
     def _sources_named(self, covariate: str) -> list[Source]:
         """The sources whose NAME= is spelt exactly like the covariate, or else loosely."""
@@ -131,3 +153,9 @@ class Catalogue:
                     f"is stale, give {band.description}={rival.label}."
                 )
         warn(message)
+
+
+def _numbered(source: Source, position: int) -> str:
+    """A band's name from that of its raster and its own number there."""
+    stem = source.name or PurePosixPath(re.sub(r"^band \d+ of | band \d+$", "", source.bands[position].label)).stem
+    return f"{stem}_band{position + 1}"

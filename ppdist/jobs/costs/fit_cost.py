@@ -20,7 +20,7 @@ from ppdist.inference.timing_probe import TimingProbe
 from ppdist.io.claim import Replace
 from ppdist.io.stores.posterior_layout import last_checkpoint, part_stores
 from ppdist.jobs.costs.stage import Stage, timed
-from ppdist.jobs.fit import FitPlan
+from ppdist.jobs.fitting.plan import FitPlan
 from ppdist.jobs.fitting.shards import shard_rows
 from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared

@@ -168,6 +168,10 @@ class Family(abc.ABC):
     def roughly_linear(self, outcome: Observed) -> Array:
         """The response on a scale on which it is roughly linear in the covariates, for first guesses and variograms."""
 
+    def linear_components(self, outcome: Observed) -> Array:
+        """The same as (components, plots), for a response that one row cannot hold."""
+        return self.roughly_linear(outcome)[None]
+
     def stabilised(self, outcome: Observed) -> Array | None:
         """The response on a scale of even variance, on which outliers show. None if it is bounded, and has none."""
         return None

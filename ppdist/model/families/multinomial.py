@@ -85,6 +85,9 @@ class Multinomial(ClassFamily):
         """Whether each plot is of the commonest class."""
         return np.asarray(1.0 * (outcome.values == np.bincount(outcome.values).argmax()))
 
+    def linear_components(self, outcome: Observed) -> Array:
+        return np.asarray(1.0 * (np.arange(len(self.classes))[:, None] == outcome.values))
+
     def predictor_numbers(self, positions: Array) -> Array:
         """From encoded responses to 0 for the baseline, and else the number of the class's predictor, from 1."""
         order = [self.baseline, *self.predictor_classes]
@@ -134,7 +137,8 @@ class Multinomial(ClassFamily):
         rows = np.isin(labels, part.classes)
         values = 1 * (labels[rows] == part.predictor_classes[0])
         design, offset, trials = outcome.design[rows], outcome.offset[rows], outcome.trials[rows]
-        return rows, [Observed(outcome.seen[rows], design, offset, values, trials, outcome.coefficients)]
+        own = Observed(outcome.seen[rows], design, offset, values, trials, outcome.coefficients)
+        return rows, [replace(own, penalties=outcome.penalties)]
 
     def concerning_part(self, part: Family) -> contextlib.AbstractContextManager[None]:
         label = part.predictor_classes[0] if self.separate else None

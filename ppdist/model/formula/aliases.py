@@ -7,9 +7,11 @@ import keyword
 import re
 
 _KEYWORDS = set(keyword.kwlist) - {"True", "False", "None"}
+DOT_PATTERN = r"(?<![\w.`)])\.(?![\w.`])"  # a dot that is no part of a name or a number
 _NAME_OR_STRING = re.compile(
-    r"""
+    rf"""
     `(?P<quoted>[^`]*)`
+    | (?P<dot>{DOT_PATTERN})
     | '[^']*' | "[^"]*"                      # a string, whose words are no names
     | (?<![\w.]) (?P<bare>[^\W\d][\w.]*+)
       (?! \s* (?: \( | =(?!=) ) )            # neither a function nor a keyword argument
@@ -22,12 +24,12 @@ class Aliased:
     """A formula's text with an alias in the place of each awkward name."""
 
     def __init__(self, text: str) -> None:
-        self._stem = "_" * (len(text) + 1)  # too long to be in the text already
+        self._stem = "_" + max(re.findall("_+", text), default="_", key=len)  # too long to be in the text already
         self.columns: dict[str, str] = {}  # the column that each alias stands for
         self.text = _NAME_OR_STRING.sub(self._hide, text)
 
     def _hide(self, match: re.Match[str]) -> str:
-        name = match["bare"] or match["quoted"]
+        name = match["bare"] or match["dot"] or match["quoted"]
         if name is None:
             return match[0]
         if match["bare"] and name.isascii() and "." not in name and name not in _KEYWORDS:

@@ -89,12 +89,18 @@ def parse(text: str, aliases: Mapping[str, str], shown: str) -> Factor:
         return factor
 
 
-def split_call(text: str, shown: str) -> tuple[list[str], dict[str, Any]]:
-    """The texts of the positional arguments of a call such as `s(elev, k=8)`, and its constant keyword arguments."""
+def split_call(text: str, shown: str) -> tuple[list[str], dict[str, Any], dict[str, str]]:
+    """Divide the arguments of a call such as `s(elev, k=8, by=soil)`.
+
+    Returns the texts of the positional ones, the keyword arguments that are constants, and the texts of the others.
+    """
     with _refusing_unknown_syntax(shown):
         match ast.parse(text.strip(), mode="eval").body:
             case ast.Call(ast.Name(), arguments, keywords):
-                return [ast.unparse(argument) for argument in arguments], dict(_options(keywords))
+                named = [each for each in keywords if any(isinstance(node, ast.Name) for node in ast.walk(each))]
+                constants = _options([keyword for keyword in keywords if keyword not in named])
+                texts = {keyword.arg or "_": ast.unparse(keyword.value) for keyword in named}
+                return [ast.unparse(argument) for argument in arguments], dict(constants), texts
         raise ValueError
 
 
@@ -109,7 +115,7 @@ def _refusing_unknown_syntax(shown: str) -> Iterator[None]:
         raise InputError(
             f"The formula cannot use {shown!r}. It allows columns, numbers, arithmetic (with ** for a power, not ^), "
             f"comparisons, and the functions {listing(_FUNCTIONS, most=len(_FUNCTIONS))}. "
-            "A whole term may be an offset(...)."
+            "A whole term may also be s(...), ridge(...), gp(...) or offset(...), but no part of an interaction."
         ) from None
 
 

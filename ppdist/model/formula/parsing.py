@@ -8,6 +8,7 @@ from typing import Any
 from ppdist.errors import InputError, listing
 from ppdist.model.formula import expression, formulaic_api, pitfalls
 from ppdist.model.formula.aliases import Aliased, quoted
+from ppdist.model.formula.dot import DOT
 from ppdist.model.formula.expression import Call, Category, Column, Expression, Factor, distinct_columns
 from ppdist.model.formula.formulaic_api import Side, Token
 from ppdist.model.formula.groups import Bracket, WrittenGroup, without_groups
@@ -16,7 +17,7 @@ from ppdist.model.formula.transforms import RESPONSES, WITH_A_NUMBER, transform_
 from ppdist.model.terms.registry import TERM_KINDS
 from ppdist.model.terms.term import FIXED_EFFECTS, WrittenTerm
 
-_TEXT_LIMIT = 5000  # characters; a round number that bounds the time of parsing
+_TEXT_LIMIT = 30_000  # characters; a round number that bounds the time of parsing
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ def parse_formula(text: str) -> Formula:
     terms, offsets = _right_side(right, aliased)
     groups = tuple(group for bracket in brackets for group in _groups(text, bracket, aliased))
     formula = Formula(text, outcome, transform, terms, offsets, groups)
+    if DOT in (outcome, *formula.offset_columns, *formula.group_columns):
+        raise InputError(f"In {text!r}, the dot can stand only for covariates.")
     if outcome in formula.columns[1:]:
         raise InputError(f"The formula {text!r} has {outcome!r} on both sides.")
     return formula
@@ -236,9 +239,18 @@ def _offset(token: Token, aliased: Aliased) -> Expression:
 
 def _call(kind: str, token: Token, aliased: Aliased) -> WrittenTerm:
     shown = aliased.shown(token.text)
-    arguments, options = expression.split_call(token.text, shown)
-    factors = {aliased.shown(text): expression.parse(text, aliased.columns, shown) for text in arguments}
-    return WrittenTerm(kind, shown, factors, options=options)
+    arguments, options, keywords = expression.split_call(token.text, shown)
+    texts = [*arguments, *keywords.values()]
+    written = WrittenTerm(
+        kind,
+        shown,
+        factors={aliased.shown(text): expression.parse(text, aliased.columns, shown) for text in texts},
+        options=options,
+        keyword_factors={keyword: aliased.shown(text) for keyword, text in keywords.items()},
+        positional_factors=tuple(dict.fromkeys(map(aliased.shown, arguments))),
+    )
+    TERM_KINDS[kind].check(written)
+    return written
 
 
 def _fixed_effects(products: Side, aliased: Aliased) -> WrittenTerm:

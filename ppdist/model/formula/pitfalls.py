@@ -31,8 +31,9 @@ def refuse_habits(text: str, aliased: str) -> None:
 def refuse_idle_power(text: str, aliased: str) -> None:
     """Refuse `elev^2` between terms, where it means `elev` crossed with itself, which is just `elev`."""
     collapsed = aliased
-    for _ in range(len(aliased)):  # innermost first: a call counts as one name, and a bracketed sum as none
-        collapsed = re.sub(
+    brackets = 1
+    while brackets:  # innermost first: a call counts as one name, and a bracketed sum as none
+        collapsed, brackets = re.subn(
             r"(\w?)\([^()]*\)|\{[^{}]*\}", lambda match: "#" if match[1] == "" else "f", collapsed, count=1
         )
     if re.search(r"\w\s*(\^|\*\*)", collapsed):

@@ -30,7 +30,9 @@ def first_range(
         seen_sites = sites[:, outcome.seen]
         values = family.of_outcome(j).roughly_linear(outcome)
         rows = _sample(seen_sites, values)
-        design = outcome.design[rows]
+        design = outcome.design[rows][:, outcome.is_unpenalised]
+        if outcome.penalties is not None:  # those columns may outnumber the sample
+            values = outcome.roughly_unexplained(values)
         norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)  # the sample may lack a level
         columns = np.column_stack([orth(design / norms), values[rows]])
         for i, effective_range in enumerate(ranges):

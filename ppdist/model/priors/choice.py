@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ppdist.core.functions.matern import MAX_SMOOTHNESS
 from ppdist.errors import InputError, listing, suggestion
-from ppdist.model import group_layout
+from ppdist.model import group_layout, penalties
 from ppdist.model.families.family import Family
 from ppdist.model.loading import Loading
 from ppdist.model.noise import RATIO
@@ -45,6 +45,7 @@ def _parameters(parts: "Parts") -> list[str]:
         *(["Psi"] if loading.full_nugget else []),
         *([RATIO.name] if parts.noise.formula else []),
         *([group_layout.VARIANCE] if any(formula.groups for formula in parts.formulas) else []),
+        *([penalties.VARIANCE] if any(formula.written_terms[1:] for formula in parts.formulas) else []),
         "beta",
         *parts.kernel.time_variables,
         *parts.variation.parameters,

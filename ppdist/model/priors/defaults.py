@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, listing
+from ppdist.model import penalties
 from ppdist.model.families.family import Family
 from ppdist.model.group_layout import VARIANCE, GroupLayout
 from ppdist.model.kernels.spatial import Kernel
@@ -18,6 +21,7 @@ from ppdist.model.terms.design import Design
 from ppdist.model.variation import Variation
 
 _CORRELATIONS = "LKJ(2)"  # leans slightly towards no correlation
+_TERM_LOG_VARIANCE = 6.0  # a round number, with which a term's variance is within a factor of about 100 either way
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ def complete_priors(
             matcher.choose_covariance("K", _CORRELATIONS, members[0].class_label, members)
     _choose_for_family(matcher, OwnParameters.of(family, noise, loading.outcome_labels), loading, scales)
     _choose_for_groups(matcher, GroupLayout.of(designs, loading), family, scales)
+    _choose_for_terms(matcher, penalties.Penalties.of(designs, loading), scales)
     _choose_for_coefficients(matcher, designs, loading)
     _refuse_unmatched(matcher, family, loading)
     return matcher.priors
@@ -82,6 +87,13 @@ def _choose_for_groups(matcher: PriorMatcher, groups: GroupLayout, family: Famil
         for slope, mean_square in zip(block.slope_labels, block.effect.mean_squares, strict=True):
             default = family.of_outcome(block.outcome).group_prior(mean_square, residual_variance)
             matcher.choose([VARIANCE], default, block.owner, slope)
+
+
+def _choose_for_terms(matcher: PriorMatcher, layout: penalties.Penalties, scales: Scales) -> None:
+    """A term is expected to hold as much variance as is left over, which on the scale of a link counts as 1."""
+    for block in layout.blocks:
+        centre = np.log(np.nan_to_num(scales.residual_variances[block.predictor], nan=1.0))
+        matcher.choose([penalties.VARIANCE], f"LogN({centre:.12g},{_TERM_LOG_VARIANCE:g})", block.owner)
 
 
 def _choose_for_coefficients(matcher: PriorMatcher, designs: Sequence[Design], loading: Loading) -> None:

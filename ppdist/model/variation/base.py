@@ -46,6 +46,7 @@ class Variation:
     processes: ClassVar[tuple[str, ...]] = tuple(PROCESSES)
     takes_regions: ClassVar[bool] = True
     takes_two_ranges: ClassVar[bool] = True
+    takes_penalised_terms: ClassVar[bool] = True
     takes_any_family: ClassVar[bool] = True  # or else only a conjugate one
     takes_several_formulas: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True

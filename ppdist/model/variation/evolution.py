@@ -29,7 +29,7 @@ class Evolution:
         """Fill in what follows from the design, and from its matrix at the plots."""
         coefficients = design.coefficients
         if self.names == ("all",) and "all" not in coefficients:
-            names = tuple(dict.fromkeys(coefficients))
+            names = tuple(design.default_priors)
         else:
             names = coefficients_named(self.names, [design], "evolve")
         if len(names) > _WALK_LIMIT:

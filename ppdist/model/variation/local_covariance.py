@@ -32,6 +32,7 @@ class LocalCovariance(Variation):
     takes_regions = False
     takes_two_ranges = False
     takes_any_family = False
+    takes_penalised_terms = False
     takes_varying = False
     default_knots = FEWER_KNOTS
     size_limits = SizeLimits(unknowns=3000, basis=30_000_000)  # round numbers, lower because its sampler costs more

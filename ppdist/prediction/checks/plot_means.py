@@ -19,7 +19,7 @@ _MOST_DRAWS = 200  # each costs a factorisation
 _SUPPORT_DRAWS = 10  # which tell the share of negative values among 100 plots to within 1%
 
 
-def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[dict[str, Any]]:
+def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns, *, exact: bool = True) -> list[dict[str, Any]]:
     """Compare the means at the plots, on the response's own scale. A large table is checked on a random sample.
 
     There is a record for each outcome or class, with its `name`, the `observed` and the `predicted` mean, the standard
@@ -31,7 +31,9 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns) -> list[d
     rows = rows[_sites(request, columns, rows).defined]
     if not len(rows):
         return []
-    predictor = sampling_predictor(request, draws.thin(min(_MOST_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=True)
+    predictor = sampling_predictor(
+        request, draws.thin(min(_MOST_VALUES // len(rows), _MOST_DRAWS)), seed=0, exact=exact
+    )
     means = predictor.predict(_sites(request, columns, rows))[: request.description.size]
     supports = _supports(model, draws, columns, rows)
     records = []

@@ -24,7 +24,7 @@ from ppdist.prediction.kriging.direct import Field
 from ppdist.prediction.simulation.central_fit import CentralFit, standardised_parameters
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.solver.columns import product
-from ppdist.solver.plots import prior_rows
+from ppdist.solver.plots import whole_prior
 from ppdist.solver.projection import Projection
 
 _BLOCK_VALUES = 4_000_000  # of the columns and the draws at a block of plots, which is 32 MB
@@ -44,7 +44,8 @@ def absorbed_change(
 
     beta_deviations = np.linalg.solve(fit.plots.rotation, (draws.beta - draws.beta.mean(axis=0)).T)
     fitted = sums.fitted + sums.information[:, knot_count:] @ beta_deviations
-    prior = block_diag(np.eye(knot_count), prior_rows(fit.plots, model.coefficient_priors).matrix[:-1, :-1])
+    of_coefficients = whole_prior(model, fit.plots, np.median(draws.term_variances, axis=0))
+    prior = block_diag(np.eye(knot_count), of_coefficients.matrix[:-1, :-1])
     whitening = blas.invert_lower(blas.cholesky(sums.information + prior))
 
     # Whiten by the posterior precision, and remove from each draw's deviation the variance due to white residuals.

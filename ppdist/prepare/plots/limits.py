@@ -72,6 +72,15 @@ def refuse_too_large_a_basis(model: FrozenModel, rows: int) -> None:
         )
 
 
+def refuse_more_plots(model: FrozenModel, training_data: TrainingData | None, plots: int, factor: float) -> None:
+    """Refuse a model that these plots allow, if a table that is this many times larger would not."""
+    is_blockwise = model.family.is_conjugate and model.loading.simple and training_data is None
+    for part in [] if is_blockwise else model.parts:
+        refuse_too_large_a_basis(part, round(plots * factor))
+    if drawn_sites(training_data) * factor > _DRAWN_SITE_LIMIT:
+        raise InputError(f"In this family, 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} sites.")
+
+
 def _refuse_too_dense(count: int, what: str) -> None:
     """Refuse the full process for too many plots or observations. `what` says which were counted."""
     if count > _DENSE_LIMIT:

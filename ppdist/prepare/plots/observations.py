@@ -44,9 +44,13 @@ def read_outcomes(chosen: Parts, rows: PlotRows) -> Outcomes:
         with concerning("the outcome", formula.outcome if len(chosen.formulas) > 1 else None):
             design = Design.learn(formula, data, len(measured))
             outcome = observed_of(design, own, noise, seen, data)
-            _check_matrix(design.coefficients, outcome.design, table)
+            _check_matrix(design.column_sources, outcome.design, table)
             _check_offset(design, outcome.offset, own, table, data)
             _check_groups(design, outcome, own, table)
+            informed = design.informed_by(data, outcome.design, own.linear_components(outcome))
+            if informed is not design:
+                design = informed
+                outcome = observed_of(design, own, noise, seen, data)
         warn_of_wild_responses(formula, own, outcome, table, measured)
         _warn_of_large_errors(noise, outcome)
         designs.append(design)

@@ -8,8 +8,9 @@ from ppdist.io.missing.nodata import combined, parse_nodata
 from ppdist.io.missing.sentinels import Screen
 from ppdist.io.tables.table import Table
 from ppdist.model.formula.expression import Category
-from ppdist.model.frozen import Nodata
+from ppdist.model.frozen import FrozenModel, Nodata
 from ppdist.model.parts import Parts
+from ppdist.model.training_data import PlotColumns
 from ppdist.prepare.covariates import RasterColumns, with_rasters
 
 
@@ -34,6 +35,12 @@ def complete_table(
     table = table.with_screens(Screen.of(name, declared) for name in declared)
     table = with_rasters(table, rasters, replace(wanted, time=time), spare=spare)
     return PlotTable(table, time, declared)
+
+
+def table_of_columns(model: FrozenModel, columns: PlotColumns) -> Table:
+    """The plots that a model used. Their gaps are already out, so no number among them is taken for one again."""
+    table = Table(columns.frame(model), "The plots", "row", model.space.crs, model.coords)
+    return table.without_screening(columns.names)
 
 
 def _wanted_columns(chosen: Parts) -> RasterColumns:

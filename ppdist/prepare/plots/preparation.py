@@ -23,6 +23,7 @@ from ppdist.model.training_data import PlotColumns, TrainingData, linked_plots
 from ppdist.model.two_part import priors_of
 from ppdist.prepare.plots import plot_rows
 from ppdist.prepare.plots.digests import input_digests
+from ppdist.prepare.plots.dot_columns import with_dots_expanded
 from ppdist.prepare.plots.knot_choice import choose_knots
 from ppdist.prepare.plots.limits import limits_of, refuse_too_linked
 from ppdist.prepare.plots.locations import Locations, default_ranges, locate
@@ -70,6 +71,7 @@ def prepare(
 
     `spare` rasters give only the columns that the table lacks, and `spare_nodata` holds only for those.
     """
+    model = with_dots_expanded(model, table, rasters)
     chosen = assemble(model)
     source = complete_table(chosen, table, rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata)
     rows = plot_rows.read(chosen, source.table, source.time)
@@ -154,7 +156,7 @@ def _refuse_oversized(prepared: Prepared, solver_input: SolverInput) -> None:
 
 def placer_for(model: Model, table: Table) -> Placer:
     """The placer of knots that `prepare` would use, for plots that have their covariates in the table."""
-    chosen = assemble(model)
+    chosen = assemble(with_dots_expanded(model, table, None))
     rows = plot_rows.read(chosen, table)
     locations = locate(table, rows.data)
     family, _, _, outcomes = read_outcomes(chosen, rows)

@@ -80,6 +80,7 @@ def _unseparated_plots(model: FrozenModel, sites: Array, outcomes: Sequence[Obse
     loading = model.loading
     plots = plots_of(model.family, loading, sites, outcomes)
     is_flat = np.array([prior is None for prior in model.coefficient_priors], dtype=bool)
+    is_flat &= ~model.penalties.is_penalised
     for number, outcome in enumerate(outcomes):
         spans = loading.coefficient_spans[loading.predictors_of(number)]
         names = [name for span in spans for name in model.coefficient_names[span]]

@@ -37,7 +37,9 @@ def prepare_two_parts(
     with concerning("the part", POSITIVE, _ADVICE[POSITIVE]):
         positive = prepare_part(POSITIVE, chosen, rows.where(values > 0))
         _require_same_regions(presence.model, positive.model)
-    positive = replace(positive, model=_with_ranges_of_all(positive.model, rows))
+    # A covariate is within the plots' range where any plot has it, since a zero also says what to expect there.
+    (design,) = positive.model.designs
+    positive = replace(positive, model=replace(positive.model, designs=(design.covering(rows.data),)))
 
     columns = PlotColumns.of(rows.data)
     inputs = positive.inputs | {PREFIXES[PRESENCE] + name: value for name, value in presence.inputs.items()}
@@ -55,10 +57,3 @@ def _require_same_regions(presence: FrozenModel, positive: FrozenModel) -> None:
     lacking = [region for region in presence.kernel.regions if region not in positive.kernel.regions]
     if lacking:
         raise InputError(f"No plot in the region {listing(lacking)} is above zero. Merge it with another.")
-
-
-def _with_ranges_of_all(positive: FrozenModel, rows: PlotRows) -> FrozenModel:
-    """A covariate is within the plots' range where any plot has it, since a zero also says what to expect there."""
-    (design,) = positive.designs
-    ranges = {name: [float(rows.data[name].min()), float(rows.data[name].max())] for name in design.ranges}
-    return replace(positive, designs=(replace(design, ranges=ranges),))

@@ -75,9 +75,10 @@ def test_correlated_values_have_the_given_covariance():
     np.testing.assert_allclose(np.cov(values, ddof=0), root @ root.T)
 
 
-def test_the_kernels_of_linear_forms_are_plain_products():
+@pytest.mark.parametrize("width", [3, 40])
+def test_the_kernels_of_linear_forms_are_plain_products(width):
     rng = np.random.default_rng(2)
-    rotation, covariates, multipliers = rng.normal(size=(4, 3)), rng.normal(size=(3, 300)), rng.normal(size=(2, 300))
+    rotation, covariates, multipliers = (rng.normal(size=size) for size in [(4, width), (width, 300), (2, 300)])
     values = rng.normal(size=(2, 4, 300))
     expected = rotation @ covariates + np.einsum("ln,lan->an", multipliers, values)
     np.testing.assert_allclose(linear_forms.coordinates(rotation, covariates, multipliers, values), expected)

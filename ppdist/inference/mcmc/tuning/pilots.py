@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.mcmc.sampler import PositionSampler
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
 from ppdist.inference.mcmc.tuning.tuner import PILOTS, ChainCost, DesignTuner, Tuned, dispersed_start
-from ppdist.inference.modes import Mode, eigen
+from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.targets.target import Density, finite_gradient

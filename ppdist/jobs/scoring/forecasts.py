@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ppdist.assess import scores
 from ppdist.core.jit import Array
-from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
+from ppdist.jobs.scoring import scores
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
+from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.sites import Sites
 from ppdist.prediction.timed import sampling_predictor
@@ -62,10 +62,9 @@ class HeldOut:
         return table.assign(row=rows, outcome=model.loading.outcomes[outcome])
 
 
-def forecast(fit: StoredFit, held: HeldOut, draws: int, seed: int) -> list[pd.DataFrame]:
-    """Predict and score the held-out plots. There is a table for each outcome and block of sites."""
-    model = fit.model
-    predictor = sampling_predictor(request_of(model), fit.draws.thin(draws), seed=seed, exact=False)
+def forecast(model: FrozenModel, draws: Draws, held: HeldOut, count: int, seed: int) -> list[pd.DataFrame]:
+    """Predict and score the held-out plots by `count` draws. There is a table for each outcome and block of sites."""
+    predictor = sampling_predictor(request_of(model), draws.thin(count), seed=seed, exact=False)
     tables = []
     for members, sample in predictor.sample(held.sites):
         for outcome, values in enumerate(model.family.scored_forecasts(sample.values)):

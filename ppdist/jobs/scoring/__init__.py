@@ -1,0 +1,1 @@
+"""Scoring predictions at held-out plots, for a validation and for the choice of a model."""
