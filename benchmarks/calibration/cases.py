@@ -19,6 +19,8 @@ _PRESENCE = {f"presence_{name}": prior for name, prior in _LINKED.items()}
 _GROUPED = {"group_variance": "IG(4,2)"}
 _CHANGING = {"noise_ratio": "LogN(0,0.25)"}
 _CROSSED = "a ~ c + (1 + c | g) + (1 | h)"
+_PENALISED = {"term_variance": "IG(4,2)"}
+_TERMS = "a ~ c + s(w) + ridge(e, w)"
 _NEAREST = {"process": "nearest", "neighbours": of.PLOTS}
 _TWO = ["a ~ c", "b ~ c"]
 
@@ -83,6 +85,10 @@ CASES = {
     "multinomial-groups": _case(of.classes, _LINKED | _GROUPED, "a ~ c + (1 | g)", family="multinomial", baseline=0),
     "unequal-noise": _case(of.gaussian, _GAUSSIAN | _CHANGING, weights="w", error_sd="e", noise="~ c"),
     "unequal-gamma": _case(of.linked, _DISPERSED | _CHANGING, family="gamma", weights="w", noise="~ c"),
+    "terms": _case(of.gaussian, _GAUSSIAN | _PENALISED, _TERMS),
+    "poisson-terms": _case(of.linked, _LINKED | _PENALISED, _TERMS, family="poisson"),
+    "laplace-terms": _case(of.gaussian, _GAUSSIAN | _PENALISED, _TERMS, method="laplace"),
+    "laplace-logit-terms": _case(of.linked, _LINKED | _PENALISED, _TERMS, family="binomial", method="laplace"),
     "laplace-gaussian": _case(of.gaussian, _GAUSSIAN, method="laplace"),
     "laplace-logit": _case(of.linked, _LINKED, family="binomial", method="laplace"),
     "laplace-two-outcomes": _case(of.outcomes, _JOINT, _TWO, method="laplace"),

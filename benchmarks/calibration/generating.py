@@ -3,6 +3,7 @@
 Every design has the same places, and one more that is no plot. A true value has the name that a summary gives it.
 """
 
+import functools
 import re
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +15,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.calibration.responses import ABOVE_ZERO, RESPONSES
 from ppdist.model.kernels.spatial import Kernel
 from tests import oracles
+from tests.making import prepared
 
 PLOTS, SIDE, STEPS = 50, 1000.0, 3
 _rng = np.random.default_rng(0)
@@ -33,6 +35,17 @@ _FORMS = {
     "LogN": lambda mean, variance: stats.lognorm(variance**0.5, scale=np.exp(mean)),
     "N": lambda mean, variance: stats.norm(mean, variance**0.5),
 }
+
+
+_TERM_COVARIATES = {"w": WEIGHTS, "e": ERROR_SDS}
+
+
+@functools.cache
+def _penalised_terms(formula):
+    """Any s() and ridge() of a formula, whose columns the response does not change."""
+    written = re.findall(r"\b(?:s|ridge)\([^)]*\)", formula)
+    plots = table_of({"a": PLACES[:, 0]})[:-1]
+    return prepared(" + ".join(["a ~ 1", *written]), plots, process="none").model.designs[0].terms[1:]
 
 
 @dataclass
@@ -78,6 +91,10 @@ class World:
                 slopes = correlation * intercepts + np.sqrt(1 - correlation**2) * others
                 sd = self.scalar("group_variance", label, name, "c") ** 0.5
                 trend += sd * slopes * (COVARIATE - COVARIATE[:-1].mean())
+        for term in _penalised_terms(str(self.options["formula"])):
+            columns = term.block(_TERM_COVARIATES, PLOTS + 1) / term.penalty**0.5
+            sd = self.scalar("term_variance", label, term.label) ** 0.5
+            trend += sd * columns @ self.rng.standard_normal(columns.shape[1])
         return trend
 
     def dispersions(self, stem, label=None):

@@ -1,0 +1,1 @@
+"""`auto` beside the methods that users have today, with its choice made anew inside each fold."""
