@@ -11,6 +11,7 @@ from ppdist.assess.leave_one_out import estimate
 from ppdist.io.posterior import stored_fit
 from ppdist.model.families.multinomial import Multinomial
 from ppdist.model.families.registry import choose_family
+from ppdist.model.observed import Observed
 from tests import oracles
 from tests.making import PredictorDraws, command, make_outcomes, make_plots, make_times
 
@@ -64,6 +65,10 @@ def test_several_outcomes_are_left_out_together():
         assert found.deviance_at_mean[plot] == pytest.approx(-2 * stats.multivariate_normal.logpdf(noise, cov=nugget))
 
 
+def one_plot(value, trials=1.0):
+    return Observed(np.ones(1, bool), np.empty((1, 0)), np.zeros(1), np.array([value]), np.array([trials]), ())
+
+
 @pytest.mark.parametrize(
     ("name", "link", "law"),
     [
@@ -77,10 +82,10 @@ def test_counts_match_quadrature(name, link, law):
     eta = np.linspace(-4, 4, 801)
     shape = (1, 20_000)
     weights = stats.norm.pdf(eta, 0.2, 0.3**0.5) * law(eta).pmf(3) * 0.01
-    dispersion = np.full(shape[1], 0.5 * (name == "negative_binomial"))
+    parameters = np.full((int(name == "negative_binomial"), shape[1]), 0.5)
     rng = np.random.default_rng(0)
-    columns = np.array([3.0]), np.array([5.0]), np.full((1, *shape), 0.2), np.full((1, *shape), 0.3)
-    found = pointwise._linked(choose_family(name, link, {}), *columns, dispersion, rng)
+    normal = np.full((1, *shape), 0.2), np.full((1, *shape), 0.3)
+    found = pointwise._linked(choose_family(name, link, {}), one_plot(3.0, trials=5.0), *normal, parameters, rng)
     assert found.log_likelihood[0, 0] == pytest.approx(np.log(weights.sum()), abs=1e-5)
     weights /= weights.sum()
     mean = weights @ law(eta).mean()
@@ -95,7 +100,7 @@ def test_counts_match_quadrature(name, link, law):
 def test_classes_match_their_plain_probabilities_without_noise():
     family = Multinomial("logit", baseline="b", labels=("a", "b", "c"))
     mean = np.log([[[3.0]], [[6.0]]])
-    found = pointwise._linked(family, np.array([0]), np.ones(1), mean, 0 * mean, np.zeros(1), np.random.default_rng(0))
+    found = pointwise._linked(family, one_plot(0), mean, 0 * mean, np.zeros((0, 1)), np.random.default_rng(0))
     expected = [np.log(0.3), -2 * np.log(0.3), -2 * np.log(0.3), 0.49 + 0.01 + 0.36, 1 - 0.46]
     assert [each.item() for each in vars(found).values()] == pytest.approx(expected, abs=1e-4)
 

@@ -56,7 +56,7 @@ def test_a_job_is_planned_interrupted_and_finished(job, reference_map, monkeypat
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("knots = 12", "knot = 12", "[model] has the unknown key 'knot'. It takes 'formula', 'knots'"),
+        ("knots = 12", "knot = 12", "[model] has the unknown key 'knot'. It takes 'formula', 'auto'"),
         ("[map]", "[maps]", "Did you mean 'map'"),
         ("draws = 60", "draws = '60'", "[map]: draws must be a whole number"),
         ("tile = 64", "tile = true", "tile must be a whole number"),

@@ -119,8 +119,11 @@ REFITTED = [
 
 
 def test_the_refitted_models_set_every_option():
-    """A new option needs a case in REFITTED, which passes only if `model_arguments` gives the option back."""
-    tried = {"formula"}.union(*(options for _, _, options in REFITTED))
+    """A new option needs a case in REFITTED, which passes only if `model_arguments` gives the option back.
+
+    A fitted model never has `auto`, which the options that were chosen have replaced.
+    """
+    tried = {"formula", "auto"}.union(*(options for _, _, options in REFITTED))
     assert tried == {declared.name for declared in MODEL_OPTIONS}
 
 

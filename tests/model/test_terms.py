@@ -97,8 +97,10 @@ def test_a_terms_options_enter_the_digest():
     assert len({prepared(formula, make_plots(40), process="none").inputs["formula"] for formula in formulas}) == 2
 
 
-@pytest.mark.parametrize("term", ["hinge(elev):x", "log(hinge(elev))", "hinge(elev, at=x)", "hinge(3)", "other(elev)"])
-def test_a_term_is_one_call_of_a_registered_kind_with_constant_options(term):
+@pytest.mark.parametrize(
+    "term", ["hinge(elev):x", "log(hinge(elev))", "hinge(elev, at=open(1))", "hinge(3)", "other(elev)"]
+)
+def test_a_term_is_one_call_of_a_registered_kind(term):
     with pytest.raises(ppdist.InputError, match="cannot use"):
         ppdist.Model(f"height ~ {term}")
 

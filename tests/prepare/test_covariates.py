@@ -142,7 +142,7 @@ def test_a_job_takes_what_its_plots_lack_from_its_maps_rasters_and_writes_totals
         ("height ~ (" + "+".join(f"a{n}" for n in range(30)) + ")**9", "multiplies out"),
         ("height ~ (a + b)**1000000000", "multiplies out"),
         ("height ~ bs(elev, df=1000000000)", "at most 100"),
-        ("height ~ " + "elev + " * 1000 + "1", "limit is 5,000"),
+        ("height ~ " + "elev + " * 5000 + "1", "limit is 30,000"),
     ],
     ids=range(8),
 )
