@@ -65,11 +65,17 @@ class Nodes:
 
 
 def fewest_nodes(
-    fields_of: Callable[[Draws, int | None], MomentFields], draws: Draws, tolerance: Tolerance, group_coefficients: int
+    fields_of: Callable[[Draws, int | None], MomentFields],
+    draws: Draws,
+    tolerance: Tolerance,
+    unmagnified: float,
+    group_coefficients: int,
 ) -> Nodes:
     """The fewest nodes of the covariance parameters that leave the fields within the tolerance of the direct ones.
 
     The two are compared for some of the draws. If no number serves all places, those near the anchors are excepted.
+    Where the next finer formula is not affordable, the `unmagnified` tolerance will do. That holds on the scale of the
+    linear predictor, and is a fifth of the Monte Carlo error of 1,000 draws.
     """
 
     @functools.cache
@@ -82,13 +88,16 @@ def fewest_nodes(
     fallback = Nodes()
     # The fields regress the coefficients out, which takes as many draws as there are of those.
     coefficients = draws.beta.shape[1] + group_coefficients
+    most = min(len(draws), _CHECKED_DRAWS[-1]) // _FEWEST_PER_NODE
     count = 1
-    while _FEWEST_PER_NODE * count <= min(len(draws), _CHECKED_DRAWS[-1]):
+    while count <= most:
         draw_count = min(_CHECKED_DRAWS[count > _FEW_NODES] + coefficients, len(draws))
         probes, (means, variances) = direct(draw_count)
         fields = fields_of(draws.thin(draw_count), count)
         mean_errors, variance_errors = np.abs(fields.statistics(fields(probes, np.float64)) - [means, variances])
-        allowed = tolerance(np.sqrt(variances.max(axis=0)))
+        next_count = 2 * count if 2 * count <= most else len(draws)
+        can_refine = next_count <= fields.conditionals.affordable_nodes
+        allowed = tolerance(np.sqrt(variances.max(axis=0))) if can_refine else unmagnified
         passes = (mean_errors * np.sqrt(variances) + variance_errors <= allowed * variances).all(axis=0)
         if passes.all():
             return Nodes(count)

@@ -53,6 +53,11 @@ class Conditionals(abc.ABC):
     def probes(self) -> Array:
         """The (axes, n) points at which approximations are checked."""
 
+    @property
+    @abc.abstractmethod
+    def affordable_nodes(self) -> float:
+        """The number of nodes with which some thousands of scattered sites take about ten seconds of one core."""
+
     def are_hard(self, points: Array, radius: float) -> Array:
         """Flag the (axes, n) points that are within `radius` of an anchor, or in another region than the nearest."""
         if not (radius or len(self.anchor_regions)):

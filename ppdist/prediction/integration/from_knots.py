@@ -16,6 +16,7 @@ from ppdist.prediction.interpolation.snapping import with_few_kernels
 from ppdist.prediction.kriging.projector import Projector
 
 _PROBES_WITHOUT_PROCESS = 50  # a round number
+_AFFORDABLE_WORK = 1.2e7  # nodes × processes × knots², from the time of 300 knots
 
 
 class KnotConditionals(Conditionals):
@@ -56,6 +57,10 @@ class KnotConditionals(Conditionals):
         return sparse_rows(
             on_processes(first) * on_processes(second) * variances, np.transpose(terms), self._term_count
         )
+
+    @property
+    def affordable_nodes(self) -> float:
+        return _AFFORDABLE_WORK / max(len(self._projectors) * self.model.knots.shape[1] ** 2, 1)
 
     def probes(self) -> Array:
         if not self.draws.processes:  # no place differs from another, but the probes also carry different covariates

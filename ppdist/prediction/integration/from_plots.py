@@ -29,6 +29,7 @@ from ppdist.solver.residuals.pair_covariances import JITTER as PLOT_JITTER
 from ppdist.solver.residuals.pair_covariances import taper_at
 
 _TAPER_SCALES = 3  # a taper falls over its range about as far as an exponential kernel does over three times 1 / φ
+_AFFORDABLE_WORK = 2.5e5  # nodes × rows, from the time of 14,000 plots. Every few plots make a patch.
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,10 @@ class PlotConditionals(Conditionals):
         for _, members, weights in self._patches.cover(points.reshape(len(points), -1)):
             is_whole |= np.bincount(members[weights == 1] // size, minlength=sets) == size
         return ~is_whole
+
+    @property
+    def affordable_nodes(self) -> float:
+        return _AFFORDABLE_WORK / len(self._plots.plots)
 
     def probes(self) -> Array:
         return probes_in_clusters(self.model, self._plots.places, self._plots.regions, self._plots.outliers())

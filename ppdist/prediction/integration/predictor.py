@@ -116,7 +116,9 @@ class IntegratedPredictor(BasePredictor):
             return cls(integrand, integrand.fields(draws, None, groups), None)
         has_nodes = bool(draws.processes) and not request.model.variation.moves_knots
         named = request.site_columns.named_coefficients
-        nodes = fewest_nodes(integrand.fields, draws, integrand.tolerance, named) if has_nodes else Nodes()
+        nodes = Nodes()
+        if has_nodes:
+            nodes = fewest_nodes(integrand.fields, draws, integrand.tolerance, _SHORTCUT_SHARE * TOLERANCE, named)
         fields = integrand.fields(draws, nodes.count, groups)
         if nodes.count is not None and (nodes.radius or request.model.kernel.regions):
             fields = FieldsWithExceptions(fields, integrand.fields(draws, None, groups), nodes.radius)
