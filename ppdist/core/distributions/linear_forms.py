@@ -16,10 +16,27 @@ def coordinates(rotation: Array, covariates: Array, multipliers: Array, projecti
     """
     if len(covariates) <= _WIDE:
         return _narrow_coordinates(rotation, covariates, multipliers, projections)
-    out = (rotation @ covariates).astype(projections.dtype, copy=False)
-    for factors, fields in zip(multipliers.astype(projections.dtype), projections, strict=True):
-        out += factors * fields
+    out = np.empty(projections.shape[1:], projections.dtype)
+    for start in range(0, len(rotation), _WIDE):  # the rotation is triangular, so each band of it begins further on
+        band = slice(start, start + _WIDE)
+        first = int(rotation[band].any(axis=0).argmax())
+        _add_layers(rotation[band, first:] @ covariates[first:], multipliers, projections, start, out)
     return out
+
+
+@jit
+def _add_layers(trend: Array, multipliers: Array, projections: Array, start: int, out: Array) -> None:
+    """Fill in the rows of `out` from `start` on, as those of the `trend`, which is overwritten, plus z'w."""
+    for axis in range(len(trend)):
+        total = trend[axis]
+        for layer in range(len(multipliers)):
+            factors = multipliers[layer]
+            field = projections[layer, start + axis]
+            for i in range(len(total)):
+                total[i] += factors[i] * field[i]
+        result = out[start + axis]
+        for i in range(len(total)):
+            result[i] = total[i]
 
 
 @jit

@@ -133,6 +133,20 @@ def add_at_pairs(
 
 
 @jit
+def matern32_from_products(products: Array, knot_squares: Array, site_squares: Array) -> None:
+    """Overwrite the (knots, sites) inner products of points with (1 + d) exp(-d), for their distance d.
+
+    The squares are the points' squared lengths. With many axes, BLAS finds the products faster than any loop.
+    """
+    for k in range(len(products)):
+        row = products[k]
+        for i in range(len(row)):
+            squared = knot_squares[k] + site_squares[i] - 2 * row[i]
+            distance = math.sqrt(0.0 if squared < 0 else squared)
+            row[i] = (1 + distance) * _decay(distance)
+
+
+@jit
 def _project(points: Array, plane: Array) -> tuple[Array, Array]:
     """Return the points' (2, n) coordinates in the plane, and their regions, which are 0 if no last row gives them."""
     flat = np.zeros((2, points.shape[1]))

@@ -21,7 +21,7 @@ from ppdist.model.terms.term import Evidence, Levels, WrittenTerm
 
 _KNOTS = 100, 2, 500  # the default, the least and the most: round numbers
 _NEGLIGIBLE = 1e-4  # the share of its prior variance at the plots that the dropped principal components may hold
-_RUN = 1024  # sites at a time, so that their correlations with the knots stay in the processor's cache
+_RUN = 512  # sites at a time, so that their correlations with the knots stay in the processor's cache
 _DESCRIBED = 8  # the most relevant covariates that a summary names
 
 

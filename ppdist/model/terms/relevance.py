@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
+from ppdist.core.functions.correlation import matern32_from_products
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 
@@ -39,10 +40,8 @@ def distances(first: Array, second: Array) -> Array:
 
 def correlations(knots: Array, points: Array) -> Array:
     """The Matérn correlation of smoothness 3/2, as (knots, points). Both are already multiplied by the relevances."""
-    values = distances(knots, points)
-    decays = np.exp(-values)
-    values += 1
-    values *= decays
+    values = knots.T @ points
+    matern32_from_products(values, np.einsum("ci,ci->i", knots, knots), np.einsum("ci,ci->i", points, points))
     return values
 
 
