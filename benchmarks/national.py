@@ -78,12 +78,14 @@ def main(folder, client):
     work = {"copy": lambda: plain_copy(rasters, folder / "copy.zarr")}
     work |= {name: lambda name=name: mapped(name) for name in fits}
     work |= {"COG": lambda: mapped("biomass", "map.tif"), "totals": totals}
+    work["applicability"] = lambda: mapped("biomass", applicability=True)
     rounds = [[microseconds(each) for each in work.values()] for _ in range(ROUNDS)]
     cost = dict(zip(work, np.min(rounds, axis=0), strict=True))
     for name, value in cost.items():
         report(f"{name}: microseconds for a pixel", value)
     report("The map over the plain copy", cost["biomass"] / cost["copy"], most=8)
-    for name, most in {"COG": 2.5, "presence": 3, "counts": 3, "two parts": 4, "anisotropic": 2, "totals": 3}.items():
+    limits = {"COG": 2.5, "presence": 3, "counts": 3, "two parts": 4, "anisotropic": 2, "totals": 3, "applicability": 3}
+    for name, most in limits.items():
         report(f"{name}: over the map", cost[name] / cost["biomass"], most=most)
 
 

@@ -25,3 +25,13 @@ display: ContextVar[Display] = ContextVar("display", default=_silent)
 def meter(description: str, total: int, done: int = 0) -> AbstractContextManager[Advance]:
     """A block that shows the progress of `total` steps, of which an earlier run has finished `done`."""
     return display.get()(description, total, done)
+
+
+@contextmanager
+def without_meters() -> Iterator[None]:
+    """During the block, this thread shows no progress. It is for a job that is itself one step of another."""
+    token = display.set(_silent)
+    try:
+        yield
+    finally:
+        display.reset(token)

@@ -9,7 +9,6 @@ import pandas as pd
 from ppdist import defaults
 from ppdist.assess.leave_one_out.estimate import FEWEST_DRAWS, improved
 from ppdist.assess.leave_one_out.importance import Estimate, smoothed_estimate
-from ppdist.assess.pointwise import pointwise
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.errors import InputError, warn, whole_number
@@ -19,6 +18,7 @@ from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.formula.levels import levels_of, positions_of
 from ppdist.model.two_part import POSITIVE, PRESENCE
+from ppdist.prediction.at_plots.blocks import PlotBlocks
 from ppdist.progress import meter
 
 
@@ -206,9 +206,12 @@ def _terms(name: str, fit: StoredFit, draws: int, seed: int) -> tuple[pd.DataFra
     names = ["mean_deviance", "deviance_at_mean", "G", "P"]
     values = np.empty((plots, len(names)))
     conditional = Estimate(np.empty(plots), np.empty(plots, bool), np.empty(plots))
+    rng = np.random.default_rng(seed)
     with blas.one_thread(), np.errstate(all="ignore"):
         with meter("Comparing", plots) as advance:
-            for rows, block in pointwise(fit, count, seed):
+            for each in PlotBlocks(fit.model, fit.draws.thin(count), fit.columns, seed).at(np.arange(plots), rng):
+                rows = each.rows
+                block = each.pointwise(rng)
                 part = smoothed_estimate(block.log_likelihood)
                 conditional.elpd[rows] = part.elpd
                 conditional.failed[rows] = part.failed

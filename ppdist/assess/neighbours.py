@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from ppdist.assess.responses import design_columns, responses_of
 from ppdist.core.jit import Array
 from ppdist.jobs.scoring import scores
 from ppdist.jobs.scoring.forecasts import HeldOut, request_of
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.terms.design import Design
 from ppdist.model.training_data import PlotColumns
-from ppdist.prediction.request import PredictionRequest
 
 _CHOICES = (2, 3, 4, 5, 7, 10, 14, 20, 28, 40)  # of k, in steps of about √2
 _TRIED_PLOTS = 2000  # the most that are left out in turn to choose k: a round number
@@ -26,8 +26,8 @@ def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_plac
     classes = len(model.family.scored_classes)
     tables = []
     at_plots = request.design_at(columns.data, len(columns.values))
-    for j, outcome in enumerate(columns.outcomes(model)):
-        own_columns, offset_column = _design_columns(request, j)
+    for j, outcome in enumerate(responses_of(model, columns, held)):
+        own_columns, _ = design_columns(request, j)
         if by_place:
             known = columns.places(model)[:, outcome.seen].T
             new = sites.places.coordinates.T
@@ -36,28 +36,11 @@ def forecast(model: FrozenModel, columns: PlotColumns, held: HeldOut, *, by_plac
             known, new = _standardised(at_plots[outcome.seen][:, own_columns], sites.design[:, own_columns], units)
         if not (known.size and len(new)):
             continue
-        values = outcome.values if classes else columns.data[model.loading.outcomes[j]][outcome.seen]
-        # A count is carried over in proportion to its trials or exposure.
-        family = model.family.of_outcome(j)
-        sizes = family.sizes(outcome.trials, None if offset_column is None else outcome.offset)
-        new_sizes = family.sizes(sites.sizes, None if offset_column is None else sites.design[:, offset_column])
+        _, values, sizes, new_sizes = outcome
         tree = KDTree(known)
         nearest = tree.query(new, k=min(_best_k(tree, values, sizes, classes), tree.n))[1]
         tables.append(held.scored(model, j, np.arange(len(new)), _predict(values / sizes, classes, nearest, new_sizes)))
     return tables
-
-
-def _design_columns(request: PredictionRequest, outcome: int) -> tuple[list[int], int | None]:
-    """An outcome's columns of `Sites.design` in all parts of the model, and the last part's column of its offset."""
-    columns: list[int] = []
-    start = 0
-    for part in request.all_site_columns:
-        design = part.designs[outcome]
-        first = start + part.outcome_spans[outcome].start
-        columns += range(first, first + len(design.coefficients))
-        offset = first + len(design.coefficients) if part.uses_offset(design) else None
-        start += part.width
-    return columns, offset
 
 
 def _basis_units(design: Design) -> Array:

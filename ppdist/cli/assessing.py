@@ -1,14 +1,14 @@
 """The commands that judge a fit."""
 
-from dataclasses import replace
+import os
+from pathlib import Path
 from typing import Any
 
 import ppdist
 from ppdist.cli.building import command
 from ppdist.cli.output_options import JSON, out_option
 from ppdist.errors import InputError
-from ppdist.options import functions, kinds
-from ppdist.options.declaration import Option, Topic
+from ppdist.options import functions
 
 
 @command(
@@ -30,10 +30,38 @@ def validate(
 
     location = None if out is None else scores_file(out, [arguments["holdout"]], overwrite=overwrite)
     with running_on(workers, scheduler):
-        validation = ppdist.validate(**arguments)
+        validation = _resumably(arguments)
     if location is not None:
         write_delimited(validation.predictions, location)
     print(validation_json(validation) if json else validation_text(validation))
+
+
+def _resumably(arguments: dict[str, Any]) -> "ppdist.Validation":
+    """Validate, with a working store beside a fit on this machine if that folder can be written to.
+
+    The store's name follows the arguments, so that different validations of one fit can run at once.
+    """
+    from ppdist.io.files.fingerprint import digest
+    from ppdist.io.files.location import Location
+    from ppdist.io.stores.store import working_store
+
+    fit = Location.of(arguments["posterior"])
+    if arguments.get("store") is None and fit.is_local and os.access(Path(fit.url).parent, os.W_OK):
+        own = digest({name: value for name, value in arguments.items() if name != "posterior"})[:8]
+        arguments = arguments | {"store": working_store(fit.extended(f".validation-{own}")).url}
+    return ppdist.validate(**arguments)
+
+
+@command(*functions.EFFECTS, *functions.EFFECT_FILES, functions.OVERWRITE, loads="ppdist.jobs.effect_files")
+def effects(out: str | None, plot: str | None, overwrite: bool, **arguments: Any) -> None:
+    """Show what each covariate does, how much it matters, and how the variance divides."""
+    from ppdist.cli.tables import effects_text
+    from ppdist.jobs.effect_files import EffectFiles
+
+    files = EffectFiles.of(out, plot, overwrite=overwrite)
+    found = ppdist.effects(**arguments)
+    files.write(found)
+    print(effects_text(found, files.table, files.picture))
 
 
 @command(*functions.COMPARE, JSON, loads="ppdist.assess.comparison")
@@ -45,32 +73,14 @@ def compare(json: bool, **arguments: Any) -> None:
     print(comparison_json(table) if json else comparison_text(table))
 
 
-@command(
-    functions.POSTERIOR,
-    Option("path", kinds.PATH, "The page to write.", Topic.OUTPUT, "REPORT.html", required=True, spelled="--out"),
-    Option("map", kinds.PATH, "Show this map of the fit.", Topic.OUTPUT, "MAP"),
-    Option("totals", kinds.PATH, "Show what 'ppdist totals' wrote.", Topic.OUTPUT, "TOTALS.csv"),
-    replace(functions.HOLDOUT, help="Validate on these plots, and not by folds.", metavar="FILE", positional=False),
-    *functions.SITE_TABLE,
-    *functions.FOLDS,
-    Option(
-        "validated",
-        kinds.SWITCH,
-        "Test the fit on unseen plots.",
-        Topic.VALIDATION,
-        default=True,
-        spelled="--validate/--no-validate",
-    ),
-    functions.SEED,
-    functions.OVERWRITE,
-    *functions.CLUSTER,
-    loads="ppdist.assess.validation",
-)
+@command(*functions.REPORT, functions.OVERWRITE, *functions.CLUSTER, loads="ppdist.assess.validation")
 def report(
     posterior: str,
     path: str,
     map: str | None,
     totals: str | None,
+    zones: str | None,
+    units: str | None,
     validated: bool,
     overwrite: bool,
     workers: int | None,
@@ -81,16 +91,16 @@ def report(
     from ppdist.cluster.clients import running_on
     from ppdist.report.page import Report
 
-    design_is_given = any(arguments[name] is not None for name in ("holdout", "folds", "block"))
+    design_is_given = any(arguments[name] is not None for name in ("holdout", "folds", "block", "cluster"))
     if not validated and (design_is_given or arguments["method"] is not None):
         raise InputError(
             "`holdout=`, `folds=`, `block=` and `method=` say how to validate. Leave out `validated=False`."
         )
-    page = Report.of(posterior, path, map, totals, overwrite=overwrite)
+    page = Report.of(posterior, path, map, totals, zones, units, overwrite=overwrite)
     validation = None
     # A confidential store has no plots to cross-validate, which is an error only if the user asked for that.
     if validated and (design_is_given or not page.fit.confidential):
         with running_on(workers, scheduler):
-            validation = ppdist.validate(posterior, **arguments)
-    page.write(validation)
-    print(f"Report: {page.location}")
+            validation = _resumably(arguments | {"posterior": posterior})
+    verdict = page.write(validation, arguments | {"validated": validated})
+    print(f"{verdict}\nReport: {page.location}")

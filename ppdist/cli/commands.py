@@ -16,6 +16,8 @@ _COMMANDS = {
     "predict": predicting.predict,
     "map": predicting.map_,
     "totals": predicting.totals,
+    "propose": predicting.propose,
+    "effects": assessing.effects,
     "validate": assessing.validate,
     "compare": assessing.compare,
     "report": assessing.report,

@@ -64,6 +64,9 @@ def run(job: str, dry_run: bool, overwrite: bool) -> None:
     if plan.totals is not None:
         _, totals_file = plan.totals
         print(f"Totals: {totals_file}")
+    if plan.effects is not None:
+        _, files = plan.effects
+        print(f"Effects: {files.table}")
 
 
 @command(

@@ -28,6 +28,9 @@ def map_text(mapped: xr.Dataset, out: str, wording: Callable[[str], str] = with_
     if mapped.attrs["outside_pixels"]:
         advice = "" if "outside" in mapped else wording(" `outside=True` shows where.")
         lines.append(f"At {mapped.attrs['outside_pixels']:,} of them, a covariate is outside the plots' range.{advice}")
+    if "inapplicable_pixels" in mapped.attrs:
+        share = mapped.attrs["inapplicable_pixels"] / max(mapped.attrs["mapped_pixels"], 1)
+        lines.append(f"{share:.1%} of them are outside the area of applicability, where the band 'applicable' is 0.")
     if MOST_LIKELY in mapped and "time" not in mapped.dims and location.suffix in cog.SUFFIXES:
         lines.append(f"The most likely class, with names and colours: {class_map.beside(location)}")
     return "\n".join(lines)

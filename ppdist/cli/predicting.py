@@ -60,3 +60,30 @@ def totals(out: str | None, overwrite: bool, workers: int | None, scheduler: str
     if location is not None:
         write_delimited(table, location)
     print(totals_text(table, location))
+
+
+@command(
+    *functions.PROPOSE,
+    out_option("PLOTS.gpkg|.geojson|.csv", "The new plots, with what each is expected to gain."),
+    functions.OVERWRITE,
+    *functions.CLUSTER,
+    loads="ppdist.jobs.propose",
+)
+def propose(
+    posterior: str, out: str, overwrite: bool, workers: int | None, scheduler: str | None, **arguments: Any
+) -> None:
+    """Suggest new plots that most reduce the uncertainty of the map, or of the zones' totals."""
+    from ppdist.cli.tables import proposal_text
+    from ppdist.cluster.clients import running_on
+    from ppdist.io.files.results import destination_file
+    from ppdist.io.posterior import stored_fit
+    from ppdist.io.vectors import point_files
+
+    location = destination_file(out, point_files.SUFFIXES, [arguments["zones"], arguments["mask"]], overwrite=overwrite)
+    opened = ppdist.open_posterior(posterior)
+    with running_on(workers, scheduler):
+        table = ppdist.propose(opened, **arguments)
+    model = stored_fit(opened).model
+    point_files.write_points(table, model.coords, model.space.crs, location)
+    is_totals = arguments["goal"] == "totals" or (arguments["goal"] is None and arguments["zones"] is not None)
+    print(proposal_text(table, location, is_totals=is_totals))

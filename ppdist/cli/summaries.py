@@ -10,7 +10,6 @@ from ppdist.cli.wording import with_flags
 from ppdist.errors import printable
 from ppdist.io.model_arguments import process_and_kernel_arguments
 from ppdist.io.posterior import Posterior, stored_fit
-from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.methods import Method
 
@@ -62,7 +61,7 @@ def summary_text(posterior: Posterior, wording: Callable[[str], str] = with_flag
     remarks = _approximation_remarks(posterior) + (warnings or [fit.method.all_clear])
     # Wrapping at a hyphen would cut a flag in two.
     paragraphs = [textwrap.fill(printable(remark), _NOTE_WIDTH, break_on_hyphens=False) for remark in remarks]
-    return "\n\n".join([_heading(fit), _parameter_table(posterior, fit.method), *paragraphs])
+    return "\n\n".join(["\n".join(fit.description), _parameter_table(posterior, fit.method), *paragraphs])
 
 
 def choice_text(posterior: Posterior, wording: Callable[[str], str] = with_flags, command: str = "") -> str:
@@ -93,38 +92,3 @@ def _approximation_remarks(posterior: Posterior) -> list[str]:
     if posterior.log_marginal_likelihood is None:
         return [error]
     return [f"Log marginal likelihood: {posterior.log_marginal_likelihood:.2f}. {error}"]
-
-
-def _heading(fit: StoredFit) -> str:
-    """The formulas, any lines on the family and on what varies, and a line on the plots, process and draws."""
-    model = fit.model
-    chains = fit.attributes["chains"]
-    draws = fit.attributes["draws"]
-    plots = f"{fit.attributes['plots']:,} plots"
-    if fit.attributes["dropped_rows"]:
-        plots += f" ({fit.attributes['dropped_rows']:,} rows dropped)"
-    facts = [
-        plots,
-        model.process.description,
-        model.kernel.description,
-        f"{model.knots.shape[1]:,} knots",
-        fit.method.draws_phrase.format(chains=chains, draws=draws, total=chains * draws),
-    ]
-    variation = model.variation.description(model.kernel)
-    first_part = model.response_arguments.get("zeros_formula")
-    lines = [
-        *model.formulas,
-        model.family.description,
-        first_part and f"presence {first_part}",
-        model.noise.description,
-        *(
-            f"{name} {term.description}".strip()
-            for name, part in model.submodels.items()
-            for design in part.designs
-            for term in design.terms
-            if term.description
-        ),
-        variation,
-        ", ".join(filter(None, facts)),
-    ]
-    return "\n".join(filter(None, lines))

@@ -13,6 +13,7 @@ from ppdist.options.spelling import Spelling, as_job_key, flag_spellings, respel
 _ALL_FLAGS = flag_spellings(
     [
         *functions.COMPARE,
+        *functions.PROPOSE,
         *functions.VALIDATE,
         *functions.TOTALS,
         *functions.MAP,

@@ -4,20 +4,27 @@ import dataclasses
 import functools
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppdist.errors import InputError
+from ppdist import defaults
+from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.inference import diagnostics
 from ppdist.io.choice import ATTRIBUTE, Choice
 from ppdist.io.files import cleanup
 from ppdist.io.files.location import Location, PathLike
+from ppdist.io.inference_data import inference_data
+from ppdist.io.notebook_view import notebook_view
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
 from ppdist.model.two_part import PREFIXES
+from ppdist.prediction.at_plots.fitted import FitAtPlots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PREFIX_ADVICE = " The names of that part's priors begin with 'presence_'."
 
@@ -47,6 +54,9 @@ class Posterior:
     0.02
     >>> posterior.draws["beta"].dims
     ('chain', 'draw', 'coefficient')
+    >>> posterior.fitted().columns.tolist()
+    ['x', 'y', 'height', 'elev', 'outcome', 'observed', 'mean', 'sd', 'q2.5', 'q97.5']
+    >>> posterior.plot("residuals").savefig("residuals.png")
     """
 
     def __init__(self, stored: StoredFit) -> None:
@@ -65,6 +75,43 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         """One row for each parameter: mean, SD, quantiles, effective sample sizes and rank R-hat."""
         return self._summary.copy()
+
+    def fitted(self) -> pd.DataFrame:
+        """The expected response at each plot given all plots, on its own scale, beside what was `observed`.
+
+        Like the next two tables, it has the columns that the fit read, and its index is the plot's position among those
+        that the fit used. A plot has a row for each outcome or class.
+        """
+        return at_plots(self._stored).fitted()
+
+    def spatial_effects(self) -> pd.DataFrame:
+        """The whole spatial effect at each plot, with what the knots miss, on the scale of each linear predictor."""
+        return at_plots(self._stored).spatial_effects()
+
+    def residuals(self, seed: int = defaults.SEED) -> pd.DataFrame:
+        """Randomised quantile residuals (Dunn and Smyth 1996), which are standard normal if the model is right.
+
+        Each plot is set among the fit's draws for it, weighted to leave that plot out. `pit` is the share of those
+        below it, with ties broken at random by the `seed`, and `predicted` is their mean. With 1,000 draws, the
+        `residual` of even a wild outlier is only about 3.3.
+        """
+        return at_plots(self._stored, whole_number("seed", seed, 0)).residuals()
+
+    def plot(self, table: str = "residuals") -> "Figure":
+        """Draw ``"fitted"``, ``"spatial_effects"`` or ``"residuals"``, as a Matplotlib figure."""
+        from ppdist.drawing.plot_tables import DRAWINGS  # Matplotlib is slow to import
+
+        require_choice("picture", table, DRAWINGS)
+        model = self._stored.model
+        return DRAWINGS[table](getattr(self, table)(), model.coords, model.space.geographic)
+
+    def to_arviz(self) -> Any:
+        """The fit as the installed ArviZ takes it: `InferenceData` before its version 1, and else a `DataTree`.
+
+        Unless the fit is confidential, it has the plots' `log_likelihood` for `arviz.loo`, and their `observed_data`
+        and `posterior_predictive`. The log likelihood of a transformed response is on the transformed scale.
+        """
+        return inference_data(self._stored)
 
     def notes(self) -> list[str]:
         """List, in plain words, any reasons not to trust the fit. The list is empty when there are none."""
@@ -123,6 +170,9 @@ class Posterior:
             }
             self._stored = dataclasses.replace(self._stored, store=store, inner=inner)
 
+    def _repr_html_(self) -> str:
+        return notebook_view(self._stored, self._summary, self.notes())
+
     def __repr__(self) -> str:
         attributes = self._stored.attributes
         formula = "; ".join(self._stored.model.formulas)
@@ -144,6 +194,11 @@ def _unpacked(fit: StoredFit, files: dict[str, bytes]) -> Store:
             (root / name).write_bytes(content)
         _unpacked_stores[key] = Store(Location.of(root))
     return _unpacked_stores[key]
+
+
+def at_plots(fit: StoredFit, seed: int = defaults.SEED, draws: int = defaults.SITE_DRAWS) -> FitAtPlots:
+    """The fit at its own plots, with at most this many of its draws."""
+    return FitAtPlots(fit.model, fit.draws.thin(min(draws, len(fit.draws))), fit.columns, seed)
 
 
 def parameter_draws(fit: StoredFit) -> dict[str, Any]:

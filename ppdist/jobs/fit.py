@@ -25,6 +25,9 @@ def fit(
     coords: Sequence[str] | None = None,
     crs: Any = None,
     nodata: Any = None,
+    sampling_weights: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    cluster: str | None = None,
     store: PathLike | None = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
@@ -53,6 +56,13 @@ def fit(
         Numbers that mark gaps in the table and the rasters without being declared there: one, a list, or a dictionary
         by column, such as ``{"elev": 65535}``. They also hold for whatever is predicted from the fit. Well-known ones,
         such as -9999, are noticed without it. ``{"elev": "none"}`` says that every number of that column is data.
+    sampling_weights : str, optional
+        The column of the area, or the number of units, that each plot stands for. Like `strata` and `cluster`, it
+        serves the survey's own estimates in `predict_totals`, and does not change the draws.
+    strata : str or list of str, optional
+        The column of the survey's strata. With several, each combination of their values is a stratum.
+    cluster : str, optional
+        The column that is the same for plots that were chosen together, as subplots are. Folds keep those together.
     store : path or URL, optional
         The Zarr store to write; a temporary one by default. If the same inputs started it, it is finished, or
         lengthened to `draws`.
@@ -102,7 +112,10 @@ def fit(
     output = destination(store, "fit.zarr")
     replacing = Replace.asked(overwrite)
     reading = {"rasters": rasters, "coords": coords, "crs": crs, "nodata": nodata}
-    settings: dict[str, Any] = reading | {
+    sampling = {"sampling_weights": sampling_weights, "strata": strata, "cluster": cluster}
+    settings: dict[str, Any] = {
+        **reading,
+        **sampling,
         "method": method,
         "chains": chains,
         "draws": draws,

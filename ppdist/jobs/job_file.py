@@ -52,6 +52,7 @@ class Job:
     map: dict[str, Any] | None  # the arguments of `plan_map`
     totals: dict[str, Any] | None  # the arguments of `plan_totals`, and the `output` to write
     launcher: Launcher
+    effects: dict[str, Any] | None = None  # the arguments of `effects`, the `output` to write, and any `plot`
 
 
 def read_job(path: PathLike) -> Job:
@@ -89,7 +90,8 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
     for name, options in job_keys.SECTIONS.items():
         if name in document:
             check_section(document[name], options, f"[{name}]")
-    stages = {name: _stage_arguments(document, name, file) for name in ("fit", "map", "totals") if name in document}
+    names = [name for name in ("fit", "map", "totals", "effects") if name in document]
+    stages = {name: _stage_arguments(document, name, file) for name in names}
     for first, second in itertools.combinations(stages.values(), 2):
         if first["output"].same_as(second["output"]):
             raise InputError("Two sections have the same out. Give each its own.")
@@ -103,6 +105,7 @@ def _interpret(document: dict[str, Any], file: Location) -> Job:
         map=stages.get("map"),
         totals=stages.get("totals"),
         launcher=_launcher(document.get("cluster", {}), file),
+        effects=stages.get("effects"),
     )
 
 
@@ -144,7 +147,7 @@ def _model(section: dict[str, Any], file: Location) -> Model:
 
 
 def _stage_arguments(document: dict[str, Any], name: str, file: Location) -> dict[str, Any]:
-    """The section [fit], [map] or [totals] as the arguments that plan it, in which `out` becomes `output`."""
+    """A section such as [fit] or [map] as the arguments that plan it, in which `out` becomes `output`."""
     arguments = _with_resolved_paths(document[name], job_keys.SECTIONS[name], file)
     del arguments["out"]
     return arguments | {"output": file.beside(document[name]["out"])}

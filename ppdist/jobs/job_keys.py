@@ -20,6 +20,7 @@ TOP_LEVEL = (
     Option("fit", _TABLE, required=True),
     Option("map", _TABLE),
     Option("totals", _TABLE),
+    Option("effects", _TABLE),
     Option("cluster", _TABLE),
 )
 
@@ -28,6 +29,7 @@ SECTIONS = {
     "fit": _section(functions.FIT),
     "map": _section(functions.MAP),
     "totals": (Option("out", kinds.PATH, required=True), *_section(functions.TOTALS)),
+    "effects": (Option("out", kinds.PATH, required=True), *functions.EFFECT_FILES[1:], *_section(functions.EFFECTS)),
 }
 
 # The keys of [cluster], by its type. Those for SLURM, apart from `jobs`, are the arguments of dask-jobqueue.

@@ -14,6 +14,7 @@ from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
 from ppdist.errors import InputError, warn
+from ppdist.io import provenance
 from ppdist.io.claim import Replace
 from ppdist.io.files.location import PathLike
 from ppdist.io.files.writable import require_writable
@@ -28,7 +29,7 @@ from ppdist.jobs.batches import run_tiles
 from ppdist.jobs.destination import destination
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.mapping.plan import METHOD, MapPlan, plan_map
-from ppdist.jobs.mapping.recipe import Recipe
+from ppdist.jobs.mapping.recipe import Recipe, with_applicability
 from ppdist.jobs.mapping.tiles import TileMapping
 from ppdist.jobs.self_checks import checked
 from ppdist.model.terms.design import FAR_OUTSIDE
@@ -56,6 +57,7 @@ def predict_raster(
     exceed: Sequence[float] | None = None,
     keep_draws: int = 0,
     outside: bool = False,
+    applicability: bool = False,
     draws: int = defaults.MAP_DRAWS,
     tile: int = defaults.TILE,
     exact: bool = False,
@@ -116,6 +118,9 @@ def predict_raster(
         `predict_totals` for sums.
     outside
         Whether to add the variable `outside`: the number of covariates that are outside the plots' range.
+    applicability
+        Whether to add `dissimilarity`, which says how unlike the most similar plot's the covariates are together, and
+        `applicable`, which is 1 where that is within what cross-validation has tested (Meyer and Pebesma 2021).
     draws
         The number of posterior draws to use, in total. They are spread evenly over the chains.
     tile
@@ -172,6 +177,7 @@ def predict_raster(
         exceed=exceed,
         keep_draws=keep_draws,
         outside=outside,
+        applicability=applicability,
         draws=draws,
         tile=tile,
         exact=exact,
@@ -182,6 +188,7 @@ def predict_raster(
 
 def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | None) -> xr.Dataset:
     """Make, finish or repair the map, unless it is there and whole, and open it."""
+    with_applicability(plan.request, fit)  # so that a refusal comes before any work
     plausibility = checked(fit, plan.request)
     warn_of_aggregation_bias(plan, plan.request, fit.draws)
     if plan.is_whole(fit.fingerprint, replacing):
@@ -201,7 +208,7 @@ def run_map(plan: MapPlan, fit: StoredFit, replacing: Replace, client: Client | 
     return result
 
 
-def _facts(plan: MapPlan) -> dict[str, Any]:
+def _facts(plan: MapPlan, fit: StoredFit) -> dict[str, Any]:
     """The attributes that tell a reader of the map what it holds."""
     request = plan.request
     model = request.model
@@ -213,7 +220,9 @@ def _facts(plan: MapPlan) -> dict[str, Any]:
     }
     if model.clock and request.change:
         facts["change"] = " to ".join(model.clock.labels(request.times))
-    return facts | {"tiles": len(plan.wanted)}
+    if request.extras.applicability:
+        facts |= {"applicability_threshold": fit.applicability.threshold, "importance": fit.applicability.importance}
+    return facts | {"tiles": len(plan.wanted), provenance.ATTRIBUTE: plan.arguments}
 
 
 def _complete(
@@ -226,7 +235,7 @@ def _complete(
         cog.warn_of_little_space(store.location, len(plan.wanted) * math.prod(plan.tiling.chunks), plan.layout)
     with connect(client) as cluster:
         check_cluster(cluster, store, [partial(fit.store.open, POSTERIOR), *plan.stack.probes()])
-        attributes = writer.begin(plan.claim(fit.fingerprint, replacing), _facts(plan))
+        attributes = writer.begin(plan.claim(fit.fingerprint, replacing), _facts(plan, fit))
         _map_tiles(cluster, plan, replace(recipe, is_sampled=METHOD not in attributes["inputs"]), writer)
         if plan.output.suffix == cog.MOSAIC_SUFFIX:
             _write_mosaic(cluster, cog.Mosaic(writer, plan.output))

@@ -15,6 +15,7 @@ from ppdist.io.files.location import PathLike
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table, distinct_names
+from ppdist.jobs.mapping.recipe import with_applicability
 from ppdist.jobs.self_checks import checked
 from ppdist.prediction.checks.plausibility import ABSURD
 from ppdist.prediction.choice import predictor_of
@@ -45,6 +46,7 @@ def predict(
     exceed: Sequence[float] | None = None,
     keep_draws: int = 0,
     outside: bool = False,
+    applicability: bool = False,
     draws: int = defaults.SITE_DRAWS,
     seed: int = defaults.SEED,
     exact: bool = False,
@@ -86,6 +88,9 @@ def predict(
         `predict_totals` for sums.
     outside
         Whether to add the variable `outside`: the number of covariates that are outside the plots' range.
+    applicability
+        Whether to add `dissimilarity`, which says how unlike the most similar plot's the covariates are together, and
+        `applicable`, which is 1 where that is within what cross-validation has tested (Meyer and Pebesma 2021).
     draws
         The number of posterior draws to use, in total. They are spread evenly over the chains.
     seed
@@ -120,8 +125,8 @@ def predict(
     draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
     fit = stored_fit(posterior)
-    extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
-    request = PredictionRequest.of(fit.model, quantity, derived, extras)
+    extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside, applicability)
+    request = with_applicability(PredictionRequest.of(fit.model, quantity, derived, extras), fit)
     layout = request.layout
     reader = SiteReader.of(fit.model, sites, "sites", rasters, coords, crs, nodata)
     request = request.with_groups(reader.has_column)

@@ -1,15 +1,16 @@
-"""A job file's fit, map and totals, planned together so that a mistake in any shows before any work starts."""
+"""A job file's fit, map, totals and effects, planned together so that a mistake shows before any work starts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import xarray as xr
 from distributed import Client
 
 from ppdist.cluster.launchers import Launcher, Local
 from ppdist.cluster.preflight import check_cluster
-from ppdist.errors import quietly
+from ppdist.errors import InputError, quietly
 from ppdist.io.claim import Replace
 from ppdist.io.files.location import Location
 from ppdist.io.files.results import totals_file
@@ -18,6 +19,8 @@ from ppdist.io.stores.posterior_layout import fingerprint_of
 from ppdist.io.stores.store import working_store
 from ppdist.io.tables.delimited import write_delimited
 from ppdist.jobs.choosing.plan import ChoicePlan, plan_choice
+from ppdist.jobs.effect_files import EffectFiles
+from ppdist.jobs.effects import check_effects, effects
 from ppdist.jobs.fitting.plan import FitPlan, plan_fit
 from ppdist.jobs.fitting.running import run_fit
 from ppdist.jobs.job_file import Job
@@ -35,6 +38,7 @@ class JobPlan:
     fit: FitPlan
     map: MapPlan | None
     totals: tuple[TotalsPlan | CellsPlan, Location] | None  # with the CSV file to write
+    effects: tuple[dict[str, Any], EffectFiles] | None  # the arguments of `effects`, with the files to write
     launcher: Launcher
     replacing: Replace
     fit_done: bool  # whether the store already holds this very fit
@@ -72,10 +76,12 @@ def _plan_after(job: Job, fit: FitPlan, replacing: Replace) -> JobPlan:
     fit_done = fit.is_done(replacing)
     map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
     totals = _plan_totals(job, fit, overwrite=replacing is not Replace.NOTHING)
+    of_effects = _plan_effects(job, fit, overwrite=replacing is not Replace.NOTHING)
+    _refuse_needing_plots(job)
     launcher = job.launcher
     if isinstance(launcher, Local) and not fit_done:
         launcher = replace(launcher, processes=fit.prepared.model.variation.needs_mcmc)
-    return JobPlan(fit, mapping, totals, launcher, replacing, fit_done, map_done)
+    return JobPlan(fit, mapping, totals, of_effects, launcher, replacing, fit_done, map_done)
 
 
 def _plan_totals(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[TotalsPlan | CellsPlan, Location] | None:
@@ -86,8 +92,28 @@ def _plan_totals(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[TotalsPlan
     return plan_totals(fit.prepared.model, **arguments), output
 
 
+def _plan_effects(job: Job, fit: FitPlan, *, overwrite: bool) -> tuple[dict[str, Any], EffectFiles] | None:
+    if job.effects is None:
+        return None
+    arguments = dict(job.effects)
+    files = EffectFiles.of(arguments.pop("output").url, arguments.pop("plot", None), overwrite=overwrite)
+    check_effects(fit.prepared.model, **arguments)
+    return arguments, files
+
+
+def _refuse_needing_plots(job: Job) -> None:
+    needs = {
+        "[effects]": job.effects,
+        "`design=True`": (job.totals or {}).get("design"),
+        "`applicability=True` in [map]": (job.map or {}).get("applicability"),
+    }
+    for name, is_asked in needs.items():
+        if is_asked and job.fit.get("confidential"):
+            raise InputError(f"{name} needs the plots, and a fit with `confidential=True` keeps none.")
+
+
 def run_job(plan: JobPlan) -> tuple[Posterior, xr.Dataset | None]:
-    """Do what is left of a job on its cluster, and return the fit and any map. Totals go to their file."""
+    """Do what is left of a job on its cluster, and return the fit and any map. The rest goes to its files."""
     if plan.fit_done and plan.map_done and plan.totals is None:
         return _run_stages(plan, None)  # this only opens the results, and starts no cluster
     with plan.launcher.client() as client:
@@ -109,4 +135,7 @@ def _run_stages(plan: JobPlan, client: Client | None) -> tuple[Posterior, xr.Dat
     if plan.totals is not None:
         totals_plan, output = plan.totals
         write_delimited(run_totals(totals_plan, stored_fit(posterior), working_store(output), client), output)
+    if plan.effects is not None:
+        arguments, files = plan.effects
+        files.write(effects(posterior, **arguments))
     return posterior, mapped

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,18 +12,20 @@ from distributed import Client
 
 from ppdist import defaults
 from ppdist.axes.space import convert
+from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
 from ppdist.errors import InputError, warn
 from ppdist.io.files.location import Location, PathLike
-from ppdist.io.files.writable import require_writable
 from ppdist.io.posterior import Posterior, stored_fit
 from ppdist.io.rasters.grid import Grid
 from ppdist.io.stores import totals_store
 from ppdist.io.stores.posterior_layout import KIND
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
+from ppdist.io.stores.working import working_on
 from ppdist.jobs.batches import run_tiles
+from ppdist.jobs.fitting.stages import StoredStages
 from ppdist.jobs.mapping.aggregation_bias import warn_of_aggregation_bias
 from ppdist.jobs.mapping.recipe import Recipe
 from ppdist.jobs.self_checks import checked
@@ -30,6 +33,7 @@ from ppdist.jobs.summing.cells import CellsPlan, sum_cells
 from ppdist.jobs.summing.findings import Findings, stored_findings
 from ppdist.jobs.summing.plan import TotalsPlan, plan_totals, refuse_too_many
 from ppdist.jobs.summing.recipe import TotalsRecipe
+from ppdist.jobs.summing.survey import Survey
 from ppdist.jobs.summing.table import fit_id_of, totals_table
 from ppdist.jobs.summing.zone_sums import TileSumming
 from ppdist.model.frozen import FrozenModel
@@ -50,6 +54,8 @@ def predict_totals(
     coords: Sequence[str] | None = None,
     by: str | None = None,
     per: str | float = "ha",
+    design: bool = False,
+    applicability: bool = True,
     grid: Any = None,
     resolution: float | None = None,
     crs: Any = None,
@@ -96,6 +102,13 @@ def predict_totals(
     per
         The unit of area that the response is given for: ``"ha"``, ``"m2"``, ``"km2"``, ``"acre"``, or a number of
         square metres. Areas are reported in it.
+    design
+        Whether to add the survey's own estimates, and a row for all zones together. They follow the `sampling_weights`,
+        `strata` and `cluster` that `fit` was given, or else take the plots as a simple random sample. The model is
+        fitted five more times, for its cross-validated residuals.
+    applicability
+        Whether to add `inapplicable_share`, the share of each zone outside the area of applicability. A confidential
+        fit, or one without covariates, has none.
     grid
         A raster whose grid the map takes. By default that is the first raster that is used. The others are resampled to
         it.
@@ -151,6 +164,11 @@ def predict_totals(
         `undefined_share` are those left out, for a class that no plot had or a value that the formula forbids.
         `caution` says in words what is doubtful about a row, and `fit_id` names the fit.
 
+        `design` adds the zone's number of `plots`, `direct_mean` and `direct_total` from those alone, and
+        `assisted_mean` and `assisted_total` from the map and its residuals, each with an `_se`. They are empty for
+        fewer than five plots or clusters. `relative_efficiency` is how many times as many plots the direct estimate
+        would need to be as precise as the model's. `design` and `command` say how the table was made.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd, ppdist
@@ -181,6 +199,8 @@ def predict_totals(
         coords=coords,
         by=by,
         per=per,
+        design=design,
+        applicability=applicability,
         grid=grid,
         resolution=resolution,
         crs=crs,
@@ -206,53 +226,76 @@ def run_totals(
 ) -> pd.DataFrame:
     """Sum the planned zones, and warn of all that makes a total doubtful.
 
-    Pixels are summed on a cluster. With a `working` store, that can be resumed.
+    Pixels are summed on a cluster, and the survey's folds are fitted there. A `working` store lets both resume.
     """
+    if plan.design and fit.confidential:
+        raise InputError("`design=True` needs the plots, and a fit with `confidential=True` keeps none.")
+    if plan.applicability and not _has_applicability(fit):
+        plan = replace(plan, applicability=False)
     if fit.model.process.spatial and not residual_type(fit.model).is_simulated:
         warn("This fit has no draws of what its knots miss, so the intervals of small zones will be too narrow.")
     plausibility = checked(fit, plan.request)
-    by_slice = sum_cells(plan, fit) if isinstance(plan, CellsPlan) else _sum_pixels(plan, fit, working, client)
+    if isinstance(plan, CellsPlan) and not plan.design:
+        return totals_table(plan, _reported(sum_cells(plan, fit)), plausibility, fit_id_of(fit), None)
+    with _held(plan, fit, working) as store, connect(client) as cluster:
+        if isinstance(plan, CellsPlan):
+            check_cluster(cluster, store)
+            by_slice = sum_cells(plan, fit)
+        else:
+            by_slice = _sum_pixels(plan, fit, store, cluster)
+        survey = None
+        if plan.design and _has_area(by_slice):
+            survey = Survey.of(plan, fit, cluster, StoredStages(runner.Cluster(cluster), store))
+    return totals_table(plan, _reported(by_slice), plausibility, fit_id_of(fit), survey)
+
+
+def _has_applicability(fit: StoredFit) -> bool:
+    """A fit without its plots has none, and neither has one whose outcomes share too few of them."""
+    try:
+        return fit.applicability is not None
+    except InputError:
+        return False
+
+
+def _has_area(by_slice: list[Findings]) -> bool:
+    return any(sums.area for findings in by_slice for sums in findings.sums.values())
+
+
+def _reported(by_slice: list[Findings]) -> list[Findings]:
+    """Give the warnings that the sums have found, and refuse sums of nothing."""
     for message in sorted({message for findings in by_slice for message in findings.warnings}):
         warn(message)
-    if not any(sums.area for findings in by_slice for sums in findings.sums.values()):
+    if not _has_area(by_slice):
         raise InputError(
             "No zone holds a pixel that can be mapped. Check the zones' CRS and the rasters' nodata, and that they do "
             f"not all have {UNDEFINED}."
         )
-    return totals_table(plan, by_slice, plausibility, fit_id_of(fit))
+    return by_slice
 
 
-def _sum_pixels(plan: TotalsPlan, fit: StoredFit, working: Location | None, client: Client | None) -> list[Findings]:
+def _sum_pixels(plan: TotalsPlan, fit: StoredFit, store: Store | None, client: Client) -> list[Findings]:
     area = plan.area
     slice_count = len(plan.request.slices)
     _warn_of_areas(area.stack.grid)
     warn_of_aggregation_bias(area, plan.request, fit.draws)
-    with _held(plan, fit, working) as store, connect(client) as cluster:
-        check_cluster(cluster, store, [partial(fit.store.open, KIND), *area.stack.probes()])
-        with meter("Summing tiles", len(area.wanted) * slice_count) as advance:
-            return [_sum_slice(cluster, plan, fit, number, store, advance) for number in range(slice_count)]
+    check_cluster(client, store, [partial(fit.store.open, KIND), *area.stack.probes()])
+    with meter("Summing tiles", len(area.wanted) * slice_count) as advance:
+        return [_sum_slice(client, plan, fit, number, store, advance) for number in range(slice_count)]
 
 
 @contextmanager
-def _held(plan: TotalsPlan, fit: StoredFit, working: Location | None) -> Iterator[Store | None]:
-    """Start or resume the working store, if there is to be one, and delete it once it is of no more use."""
-    if working is None:
-        yield None
-        return
-    claim = plan.claim(fit.fingerprint)
-    Store(working).inspect(claim)  # raises if something else is there
-    require_writable(working, is_store=True)
-    with Store(working).hold() as store:
-        if store.inspect(claim) is None:
-            slices = len(plan.request.slices)
-            store.start(claim, {"slices": slices, "tiles": slices * len(plan.area.wanted)}, lambda: None)
+def _held(plan: TotalsPlan | CellsPlan, fit: StoredFit, working: Location | None) -> Iterator[Store | None]:
+    """The working store, if there is to be one."""
+    slices = len(plan.request.slices)
+    facts = {"slices": slices, "tiles": slices * len(plan.area.wanted) if isinstance(plan, TotalsPlan) else 0}
+    with working_on(working, partial(plan.claim, fit.fingerprint), facts) as store:
         try:
             yield store
         except InputError:
-            if plan.area.versions.changed():  # nothing tells which of the tiles have read the new values
+            # If a raster has changed, nothing tells which of the tiles have read the new values.
+            if store is not None and isinstance(plan, TotalsPlan) and plan.area.versions.changed():
                 store.delete(totals_store.KIND)
             raise
-        store.delete(totals_store.KIND)
 
 
 def _sum_slice(
@@ -268,9 +311,8 @@ def _sum_slice(
             findings.add(of_tile)
             done.add(tile)
         advance(len(done))
-    recipe = TotalsRecipe(
-        Recipe.of(fit, plan.request, plan.draws, plan.seed), number, _spacing(fit.model, area.stack.grid)
-    )
+    spacing = _spacing(fit.model, area.stack.grid)
+    recipe = TotalsRecipe(Recipe.of(fit, plan.request, plan.draws, plan.seed), number, spacing, plan.applicability)
     work = TileSumming(recipe, area.stack.at(number), plan.zones, plan.unit, store)
     for of_tiles in run_tiles(client, area, [tile for tile in area.wanted if tile not in done], work, "sum_tile"):
         for of_tile in of_tiles:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.noise import Noise
 from ppdist.model.observed import Observed, PlotGroups
 from ppdist.model.terms.design import Design
+from ppdist.model.two_part import POSITIVE, PRESENCE
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,17 @@ class PlotColumns:
             data[name] = np.array([*labels, None], dtype=object)[codes]
         return data
 
+    def rows(self, keep: Array) -> "PlotColumns":
+        """Select plots, by flags or by their numbers."""
+        return replace(self, values=self.values[keep])
+
+    def observed_by_label(self, model: FrozenModel) -> dict[str, Array]:
+        """The values of each outcome, or for each class whether a plot is of it."""
+        observed: dict[str, Array] = {}
+        for j, design in enumerate(model.designs):
+            observed |= model.family.of_outcome(j).observed_by_label(design.formula, self.data[design.formula.outcome])
+        return observed
+
     def frame(self, model: FrozenModel) -> pd.DataFrame:
         """The plots as a table that can be fitted again, with dates as dates and text as categories."""
         data = self.data | model.variation.dates_in(self.data)
@@ -78,6 +90,15 @@ class PlotColumns:
             data = {name: values[seen] for name, values in self.data.items()}
             outcomes.append(observed_of(design, model.family.of_outcome(j), model.noise, seen, data))
         return outcomes
+
+
+def plots_of_part(name: str, model: FrozenModel, columns: PlotColumns) -> tuple[PlotColumns, Array]:
+    """All plots with the response that the submodel of this name sees, and flags for those that it was fitted to."""
+    everywhere = np.ones(len(columns.values), bool)
+    outcome = model.loading.outcomes[0]
+    if name == PRESENCE:
+        return PlotColumns.of(columns.data | {outcome: 1.0 * (columns.data[outcome] > 0)}), everywhere
+    return columns, columns.data[outcome] > 0 if name == POSITIVE else everywhere
 
 
 def observed_of(design: Design, family: Family, noise: Noise, seen: Array, data: Mapping[str, Array]) -> Observed:

@@ -12,6 +12,7 @@ class Topic(enum.Enum):
 
     RESPONSE = "Formula and family"
     INPUTS = "Reading the inputs"
+    SAMPLING = "The survey's design"
     PROCESS = "Spatial process and knots"
     KERNEL = "Correlation function"
     OUTCOMES = "Several outcomes, and varying coefficients"

@@ -34,6 +34,13 @@ _EXACT = Option(
 _OUTSIDE = Option(
     "outside", kinds.SWITCH, "Add how many covariates are outside the plots' range.", Topic.QUANTITIES, default=False
 )
+_APPLICABILITY = Option(
+    "applicability",
+    kinds.SWITCH,
+    "Add how unlike any plot the covariates are, and where the model applies.",
+    Topic.QUANTITIES,
+    default=False,
+)
 _NODATA = Option(
     "nodata",
     kinds.GAP_CODES,
@@ -106,15 +113,20 @@ _MAP_DRAWS = replace(_SITE_DRAWS, default=defaults.MAP_DRAWS)
 # How plots are held out in cross-validation.
 FOLDS = (
     Option(
-        "folds", kinds.WHOLE_NUMBER, f"The number of folds. The default is {defaults.FOLDS}.", Topic.VALIDATION, "K"
+        "folds",
+        kinds.WHOLE_NUMBER_OR_TEXT,
+        f"The number of folds, or the column of each plot's. The default is {defaults.FOLDS}.",
+        Topic.VALIDATION,
+        "K|COL",
     ),
     Option(
         "block",
         kinds.NUMBER_OR_TEXT,
-        "Hold out square blocks of this side, and not single plots.",
+        "Hold out square blocks of this side, or plots as far from the rest as the map is.",
         Topic.VALIDATION,
-        "SIZE|auto",
+        "SIZE|auto|map",
     ),
+    Option("cluster", kinds.TEXT, "Hold out together the plots that share this column.", Topic.VALIDATION, "COL"),
     Option("method", kinds.TEXT, "For the folds' fits: mcmc or laplace. The fit's, by default.", Topic.VALIDATION, "M"),
 )
 
@@ -125,6 +137,11 @@ FIT = (
     COORDS,
     PLOT_CRS,
     _NODATA,
+    Option("sampling_weights", kinds.TEXT, "The column of the area that each plot stands for.", Topic.SAMPLING, "COL"),
+    Option("strata", kinds.NAMES, "The column of the strata, or several to combine.", Topic.SAMPLING, "COL,COL"),
+    Option(
+        "cluster", kinds.TEXT, "The column that plots chosen together share, as subplots do.", Topic.SAMPLING, "COL"
+    ),
     Option("method", kinds.TEXT, "mcmc, or laplace: approximate and fast.", Topic.INFERENCE, "M", defaults.METHOD),
     Option("chains", kinds.WHOLE_NUMBER, "Chains to run.", Topic.INFERENCE, "N", defaults.CHAINS),
     Option("draws", kinds.WHOLE_NUMBER, "Draws to keep in each chain.", Topic.INFERENCE, "N", defaults.CHAIN_DRAWS),
@@ -139,6 +156,7 @@ PREDICT = (
     *SITE_TABLE,
     *_QUANTITIES,
     _OUTSIDE,
+    _APPLICABILITY,
     _SITE_DRAWS,
     _EXACT,
     SEED,
@@ -151,15 +169,17 @@ MAP = (
     *TIMES,
     *_QUANTITIES,
     _OUTSIDE,
+    _APPLICABILITY,
     _MAP_DRAWS,
     _EXACT,
     SEED,
     OVERWRITE,
 )
 
+_ZONES = Option("zones", kinds.PATH, "Polygons, or a raster of codes. By default, the whole map.", Topic.ZONES, "FILE")
 TOTALS = (
     POSTERIOR,
-    Option("zones", kinds.PATH, "Polygons, or a raster of codes. By default, the whole map.", Topic.ZONES, "FILE"),
+    _ZONES,
     Option(
         "cells", kinds.PATH, "Sum the rows of this table, such as a survey's grid, and no pixels.", Topic.ZONES, "FILE"
     ),
@@ -173,6 +193,19 @@ TOTALS = (
         Topic.QUANTITIES,
         "UNIT",
         default="ha",
+    ),
+    Option(
+        "design",
+        kinds.SWITCH,
+        "Add the survey's own estimates, and a row for all zones.",
+        Topic.QUANTITIES,
+        default=False,
+    ),
+    replace(
+        _APPLICABILITY,
+        help="Add each zone's share outside the area of applicability.",
+        default=True,
+        spelled="--applicability/--no-applicability",
     ),
     *PIXELS,
     *TIMES,
@@ -190,7 +223,53 @@ HOLDOUT = Option(
     "[HOLDOUT]",
     positional=True,
 )
-VALIDATE = (POSTERIOR, HOLDOUT, *SITE_TABLE, *FOLDS, _SITE_DRAWS, SEED)
+_FOLDS_STORE = replace(WORKING_STORE, help="Keep finished folds here, to resume from. By default, beside the fit.")
+VALIDATE = (POSTERIOR, HOLDOUT, *SITE_TABLE, *FOLDS, _SITE_DRAWS, SEED, _FOLDS_STORE)
+
+EFFECTS = (
+    POSTERIOR,
+    Option("by", kinds.TEXT, "Give a curve for each level of this category.", Topic.QUANTITIES, "COL"),
+    _MAP_DRAWS,
+    SEED,
+)
+# Where a command or a job file puts what `effects` returns.
+EFFECT_FILES = (
+    Option("out", kinds.PATH, "Write the curves, importances and shares.", Topic.OUTPUT, "EFFECTS.csv"),
+    Option("plot", kinds.PATH, "Draw the importances and the curves.", Topic.OUTPUT, "FILE.png|.pdf|.svg"),
+)
+
+PROPOSE = (
+    POSTERIOR,
+    Option("count", kinds.WHOLE_NUMBER, "How many new plots to suggest.", Topic.QUANTITIES, "N", required=True),
+    Option("goal", kinds.TEXT, "map or totals. The default is totals if there are zones.", Topic.QUANTITIES, "G"),
+    _ZONES,
+    Option("by", kinds.TEXT, "The polygons' column that names the zones.", Topic.ZONES, "COL"),
+    *(option for option in PIXELS if option.name != "tile"),
+    replace(TIMES[0], help="For a model with time. By default, that of the latest plots.", metavar="T"),
+    SEED,
+)
+
+# The command validates the fit itself, and so has more options than `write_report`.
+REPORT = (
+    POSTERIOR,
+    Option("map", kinds.PATH, "Show this map of the fit.", Topic.OUTPUT, "MAP"),
+    Option("totals", kinds.PATH, "Show what 'ppdist totals' wrote.", Topic.OUTPUT, "TOTALS.csv"),
+    Option("zones", kinds.PATH, "Outline these polygons on the map.", Topic.OUTPUT, "FILE"),
+    Option("units", kinds.TEXT, "The response's units, such as t/ha.", Topic.OUTPUT, "UNITS"),
+    replace(HOLDOUT, help="Validate on these plots, and not by folds.", metavar="FILE", positional=False),
+    *SITE_TABLE,
+    *FOLDS,
+    Option(
+        "validated",
+        kinds.SWITCH,
+        "Test the fit on unseen plots.",
+        Topic.VALIDATION,
+        default=True,
+        spelled="--validate/--no-validate",
+    ),
+    SEED,
+    Option("path", kinds.PATH, "The page to write.", Topic.OUTPUT, "REPORT.html", required=True, spelled="--out"),
+)
 
 COMPARE = (
     replace(POSTERIOR, name="posteriors", kind=kinds.TEXTS, help="Fits of the same plots.", metavar="FIT.zarr..."),

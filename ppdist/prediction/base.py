@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class BasePredictor(abc.ABC):
         bands: Array = np.empty((len(self.layout.bands), len(sites)), dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             for members, block in self.blocks(sites):
-                bands[:, members] = self._reduction(block)
+                bands[:, members] = self._reduction(replace(block, **sites.novelty_at(members)))
         return bands
 
     def means_and_sds(self, sites: Sites) -> Array:
@@ -60,4 +61,4 @@ class SamplingPredictor(BasePredictor):
     def blocks(self, sites: Sites) -> Blocks:
         extras = self.request.extras
         for members, sample in self.sample(sites):
-            yield members, sampled_block(sample, extras.quantiles, extras.keep_draws, sites.outside_at(members))
+            yield members, sampled_block(sample, extras.quantiles, extras.keep_draws)

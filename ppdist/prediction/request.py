@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from ppdist.prediction.outputs.reducers import Reduction
 from ppdist.prediction.predictands import Predictand, choose_quantity, predictand_of
 from ppdist.prediction.site_columns import SiteColumns
 from ppdist.prediction.sites import Pixels, Points, Sites
+
+if TYPE_CHECKING:
+    from ppdist.prediction.applicability import Applicability
 
 # Why a site is not predicted, and why it lacks a derived outcome. Each completes "the sites have ...".
 UNDEFINED = "a category or region that no plot had, or a value that a transform, exposure or number of trials forbids"
@@ -44,6 +47,7 @@ class PredictionRequest:
     change: bool = False  # whether it is for the difference from the first of two times to the second
     groupings: tuple[str, ...] = ()  # those of the model's columns of groups that the sites have
     are_measured: bool = False  # whether the sites are plots, with their own weights and errors
+    applicability: "Applicability | None" = None  # the fit's, which its sites need if the `extras` ask for it
 
     @classmethod
     def of(
@@ -58,6 +62,8 @@ class PredictionRequest:
                 "`derived=` takes a function of the outcomes, so it goes with neither classes nor a quantity of the "
                 "processes."
             )
+        if extras.applicability and not request.covariates:
+            raise InputError("`applicability=True` compares covariates with the plots', and this prediction has none.")
         model.variation.warn_of_prediction(request.designs)
         return request
 
@@ -239,7 +245,8 @@ class PredictionRequest:
         for design in self.designs:
             at_suspects = {name: data[name][suspects] for name in design.ranges}
             extrapolated[suspects] |= design.far_outside(at_suspects, len(suspects))
-        return replace(sites, outside=outside, extrapolated=extrapolated)
+        dissimilarity = None if self.applicability is None else self.applicability.at(data, count)
+        return replace(sites, outside=outside, extrapolated=extrapolated, dissimilarity=dissimilarity)
 
     def design_at(self, data: Mapping[str, Array], count: int) -> Array:
         """`Sites.design`, from the values of the `columns` at this many sites. Each of its columns is contiguous."""

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,7 @@ class Sites:
     steps: Array | None = None  # (n,): the time steps, in a dynamic model
     outside: Array | None = None  # (n,): how many covariates are outside the plots' range
     extrapolated: Array | None = None  # (n,): whether a covariate is far outside the plots' range
+    dissimilarity: Array | None = None  # (n, 2): what `Applicability.at` gives, if that was asked for
     before: "Sites | None" = None  # for a change, the same places at its first time
 
     @classmethod
@@ -155,15 +157,17 @@ class Sites:
             for block in pixels.blocks(side):
                 yield indices[block], pixels[block]
 
-    def outside_at(self, members: Members) -> Array | None:
-        return None if self.outside is None else self.outside[members]
+    def novelty_at(self, members: Members) -> dict[str, Any]:
+        """Those of its fields that say how unlike the plots some of the sites are, as far as it has them."""
+        fields = {"outside": self.outside, "dissimilarity": self.dissimilarity}
+        return {name: values[members] for name, values in fields.items() if values is not None}
 
     def since(self, before: "Sites") -> "Sites":
         """The sites of the change from `before` to these. A covariate is outside the range if it is at either time."""
-        assert self.outside is not None and before.outside is not None
         assert self.extrapolated is not None and before.extrapolated is not None
-        outside = np.maximum(before.outside, self.outside)
-        return replace(self, before=before, outside=outside, extrapolated=before.extrapolated | self.extrapolated)
+        earlier = before.novelty_at(slice(None))
+        novelty = {name: np.maximum(values, earlier[name]) for name, values in self.novelty_at(slice(None)).items()}
+        return replace(self, before=before, extrapolated=before.extrapolated | self.extrapolated, **novelty)
 
     def as_points(self) -> "Sites":
         """The same sites with the same noise, for pixels that are too scattered to interpolate between."""

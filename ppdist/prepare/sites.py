@@ -9,7 +9,7 @@ import pandas as pd
 from ppdist.axes.datums import warn_of_unknown_shift
 from ppdist.axes.space import Space, convert
 from ppdist.core.jit import Array
-from ppdist.errors import warn
+from ppdist.errors import quietly, warn
 from ppdist.io.missing.nodata import combined, parse_nodata
 from ppdist.io.missing.sentinels import Screen
 from ppdist.io.rasters.catalogue import Catalogue
@@ -69,7 +69,7 @@ def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None
     Each row's noise is selected by its entry in `numbers`, or else by its position.
     """
     model = request.model
-    coordinates = _coordinates(model, table)
+    coordinates = coordinates_of(model, table)
     data = _columns(request, table, coordinates)
     complete = ~np.any([pd.isna(values) for values in data.values()], axis=0)
     rows = np.flatnonzero(complete)
@@ -92,7 +92,13 @@ def usable_sites(request: PredictionRequest, table: Table, numbers: Array | None
     return rows, sites
 
 
-def _coordinates(model: FrozenModel, table: Table) -> Array:
+def columns_of_sites(request: PredictionRequest, table: Table) -> dict[str, Array]:
+    """The columns from which `usable_sites` makes them, in all of the table's rows."""
+    with quietly():
+        return _columns(request, table, coordinates_of(request.model, table))
+
+
+def coordinates_of(model: FrozenModel, table: Table) -> Array:
     """Check the table's (2, rows) coordinates, and convert them to the plots' CRS."""
     given = table.coordinates()
     space = Space(table.crs or model.space.crs)

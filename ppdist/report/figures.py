@@ -1,12 +1,9 @@
-"""The pictures of a report. A user's label is drawn as it stands: `$` starts no formula."""
+"""The report's pictures of the plots, the draws and the validation."""
 
-import io
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -14,53 +11,14 @@ from matplotlib.ticker import PercentFormatter
 
 from ppdist.assess.variogram import Variogram
 from ppdist.core.jit import Array
+from ppdist.drawing.style import BLUE, GREY, MOST_PLACES, MOST_POINTS, ORANGE, as_map, panels, unwrapped
 from ppdist.errors import printable
 
-# The first two are from Okabe and Ito's palette, which readers with colour blindness can tell apart.
-_BLUE = "#0072b2"
-_ORANGE = "#d55e00"
-_GREY = "#888888"
-
 # Round numbers, beyond which a picture gets slower to draw and no clearer.
-_MOST_POINTS = 5000  # in a scatter plot
-_MOST_PLACES = 50_000  # on a map
 _MOST_TRACE_DRAWS = 1000
 _MOST_TRACE_CHAINS = 8
 
 _FEWEST_IN_BIN = 5  # the cases that a point of a reliability diagram needs: a round number
-
-
-@contextmanager
-def plain_text() -> Iterator[None]:
-    """The style of all pictures, in which no text is parsed as a formula."""
-    settings: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False, "font.size": 11}
-    with matplotlib.rc_context(settings | {"axes.spines.top": False, "axes.spines.right": False}):
-        yield
-
-
-def png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=100, metadata={"Software": None})
-    return content.getvalue()
-
-
-def panels(titles: Sequence[str], across: int = 2, height: float = 4.0) -> tuple[Figure, list[Any]]:
-    """A figure with a pane for each title, in rows of `across` panes that are `height` inches high."""
-    columns = min(across, len(titles))
-    rows = math.ceil(len(titles) / columns)
-    figure = Figure(figsize=(9.6 if columns > 1 else 6.4, height * rows), layout="constrained")
-    panes = [figure.add_subplot(rows, columns, number + 1) for number in range(len(titles))]
-    for pane, title in zip(panes, titles, strict=True):
-        pane.set_title(printable(title)[:60], fontsize=11)
-    return figure, panes
-
-
-def as_map(pane: Any, geographic: bool, latitude: float) -> None:
-    """Give a pane the proportions of a map around this latitude, and plain coordinates on its axes."""
-    pane.set_aspect(1 / max(math.cos(math.radians(latitude)), 0.05) if geographic else "equal")
-    pane.ticklabel_format(style="plain")
-    pane.locator_params(nbins=4)
-    pane.tick_params(labelsize=9)
 
 
 def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, drawn: bool) -> Figure:
@@ -73,20 +31,20 @@ def knots_over_plots(plots: Array | None, knots: Array, geographic: bool, *, dra
 def draw_places(pane: Any, plots: Array | None, knots: Array, geographic: bool, *, drawn: bool = False) -> None:
     """Plot (2, n) plots and knots. `drawn` says that the knots are pooled from several draws of adaptive ones."""
     east = knots[0] if plots is None else np.concatenate([plots[0], knots[0]])
-    crosses_antimeridian = geographic and np.ptp(east % 360) < np.ptp(east) - 90
+    crosses_antimeridian = (unwrapped(east, geographic) != east).any()
 
     def draw(places: Array, marker: str, colour: str, size: float, name: str) -> None:
         if places.size:
-            x, y = places[:, :: math.ceil(places.shape[1] / _MOST_PLACES)]
+            x, y = places[:, :: math.ceil(places.shape[1] / MOST_PLACES)]
             x = x % 360 if crosses_antimeridian else x
             pane.plot(x, y, marker, color=colour, markersize=size, label=f"{places.shape[1]:,} {name}")
 
     if plots is not None:
-        draw(plots, ".", _GREY, 3, "plots")
+        draw(plots, ".", GREY, 3, "plots")
     if drawn:
-        draw(knots, "o", _ORANGE, 1.5, "draws of knots")
+        draw(knots, "o", ORANGE, 1.5, "draws of knots")
     else:
-        draw(knots, "o", _ORANGE, 4, "knots")
+        draw(knots, "o", ORANGE, 4, "knots")
     as_map(pane, geographic, float(np.mean(pane.get_ylim())))
 
 
@@ -97,8 +55,8 @@ def variogram(variograms: Sequence[Variogram], unit: str) -> Figure:
         if empirical.fitted is not None:
             distances, curves = empirical.fitted
             low, median, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
-            pane.fill_between(distances, low, high, color=_BLUE, alpha=0.15, linewidth=0)
-            pane.plot(distances, median, color=_BLUE, label="model, with its 95% band")
+            pane.fill_between(distances, low, high, color=BLUE, alpha=0.15, linewidth=0)
+            pane.plot(distances, median, color=BLUE, label="model, with its 95% band")
         pane.plot(empirical.distances, empirical.semivariances, "o", color="black", label="plots")
         pane.set(xlabel=f"Distance between plots{unit}", ylabel="Half the squared difference", xlim=0, ylim=0)
     panes[0].legend(loc="lower right", frameon=False)
@@ -115,15 +73,16 @@ def traces(parameters: Mapping[str, Array]) -> Figure:
     return figure
 
 
-def observed_against_predicted(forecasts: Mapping[str, pd.DataFrame]) -> Figure:
+def observed_against_predicted(forecasts: Mapping[str, pd.DataFrame], units: str | None) -> Figure:
+    unit = f" ({printable(units)})" if units else ""
     figure, panes = panels(list(forecasts), height=4.8)
     for pane, table in zip(panes, forecasts.values(), strict=True):
-        table = table[:: math.ceil(len(table) / _MOST_POINTS)]
+        table = table[:: math.ceil(len(table) / MOST_POINTS)]
         covered = table["observed"].between(table["q2.5"], table["q97.5"])
-        for rows, colour, name in ((covered, _BLUE, "inside its 95% interval"), (~covered, _ORANGE, "outside it")):
+        for rows, colour, name in ((covered, BLUE, "inside its 95% interval"), (~covered, ORANGE, "outside it")):
             pane.plot(table["mean"][rows], table["observed"][rows], ".", color=colour, alpha=0.5, label=name)
         pane.axline((table["mean"].mean(),) * 2, slope=1, color="black", linewidth=1)
-        pane.set(xlabel="Predicted", ylabel="Measured")
+        pane.set(xlabel=f"Predicted{unit}", ylabel=f"Measured{unit}")
     figure.legend(handles=panes[0].lines[:2], loc="outside lower center", ncols=2, frameon=False, markerscale=2)
     return figure
 
@@ -140,7 +99,7 @@ def calibration(forecasts: Mapping[str, pd.DataFrame], classes: Sequence[str]) -
             realised = (np.abs(table["pit"].to_numpy() - 0.5)[:, None] <= stated / 2).mean(axis=0)
             pane.set(xlabel="Level of the interval", ylabel="Plots that it holds")
         pane.plot([0, 1], [0, 1], color="black", linewidth=1)
-        pane.plot(stated, realised, "o-", color=_BLUE)
+        pane.plot(stated, realised, "o-", color=BLUE)
         pane.xaxis.set_major_formatter(PercentFormatter(1))
         pane.yaxis.set_major_formatter(PercentFormatter(1))
     return figure

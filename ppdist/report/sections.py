@@ -1,54 +1,67 @@
-"""What the page says of a fit, of its validation and of its map. Each function gives variables of `page.html`."""
+"""What the page says of a fit, its effects, its validation and its map, as variables of `page.html`."""
 
 import base64
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ppdist.assess.scoreboard import MODEL, Validation
 from ppdist.assess.variogram import variograms
 from ppdist.core.jit import Array
-from ppdist.errors import InputError
-from ppdist.inference.diagnostics import AT_A_BOUND
+from ppdist.drawing.style import image_bytes
+from ppdist.errors import InputError, warn
 from ppdist.io.posterior import Posterior, parameter_draws
 from ppdist.io.stores.posterior_store import StoredFit
-from ppdist.model.spec import MODEL_OPTIONS
-from ppdist.options import functions
-from ppdist.options.spelling import flag_spellings, respell
+from ppdist.jobs.effects import effects
 from ppdist.report import figures
-from ppdist.report.map_figure import ThinnedMap, draw_map
+from ppdist.report.inputs import priors_table
+from ppdist.report.map_figure import MapFigures
+from ppdist.report.numbers import percent_text
 from ppdist.report.tables import TextTable
 
-_FIT_FLAGS = flag_spellings([*functions.FIT, *MODEL_OPTIONS])  # a note advises how to fit again
 _SHOWN_DIAGNOSTICS = ("ess_bulk", "rhat")
 
 # Round numbers, beyond which a picture would be crowded.
 _MOST_TRACES = 12
 _MOST_KNOTS = 5000  # over all the draws of adaptive knots that are shown
-_LEAST_COVERAGE = 0.93  # a 95% interval is called too narrow if it holds clearly less than this: a round allowance
+_DRAWS_FOR_EFFECTS = 200
 
 
-def about_fit(fit: StoredFit) -> dict[str, Any]:
+def about_fit(fit: StoredFit, summary: pd.DataFrame, notes: Sequence[str]) -> dict[str, Any]:
+    """`notes` are those that the checks do not give."""
     model = fit.model
-    posterior = Posterior(fit)
     diagnostics = [column for column in _SHOWN_DIAGNOSTICS if column in fit.method.diagnostics]
-    summary = posterior.summary()[["mean", "sd", "q2.5", "q50", "q97.5", *diagnostics]]
-    traced = (summary.sort_values("ess_bulk") if "ess_bulk" in summary else summary).index[:_MOST_TRACES]
-    traces = {name: draws for name, draws in parameter_draws(fit).items() if name in traced}
-    notes = [respell(note, _FIT_FLAGS) for note in posterior.notes()]
     return {
         "model": model,
         "facts": fit.attributes,
-        "method": fit.method,
+        "description": fit.description,
+        "observed": _observed_means(fit),
         "notes": notes,
-        "bounded": [note for note in notes if AT_A_BOUND in note],  # set apart, because there may be dozens
         "crs": model.space.crs and model.space.crs.name,
-        "parameters": TextTable.of(summary.reset_index()),
+        "parameters": TextTable.of(summary[["mean", "sd", "q2.5", "q50", "q97.5", *diagnostics]].reset_index()),
+        "priors": priors_table(fit),
         "places": _places(fit),
         "variogram": None if fit.confidential else _variogram(fit),
-        "traces": _data_url(figures.traces(traces)),
+        "traces": _traces(fit, summary) if diagnostics else None,  # independent draws have no order to show
     }
+
+
+def _observed_means(fit: StoredFit) -> dict[str, float]:
+    """Those of the outcomes, unless they are classes."""
+    if fit.model.family.classes:
+        return {}
+    if fit.confidential:
+        return {record["name"]: record["observed"] for record in fit.attributes.get("plot_means", [])}
+    return {name: float(np.nanmean(values)) for name, values in fit.columns.observed_by_label(fit.model).items()}
+
+
+def _traces(fit: StoredFit, summary: pd.DataFrame) -> str:
+    """Those of the parameters with the fewest effective draws."""
+    traced = summary.sort_values("ess_bulk").index[:_MOST_TRACES]
+    return _data_url(figures.traces({name: own for name, own in parameter_draws(fit).items() if name in traced}))
 
 
 def _places(fit: StoredFit) -> str | None:
@@ -77,45 +90,62 @@ def _variogram(fit: StoredFit) -> str:
     return _data_url(figures.variogram(variograms(fit), " (m)" if in_metres else ""))
 
 
-def about_validation(fit: StoredFit, validation: Validation) -> dict[str, Any]:
-    if validation._of != fit.fingerprint:
-        raise InputError("The validation is of another fit. Validate this one, or report on that.")
+def about_effects(fit: StoredFit, units: str | None) -> dict[str, Any] | None:
+    if fit.confidential:
+        return None
+    try:
+        found = effects(Posterior(fit), draws=_DRAWS_FOR_EFFECTS)
+    except InputError as error:
+        warn(f"The report leaves the effects out: {error}")
+        return None
+    shares = found.variance
+    intervals = [f"{percent_text(low)} to {percent_text(high)}" for low, high in shares[["q2.5", "q97.5"]].to_numpy()]
+    columns = {"share of the variance": [*map(percent_text, shares["share"])], "95% interval": intervals}
+    return {
+        "picture": None if found.importance.empty else _data_url(found.plot(units)),
+        "variance": TextTable.of_texts(shares.loc[:, :"source"], columns),
+    }
+
+
+def about_validation(fit: StoredFit, validation: Validation, units: str | None) -> dict[str, Any]:
     classes = fit.model.family.scored_classes
     forecasts = {str(name): rows for name, rows in validation.predictions.groupby("outcome", sort=False)}
+    scores = validation.scores.loc[:, ~validation.scores.columns.str.endswith("_se")].drop(columns="plots")
     section = {
         "design": validation.design,
         "seen": validation._seen,
         "classes": bool(classes),
-        "verdicts": [_verdict(name, validation.scores.loc[name], of_classes=bool(classes)) for name in forecasts],
-        "scores": TextTable.of(validation.scores.reset_index()),
+        "score": "the quadratic (Brier) score" if classes else "CRPS",
+        "outcomes": [_compared(name, validation, "quadratic" if classes else "crps") for name in forecasts],
+        "scores": TextTable.of(scores.reset_index("outcome", drop=len(forecasts) == 1).reset_index()),
         "calibration": _data_url(figures.calibration(forecasts, classes)),
     }
     if validation.confusion is None:
-        section["scatter"] = _data_url(figures.observed_against_predicted(forecasts))
+        section["scatter"] = _data_url(figures.observed_against_predicted(forecasts, units))
     else:
         confusion = validation.confusion.rename(columns="as {}".format).reset_index()
         section["confusion"] = TextTable.of(confusion, keep_names=True)
     return section
 
 
-def _verdict(outcome: str, scores: pd.DataFrame, *, of_classes: bool) -> dict[str, Any]:
-    """The model's scores for one outcome, with its gain over the best simpler method. `scores` has a row for each."""
-    of_model = scores.loc[MODEL]
-    verdict = of_model.to_dict() | {"outcome": outcome, "plots": int(of_model["plots"]), "rival": None}
-    losses = -scores["quadratic"] if of_classes else scores["crps"]
+def _compared(outcome: str, validation: Validation, score: str) -> dict[str, Any]:
+    """The model's scores for one outcome, with its gain in one of them over the best other method."""
+    scores = validation.scores.loc[outcome]
+    found = scores.loc[MODEL].to_dict() | {"outcome": outcome, "plots": int(scores.at[MODEL, "plots"]), "rival": None}
+    losses = scores[score].abs()  # the quadratic score is minus a loss
     if len(losses) > 1:
         rival = losses.drop(MODEL).idxmin()
-        verdict["rival"] = rival
-        verdict["gain"] = 1 - losses[MODEL] / max(losses[rival], 1e-300)
-    if not of_classes:
-        standard_error = (0.95 * 0.05 / of_model["plots"]) ** 0.5
-        verdict["narrow"] = of_model["coverage"] < _LEAST_COVERAGE - 2 * standard_error
-    return verdict
+        unit = max(losses[rival], 1e-300)
+        error = validation.differences.at[(outcome, rival), f"{score}_se"]
+        found |= {"rival": rival, "gain": 1 - losses[MODEL] / unit, "gain_se": error / unit}
+    return dict(found)
 
 
-def about_map(fit: StoredFit, thinned: ThinnedMap) -> dict[str, Any]:
-    return thinned.attributes | {"picture": _data_url(draw_map(thinned, fit.model.family.classes))}
+def about_map(drawing: MapFigures) -> dict[str, Any]:
+    applicability = drawing.applicability()
+    pictures = {"picture": _data_url(drawing.prediction()), "applicability": applicability and _data_url(applicability)}
+    return drawing.map.attributes | pictures
 
 
 def _data_url(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(figures.png(figure)).decode()
+    return "data:image/png;base64," + base64.b64encode(image_bytes(figure)).decode()

@@ -6,12 +6,14 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import ppdist
-from ppdist.assess import comparison, pointwise
+from ppdist.assess import comparison
 from ppdist.assess.leave_one_out import estimate
 from ppdist.io.posterior import stored_fit
 from ppdist.model.families.multinomial import Multinomial
 from ppdist.model.families.registry import choose_family
 from ppdist.model.observed import Observed
+from ppdist.prediction.at_plots.gaussian import GaussianBlock
+from ppdist.prediction.at_plots.linked import LinkedOutcome
 from tests import oracles
 from tests.making import PredictorDraws, command, make_outcomes, make_plots, make_times
 
@@ -52,7 +54,8 @@ def test_several_outcomes_are_left_out_together():
     values = rng.normal(size=(2, 2))
     mean = rng.normal(size=(2, 2, 1))
     loads = rng.normal(size=(3, 2, 2, 1))
-    found = pointwise._gaussian(values, seen, mean, loads, root := np.array([[[1.0, 0], [0.5, 0.7]]]))
+    root = np.array([[[1.0, 0], [0.5, 0.7]]])
+    found = GaussianBlock(np.arange(2), mean, loads, values, seen, root).pointwise(rng)
     for plot, own in enumerate(seen.T):
         missed = loads[:, own, plot, 0].T @ loads[:, own, plot, 0]
         nugget = (root[0] @ root[0].T)[np.ix_(own, own)]
@@ -86,7 +89,7 @@ def test_counts_match_quadrature(name, link, law):
     rng = np.random.default_rng(0)
     normal = np.full((1, *shape), 0.2), np.full((1, *shape), 0.3)
     plot = one_plot(3.0, trials=5.0 if name == "binomial" else 1.0)
-    found = pointwise._linked(choose_family(name, link, {}), plot, *normal, parameters, rng)
+    found = LinkedOutcome(choose_family(name, link, {}), plot, plot.seen, *normal, parameters).pointwise(rng)
     assert found.log_likelihood[0, 0] == pytest.approx(np.log(weights.sum()), abs=1e-5)
     weights /= weights.sum()
     mean = weights @ law(eta).mean()
@@ -101,7 +104,9 @@ def test_counts_match_quadrature(name, link, law):
 def test_classes_match_their_plain_probabilities_without_noise():
     family = Multinomial("logit", baseline="b", labels=("a", "b", "c"))
     mean = np.log([[[3.0]], [[6.0]]])
-    found = pointwise._linked(family, one_plot(0), mean, 0 * mean, np.zeros((0, 1)), np.random.default_rng(0))
+    found = LinkedOutcome(family, one_plot(0), np.ones(1, bool), mean, 0 * mean, np.zeros((0, 1))).pointwise(
+        np.random.default_rng(0)
+    )
     expected = [np.log(0.3), -2 * np.log(0.3), -2 * np.log(0.3), 0.49 + 0.01 + 0.36, 1 - 0.46]
     assert [each.item() for each in vars(found).values()] == pytest.approx(expected, abs=1e-4)
 

@@ -29,6 +29,8 @@ from tests.making import command
         ("predict_raster", functions.MAP),
         ("predict_totals", functions.TOTALS),
         ("validate", functions.VALIDATE),
+        ("effects", functions.EFFECTS),
+        ("propose", functions.PROPOSE),
         ("compare", functions.COMPARE),
     ],
 )

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import ppdist
-from ppdist.assess.folds import model_for_refit
 from ppdist.io.model_arguments import model_arguments
+from ppdist.jobs.scoring.refits import model_for_refit
 from ppdist.model.formula.parsing import parse_formula
 from ppdist.model.priors.distributions import scalar_prior
 from ppdist.model.spec import MODEL_OPTIONS

@@ -21,7 +21,7 @@ def python():
         yield f"ppdist.{name}" + (f"({value.__base__.__name__})" if inspect.isclass(value) else "")
         if inspect.isfunction(value) or value is ppdist.Model:
             yield from arguments(f"ppdist.{name}", value)
-    for kind in (ppdist.Posterior, ppdist.Validation):
+    for kind in (ppdist.Posterior, ppdist.Validation, ppdist.Effects):
         members = {*vars(kind), *inspect.get_annotations(kind)}
         for name in sorted(each for each in members if not each.startswith("_")):
             yield f"ppdist.{kind.__name__}.{name}" + "()" * inspect.isfunction(vars(kind).get(name))

@@ -37,11 +37,13 @@ class Page(HTMLParser):
 
 
 def test_a_report_holds_everything_itself(posterior, rasters, client, tmp_path):
-    ppdist.predict_raster(posterior, rasters, store=tmp_path / "map.zarr", resolution=100, draws=10, client=client)
+    mapped = ppdist.predict_raster(posterior, rasters, resolution=100, draws=10, client=client)
     validation = ppdist.validate(posterior, make_plots(30, seed=3), draws=100, client=client)
-    ppdist.write_report(posterior, path := tmp_path / "report.html", validation=validation, map=tmp_path / "map.zarr")
+    ppdist.write_report(posterior, path := tmp_path / "report.html", validation=validation, map=mapped)
     page = Page(path)
-    assert page.pictures == 6 and f"typically off by {validation.scores['rmse'].iloc[0]:.3g}" in page.text
+    assert page.pictures == 7 and f"typically off by {validation.scores['rmse'].iloc[0]:.3g}" in page.text
+    ppdist.write_report(posterior, path, map=mapped.isel(x=slice(5, 30)).compute(scheduler="synchronous"))
+    assert "has not been tested" in Page(path).text
     path.write_text("<p>Mine</p>")
     with pytest.raises(ppdist.InputError, match="already exists"):
         ppdist.write_report(posterior, path)
@@ -58,9 +60,10 @@ def test_users_text_stays_text(posterior, client, tmp_path):
     options = "--map", tmp_path / "map.tif", "--totals", tmp_path / "totals.csv", "--out", tmp_path / "report.html"
     command("report", fit, "--folds", 2, *options)
     page = Page(tmp_path / "report.html")
-    assert page.pictures == 5 and "'=1+1" not in page.text
+    assert page.pictures == 4 and "'=1+1" not in page.text
     assert all(f"as {label}" in page.text for label in LABELS.values()) and f"Report on {TAG}" in page.text
-    assert "made from another fit" in command("report", posterior.store, *options, code=2)
+    assert "is of another fit" in command("report", posterior.store, *options, code=2)
+    assert "made from another fit" in command("report", posterior.store, *options[:2], *options[4:], code=2)
 
 
 def test_the_variogram_follows_the_fitted_curve(posterior):

@@ -60,6 +60,16 @@ def scores_file(name: PathLike, inputs: Iterable[object], *, overwrite: bool) ->
     return destination_file(name, _TABLE_SUFFIXES, inputs, overwrite=overwrite, is_ours=is_ours)
 
 
+def effects_file(name: PathLike, *, overwrite: bool) -> Location:
+    """The place for a CSV file of effects, which may replace an earlier one."""
+    is_ours = partial(_is_earlier_table, [("kind", "outcome", "covariate", "mean", "q2.5")])
+    return destination_file(name, _TABLE_SUFFIXES, overwrite=overwrite, is_ours=is_ours)
+
+
+def picture_file(name: PathLike, *, overwrite: bool) -> Location:
+    return destination_file(name, (".png", ".pdf", ".svg"), overwrite=overwrite)
+
+
 def _is_earlier_table(column_sets: Sequence[Sequence[str]], location: Location) -> bool:
     """Whether a CSV file is empty, or has every column of one of the sets. A label in brackets is ignored."""
     content = content_of(location)

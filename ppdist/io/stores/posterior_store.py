@@ -27,10 +27,15 @@ from ppdist.io.stores.posterior_layout import (
 from ppdist.io.stores.store import Store
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.methods import METHODS, Method
+from ppdist.model.sampling import Sampling
 from ppdist.model.training_data import PlotColumns, TrainingData, drawn_sites, linked_plots
 from ppdist.model.two_part import POSITIVE, PREFIXES, PRESENCE, TwoPartModel
 from ppdist.model.variables import Variable
+from ppdist.prediction.applicability import Applicability
+from ppdist.prediction.at_plots.part import Part
 from ppdist.prediction.draws import Draws
+
+_DRAWS_FOR_IMPORTANCE = 200  # a round number
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,47 @@ class StoredFit:
         return METHODS[self.attributes["method"]]
 
     @property
+    def sampling(self) -> Sampling:
+        """How the survey chose the plots, as far as the fit was told."""
+        return Sampling.stored_in(self.attributes)
+
+    @property
+    def description(self) -> list[str]:
+        """The formulas, any lines on the family and on what varies, and a line on the plots, process and draws."""
+        model = self.model
+        chains = self.attributes["chains"]
+        draws = self.attributes["draws"]
+        plots = f"{self.attributes['plots']:,} plots"
+        if self.attributes["dropped_rows"]:
+            plots += f" ({self.attributes['dropped_rows']:,} rows dropped)"
+        facts = [
+            plots,
+            model.process.description,
+            model.kernel.description,
+            f"{model.knots.shape[1]:,} knots",
+            self.method.draws_phrase.format(chains=chains, draws=draws, total=chains * draws),
+        ]
+        variation = model.variation.description(model.kernel)
+        first_part = model.response_arguments.get("zeros_formula")
+        lines = [
+            *model.formulas,
+            model.family.description,
+            first_part and f"presence {first_part}",
+            model.noise.description,
+            *(
+                f"{name} {term.description}".strip()
+                for name, part in model.submodels.items()
+                for design in part.designs
+                for term in design.terms
+                if term.description
+            ),
+            variation,
+            self.sampling.columns and f"sampled with {self.sampling.description}",
+            ", ".join(filter(None, facts)),
+        ]
+        return [line for line in lines if line]
+
+    @property
     def knot_draws(self) -> Array | None:
         """Each draw's knots, as (draws, m, 2) in the CRS, if they move."""
         return self.model.variation.knot_draws(self.groups["latent"])
@@ -107,6 +153,19 @@ class StoredFit:
             )
         with noticing_damage(self.store.location):
             return load_plots(self.store, self.attributes)
+
+    @functools.cached_property
+    def held_out_together(self) -> Array:
+        """Number the plots that a fold takes whole: those of one cluster, or else those at one place."""
+        if self.sampling.cluster is not None:
+            return self.sampling.at_plots(self.columns.data, len(self.columns.values)).clusters
+        return np.unique(self.columns.places(self.model), axis=1, return_inverse=True)[1].ravel()
+
+    @functools.cached_property
+    def applicability(self) -> Applicability:
+        """Where the covariates resemble the plots'. The model must have some."""
+        draws = self.draws.thin(min(len(self.draws), _DRAWS_FOR_IMPORTANCE))
+        return Applicability.of(Part.all_of(self.model, draws, self.columns, seed=0), self.held_out_together)
 
     def require_plots(self) -> None:
         """Raise if the store keeps plots and they are damaged. Opening it checks everything else."""

@@ -13,6 +13,7 @@ from ppdist.io.stores.maps.tile_records import finished_tiles
 from ppdist.io.stores.posterior_layout import SUBMODELS, last_checkpoint, part_stores
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store, working_store
+from ppdist.io.stores.working import TASKS, VALIDATION
 
 # How many heartbeats' time is spent watching for a job. That is enough to see two beats, and keeps the answer quick.
 _BEATS_WATCHED = 2.5
@@ -44,6 +45,10 @@ def status(location: Location) -> dict[str, Any]:
         unit = "tiles"
         total = attributes.get("tiles", 0)
         done = totals_store.finished_count(store, attributes.get("slices", 0))
+    elif attributes["kind"] == VALIDATION:
+        unit = TASKS
+        total = attributes.get(TASKS, 0)
+        done = len(store.record_names(TASKS))
     else:
         unit = "draws"
         total = attributes.get("chains", 0) * attributes.get("draws", 0)

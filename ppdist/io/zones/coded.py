@@ -34,6 +34,17 @@ class CodedZones:
     def fingerprint(self) -> str:
         return "" if self.band is None else self.band.fingerprint()
 
+    def holding(self, window: Window, positions: Array) -> tuple[Array, Array]:
+        """A point is in the zone that has most of its pixel."""
+        keys, pixels, shares = self.shares(window)
+        height, width = window_shape(window)
+        entries = np.full(height * width, -1)
+        order = np.argsort(shares, kind="stable")
+        entries[pixels[order]] = order
+        rows, columns = np.floor(positions + 0.5).astype(int) - [[window[0].start], [window[1].start]]
+        own = entries[rows.clip(0, height - 1) * width + columns.clip(0, width - 1)]
+        return np.flatnonzero(own >= 0), keys[own[own >= 0]]
+
     def shares(self, window: Window) -> Shares:
         """Put each pixel in the zone under its centre, or divide it among zones if the raster is finer than the map."""
         if self.band is None:

@@ -33,6 +33,12 @@ class Zones(Protocol):
     def shares(self, window: Window) -> Shares:
         """List the overlaps of the zones with the pixels of a window, to which they must have been cropped."""
 
+    def holding(self, window: Window, positions: Array) -> tuple[Array, Array]:
+        """For each pair of a point and a zone that holds it, the point's number and the zone's key.
+
+        The points are (2, n) fractional rows and columns within a window, to which the zones must have been cropped.
+        """
+
     def fingerprint(self) -> str:
         """A digest that changes when the zones do."""
 
@@ -65,6 +71,10 @@ class PolygonZones:
                 pixels = (rows - top) * (right - left) + columns - left
                 parts.append((np.full(len(rows), key), pixels, shares))
         return concatenate_shares(parts)
+
+    def holding(self, window: Window, positions: Array) -> tuple[Array, Array]:
+        points, zones = shapely.STRtree(self.shapes).query(shapely.points(positions[::-1].T + 0.5), "intersects")
+        return points, self.keys[zones]
 
     def fingerprint(self) -> str:
         return digest(self.keys, *shapely.to_wkb(self.shapes))

@@ -24,6 +24,44 @@ _PATCH = 150  # neighbouring plots that a large sample takes together
 
 
 @dataclass(frozen=True)
+class Dealing:
+    """All plots dealt out to folds. Each array has an entry for each plot."""
+
+    clusters: Array  # plots with the same number are held out together
+    folds: Array
+    gaps: Array  # the distances from the plots to the nearest one of another fold, one fold after another
+
+    def beside(self, distances: Array) -> str:
+        """A phrase that compares its distances with the map's."""
+        own, of_map = np.median(self.gaps), np.median(distances)
+        return f"with a median distance to a fitted plot of {own:.3g} beside the map's {of_map:.3g}"
+
+
+def matched_dealing(places: Array, distances: Array, folds: int, rng: np.random.Generator) -> tuple[Dealing, Dealing]:
+    """The dealing that best matches the map's `distances`, and that of single places. They may be one and the same."""
+    singles = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    count = int(singles.max()) + 1
+    least = max(_LEAST_CLUSTERS, 2 * folds)
+    sizes = np.geomspace(count / 2, least, _CLUSTERINGS) if count > 2 * least and len(distances) else ()
+    dealings = []
+    for clusters in [singles, *(clustered(places, round(size), rng) for size in sizes)]:
+        dealt = _dealt(clusters, folds, rng)
+        dealings.append(Dealing(clusters, dealt, _held_out_distances(places, dealt)))
+    if not len(distances):
+        return dealings[0], dealings[0]
+    return min(dealings, key=lambda dealing: wasserstein_distance(dealing.gaps, distances)), dealings[0]
+
+
+def at_centres(places: Array, clusters: Array) -> Array:
+    """Move each plot to the centre of its cluster, so that folds which keep places whole keep clusters whole."""
+    return _centres(places, clusters)[clusters]
+
+
+def _centres(places: Array, clusters: Array) -> Array:
+    return np.transpose([np.bincount(clusters, axis) / np.bincount(clusters) for axis in places.T])
+
+
+@dataclass(frozen=True)
 class Folds:
     held: list[Array]  # the rows that each fit goes without
     clusters: Array  # for those rows, one fold after another: plots with the same number are held out together
@@ -32,27 +70,19 @@ class Folds:
     @classmethod
     def matching(cls, places: Array, distances: Array, rng: np.random.Generator, *, also_near: bool) -> "Folds":
         """`distances` are the map's. With `also_near`, random folds are added to clustered ones."""
-        _, singles = np.unique(places, axis=0, return_inverse=True)
-        singles = singles.ravel()
-        count = int(singles.max()) + 1
-        sizes = np.geomspace(count / 2, _LEAST_CLUSTERS, _CLUSTERINGS) if count > 2 * _LEAST_CLUSTERS else ()
-        clusterings = [singles, *(clustered(places, round(size), rng) for size in sizes if len(distances))]
-        dealings = [_dealt(clusters, rng) for clusters in clusterings]
-        gaps = [_held_out_distances(places, folds) for folds in dealings]
-        best = int(np.argmin([wasserstein_distance(own, distances) for own in gaps])) if len(distances) else 0
-
+        best, at_random = matched_dealing(places, distances, _FOLDS, rng)
+        count = int(at_random.clusters.max()) + 1
         held: list[Array] = []
         numbers = []
-        for way, k in enumerate([best, 0] if best and also_near else [best]):
-            rows = [np.flatnonzero(dealings[k] == fold) for fold in range(dealings[k].max() + 1)]
+        for way, dealing in enumerate([best, at_random] if also_near and best is not at_random else [best]):
+            rows = [np.flatnonzero(dealing.folds == fold) for fold in range(dealing.folds.max() + 1)]
             rows = rows[: max(int(np.searchsorted(np.cumsum([*map(len, rows)]), _ENOUGH_HELD)) + 1, _LEAST_FOLDS)]
             held += rows
-            numbers.append(clusterings[k][np.concatenate(rows)] + way * count)
-        kind = "random folds" if not best else "folds of clusters" + " and random ones" * also_near
+            numbers.append(dealing.clusters[np.concatenate(rows)] + way * count)
+        kind = "random folds" if best is at_random else "folds of clusters" + " and random ones" * also_near
         description = f"{len(held)} {kind} of {len(places):,} plots"
         if len(distances):
-            medians = f"{np.median(gaps[best]):.3g}", f"{np.median(distances):.3g}"
-            description += ", with a median distance to a fitted plot of {} beside the map's {}".format(*medians)
+            description += f", {best.beside(distances)}"
         return cls(held, np.concatenate(numbers), description)
 
 
@@ -61,7 +91,7 @@ def clustered(places: Array, count: int, rng: np.random.Generator) -> Array:
     centres = places[rng.choice(len(places), count, replace=False)]
     for _ in range(_LLOYD_STEPS):
         _, numbers = np.unique(KDTree(centres).query(places)[1], return_inverse=True)
-        centres = np.transpose([np.bincount(numbers, axis) / np.bincount(numbers) for axis in places.T])
+        centres = _centres(places, numbers)
     return numbers
 
 
@@ -79,12 +109,12 @@ def patchy_sample(places: Array, most: int, rng: np.random.Generator) -> Array:
     return np.sort(np.argsort(ranks, kind="stable")[:most])
 
 
-def _dealt(clusters: Array, rng: np.random.Generator) -> Array:
+def _dealt(clusters: Array, folds: int, rng: np.random.Generator) -> Array:
     """Each plot's fold. Clusters are dealt out in turn from the largest on, so that the folds are of about one size."""
     sizes = np.bincount(clusters)
     order = np.lexsort([rng.random(len(sizes)), -sizes])
-    turns = np.argsort(order) % (2 * _FOLDS)
-    return np.minimum(turns, 2 * _FOLDS - 1 - turns)[clusters]
+    turns = np.argsort(order) % (2 * folds)
+    return np.minimum(turns, 2 * folds - 1 - turns)[clusters]
 
 
 def _held_out_distances(places: Array, folds: Array) -> Array:

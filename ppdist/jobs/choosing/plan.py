@@ -27,6 +27,7 @@ from ppdist.io.stores.posterior_layout import KIND
 from ppdist.io.stores.store import Store, working_store
 from ppdist.io.tables.sources import read_table
 from ppdist.io.tables.table import Table
+from ppdist.jobs.choosing.folds import at_centres
 from ppdist.jobs.choosing.map_area import map_distances
 from ppdist.jobs.choosing.search import Search
 from ppdist.jobs.fitting.plan import FitPlan, plan_fit
@@ -37,6 +38,7 @@ from ppdist.model.auto.responses import Response
 from ppdist.model.auto.terms import Shape
 from ppdist.model.formula.parsing import Formula
 from ppdist.model.parts import assemble
+from ppdist.model.sampling import Sampling
 from ppdist.model.spec import Model
 from ppdist.prepare.plots.dot_columns import with_dots_expanded
 from ppdist.prepare.plots.plot_table import table_of_columns
@@ -99,7 +101,9 @@ def plan_choice(model: Model, plots: Any, output: Location, **settings: Any) -> 
     rasters = settings.get("spare_rasters") if settings.get("rasters") is None else settings["rasters"]
     with quietly():
         table = read_table(plots, "plots", settings.get("coords"), settings.get("crs"))
-    open_model = OpenModel(with_dots_expanded(model, table, rasters), confidential=bool(settings.get("confidential")))
+    sampling = Sampling.chosen(*map(settings.get, ("sampling_weights", "strata", "cluster")))
+    expanded = with_dots_expanded(model, table, rasters, sampling.columns)
+    open_model = OpenModel(expanded, confidential=bool(settings.get("confidential")))
     plan_with = partial(plan_fit, plots=plots, output=output, **settings)
     with quietly():
         suitable = [
@@ -110,6 +114,8 @@ def plan_choice(model: Model, plots: Any, output: Location, **settings: Any) -> 
     prepared = stand_in.prepared
     frozen = prepared.model
     places = prepared.columns.places(frozen).T
+    if sampling.cluster is not None:
+        places = at_centres(places, sampling.at_plots(prepared.columns.data, len(places)).clusters)
     open_model = replace(open_model, places=_place_count(stand_in))
     if len(np.unique(places, axis=0)) < _LEAST_PLACES:
         raise InputError(

@@ -1,25 +1,28 @@
 """A fit whose inputs have been read and checked, before anything is written."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ppdist import defaults
 from ppdist.core.draws.noise import derived_seed
 from ppdist.errors import InputError, flag, require_choice, whole_number
 from ppdist.inference.registry import target_of
-from ppdist.io import choice
+from ppdist.io import choice, provenance
 from ppdist.io.claim import Claim, Replace
+from ppdist.io.files.fingerprint import digest
 from ppdist.io.files.location import Location
 from ppdist.io.stores.posterior_layout import KIND, refuse_too_many_draws
 from ppdist.io.stores.store import Store
 from ppdist.io.tables.sources import read_table
+from ppdist.model import sampling
 from ppdist.model.methods import METHODS
 from ppdist.model.parts import assemble
-from ppdist.model.spec import Model
+from ppdist.model.spec import MODEL_OPTIONS, Model
 from ppdist.model.training_data import PlotColumns, drawn_sites
 from ppdist.model.two_part import priors_of
 from ppdist.model.variation import Variation
+from ppdist.options import functions
 from ppdist.prepare.plots.preparation import Prepared, prepare
 from ppdist.solver.residuals.registry import residual_of
 
@@ -40,6 +43,7 @@ class FitPlan:
     seed: int
     knots: Any = None  # as the user gave them
     choice: dict[str, Any] | None = None  # the record of how `auto` chose the model, if it did
+    records: dict[str, Any] = field(default_factory=dict)  # of its arguments and any sampling design, by attribute
 
     @property
     def submodels(self) -> dict[str, "FitPlan"]:
@@ -54,6 +58,7 @@ class FitPlan:
                 inputs=prepared.inputs | settings,
                 seed=derived_seed(self.seed, name),
                 choice=None,
+                records={},
             )
             for name, prepared in self.prepared.submodels.items()
         }
@@ -64,7 +69,7 @@ class FitPlan:
         """The attributes with which its store starts."""
         prepared = self.prepared
         facts = {"plots": prepared.sites.shape[1], "dropped_rows": prepared.dropped, "given_priors": self.given_priors}
-        return facts | ({choice.ATTRIBUTE: self.choice} if self.choice else {})
+        return facts | self.records | ({choice.ATTRIBUTE: self.choice} if self.choice else {})
 
     @property
     def stored_plots(self) -> PlotColumns | None:
@@ -87,6 +92,9 @@ def plan_fit(
     coords: Sequence[str] | None = None,
     crs: Any = None,
     nodata: Any = None,
+    sampling_weights: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    cluster: str | None = None,
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
@@ -108,16 +116,26 @@ def plan_fit(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
         )
     table = read_table(plots, "plots", coords, crs)
+    design = sampling.Sampling.chosen(sampling_weights, strata, cluster)
     spare = rasters is None
-    prepared = prepare(
-        model, table, spare_rasters if spare else rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata
-    )
+    rasters = spare_rasters if spare else rasters
+    prepared = prepare(model, table, rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata, sampling=design)
     for each in prepared.submodels.values() or [prepared]:
         refuse_too_many_draws(each.model, drawn_sites(each.linked_plots), chains * draws)
         for part, part_plots in zip(each.model.parts, each.parts, strict=True):
             target_of(part, part_plots).refuse_incomputable()
-    inputs = prepared.inputs | {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
-    return FitPlan(prepared, dict(model.priors), Store(output), inputs, method, chains, draws, seed, model.knots)
+    settings = {"method": method, "chains": chains, "seed": seed, "confidential": bool(confidential)}
+    inputs = prepared.inputs | settings
+    has_all_columns = all(map(table.has, prepared.columns.names))
+    given = vars(model) | settings | {"plots": plots, "coords": coords, "crs": crs, "nodata": nodata}
+    given |= {"rasters": None if spare and has_all_columns else rasters}
+    given |= {"sampling_weights": sampling_weights, "strata": strata, "cluster": cluster}
+    records = {provenance.ATTRIBUTE: provenance.recorded([*functions.FIT, *MODEL_OPTIONS], given)}
+    if design.columns:
+        inputs["sampling design"] = digest(design.record)
+        records[sampling.ATTRIBUTE] = design.record
+    priors = dict(model.priors)
+    return FitPlan(prepared, priors, Store(output), inputs, method, chains, draws, seed, model.knots, records=records)
 
 
 def check_method(method: str, variation: Variation) -> None:

@@ -31,7 +31,7 @@ from ppdist.model.knots.request import KnotRequest
 from ppdist.model.training_data import drawn_sites
 from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared
-from ppdist.progress import log
+from ppdist.progress import log, without_meters
 
 _RUN_BY_METHOD = {"mcmc": run_chains, "laplace": run_laplace}
 
@@ -57,7 +57,7 @@ def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> Store
         store = Store(Location.of(folder) / "fit.zarr")
         inputs = prepared.inputs | {"confidential": False}
         plan = FitPlan(prepared, {}, store, inputs, method, chains=1, draws=draws, seed=seed)
-        with store.hold() as held:
+        with store.hold() as held, without_meters():
             _complete(None, plan, held, Replace.NOTHING, with_checks=False)
         return StoredFit.open(store)
 

@@ -1,4 +1,4 @@
-"""The one driver of all tuning and all designs: it runs their stages as tasks that each leave a record."""
+"""The one driver of all tuning, designs, searches and folds: it runs their stages as tasks that each leave a record."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ class StoredStages(Stages):
     """Runs only the tasks of which the store has no record."""
 
     executor: runner.Executor
-    store: Store
+    store: Store | None  # without one, all tasks are run
 
     def run(
         self, tasks: Mapping[str, Callable[[], _Result]], codec: Codec[_Result], advance: Advance | None = None
     ) -> list[_Result]:
         advance = advance or (lambda done: None)
-        records = {key: self.store.record(key) for key in tasks}
+        records = {key: None if self.store is None else self.store.record(key) for key in tasks}
         missing = [partial(_recorded, self.store, key, tasks[key], codec) for key in tasks if records[key] is None]
         advance(len(tasks) - len(missing))
         for key, record in runner.run(self.executor, missing):
@@ -38,8 +38,9 @@ class StoredStages(Stages):
         return digest(*positions)
 
 
-def _recorded(store: Store, key: str, task: Callable[[], _Result], codec: Codec[_Result]) -> tuple[str, Any]:
+def _recorded(store: Store | None, key: str, task: Callable[[], _Result], codec: Codec[_Result]) -> tuple[str, Any]:
     """Run a task and write its record, on the worker."""
     record = codec.encode(task())
-    store.put_record(key, record)
+    if store is not None:
+        store.put_record(key, record)
     return key, record

@@ -7,6 +7,7 @@ from typing import Any
 
 from ppdist import defaults
 from ppdist.errors import InputError, flag, whole_number
+from ppdist.io import provenance
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.files.location import Location
@@ -17,6 +18,7 @@ from ppdist.io.stores.maps.map_store import KIND
 from ppdist.io.stores.store import Store, working_store
 from ppdist.io.tables.times import chosen_times
 from ppdist.model.frozen import FrozenModel
+from ppdist.options import functions
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Layout
 from ppdist.prediction.request import PredictionRequest
@@ -37,6 +39,7 @@ class MapPlan(Area):
     seed: int
     exact: bool
     fingerprint: str  # of the rasters
+    arguments: dict[str, Any]  # as `provenance` records them
 
     @property
     def as_tiff(self) -> bool:
@@ -110,6 +113,7 @@ def plan_map(
     exceed: Any = None,
     keep_draws: int = 0,
     outside: bool = False,
+    applicability: bool = False,
     draws: int = defaults.MAP_DRAWS,
     exact: bool = False,
     seed: int = defaults.SEED,
@@ -118,11 +122,14 @@ def plan_map(
     """Check the arguments of `predict_raster`, and open its rasters. `area_options` go to `plan_area`."""
     draws = whole_number("draws", draws, 2, defaults.MOST_DRAWS)
     seed = whole_number("seed", seed, 0)
-    extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside)
+    extras = Extras.chosen(draws, quantiles, exceed, keep_draws, outside, applicability)
     request = PredictionRequest.of(model, quantity, derived, extras).at(*chosen_times(model.clock, times, change))
     request, area = plan_area(request, rasters, **area_options)
     layout = request.layout
     _check_output(output, layout, area)
+    given = area_options | {"rasters": rasters, "times": times, "change": change, "quantity": quantity}
+    given |= {"derived": derived, "quantiles": quantiles, "exceed": exceed, "keep_draws": keep_draws, "exact": exact}
+    given |= {"outside": outside, "applicability": applicability, "draws": draws, "seed": seed}
     return MapPlan(
         **vars(area),
         output=output,
@@ -132,6 +139,7 @@ def plan_map(
         seed=seed,
         exact=flag("exact", exact),
         fingerprint=area.stack.fingerprint(),
+        arguments=provenance.recorded(functions.MAP, given),
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ppdist.errors import InputError
 from ppdist.io.stores.posterior_store import StoredFit
@@ -59,14 +59,24 @@ class Recipe:
         return _open_fit(self.posterior, self.fingerprint)
 
     def request(self) -> PredictionRequest:
-        return PredictionRequest(
-            self.fit().model, self.quantity, self.derived, self.extras, self.times, self.change, self.groupings
-        )
+        fit = self.fit()
+        fields = self.quantity, self.derived, self.extras, self.times, self.change, self.groupings
+        return with_applicability(PredictionRequest(fit.model, *fields), fit)
 
     def predictors(self) -> list[tuple[PredictionRequest, BasePredictor]]:
         """Each slice of the request, with its predictor."""
         with BUILDING:
             return _predictors(self)
+
+
+def with_applicability(request: PredictionRequest, fit: StoredFit) -> PredictionRequest:
+    """Give a request the fit's area of applicability, if it asks for that."""
+    if not request.extras.applicability:
+        return request
+    lacking = [name for name in fit.applicability.importance if name not in request.columns]
+    if lacking:
+        raise InputError(f"`applicability=True` needs all covariates, and this quantity reads no {lacking[0]!r}.")
+    return replace(request, applicability=fit.applicability)
 
 
 @functools.lru_cache(maxsize=2)

@@ -71,6 +71,7 @@ def predict_tile(
     bands = np.full((len(layout.bands), *tile_sites.valid.shape), np.nan, dtype=np.float32)
     extrapolated = 0
     outside = 0
+    inapplicable = 0
     for block in tile_sites.blocks():
         sites = block.sites
         assert sites.extrapolated is not None and sites.outside is not None
@@ -78,6 +79,7 @@ def predict_tile(
         block.put(predictor.predict(sites, np.float32), bands)
         extrapolated += int(np.count_nonzero(sites.extrapolated))
         outside += int(np.count_nonzero(sites.outside))
+        inapplicable += 0 if sites.dissimilarity is None else int(np.count_nonzero(sites.dissimilarity[:, 1]))
     mapped, underived = blank_undefined(bands, layout, len(request.derived))
     absurd = plausibility.absurd_sites(layout, bands.reshape(len(bands), -1))
     return bands, TileCounts(
@@ -87,4 +89,5 @@ def predict_tile(
         underived_pixels=int(np.count_nonzero(underived)),
         outside_pixels=outside,
         absurd_pixels=int(np.count_nonzero(absurd)),
+        inapplicable_pixels=inapplicable,
     )

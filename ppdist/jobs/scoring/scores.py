@@ -8,6 +8,7 @@ import pandas as pd
 from ppdist.core.draws.moments import summarise_sorted
 from ppdist.core.jit import Array
 from ppdist.model.naming import indexed
+from ppdist.model.sampling import Linearised
 
 _ALPHA = 0.05  # the probability that the central interval leaves out
 _CLASS_SCORES = ["zero_one", "quadratic", "spherical", "log_score"]
@@ -64,18 +65,35 @@ def of_probabilities(probabilities: Array, observed: Array, classes: Sequence[st
     return pd.DataFrame(columns | by_class)
 
 
-def averaged(forecast: pd.DataFrame) -> dict[str, float]:
-    """A forecast's scores over all its sites."""
+def averaged(forecast: pd.DataFrame) -> dict[str, Linearised]:
+    """A forecast's scores over all its sites, each with the sites' influences on it."""
     if "most_likely" in forecast:
-        return {name: float(forecast[name].mean()) for name in _CLASS_SCORES}
+        return {name: _mean(forecast[name].to_numpy()) for name in _CLASS_SCORES}
     observed, low, high = (forecast[name].to_numpy() for name in ("observed", "q2.5", "q97.5"))
     errors = forecast["mean"].to_numpy() - observed
     beyond_interval = np.maximum(np.maximum(low - observed, observed - high), 0)
+    square = _mean(errors**2)
+    rmse = Linearised(square.value**0.5, square.influences / (2 * square.value**0.5 or np.inf))
+    unexplained = _ratio(square, _mean(np.square(observed - observed.mean())))
     return {
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "mae": float(np.abs(errors).mean()),
-        "bias": float(errors.mean()),
-        "crps": float(forecast["crps"].mean()),
-        "interval_score": float(np.mean(high - low + 2 / _ALPHA * beyond_interval)),
-        "coverage": float(np.mean(beyond_interval == 0)),
+        "rmse": rmse,
+        "mae": _mean(np.abs(errors)),
+        "bias": _mean(errors),
+        "crps": _mean(forecast["crps"].to_numpy()),
+        "interval_score": _mean(high - low + 2 / _ALPHA * beyond_interval),
+        "coverage": _mean(1.0 * (beyond_interval == 0)),
+        "r2": Linearised(1 - unexplained.value, -unexplained.influences),
+        "relative_rmse": _ratio(rmse, _mean(observed)),
     }
+
+
+def _mean(values: Array) -> Linearised:
+    with np.errstate(invalid="ignore"):  # a log score may be -inf
+        return Linearised(float(values.mean()), (values - values.mean()) / len(values))
+
+
+def _ratio(above: Linearised, below: Linearised) -> Linearised:
+    """It is NaN unless the denominator is positive."""
+    divisor = below.value if below.value > 0 else np.nan
+    ratio = above.value / divisor
+    return Linearised(ratio, (above.influences - ratio * below.influences) / divisor)

@@ -10,8 +10,22 @@ from ppdist.errors import listing, warn
 from ppdist.model.terms.design import FAR_OUTSIDE
 from ppdist.prediction.checks.plausibility import ABSURD, FAR_BEYOND, OUTSIDE_INTERVAL, Plausibility
 
-_MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.
+MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.
 _MUCH_LEFT_OUT = 0.01  # of a zone. Like the share above, it is a round number.
+_MUCH_WORSE = 2.0  # times a standard error, which is a round number too
+
+# The cautions as a table has them.
+_FAR = "covariates far outside the plots' range"
+_OUT_OF_RANGE = "much of it is outside the plots' range"
+_INAPPLICABLE = "much of it is outside the area of applicability"
+_UNSEEN = "leaves out a class that no plot had"
+_UNDEFINED = "leaves out pixels where the formula is undefined"
+_FAR_MEAN = f"mean {FAR_BEYOND}"
+_STRAY_MEAN = f"mean {OUTSIDE_INTERVAL}"
+_NEGATIVE = "negative mean"
+DISAGREES = "model and survey disagree"
+GRAVE = (_FAR, _UNSEEN, _UNDEFINED, _FAR_MEAN, _STRAY_MEAN, _NEGATIVE)  # each makes a total useless
+EXTRAPOLATING = (_OUT_OF_RANGE, _INAPPLICABLE)
 
 
 @dataclass(frozen=True)
@@ -22,13 +36,21 @@ class _Caution:
 
 
 def cautions(
-    columns: Mapping[str, Array], zones: Array, extrapolated: Array, unseen: Collection[str], plausibility: Plausibility
+    columns: Mapping[str, Array],
+    zones: Array,
+    extrapolated: Array,
+    unseen: Collection[str],
+    plausibility: Plausibility,
+    disagrees: Array,
 ) -> list[str]:
     """Warn of the doubtful totals, and return each row's cautions as text.
 
     `zones` names the zone of each row, and `extrapolated` flags the rows with pixels far outside the plots' range.
+    `disagrees` flags those that the survey's own estimates contradict.
     """
     possible = [*_on_pixels(columns, extrapolated, unseen), *_on_means(columns, plausibility)]
+    if "direct_mean" in columns:
+        possible += _on_the_survey(columns, disagrees)
     raised = [caution for caution in possible if caution.rows.any()]
     for caution in raised:
         if caution.warning:
@@ -42,22 +64,29 @@ def _on_pixels(columns: Mapping[str, Array], extrapolated: Array, unseen: Collec
     outside = columns["outside_share"]
     new = columns["unseen_share"]
     undefined = columns["undefined_share"]
-    yield _Caution(extrapolated, "covariates far outside the plots' range", f"hold pixels that {FAR_OUTSIDE}")
+    yield _Caution(extrapolated, _FAR, f"hold pixels that {FAR_OUTSIDE}")
     yield _Caution(
-        (outside > _MUCH_OUTSIDE) & ~extrapolated,
-        "much of it is outside the plots' range",
+        (outside > MUCH_OUTSIDE) & ~extrapolated,
+        _OUT_OF_RANGE,
         f"have a covariate outside the plots' range in up to {outside.max():.0%} of their area, where the model can "
         "only extrapolate. Check that plots and rasters have the same units and scale. See outside_share.",
     )
+    inapplicable = columns.get("inapplicable_share", 0 * outside)
+    yield _Caution(
+        (inapplicable > MUCH_OUTSIDE) & (outside <= MUCH_OUTSIDE) & ~extrapolated,
+        _INAPPLICABLE,
+        f"have covariates that are together unlike any plot's in up to {inapplicable.max():.0%} of their area, where "
+        "the model has not been tested. See inapplicable_share.",
+    )
     yield _Caution(
         new > _MUCH_LEFT_OUT,
-        "leaves out a class that no plot had",
+        _UNSEEN,
         f"have a category or region that no plot had ({listing(sorted(unseen), most=5)}) in up to {new.max():.0%} of "
         "their area, which their totals leave out. Merge it with another, or mask it. See unseen_share.",
     )
     yield _Caution(
         undefined > _MUCH_LEFT_OUT,
-        "leaves out pixels where the formula is undefined",
+        _UNDEFINED,
         f"have a value that a transform, exposure or number of trials forbids in up to {undefined.max():.0%} of their "
         "area, which their totals leave out. See undefined_share.",
     )
@@ -68,11 +97,27 @@ def _on_means(columns: Mapping[str, Array], plausibility: Plausibility) -> Itera
     labels = len(plausibility.is_biased)
     mean, lower, upper = (columns[name].reshape(-1, labels).T for name in ("mean", "mean_q2.5", "mean_q97.5"))
     is_far, is_outside = (flags.T.ravel() for flags in plausibility.faults(mean, lower, upper))
-    yield _Caution(is_far, f"mean {FAR_BEYOND}", f"have {ABSURD}")
-    yield _Caution(is_outside & ~is_far, f"mean {OUTSIDE_INTERVAL}", f"have {ABSURD}")
+    yield _Caution(is_far, _FAR_MEAN, f"have {ABSURD}")
+    yield _Caution(is_outside & ~is_far, _STRAY_MEAN, f"have {ABSURD}")
     yield _Caution(
         plausibility.negatives(mean).T.ravel() & ~is_far,
-        "negative mean",
+        _NEGATIVE,
         "have a mean below zero, though no plot is. Fit a response that cannot be negative, such as its sqrt().",
     )
     yield _Caution(np.tile(plausibility.is_biased, mean.shape[1]), "the fit's mean at the plots is biased", "")
+
+
+def _on_the_survey(columns: Mapping[str, Array], disagrees: Array) -> Iterator[_Caution]:
+    yield _Caution(
+        disagrees,
+        DISAGREES,
+        "have a mean that differs from the survey's own estimate by more than both errors allow. Report direct_total "
+        "there, or mend the model.",
+    )
+    direct_se = columns["direct_mean_se"]
+    yield _Caution(
+        (columns["assisted_mean_se"] > _MUCH_WORSE * direct_se) & (direct_se > 0),
+        "the assisted estimate is far worse than the direct one",
+        "have an assisted estimate with over twice the error of the direct one, because the map predicts their plots "
+        "so badly. Use the direct one.",
+    )

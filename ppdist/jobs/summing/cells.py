@@ -10,6 +10,7 @@ import pandas as pd
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.errors import InputError, distance, listing, warn
+from ppdist.io.files.fingerprint import digest
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import times_for
@@ -22,7 +23,7 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.zone_sample import ZonePiece, every_pixel
 from ppdist.prediction.sites import Sites
 from ppdist.prepare.groupings import report_unnamed_groups
-from ppdist.prepare.sites import SiteReader, usable_sites
+from ppdist.prepare.sites import SiteReader, columns_of_sites, usable_sites
 from ppdist.progress import meter
 
 
@@ -34,11 +35,22 @@ class CellSlice:
     zones: Array  # the number of each one's zone, or -1
     usable: Array  # the positions of those that can be predicted
     sites: Sites  # at those
+    data: Sequence[dict[str, Array]]  # their columns, at each time of a change or at the one
 
 
 @dataclass(frozen=True)
 class CellsPlan(Tabulation):
     slices: Sequence[CellSlice]
+
+    @property
+    def summed_inputs(self) -> dict[str, Any]:
+        arrays = [(own.areas, own.zones, own.usable, own.sites.places.coordinates) for own in self.slices]
+        return {"cells": digest(*(array for own in arrays for array in own))}
+
+    def sides(self, areas: Array) -> Array:
+        """The sides of squares with these areas, in the embedding space."""
+        space = self.request.model.space
+        return np.sqrt(areas * self.unit) / (1.0 if space.geographic else space.metres)
 
 
 def plan_cells(
@@ -52,11 +64,12 @@ def plan_cells(
     areas = _areas(table, area)
     zones, names = _zones(table, by)
 
-    def at(time: float | None, rows: Array) -> tuple[Array, Sites]:
+    def at(time: float | None, rows: Array) -> tuple[Array, Sites, dict[str, Array]]:
         own = table.rows(rows)
         if clock is not None:
             own = own.with_columns({clock.column: np.repeat(np.array(clock.labels([time]), object), len(rows))})
-        return usable_sites(request, reader.completed(request, own), rows)
+        own = reader.completed(request, own)
+        return *usable_sites(request, own, rows), columns_of_sites(request, own)
 
     every_row = np.arange(len(areas))
     own_times = times_for(clock, table) if clock is not None and table.has(clock.column) else None
@@ -69,12 +82,14 @@ def plan_cells(
         rows = every_row if own_times is None else np.flatnonzero(np.isclose(own_times, part.times[0], rtol=1e-12))
         if not len(rows):
             raise InputError(f"{table.label} has no cell at {listing(part.layout.times)}. Choose other `times=`.")
-        usable, sites = at(part.times[-1] if part.times else None, rows)
+        usable, sites, *by_time = at(part.times[-1] if part.times else None, rows)
         if part.change:
-            usable_before, before = at(part.times[0], rows)
+            usable_before, before, earlier = at(part.times[0], rows)
+            by_time.append(earlier)
             usable, now, then = np.intersect1d(usable, usable_before, return_indices=True)
             sites = sites[now].since(before[then])
-        slices.append(CellSlice(areas[rows], zones[rows], usable, sites))
+        data = [{name: values[usable] for name, values in columns.items()} for columns in by_time]
+        slices.append(CellSlice(areas[rows], zones[rows], usable, sites, data))
     return CellsPlan(request=request, names=names, slices=slices, **settings)
 
 
@@ -110,14 +125,13 @@ def _zones(table: Table, by: str | None) -> tuple[Array, pd.DataFrame]:
 
 def sum_cells(plan: CellsPlan, fit: StoredFit) -> list[Findings]:
     """What the cells add to each zone, for each slice."""
-    space = fit.model.space
-    sides = np.sqrt(np.concatenate([cells.areas for cells in plan.slices]) * plan.unit)
-    spacing = float(np.median(sides[sides > 0])) / (1.0 if space.geographic else space.metres) if sides.any() else 1.0
+    sides = plan.sides(np.concatenate([cells.areas for cells in plan.slices]))
+    spacing = float(np.median(sides[sides > 0])) if sides.any() else 1.0
     recipe = Recipe.of(fit, plan.request, plan.draws, plan.seed)
     by_slice = []
     with blas.one_thread(), meter("Summing cells", len(plan.slices)) as advance:
         for number, cells in enumerate(plan.slices):
-            by_slice.append(_sum_slice(TotalsRecipe(recipe, number, spacing), cells))
+            by_slice.append(_sum_slice(TotalsRecipe(recipe, number, spacing, plan.applicability), cells))
             advance(1)
     return by_slice
 
@@ -134,6 +148,7 @@ def _sum_slice(recipe: TotalsRecipe, cells: CellSlice) -> Findings:
     summed = sites.with_sizes(areas) if joint.request.needs.uses_area else sites
     draws = every_pixel(joint, summed, list(pieces.values()), recipe.map.draws)
     whole_areas = np.bincount(cells.zones + 1, cells.areas)[1:]
+    inapplicable = recipe.are_inapplicable(cells.data, len(sites))
     findings = Findings()
     for (key, piece), (totals, excess) in zip(pieces.items(), draws, strict=True):
         findings.sums[key] = Sums(
@@ -145,5 +160,6 @@ def _sum_slice(recipe: TotalsRecipe, cells: CellSlice) -> Findings:
             mapped=float(piece.areas.sum()),
             outside=float(piece.areas @ (sites.outside[piece.members] > 0)),
             extrapolated=float(piece.areas @ sites.extrapolated[piece.members]),
+            inapplicable=float(piece.areas @ inapplicable[piece.members]),
         )
     return findings

@@ -13,7 +13,8 @@ from ppdist.io.stores.integrity import UNREADABLE, in_threads
 from ppdist.io.stores.store import Store
 from ppdist.io.stores.totals_store import RECORDS
 
-_COUNTS = ("area", "all_pixels", "mapped", "outside", "extrapolated", "unseen", "undefined")  # their order in a record
+# In their order in a record.
+_COUNTS = ("area", "all_pixels", "mapped", "outside", "extrapolated", "unseen", "undefined", "inapplicable")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Sums:
     extrapolated: float = 0.0  # mapped, with a covariate far outside it
     unseen: float = 0.0  # not mapped, because of a class or a region that no plot had
     undefined: float = 0.0  # not mapped, because of a value that a transform, an exposure or trials forbid
+    inapplicable: float = 0.0  # mapped, outside the area of applicability. A large zone's is from a sample of it.
 
     @classmethod
     def of_nothing(cls, labels: int, draws: int) -> "Sums":

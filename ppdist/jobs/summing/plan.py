@@ -10,11 +10,10 @@ import shapely
 
 from ppdist import defaults
 from ppdist.core.jit import Array
-from ppdist.errors import InputError, distance, require_choice, whole_number
-from ppdist.io.claim import Claim, Replace
+from ppdist.errors import InputError, distance, flag, require_choice, whole_number
+from ppdist.io import provenance
 from ppdist.io.missing.sentinels import Screen
 from ppdist.io.rasters.versions import RasterVersions
-from ppdist.io.stores import totals_store
 from ppdist.io.tables.times import chosen_times
 from ppdist.io.vectors.polygons import Polygons
 from ppdist.io.zones import masks
@@ -24,6 +23,7 @@ from ppdist.jobs.summing.cells import CellsPlan, plan_cells
 from ppdist.jobs.summing.findings import Findings, Sums
 from ppdist.jobs.summing.tabulation import UNITS, Tabulation
 from ppdist.model.frozen import FrozenModel
+from ppdist.options import functions
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.area import Area, declared_nodata, plan_area, within
@@ -59,24 +59,14 @@ class TotalsPlan(Tabulation):
     def expects_gaps(self) -> bool:
         return self._is_whole_map or self.area.stack.mask is not None
 
-    def claim(self, posterior: str) -> Claim:
-        """The claim on a working store, with all that decides the sums. `posterior` is the fit's fingerprint."""
-        request = self.request
-        inputs = {
-            "posterior": posterior,
+    @property
+    def summed_inputs(self) -> dict[str, Any]:
+        return {
             "rasters": self.area.stack.fingerprint(),
             "zones": self.zones.fingerprint(),
-            "unit": self.unit,
-            "draws": self.draws,
-            "seed": self.seed,
-            "quantity": request.quantity,
-            "derived": [list(pair) for pair in request.derived_texts.items()],
-            "every pixel": bool(request.extras.keep_draws),
-            "times": [list(request.times), request.change],
             "bounds": [[part.start, part.stop] for part in self.area.window],
             "tile size": list(self.area.tiling.chunks),
         }
-        return Claim(totals_store.KIND, inputs, Replace.OTHERS)
 
 
 def plan_totals(
@@ -89,6 +79,8 @@ def plan_totals(
     coords: Sequence[str] | None = None,
     by: str | None = None,
     per: str | float = "ha",
+    design: bool = False,
+    applicability: bool = True,
     times: Any = None,
     change: Any = None,
     quantity: str | None = None,
@@ -109,11 +101,26 @@ def plan_totals(
     request = request.at(*chosen_times(model.clock, times, change))
     request = replace(request, quantity=model.family.summed_quantity(quantity, has_derived=bool(request.derived)))
     unit = _square_metres(per)
-    settings: dict[str, Any] = {"unit": unit, "draws": draws, "seed": seed}
+    if flag("design", design):
+        _check_design(request)
+    given = area_options | {
+        "rasters": rasters,
+        "zones": zones,
+        "cells": cells,
+        "area": area,
+        "coords": coords,
+        "by": by,
+    }
+    given |= {"per": per, "design": design, "applicability": applicability, "times": times, "change": change}
+    given |= {"quantity": quantity, "derived": derived, "quantiles": quantiles, "exceed": exceed}
+    given |= {"keep_draws": keep_draws, "draws": draws, "seed": seed}
+    settings: dict[str, Any] = {"unit": unit, "draws": draws, "seed": seed, "design": bool(design)}
+    settings["applicability"] = flag("applicability", applicability) and _reads_all_covariates(request)
+    settings["arguments"] = provenance.recorded(functions.TOTALS, given)
     if cells is not None:
         crs, nodata = (area_options.pop(name, None) for name in ("crs", "nodata"))
-        if given := [name for name, value in (area_options | {"zones": zones}).items() if value is not None]:
-            raise InputError(f"`{given[0]}=` is for pixels, and does not go with `cells=`. Group cells with `by=`.")
+        if of_pixels := [name for name, value in (area_options | {"zones": zones}).items() if value is not None]:
+            raise InputError(f"`{of_pixels[0]}=` is for pixels, and does not go with `cells=`. Group cells with `by=`.")
         reader = SiteReader.of(model, cells, "cells", rasters, coords, crs, nodata)
         plan = plan_cells(request, reader, area, by, has_times=times is not None, **settings)
         refuse_too_many(len(plan.named_zones([])[0]), plan.request, draws)
@@ -121,6 +128,21 @@ def plan_totals(
     if area is not None or coords is not None:
         raise InputError("`area=` and `coords=` describe a table of `cells=`. A raster's pixels need neither.")
     return _plan_pixels(request, rasters, zones, by, area_options, **settings)
+
+
+def _check_design(request: PredictionRequest) -> None:
+    family = request.model.family
+    measured = family.summed_quantity(None, has_derived=bool(request.derived)), family.expectation_of_one.name
+    if request.quantity not in measured:
+        raise InputError(
+            f"`design=True` estimates what the plots measured, not {request.quantity!r}. Leave `quantity=` out."
+        )
+
+
+def _reads_all_covariates(request: PredictionRequest) -> bool:
+    designs = [design for part in request.model.submodels.values() for design in part.designs]
+    names = {name for design in designs for name in design.formula.covariates}
+    return bool(names) and names <= set(request.covariates)
 
 
 def _plan_pixels(

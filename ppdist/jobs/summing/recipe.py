@@ -1,8 +1,12 @@
 """How a worker comes by the two predictors of a total: one for its mean, and one for its joint draws."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ppdist.core.jit import Array
 from ppdist.jobs.mapping.recipe import BUILDING, Recipe
 from ppdist.prediction.base import BasePredictor, SamplingPredictor
 from ppdist.prediction.interpolation.snapping import with_few_kernels
@@ -26,9 +30,18 @@ class TotalsRecipe:
     map: Recipe  # for all slices, so that those which can share the predictor of the means do
     slice: int
     spacing: float  # of the pixels, in the embedding space
+    applicability: bool = False
 
     def request(self) -> PredictionRequest:
         return self.map.request().slices[self.slice]
+
+    def are_inapplicable(self, by_time: Sequence[Mapping[str, Array]], count: int) -> Array:
+        """Flag the sites that are outside the area of applicability at any time, if that is wanted."""
+        if not self.applicability:
+            return np.zeros(count, bool)
+        with BUILDING:
+            applicability = self.map.fit().applicability
+        return np.any([applicability.at(data, count)[:, 1] for data in by_time], axis=0)
 
     def predictors(self) -> tuple[BasePredictor, SamplingPredictor]:
         quantity = self.request().needs.same_mean_as or self.map.quantity

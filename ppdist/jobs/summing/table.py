@@ -9,13 +9,16 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import listing, warn
+from ppdist.io import provenance
 from ppdist.io.files.fingerprint import digest, settings
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import distinct_names
 from ppdist.jobs.summing.cautions import cautions
 from ppdist.jobs.summing.findings import Findings, Sums
+from ppdist.jobs.summing.survey import Survey
 from ppdist.jobs.summing.tabulation import UNITS, Tabulation
 from ppdist.model.families.quantity import Sample
+from ppdist.options import functions
 from ppdist.prediction.checks.plausibility import Plausibility
 from ppdist.prediction.outputs.distribution import sampled_block
 from ppdist.prediction.outputs.extras import Extras
@@ -25,6 +28,8 @@ from ppdist.prediction.request import UNDEFINED, UNDERIVED
 from ppdist.prediction.simulation.zone_sample import without_excess
 
 FIT_ID = "fit_id"
+COMMAND = "command"
+ALL_ZONES = "all"
 _COVERED = 0.99  # the share of a zone below which its gaps are warned of: a round number
 
 
@@ -33,14 +38,28 @@ def fit_id_of(fit: StoredFit) -> str:
     return f"fit-{digest(settings(fit.attributes['inputs']))[:12]}"
 
 
-def totals_table(plan: Tabulation, by_slice: list[Findings], plausibility: Plausibility, fit_id: str) -> pd.DataFrame:
+def totals_table(
+    plan: Tabulation, by_slice: list[Findings], plausibility: Plausibility, fit_id: str, survey: Survey | None
+) -> pd.DataFrame:
     """Make a row for each zone, time and label, with the labels changing fastest."""
     labels = plan.request.description.size
-    keys, names = plan.named_zones(by_slice)
+    zone_keys, names = plan.named_zones(by_slice)
+    keys: list[int | None] = [*zone_keys]
     nothing = Sums.of_nothing(labels, plan.draws)
-    cells = [findings.sums.get(key, nothing) for key in keys for findings in by_slice]  # for each zone, its times
-    columns = _columns(plan, cells, len(keys))
+    cells = [findings.sums.get(key, nothing) for key in zone_keys for findings in by_slice]  # for each zone, its times
+    sizes = plan.zone_sizes(cells)
+    if survey is not None and len(keys) > 1:
+        keys.append(None)
+        cells += [sum(cells[number :: len(by_slice)], nothing) for number in range(len(by_slice))]
+        sizes = np.append(sizes, sizes.reshape(-1, len(by_slice)).sum(axis=0))
+        names = names.astype(object)
+        names.loc[len(names)] = [ALL_ZONES, *[None] * (names.shape[1] - 1)]
+    columns = _columns(plan, cells, sizes, len(keys))
     rows = names.loc[names.index.repeat(labels * len(by_slice))].reset_index(drop=True)
+    disagrees = np.zeros(len(rows), bool)
+    if survey is not None:
+        of_survey, disagrees = survey.columns(keys, columns)
+        columns |= of_survey
 
     if not plan.expects_gaps:
         _warn_of_nodata(columns, names)
@@ -48,17 +67,18 @@ def totals_table(plan: Tabulation, by_slice: list[Findings], plausibility: Plaus
     zone_names = rows.iloc[:, 0].to_numpy(dtype=object).astype(str)
     extrapolated = np.repeat([cell.extrapolated > 0 for cell in cells], labels)
     unseen = {name for findings in by_slice for name in findings.unseen}
-    columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility)
+    columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility, disagrees)
     columns[FIT_ID] = fit_id
+    if survey is not None:
+        columns[COMMAND] = provenance.command_of(f"totals {provenance.FIT}", functions.TOTALS, plan.arguments)
     return pd.concat([rows.set_axis(distinct_names(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
 
 
-def _columns(plan: Tabulation, cells: list[Sums], zone_count: int) -> dict[str, Any]:
+def _columns(plan: Tabulation, cells: list[Sums], zone_pixels: Array, zone_count: int) -> dict[str, Any]:
     """The columns from the time to the shares. There is a cell for each zone and time."""
     description = plan.request.description
     layout = plan.request.layout
     labels = description.size
-    zone_pixels = plan.zone_sizes(cells)
 
     def shares(kind: str) -> Array:
         pixels = np.array([getattr(cell, kind) for cell in cells])
@@ -80,7 +100,8 @@ def _columns(plan: Tabulation, cells: list[Sums], zone_count: int) -> dict[str, 
     columns["mapped_share"] = shares("mapped")
     columns |= _summaries("total", totals, replace(plan.request.extras, exceed=()))
     columns |= _summaries("mean", means, replace(plan.request.extras, keep_draws=0))
-    return columns | {f"{kind}_share": shares(kind) for kind in ("outside", "unseen", "undefined")}
+    kinds = ["outside", "unseen", "undefined", *["inapplicable"] * plan.applicability]
+    return columns | {f"{kind}_share": shares(kind) for kind in kinds}
 
 
 def _summaries(name: str, values: Array, extras: Extras) -> dict[str, Array]:

@@ -190,6 +190,27 @@ class Family(abc.ABC):
         """The likelihood of one outcome's encoded values. A conjugate family is never asked for it."""
         raise NotImplementedError
 
+    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
+        """The mean and the variance of the response, given (predictors, plots, draws) linear predictors.
+
+        `trials` is (plots, 1), or holds the precisions, and `parameters` is (parameters, draws). The results are
+        (components, plots, draws), where the components are those of `components`. A conjugate family is never asked.
+        """
+        raise NotImplementedError
+
+    def components(self, values: Array) -> Array:
+        """Encoded responses as the (components, plots) numbers that `moments` describes."""
+        return values[None]
+
+    def information(self, eta: Array, predictor: int, trials: Array, parameters: Array) -> Array:
+        """The (plots, draws) expected Fisher information on one predictor, as the `moments` give it."""
+        step = np.zeros((len(eta), 1, 1))
+        step[predictor] = 1e-4
+        mean, variance = self.moments(eta, trials, parameters)
+        slopes = (self.moments(eta + step, trials, parameters)[0] - mean) / step[predictor]
+        # The indicators of classes are not independent, and a class's probability stands in for its variance.
+        return np.asarray((np.square(slopes) / np.maximum(mean if self.classes else variance, 1e-300)).sum(axis=0))
+
     def likelihood_of(self, outcome: Observed) -> Likelihood:
         """The `likelihood` of an outcome, with any unequal noise that it has."""
         likelihood = self.likelihood(outcome.values, outcome.trials)

@@ -32,16 +32,7 @@ class LinkFamily(Family):
     def likelihood(self, values: Array, trials: Array) -> Likelihood: ...
 
     @abc.abstractmethod
-    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
-        """The mean and the variance of the response, given (predictors, plots, draws) linear predictors.
-
-        `trials` is (plots, 1), or holds the precisions, and `parameters` is (parameters, draws). The results are
-        (components, plots, draws), where the components are those of `components`.
-        """
-
-    def components(self, values: Array) -> Array:
-        """Encoded responses as the (components, plots) numbers that `moments` describes."""
-        return values[None]
+    def moments(self, eta: Array, trials: Array, parameters: Array) -> tuple[Array, Array]: ...
 
     def check_formulas(self, formulas: Sequence[Formula]) -> None:
         if len(formulas) > 1 and not self.goes_with_other_outcomes:

@@ -37,7 +37,7 @@ def plot_means(model: FrozenModel, draws: Draws, columns: PlotColumns, *, exact:
     means = predictor.predict(_sites(request, columns, rows))[: request.description.size]
     supports = _supports(model, draws, columns, rows)
     records = []
-    for (name, observed), predicted in zip(_observed(model, columns).items(), means, strict=True):
+    for (name, observed), predicted in zip(columns.observed_by_label(model).items(), means, strict=True):
         seen = np.isfinite(observed[rows])
         if seen.sum() > 1:
             records.append({"name": name, **_compared(observed[rows][seen], predicted[seen]), **supports.get(name, {})})
@@ -69,14 +69,6 @@ def _supports(model: FrozenModel, draws: Draws, columns: PlotColumns, rows: Arra
         }
         for j, name in suspects.items()
     }
-
-
-def _observed(model: FrozenModel, columns: PlotColumns) -> dict[str, Array]:
-    """The values of each outcome, or for each class whether a plot is of it."""
-    observed: dict[str, Array] = {}
-    for j, design in enumerate(model.designs):
-        observed |= model.family.of_outcome(j).observed_by_label(design.formula, columns.data[design.formula.outcome])
-    return observed
 
 
 def _compared(observed: Array, predicted: Array) -> dict[str, float]:

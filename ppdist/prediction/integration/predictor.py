@@ -139,7 +139,7 @@ class IntegratedPredictor(BasePredictor):
             for part in runs(joints[0].mean.shape[-1], self._outcomes.block_size):
                 block = within(members, part)
                 distribution = self._outcomes.distribution([joint.take(part) for joint in joints], sizes[block], levels)
-                yield block, Block(distribution, outside=sites.outside_at(block))
+                yield block, Block(distribution)
 
     def joints(self, sites: Sites) -> Iterator[tuple[Members, list[Joint]]]:
         """Blocks of the sites, each with the distribution of the linear predictors there."""

@@ -76,10 +76,7 @@ class MeanSurfacePredictor(HurdlePredictor):
                 block = within(members, part)
                 joints = [presence.take(block), positive.take(part)]
                 at_points = outcomes.distribution(joints, sites.sizes[block], self.request.extras.quantiles)
-                yield (
-                    block,
-                    Block(_WithMoments(at_points, _moments(marginals, joints)), outside=sites.outside_at(block)),
-                )
+                yield block, Block(_WithMoments(at_points, _moments(marginals, joints)))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,9 @@ class Block:
 
     distribution: Distribution
     kept_draws: Array | None = None  # (draws, labels, sites), if any are to be kept
-    outside: Array | None = None  # how many of each site's covariates are outside the plots' range
+    # These are the fields of `Sites` with the same names.
+    outside: Array | None = None
+    dissimilarity: Array | None = None
 
 
 class SampledDistribution(Distribution):
@@ -71,6 +73,6 @@ def kept_draws(sample: Sample, count: int) -> Array:
     return np.moveaxis(sample.values[..., numbers], 2, 0)
 
 
-def sampled_block(sample: Sample, levels: Sequence[float], keep: int, outside: Array | None = None) -> Block:
+def sampled_block(sample: Sample, levels: Sequence[float], keep: int) -> Block:
     """The block of a sample, with `keep` of its draws."""
-    return Block(SampledDistribution(sample, levels), kept_draws(sample, keep), outside)
+    return Block(SampledDistribution(sample, levels), kept_draws(sample, keep))

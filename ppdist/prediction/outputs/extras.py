@@ -20,6 +20,7 @@ class Extras:
     exceed: tuple[float, ...] = ()  # thresholds, in ascending order
     keep_draws: int = 0
     outside: bool = False  # whether to count the covariates that are outside the plots' range
+    applicability: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -31,7 +32,9 @@ class Extras:
         return asdict(self)
 
     @classmethod
-    def chosen(cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False) -> "Extras":
+    def chosen(
+        cls, draws: int, quantiles: Any, exceed: Any, keep_draws: Any, outside: Any = False, applicability: Any = False
+    ) -> "Extras":
         """Check a user's arguments for a prediction that makes this many `draws`."""
         levels = _distinct_numbers("quantiles", quantiles)
         for level in levels:
@@ -45,6 +48,7 @@ class Extras:
             exceed=_distinct_numbers("exceed", exceed),
             keep_draws=keep_draws,
             outside=flag("outside", outside),
+            applicability=flag("applicability", applicability),
         )
 
 

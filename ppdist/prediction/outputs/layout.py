@@ -14,6 +14,8 @@ from ppdist.model.formula.levels import codes_of
 from ppdist.model.naming import indexed
 
 MOST_LIKELY = "most_likely"  # the one variable that holds the codes of classes, and not a measurement
+DISSIMILARITY = "dissimilarity"
+APPLICABLE = "applicable"
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ppdist.core.jit import Array
 from ppdist.model.formula.levels import codes_of
 from ppdist.prediction.outputs.distribution import Block
 from ppdist.prediction.outputs.extras import Extras
-from ppdist.prediction.outputs.layout import MOST_LIKELY, Description, Layout, Variable
+from ppdist.prediction.outputs.layout import APPLICABLE, DISSIMILARITY, MOST_LIKELY, Description, Layout, Variable
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,21 @@ class CovariatesOutside(Reducer):
         return block.outside
 
 
+class AreaOfApplicability(Reducer):
+    def variables(self) -> list[Variable]:
+        if not self.extras.applicability:
+            return []
+        return [
+            Variable(DISSIMILARITY, "dissimilarity of the covariates from those of the most similar plot"),
+            Variable(APPLICABLE, "1 inside the area of applicability, and 0 outside it"),
+        ]
+
+    def bands(self, block: Block) -> Array:
+        assert block.dissimilarity is not None
+        index, is_beyond = block.dissimilarity.T
+        return np.array([index, 1 - is_beyond])
+
+
 # Their order is that of a map's bands, which is part of the stored format.
 REDUCERS: tuple[type[Reducer], ...] = (
     MomentsAndQuantiles,
@@ -101,6 +116,7 @@ REDUCERS: tuple[type[Reducer], ...] = (
     KeptDraws,
     MostLikelyClass,
     CovariatesOutside,
+    AreaOfApplicability,
 )
 
 

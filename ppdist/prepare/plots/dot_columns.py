@@ -29,8 +29,8 @@ _COPY_CORRELATION = 0.98  # of the ranks, from which a covariate is probably mad
 _FEWEST_JUDGED = 20  # plots, below which chance could make a covariate look like either
 
 
-def with_dots_expanded(model: Model, table: Table, rasters: Any) -> Model:
-    """The model with named covariates in place of every dot. It is the same model if it has none."""
+def with_dots_expanded(model: Model, table: Table, rasters: Any, reserved: Sequence[str] = ()) -> Model:
+    """The model with named covariates in place of every dot, which never stands for a `reserved` column."""
     formulas = [parse_formula(text) for text in formula_texts(model)]
     options = {name: getattr(model, name) for name in ("zeros_formula", "noise") if getattr(model, name) is not None}
     right_sides = [formula.right_side for formula in formulas]
@@ -38,7 +38,7 @@ def with_dots_expanded(model: Model, table: Table, rasters: Any) -> Model:
     if not any(map(dot.has_dot, right_sides)):
         return model
 
-    table, offered, source = _offered(table, rasters, _columns_with_a_role(model, table))
+    table, offered, source = _offered(table, rasters, [*_columns_with_a_role(model, table), *reserved])
     by_side = [_wanted(offered, side, table, source) if dot.has_dot(side) else [] for side in right_sides]
     wanted = list(dict.fromkeys(name for names in by_side for name in names))
     usable = _usable(table, wanted)

@@ -18,6 +18,7 @@ from ppdist.model.knots.placing import Placer, isotropic
 from ppdist.model.observed import Observed
 from ppdist.model.parts import Parts, assemble
 from ppdist.model.priors.defaults import Scales, complete_priors
+from ppdist.model.sampling import Sampling
 from ppdist.model.spec import Model
 from ppdist.model.training_data import PlotColumns, TrainingData, linked_plots
 from ppdist.model.two_part import priors_of
@@ -31,9 +32,12 @@ from ppdist.prepare.plots.observations import read_outcomes
 from ppdist.prepare.plots.option_digests import later_option_digests
 from ppdist.prepare.plots.plot_rows import PlotRows
 from ppdist.prepare.plots.plot_table import PlotTable, complete_table
+from ppdist.prepare.plots.sampling_columns import with_sampling
 from ppdist.prepare.plots.solver_input import SolverInput, solver_input_of
 from ppdist.prepare.plots.two_part import prepare_two_parts
 from ppdist.solver.plots import RotatedPlots
+
+_SIMPLE_RANDOM = Sampling()
 
 
 @dataclass(frozen=True)
@@ -66,15 +70,16 @@ def prepare(
     spare: bool = False,
     nodata: Any = None,
     spare_nodata: Any = None,
+    sampling: Sampling = _SIMPLE_RANDOM,
 ) -> Prepared:
     """Read and check the plots, and settle all that they decide.
 
     `spare` rasters give only the columns that the table lacks, and `spare_nodata` holds only for those.
     """
-    model = with_dots_expanded(model, table, rasters)
+    model = with_dots_expanded(model, table, rasters, sampling.columns)
     chosen = assemble(model)
     source = complete_table(chosen, table, rasters, spare=spare, nodata=nodata, spare_nodata=spare_nodata)
-    rows = plot_rows.read(chosen, source.table, source.time)
+    rows = with_sampling(plot_rows.read(chosen, source.table, source.time), sampling)
     if chosen.presence is None:
         return _prepare_rows(model, model.priors, chosen, source, rows)
 

@@ -26,7 +26,7 @@ from ppdist.io.stores.maps.tile_records import (
     total_counts,
 )
 from ppdist.io.stores.store import Store
-from ppdist.prediction.outputs.layout import Layout, Variable
+from ppdist.prediction.outputs.layout import APPLICABLE, Layout, Variable
 from ppdist.progress import log
 
 # The `kind` attribute of a map.
@@ -132,6 +132,8 @@ class MapWriter:
         if missing:
             raise StorageError(f"{missing:,} tiles are missing from {self.store.location}. Run the same command again.")
         results: dict[str, Any] = encode_counts(total_counts(records.values()))
+        if all(variable.name != APPLICABLE for variable in self.layout.variables):
+            del results["inapplicable_pixels"]
         warnings = "\n".join(map(printable, stored_warnings(self.store)))
         if warnings:
             results["warnings"] = warnings

@@ -26,6 +26,7 @@ _KEYS_IN_NAME = (
     "underived_pixels",
     "outside_pixels",
     "absurd_pixels",
+    "inapplicable_pixels",
 )
 # Every release names a record by this many counts. Later ones are left out when zero, so each record has one name.
 _ALWAYS_NAMED = 5
@@ -40,6 +41,7 @@ class TileCounts(NamedTuple):
     underived_pixels: int = 0  # mapped, but with a derived outcome that is not defined there
     outside_pixels: int = 0  # with a covariate at all outside the plots' range
     absurd_pixels: int = 0  # with a mean far beyond any plot's value, or outside its own interval
+    inapplicable_pixels: int = 0  # outside the area of applicability, if the map has that
 
 
 def encode_counts(counts: TileCounts) -> dict[str, int]:
@@ -51,6 +53,7 @@ def encode_counts(counts: TileCounts) -> dict[str, int]:
         "underived_pixels": counts.underived_pixels,
         "outside_pixels": counts.outside_pixels,
         "absurd_pixels": counts.absurd_pixels,
+        "inapplicable_pixels": counts.inapplicable_pixels,
     }
 
 
@@ -63,6 +66,7 @@ def decode_counts(stored: Mapping[str, int]) -> TileCounts:
         underived_pixels=stored["underived_pixels"],
         outside_pixels=stored["outside_pixels"],
         absurd_pixels=stored["absurd_pixels"],
+        inapplicable_pixels=stored["inapplicable_pixels"],
     )
 
 

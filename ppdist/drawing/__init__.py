@@ -1,0 +1,1 @@
+"""Pictures of tables and arrays, which a notebook, a command and the report share."""

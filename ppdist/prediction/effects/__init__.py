@@ -1,0 +1,1 @@
+"""What the covariates do: their curves, their importance, and their share of the variance."""
