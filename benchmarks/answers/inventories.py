@@ -71,7 +71,7 @@ def wyoming(folder, client):
 
 
 def tally_lake(folder, client):
-    """Stands at Tally Lake are predicted from those below the median elevation, so that many are unlike any of these."""
+    """Stands are predicted from those below the median elevation, so that many are unlike any of these."""
     stands = pd.read_csv(DATA / "tallylake.csv")
     is_fitted = (stands["elevm"] < stands["elevm"].median()) & (stands["fold"] != stands["fold"].min())
     model = ppdist.Model(f"TopHt ~ ridge({', '.join(stands.columns[5:])})")

@@ -5,6 +5,8 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from ppdist.io.files.cleanup import is_temporary
+
 
 def write_file(target: Path, content: bytes, *, new: bool) -> None:
     """Write a hidden draft, flush it to the disk, and rename it to `target`.
@@ -17,7 +19,8 @@ def write_file(target: Path, content: bytes, *, new: bool) -> None:
         try:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())  # else a power cut could keep a record, and lose what it vouches for
+            if not is_temporary(str(target)):  # which no later job takes up
+                os.fsync(file.fileno())  # else a power cut could keep a record, and lose what it vouches for
         except BaseException:
             draft.unlink()
             raise

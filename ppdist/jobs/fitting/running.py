@@ -1,6 +1,5 @@
 """Doing what is left of a planned fit, up to a complete posterior store."""
 
-import tempfile
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +13,7 @@ from ppdist.errors import FitWarning
 from ppdist.inference.registry import knot_search_of, target_of
 from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Replace
+from ppdist.io.files.cleanup import temporary_folder
 from ppdist.io.files.location import Location
 from ppdist.io.posterior import Posterior
 from ppdist.io.stores.joined_writer import JoinedWriter
@@ -53,7 +53,7 @@ def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posteri
 
 def fit_in_task(prepared: Prepared, method: str, draws: int, seed: int) -> StoredFit:
     """Fit one chain in this thread alone, into a store that is gone when it returns."""
-    with tempfile.TemporaryDirectory(prefix="ppdist-") as folder:
+    with temporary_folder() as folder:
         store = Store(Location.of(folder) / "fit.zarr")
         inputs = prepared.inputs | {"confidential": False}
         plan = FitPlan(prepared, {}, store, inputs, method, chains=1, draws=draws, seed=seed)

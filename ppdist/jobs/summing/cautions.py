@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from ppdist.prediction.checks.plausibility import ABSURD, FAR_BEYOND, OUTSIDE_IN
 
 MUCH_OUTSIDE = 0.25  # of a zone. By chance alone, each covariate leaves 2 / (plots + 1) of it outside their range.
 _MUCH_LEFT_OUT = 0.01  # of a zone. Like the share above, it is a round number.
-_MUCH_WORSE = 2.0  # times a standard error, which is a round number too
 
 # The cautions as a table has them.
 _FAR = "covariates far outside the plots' range"
@@ -28,6 +28,13 @@ GRAVE = (_FAR, _UNSEEN, _UNDEFINED, _FAR_MEAN, _STRAY_MEAN, _NEGATIVE)  # each m
 EXTRAPOLATING = (_OUT_OF_RANGE, _INAPPLICABLE)
 
 
+class SurveyDoubts(NamedTuple):
+    """Each field flags rows of the table."""
+
+    disagrees: Array  # the model's mean differs from the survey's by more than both errors allow
+    is_hindered: Array  # the assisted estimate has over twice the error of the direct one
+
+
 @dataclass(frozen=True)
 class _Caution:
     rows: Array  # flags the rows of the table that it applies to
@@ -41,16 +48,15 @@ def cautions(
     extrapolated: Array,
     unseen: Collection[str],
     plausibility: Plausibility,
-    disagrees: Array,
+    doubts: SurveyDoubts | None,
 ) -> list[str]:
     """Warn of the doubtful totals, and return each row's cautions as text.
 
     `zones` names the zone of each row, and `extrapolated` flags the rows with pixels far outside the plots' range.
-    `disagrees` flags those that the survey's own estimates contradict.
     """
     possible = [*_on_pixels(columns, extrapolated, unseen), *_on_means(columns, plausibility)]
-    if "direct_mean" in columns:
-        possible += _on_the_survey(columns, disagrees)
+    if doubts is not None:
+        possible += _on_the_survey(doubts)
     raised = [caution for caution in possible if caution.rows.any()]
     for caution in raised:
         if caution.warning:
@@ -107,16 +113,15 @@ def _on_means(columns: Mapping[str, Array], plausibility: Plausibility) -> Itera
     yield _Caution(np.tile(plausibility.is_biased, mean.shape[1]), "the fit's mean at the plots is biased", "")
 
 
-def _on_the_survey(columns: Mapping[str, Array], disagrees: Array) -> Iterator[_Caution]:
+def _on_the_survey(doubts: SurveyDoubts) -> Iterator[_Caution]:
     yield _Caution(
-        disagrees,
+        doubts.disagrees,
         DISAGREES,
         "have a mean that differs from the survey's own estimate by more than both errors allow. Report direct_total "
         "there, or mend the model.",
     )
-    direct_se = columns["direct_mean_se"]
     yield _Caution(
-        (columns["assisted_mean_se"] > _MUCH_WORSE * direct_se) & (direct_se > 0),
+        doubts.is_hindered,
         "the assisted estimate is far worse than the direct one",
         "have an assisted estimate with over twice the error of the direct one, because the map predicts their plots "
         "so badly. Use the direct one.",

@@ -16,6 +16,7 @@ from ppdist.core.jit import Array
 from ppdist.errors import warn
 from ppdist.inference.stages import Stages
 from ppdist.io.stores.posterior_store import StoredFit
+from ppdist.jobs.summing.cautions import SurveyDoubts
 from ppdist.jobs.summing.cells import CellsPlan
 from ppdist.jobs.summing.held_out_map import held_out_means
 from ppdist.jobs.summing.plan import TotalsPlan
@@ -78,8 +79,8 @@ class Survey:
         step = len(zones[0])
         return cls(design, fit.sampling.description, [times[k : k + step] for k in range(0, len(times), step)])
 
-    def columns(self, keys: Sequence[int | None], model: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
-        """The columns to add to the `model`'s, and flags for the rows in which the two disagree.
+    def columns(self, keys: Sequence[int | None], model: Mapping[str, Array]) -> tuple[dict[str, Array], SurveyDoubts]:
+        """The columns to add to the `model`'s, and what is doubtful about their rows.
 
         The rows go by zone, slice and label. The key None stands for all zones together.
         """
@@ -89,15 +90,18 @@ class Survey:
         estimates = {"direct": directs.T, "assisted": (residuals + np.outer(model["mean"], [1, 0, 0])).T}
         columns = {"plots": plots}
         disagrees = np.zeros(len(rows), bool)
+        errors = {}  # the pooled one keeps a few plots that happen to be alike from seeming sure
         for name, (mean, se, pooled_se) in estimates.items():
             columns |= {f"{name}_mean": mean, f"{name}_mean_se": se}
             columns |= {f"{name}_total": mean * model["area"], f"{name}_total_se": se * model["area"]}
-            disagrees |= _disagreements(model, mean, np.maximum(se, pooled_se), clusters)
+            errors[name] = np.maximum(se, pooled_se)
+            disagrees |= _disagreements(model, mean, errors[name], clusters)
         with np.errstate(divide="ignore", invalid="ignore"):
             efficiency = np.square(columns["direct_mean_se"] / model["mean_sd"])
         # Plots that are all alike, such as all zero, say nothing of how many more would be needed.
         columns["relative_efficiency"] = np.where(np.isfinite(efficiency) & (efficiency > 0), efficiency, np.nan)
-        return columns | {"design": np.full(len(rows), self.description, object)}, disagrees
+        columns["design"] = np.full(len(rows), self.description, object)
+        return columns, SurveyDoubts(disagrees, (errors["assisted"] > 2 * errors["direct"]) & (errors["direct"] > 0))
 
     def _row(self, times: Sequence[_Time], key: int | None, label: int) -> _Row:
         members = [time.members(key, label) for time in times]

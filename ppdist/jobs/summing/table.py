@@ -56,9 +56,9 @@ def totals_table(
         names.loc[len(names)] = [ALL_ZONES, *[None] * (names.shape[1] - 1)]
     columns = _columns(plan, cells, sizes, len(keys))
     rows = names.loc[names.index.repeat(labels * len(by_slice))].reset_index(drop=True)
-    disagrees = np.zeros(len(rows), bool)
+    doubts = None
     if survey is not None:
-        of_survey, disagrees = survey.columns(keys, columns)
+        of_survey, doubts = survey.columns(keys, columns)
         columns |= of_survey
 
     if not plan.expects_gaps:
@@ -67,7 +67,7 @@ def totals_table(
     zone_names = rows.iloc[:, 0].to_numpy(dtype=object).astype(str)
     extrapolated = np.repeat([cell.extrapolated > 0 for cell in cells], labels)
     unseen = {name for findings in by_slice for name in findings.unseen}
-    columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility, disagrees)
+    columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility, doubts)
     columns[FIT_ID] = fit_id
     if survey is not None:
         columns[COMMAND] = provenance.command_of(f"totals {provenance.FIT}", functions.TOTALS, plan.arguments)
