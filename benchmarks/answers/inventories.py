@@ -44,7 +44,7 @@ def bighorn(folder, client):
 
 
 def wyoming(folder, client):
-    """By hand, it is the post-stratified estimator of Bechtold and Patterson (2005, 4.13 and 4.14) in each county."""
+    """By hand, it is the post-stratified estimator in each county, with the variance that random counts add."""
     plots = pd.read_csv(DATA / "wyoming.csv")
     strata = pd.read_csv(DATA / "wyoming_strata.csv").set_index(["county", "stratum"])
     strata = strata.join(plots.groupby(["county", "stratum"])["biomass"].agg(["mean", "var", "size"]), how="inner")

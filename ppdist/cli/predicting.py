@@ -39,7 +39,7 @@ def map_(store: str, workers: int | None, scheduler: str | None, **arguments: An
 
 @command(
     *functions.TOTALS,
-    out_option("TOTALS.csv", "Also write all columns here.", required=False),
+    functions.TOTALS_FILE,
     functions.OVERWRITE,
     *functions.CLUSTER,
     loads="ppdist.jobs.totals",

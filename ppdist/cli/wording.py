@@ -12,6 +12,7 @@ from ppdist.options.spelling import Spelling, as_job_key, flag_spellings, respel
 # Where commands spell one name differently, the last of these holds.
 _ALL_FLAGS = flag_spellings(
     [
+        *functions.REPORT,
         *functions.COMPARE,
         *functions.PROPOSE,
         *functions.VALIDATE,

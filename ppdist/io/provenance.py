@@ -14,7 +14,10 @@ from ppdist.options.spelling import as_flag
 from ppdist.unset import Unset
 
 ATTRIBUTE = "arguments"  # of the store of a fit or a map
-FIT = "fit.zarr"  # what a command calls the fit, wherever that is
+# What a command calls the results, wherever they are.
+FIT = "fit.zarr"
+MAP = "map.tif"
+TOTALS = "totals.csv"
 
 
 def recorded(options: Sequence[Option], arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """How a survey chose its plots, and the design-based estimate of a mean that follows from that.
 
 The estimate is Hájek's weighted mean. Its variance is that of its linearisation, with clusters taken as drawn with
-replacement within their strata (Särndal, Swensson and Wretman 1992, 5.7 and 10.3). None of this enters the model.
+replacement within their strata. None of this enters the model.
 """
 
 from collections.abc import Mapping

@@ -215,6 +215,8 @@ TOTALS = (
     WORKING_STORE,
 )
 
+TOTALS_FILE = Option("out", kinds.PATH, "Also write all columns here.", Topic.OUTPUT, "TOTALS.csv")
+
 HOLDOUT = Option(
     "holdout",
     kinds.PATH,

@@ -17,8 +17,6 @@ from ppdist.report.numbers import number_text
 from ppdist.report.tables import TextTable
 
 _FIT_OPTIONS = (*MODEL_OPTIONS, *functions.FIT)
-MAP_FILE = "map.tif"
-TOTALS_FILE = "totals.csv"
 
 
 def fit_command(fit: StoredFit) -> str:
@@ -37,7 +35,7 @@ def map_command(facts: Mapping[str, Any]) -> str | None:
     if provenance.ATTRIBUTE not in facts:
         return None
     return provenance.command_of(
-        f"map {provenance.FIT}", functions.MAP, facts[provenance.ATTRIBUTE] | {"store": MAP_FILE}
+        f"map {provenance.FIT}", functions.MAP, facts[provenance.ATTRIBUTE] | {"store": provenance.MAP}
     )
 
 

@@ -117,7 +117,7 @@ class Report:
             raise InputError("`zones=` are outlined on the map, so give `map=` too.")
         table = None if totals is None else Totals.read(totals, fit, units)
         drawing = None if mapped is None else _drawing(fit, mapped, zones, table, units)
-        given = {"map": drawing and inputs.MAP_FILE, "totals": table and inputs.TOTALS_FILE, "zones": zones}
+        given = {"map": drawing and provenance.MAP, "totals": table and provenance.TOTALS, "zones": zones}
         arguments = given | {"units": units, "path": location.name}
         return cls(_with_checks(fit), location, drawing, table, units, arguments)
 
@@ -153,7 +153,7 @@ class Report:
         commands = [
             inputs.fit_command(self.fit),
             self.drawing and inputs.map_command(self.drawing.map.attributes),
-            self.totals and self.totals.command and f"{self.totals.command} --out {inputs.TOTALS_FILE}",
+            self.totals and self.totals.command and self.totals.command,
             provenance.command_of(f"report {provenance.FIT}", functions.REPORT, arguments),
         ]
         return [command for command in commands if command]

@@ -23,6 +23,7 @@ def test_the_stored_keys_of_the_counts():
         ("underived_pixels", 4),
         ("outside_pixels", 5),
         ("absurd_pixels", 6),
+        ("inapplicable_pixels", 0),
     ]
     assert len(encode_counts(COUNTS)) == len(COUNTS), "A new count needs a stored key."
 
@@ -31,6 +32,7 @@ def test_the_stored_keys_of_the_counts():
     ("counts", "key"),
     [
         (COUNTS, "tiles/7_1_2_3_4_5_6"),
+        (COUNTS._replace(inapplicable_pixels=8), "tiles/7_1_2_3_4_5_6_8"),
         (COUNTS._replace(absurd_pixels=0), "tiles/7_1_2_3_4_5"),
         (TileCounts(), "tiles/7_0_0_0_0_0"),
     ],

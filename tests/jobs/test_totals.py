@@ -37,6 +37,7 @@ def test_totals_add_up_draw_by_draw_whatever_the_tiles(posterior, rasters, clien
     whole = ppdist.predict_totals(posterior, rasters, **options).set_index("name")
     monkeypatch.setattr("ppdist.jobs.summing.plan.TILE", 37)
     tiled = ppdist.predict_totals(posterior, rasters, **options).set_index("name")
+    np.testing.assert_allclose(tiled.pop("inapplicable_share"), whole.pop("inapplicable_share"), atol=0.02)  # sampled
     pd.testing.assert_frame_equal(tiled, whole, rtol=1e-5)
     draws = whole.filter(like="total_draws")
     pixels = mapped(posterior, rasters, client)

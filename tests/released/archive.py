@@ -63,10 +63,14 @@ def first_cases():
 def second_cases():
     plots = making.make_survey(60)
     by_chains = ("zeros", "groups")
+    design = {"sampling_weights": "area", "strata": ["year", "crew"], "cluster": "county"}
     return {
         name.replace(" ", "-"): (formula, plots, options, {} if name in by_chains else {"method": "laplace"})
         for name, (formula, options) in making.SURVEY_MODELS.items()
-    } | {"chosen": ("height ~ elev", plots, {"auto": True, "kernel": "exponential"}, {"method": "laplace"})}
+    } | {
+        "chosen": ("height ~ elev", plots, {"auto": True, "kernel": "exponential"}, {"method": "laplace"}),
+        "sampled": ("height ~ elev", plots, {}, {"method": "laplace", **design}),
+    }
 
 
 def predicted(name):

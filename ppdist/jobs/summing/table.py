@@ -70,7 +70,11 @@ def totals_table(
     columns["caution"] = cautions(columns, zone_names, extrapolated, unseen, plausibility, doubts)
     columns[FIT_ID] = fit_id
     if survey is not None:
-        columns[COMMAND] = provenance.command_of(f"totals {provenance.FIT}", functions.TOTALS, plan.arguments)
+        columns[COMMAND] = provenance.command_of(
+            f"totals {provenance.FIT}",
+            [*functions.TOTALS, functions.TOTALS_FILE],
+            plan.arguments | {"out": provenance.TOTALS},
+        )
     return pd.concat([rows.set_axis(distinct_names(rows.columns, columns), axis=1), pd.DataFrame(columns)], axis=1)
 
 
