@@ -107,8 +107,8 @@ def predict_totals(
         `strata` and `cluster` that `fit` was given, or else take the plots as a simple random sample. The model is
         fitted five more times, for its cross-validated residuals.
     applicability
-        Whether to add `inapplicable_share`, the share of each zone outside the area of applicability. A confidential
-        fit, or one without covariates, has none.
+        Whether to add `inapplicable_share`, the share of each zone's mapped part that is outside the area of
+        applicability. A confidential fit, or one without covariates, has none.
     grid
         A raster whose grid the map takes. By default that is the first raster that is used. The others are resampled to
         it.

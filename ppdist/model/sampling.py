@@ -59,6 +59,10 @@ class Sampling:
         ]
         return ", ".join(feature for feature in features if feature) or "simple random sample"
 
+    def labelled_clusters(self, data: Mapping[str, Array], count: int) -> Array:
+        """Number the plots by their cluster's label, whatever their strata. A fold takes those with one label whole."""
+        return np.arange(count) if self.cluster is None else _combinations([data[self.cluster]], count)
+
     def at_plots(self, data: Mapping[str, Array], count: int) -> "SampleDesign":
         """The design of this many plots. Clusters with the same label in different strata are different clusters."""
         strata = _combinations([data[name] for name in self.strata], count)

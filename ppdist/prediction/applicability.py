@@ -69,8 +69,14 @@ class Applicability:
 
 
 def _usual_distance(points: Array, clusters: Array, rng: np.random.Generator) -> float:
-    """The upper whisker of the distances from held-out plots to the rest: Tukey's fence, or else the largest."""
-    numbers = np.unique(clusters, return_inverse=True)[1]
+    """The upper whisker of the distances from held-out plots to the rest: Tukey's fence, or else the largest.
+
+    Plots with the same covariates count once. Their distances of 0 would make every value between theirs unusual.
+    """
+    distinct = np.sort(np.unique(points, axis=1, return_index=True)[1])
+    points, numbers = points[:, distinct], np.unique(clusters[distinct], return_inverse=True)[1]
+    if not numbers.any():
+        return 0.0
     folds = rng.permutation(numbers.max() + 1)[numbers] % defaults.FOLDS
     by_fold = [
         Leaves.of(points[:, folds != fold]).distances(points[:, folds == fold][:, :_MOST_HELD])

@@ -68,9 +68,20 @@ def test_maps_totals_and_sites_agree(fitted, tmp_path, client):
         whole = ppdist.predict_totals(fitted, rasters, draws=20, client=client)
         strip = ppdist.predict_totals(fitted, rasters, draws=20, bounds=[WEST, 0, WEST + 200, 1e7], client=client)
         cells = ppdist.predict_totals(fitted, cells=pixels, area=1, draws=20)
+    with pytest.warns(ppdist.InputWarning):
+        with_gaps = pd.concat([pixels, pixels.assign(tall=np.nan)])
+        half_mapped = ppdist.predict_totals(fitted, cells=with_gaps, area=1, draws=20)
+    assert half_mapped.loc[0, ["mapped_share", "inapplicable_share"]].tolist() == pytest.approx([0.5, share])
     assert whole["inapplicable_share"].item() == pytest.approx(share, abs=0.03)  # from a sample of its pixels
     assert strip["inapplicable_share"].item() == pytest.approx(1 - float(mapped["applicable"][:, :10].mean()))
     assert cells["inapplicable_share"].item() == pytest.approx(share)
+
+
+def test_values_between_those_of_a_rounded_covariate_are_inside(client):
+    plots = stands(600, 0).round({"tall": 0})
+    posterior = ppdist.fit(ppdist.Model("biomass ~ tall", process="none"), plots, client=client, **QUICK)
+    sites = plots[:3].assign(tall=[10.5, 20.3, 50])
+    assert ppdist.predict(posterior, sites, applicability=True)["applicable"].values.tolist() == [1, 1, 0]
 
 
 def test_categories_and_two_parts_have_an_area_too(client):

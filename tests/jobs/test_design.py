@@ -175,3 +175,27 @@ def test_what_the_plots_cannot_estimate_is_refused(posterior, rasters, survey, e
     with pytest.raises(ppdist.InputError, match="keeps none"):
         ppdist.predict_totals(secret, elev, design=True, client=client)
     assert "inapplicable_share" not in ppdist.predict_totals(secret, elev, client=client)
+
+
+def test_a_covariate_that_the_map_holds_constant_chooses_the_plots(survey, elev, client):
+    plots = survey.assign(year=2003 + 4 * (survey.index % 2), height=survey["height"] + 10 * (survey.index % 2))
+    posterior = ppdist.fit(
+        ppdist.Model("height ~ elev + C(year) + crew", process="none"), plots, client=client, **QUICK
+    )
+    expected = plots.query("crew == 'east'").groupby("year")["height"].agg(["size", "mean"])
+    options = {"design": True, "draws": 20, "client": client}
+    mapped = ppdist.predict_totals(posterior, [elev, "year=2007", "crew=east"], **options)
+    np.testing.assert_allclose(mapped[["plots", "direct_mean"]], expected.loc[[2007]])
+    cells = pd.concat([plots.assign(year=year, crew="east") for year in expected.index])
+    by_year = ppdist.predict_totals(posterior, cells=cells, area=1, by="year", **options)
+    np.testing.assert_allclose(by_year[["plots", "direct_mean"]][:2], expected)
+
+
+def test_doubtful_strata_are_warned_of_and_folds_follow_a_cluster_across_them(survey, client):
+    plots = survey.assign(site=survey.index // 2, visit=survey.index % 2)
+    with pytest.warns(ppdist.InputWarning) as caught:
+        model = ppdist.Model("height ~ elev", process="none")
+        posterior = ppdist.fit(model, plots, strata="visit", cluster="site", client=client, **QUICK)
+    for words in ("strata but no sampling weights", "labels of 'site' occur in several strata"):
+        assert any(words in str(warning.message) for warning in caught)
+    np.testing.assert_array_equal(stored_fit(posterior).held_out_together, plots["site"])

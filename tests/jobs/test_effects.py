@@ -58,6 +58,18 @@ def test_the_process_and_the_groups_have_their_shares(client):
     np.testing.assert_allclose(found["share"], np.var(summands, axis=1) / np.var(summands, axis=1).sum(), atol=0.06)
 
 
+def test_behind_a_link_the_covariates_have_the_share_that_they_explain_of_the_response(client):
+    """A small patch holds most stems. On the scale of the link, the covariate would seem to matter far more."""
+    rng = np.random.default_rng(3)
+    plots = make_plots(600)[["x", "y"]].assign(a=rng.uniform(-2, 2, 600))
+    distances = np.hypot(plots["x"] - plots["x"].mean(), plots["y"] - plots["y"].mean())
+    plots["stems"] = rng.poisson(np.exp(0.8 * plots["a"] + 3.5 * np.exp(-np.square(distances / 1000))))
+    model = ppdist.Model("stems ~ a", family="poisson", knots=49, kernel="matern", smoothness=2.5)
+    shares = ppdist.effects(ppdist.fit(model, plots, client=client, **QUICK)).variance.set_index("source")["share"]
+    assert shares["covariates"] == pytest.approx(plots["stems"].corr(np.exp(0.8 * plots["a"])) ** 2, abs=0.01)
+    assert shares.sum() == pytest.approx(1) and shares["process"] > 0.7
+
+
 def test_by_gives_a_curve_for_each_level(client):
     plots = make_survey(200).assign(
         height=lambda own: own["elev"] * np.where(own["crew"] == "east", 3, -1) + own["error"]

@@ -158,7 +158,7 @@ class StoredFit:
     def held_out_together(self) -> Array:
         """Number the plots that a fold takes whole: those of one cluster, or else those at one place."""
         if self.sampling.cluster is not None:
-            return self.sampling.at_plots(self.columns.data, len(self.columns.values)).clusters
+            return self.sampling.labelled_clusters(self.columns.data, len(self.columns.values))
         return np.unique(self.columns.places(self.model), axis=1, return_inverse=True)[1].ravel()
 
     @functools.cached_property

@@ -115,7 +115,7 @@ def plan_choice(model: Model, plots: Any, output: Location, **settings: Any) -> 
     frozen = prepared.model
     places = prepared.columns.places(frozen).T
     if sampling.cluster is not None:
-        places = at_centres(places, sampling.at_plots(prepared.columns.data, len(places)).clusters)
+        places = at_centres(places, sampling.labelled_clusters(prepared.columns.data, len(places)))
     open_model = replace(open_model, places=_place_count(stand_in))
     if len(np.unique(places, axis=0)) < _LEAST_PLACES:
         raise InputError(

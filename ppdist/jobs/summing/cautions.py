@@ -81,8 +81,8 @@ def _on_pixels(columns: Mapping[str, Array], extrapolated: Array, unseen: Collec
     yield _Caution(
         (inapplicable > MUCH_OUTSIDE) & (outside <= MUCH_OUTSIDE) & ~extrapolated,
         _INAPPLICABLE,
-        f"have covariates that are together unlike any plot's in up to {inapplicable.max():.0%} of their area, where "
-        "the model has not been tested. See inapplicable_share.",
+        f"have covariates that are together unlike any plot's in up to {inapplicable.max():.0%} of their mapped area, "
+        "where the model has not been tested. See inapplicable_share.",
     )
     yield _Caution(
         new > _MUCH_LEFT_OUT,

@@ -69,7 +69,10 @@ class Survey:
         zones = plots_in_zones(plan, fit, client)
         targets = [own for by_time in zones for own in by_time]
         if not any(len(own.plots) for own in targets):
-            warn("No plot lies in the mapped part of any zone, so the survey has no estimate of its own.")
+            warn(
+                "No plot lies in the mapped part of any zone, at the map's time and with the value of any covariate "
+                "that it holds constant, so the survey has no estimate of its own."
+            )
         observed = _observed(plan.request, fit)
         times = []
         for own, means in zip(targets, held_out_means(plan.request, fit, targets, plan.seed, stages), strict=True):

@@ -84,9 +84,9 @@ def _columns(plan: Tabulation, cells: list[Sums], zone_pixels: Array, zone_count
     layout = plan.request.layout
     labels = description.size
 
-    def shares(kind: str) -> Array:
+    def shares(kind: str, whole: Array = zone_pixels) -> Array:
         pixels = np.array([getattr(cell, kind) for cell in cells])
-        return np.repeat(np.minimum(pixels / np.maximum(zone_pixels, 1e-300), 1.0).round(9), labels)
+        return np.repeat(np.minimum(pixels / np.maximum(whole, 1e-300), 1.0).round(9), labels)
 
     areas = np.array([cell.area for cell in cells])
     # Each row has the total of the map's means, and then the draws.
@@ -104,8 +104,10 @@ def _columns(plan: Tabulation, cells: list[Sums], zone_pixels: Array, zone_count
     columns["mapped_share"] = shares("mapped")
     columns |= _summaries("total", totals, replace(plan.request.extras, exceed=()))
     columns |= _summaries("mean", means, replace(plan.request.extras, keep_draws=0))
-    kinds = ["outside", "unseen", "undefined", *["inapplicable"] * plan.applicability]
-    return columns | {f"{kind}_share": shares(kind) for kind in kinds}
+    columns |= {f"{kind}_share": shares(kind) for kind in ("outside", "unseen", "undefined")}
+    if plan.applicability:
+        columns["inapplicable_share"] = shares("inapplicable", np.array([cell.mapped for cell in cells]))
+    return columns
 
 
 def _summaries(name: str, values: Array, extras: Extras) -> dict[str, Array]:

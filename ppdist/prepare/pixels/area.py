@@ -17,6 +17,7 @@ from ppdist.io.rasters.stack import RasterStack, grids_of
 from ppdist.io.rasters.versions import RasterVersions
 from ppdist.io.vectors.polygons import Polygons
 from ppdist.io.zones import masks
+from ppdist.io.zones.gridless import Constant
 from ppdist.model.frozen import Nodata
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prepare.pixels.grid import chosen_grid, refuse_far
@@ -37,6 +38,7 @@ class Area:
     tiling: Tiling  # of that part
     wanted: Sequence[int]  # the tiles that a polygon mask leaves
     versions: RasterVersions  # of the files that the stack reads
+    constants: Sequence[str]  # the columns that were given one value for all pixels
 
     def source_window(self, number: int) -> Window:
         """Where the tile of this number is on the stack's grid."""
@@ -94,7 +96,8 @@ def plan_area(
 
     window = masks.window_of(chosen, bounds)
     tiling = _tiling(window, tile)
-    area = Area(stack, window, tiling, range(len(tiling)), RasterVersions.of(stack.layers))
+    constants = [name for name, source in map_bands.gridless.items() if isinstance(source, Constant)]
+    area = Area(stack, window, tiling, range(len(tiling)), RasterVersions.of(stack.layers), constants)
     return map_bands.request, within(area, stack.mask) if isinstance(stack.mask, masks.PolygonBand) else area
 
 

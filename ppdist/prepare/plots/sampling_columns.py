@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ppdist.errors import InputError
+from ppdist.core.jit import Array
+from ppdist.errors import InputError, warn
 from ppdist.model.sampling import Sampling
 from ppdist.prepare.plots.plot_rows import PlotRows
 
@@ -32,4 +33,23 @@ def with_sampling(rows: PlotRows, sampling: Sampling) -> PlotRows:
             )
         if data[sampling.weights].dtype == object:
             raise InputError(f"{sampling.weights!r} cannot be both a category of the model and the sampling weights.")
+    _warn_of_strata(sampling, data)
     return replace(rows, data=data)
+
+
+def _warn_of_strata(sampling: Sampling, data: dict[str, Array]) -> None:
+    if not sampling.strata:
+        return
+    if sampling.weights is None:
+        warn(
+            "The plots have strata but no sampling weights, so each stratum is taken to have as large a share of the "
+            "area as it has of the plots. Unless they were allotted so, the survey's own estimates are biased or seem "
+            "too precise. Give `sampling_weights=`: each stratum's area over its number of plots."
+        )
+    count = len(data[sampling.strata[0]])
+    if sampling.at_plots(data, count).clusters.max() > sampling.labelled_clusters(data, count).max():
+        warn(
+            f"Some labels of {sampling.cluster!r} occur in several strata, and count as a different cluster in each. "
+            "If they are different, give them different labels. If they are the same, the survey's standard errors "
+            "may be too small, so put each cluster in one stratum."
+        )
