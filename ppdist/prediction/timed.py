@@ -55,9 +55,10 @@ def _for_one_time(
     seed: int,
     simulation: Simulation | None,
 ) -> list[Predictor]:
-    (at_time,) = draws_at_times(request, draws, seed)
-    paths = None if simulation is None else simulation.paths(request.model, [at_time], request.times, seed, None)[0]
-    return [predictor(at_time, seed=seed, paths=paths)]
+    model = request.model
+    at_times = draws_at_times(request, draws, seed)
+    paths = None if simulation is None else simulation.paths(model, draws, at_times, request.times, seed, None)[0]
+    return [predictor(at_times[0], seed=seed, paths=paths)]
 
 
 def draws_at_times(request: PredictionRequest, draws: Draws, seed: int) -> list[Draws]:
@@ -93,7 +94,7 @@ def _for_change(
         coupling = coupling.reversed()
         at_times = at_times[::-1]
         times = times[::-1]
-    paths = [None, None] if simulation is None else simulation.paths(model, at_times, times, seed, coupling)
+    paths = [None, None] if simulation is None else simulation.paths(model, draws, at_times, times, seed, coupling)
     free = predictor(at_times[0], seed=seed, paths=paths[0])
     coupled = predictor(at_times[1], seed=coupling.own_seed, paths=paths[1], coupling=coupling)
     return [coupled, free] if is_backwards else [free, coupled]

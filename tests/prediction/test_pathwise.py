@@ -106,4 +106,4 @@ def block_sites(request):
 
 def paths_of(ready, draws, seed):
     plots = ready.columns if Simulation.needs_plots(ready.model) else None
-    return Simulation(150.0, plots).paths(ready.model, [draws], (), seed, None)[0]
+    return Simulation(150.0, plots).paths(ready.model, draws, [draws], (), seed, None)[0]

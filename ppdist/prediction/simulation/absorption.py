@@ -17,6 +17,7 @@ from scipy.linalg import block_diag, orth
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.kernels.spatial import JITTER
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.interpolation.over_parameters import interpolated_fields
@@ -33,14 +34,57 @@ _TOLERANCE = 0.002  # of the interpolated fields at the plots, in SDs: a round n
 _RIDGE = 1e-6  # in units of the posterior precision, for the directions of which the plots say nothing
 
 
+def effects_of(draws: Draws) -> Array:
+    """The (draws, size) effects."""
+    return np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
+
+
+def exchanged(deviations: Array, white_spread: Array, simulated: Array) -> Array:
+    """The change that takes the spread G V G' out of some draws, and puts their `simulated` -G r in.
+
+    All is whitened by the posterior precision. `deviations` are the draws' from the posterior mean, and like the
+    `simulated` G r they are (size, draws).
+    """
+    shares, axes = np.linalg.eigh(white_spread)
+    return np.asarray(axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations) - simulated)
+
+
+class MissedSurfaces:
+    """`Surfaces` less their projection on fixed knots, where they have the (processes, knots, draws) `at_knots`.
+
+    Each draw is projected by its own kernel. The central one would leave a smooth error.
+    """
+
+    def __init__(self, model: FrozenModel, draws: Draws, surfaces: Surfaces, at_knots: Array) -> None:
+        self.seed = surfaces.seed
+        self._surfaces = surfaces
+        pairs = zip(draws.processes, at_knots, strict=True)
+        simulated = [replace(process, knot_values=values.T) for process, values in pairs]
+        self._projected = interpolated_fields(model, replace(draws, processes=simulated), _TOLERANCE)
+
+    def __call__(self, points: Array, dtype: type = np.float32) -> Array:
+        """The result is in float64, and `dtype` is the precision of the surfaces themselves."""
+        return np.asarray(self._surfaces(points, dtype) - _means(self._projected, points))
+
+
 def absorbed_change(
-    model: FrozenModel, draws: Draws, effects: Array, surfaces: Surfaces, at_knots: Array, columns: PlotColumns
+    model: FrozenModel,
+    draws: Draws,
+    surfaces: Surfaces,
+    at_knots: Array,
+    columns: PlotColumns,
+    omitted: Array | float = 0.0,
 ) -> Array:
-    """What to add to the (draws, size) `effects`, given the surfaces and their (processes, knots, draws) values."""
+    """What to add to the (draws, size) effects, given the surfaces and their (processes, knots, draws) values.
+
+    `omitted` is the share of the processes' variance that the surfaces lack at each plot. That much of r stays white.
+    """
+    effects = effects_of(draws)
     fit = CentralFit(model, draws, effects, columns.sites(model), columns.outcomes(model))
     size = effects.shape[1]
     knot_count = size - draws.beta.shape[1]
-    sums, projection = _sum_over_plots(fit, draws, surfaces, at_knots, size)
+    missed = MissedSurfaces(model, draws, surfaces, at_knots)
+    sums, projection = _sum_over_plots(fit, draws, missed, np.broadcast_to(omitted, fit.plots.count), size)
 
     beta_deviations = np.linalg.solve(fit.plots.rotation, (draws.beta - draws.beta.mean(axis=0)).T)
     fitted = sums.fitted + sums.information[:, knot_count:] @ beta_deviations
@@ -50,10 +94,9 @@ def absorbed_change(
 
     # Whiten by the posterior precision, and remove from each draw's deviation the variance due to white residuals.
     information = whitening @ sums.information @ whitening.T + _RIDGE * np.eye(size)
-    deviations = np.linalg.solve(information, whitening @ _given_parameters(fitted, draws))
-    shares, axes = np.linalg.eigh(whitening @ sums.white_spread @ whitening.T)
-    shrinkage = axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations)
-    return projection.changes(whitening.T @ (shrinkage - whitening @ sums.simulated)).T
+    deviations = np.linalg.solve(information, whitening @ given_parameters(fitted, draws))
+    change = exchanged(deviations, whitening @ sums.white_spread @ whitening.T, whitening @ sums.simulated)
+    return projection.changes(whitening.T @ change).T
 
 
 @dataclass
@@ -67,14 +110,9 @@ class _Sums:
 
 
 def _sum_over_plots(
-    fit: CentralFit, draws: Draws, surfaces: Surfaces, at_knots: Array, size: int
+    fit: CentralFit, draws: Draws, missed: MissedSurfaces, omitted: Array, size: int
 ) -> tuple[_Sums, Projection]:
     """The sums, with the last block's projection, which maps the solver's unknowns to effects as any block's does."""
-    # Surfaces and draws are taken to the plots by each draw's own kernel. The central one would leave a smooth error.
-    simulated = [
-        replace(process, knot_values=values.T) for process, values in zip(draws.processes, at_knots, strict=True)
-    ]
-    projected_surfaces = interpolated_fields(fit.model, replace(draws, processes=simulated), _TOLERANCE)
     projected_draws = interpolated_fields(fit.model, draws, _TOLERANCE)
 
     sums = _Sums(
@@ -89,17 +127,18 @@ def _sum_over_plots(
         part = slice(start, start + step)
         points = fit.points[:, part]
         multipliers = fit.multipliers(part)
-        missed = surfaces(points) - _means(projected_surfaces, points)
-        residuals = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed))
+        residuals = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(missed(points)))
         spatial_effects = np.einsum("jln,lnd->jnd", multipliers, draws.mixed(_means(projected_draws, points)))
         fit.add_group_effects(part, spatial_effects)
 
         projection = fit.projection(part)
         columns = projection.columns
-        assert projection.residual is not None
+        assert projection.residual is not None and projection.missed is not None
+        left_white = np.minimum(omitted[part] / np.maximum(projection.missed.mean(axis=0), JITTER), 1)
+        variances = fit.shared(part, projection.residual) * (1 - left_white)
         design = columns.values * np.repeat(columns.mixing, columns.sizes, axis=1)
         weighted = product(fit.weights(part, projection.residual), design)
-        for j, with_variance in enumerate(product(fit.shared(part, projection.residual), weighted)):
+        for j, with_variance in enumerate(product(variances, weighted)):
             sums.information += weighted[j] @ design[j].T
             sums.white_spread += weighted[j] @ with_variance.T
             sums.simulated += weighted[j] @ residuals[j]
@@ -116,7 +155,7 @@ def _means(fields: Sequence[Field], points: Array) -> Array:
     return np.array(means, dtype=np.float64)
 
 
-def _given_parameters(values: Array, draws: Draws) -> Array:
+def given_parameters(values: Array, draws: Draws) -> Array:
     """Regress out of (..., draws) values what the covariance parameters explain, as when coefficients grow with σ.
 
     At most one parameter is used for every ten draws.

@@ -41,6 +41,8 @@ class FourierFeatures:
     def __init__(self, model: FrozenModel, draws: Draws, spacing: float, seed: int) -> None:
         """`spacing` is that of the pixels in the embedding space, and so the shortest wavelength."""
         self._model = model
+        self._draws = draws
+        self._spacing = spacing
         self.seed = seed
         self._highest = 2 * math.pi / spacing
         self._log_step = math.log(max(self._highest / _lowest_frequency(model, draws), 10)) / _WAVES
@@ -50,17 +52,23 @@ class FourierFeatures:
         groups = np.array_split(np.arange(len(draws)), min(_GROUPS, len(draws)))
         self._groups = [self._draw_group(draws, members, rng) for members in groups]
 
+    def another(self, number: int) -> "FourierFeatures":
+        """Surfaces of the same processes that are independent of these, and of those with any other number."""
+        return FourierFeatures(self._model, self._draws, self._spacing, noise.derived_seed(self.seed, f"set {number}"))
+
     def _draw_group(self, draws: Draws, members: Array, rng: np.random.Generator) -> _Group:
         """Draw the frequencies and phases of these draws, and fill in their white SDs."""
         lengths = self._highest * np.exp(-self._log_step * (np.arange(_WAVES) + rng.random()))
         frequencies = lengths * _directions(rng)
         sds = np.empty((*self._white_sds.shape[:2], _WAVES, len(members)))
         for k, process in enumerate(draws.processes):
-            for column, d in enumerate(members):
-                density, beyond = spectrum(self._model.kernel, process.kernel[d], frequencies, self._highest)
-                # A wave stands for a spherical shell of frequencies, whose volume is 4π |ω|³ times the step in log |ω|.
-                sds[:, k, :, column] = np.sqrt(process.sigma2[d] * density * 4 * math.pi * lengths**3 * self._log_step)
-                self._white_sds[:, k, d] = np.sqrt(process.sigma2[d] * beyond)
+            kernels, labels = np.unique(process.kernel[members], axis=0, return_inverse=True)
+            spectra = [spectrum(self._model.kernel, parameters, frequencies, self._highest) for parameters in kernels]
+            density, beyond = (np.stack(values, axis=-1)[..., labels.ravel()] for values in zip(*spectra, strict=True))
+            variances = process.sigma2[members]
+            # A wave stands for a spherical shell of frequencies, whose volume is 4π |ω|³ times the step in log |ω|.
+            sds[:, k] = np.sqrt(variances * density * 4 * math.pi * lengths[:, None] ** 3 * self._log_step)
+            self._white_sds[:, k, members] = np.sqrt(variances * beyond)
         sds[sds < 1e-12 * sds.max(axis=2, keepdims=True)] = 0.0  # or else float32 would turn subnormal and slow
         phases = rng.uniform(0, 2 * math.pi, sds.shape[1:])
         amplitudes = 2**0.5 * np.concatenate([sds * np.cos(phases), sds * np.sin(phases)], axis=2)

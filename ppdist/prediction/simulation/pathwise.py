@@ -15,14 +15,22 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
+from ppdist.model.variation import Variation
+from ppdist.model.variation.space_time import SpaceTime
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
-from ppdist.prediction.simulation.absorption import absorbed_change
+from ppdist.prediction.simulation.absorption import effects_of
+from ppdist.prediction.simulation.conditioning import Conditioning, Correction
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
-from ppdist.prediction.simulation.surfaces import Blend, Surfaces, at_spatial_knots, at_timed_knots
+from ppdist.prediction.simulation.space_time import SpaceTimeConditioning
+from ppdist.prediction.simulation.surfaces import Blend, Surfaces
+
+_BY_VARIATION: dict[type[Variation], type[Conditioning]] = {
+    SpaceTime: SpaceTimeConditioning,
+}
 
 
 @dataclass(frozen=True)
@@ -47,12 +55,9 @@ class Simulation:
 
     @staticmethod
     def needs_plots(model: FrozenModel) -> bool:
-        """Whether a total needs the plots: the fit absorbs their residuals, with one gain for all draws.
-
-        That takes fixed knots and one A, and neither time nor group effects.
-        """
+        """Whether a total needs the plots: the fit absorbs their residuals, and has no group effects."""
         has_one_gain = (
-            not (model.clock or model.variation.moves_knots or model.groups.blocks)
+            not (model.variation.steps or model.variation.moves_knots or model.groups.blocks)
             and mixing_type(model).keeps_layers_normal
         )
         return residual_type(model).is_absorbed and has_one_gain
@@ -60,33 +65,30 @@ class Simulation:
     def paths(
         self,
         model: FrozenModel,
+        draws: Draws,
         at_times: list[Draws],
         times: Sequence[float],
         seed: int,
         coupling: TemporalCoupling | None,
     ) -> list[SamplePaths]:
-        """The paths for the draws at one time, or with a `coupling` for those at each time of a change."""
-        draws = at_times[0]
-        surfaces: list[Surfaces] = [FourierFeatures(model, draws, self.spacing, seed)]
+        """The paths for the `draws` at one time, or with a `coupling` at each time of a change, as in `at_times`."""
+        sources = [FourierFeatures(model, draws, self.spacing, seed)]
+        surfaces: list[Surfaces] = [sources[0]]
         if coupling is not None:
-            independent = FourierFeatures(model, draws, self.spacing, coupling.own_seed)
-            surfaces.append(Blend(surfaces[0], independent, coupling.weights))
-        if model.knot_times:
-            at_knots = [at_timed_knots(model, draws, surfaces, times)] * len(at_times)
-        else:
-            at_knots = [at_spatial_knots(model, draws, at_time) for at_time in surfaces]
-        return [self._conditioned(model, *parts) for parts in zip(at_times, surfaces, at_knots, strict=True)]
+            sources.append(FourierFeatures(model, draws, self.spacing, coupling.own_seed))
+            surfaces.append(Blend(sources[0], sources[1], coupling.weights))
+        conditioning = _BY_VARIATION.get(type(model.variation), Conditioning)(model, draws, times, surfaces, sources)
+        corrections = conditioning.without_plots() if self.plots is None else conditioning.given(self.plots)
+        return [SamplePaths(*pair) for pair in zip(surfaces, map(_corrected, at_times, corrections), strict=True)]
 
-    def _conditioned(self, model: FrozenModel, draws: Draws, surfaces: Surfaces, at_knots: Array) -> SamplePaths:
-        """`at_knots` holds the surfaces' (processes, knots, draws) values at the knots."""
-        effects = np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
-        if self.plots is not None:
-            effects = effects + absorbed_change(model, draws, effects, surfaces, at_knots, self.plots)
-        layers, beta = np.split(effects, [effects.shape[1] - draws.beta.shape[1]], axis=1)
-        layers = layers - draws.mixed(at_knots).reshape(-1, len(draws)).T
-        values = np.linalg.solve(draws.whole_mixing, layers.reshape(len(draws), len(draws.processes), -1))
-        processes = [replace(process, knot_values=values[:, k]) for k, process in enumerate(draws.processes)]
-        return SamplePaths(surfaces, replace(draws, beta=beta, processes=processes))
+
+def _corrected(draws: Draws, correction: Correction) -> Draws:
+    effects = effects_of(draws) + correction.absorbed
+    layers, beta = np.split(effects, [effects.shape[1] - draws.beta.shape[1]], axis=1)
+    layers = layers - draws.mixed(correction.at_knots).reshape(-1, len(draws)).T
+    values = np.linalg.solve(draws.whole_mixing, layers.reshape(len(draws), len(draws.processes), -1))
+    processes = [replace(process, knot_values=values[:, k]) for k, process in enumerate(draws.processes)]
+    return replace(draws, beta=beta, processes=processes)
 
 
 def match_moments(linear: Array, means: Array, loads: Array) -> None:

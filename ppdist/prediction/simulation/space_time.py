@@ -1,0 +1,68 @@
+"""Matheron's rule for a space-time model, whose knots and plots have times of their own."""
+
+import numpy as np
+
+from ppdist.core.jit import Array
+from ppdist.core.linalg import blas
+from ppdist.model.kernels.space_time import SpaceTimeKernel
+from ppdist.model.kernels.spatial import JITTER, correlation_matrix
+from ppdist.model.training_data import PlotColumns
+from ppdist.prediction.interpolation.snapping import members_of
+from ppdist.prediction.simulation.absorption import absorbed_change
+from ppdist.prediction.simulation.conditioning import Conditioning, Correction
+from ppdist.prediction.simulation.history import History, Persistence
+from ppdist.prediction.simulation.surfaces import at_timed_knots
+
+_ROUNDING = 100 * JITTER  # above what the jitter and rounding omit of the variance at an anchor
+
+
+class SpaceTimeConditioning(Conditioning):
+    """One set of knot values serves all times, so both times of a change have the same correction."""
+
+    def without_plots(self) -> list[Correction]:
+        return [Correction(at_timed_knots(self.model, self.draws, self.surfaces, self.times))] * len(self.times)
+
+    def given(self, plots: PlotColumns) -> list[Correction]:
+        plot_times = plots.sites(self.model)[-1]
+        history = self._history(plot_times)
+        at_knots = history(self.model.knot_points, np.float64) + self._omitted_at_knots(history)
+        change = absorbed_change(self.model, self.draws, history, at_knots, plots, history.omitted(plot_times))
+        return [Correction(at_knots, change)] * len(self.times)
+
+    @property
+    def _kernel(self) -> SpaceTimeKernel:
+        assert isinstance(self.model.kernel, SpaceTimeKernel)
+        return self.model.kernel
+
+    def _history(self, plot_times: Array) -> History:
+        """The knots together count as much as the plots, and each time by its correlation with the total's."""
+        kernels = np.array([process.kernel for process in self.draws.processes])
+        persistence = Persistence(lambda lags, parameters: self._kernel.at_lags(lags, parameters)[0], kernels)
+        times = np.array(self.times, float)
+        groups = plot_times, self.model.knot_points[-1]
+        wanted = np.concatenate(groups)
+        shares = np.concatenate([np.full(len(group), 1 / len(group)) for group in groups])
+        nearness = persistence.typical(times[:, None] - wanted).max(axis=0)
+        return History.of(persistence, self.sources, times, wanted, shares * nearness)
+
+    def _omitted_at_knots(self, history: History) -> Array:
+        """Draw the (processes, knots, draws) rest of the surfaces, at the knots whose times are no anchors."""
+        knots = self.model.knot_points
+        values = np.zeros((len(self.draws.processes), knots.shape[1], len(self.draws)))
+        rows = np.flatnonzero(~np.isin(knots[-1], history.anchors))
+        if not len(rows):
+            return values
+        times = knots[-1, rows]
+        at_one_time = np.vstack([knots[:-1, rows], np.zeros(len(rows))])
+        loads = history.loads(times)
+        rng = np.random.default_rng([history.seed, 3])
+        for k, process in enumerate(self.draws.processes):
+            scores = np.sqrt(process.sigma2) * rng.standard_normal((len(rows), len(self.draws)))
+            kernels, labels = np.unique(process.kernel, axis=0, return_inverse=True)
+            for parameters, members in zip(kernels, members_of(labels.ravel()), strict=True):
+                own_loads = loads[k, members[0]]
+                in_time = self._kernel.at_lags(times[:, None] - times, parameters)[0] - own_loads.T @ own_loads
+                covariance = correlation_matrix(self._kernel, at_one_time, parameters) * in_time
+                factor = blas.cholesky(covariance + _ROUNDING * np.eye(len(rows)))
+                values[k][np.ix_(rows, members)] = factor @ scores[:, members]
+        return values

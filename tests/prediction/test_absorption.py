@@ -1,0 +1,163 @@
+"""Totals that allow for what the estimate has absorbed, against the dense error of that estimate.
+
+The draws are exact ones of the modified process at known parameters, and the truth is its parent process. The mean of a
+block of sites must then vary over the draws as much as its estimate errs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import block_diag
+
+from ppdist.prediction.draws import Draws
+from ppdist.prediction.request import PredictionRequest
+from ppdist.prediction.simulation.pathwise import Simulation
+from ppdist.prediction.sites import Points
+from ppdist.prediction.timed import sampling_predictor
+from tests import oracles
+from tests.making import NORTH, SIDE, WEST, prepared
+
+DRAWS, SEEDS = 400, 4
+SD_TOLERANCE = 4 / (2 * DRAWS * SEEDS) ** 0.5  # four standard errors of an SD
+SIGMA2, TAU2, PHI, TIME_RANGE, INTERACTION = 4.0, 0.1, 1e-3, 12.0, 0.8
+PARAMETERS = {
+    "sigma2": SIGMA2,
+    "tau2": TAU2,
+    "phi": PHI,
+    "range": 3 / PHI,
+    "time_range": TIME_RANGE,
+    "interaction": INTERACTION,
+}
+FLAT = 1e4  # the prior variance of a coefficient, which is all but flat
+CORNER = np.array([WEST, NORTH - SIDE])
+BLOCK = CORNER + SIDE / 14 * (np.indices((14, 14)).reshape(2, -1).T + 0.5)  # covers the plots' whole square
+YEARS = 2001.0 + np.arange(4)
+
+
+@pytest.fixture(autouse=True)
+def _without_matching(monkeypatch):
+    """The parameters are the true ones, so the simulated variance needs no correction."""
+    monkeypatch.setattr("ppdist.prediction.predictor.match_moments", lambda *_: None)
+
+
+@dataclass
+class Oracle:
+    """A linear model y = H θ + r + e, with the target a'θ + the mean of r over the block."""
+
+    design: np.ndarray  # H
+    prior: np.ndarray  # the covariance of θ
+    residual: np.ndarray  # the covariance of r, at the plots and then at the block's sites
+    target: np.ndarray  # a
+    weights: np.ndarray  # of the block's sites
+
+    def __post_init__(self):
+        self.count = len(self.design)
+        noise = np.diag(self.residual)[: self.count] + TAU2
+        self.covariance = np.linalg.inv(self.design.T / noise @ self.design + np.linalg.inv(self.prior))
+        self.gain = self.covariance @ self.design.T / noise
+
+    def draw(self, y, rng, count=DRAWS):
+        return self.gain @ y + rng.standard_normal((count, len(self.prior))) @ np.linalg.cholesky(self.covariance).T
+
+    @property
+    def estimator(self):
+        return self.target @ self.gain
+
+    @property
+    def error_sd(self):
+        of_effects = self.target - self.estimator @ self.design
+        of_residual = np.append(-self.estimator, self.weights)
+        of_nugget = TAU2 * self.estimator @ self.estimator
+        return np.sqrt(of_effects @ self.prior @ of_effects + of_residual @ self.residual @ of_residual + of_nugget)
+
+
+def plots_at(times, count, *, permanent=False):
+    rng = np.random.default_rng(0)
+    places = CORNER + SIDE * rng.random((len(times) * count, 2))
+    if permanent:
+        places = np.tile(places[:count], (len(times), 1))
+    columns = {"year": np.repeat(times, count), "height": rng.normal(size=len(places))}
+    return pd.DataFrame({"x": places[:, 0], "y": places[:, 1], **columns})
+
+
+def points_and_weights(plots, times):
+    """The (n, 3) plots followed by the block at each time, and the weights of the block's mean or of its change."""
+    at_times = [np.column_stack([BLOCK, np.full(len(BLOCK), time)]) for time in times]
+    weights = np.repeat([-1, 1][-len(times) :], len(BLOCK)) / len(BLOCK)
+    return np.vstack([plots[["x", "y", "year"]], *at_times]), weights
+
+
+def draws_of(model, stored, parameters=PARAMETERS):
+    return Draws.of(model, {name: np.repeat([value], DRAWS, axis=0) for name, value in parameters.items()} | stored)
+
+
+def block_means(model, draw, columns, times=(), sites=BLOCK):
+    """The (labels, draws) joint draws of the block's mean, from the posterior draws that `draw(rng)` gives."""
+    request = PredictionRequest.of(model, "mean")
+    places = Points.numbered(sites.T.copy())
+    if times:
+        request = request.at(times, len(times) == 2)
+        at_times = [request.sites_at(places, {"year": np.full(len(places), time)}) for time in times]
+        block = at_times[1].since(at_times[0]) if request.change else at_times[0]
+    else:
+        block = request.sites_at(places, {})
+    means = []
+    for seed in range(SEEDS):
+        draws = draw(np.random.default_rng(seed))
+        simulation = Simulation(100.0, columns)
+        predictor = sampling_predictor(request, draws, seed=seed, exact=True, simulate=lambda _, own=simulation: own)
+        means.append(sum(sample.values.sum(axis=1) for _, sample in predictor.sample(block)) / len(sites))
+    return np.hstack(means)
+
+
+def assert_follows(found, mean, sd):
+    assert found.std() == pytest.approx(sd, rel=SD_TOLERANCE)
+    assert found.mean() == pytest.approx(mean, abs=4 * sd / found.size**0.5)
+
+
+def space_time_case(plots, times, in_time="separable", **options):
+    ready = prepared("height ~ 1", plots, time="year", time_kernel=in_time, **{"knots": 9} | options)
+    points, weights = points_and_weights(plots, times)
+    knots = ready.model.knot_points.T
+    among, cross, star = (
+        SIGMA2 * oracles.over_time(in_time, *pair, PHI, TIME_RANGE, INTERACTION)
+        for pair in ((points, points), (points, knots), (knots, knots))
+    )
+    kriging = np.linalg.solve(star, cross.T).T
+    at_plots, at_block = np.split(np.column_stack([kriging, np.ones(len(points))]), [len(plots)])
+    oracle = Oracle(at_plots, block_diag(star, FLAT), among - kriging @ cross.T, weights @ at_block, weights)
+
+    def draw(rng):
+        effects = oracle.draw(plots["height"].to_numpy(), rng)
+        return draws_of(ready.model, {"knot_values": effects[:, :-1], "beta": effects[:, -1:]})
+
+    return ready, oracle, draw
+
+
+SCATTERED = plots_at(np.linspace(2001, 2004, 40), 1)[["x", "y", "year"]].assign(x=lambda own: own["x"].to_numpy()[::-1])
+SPACE_TIME = {
+    "one time": (plots_at(YEARS, 150), (2002.0,), {}),
+    "a change": (plots_at(YEARS, 150), (2001.0, 2004.0), {}),
+    "a change at permanent plots": (plots_at(YEARS, 150, permanent=True), (2002.0, 2003.0), {}),
+    "a change from a forecast": (plots_at(YEARS, 150), (2005.0, 2003.0), {}),
+    "between the knots' times": (plots_at(YEARS, 150), (2002.0,), {"time_knots": 2}),
+    "a time for each plot": (plots_at(np.linspace(2001, 2004, 600), 1), (2002.5,), {"time_knots": 4}),
+    "a time for each knot": (plots_at(YEARS, 150), (2002.0,), {"knots": SCATTERED}),
+}
+
+
+@pytest.mark.parametrize(("plots", "times", "options"), SPACE_TIME.values(), ids=SPACE_TIME)
+def test_a_space_time_total_has_the_error_of_its_estimate(plots, times, options):
+    ready, oracle, draw = space_time_case(plots, times, **options)
+    found = block_means(ready.model, draw, ready.columns, times)
+    assert_follows(found, oracle.estimator @ plots["height"], oracle.error_sd)
+
+
+@pytest.mark.parametrize("times", [(2002.0,), (2002.0, 2004.0)])
+def test_with_gneitings_kernel_a_total_is_at_most_a_tenth_too_wide(times):
+    """The surfaces are simulated without the kernel's interaction, and so are not quite its parent process."""
+    ready, oracle, draw = space_time_case(plots_at(YEARS, 150), times, "gneiting")
+    ratio = block_means(ready.model, draw, ready.columns, times).std() / oracle.error_sd
+    assert 1 - SD_TOLERANCE < ratio < 1.1 + SD_TOLERANCE
