@@ -68,3 +68,21 @@ class Filtered:
             later = (states[step] + inverse @ (self.couplings * later)) @ inverse
             states[step] = later
         return states
+
+    def smoothed(self, information: Array) -> Array:
+        """The (steps, size, k) means of the states given all steps, for k columns of the forward pass's `information`."""
+        means = np.empty(information.shape)
+        later = np.zeros(information.shape[1:])
+        for step in reversed(range(len(means))):
+            inverse = self.inverse_factors[step]
+            means[step] = later = inverse.T @ (information[step] + inverse @ (self.couplings[:, None] * later))
+        return means
+
+    def covariances_with(self, step: int, combinations: Array) -> Array:
+        """The (steps, size, k) covariances of all states with (size, k) `combinations` of one, given β and s = 1."""
+        information = np.zeros((len(self.inverse_factors), *combinations.shape))
+        for later in range(step, len(information)):
+            inverse = self.inverse_factors[later]
+            information[later] = inverse @ combinations
+            combinations = self.couplings[:, None] * (inverse.T @ information[later])
+        return self.smoothed(information)

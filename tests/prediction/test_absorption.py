@@ -33,6 +33,7 @@ PARAMETERS = {
 FLAT = 1e4  # the prior variance of a coefficient, which is all but flat
 CORNER = np.array([WEST, NORTH - SIDE])
 BLOCK = CORNER + SIDE / 14 * (np.indices((14, 14)).reshape(2, -1).T + 0.5)  # covers the plots' whole square
+ELEVATION = 6.0  # of the block, which is an SD above the plots' mean
 YEARS = 2001.0 + np.arange(4)
 
 
@@ -79,6 +80,7 @@ def plots_at(times, count, *, permanent=False):
     if permanent:
         places = np.tile(places[:count], (len(times), 1))
     columns = {"year": np.repeat(times, count), "height": rng.normal(size=len(places))}
+    columns["elev"] = rng.normal(ELEVATION - 1, 1, len(places))
     return pd.DataFrame({"x": places[:, 0], "y": places[:, 1], **columns})
 
 
@@ -99,7 +101,8 @@ def block_means(model, draw, columns, times=(), sites=BLOCK):
     places = Points.numbered(sites.T.copy())
     if times:
         request = request.at(times, len(times) == 2)
-        at_times = [request.sites_at(places, {"year": np.full(len(places), time)}) for time in times]
+        elevations = {"elev": np.full(len(places), ELEVATION)}
+        at_times = [request.sites_at(places, elevations | {"year": np.full(len(places), time)}) for time in times]
         block = at_times[1].since(at_times[0]) if request.change else at_times[0]
     else:
         block = request.sites_at(places, {})
@@ -161,3 +164,47 @@ def test_with_gneitings_kernel_a_total_is_at_most_a_tenth_too_wide(times):
     ready, oracle, draw = space_time_case(plots_at(YEARS, 150), times, "gneiting")
     ratio = block_means(ready.model, draw, ready.columns, times).std() / oracle.error_sd
     assert 1 - SD_TOLERANCE < ratio < 1.1 + SD_TOLERANCE
+
+
+DRIFT = 0.3
+MANY_YEARS = 2001 + np.arange(40.0)
+DYNAMIC = {
+    "one step": (plots_at(YEARS, 150), (2002.0,), False, TIME_RANGE),
+    "a change": (plots_at(YEARS, 150), (2001.0, 2004.0), False, TIME_RANGE),
+    "a change of an evolving level": (plots_at(YEARS, 150, permanent=True), (2003.0, 2002.0), True, TIME_RANGE),
+    "an empty step": (plots_at(YEARS[[0, 1, 3]], 150), (2003.0,), False, 300.0),
+    "a forecast": (plots_at(YEARS, 150), (2005.0,), False, 300.0),
+    "a change to a forecast": (plots_at(YEARS, 150), (2002.0, 2005.0), False, 60.0),
+    "more steps than anchors": (plots_at(MANY_YEARS, 15), (2020.0,), False, 1000.0),
+}
+
+
+@pytest.mark.parametrize(("plots", "times", "evolves", "time_range"), DYNAMIC.values(), ids=DYNAMIC)
+def test_a_dynamic_total_has_the_error_of_its_estimate(plots, times, evolves, time_range):
+    options = {"evolving": "Intercept"} if evolves else {}
+    ready = prepared("height ~ elev", plots, time="year", dynamic=True, knots=9, **options)
+    fitted = ready.model.variation.steps.count
+    years = 2001 + np.arange(fitted + 2)
+    points, weights = points_and_weights(plots, times)
+    knots = np.column_stack([np.tile(ready.model.knots.T, (len(years), 1)), np.repeat(years, 9)])
+    among, cross, star = (
+        SIGMA2 * oracles.over_time("separable", *pair, PHI, time_range)
+        for pair in ((points, points), (points, knots), (knots, knots))
+    )
+    kriging = np.linalg.solve(star, cross.T).T
+    levels = 1.0 * (points[:, 2:] == years) if evolves else np.ones((len(points), 1))
+    of_levels = FLAT + DRIFT * np.minimum.outer(years - 2000, years - 2000) if evolves else FLAT
+    elevations = np.append(plots["elev"], np.full(len(weights), ELEVATION))
+    at_plots, at_block = np.split(np.column_stack([kriging, levels, elevations]), [len(plots)])
+    oracle = Oracle(at_plots, block_diag(star, of_levels, FLAT), among - kriging @ cross.T, weights @ at_block, weights)
+
+    def draw(rng):
+        values, beta = np.split(oracle.draw(plots["height"].to_numpy(), rng), [len(knots)], axis=1)
+        stored = {"knot_values": values.reshape(DRAWS, -1, 9)[:, :fitted], "beta": beta[:, [0, -1]]}
+        if evolves:
+            by_step = np.stack([beta[:, [step, -1]] for step in range(fitted)], axis=1)
+            stored |= {"beta_by_step": by_step, "drift": np.full((DRAWS, 1), DRIFT)}
+        return draws_of(ready.model, stored, PARAMETERS | {"time_range": time_range})
+
+    found = block_means(ready.model, draw, ready.columns, times)
+    assert_follows(found, oracle.estimator @ plots["height"], oracle.error_sd)

@@ -50,7 +50,7 @@ class CentralFit:
     def __init__(
         self, model: FrozenModel, draws: Draws, effects: Array, points: Array, outcomes: Sequence[Observed]
     ) -> None:
-        centre = np.square(standardised_parameters(draws)).sum(axis=1).argmin()
+        centre = central_draw(draws)
         self.model = model
         self.points = points
         self._root = draws.roots[centre]
@@ -120,8 +120,13 @@ def _clustered(curvature: Array, variances: Array, numbers: Array) -> tuple[Arra
     return curvature * shrinkage * shrinkage[:, None], together / np.where(own > 0, own, np.inf)
 
 
+def central_draw(draws: Draws) -> int:
+    """The number of the draw whose covariance parameters are nearest to their medians."""
+    return int(np.square(standardised_parameters(draws)).sum(axis=1).argmin())
+
+
 def standardised_parameters(draws: Draws) -> Array:
-    """The (draws, parameters) kernel parameters and SDs of all processes, in posterior SDs from their medians."""
+    """The (draws, parameters) of the processes' covariance over space and time, in posterior SDs from their medians."""
     columns = [column for process in draws.processes for column in (process.kernel, np.sqrt(process.sigma2))]
-    parameters = np.column_stack(columns)
+    parameters = np.column_stack(columns + [own for own in (draws.time_range, draws.drift) if own is not None])
     return (parameters - np.median(parameters, axis=0)) / (parameters.std(axis=0) + 1e-300)

@@ -16,6 +16,7 @@ from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.model.variation import Variation
+from ppdist.model.variation.dynamic import Dynamic
 from ppdist.model.variation.space_time import SpaceTime
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
@@ -24,12 +25,14 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.simulation.absorption import effects_of
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
+from ppdist.prediction.simulation.dynamic import DynamicConditioning
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
 from ppdist.prediction.simulation.space_time import SpaceTimeConditioning
 from ppdist.prediction.simulation.surfaces import Blend, Surfaces
 
 _BY_VARIATION: dict[type[Variation], type[Conditioning]] = {
     SpaceTime: SpaceTimeConditioning,
+    Dynamic: DynamicConditioning,
 }
 
 
@@ -57,8 +60,7 @@ class Simulation:
     def needs_plots(model: FrozenModel) -> bool:
         """Whether a total needs the plots: the fit absorbs their residuals, and has no group effects."""
         has_one_gain = (
-            not (model.variation.steps or model.variation.moves_knots or model.groups.blocks)
-            and mixing_type(model).keeps_layers_normal
+            not (model.variation.moves_knots or model.groups.blocks) and mixing_type(model).keeps_layers_normal
         )
         return residual_type(model).is_absorbed and has_one_gain
 
