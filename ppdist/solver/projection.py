@@ -34,13 +34,16 @@ class Projection:
     missed: Array | None  # (k, n): the share of each process's variance that the knots miss, if that is white noise
 
     @classmethod
-    def of(cls, model: FrozenModel, plots: JointPlots, root: Array, kernels: Array) -> "Projection":
-        """Project the processes. `kernels` has a row of kernel parameters for each."""
+    def of(
+        cls, model: FrozenModel, plots: JointPlots, root: Array, kernels: Array, knots: Array | None = None
+    ) -> "Projection":
+        """Project the processes. `kernels` has a row of kernel parameters for each. The `knots` may be a draw's own."""
         processes = len(root)
         m = model.knots.shape[1]
         values = np.empty((processes * m + len(plots.columns), plots.count))
         values[processes * m :] = plots.columns
-        bases = [KnotBasis.at(model.kernel, model.knot_points, parameters) for parameters in kernels]
+        knots = model.knot_points if knots is None else knots
+        bases = [KnotBasis.at(model.kernel, knots, parameters) for parameters in kernels]
         blocks = [basis.fill(plots.sites, values[k * m : (k + 1) * m]) for k, basis in enumerate(bases)]
 
         predictors, _, sites = plots.multipliers.shape

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
 
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.request import PredictionRequest
@@ -208,3 +209,35 @@ def test_a_dynamic_total_has_the_error_of_its_estimate(plots, times, evolves, ti
 
     found = block_means(ready.model, draw, ready.columns, times)
     assert_follows(found, oracle.estimator @ plots["height"], oracle.error_sd)
+
+
+def spatial_parts(sites, knots, phi=PHI):
+    """The kriging weights at the sites, the knots' correlations, and the correlations of the residual."""
+    cross, star = (np.exp(-phi * cdist(points, knots)) for points in (sites, knots))
+    kriging = np.linalg.solve(star, cross.T).T
+    return kriging, star, np.exp(-phi * cdist(sites, sites)) - kriging @ cross.T
+
+
+def test_with_moving_knots_each_draw_has_the_error_of_its_own_knots(monkeypatch):
+    monkeypatch.setattr("ppdist.prediction.simulation.drawwise._HELD_VALUES", 300 * 150)  # the draws in three runs
+    plots = plots_at(YEARS[:1], 300)
+    ready = prepared("height ~ 1", plots, adaptive="uniform", knots=9)
+    points, weights = points_and_weights(plots, YEARS[:1])
+    layouts = CORNER + SIDE * np.random.default_rng(1).random((4, 9, 2))
+    by_layout = []
+    for knots in layouts:
+        kriging, star, residual = spatial_parts(points[:, :2], knots)
+        at_plots, at_block = np.split(np.column_stack([kriging, np.ones(len(points))]), [len(plots)])
+        prior = block_diag(SIGMA2 * star, FLAT)
+        by_layout.append(Oracle(at_plots, prior, SIGMA2 * residual, weights @ at_block, weights))
+
+    def draw(rng):
+        effects = np.vstack([oracle.draw(plots["height"].to_numpy(), rng, DRAWS // 4) for oracle in by_layout])
+        stored = {"knot_values": effects[:, :-1], "beta": effects[:, -1:], "knot_draws": layouts.repeat(DRAWS // 4, 0)}
+        return draws_of(ready.model, stored)
+
+    found = block_means(ready.model, draw, ready.columns).reshape(SEEDS, 4, -1)
+    means, sds = np.transpose([(oracle.estimator @ plots["height"], oracle.error_sd) for oracle in by_layout])[
+        ..., None
+    ]
+    assert_follows((found - means) / sds, 0, 1)

@@ -25,6 +25,7 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.simulation.absorption import effects_of
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
+from ppdist.prediction.simulation.drawwise import DrawwiseConditioning
 from ppdist.prediction.simulation.dynamic import DynamicConditioning
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
 from ppdist.prediction.simulation.space_time import SpaceTimeConditioning
@@ -59,9 +60,7 @@ class Simulation:
     @staticmethod
     def needs_plots(model: FrozenModel) -> bool:
         """Whether a total needs the plots: the fit absorbs their residuals, and has no group effects."""
-        has_one_gain = (
-            not (model.variation.moves_knots or model.groups.blocks) and mixing_type(model).keeps_layers_normal
-        )
+        has_one_gain = not (model.groups.blocks) and mixing_type(model).keeps_layers_normal
         return residual_type(model).is_absorbed and has_one_gain
 
     def paths(
@@ -79,9 +78,14 @@ class Simulation:
         if coupling is not None:
             sources.append(FourierFeatures(model, draws, self.spacing, coupling.own_seed))
             surfaces.append(Blend(sources[0], sources[1], coupling.weights))
-        conditioning = _BY_VARIATION.get(type(model.variation), Conditioning)(model, draws, times, surfaces, sources)
+        conditioning = _conditioning_type(model.variation)(model, draws, times, surfaces, sources)
         corrections = conditioning.without_plots() if self.plots is None else conditioning.given(self.plots)
         return [SamplePaths(*pair) for pair in zip(surfaces, map(_corrected, at_times, corrections), strict=True)]
+
+
+def _conditioning_type(variation: Variation) -> type[Conditioning]:
+    """Adaptive knots that were frozen are like any other fixed ones."""
+    return DrawwiseConditioning if variation.moves_knots else _BY_VARIATION.get(type(variation), Conditioning)
 
 
 def _corrected(draws: Draws, correction: Correction) -> Draws:
