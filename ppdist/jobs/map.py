@@ -106,7 +106,7 @@ def predict_raster(
         and ``"count"`` a binomial model's successes. A count needs the exposure or the trials, if the plots had a
         column of them. ``"mean"`` is a Gaussian response without its nugget, ``"effect"`` the spatial process alone,
         and ``"coefficients"`` those that vary in space. ``"correlation"`` is that of a local covariance, and
-        ``"knots"`` the density of adaptive ones.
+        ``"loadings"`` the entries of its matrix A(s). ``"knots"`` is the density of adaptive knots.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     quantiles

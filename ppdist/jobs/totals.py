@@ -133,7 +133,8 @@ def predict_totals(
         Two times, in place of `times`. The result is the difference from the first to the second, draw by draw.
     quantity
         What to sum in place of the default, such as ``"mean"`` for a Gaussian response without its nugget, or
-        ``"effect"`` for the spatial process alone. `predict_raster` lists the choices.
+        ``"effect"`` for the spatial process alone. `predict_raster` lists the choices, of which ``"loadings"`` has no
+        total.
     derived
         Functions of the outcomes, such as ``{"total": "oak + pine"}``. Each is taken draw by draw, as one more outcome.
     quantiles

@@ -93,7 +93,7 @@ _QUANTITIES = (
     Option(
         "quantity",
         kinds.TEXT,
-        "mean (no nugget), effect, coefficients, correlation or knots; count, rate or probability.",
+        "mean (no nugget), effect, coefficients, correlation, loadings or knots; count, rate or probability.",
         Topic.QUANTITIES,
         "Q",
     ),

@@ -25,6 +25,9 @@ class Mixer(Protocol):
     def correlations(self) -> Array:
         """The correlations of A A' below its diagonal, row by row, as (pairs, sites, draws)."""
 
+    def loadings(self) -> Array:
+        """The lower triangle of A for processes of unit variance, row by row, as (entries, sites, draws)."""
+
 
 class Mixing(abc.ABC):
     """A model's matrix A, for one set of draws."""
@@ -62,6 +65,9 @@ class ConstantMixing(Mixing):
 
     def correlations(self) -> Array:
         raise NotImplementedError("Constant correlations are parameters of the fit, and are not mapped.")
+
+    def loadings(self) -> Array:
+        raise NotImplementedError("Constant loadings follow from the parameters of the fit, and are not mapped.")
 
 
 class LocalMixing(Mixing):
@@ -102,10 +108,16 @@ class _LocalMatrix:
         return processes
 
     def correlations(self) -> Array:
-        scaled = [row * self.sds[: len(row)] for row in self.rows]
-        directions = [row / np.sqrt(_dot(row, row)) for row in scaled]
+        directions = [row / np.sqrt(_dot(row, row)) for row in self._unit_rows()]
         cosines = [_dot(row[: k + 1], directions[k]) for j, row in enumerate(directions) for k in range(j)]
         return np.clip(cosines, -1, 1)
+
+    def loadings(self) -> Array:
+        return np.concatenate(self._unit_rows())
+
+    def _unit_rows(self) -> list[Array]:
+        """The rows of A(s) for processes of unit variance."""
+        return [row * self.sds[: len(row)] for row in self.rows]
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -37,6 +37,7 @@ class Predictand(abc.ABC):
 
     is_latent: ClassVar[bool]  # whether it is of the processes themselves, with no trend, link or nugget
     is_simulated_jointly: ClassVar[bool] = True  # whether its total needs joint draws of the processes' residual
+    refusal_of_total: ClassVar[str | None] = None  # the error for a total of it, if it has none
 
     @property
     @abc.abstractmethod
@@ -266,6 +267,34 @@ class Correlation(ProcessQuantity):
         return mixer.correlations()
 
 
+class Loadings(ProcessQuantity):
+    """The lower triangle of A(s), by which a local covariance mixes processes of unit variance.
+
+    A(s) A(s)' is the covariance between the outcomes' spatial effects at s (Guhaniyogi 2012, chapter 3).
+    """
+
+    name = "loadings"
+    meaning = "the entry of the loading matrix A(s)"
+    refusal = (
+        "This model has no loadings that vary in space. To map some, fit several outcomes with `local_covariance=True`."
+    )
+    refusal_of_total = (
+        "`quantity='loadings'` has no total, because the entries of A(s) describe a covariance and are no amounts. "
+        "Map them, or predict them at sites."
+    )
+    is_linear = False
+
+    @property
+    def is_offered(self) -> bool:
+        return self.model.variation.local_covariance
+
+    def description(self, derived: Sequence[str]) -> Description:
+        return Description(self.meaning, "entry", self.model.loading.entries)
+
+    def combine(self, mixer: Mixer, processes: Array) -> Array:
+        return mixer.loadings()
+
+
 class Knots(ProcessQuantity):
     """Where adaptive knots went."""
 
@@ -288,6 +317,7 @@ PROCESS_QUANTITIES: tuple[type[ProcessQuantity], ...] = (
     Coefficients,
     Effect,
     Correlation,
+    Loadings,
     Knots,
 )
 

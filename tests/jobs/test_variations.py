@@ -4,6 +4,7 @@ import json
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -135,6 +136,29 @@ def test_the_map_of_a_local_correlation(local, client):
     totals = ppdist.predict_totals(local, **options)
     np.testing.assert_allclose(totals["mean"], exact["mean"][:2].mean(["y", "x"]), atol=0.03)
     assert "local_variance[pine,oak]" in json.loads(command("summary", local.store, "--json"))["parameters"]
+
+
+def test_the_map_of_the_loadings(local, client, tmp_path):
+    options = {"bounds": BOUNDS, "resolution": 40, "draws": 50, "quantity": "loadings", "client": client}
+    tuned, exact = (ppdist.predict_raster(local, exact=flag, **options) for flag in (False, True))
+    assert list(tuned["entry"]) == ["oak,oak", "pine,oak", "pine,pine"]
+    assert_within_sds(stacked(tuned), stacked(exact), 0.01)
+    assert not np.array_equal(tuned["mean"], exact["mean"])
+    shared = tuned["q50"].sel(entry="pine,oak")
+    assert shared[:, :40].mean() > 1 and shared[:, -40:].mean() < -1
+    assert (tuned["q2.5"].sel(entry=["oak,oak", "pine,pine"]) > 0).all()
+
+    sites = two_sides()[["x", "y"]]
+    sites.to_csv(tmp_path / "sites.csv", index=False)
+    command("predict", local.store, tmp_path / "sites.csv", "--quantity", "loadings", "--out", tmp_path / "out.csv")
+    at_sites = pd.read_csv(tmp_path / "out.csv")["q50[pine,oak]"]
+    mapped = shared.compute().sel(sites.to_xarray().data_vars, method="nearest")
+    assert np.corrcoef(at_sites, mapped)[0, 1] > 0.95
+
+
+def test_the_loadings_have_no_total(local, client):
+    with pytest.raises(ppdist.InputError, match="`quantity='loadings'` has no total"):
+        ppdist.predict_totals(local, bounds=BOUNDS, resolution=200, quantity="loadings", client=client)
 
 
 def test_a_log_response_is_warned_of():

@@ -98,6 +98,8 @@ def plan_totals(
     seed = whole_number("seed", seed, 0)
     whole_number("tile", tile, 1)
     request = PredictionRequest.of(model, quantity, derived, Extras.chosen(draws, quantiles, exceed, keep_draws))
+    if request.predictand.refusal_of_total is not None:
+        raise InputError(request.predictand.refusal_of_total)
     request = request.at(*chosen_times(model.clock, times, change))
     request = replace(request, quantity=model.family.summed_quantity(quantity, has_derived=bool(request.derived)))
     unit = _square_metres(per)
