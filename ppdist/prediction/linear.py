@@ -9,7 +9,7 @@ from ppdist.core.jit import Array
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.group_effects import GroupEffects
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
-from ppdist.prediction.mixing import mixing_type
+from ppdist.prediction.mixing import AddNoise, mixing_type
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import Mix, residual_type
 from ppdist.prediction.unequal_noise import SitePrecisions
@@ -48,14 +48,19 @@ class LinearPredictors:
 
     def draw(self, fields: Array, design: Array, keys: Array) -> Array:
         """Draw the linear predictors independently at each site."""
-        fields, mix = self._unmixed(fields, keys)
-        self._residual.add_noise(fields, functools.partial(self._add_noise, keys))
+        add_noise = functools.partial(self._add_noise, keys)
+        fields, mix = self._unmixed(fields, add_noise)
+        self._residual.add_noise(fields, add_noise)
         return self.add_own_noise(self._compose(fields, design, mix), design, keys)
 
-    def along(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
+    def along(self, surfaces: Array, fields: Array, design: Array) -> Array:
         """The linear predictors with simulated `surfaces` in place of the residual's noise, and with no nugget."""
-        fields, mix = self._unmixed(fields, keys)
-        self._residual.add_surfaces(fields, surfaces, mix)
+
+        def add_surface(values: Array, scales: Array, number: int) -> None:
+            values += surfaces[number]
+
+        fields, mix = self._unmixed(fields, add_surface)
+        self._residual.add_surfaces(fields, surfaces[: fields.shape[1]], mix)
         return self._compose(fields, design, mix)
 
     def moments(self, fields: Array, design: Array, keys: Array) -> tuple[Array, Array]:
@@ -63,7 +68,7 @@ class LinearPredictors:
 
         The loads are (noises, predictors, sites, draws). Both leave out the nugget, and are given a draw of a local A.
         """
-        fields, mix = self._unmixed(fields, keys)
+        fields, mix = self._unmixed(fields, functools.partial(self._add_noise, keys))
         loads = self._residual.loads(fields, mix)
         means = self._compose(fields, design, mix)
         loads = [self._composition.spatial_effects(layers, design) for layers in loads]
@@ -90,9 +95,9 @@ class LinearPredictors:
             linear += target
         return linear
 
-    def _unmixed(self, fields: Array, keys: Array) -> tuple[Array, Mix]:
+    def _unmixed(self, fields: Array, add_noise: AddNoise) -> tuple[Array, Mix]:
         """The fields of the processes alone, and the function that combines their values at these sites."""
-        fields, mixer = self._mixing.at(fields, functools.partial(self._add_noise, keys))
+        fields, mixer = self._mixing.at(fields, add_noise)
         return fields, functools.partial(self._predictand.combine, mixer)
 
     def _add_noise(self, keys: Array, values: Array, scales: Array, process: int) -> None:

@@ -120,6 +120,20 @@ class _LocalMatrix:
         return [row * self.sds[: len(row)] for row in self.rows]
 
 
+def local_roots(centre: Array, departures: Array) -> Array:
+    """One draw's A(s) for processes of unit variance, as (..., q, q, sites).
+
+    Its entries have these (..., entries, sites) departures from the (q, q) `centre`. A diagonal one is a log.
+    """
+    rows, columns = np.tril_indices(len(centre))
+    at_centre = centre[rows, columns, None]
+    values = at_centre + departures
+    values[..., rows == columns, :] = at_centre[rows == columns] * np.exp(departures[..., rows == columns, :])
+    roots = np.zeros((*departures.shape[:-2], *centre.shape, departures.shape[-1]))
+    roots[..., rows, columns, :] = values
+    return roots
+
+
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("knd,knd->nd", first, second)
 

@@ -88,7 +88,7 @@ class Predictor(SamplingPredictor):
     def _draw_jointly(self, surfaces: Array, fields: Array, design: Array, keys: Array) -> Array:
         count = surfaces.shape[2]
         joint_fields = np.ascontiguousarray(fields[..., :count])
-        linear = self._linear.along(surfaces, joint_fields, design, keys)
+        linear = self._linear.along(surfaces, joint_fields, design)
         if self._marginal is not None:
             marginal_fields = np.ascontiguousarray(fields[..., count:])
             match_moments(linear, *self._marginal.moments(marginal_fields, design, keys))

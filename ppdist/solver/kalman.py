@@ -70,7 +70,7 @@ class Filtered:
         return states
 
     def smoothed(self, information: Array) -> Array:
-        """The (steps, size, k) means of the states given all steps, for k columns of the forward pass's `information`."""
+        """The (steps, size, k) means of the states given all steps, for k columns of the filter's `information`."""
         means = np.empty(information.shape)
         later = np.zeros(information.shape[1:])
         for step in reversed(range(len(means))):

@@ -53,12 +53,14 @@ class Oracle:
     residual: np.ndarray  # the covariance of r, at the plots and then at the block's sites
     target: np.ndarray  # a
     weights: np.ndarray  # of the block's sites
+    same_plot: np.ndarray | None = None  # flags the pairs of rows that are outcomes at one plot
 
     def __post_init__(self):
-        self.count = len(self.design)
-        noise = np.diag(self.residual)[: self.count] + TAU2
-        self.covariance = np.linalg.inv(self.design.T / noise @ self.design + np.linalg.inv(self.prior))
-        self.gain = self.covariance @ self.design.T / noise
+        count = len(self.design)
+        noise = self.residual[:count, :count] * (np.eye(count) if self.same_plot is None else self.same_plot)
+        weighted = np.linalg.solve(noise + TAU2 * np.eye(count), self.design).T
+        self.covariance = np.linalg.inv(weighted @ self.design + np.linalg.inv(self.prior))
+        self.gain = self.covariance @ weighted
 
     def draw(self, y, rng, count=DRAWS):
         return self.gain @ y + rng.standard_normal((count, len(self.prior))) @ np.linalg.cholesky(self.covariance).T
@@ -241,3 +243,64 @@ def test_with_moving_knots_each_draw_has_the_error_of_its_own_knots(monkeypatch)
         ..., None
     ]
     assert_follows((found - means) / sds, 0, 1)
+
+
+@pytest.mark.parametrize("departs", [False, True], ids=["uncertain entries", "entries that vary"])
+def test_with_a_local_covariance_a_total_has_the_error_of_its_estimate(departs):
+    """Uncertain entries add what their own knots miss. The others are known, and differ from place to place."""
+    rng = np.random.default_rng(2)
+    plots = plots_at(YEARS[:1], 300).assign(girth=rng.normal(size=300))
+    ready = prepared(["height ~ 1", "girth ~ 1"], plots, local_covariance=True, knots=9)
+    knots = ready.model.knots.T
+    sites = np.vstack([plots[["x", "y"]], BLOCK])
+    centre = np.array([[2.0, 0.0], [1.0, 0.5]])
+    entry_values = departs * rng.normal(0, 0.5, (3, 9))
+    entry_variances = np.full(3, 1e-8) if departs else np.array([0.2, 2.0, 0.2])
+    kriging, star, residual = spatial_parts(sites, knots)
+    entry_kriging, _, entry_residual = spatial_parts(sites, knots, PHI / 2)
+
+    # The mean and the covariance over the sites of each entry of A, which is lognormal on the diagonal.
+    means = np.zeros((2, 2, len(sites)))
+    covariances = np.zeros((2, 2, len(sites), len(sites)))
+    for j, k, values, variance in zip(*np.tril_indices(2), entry_values, entry_variances, strict=True):
+        departure, covariance = entry_kriging @ values, variance * entry_residual
+        means[j, k] = (
+            centre[j, k] * np.exp(departure + covariance.diagonal() / 2) if j == k else centre[j, k] + departure
+        )
+        covariances[j, k] = np.outer(means[j, k], means[j, k]) * np.expm1(covariance) if j == k else covariance
+    design = np.block(
+        [
+            [*(means[j, k, :, None] * kriging for k in range(2)), np.tile(np.eye(2)[j], (len(sites), 1))]
+            for j in range(2)
+        ]
+    )
+    missed = np.einsum("jkn,lkm,nm->jnlm", means, means, residual).reshape(2 * len(sites), -1)
+    missed += block_diag(*(covariances.sum(axis=1) * residual))
+    is_plot = np.tile(np.arange(len(sites)) < len(plots), 2)
+    y = plots[["height", "girth"]].to_numpy().T.ravel()
+
+    def oracle_of(outcome, missed):
+        order = np.argsort(~is_plot, kind="stable")
+        weights = np.repeat(np.eye(2)[outcome], len(BLOCK)) / len(BLOCK)
+        prior, same_plot = block_diag(star, star, FLAT, FLAT), np.tile(np.eye(len(plots)), (2, 2))
+        return Oracle(
+            design[is_plot], prior, missed[np.ix_(order, order)], weights @ design[~is_plot], weights, same_plot
+        )
+
+    # What the entries' knots miss also multiplies the projection of v, whose second moments are the posterior's.
+    first = oracle_of(0, missed)
+    moments = first.covariance + np.outer(first.gain @ y, first.gain @ y)
+    of_projections = np.array([kriging @ moments[span, span] @ kriging.T for span in (slice(9), slice(9, 18))])
+    missed += block_diag(*(covariances * of_projections).sum(axis=1))
+    by_outcome = [oracle_of(outcome, missed) for outcome in range(2)]
+
+    def draw(rng):
+        effects = by_outcome[0].draw(y, rng)
+        stored = {"knot_values": centre @ effects[:, :18].reshape(DRAWS, 2, 9), "beta": effects[:, 18:]}
+        parameters = {"K": centre @ centre.T, "tau2": [TAU2] * 2, "phi": [PHI] * 2, "range": [3 / PHI] * 2}
+        parameters |= {"local_range": 2 * ready.model.kernel.range_times_phi() / PHI}
+        parameters |= {"entry_values": entry_values, "local_variance": entry_variances}
+        return draws_of(ready.model, stored, parameters)
+
+    for found, oracle in zip(block_means(ready.model, draw, ready.columns), by_outcome, strict=True):
+        assert_follows(found, oracle.estimator @ y, oracle.error_sd)

@@ -15,6 +15,7 @@ from ppdist.assess.leave_one_out.integration import LeftOut, kernel_parameters, 
 from ppdist.assess.leave_one_out.precision import PlotPrecisions, Unknowns
 from ppdist.core.jit import Array
 from ppdist.prediction.draws import Draws
+from ppdist.prediction.mixing import local_roots
 from ppdist.solver.columns import apply, product, weights_of, whitened_gram
 from ppdist.solver.linear_gaussian import unexplained
 from ppdist.solver.projection import Projection
@@ -74,20 +75,15 @@ class LocalCovariance(GaussianIntegration):
 
     def _tried_roots(self, draws: Draws, draw: int, rng: np.random.Generator) -> Array:
         """(tries, q, q, n): A at each plot, given its knot values, with what the knots miss drawn from its prior."""
-        outcomes, count = self.plots.seen.shape
-        centre = loading_root(draws, draw)
+        count = self.plots.count
         shared = draws.entries[0].basis(self.model, draw)  # the entries have one range
         basis = shared.fill(self.plots.sites, np.empty((len(shared.factor), count)))
         missed = unexplained(basis)
-        roots = np.zeros((_TRIES, outcomes, outcomes, count))
-        for row, column, entry in zip(*np.tril_indices(outcomes), draws.entries, strict=True):
+        departures = []
+        for entry in draws.entries:
             projected = shared.inverse @ entry.knot_values[draw] @ basis
-            departure = projected + np.sqrt(entry.sigma2[draw] * missed) * rng.standard_normal((_TRIES, count))
-            if row == column:
-                roots[:, row, column] = centre[row, column] * np.exp(departure)
-            else:
-                roots[:, row, column] = centre[row, column] + departure
-        return roots
+            departures.append(projected + np.sqrt(entry.sigma2[draw] * missed) * rng.standard_normal((_TRIES, count)))
+        return local_roots(loading_root(draws, draw), np.stack(departures, axis=1))
 
     def _log_densities(self, mixings: Array, components: Array, covariances: Array) -> Array:
         """(tries, n): the log density of each plot's outcomes, around these components as each try mixes them."""

@@ -39,14 +39,13 @@ def effects_of(draws: Draws) -> Array:
     return np.hstack([draws.knot_layers.reshape(len(draws), -1), draws.beta])
 
 
-def exchanged(deviations: Array, white_spread: Array, simulated: Array) -> Array:
-    """The change that takes the spread G V G' out of some draws, and puts their `simulated` -G r in.
+def shrinkage(deviations: Array, white_spread: Array) -> Array:
+    """What to add to the effects' (size, ...) `deviations` from their mean, to take the spread G V G' out of them.
 
-    All is whitened by the posterior precision. `deviations` are the draws' from the posterior mean, and like the
-    `simulated` G r they are (size, draws).
+    Both arguments and the result are whitened by the posterior precision.
     """
     shares, axes = np.linalg.eigh(white_spread)
-    return np.asarray(axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations) - simulated)
+    return np.asarray(axes * (np.sqrt(np.clip(1 - shares, 0, 1)) - 1) @ (axes.T @ deviations))
 
 
 class MissedSurfaces:
@@ -95,7 +94,7 @@ def absorbed_change(
     # Whiten by the posterior precision, and remove from each draw's deviation the variance due to white residuals.
     information = whitening @ sums.information @ whitening.T + _RIDGE * np.eye(size)
     deviations = np.linalg.solve(information, whitening @ given_parameters(fitted, draws))
-    change = exchanged(deviations, whitening @ sums.white_spread @ whitening.T, whitening @ sums.simulated)
+    change = shrinkage(deviations, whitening @ sums.white_spread @ whitening.T) - whitening @ sums.simulated
     return projection.changes(whitening.T @ change).T
 
 

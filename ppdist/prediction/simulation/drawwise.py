@@ -4,14 +4,15 @@ The notation is that of `absorption`. Given all else in a draw, its effects are 
 one pass over the plots gives. So each draw has its own gain G, and its own deviation from that mean.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.model.training_data import PlotColumns
-from ppdist.prediction.simulation.absorption import effects_of, exchanged
+from ppdist.prediction.simulation.absorption import effects_of, shrinkage
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
 from ppdist.solver.columns import apply, product, whitened_gram
 from ppdist.solver.linear_gaussian import Conditional
@@ -27,11 +28,14 @@ class DrawAtPlots(NamedTuple):
 
     projection: Projection  # whose columns are H
     variances: Array  # (q, q, n): V
-    residuals: Array  # (q, n): the simulated r
+    residuals: Callable[[Array], Array]  # gives the (q, n) simulated r, after a change of the solver's unknowns
 
 
 class DrawwiseConditioning(Conditioning):
-    """Serves moving knots as it is."""
+    """For knots that move, and the base for any other model whose draws each need their own gain."""
+
+    # Of the iteration that finds the change. One is exact if r does not depend on the effects.
+    passes: ClassVar[int] = 1
 
     def given(self, plots: PlotColumns) -> list[Correction]:
         model = self.model
@@ -54,10 +58,10 @@ class DrawwiseConditioning(Conditioning):
         return np.concatenate([surfaces(points[:, start : start + _BLOCK])[..., draws].copy() for start in starts], 1)
 
     def _at_plots(self, plots: GaussianPlots, draw: int, root: Array, surfaces: Array, at_knots: Array) -> DrawAtPlots:
-        """`root` is the draw's A, and its `surfaces` at the plots and `at_knots` have a row for each process."""
+        """`root` is the draw's A, and its `surfaces` at the plots and `at_knots` have a row for each field."""
         projection, missed = self._projected(plots, draw, root, surfaces, at_knots)
         assert projection.residual is not None
-        return DrawAtPlots(projection, projection.residual, root @ missed)
+        return DrawAtPlots(projection, projection.residual, lambda change: root @ missed)
 
     def _projected(
         self, plots: GaussianPlots, draw: int, root: Array, surfaces: Array, at_knots: Array
@@ -67,12 +71,16 @@ class DrawwiseConditioning(Conditioning):
         knots = None if processes[0].knots is None else processes[0].knots[draw]
         kernels = np.array([process.kernel[draw] for process in processes])
         projection = Projection.of(self.model, plots, root, kernels, knots)
+        count = len(root)
+        return projection, surfaces[:count] / root.diagonal()[:, None] - self._kriged(projection, at_knots[:count])
+
+    @staticmethod
+    def _kriged(projection: Projection, knot_values: Array) -> Array:
+        """Carry the processes' (processes, knots) values to the plots, scaled to processes of variance 1."""
         columns = projection.columns
-        projected = [
-            basis.inverse @ values @ columns.values[span]
-            for basis, values, span in zip(projection.bases, at_knots, columns.spans, strict=False)
-        ]
-        return projection, (surfaces[: len(root)] - projected) / root.diagonal()[:, None]
+        parts = zip(projection.bases, knot_values, columns.spans, strict=False)
+        kriged = np.array([basis.inverse @ values @ columns.values[span] for basis, values, span in parts])
+        return np.asarray(kriged / projection.root.diagonal()[:, None])
 
     def _change(self, plots: GaussianPlots, draw: int, effects: Array, own: DrawAtPlots) -> Array:
         """What to add to one draw's `effects`."""
@@ -84,6 +92,9 @@ class DrawwiseConditioning(Conditioning):
         whitening = blas.invert_lower(posterior.root)
         triangle = np.tril(columns.gram(product(product(weights, own.variances), weights)))[:-1, :-1]
         white_spread = triangle + np.tril(triangle, -1).T
-        simulated = columns.gather(apply(weights, own.residuals))
-        change = exchanged(deviation, whitening @ white_spread @ whitening.T, whitening @ simulated)
-        return own.projection.changes(whitening.T @ change)
+        taken_out = shrinkage(deviation, whitening @ white_spread @ whitening.T)
+        change = np.zeros(len(effects))
+        for _ in range(self.passes):
+            simulated = columns.gather(apply(weights, own.residuals(change)))
+            change = whitening.T @ (taken_out - whitening @ simulated)
+        return own.projection.changes(change)

@@ -15,7 +15,7 @@ from ppdist.model.kernels.space_time import persistence
 from ppdist.model.training_data import PlotColumns
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.dynamic import at_steps
-from ppdist.prediction.simulation.absorption import MissedSurfaces, effects_of, exchanged, given_parameters
+from ppdist.prediction.simulation.absorption import MissedSurfaces, effects_of, given_parameters, shrinkage
 from ppdist.prediction.simulation.central_fit import central_draw
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
 from ppdist.prediction.simulation.history import History, Persistence
@@ -40,7 +40,8 @@ class DynamicConditioning(Conditioning):
 
         effects = np.hstack([effects_of(at_step) for at_step in at_steps(model, self.draws, fitted.tolist(), 0)])
         deviations = gain.whitening @ given_parameters(effects.T, self.draws)
-        change = gain.colouring @ exchanged(deviations, *self._absorbed(space, gain, steps))
+        white_spread, simulated = self._absorbed(space, gain, steps)
+        change = gain.colouring @ (shrinkage(deviations, white_spread) - simulated)
         by_step = np.split(change.T, len(fitted), axis=1)
 
         corrections = []

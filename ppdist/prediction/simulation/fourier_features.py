@@ -47,7 +47,7 @@ class FourierFeatures:
         self._highest = 2 * math.pi / spacing
         self._log_step = math.log(max(self._highest / _lowest_frequency(model, draws), 10)) / _WAVES
         # (regions, processes, draws): the SD of all that is finer than a pixel
-        self._white_sds = np.empty((len(model.kernel.region_labels), len(draws.processes), len(draws)), np.float32)
+        self._white_sds = np.empty((len(model.kernel.region_labels), len(draws.fields), len(draws)), np.float32)
         rng = np.random.default_rng([seed, _WAVES])
         groups = np.array_split(np.arange(len(draws)), min(_GROUPS, len(draws)))
         self._groups = [self._draw_group(draws, members, rng) for members in groups]
@@ -61,7 +61,7 @@ class FourierFeatures:
         lengths = self._highest * np.exp(-self._log_step * (np.arange(_WAVES) + rng.random()))
         frequencies = lengths * _directions(rng)
         sds = np.empty((*self._white_sds.shape[:2], _WAVES, len(members)))
-        for k, process in enumerate(draws.processes):
+        for k, process in enumerate(draws.fields):
             kernels, labels = np.unique(process.kernel[members], axis=0, return_inverse=True)
             spectra = [spectrum(self._model.kernel, parameters, frequencies, self._highest) for parameters in kernels]
             density, beyond = (np.stack(values, axis=-1)[..., labels.ravel()] for values in zip(*spectra, strict=True))
@@ -112,7 +112,7 @@ def _lowest_frequency(model: FrozenModel, draws: Draws) -> float:
 
     The second kind is kriged away. Both factors are round numbers.
     """
-    decay = min(lowest_decay(model.kernel, process.kernel) for process in draws.processes)
+    decay = min(lowest_decay(model.kernel, process.kernel) for process in draws.fields)
     return max(0.1 * decay, 0.02 / model.extent.radius)
 
 

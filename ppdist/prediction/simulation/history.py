@@ -94,7 +94,7 @@ class History:
         places, place_numbers = np.unique(points[:-1], axis=1, return_inverse=True)
         places = np.ascontiguousarray(places)
         times, time_numbers = np.unique(points[-1], return_inverse=True)
-        loads = self.loads(times).transpose(2, 0, 3, 1).astype(dtype, "C")
+        loads: Array = self.loads(times).transpose(2, 0, 3, 1).astype(dtype, "C")
         terms = zip(loads, self.sources, strict=True)
         return np.asarray(sum(own[:, time_numbers] * z(places, dtype)[:, place_numbers.ravel()] for own, z in terms))
 

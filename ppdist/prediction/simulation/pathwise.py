@@ -17,10 +17,10 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import PlotColumns
 from ppdist.model.variation import Variation
 from ppdist.model.variation.dynamic import Dynamic
+from ppdist.model.variation.local_covariance import LocalCovariance
 from ppdist.model.variation.space_time import SpaceTime
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.temporal_coupling import TemporalCoupling
-from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.simulation.absorption import effects_of
@@ -28,12 +28,14 @@ from ppdist.prediction.simulation.conditioning import Conditioning, Correction
 from ppdist.prediction.simulation.drawwise import DrawwiseConditioning
 from ppdist.prediction.simulation.dynamic import DynamicConditioning
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
+from ppdist.prediction.simulation.local_covariance import LocalConditioning
 from ppdist.prediction.simulation.space_time import SpaceTimeConditioning
 from ppdist.prediction.simulation.surfaces import Blend, Surfaces
 
 _BY_VARIATION: dict[type[Variation], type[Conditioning]] = {
     SpaceTime: SpaceTimeConditioning,
     Dynamic: DynamicConditioning,
+    LocalCovariance: LocalConditioning,
 }
 
 
@@ -60,8 +62,7 @@ class Simulation:
     @staticmethod
     def needs_plots(model: FrozenModel) -> bool:
         """Whether a total needs the plots: the fit absorbs their residuals, and has no group effects."""
-        has_one_gain = not (model.groups.blocks) and mixing_type(model).keeps_layers_normal
-        return residual_type(model).is_absorbed and has_one_gain
+        return residual_type(model).is_absorbed and not model.groups.blocks
 
     def paths(
         self,
@@ -91,10 +92,13 @@ def _conditioning_type(variation: Variation) -> type[Conditioning]:
 def _corrected(draws: Draws, correction: Correction) -> Draws:
     effects = effects_of(draws) + correction.absorbed
     layers, beta = np.split(effects, [effects.shape[1] - draws.beta.shape[1]], axis=1)
-    layers = layers - draws.mixed(correction.at_knots).reshape(-1, len(draws)).T
+    of_processes, of_entries = np.split(correction.at_knots, [len(draws.processes)])
+    layers = layers - draws.mixed(of_processes).reshape(-1, len(draws)).T
     values = np.linalg.solve(draws.whole_mixing, layers.reshape(len(draws), len(draws.processes), -1))
     processes = [replace(process, knot_values=values[:, k]) for k, process in enumerate(draws.processes)]
-    return replace(draws, beta=beta, processes=processes)
+    pairs = zip(draws.entries, of_entries, strict=True)
+    entries = [replace(entry, knot_values=entry.knot_values - at_knots.T) for entry, at_knots in pairs]
+    return replace(draws, beta=beta, processes=processes, entries=entries)
 
 
 def match_moments(linear: Array, means: Array, loads: Array) -> None:

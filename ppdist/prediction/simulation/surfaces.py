@@ -16,7 +16,10 @@ from ppdist.prediction.interpolation.snapping import members_of
 
 
 class Surfaces(Protocol):
-    """For each posterior draw, one realisation of each parent process over all of space."""
+    """For each posterior draw, one realisation of each parent process over all of space.
+
+    The processes are those of `Draws.fields`, and so include the entries of a local covariance.
+    """
 
     @property
     def seed(self) -> int:
