@@ -103,7 +103,7 @@ def validate(
         The column that is the same for plots that must be held out together, as subplots must. By default, the
         `cluster` that `fit` was given.
     method
-        ``"mcmc"`` or ``"laplace"``, for the folds' fits. By default, the method of the fit.
+        One of `fit`'s, such as ``"laplace"``, for the folds' fits. By default, the method of the fit.
     draws
         The number of predictive draws at each plot.
     seed

@@ -54,7 +54,8 @@ def estimate_text(plan: "JobPlan", fit: "Stage", mapping: "Stage | None") -> str
     cores = plan.launcher.total_cores
     lines = [
         f"Fit: {prepared.sites.shape[1]:,} plots, {prepared.model.knots.shape[1]:,} knots, "
-        f"{plan.fit.chains} chains of {plan.fit.draws:,} draws by {plan.fit.method}, to {plan.fit.store.location}",
+        f"{plan.fit.chains} chains of {'up to ' * bool(plan.fit.ess)}{plan.fit.draws:,} draws by {plan.fit.method}, "
+        f"to {plan.fit.store.location}",
         f"  About {fit.left:,} likelihood evaluations to do",
         *_cost_lines(fit, cores),
     ]

@@ -86,9 +86,11 @@ def _parameter_table(posterior: Posterior, method: Method) -> str:
 
 def _approximation_remarks(posterior: Posterior) -> list[str]:
     """A remark on the error of the approximation and on the marginal likelihood, as far as the fit has those."""
-    if posterior.laplace_error is None:
+    error = stored_fit(posterior).method.caveat
+    if posterior.laplace_error is not None:
+        error = f"Estimated error of the approximation: {posterior.laplace_error:.2f} posterior SDs."
+    if not error:
         return []
-    error = f"Estimated error of the approximation: {posterior.laplace_error:.2f} posterior SDs."
     if posterior.log_marginal_likelihood is None:
         return [error]
     return [f"Log marginal likelihood: {posterior.log_marginal_likelihood:.2f}. {error}"]

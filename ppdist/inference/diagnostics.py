@@ -14,7 +14,7 @@ from ppdist.model.priors.distributions import scalar_prior, stem
 
 AT_A_BOUND = "bound of its prior"
 # These two limits are those that Vehtari et al. (2021) recommend for rank-normalised diagnostics.
-_RHAT_LIMIT = 1.01
+RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 # These three are round numbers.
 _LEAST_CAPTURED = 0.5  # the share of the spatial variance that the knots should carry
@@ -72,7 +72,7 @@ def notes(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str, Any], *, 
     if facts["method"] == "mcmc":
         on_method = _notes_on_chains(table, facts["chains"])
     else:
-        on_method = _notes_on_laplace(facts["laplace_error"])
+        on_method = _notes_on_laplace(facts["laplace_error"]) if "laplace_error" in facts else []
     if on_method:
         on_method += model.variation.notes_on_poor_mixing
     return [
@@ -143,11 +143,11 @@ def _notes_on_laplace(error: float) -> list[str]:
 def _notes_on_chains(table: pd.DataFrame, chains: int) -> list[str]:
     """Check R-hat and the effective sample sizes. The comparisons are negated, so that a NaN fails them."""
     texts = []
-    unconverged = table[~(table["rhat"] <= _RHAT_LIMIT)]
+    unconverged = table[~(table["rhat"] <= RHAT_LIMIT)]
     if len(unconverged):
         texts.append(
             f"The chains disagree on {listing(unconverged.index)}: R-hat reaches {unconverged['rhat'].max():.3f}, and "
-            f"should be at most {_RHAT_LIMIT}. Do not rely on the intervals yet. Run more draws."
+            f"should be at most {RHAT_LIMIT}. Do not rely on the intervals yet. Run more draws."
         )
     scarce = table[~(table["ess_bulk"] >= _ESS_PER_CHAIN * chains)]
     if len(scarce):

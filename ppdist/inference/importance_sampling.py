@@ -159,7 +159,7 @@ class _Rounds:
 
     def next_proposal(self, sample: WeightedSample) -> Mixture | None:
         if not sample.rounds:
-            return _first_proposal(self.modes)
+            return first_proposal(self.modes)
         return None if _is_covered(self.modes, sample) else sample.exploring_proposal()
 
     def run(
@@ -191,7 +191,7 @@ def _batch_size(parameters: int) -> int:
     return _BATCH_SIZE if parameters <= FEW_PARAMETERS else 2 * _BATCH_SIZE
 
 
-def _first_proposal(modes: Sequence[Mode]) -> Mixture:
+def first_proposal(modes: Sequence[Mode]) -> Mixture:
     """A t of twice the width at every mode, weighted by its mass, but never so little that it goes unvisited."""
     weights = softmax([mode.log_mass for mode in modes]) + 0.05
     return Mixture(

@@ -17,6 +17,7 @@ def notebook_view(fit: StoredFit, summary: pd.DataFrame, notes: Sequence[str]) -
     columns = ["mean", "sd", "q2.5", "q50", "q97.5", *fit.method.diagnostics]
     table = summary[columns].rename(index=printable).to_html(max_rows=_MOST_ROWS, float_format="{:.4g}".format)
     remarks = [f"<b>Warning:</b> {_text(note)}" for note in notes] or [fit.method.all_clear]
+    remarks += filter(None, [fit.method.caveat])
     paragraphs = "".join(f"<p>{remark}</p>" for remark in remarks)
     # These classes keep Jupyter from typesetting what lies between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{table}{paragraphs}</div>'

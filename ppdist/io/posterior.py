@@ -137,12 +137,12 @@ class Posterior:
 
     @property
     def log_marginal_likelihood(self) -> float | None:
-        """The log marginal likelihood of a Laplace fit, or else None. A flat prior counts as a density of 1."""
+        """The log marginal likelihood, which is None after MCMC. A flat prior counts as a density of 1."""
         return self._stored.attributes.get("log_marginal_likelihood")
 
     @property
     def laplace_error(self) -> float | None:
-        """A Laplace fit's estimated distance from the exact posterior, in posterior SDs. It is None after MCMC."""
+        """A Laplace fit's estimated distance from the exact posterior, in posterior SDs. Other methods have None."""
         return self._stored.attributes.get("laplace_error")
 
     @functools.cached_property

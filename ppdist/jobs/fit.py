@@ -32,6 +32,7 @@ def fit(
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
+    ess: int | None = None,
     seed: int = defaults.SEED,
     confidential: bool = False,
     overwrite: bool = False,
@@ -66,13 +67,17 @@ def fit(
     store : path or URL, optional
         The Zarr store to write; a temporary one by default. If the same inputs started it, it is finished, or
         lengthened to `draws`.
-    method : {"mcmc", "laplace"}
-        Laplace is an approximation that is many times faster, and measures its own error. A model with `auto` also
-        chooses this, unless it is given.
+    method : {"mcmc", "laplace", "ccd", "mode"}
+        Laplace is an approximation that is many times faster, and measures its own error. The last two are quicker
+        still, and do not: they take the covariance parameters at a central composite design, or at their mode alone.
+        A model with `auto` also chooses this, unless it is given.
     chains : int
         The number of chains. A Laplace fit lays its draws out in the same way.
     draws : int
         The number of draws that each chain keeps, after warm-up.
+    ess : int, optional
+        Stop the chains once they agree and every parameter has this many effective draws. `draws` is then their limit.
+        400 is enough for a map.
     seed : int
         The seed of all random numbers. The draws do not depend on the cluster, or on interruptions.
     confidential : bool
@@ -119,6 +124,7 @@ def fit(
         "method": method,
         "chains": chains,
         "draws": draws,
+        "ess": ess,
         "seed": seed,
         "confidential": confidential,
     }

@@ -73,7 +73,9 @@ def plan_job(job: Job, *, overwrite: bool) -> JobPlan:
 def _plan_after(job: Job, fit: FitPlan, replacing: Replace) -> JobPlan:
     """Plan the rest of a job whose fit is planned."""
     mapping = None if job.map is None else plan_map(fit.prepared.model, **job.map)
-    fit_done = fit.is_done(replacing)
+    next_round = fit.next_round(replacing)
+    fit_done = next_round.is_done(replacing)
+    fit = next_round if fit_done else fit
     map_done = mapping is None or mapping.is_done(fingerprint_of(fit.inputs, fit.draws), replacing)
     totals = _plan_totals(job, fit, overwrite=replacing is not Replace.NOTHING)
     of_effects = _plan_effects(job, fit, overwrite=replacing is not Replace.NOTHING)

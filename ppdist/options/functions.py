@@ -127,7 +127,7 @@ FOLDS = (
         "SIZE|auto|map",
     ),
     Option("cluster", kinds.TEXT, "Hold out together the plots that share this column.", Topic.VALIDATION, "COL"),
-    Option("method", kinds.TEXT, "For the folds' fits: mcmc or laplace. The fit's, by default.", Topic.VALIDATION, "M"),
+    Option("method", kinds.TEXT, "For the folds' fits, such as laplace. The fit's, by default.", Topic.VALIDATION, "M"),
 )
 
 FIT = (
@@ -142,9 +142,17 @@ FIT = (
     Option(
         "cluster", kinds.TEXT, "The column that plots chosen together share, as subplots do.", Topic.SAMPLING, "COL"
     ),
-    Option("method", kinds.TEXT, "mcmc, or laplace: approximate and fast.", Topic.INFERENCE, "M", defaults.METHOD),
+    Option(
+        "method",
+        kinds.TEXT,
+        "mcmc; laplace, which is fast; or the rougher ccd and mode.",
+        Topic.INFERENCE,
+        "M",
+        defaults.METHOD,
+    ),
     Option("chains", kinds.WHOLE_NUMBER, "Chains to run.", Topic.INFERENCE, "N", defaults.CHAINS),
     Option("draws", kinds.WHOLE_NUMBER, "Draws to keep in each chain.", Topic.INFERENCE, "N", defaults.CHAIN_DRAWS),
+    Option("ess", kinds.WHOLE_NUMBER, "Stop sooner, at this many effective draws.", Topic.INFERENCE, "N"),
     SEED,
     Option("confidential", kinds.SWITCH, "Leave the plots out of the store.", Topic.OUTPUT, default=False),
     OVERWRITE,

@@ -100,6 +100,8 @@ def _of_the_fit(fit: StoredFit) -> Iterator[Check]:
 
 
 def _of_the_computation(fit: StoredFit, summary: pd.DataFrame) -> Check:
+    if fit.method.caveat:
+        return Check("The computation is close to the exact result.", Result.UNCHECKED, fit.method.caveat)
     if "rhat" in fit.method.diagnostics:
         claim = f"The chains agree, with an R-hat of at most {_RHAT_LIMIT}."
         worst = summary["rhat"].max(skipna=False)

@@ -1,7 +1,7 @@
 """What a Laplace fit asks of an approximation to the posterior of the covariance parameters.
 
-There are three: a `Surface` through grids, a `VariationalGaussian`, and an `ImportanceSample` around that.
-`design.explore` makes one of the first two, and `jobs.fitting.laplace` draws from any of them.
+There are four: a `Surface` through grids, a `VariationalGaussian`, an `ImportanceSample` around that, and the
+`FewPoints` of a quick design. `design.explore` makes them, and `jobs.fitting.laplace` draws from any of them.
 """
 
 import abc

@@ -5,7 +5,7 @@ an approximate marginal is replaced by its refinement if the two differ around t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -27,6 +27,7 @@ from ppdist.progress import Advance, meter
 
 # Typical counts of evaluations, for progress bars and estimates of cost.
 _POINTS_PER_BLOCK = 110  # with the search for the mode
+_SEARCH_POINTS = 40  # of those
 _POINTS_PER_PARAMETER = 12
 _CHECKING_POINTS = 64  # for the fit's error
 _WAVE_PER_BLOCK = 6  # that are evaluated side by side
@@ -51,15 +52,28 @@ class Design:
         return self.marginal.evaluate(position, self.approximation.centres(position[None])[0])
 
 
-def explore(stages: Stages, marginal: MarginalTarget) -> Design:
+Approximate = Callable[[list[Mode], EvaluationCache], Approximation]  # from the modes, with the highest first
+
+
+def _closest(modes: list[Mode], cache: EvaluationCache) -> Approximation:
+    blocks = cache.marginal.blocks
+    return VariationalGaussian.around(modes[0], cache) if blocks is None else Surface.around(modes, cache, blocks)
+
+
+def explore(stages: Stages, marginal: MarginalTarget, approximate: Approximate = _closest) -> Design:
     """Find a marginal's modes, and approximate it around them."""
     refinement = marginal.refined()
     with _progress(_typical_points(marginal)) as advance:
         plain = EvaluationCache(marginal, stages, "design", advance)
         refined = None if refinement is None else EvaluationCache(refinement, stages, "refined", advance)
         if marginal.blocks is not None:
-            return _on_grids(plain, refined, marginal.blocks)
-        return _from_gradients(plain, refined, stages, advance)
+            return _by_differences(plain, refined, marginal.blocks, approximate)
+        return _by_gradients(plain, refined, stages, advance, approximate)
+
+
+def typical_search(marginal: MarginalTarget) -> int:
+    """Roughly the evaluations that it takes to find the mode and its curvature."""
+    return _SEARCH_POINTS * len(marginal.blocks) if marginal.blocks is not None else _POINTS_PER_BLOCK + marginal.size
 
 
 def typical_evaluations(marginal: MarginalTarget) -> int:
@@ -82,18 +96,20 @@ def _typical_points(marginal: MarginalTarget) -> int:
     return _POINTS_PER_BLOCK * len(marginal.blocks)
 
 
-def _on_grids(plain: EvaluationCache, refined: EvaluationCache | None, blocks: list[slice]) -> Design:
+def _by_differences(
+    plain: EvaluationCache, refined: EvaluationCache | None, blocks: list[slice], approximate: Approximate
+) -> Design:
     cache = plain
     modes = find_modes(plain, blocks)
     if refined is not None and _densities_disagree(plain, refined, modes[0]):
         cache = refined
         modes = [newton_search(refined.log_densities, modes[0].position, blocks), *modes]
-    surface = Surface.around(modes, cache, blocks)
-    return Design(cache.marginal, surface, [mode.position for mode in modes], _evaluations(plain, refined))
+    approximation = approximate(modes, cache)
+    return Design(cache.marginal, approximation, [mode.position for mode in modes], _evaluations(plain, refined))
 
 
-def _from_gradients(
-    plain: EvaluationCache, refined: EvaluationCache | None, stages: Stages, advance: Advance
+def _by_gradients(
+    plain: EvaluationCache, refined: EvaluationCache | None, stages: Stages, advance: Advance, approximate: Approximate
 ) -> Design:
     marginal = plain.marginal
     starts = STARTS if marginal.is_cheap else STARTS[:2]
@@ -102,9 +118,10 @@ def _from_gradients(
     optima.sort(key=lambda optimum: -optimum.log_density)
     mode = mode_at(plain, optima[0])
     cache = refined if refined is not None and _gradients_disagree(plain, refined, mode) else plain
-    normal = VariationalGaussian.around(mode, cache)
+    approximation = approximate([mode], cache)
     evaluations = sum(optimum.evaluations for optimum in optima) + _evaluations(plain, refined)
-    return Design(cache.marginal, normal, [optimum.position for optimum in optima if optimum.centre.size], evaluations)
+    ends = [optimum.position for optimum in optima if optimum.centre.size]
+    return Design(cache.marginal, approximation, ends, evaluations)
 
 
 def _evaluations(*caches: EvaluationCache | None) -> int:

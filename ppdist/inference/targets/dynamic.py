@@ -45,6 +45,10 @@ class _StepPlots:
 class DynamicTarget(GaussianTarget):
     """The posterior of the covariance parameters, with β and the states of all steps integrated out."""
 
+    def _gains_by(self, nodes: int) -> bool:
+        """No table does, because a draw needs the whole filter."""
+        return False
+
     @property
     def _steps(self) -> Steps:
         assert self.model.variation.steps is not None

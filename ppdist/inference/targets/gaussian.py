@@ -4,6 +4,7 @@
 serves every τ², which straightens the posterior (see `coordinates`). `benchmarks.variants` compares the two.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -14,14 +15,28 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.gram import Gram
 from ppdist.inference.targets import target
 from ppdist.inference.targets.coordinates import Coordinates, Shape
 from ppdist.inference.targets.gaussian_marginal import GaussianMarginal
 from ppdist.inference.targets.target import NUMERICAL_ERRORS, Evaluation
 from ppdist.model.loading import Layer
+from ppdist.solver.basis import KnotBasis
+from ppdist.solver.gram_table import GramTable
 from ppdist.solver.linear_gaussian import Conditional, Factorisation
 from ppdist.solver.plots import SingleOutcomePlots
 from ppdist.solver.residuals.residual import Reduction, RowSum
+
+# When a table of the Gram matrix is used. These are round numbers.
+_EXPECTED_POSITIONS = 500  # that are drawn to place its box
+_MOST_NODES = 600  # against about 5,000 evaluations of a whole fit
+_MOST_ENTRIES = 8e6  # of all its nodes, which take 64 MB
+_LEAST_GAIN = 2  # by which it must speed an evaluation up
+# What an evaluation costs with a table, in operations of a dense product.
+_ENTRY_OPERATIONS = 20  # for each of its entries, since their sum waits for memory
+_OVERHEAD_OPERATIONS = 2e7  # for Python's own work
+_TYPICAL_NODES = 11  # along a side, for an estimate of cost
+_DIRECT_SHARE = 0.1  # of a fit's evaluations: the searches for modes, the nodes, and the positions outside the box
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,7 @@ class GaussianTarget(target.Target):
 
     plots: SingleOutcomePlots
     sum_rows: RowSum | None = None  # sums the Gram matrix over the plots, if that is not done in this task
+    table: GramTable | None = None  # of the Gram matrix, over the `_table_point` of a shape
 
     leading_scores = 1
 
@@ -95,7 +111,47 @@ class GaussianTarget(target.Target):
         return at_score(brentq(gap, -bracket, bracket))
 
     def reduce(self, shape: Shape) -> Reduction:
-        return self.residual.reduce(self.model, self.plots, math.exp(shape.log_ratio), shape.kernel, self.sum_rows)
+        ratio = math.exp(shape.log_ratio)
+        gram = None if self.table is None else self.table.at(_table_point(shape), self._direct_gram)
+        if gram is None:
+            return self.residual.reduce(self.model, self.plots, ratio, shape.kernel, self.sum_rows)
+        basis = functools.partial(KnotBasis.at, self.model.kernel, self.model.knot_points, shape.kernel)
+        return Reduction.on_knots(gram, ratio, functools.cache(basis))
+
+    def _direct_gram(self, point: Array) -> Gram:
+        """The Gram matrix at a `_table_point`."""
+        return self.residual.reduce(
+            self.model, self.plots, math.exp(point[-1] - point[0]), point[:-1], self.sum_rows
+        ).gram
+
+    def tabulated(self, draw: Callable[[np.random.Generator], Array]) -> "GaussianTarget":
+        if not self._gains_by(nodes=1):
+            return self
+        rng = np.random.default_rng(0)
+        points = []
+        for _ in range(_EXPECTED_POSITIONS):
+            with contextlib.suppress(*NUMERICAL_ERRORS):
+                points.append(_table_point(self.coordinates.shape(draw(rng)[1:])))
+        table = GramTable.around(np.array(points), self.plots.count)
+        return replace(self, table=table) if self._gains_by(table.node_count) else self
+
+    def _gains_by(self, nodes: int) -> bool:
+        """Whether a table with this many nodes fits in memory, and is worth making."""
+        if not self.residual.reduces_to_knots or nodes > _MOST_NODES or self._table_entries(nodes) > _MOST_ENTRIES:
+            return False
+        return self.operations > _LEAST_GAIN * self._table_operations(nodes)
+
+    def _table_entries(self, nodes: int) -> float:
+        return nodes * (self.model.knots.shape[1] + len(self.plots.columns)) ** 2 / 2
+
+    def _table_operations(self, nodes: int) -> float:
+        return _OVERHEAD_OPERATIONS + _ENTRY_OPERATIONS * self._table_entries(nodes)
+
+    @property
+    def tabulated_cost(self) -> float:
+        shape = self.coordinates.shape(self.start(*target.STARTS[0])[1:])
+        nodes = _TYPICAL_NODES ** (len(shape.kernel) + 1)
+        return _DIRECT_SHARE + self._table_operations(nodes) / self.operations if self._gains_by(nodes) else 1.0
 
     def factorise(self, shape: Shape) -> tuple[Reduction, Factorisation]:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
@@ -127,3 +183,8 @@ class GaussianTarget(target.Target):
 
     def with_plots(self, numbers: Array) -> "GaussianTarget":
         return replace(self, plots=self.plots.take(numbers))
+
+
+def _table_point(shape: Shape) -> Array:
+    """The kernel's parameters, of which the first is log φ, and then the log of φ σ² / τ², which data fix closely."""
+    return np.append(shape.kernel, shape.log_ratio + shape.kernel[0])

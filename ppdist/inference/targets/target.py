@@ -103,6 +103,10 @@ class Target(abc.ABC):
     def log_density(self, position: Array) -> float:
         return self.evaluate(position).log_density
 
+    def tabulated(self, draw: Callable[[np.random.Generator], Array]) -> "Target":
+        """The same target, made quicker where it can be for thousands of positions like those that `draw` gives."""
+        return self
+
     def refuse_incomputable(self) -> None:
         """Refuse priors under which the density cannot be computed, before a fit replaces anything."""
         marginal = self.marginal
@@ -132,6 +136,11 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def operations(self) -> float:
         """The rough cost of one evaluation, in the operations of a dense product that would take as long."""
+
+    @property
+    def tabulated_cost(self) -> float:
+        """The rough share of its evaluations' cost that a fit by MCMC is left with once the target is `tabulated`."""
+        return 1.0
 
     @property
     def working_bytes(self) -> int:

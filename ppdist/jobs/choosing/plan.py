@@ -98,6 +98,8 @@ class ChoicePlan:
 def plan_choice(model: Model, plots: Any, output: Location, **settings: Any) -> ChoicePlan:
     """Read and check the inputs. The `settings` are those of `plan_fit`, whose warnings come with the chosen model."""
     method = settings.pop("method", defaults.METHOD)
+    if settings.get("ess") is not None and not is_set(method):
+        method = "mcmc"
     rasters = settings.get("spare_rasters") if settings.get("rasters") is None else settings["rasters"]
     with quietly():
         table = read_table(plots, "plots", settings.get("coords"), settings.get("crs"))

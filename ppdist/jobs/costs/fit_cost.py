@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError
-from ppdist.inference.laplace.design import typical_evaluations, typical_wave
+from ppdist.inference.laplace.design import typical_evaluations, typical_search, typical_wave
 from ppdist.inference.laplace.drawing import anchor_count
 from ppdist.inference.laplace.evaluation_cache import read
+from ppdist.inference.laplace.few_points import Rule, central_composite, mode_alone
 from ppdist.inference.mcmc.chain import SEGMENT
 from ppdist.inference.registry import knot_search_of, target_of, tuner_of
 from ppdist.inference.targets.marginal import MarginalPoint, MarginalTarget
@@ -97,33 +98,51 @@ def _probed_cost(plan: FitPlan, target: Target, probe: TimingProbe, drawn: int) 
     return Stage(left, left * probe.seconds, plan.chains, 3 * segment_bytes + probe.basis_copies * basis_bytes)
 
 
-def _work_of_chains(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> tuple[int, int]:
-    """The evaluations that MCMC has left after `drawn` draws, and the number that can run at once."""
+class _Work(NamedTuple):
+    """What a method has left to do."""
+
+    evaluations: int
+    at_once: int  # how many of them can run side by side
+    cost: float = 1.0  # of each on average, as a share of that of the marginal
+
+
+def _work_of_chains(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> _Work:
     cost = tuner_of(target).cost()
     left = (plan.chains * plan.draws - drawn) * cost.evaluations_per_step
     if not drawn:
         left += cost.tuning + plan.chains * cost.burn_in * cost.evaluations_per_step
-    return left, plan.chains
+    return _Work(left, plan.chains, target.tabulated_cost)
 
 
-def _work_of_laplace(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> tuple[int, int]:
-    """The evaluations that Laplace has left after `drawn` draws, and the number that can run at once."""
+def _work_of_laplace(plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int) -> _Work:
     left = typical_evaluations(marginal)
     if drawn:
         left = min(left, anchor_count(marginal), plan.chains * plan.draws - drawn)
-    return left, typical_wave(marginal)
+    return _Work(left, typical_wave(marginal))
 
 
-_WORK_BY_METHOD = {"mcmc": _work_of_chains, "laplace": _work_of_laplace}
+def _work_of_quick_design(
+    rule_of: Callable[[int], Rule], plan: FitPlan, target: Target, marginal: MarginalTarget, drawn: int
+) -> _Work:
+    points = len(rule_of(marginal.size).weights)
+    return _Work(points if drawn else typical_search(marginal) + 2 * points, typical_wave(marginal))
+
+
+_WORK_BY_METHOD: dict[str, Callable[[FitPlan, Target, MarginalTarget, int], _Work]] = {
+    "mcmc": _work_of_chains,
+    "laplace": _work_of_laplace,
+    "ccd": partial(_work_of_quick_design, central_composite),
+    "mode": partial(_work_of_quick_design, mode_alone),
+}
 
 
 def _counted_cost(plan: FitPlan, target: Target, timing: _TimedMarginal, drawn: int) -> Stage:
     """The cost of one part in evaluations of its marginal, of which the store has `drawn` draws."""
-    left, most_cores = _WORK_BY_METHOD[plan.method](plan, target, timing.marginal, drawn)
+    left, most_cores, cost = _WORK_BY_METHOD[plan.method](plan, target, timing.marginal, drawn)
     search = knot_search_of(target)
     if search is not None and not drawn:
         left += round(search.core_seconds() / timing.seconds)
-    return Stage(left, left * timing.seconds, most_cores * max(len(shard_rows(target)), 1), target.working_bytes)
+    return Stage(left, left * cost * timing.seconds, most_cores * max(len(shard_rows(target)), 1), target.working_bytes)
 
 
 def _stand_in(prepared: Prepared, timings: Sequence[_TimedMarginal]) -> Draws:

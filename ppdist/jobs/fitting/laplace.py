@@ -1,5 +1,6 @@
 """A Laplace fit: the design, draws at the anchors, and a check of their accuracy, whatever the approximation."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import compress, groupby
 from typing import Any
@@ -14,6 +15,7 @@ from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.design import explore
 from ppdist.inference.laplace.drawing import AnchorRequest, Label
 from ppdist.inference.laplace.evaluation_cache import points_per_task
+from ppdist.inference.laplace.few_points import FewPoints, Rule
 from ppdist.inference.mcmc.chain import SEGMENT
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.targets.marginal import MarginalTarget
@@ -37,6 +39,19 @@ def run_laplace(executor: runner.Executor, target: Target, writer: PosteriorWrit
         "log_marginal_likelihood": approximation.log_mass,
         "laplace_error": measure_error(stages, marginal, approximation, anchors, misfits, seed),
     }
+
+
+def run_quick_design(
+    rule_of: Callable[[int], Rule], executor: runner.Executor, target: Target, writer: PosteriorWriter, seed: int
+) -> dict[str, Any]:
+    """Do as `run_laplace` does, at the few points of a rule. It saves the time of measuring its error too."""
+    stages = StoredStages(executor, writer.store)
+    design = explore(stages, target.marginal, partial(FewPoints.around, rule_of))
+    approximation = design.approximation
+    marginal = drawing.marginal_for_draws(stages, design.marginal, approximation)
+    anchors = approximation.anchors(drawing.anchor_count(marginal), generator(seed, Purpose.ANCHOR))
+    _draw(executor, marginal, approximation, anchors, writer, seed)
+    return {"evaluations": design.evaluations + len(anchors), "log_marginal_likelihood": approximation.log_mass}
 
 
 def _draw(

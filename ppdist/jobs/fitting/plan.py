@@ -7,14 +7,18 @@ from typing import Any
 from ppdist import defaults
 from ppdist.core.draws.noise import derived_seed
 from ppdist.errors import InputError, flag, require_choice, whole_number
+from ppdist.inference.mcmc.chain import SEGMENT
 from ppdist.inference.registry import target_of
 from ppdist.io import choice, provenance
 from ppdist.io.claim import Claim, Replace
 from ppdist.io.files.fingerprint import digest
 from ppdist.io.files.location import Location
+from ppdist.io.posterior import Posterior
 from ppdist.io.stores.posterior_layout import KIND, refuse_too_many_draws
+from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.stores.store import Store
 from ppdist.io.tables.sources import read_table
+from ppdist.jobs.fitting.stopping import draws_needed
 from ppdist.model import sampling
 from ppdist.model.methods import METHODS
 from ppdist.model.parts import assemble
@@ -44,6 +48,7 @@ class FitPlan:
     knots: Any = None  # as the user gave them
     choice: dict[str, Any] | None = None  # the record of how `auto` chose the model, if it did
     records: dict[str, Any] = field(default_factory=dict)  # of its arguments and any sampling design, by attribute
+    ess: int | None = None  # the effective draws at which the chains stop, if that is before `draws`
 
     @property
     def submodels(self) -> dict[str, "FitPlan"]:
@@ -78,6 +83,20 @@ class FitPlan:
     def claim(self, replacing: Replace) -> Claim:
         return Claim(KIND, self.inputs, replacing, self.draws)
 
+    def next_round(self, replacing: Replace) -> "FitPlan":
+        """The plan with the draws that are to be reached next. It is done if the stored chains have reached `ess`."""
+        if self.ess is None:
+            return self
+        stored = self.store.inspect(self.claim(replacing))
+        if stored is None:
+            draws = SEGMENT
+        elif stored["complete"]:
+            summary = Posterior(StoredFit.open(self.store)).summary()
+            draws = draws_needed(summary, stored["draws"], self.ess, self.draws)
+        else:
+            draws = stored["draws"]
+        return replace(self, draws=min(draws, self.draws))
+
     def is_done(self, replacing: Replace) -> bool:
         """Whether this very fit is there and is to be kept. Raises if something is in the way."""
         return self.claim(replacing).is_met(self.store.inspect(self.claim(replacing)))
@@ -98,6 +117,7 @@ def plan_fit(
     method: str = defaults.METHOD,
     chains: int = defaults.CHAINS,
     draws: int = defaults.CHAIN_DRAWS,
+    ess: int | None = None,
     seed: int = defaults.SEED,
     confidential: bool = False,
     spare_rasters: Any = None,
@@ -111,6 +131,10 @@ def plan_fit(
     draws = whole_number("draws", draws, 10, defaults.MOST_DRAWS)
     process = assemble(model).process
     check_method(method, assemble(model).variation)
+    if ess is not None:
+        ess = whole_number("ess", ess, 1)
+        if "ess_bulk" not in METHODS[method].diagnostics:
+            raise InputError(f"`ess=` stops chains, and `method={method!r}` has none. Choose its `draws=` instead.")
     if flag("confidential", confidential) and not residual_of(process).is_white:
         raise InputError(
             f"A map from the process {process.name!r} needs the plots, so its store cannot be confidential."
@@ -135,7 +159,9 @@ def plan_fit(
         inputs["sampling design"] = digest(design.record)
         records[sampling.ATTRIBUTE] = design.record
     priors = dict(model.priors)
-    return FitPlan(prepared, priors, Store(output), inputs, method, chains, draws, seed, model.knots, records=records)
+    return FitPlan(
+        prepared, priors, Store(output), inputs, method, chains, draws, seed, model.knots, records=records, ess=ess
+    )
 
 
 def check_method(method: str, variation: Variation) -> None:

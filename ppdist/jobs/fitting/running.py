@@ -1,7 +1,8 @@
 """Doing what is left of a planned fit, up to a complete posterior store."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from distributed import Client
@@ -10,6 +11,7 @@ from ppdist.cluster import runner
 from ppdist.cluster.clients import connect
 from ppdist.cluster.preflight import check_cluster
 from ppdist.errors import FitWarning
+from ppdist.inference.laplace.few_points import central_composite, mode_alone
 from ppdist.inference.registry import knot_search_of, target_of
 from ppdist.inference.streams import Purpose, generator
 from ppdist.io.claim import Replace
@@ -22,10 +24,11 @@ from ppdist.io.stores.posterior_writer import PosteriorWriter
 from ppdist.io.stores.store import Store
 from ppdist.jobs.fitting.chains import run_chains
 from ppdist.jobs.fitting.checks import check_fit
-from ppdist.jobs.fitting.laplace import run_laplace
+from ppdist.jobs.fitting.laplace import run_laplace, run_quick_design
 from ppdist.jobs.fitting.plan import FitPlan
 from ppdist.jobs.fitting.shards import placed
 from ppdist.jobs.fitting.stages import StoredStages
+from ppdist.jobs.fitting.stopping import notes_on_shortfall
 from ppdist.jobs.self_checks import check_facts
 from ppdist.model.knots.request import KnotRequest
 from ppdist.model.training_data import drawn_sites
@@ -33,20 +36,31 @@ from ppdist.prediction.draws import Draws
 from ppdist.prepare.plots.preparation import Prepared
 from ppdist.progress import log, without_meters
 
-_RUN_BY_METHOD = {"mcmc": run_chains, "laplace": run_laplace}
+_RUN_BY_METHOD: dict[str, Callable[..., dict[str, Any]]] = {
+    "mcmc": run_chains,
+    "laplace": run_laplace,
+    "ccd": partial(run_quick_design, central_composite),
+    "mode": partial(run_quick_design, mode_alone),
+}
 
 
 def run_fit(plan: FitPlan, replacing: Replace, client: Client | None) -> Posterior:
     """Do what is left of a planned fit, and warn of whatever its diagnostics show."""
-    if plan.is_done(replacing):
+    step = plan.next_round(replacing)
+    if step.is_done(replacing):
         log.info("%s already exists and holds this fit.", plan.store.location)
     else:
         # The samplers of such models take many small steps, in which threads would wait for Python's lock.
-        with connect(client, processes=plan.prepared.model.variation.needs_mcmc) as cluster, plan.store.hold() as store:
-            check_cluster(cluster, store)
-            _complete(cluster, plan, store, replacing, with_checks=True)
+        with connect(client, processes=plan.prepared.model.variation.needs_mcmc) as cluster:
+            while not step.is_done(replacing):
+                with plan.store.hold() as store:
+                    check_cluster(cluster, store)
+                    _complete(cluster, step, store, replacing, with_checks=True)
+                replacing = Replace.NOTHING
+                step = plan.next_round(replacing)
     posterior = Posterior(StoredFit.open(plan.store))
-    for note in posterior.notes():
+    shortfall = [] if plan.ess is None else notes_on_shortfall(posterior.summary(), plan.draws, plan.ess)
+    for note in [*posterior.notes(), *shortfall]:
         warnings.warn(note, FitWarning, stacklevel=3)
     return posterior
 
@@ -97,7 +111,8 @@ def _complete_submodels(
         _complete(client, own_plan, store.inside(name), Replace.OTHERS, with_checks=with_checks)
     fits = {name: StoredFit.open(store.inside(name)) for name in writer.names}
     attributes = _combined([fit.attributes for fit in fits.values()])
-    if "laplace_error" in attributes:  # the two parts' likelihoods are the two factors of the whole
+    if all("log_marginal_likelihood" in fit.attributes for fit in fits.values()):
+        # The two parts' likelihoods are the two factors of the whole.
         attributes["log_marginal_likelihood"] = sum(fit.attributes["log_marginal_likelihood"] for fit in fits.values())
     if with_checks:
         draws = Draws.of_submodels({name: fit.draws for name, fit in fits.items()})

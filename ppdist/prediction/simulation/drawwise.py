@@ -66,7 +66,7 @@ class DrawwiseConditioning(Conditioning):
     def _projected(
         self, plots: GaussianPlots, draw: int, root: Array, surfaces: Array, at_knots: Array
     ) -> tuple[Projection, Array]:
-        """The draw's projection, and the (processes, n) residuals of its surfaces, scaled to processes of variance 1."""
+        """The draw's projection, and the (processes, n) residuals of its surfaces for processes of variance 1."""
         processes = self.draws.processes
         knots = None if processes[0].knots is None else processes[0].knots[draw]
         kernels = np.array([process.kernel[draw] for process in processes])

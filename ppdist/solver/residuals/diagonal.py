@@ -22,6 +22,7 @@ class DiagonalResidual(Residual):
 
     is_white = True
     takes_row_sum = True
+    reduces_to_knots = True
 
     def reduce(
         self, model: FrozenModel, plots: SingleOutcomePlots, ratio: float, parameters: Array, sum_rows: RowSum | None
@@ -29,7 +30,7 @@ class DiagonalResidual(Residual):
         basis = KnotBasis.at(model.kernel, model.knot_points, parameters)
         sum_rows = sum_rows or functools.partial(low_rank_gram, sites=plots.sites, columns=plots.columns)
         gram = sum_rows(basis, ratio, self.variance(ratio))
-        return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))
+        return Reduction.on_knots(gram, ratio, lambda: basis)
 
     def solve(self, model: FrozenModel, plots: GaussianPlots, covariances: Covariances, prior: Gram) -> Solution:
         projection = Projection.of(model, plots, covariances.root, covariances.kernels)
@@ -67,6 +68,7 @@ class NoProcess(OmittedResidual):
     """A regression with no spatial process, which has neither a basis nor a residual."""
 
     takes_row_sum = False
+    reduces_to_knots = False
 
     def reduce(
         self, model: FrozenModel, plots: SingleOutcomePlots, ratio: float, parameters: Array, sum_rows: RowSum | None

@@ -6,6 +6,7 @@ of their own, by the form's name.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -33,6 +34,11 @@ class Reduction:
     # Takes a draw of the solver's z and γ, τ² and a generator, and draws the process at the knots. Without a
     # generator, it gives the mean.
     knot_values: Callable[[Array, Array, float, np.random.Generator | None], Array]
+
+    @classmethod
+    def on_knots(cls, gram: Gram, ratio: float, basis: Callable[[], KnotBasis]) -> "Reduction":
+        """That of a process whose knot values are among the Gram matrix's unknowns. Only a draw calls `basis`."""
+        return cls(gram, lambda z, *_: math.sqrt(ratio) * (basis().factor @ z))
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,8 @@ class Residual(abc.ABC):
     links_plots: ClassVar[bool] = False
     # Whether `reduce` can leave the sum over the plots to a `RowSum`.
     takes_row_sum: ClassVar[bool] = False
+    # Whether `reduce` gives a `Reduction.on_knots`, so that its Gram matrix is all that a draw needs of the plots.
+    reduces_to_knots: ClassVar[bool] = False
 
     def variance(self, sigma2: float) -> float:
         """The residual's variance far from all knots, for a process of variance `sigma2`."""

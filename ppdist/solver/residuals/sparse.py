@@ -21,6 +21,7 @@ class SparseResidual(residual.Residual):
     """Whitens the plots with a sparse factor. The `Network` says which pairs it has, and how it is made."""
 
     links_plots = True
+    reduces_to_knots = True
 
     def reduce(
         self, model: FrozenModel, plots: SingleOutcomePlots, ratio: float, parameters: Array, sum_rows: RowSum | None
@@ -30,7 +31,7 @@ class SparseResidual(residual.Residual):
         loadings = np.full((1, plots.count), math.sqrt(ratio))
         pairs = PairCovariances.of(network.links, [basis], loadings, np.eye(1), plots.columns[:, network.order])
         gram = network.factorise(pairs.covariances).gram(pairs.columns)
-        return Reduction(gram, lambda z, *_: math.sqrt(ratio) * (basis.factor @ z))
+        return Reduction.on_knots(gram, ratio, lambda: basis)
 
     def solve(self, model: FrozenModel, plots: GaussianPlots, covariances: Covariances, prior: Gram) -> Solution:
         network = network_of(model, plots.sites, plots.seen)

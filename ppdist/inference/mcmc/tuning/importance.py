@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from ppdist.inference import importance_sampling
-from ppdist.inference.importance_sampling import sample_for_proposal
+from ppdist.inference.importance_sampling import first_proposal, sample_for_proposal
 from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc.metropolis import IndependenceMetropolis
 from ppdist.inference.mcmc.sampler import PositionSampler
@@ -33,7 +33,8 @@ class ImportanceTuner(DesignTuner):
         target = self.target
         searches = {f"modes/{n}": partial(find_mode, target, target.start(*start)) for n, start in enumerate(STARTS)}
         modes = stages.run_with_meter("Exploring", searches, MODE_CODEC)
-        return self._tune_around(modes, target, sum(mode.evaluations for mode in modes), stages, seed)
+        density = target.tabulated(first_proposal(modes).draw)
+        return self._tune_around(modes, density, sum(mode.evaluations for mode in modes), stages, seed)
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         return self._tune_around(design.approximation.modes, design, design.evaluations, stages, seed)
@@ -55,7 +56,8 @@ class ImportanceTuner(DesignTuner):
     ) -> Tuned[PositionSampler]:
         sample = sample_for_proposal(stages, density, modes, seed)
         tries = _tries(sample.points.shape[1])
-        sampler = IndependenceMetropolis(self.target, [sample.posterior_proposal()], tries=tries)
+        proposal = sample.posterior_proposal()
+        sampler = IndependenceMetropolis(self.target.tabulated(proposal.draw), [proposal], tries=tries)
         return Tuned(sampler, partial(dispersed_start, modes, 1, seed), earlier_evaluations + len(sample.points))
 
 

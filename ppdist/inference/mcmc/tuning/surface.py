@@ -42,7 +42,8 @@ class SurfaceTuner(DesignTuner):
             mixtures = [Mixture.single(np.zeros(1), np.eye(1), freedom=6.0), *mixtures]
             transform = block_diag(1.0, transform)
             modes = [_with_leading_score(mode) for mode in modes]
-        sampler = IndependenceMetropolis(self.target, mixtures, transform, _RANDOM_WALK_SHARE, _tries(len(mixtures)))
+        target = self.target.tabulated(lambda rng: transform @ np.concatenate([each.draw(rng) for each in mixtures]))
+        sampler = IndependenceMetropolis(target, mixtures, transform, _RANDOM_WALK_SHARE, _tries(len(mixtures)))
         return Tuned(sampler, partial(dispersed_start, modes, len(mixtures), seed), design.evaluations)
 
     def cost(self) -> ChainCost:
