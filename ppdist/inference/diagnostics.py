@@ -212,6 +212,4 @@ def _remedy_for_sparse_knots(model: FrozenModel) -> str:
     more = "more knots: 'ppdist knots' shows how many."
     if model.variation.name:
         return "Use more `knots=`" + (" or `time_knots=`." if model.knot_times else ".")
-    if "nearest" in model.family.local_processes and (model.family.is_conjugate or model.loading.simple):
-        return f"Use `process='nearest'`, which also draws on the plots near each pixel, or {more}"
-    return f"Use {more}"
+    return f"Use `process='nearest'`, which also draws on the plots near each pixel, or {more}"

@@ -10,7 +10,7 @@ from ppdist.model.families.two_part import POSITIVE, PRESENCE
 from ppdist.model.formula.parsing import Formula, parse_formula, parse_right_side
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.request import KnotRequest
-from ppdist.model.loading import GROUP_LIMIT, INTERCEPT, Loading
+from ppdist.model.loading import GROUP_LIMIT, Loading
 from ppdist.model.noise import Noise
 from ppdist.model.priors.choice import PROCESS_PARAMETERS, check_priors
 from ppdist.model.priors.distributions import stem
@@ -175,7 +175,4 @@ def _loading(model: "Model", varying: Any, family: Family, process: Process, out
     if nugget == "full" and not family.is_conjugate:
         raise InputError("A full nugget needs Gaussian outcomes alone, without group effects. Leave `nugget=` out.")
     independent = model.independent if varying is model.varying else False  # presence has only one process
-    loading = Loading.chosen(varying, independent, nugget, outcomes=outcomes, spatial=process.spatial)
-    has_varying_slopes = any(name != INTERCEPT for name in loading.varying)
-    process.check_layers(family, several=outcomes > 1 or has_varying_slopes)
-    return loading
+    return Loading.chosen(varying, independent, nugget, outcomes=outcomes, spatial=process.spatial)

@@ -68,15 +68,6 @@ class Process:
             raise InputError(f"{count} neighbours are more than the limit of {_NEIGHBOUR_LIMIT}.")
         return cls(name, count, taper)
 
-    def check_layers(self, family: Family, *, several: bool) -> None:
-        """Refuse `several` outcomes or varying slopes where the residual would have to be drawn for each of them."""
-        if several and self.is_local and not family.is_conjugate:
-            raise InputError(
-                f"In the family {family.name!r}, the process 'nearest' takes one formula and no varying slopes"
-                f"{' beside group effects or unequal noise' if family.form == 'latent' else ''}. "
-                "Use `process='modified'`."
-            )
-
     def check_time_knots(self, time_knots: int | None) -> None:
         """Refuse a number of times for the knots, if the knots are the plots."""
         if time_knots is not None and self.is_dense:

@@ -55,7 +55,7 @@ class Draws:
     nugget: Array  # (draws, outcomes, outcomes): the Cholesky factor of the nugget's covariance
     parameters: Array  # (draws, entries): the response's own, as `OwnParameters` lists them
     plots: TrainingData | None = None  # for a sparse residual, which is kriged from them
-    site_values: Array | None = None  # (draws, those plots): the process there, in a family with a link
+    site_values: Array | None = None  # (draws, layers × those plots): the layers there, in a family with a link
     # For a local covariance, the process by which each entry of A(s) departs from that of `roots`.
     entries: list[ProcessDraws] = field(default_factory=list)
     group_effects: Array | None = None  # (draws, coefficients of all groups)
@@ -87,7 +87,7 @@ class Draws:
             group_effects=stored.get(group_layout.EFFECTS),
             group_covariances=model.groups.covariances(stored),
             plots=plots,
-            site_values=stored.get("site_values"),
+            site_values=variables.shaped("site_values", -1) if np.size(stored.get("site_values", ())) else None,
             **variables.added_fields(model),
         )
 
@@ -103,7 +103,7 @@ class Draws:
     @property
     def nugget_at_plots(self) -> Array:
         """The root of the noise in what a sparse residual is kriged from. The drawn process itself has none."""
-        return self.nugget if self.site_values is None or not self.site_values.size else 0 * self.nugget
+        return self.nugget if self.site_values is None else 0 * self.nugget
 
     @property
     def fields(self) -> list[ProcessDraws]:

@@ -16,10 +16,12 @@ from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.integration.attenuated import LOGISTIC_PRECISION, AttenuatedMoments
+from ppdist.prediction.integration.by_process import ConditionalsByProcess
 from ppdist.prediction.integration.conditionals import Conditionals
 from ppdist.prediction.integration.from_knots import KnotConditionals
 from ppdist.prediction.integration.from_plots import PlotConditionals
 from ppdist.prediction.integration.moments import Moments
+from ppdist.prediction.kriging.by_process import KrigingByProcess
 from ppdist.prediction.kriging.direct import Kriging
 from ppdist.prediction.kriging.nearby import NearbyKriging
 from ppdist.prediction.kriging.on_knots import KnotKriging
@@ -164,6 +166,18 @@ class SparseResidual(Residual):
         return list(fields[1:])
 
 
+class DrawnResiduals(Residual):
+    """The sparse residuals of several processes, in a family that draws those at the plots' sites."""
+
+    conditionals = ConditionalsByProcess
+
+    @staticmethod
+    def kriging(
+        request: PredictionRequest, draws: Draws, tolerance: float | None, surfaces: Surfaces | None
+    ) -> Kriging:
+        return KrigingByProcess(request.model, draws, tolerance, surfaces)
+
+
 RESIDUALS: dict[str, type[Residual]] = {
     "omitted": OmittedResidual,
     "diagonal": DiagonalResidual,
@@ -173,4 +187,6 @@ RESIDUALS: dict[str, type[Residual]] = {
 
 
 def residual_type(model: FrozenModel) -> type[Residual]:
+    if model.process.is_local and not model.family.is_conjugate and len(model.loading.layers) > 1:
+        return DrawnResiduals
     return AveragedResidual if model.averages_residual else RESIDUALS[model.process.residual]

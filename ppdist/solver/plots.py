@@ -147,6 +147,7 @@ class LatentPlots(JointPlots):
     likelihood: Expander
     groups: list[PlotGroups]  # for each block of group effects, with multipliers of zero where its outcome is missing
     variances: Array  # the `residual_variances`
+    other_sites: Array | None = None  # of a separate logit: those of the other classes, where a local process is drawn
 
     @classmethod
     def of(cls, sites: Array, outcomes: Sequence[Observed], family: Family, loading: Loading) -> "LatentPlots":

@@ -166,7 +166,13 @@ APPROXIMATION = 0.04
 
 @pytest.mark.parametrize(
     ("name", "process"),
-    [*((name, "modified") for name in FAMILIES), ("poisson", "full"), ("logit", "nearest"), ("multinomial", "plain")],
+    [
+        *((name, "modified") for name in FAMILIES),
+        ("poisson", "full"),
+        ("logit", "nearest"),
+        ("multinomial", "plain"),
+        ("multinomial", "nearest"),
+    ],
 )
 def test_cavities_match_simulation_from_the_prior(name, process):
     formula, options = FAMILIES[name]

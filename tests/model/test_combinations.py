@@ -107,9 +107,6 @@ def documented(choices, family, process):
         derived.add("an estimated smoothness")
     if "time" in choices and "dynamic" not in choices:
         derived.add("time without dynamic")
-    is_latent = not choices.isdisjoint(["group effects", "weights", "noise", "error_sd"])
-    if is_latent and process == "nearest" and not choices.isdisjoint(["several formulas", "varying"]):
-        return False  # the exception below the table
     return all(any(row.allows(choices | derived, family, process) for row in TABLE[choice]) for choice in choices)
 
 

@@ -1,4 +1,4 @@
-"""The residual of the nearest-neighbour process at each distinct site, as sparse unknowns of one linear predictor."""
+"""The residuals of nearest-neighbour processes at each distinct site, as sparse unknowns of the linear predictors."""
 
 import functools
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ from ppdist.solver.residuals.pair_covariances import PairCovariances
 
 @dataclass(frozen=True)
 class SiteResiduals:
-    """The unknowns follow the network's order. Their effects are the whole process, in the order of `np.unique`."""
+    """The unknowns are each process's residuals in turn, in the network's order and on the scale of its own layer.
+
+    Their effects are each whole layer in turn, in the order of `np.unique`.
+    """
 
     network: Network
     slots: Slots
@@ -26,42 +29,77 @@ class SiteResiduals:
 
     @classmethod
     def of(cls, model: FrozenModel, distinct: Array, numbers: Array, projection: Projection) -> "SiteResiduals":
-        """Take the distinct sites and the inverse numbers that `np.unique` returns."""
+        """Take the distinct sites, and the number of each plot's site among them."""
         network = network_of(model, distinct)
-        of_plots = np.argsort(network.order)[numbers.reshape(1, -1)]
-        return cls(network, Slots(of_plots, np.ones(of_plots.shape), np.zeros(1, int)), projection)
+        of_plots = np.argsort(network.order)[numbers.ravel()]
+        # A process enters the predictors of its own layer, and of the later layers that are correlated with that.
+        loading = model.loading
+        entered = {
+            (process, layer.predictor)
+            for group in loading.groups
+            for process in range(group.start, group.stop)
+            for layer in loading.layers[process : group.stop]
+        }
+        processes, predictors = np.transpose(sorted(entered))
+        unknowns = of_plots + distinct.shape[1] * processes[:, None]
+        multipliers = projection.columns.mixing[predictors, processes] / projection.root.diagonal()[processes, None]
+        return cls(network, Slots(unknowns, np.broadcast_to(multipliers, unknowns.shape), predictors), projection)
 
-    @property
+    @functools.cached_property
     def pairs(self) -> Pairs:
-        return self.network.links.pairs
+        own = self.network.links.pairs
+        starts = own.rows * np.arange(len(self.projection.root), dtype=own.first.dtype)[:, None]
+        return Pairs((own.first + starts).ravel(), (own.second + starts).ravel(), own.rows * len(starts))
 
     @functools.cached_property
-    def _covariances(self) -> PairCovariances:
-        loadings = np.full((1, self.pairs.rows), self.projection.root[0, 0])
-        return PairCovariances.of(self.network.links, self.projection.bases, loadings, np.zeros((1, 1)))
+    def _covariances(self) -> list[PairCovariances]:
+        links = self.network.links
+        return [
+            PairCovariances.of(links, [basis], np.full((1, links.pairs.rows), sd), np.zeros((1, 1)))
+            for basis, sd in zip(self.projection.bases, self.projection.root.diagonal(), strict=True)
+        ]
 
     @functools.cached_property
-    def _vecchia(self) -> Vecchia:
+    def _vecchias(self) -> list[Vecchia]:
         assert self.network.sets is not None
-        return Vecchia.of(self.network.sets, self._covariances.covariances)
+        return [Vecchia.of(self.network.sets, own.covariances) for own in self._covariances]
 
     @functools.cached_property
-    def _whitener(self) -> csr_array:
-        return self._vecchia.whitener
+    def _whiteners(self) -> list[csr_array]:
+        return [vecchia.whitener for vecchia in self._vecchias]
 
     @functools.cached_property
     def precisions(self) -> Array:
-        return self._vecchia.precisions()
+        return np.concatenate([vecchia.precisions() for vecchia in self._vecchias])
 
     def prior_at(self, unknowns: Array) -> tuple[float, Array]:
-        whitened = self._whitener @ unknowns
-        deviance = self._vecchia.log_determinant + len(unknowns) * np.log(2 * np.pi) + whitened @ whitened
-        return -float(deviance) / 2, -(self._whitener.T @ whitened)
+        deviance = sum(vecchia.log_determinant for vecchia in self._vecchias) + len(unknowns) * np.log(2 * np.pi)
+        gradients = []
+        for whitener, own in zip(self._whiteners, self._by_process(unknowns), strict=True):
+            whitened = whitener @ own
+            deviance += whitened @ whitened
+            gradients.append(-(whitener.T @ whitened))
+        return -float(deviance) / 2, np.concatenate(gradients)
 
     def effects(self, unknowns: Array, whitened_knots: Array) -> Array:
-        at_sites = np.empty(len(unknowns))
-        at_sites[self.network.order] = self._covariances.columns @ whitened_knots + unknowns
-        return at_sites
+        processes = self._projected(whitened_knots) + self._by_process(unknowns)
+        layers = np.empty(processes.shape)
+        layers[:, self.network.order] = self._mixing @ processes
+        return layers.ravel()
 
     def unknowns(self, effects: Array, whitened_knots: Array) -> Array:
-        return np.asarray(effects[self.network.order] - self._covariances.columns @ whitened_knots)
+        processes = np.linalg.solve(self._mixing, self._by_process(effects)[:, self.network.order])
+        return np.ravel(processes - self._projected(whitened_knots))
+
+    @property
+    def _mixing(self) -> Array:
+        """A, with its columns scaled to a unit diagonal."""
+        return np.asarray(self.projection.root / self.projection.root.diagonal())
+
+    def _projected(self, whitened_knots: Array) -> Array:
+        """The (processes, sites) projections on the knots."""
+        pairs = zip(self._covariances, self._by_process(whitened_knots), strict=True)
+        return np.array([own.columns @ knots for own, knots in pairs])
+
+    def _by_process(self, values: Array) -> Array:
+        return values.reshape(len(self.projection.root), -1)

@@ -192,6 +192,8 @@ class SparseProblem(Problem):
         first, second = np.tril_indices(len(slots.predictors))
         between_slots = weights[slots.predictors[first], slots.predictors[second]]
         terms = between_slots * slots.multipliers[first] * slots.multipliers[second]
+        # Two slots with the same unknown meet on the diagonal, where the product counts in both orders.
+        terms[(first != second)[:, None] & (slots.unknowns[first] == slots.unknowns[second])] *= 2
         precisions = np.bincount(structure.of_plots.ravel(), terms.ravel(), len(structure.pattern.pairs.first))
         precisions[structure.of_prior] += np.concatenate([each.precisions for each in self.sets])
         sparse = structure.pattern.factorise(precisions)

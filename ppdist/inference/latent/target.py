@@ -65,7 +65,11 @@ class LatentTarget(JointTarget):
 
     @functools.cached_property
     def _unique_sites(self) -> tuple[Array, Array]:
-        return np.unique(self.plots.sites, axis=1, return_inverse=True)
+        """The distinct sites at which a local process is drawn, and the number of each plot's among them."""
+        plots = self.plots
+        sites = plots.sites if plots.other_sites is None else np.hstack([plots.sites, plots.other_sites])
+        distinct, numbers = np.unique(sites, axis=1, return_inverse=True)
+        return distinct, numbers.ravel()[: plots.count]
 
     @functools.cached_property
     def _clusters(self) -> Clusters | None:
@@ -154,8 +158,9 @@ class LatentTarget(JointTarget):
 
     @property
     def _has_adjoint(self) -> bool:
-        """Whether `gradient.derivatives` holds, which knows no group effects and takes the curvature to be exact."""
-        return not self.model.groups.blocks and all(family.is_log_concave for family in self._families)
+        """Whether `gradient.derivatives` holds, which knows no sparse unknowns and takes the curvature to be exact."""
+        has_sparse_unknowns = bool(self.model.groups.blocks) or self.residual.links_plots
+        return not has_sparse_unknowns and all(family.is_log_concave for family in self._families)
 
     def _differenced(self, position: Array, near: Array) -> Array:
         steps = _DIFFERENCE_STEP * np.eye(len(position))

@@ -27,12 +27,14 @@ def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
     """The arrays of draws that a store of this model has. `sites` is the model's number of `drawn_sites`."""
     steps = model.variation.step_dimensions
     knot_dimensions = steps | model.layer_dimensions | model.knot_dimensions
+    # A lone process at the sites has no dimension of layers, even if it is named as a varying intercept.
+    site_layers = model.class_dimensions if model.loading.simple else model.layer_dimensions
     part_dimensions = model.family.part_dimensions
     variables = [Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()]
     variables += [
         Variable("posterior", "beta", model.coefficient_dimensions),
         Variable("latent", "knot_values", knot_dimensions, "float32" if steps else "float64"),
-        Variable("latent", "site_values", unlabelled("site", sites), "float32"),
+        Variable("latent", "site_values", site_layers | unlabelled("site", sites), "float32"),
     ]
     variables += model.groups.variables
     statistics = METHODS[method].sample_stats

@@ -10,13 +10,14 @@ import numpy as np
 from ppdist.cluster import runner
 from ppdist.core.jit import Array
 from ppdist.inference.laplace import drawing
-from ppdist.inference.laplace.accuracy import measure_error
+from ppdist.inference.laplace.accuracy import WORST, measure_error
 from ppdist.inference.laplace.approximation import Approximation
 from ppdist.inference.laplace.design import explore
 from ppdist.inference.laplace.drawing import AnchorRequest, Label
 from ppdist.inference.laplace.evaluation_cache import points_per_task
 from ppdist.inference.laplace.few_points import FewPoints, Rule
 from ppdist.inference.mcmc.chain import SEGMENT
+from ppdist.inference.mcmc.tuning.pilot_check import error_against_pilots, is_worth_checking
 from ppdist.inference.streams import Purpose, generator
 from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.target import Target
@@ -34,10 +35,13 @@ def run_laplace(executor: runner.Executor, target: Target, writer: PosteriorWrit
     marginal = drawing.marginal_for_draws(stages, design.marginal, approximation)
     anchors = approximation.anchors(drawing.anchor_count(marginal), generator(seed, Purpose.ANCHOR))
     misfits = _draw(executor, marginal, approximation, anchors, writer, seed) - approximation.log_density(anchors)
+    error = measure_error(stages, marginal, approximation, anchors, misfits, seed)
+    if is_worth_checking(design, approximation.own_error):
+        error = min(max(error, error_against_pilots(stages, design, anchors, seed)), WORST)
     return {
         "evaluations": design.evaluations + evaluations + len(anchors),
         "log_marginal_likelihood": approximation.log_mass,
-        "laplace_error": measure_error(stages, marginal, approximation, anchors, misfits, seed),
+        "laplace_error": error,
     }
 
 

@@ -128,6 +128,7 @@ class OpenModel:
         if self.places >= _PLACES_FOR_TWO_RANGES:
             # Dense plots pull a lone range down, so that `nearest` could lose across the gaps by that alone.
             candidates = self.valid([*candidates, replace(best, process=spatial[-1], kernels=("two ranges",))])
+        candidates = [each for each in candidates if is_set(self.given.process) or self._is_quick(each)]
         implies_process = any(is_set(getattr(self.given, name)) for name in ("knots", "process", *_KERNEL_OPTIONS))
         return ([] if implies_process else self.valid([replace(best, process=none)])) + candidates
 
@@ -148,6 +149,12 @@ class OpenModel:
         names = [name for name in _KERNELS if name != "matern" or not is_set(self.given.kernel)]
         further = (tuple(each for each in names if each in (*best.kernels, name)) for name in names)
         return self.valid([best, *(replace(best, kernels=kernels) for kernels in further)])
+
+    def _is_quick(self, candidate: Candidate) -> bool:
+        """A process that is drawn at every site is, unless there are several."""
+        parts = assemble(self.model(candidate))
+        has_one = len(parts.formulas) == 1 and not parts.loading.varying and parts.family.name != "multinomial"
+        return has_one or parts.family.is_conjugate or not parts.process.is_local
 
     def _richest(self, responses: Sequence[Response]) -> Shape:
         knots = _KNOTS_OF_GP_FOR_CLASSES if responses[0].family == "multinomial" else None

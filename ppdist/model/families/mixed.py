@@ -20,7 +20,6 @@ class Mixed(LinkFamily):
     members: tuple[Family, ...] = ()
 
     name: ClassVar[str] = "mixed"
-    local_processes: ClassVar[tuple[str, ...]] = ()
     offered: ClassVar[tuple[str, ...]] = (OBSERVATION, MEAN)
     expectation: ClassVar[str] = MEAN
 

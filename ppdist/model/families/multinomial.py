@@ -35,7 +35,6 @@ class Multinomial(ClassFamily):
 
     name: ClassVar[str] = "multinomial"
     options: ClassVar[tuple[str, ...]] = ("baseline", "separate")
-    local_processes: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def from_options(cls, link: str, options: Mapping[str, Any]) -> Self:

@@ -67,7 +67,7 @@ class _Factor:
 class PlotConditionals(Conditionals):
     """Its terms are the entries of the layers' conditional covariance at each node, over the first layer's variance."""
 
-    def __init__(self, model: FrozenModel, draws: Draws, node_count: int | None) -> None:
+    def __init__(self, model: FrozenModel, draws: Draws, node_count: int | None, kept_bytes: int = KEPT_BYTES) -> None:
         super().__init__(model, draws, node_count)
         self._plots = PlotRows(model, draws)
         self._patches = Patches(model, self._plots.places, self._plots.seen)
@@ -81,11 +81,11 @@ class PlotConditionals(Conditionals):
         # All patches have as many rows as any one of them.
         ((patch, _, _), *_) = self._patches.cover(self._plots.points[:, :1])
         size = len(self._rows(patch).jitters)
-        kept = KEPT_BYTES // (8 * size * (size * len(self._nodes) + len(draws)))
-        self._is_cached = kept > 0
+        kept = kept_bytes // (8 * size * (size * len(self._nodes) + len(draws)))
+        self.is_cached = kept > 0
         own = weakref.proxy(self)  # or the caches would form a cycle, and outlast their use until a full collection
         self._kept_factors = functools.lru_cache(kept)(lambda patch: list(own._factors(patch)))
-        kept_bases = max(KEPT_BYTES // (32 * model.knots.shape[1] ** 2), 1)
+        kept_bases = max(kept_bytes // (32 * model.knots.shape[1] ** 2), 1)
         self._basis = functools.lru_cache(kept_bases)(lambda number, process: own._knot_basis(number, process))
 
     @property
@@ -111,12 +111,13 @@ class PlotConditionals(Conditionals):
         terms = self._labels[:, None] * len(products) + np.arange(len(products))
         return sparse_rows(np.outer(self._variances, products), terms, len(self._nodes) * len(products))
 
-    def pieces(self, points: Array, dtype: type) -> Iterator[Piece]:
-        batch = self.batch_size(is_cached=self._is_cached)
+    def pieces(self, points: Array, dtype: type, batch: int | None = None) -> Iterator[Piece]:
+        """A `batch` sets the most sites in a piece."""
+        batch = batch or self.batch_size(is_cached=self.is_cached)
         for patch, members, weights in self._patches.cover(points):
             for start in range(0, len(members), batch):
                 part = slice(start, start + batch)
-                factors = self._kept_factors(patch) if self._is_cached else self._factors(patch)
+                factors = self._kept_factors(patch) if self.is_cached else self._factors(patch)
                 means, terms = self._conditioned(factors, points.take(members[part], axis=1), dtype)
                 yield Piece(members[part], weights[part].astype(dtype), means, terms)
 

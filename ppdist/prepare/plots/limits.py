@@ -11,7 +11,7 @@ from ppdist.model.process import Process
 from ppdist.model.training_data import TrainingData, drawn_sites
 
 _DENSE_LIMIT = 5000  # observations of the full process, whose cost grows with their cube
-_DRAWN_SITE_LIMIT = 20_000  # distinct sites at which a local process is drawn
+_DRAWN_SITE_LIMIT = 20_000  # distinct sites at which a lone local process is drawn
 _NEIGHBOUR_ENTRY_LIMIT = 300_000_000  # entries in the triangles of all observations' matrices with their neighbours
 _TAPERED_PAIR_LIMIT = 5_000_000  # pairs of observations within a taper
 _SAMPLED_OBSERVATIONS = 2000  # from which those pairs are estimated
@@ -77,8 +77,13 @@ def refuse_more_plots(model: FrozenModel, training_data: TrainingData | None, pl
     is_blockwise = model.family.is_conjugate and model.loading.simple and training_data is None
     for part in [] if is_blockwise else model.parts:
         refuse_too_large_a_basis(part, round(plots * factor))
-    if drawn_sites(training_data) * factor > _DRAWN_SITE_LIMIT:
-        raise InputError(f"In this family, 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} sites.")
+    if drawn_sites(training_data) * factor > _most_drawn_sites(model):
+        raise InputError(f"In this model, 'nearest' takes at most {_most_drawn_sites(model):,} sites.")
+
+
+def _most_drawn_sites(model: FrozenModel) -> int:
+    """The sparse factor of k processes at n sites takes k³ n^1.5 operations, and the limit holds that constant."""
+    return _DRAWN_SITE_LIMIT // len(model.parts[0].loading.layers) ** 2
 
 
 def _refuse_too_dense(count: int, what: str) -> None:
@@ -93,10 +98,13 @@ def _refuse_too_dense(count: int, what: str) -> None:
 def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     """Refuse a local process whose sparse residual would link too many pairs of observations."""
     sites = drawn_sites(training_data)
-    if sites > _DRAWN_SITE_LIMIT:
+    if sites > _most_drawn_sites(model):
+        layers = len(model.parts[0].loading.layers)
+        processes = "it is" if layers == 1 else f"{layers} processes are"
         raise InputError(
-            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_DRAWN_SITE_LIMIT:,} distinct "
-            f"sites, because it is drawn at each, and there are {sites:,}. Use `process='modified'`."
+            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_most_drawn_sites(model):,} "
+            f"distinct sites, because {processes} drawn at each, and there are {sites:,}. Use "
+            f"`process='modified'`{model.parts[0].family.smaller_alternative}."
         )
     if model.process.taper is None:
         _refuse_too_many_neighbours(model.process.neighbours or 0, training_data)

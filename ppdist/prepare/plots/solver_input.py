@@ -1,7 +1,7 @@
 """The outcomes as the solver takes them. `solver_input_of` chooses between the two routes there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
 from ppdist.prepare.plots.limits import limits_of, refuse_too_large_a_basis
 from ppdist.prepare.plots.separation import refuse_separation
-from ppdist.solver.plots import RotatedPlots, additive_variances, plots_of
+from ppdist.solver.plots import LatentPlots, RotatedPlots, additive_variances, plots_of
 
 
 class SolverInput(Protocol):
@@ -69,7 +69,9 @@ class _LatentInput:
         for part in model.parts:
             in_part, outcomes = model.family.plots_of_part(part.family, self.outcomes)
             with model.family.concerning_part(part.family):
-                plots.append(_unseparated_plots(part, self.sites.compress(in_part, axis=1), outcomes))
+                own = _unseparated_plots(part, self.sites.compress(in_part, axis=1), outcomes)
+            assert isinstance(own, LatentPlots)
+            plots.append(own if in_part.all() else replace(own, other_sites=self.sites.compress(~in_part, axis=1)))
         return plots
 
     def check_size(self, part: FrozenModel, plots: RotatedPlots) -> None:

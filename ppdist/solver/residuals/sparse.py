@@ -67,7 +67,9 @@ class SparseResidual(residual.Residual):
         return 4 * _whitening_operations(model, plots.observations, has_fill_in=model.process.taper is not None)
 
     def latent_operations(self, model: FrozenModel, plots: LatentPlots) -> float:
-        return 3 * _whitening_operations(model, plots.count, has_fill_in=True)
+        """The fill-in is between all processes' residuals at two sites, and so grows with the cube of their number."""
+        layers = len(model.loading.layers)
+        return 3 * layers * _whitening_operations(model, plots.count, has_fill_in=True, fill_in_factor=layers**2)
 
     def working_bytes(self, model: FrozenModel, plots: int) -> int:
         """The memory for the rows' bases, and for the network with a covariance at each of its pairs."""
@@ -79,11 +81,11 @@ def _neighbour_rows(model: FrozenModel) -> int:
     return (model.process.neighbours or 0) * len(model.designs)
 
 
-def _whitening_operations(model: FrozenModel, rows: int, *, has_fill_in: bool) -> float:
+def _whitening_operations(model: FrozenModel, rows: int, *, has_fill_in: bool, fill_in_factor: int = 1) -> float:
     """The cost of one factorisation and Gram matrix. The factors allow roughly for how much slower sparse work is.
 
     A general sparse Cholesky factor has fill-in, which on a plane costs in proportion to the rows to the power 3/2.
     """
     neighbours = min(_neighbour_rows(model), rows)
-    fill_in = 6000 * rows**0.5 if has_fill_in else 0.0
+    fill_in = 6000 * fill_in_factor * rows**0.5 if has_fill_in else 0.0
     return rows * (2.0 * model.unknowns**2 + 25 * neighbours * model.unknowns + 5 * neighbours**3 + fill_in)

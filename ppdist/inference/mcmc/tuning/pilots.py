@@ -19,6 +19,7 @@ from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.mcmc.sampler import PositionSampler
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
+from ppdist.inference.mcmc.tuning.guidance import Recorder, Visits, guide
 from ppdist.inference.mcmc.tuning.tuner import PILOTS, ChainCost, DesignTuner, Tuned, dispersed_start
 from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Codec, Stages
@@ -29,9 +30,14 @@ from ppdist.progress import meter
 # These are round numbers, which trade time in warm-up against the quality of the metric.
 _METRIC_WINDOWS = (12, 20, 40)  # the moves of each pilot before each update of the metric
 _LAST_WINDOW = 15  # moves that tune only the step size
+_WINDOWS_BEFORE_GUIDING = _METRIC_WINDOWS[:2]  # a learnt force makes up for a rougher metric
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
+# Learning a force takes some seconds. It pays where paths are long and costly, and fails with too many parameters.
+_LEAST_GUIDED_EVALUATIONS = 3  # of a move
+_LEAST_GUIDED_OPERATIONS = 2e7  # of an evaluation
+_MOST_GUIDED_PARAMETERS = 64
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class WarmUpWindow:
     mean_log_density: float
     step_size: float
     evaluations: int
+    visits: Visits | None = None  # along its paths, if a force may be learnt from them
 
 
 def _encode_window(window: WarmUpWindow) -> dict[str, Any]:
@@ -52,7 +59,7 @@ def _encode_window(window: WarmUpWindow) -> dict[str, Any]:
         "height": window.mean_log_density,
         "step": window.step_size,
         "evaluations": window.evaluations,
-    }
+    } | ({} if window.visits is None else {"visits": window.visits.encode()})
 
 
 def _decode_window(record: dict[str, Any]) -> WarmUpWindow:
@@ -62,6 +69,7 @@ def _decode_window(record: dict[str, Any]) -> WarmUpWindow:
         mean_log_density=record["height"],
         step_size=record["step"],
         evaluations=record["evaluations"],
+        visits=Visits.decode(record["visits"]) if "visits" in record else None,
     )
 
 
@@ -71,14 +79,27 @@ _WINDOW_CODEC = Codec(_encode_window, _decode_window)
 class PilotTuner(DesignTuner):
     """Starts the pilots from the design's normal approximation. The chains go on from where the pilots end.
 
-    No other tuner makes a `SplitHamiltonian`, which a long position without blocks needs.
+    No other tuner makes a `SplitHamiltonian`, or the `GuidedHamiltonian` around one, which a long position
+    without blocks needs.
     """
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes
-        sampler, windows = run_pilots(stages, design, normal, design.optima, seed)
-        ends = [window.positions[-1] for window in windows[-PILOTS:]]
-        evaluations = design.evaluations + sum(window.evaluations for window in windows)
+        pilots = partial(run_pilots, stages, design, normal, design.optima, seed)
+        sampler: PositionSampler | None = None
+        evaluations = design.evaluations
+        if len(normal.position) <= _MOST_GUIDED_PARAMETERS and self.target.operations > _LEAST_GUIDED_OPERATIONS:
+            exact, windows = pilots(_WINDOWS_BEFORE_GUIDING, last_window=0, keep_visits=True)
+            # The first windows are on their way to the posterior. A fit of format 1 has no visits, and keeps its sampler.
+            visits = [window.visits for window in windows[-PILOTS:] if window.visits is not None]
+            path_evaluations = np.mean([each.evaluations for each in windows[-PILOTS:]]) / _WINDOWS_BEFORE_GUIDING[-1]
+            if len(visits) == PILOTS and path_evaluations > _LEAST_GUIDED_EVALUATIONS:
+                sampler, further = guide(stages, exact, visits, _ends(windows), seed)
+                evaluations += further
+        if sampler is None:
+            sampler, windows = pilots()
+        ends = _ends(windows)
+        evaluations += sum(window.evaluations for window in windows)
         return Tuned(sampler.on(self.target), lambda chain: ends[chain % PILOTS], evaluations)
 
     def cost(self) -> ChainCost:
@@ -87,32 +108,51 @@ class PilotTuner(DesignTuner):
 
 
 def run_pilots(
-    stages: Stages, density: Density, normal: Mode, optima: Sequence[Array], seed: int
+    stages: Stages,
+    density: Density,
+    normal: Mode,
+    optima: Sequence[Array],
+    seed: int,
+    metric_windows: Sequence[int] = _METRIC_WINDOWS,
+    *,
+    last_window: int = _LAST_WINDOW,
+    keep_visits: bool = False,
 ) -> tuple[SplitHamiltonian, list[WarmUpWindow]]:
     """Return the tuned sampler and all windows. The pilots start apart, around each of the `optima`."""
     sampler = SplitHamiltonian(density, normal.position, np.linalg.cholesky(normal.covariance))
     modes = [replace(normal, position=position) for position in optima]
     starts = [dispersed_start(modes, len(normal.position), seed, pilot) for pilot in range(PILOTS)]
     windows: list[WarmUpWindow] = []
-    with meter("Tuning", PILOTS * (len(_METRIC_WINDOWS) + 1)) as advance:
-        for stage, moves in enumerate([*_METRIC_WINDOWS, _LAST_WINDOW]):
+    lengths = [*metric_windows, last_window] if last_window else metric_windows
+    with meter("Tuning", PILOTS * len(lengths)) as advance:
+        for stage, moves in enumerate(lengths):
             tasks = {
-                f"pilots/{number}": partial(_run_window, sampler, [start, normal.position], moves, seed, number)
+                f"pilots/{number}": partial(
+                    _run_window, sampler, [start, normal.position], moves, seed, number, keep_visits
+                )
                 for number, start in enumerate(starts, len(windows))
             }
             latest = _without_stragglers(stages.run(tasks, _WINDOW_CODEC, advance))
             windows += latest
             step_size = float(np.exp(np.mean([np.log(window.step_size) for window in latest])))
             sampler = replace(sampler, step_size=step_size)
-            if stage < len(_METRIC_WINDOWS):
+            if stage < len(metric_windows):
                 sampler = _with_metric(sampler, windows[-2 * PILOTS :])
-            starts = [window.positions[-1] for window in latest]
+            starts = _ends(windows)
     return sampler, windows
 
 
-def _run_window(sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, seed: int, number: int) -> WarmUpWindow:
+def _ends(windows: Sequence[WarmUpWindow]) -> list[Array]:
+    return [window.positions[-1] for window in windows[-PILOTS:]]
+
+
+def _run_window(
+    sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, seed: int, number: int, keep_visits: bool
+) -> WarmUpWindow:
     """Run one pilot for one window, from the first of `starts` that has a gradient."""
     rng = generator(seed, Purpose.EXPLORE, number)
+    recorder = Recorder(sampler.target)
+    sampler = sampler.on(recorder)
     state = next(state for state in map(sampler.init, starts) if finite_gradient(state.gradient) is not None)
     position = state.position
     evaluations = 1
@@ -139,6 +179,7 @@ def _run_window(sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, 
         mean_log_density=float(np.mean(log_densities[settled:])),
         step_size=float(np.exp(np.log(step_sizes[settled:]).mean())),
         evaluations=evaluations,
+        visits=recorder.visits if keep_visits else None,
     )
 
 
