@@ -10,8 +10,10 @@ import time
 from pathlib import Path
 
 from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, cover_raster, hemlock_fit, report, use_one_core
+from ppdist import open_posterior
 
 ROUNDS = 3
+RELEASE = "47fa128"  # against which the speed of chains is judged
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -43,6 +45,16 @@ def checked_out(revision, folder):
     archive = subprocess.run(["git", "archive", revision, "ppdist"], cwd=ROOT, check=True, capture_output=True)
     subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
     return earlier
+
+
+def ess_per_second(revision, fit_arguments, folder):
+    """The smallest bulk ESS of a fit by the package as it was at this commit, over the seconds of its whole command."""
+    earlier, store = checked_out(revision, folder), folder / f"{revision}.zarr"
+    warm_up = ["fit", DATA / "bartlett.csv", "--knots", 9, "--formula", "BE ~ 1", "--chains", 1, "--draws", 10]
+    for more in ([], ["--formula", "EH ~ 1", "--method", "laplace"]):  # these compile its code
+        seconds(earlier, [*warm_up, *more, "--out", store])
+    took = seconds(earlier, [*fit_arguments, "--out", store])
+    return open_posterior(store).summary()["ess_bulk"].min() / took
 
 
 def main(folder, revision):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.against_revision import RELEASE, ess_per_second
 from benchmarks.harness import BCEF, BCEF_FIT, DATA, conclude, ppdist, report, use_one_core
 from ppdist import Model, open_posterior
 from ppdist.inference.registry import target_of
@@ -31,7 +32,12 @@ def main(folder):
     report("Likelihood evaluations, tuning included", evaluations)
     report("Smallest ESS", ess)
     report("Smallest ESS per evaluation", ess / evaluations, least=0.2)
-    report("Smallest ESS per second", ess / whole)
+    report("Smallest ESS per second", ess / whole, least=100)
+    before = ess_per_second(RELEASE, BCEF_FIT, folder)
+    report(f"The same, over the {before:.1f} of {RELEASE}", ess / whole / before)
+    for options in (("--ess", 400), ("--method", "laplace"), ("--method", "ccd"), ("--method", "mode")):
+        took, _ = ppdist(*BCEF_FIT, *options, "--out", folder / f"{options[1]}.zarr")
+        report("Seconds with {} {}".format(*options), took)
 
     table = read_table(DATA / BCEF["plots"], "plots", ("x", "y"))
     ready = prepare(Model("FCH ~ PTC", knots=DATA / BCEF["knots"]), table)

@@ -90,7 +90,7 @@ class PilotTuner(DesignTuner):
         evaluations = design.evaluations
         if len(normal.position) <= _MOST_GUIDED_PARAMETERS and self.target.operations > _LEAST_GUIDED_OPERATIONS:
             exact, windows = pilots(_WINDOWS_BEFORE_GUIDING, last_window=0, keep_visits=True)
-            # The first windows are on their way to the posterior. A fit of format 1 has no visits, and keeps its sampler.
+            # The first windows are only on their way. A fit of format 1 has no visits, and so keeps its sampler.
             visits = [window.visits for window in windows[-PILOTS:] if window.visits is not None]
             path_evaluations = np.mean([each.evaluations for each in windows[-PILOTS:]]) / _WINDOWS_BEFORE_GUIDING[-1]
             if len(visits) == PILOTS and path_evaluations > _LEAST_GUIDED_EVALUATIONS:
