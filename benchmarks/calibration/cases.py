@@ -31,6 +31,7 @@ class Case:
     options: dict
     method: str = "mcmc"
     draws: int = 300
+    is_guided: bool = False  # by a learnt force, which so small a fit would otherwise do without
 
     @property
     def classes(self):
@@ -38,8 +39,8 @@ class Case:
         return 4 if self.options.get("family") == "ordinal" else 3
 
 
-def _case(generate, priors, formula="a ~ c", *, method="mcmc", draws=300, **options):
-    return Case(generate, {"formula": formula, "priors": priors, **options}, method, draws)
+def _case(generate, priors, formula="a ~ c", *, method="mcmc", draws=300, is_guided=False, **options):
+    return Case(generate, {"formula": formula, "priors": priors, **options}, method, draws, is_guided)
 
 
 # With every plot a neighbour, the nearest process is the parent one, which can be simulated.
@@ -55,6 +56,7 @@ CASES = {
     "varying": _case(of.varying, _JOINT, varying="Intercept,c"),
     "two-outcomes": _case(of.outcomes, _JOINT, _TWO),
     "three-outcomes": _case(of.outcomes, _COMMON | {"K": "IW(7,3)", "Psi": "IW(7,2)"}, [*_TWO, "d ~ c"]),
+    "guided": _case(of.outcomes, _JOINT | {"K": "IW(7,3)"}, [*_TWO, "d ~ c"], is_guided=True),
     "logit": _case(of.linked, _LINKED, family="binomial"),
     "probit": _case(of.linked, _LINKED, family="binomial", link="probit", trials=4),
     "poisson": _case(of.linked, _LINKED, family="poisson"),
@@ -62,6 +64,7 @@ CASES = {
     "multinomial": _case(of.classes, _LINKED, family="multinomial", baseline=0),
     "two-counts": _case(of.outcomes, _COMMON | {"K": "IW(8,3)"}, _TWO, family="poisson", process="plain"),
     "nearest-logit": _case(of.linked, _LINKED, family="binomial", trials=4, **_NEAREST),
+    "nearest-classes": _case(of.classes, _LINKED, family="multinomial", baseline=0, **_NEAREST),
     "space-time": _case(of.space_time, _TIMED | {"interaction": "U(0,1)"}, time="t", time_kernel="gneiting"),
     "dynamic": _case(of.dynamic, _TIMED | {"drift": "IG(3,1)"}, time="t", dynamic=True, evolving="Intercept"),
     "adaptive": _case(of.gaussian, _GAUSSIAN, adaptive="uniform"),

@@ -63,7 +63,7 @@ class GuidedHamiltonian(PositionSampler):
             kick = step_size / 2 * self.force(normals)
             momentum += kick
         candidate = self.target.evaluate(self.exact.position_of(normals))
-        gain = energy - (momentum @ momentum / 2 - candidate.log_density)
+        gain = float(energy - (momentum @ momentum / 2 - candidate.log_density))
         return candidate, math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
 
     def normals_of(self, positions: Array) -> Array:

@@ -65,7 +65,7 @@ class _LatentInput:
     residual_variances: Array
 
     def by_part(self, model: FrozenModel) -> list[RotatedPlots]:
-        plots = []
+        plots: list[RotatedPlots] = []
         for part in model.parts:
             in_part, outcomes = model.family.plots_of_part(part.family, self.outcomes)
             with model.family.concerning_part(part.family):

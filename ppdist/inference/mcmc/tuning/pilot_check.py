@@ -29,7 +29,7 @@ def error_against_pilots(stages: Stages, design: Design, positions: Array, seed:
             for pilot in range(PILOTS)
         ]
     )
-    pooled = np.vstack(by_pilot)
+    pooled = by_pilot.reshape(-1, by_pilot.shape[2])
     varies = np.ptp(pooled, axis=0) > 0
     gaps = np.median(_parameters(design, positions), axis=0) - np.median(pooled, axis=0)
     noise = np.median(by_pilot, axis=1).var(axis=0, ddof=1) / PILOTS
