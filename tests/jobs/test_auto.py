@@ -86,6 +86,13 @@ def test_a_confidential_fit_tries_nothing_that_would_store_plots(client):
     assert not fit.choice.trials["candidate"].str.contains("nearest|gp").any()
 
 
+def test_a_search_that_scores_nothing_says_so(client, monkeypatch):
+    monkeypatch.setattr("ppdist.jobs.choosing.trial._scored", lambda *arguments: 1 / 0)
+    model = ppdist.Model("height ~ elev", auto=True, process="none")
+    with pytest.warns(ppdist.InputWarning, match="could score no candidate.*division by zero"):
+        ppdist.fit(model, PLOTS[:50], method="laplace", client=client, **QUICK)
+
+
 def test_it_finds_zeros_and_a_curve(client):
     plots = make_survey(200)
     rng = np.random.default_rng(1)

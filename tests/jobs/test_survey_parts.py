@@ -62,6 +62,8 @@ def assert_draws_agree(fit, **options):
     for variable, level in {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}.items():
         # A Monte Carlo error of the kept draws, and about as much for that of the 200 which were integrated.
         slack = 6 * (level * (1 - level) / DRAWS) ** 0.5
+        if "class" in found.dims:  # whose quantiles are those of a rule with 512 points
+            slack = 4 * (level * (1 - level) * (1 / DRAWS + 1 / 512)) ** 0.5
         np.testing.assert_array_less((draws < found[variable]).mean("draw"), level + slack)
         np.testing.assert_array_less(level - slack, (draws <= found[variable]).mean("draw"))
 

@@ -98,7 +98,7 @@ def test_change_for_pixels_and_zones(dynamic, folder, client):
 
 def test_a_dynamic_fit_is_validated_and_compared(dynamic, client):
     scores = ppdist.validate(dynamic, folds=2, draws=50, client=client).scores.loc["height"]
-    assert len(scores) == 4 and scores.at["model", "rmse"] < scores.at["non-spatial", "rmse"]
+    assert len(scores) == 5 and scores.at["model", "rmse"] < scores.at["non-spatial", "rmse"]
     static = ppdist.fit(Model("height ~ rain", knots=6), DATED, crs=CRS, method="laplace", draws=50, client=client)
     with warnings.catch_warnings(action="ignore"):  # of PSIS-LOO, with so few draws
         assert ppdist.compare({"static": static, "dynamic": dynamic}).index[0] == "dynamic"

@@ -1,5 +1,7 @@
 """The reducers together: their bands follow their layout, and a new one needs only its class and its line."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ppdist.model.families.quantity import Sample
@@ -15,8 +17,8 @@ OUTSIDE = np.array([0.0, 2, 1, 0])
 
 def reduced(extras):
     reduction = reducers.Reduction(OUTCOMES, extras)
-    block = sampled_block(Sample(DRAWS.copy()), extras.quantiles, extras.keep_draws, OUTSIDE)
-    return reduction.layout, reduction(block)
+    block = sampled_block(Sample(DRAWS.copy()), extras.quantiles, extras.keep_draws)
+    return reduction.layout, reduction(replace(block, outside=OUTSIDE))
 
 
 def by_name(layout, bands):

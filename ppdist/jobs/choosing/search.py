@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ppdist.core.jit import Array
-from ppdist.errors import quietly
+from ppdist.errors import quietly, warn
 from ppdist.inference.diagnostics import LAPLACE_LIMIT
 from ppdist.inference.registry import target_of
 from ppdist.inference.stages import Codec, Stages
@@ -80,6 +80,9 @@ class Search:
             if best == before:
                 break
 
+        if not any(row.chosen for row in run.rows):
+            cause = run.rows[0].remark
+            warn(f"`auto=True` could score no candidate, so the model is only a guess. The first failed with: {cause}")
         options = self.open_model.options(best)
         if not is_set(self.method):
             options["method"] = self._method(stages, self.open_model.model(best))

@@ -83,7 +83,7 @@ def refuse_more_plots(model: FrozenModel, training_data: TrainingData | None, pl
 
 def _most_drawn_sites(model: FrozenModel) -> int:
     """The sparse factor of k processes at n sites takes k³ n^1.5 operations, and the limit holds that constant."""
-    return _DRAWN_SITE_LIMIT // len(model.parts[0].loading.layers) ** 2
+    return _DRAWN_SITE_LIMIT // max(len(model.parts[0].loading.layers), 1) ** 2
 
 
 def _refuse_too_dense(count: int, what: str) -> None:
