@@ -62,7 +62,7 @@ def results(name, client):
         found |= _predictions(fit, plots, client, timed="time" in options)
         found["comparison"] = ppdist.compare({"fit": fit, "same": fit}, draws=100)[["elpd_loo", "pD", "G", "P"]]
         scores = ppdist.validate(fit, holdout=_sites(plots), draws=60, client=client).scores
-        found["scores"] = scores.select_dtypes(float)
+        found["scores"] = scores.drop("forest", level="method", errors="ignore").select_dtypes(float)
     return {key: np.asarray(values, dtype=np.float32) for key, values in found.items()}
 
 
