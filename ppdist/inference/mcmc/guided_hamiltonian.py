@@ -1,7 +1,7 @@
 """Hamiltonian moves whose paths follow a `LearntForce`, so that only their ends cost an evaluation of the target.
 
 Any fixed force leaves a path reversible, and its end is judged by the exact density. So a poor force only lowers the
-share of moves that are accepted. On a bent posterior this gives several times the effective draws per second of
+share of moves that are accepted. On a bent posterior this gives more effective draws per second than
 `SplitHamiltonian`, as `benchmarks.species` measures.
 """
 
@@ -18,8 +18,10 @@ from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
 from ppdist.inference.targets.target import Density, Evaluation
 
 # These are round numbers.
-_TRIES = 4  # guided moves in each step, since about a third are refused
-_EXACT_SHARE = 0.02  # of the steps, which follow the exact gradient, to leave a tail that the force does not know
+_TRIES = 3  # guided moves in each step, since about a third are refused
+# This share of the steps follows the exact gradient. It bounds how long a chain can stick in a tail that the force
+# underrates: with 0.02, that was up to 80 steps.
+_EXACT_SHARE = 0.15
 # Lengths are angles. A normal forgets its start at π / 2, and the arms of a bent posterior later.
 _PATH_LENGTHS = (2.0, 5.0)
 _SHORT_SHARE = 0.2  # of the paths, which are this share as long. Only those leave a place that the force underrates.

@@ -30,7 +30,6 @@ from ppdist.progress import meter
 # These are round numbers, which trade time in warm-up against the quality of the metric.
 _METRIC_WINDOWS = (12, 20, 40)  # the moves of each pilot before each update of the metric
 _LAST_WINDOW = 15  # moves that tune only the step size
-_WINDOWS_BEFORE_GUIDING = _METRIC_WINDOWS[:2]  # a learnt force makes up for a rougher metric
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
@@ -85,21 +84,19 @@ class PilotTuner(DesignTuner):
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes
-        pilots = partial(run_pilots, stages, design, normal, design.optima, seed)
-        sampler: PositionSampler | None = None
-        evaluations = design.evaluations
-        if len(normal.position) <= _MOST_GUIDED_PARAMETERS and self.target.operations > _LEAST_GUIDED_OPERATIONS:
-            exact, windows = pilots(_WINDOWS_BEFORE_GUIDING, last_window=0, keep_visits=True)
-            # The first windows are only on their way. A fit of format 1 has no visits, and so keeps its sampler.
-            visits = [window.visits for window in windows[-PILOTS:] if window.visits is not None]
-            path_evaluations = np.mean([each.evaluations for each in windows[-PILOTS:]]) / _WINDOWS_BEFORE_GUIDING[-1]
-            if len(visits) == PILOTS and path_evaluations > _LEAST_GUIDED_EVALUATIONS:
-                sampler, further = guide(stages, exact, visits, _ends(windows), seed)
-                evaluations += further
-        if sampler is None:
-            sampler, windows = pilots()
+        is_costly = self.target.operations > _LEAST_GUIDED_OPERATIONS
+        may_guide = is_costly and len(normal.position) <= _MOST_GUIDED_PARAMETERS
+        exact, windows = run_pilots(stages, design, normal, design.optima, seed, keep_visits=may_guide)
         ends = _ends(windows)
-        evaluations += sum(window.evaluations for window in windows)
+        sampler: PositionSampler = exact
+        evaluations = design.evaluations + sum(window.evaluations for window in windows)
+        path_evaluations = np.mean([window.evaluations for window in windows[-PILOTS:]]) / _LAST_WINDOW
+        # The first windows are only on their way. A fit of format 1 has no visits, and so keeps its sampler.
+        visits = [window.visits for window in windows[PILOTS:] if window.visits is not None]
+        if len(visits) == len(windows) - PILOTS and path_evaluations > _LEAST_GUIDED_EVALUATIONS:
+            guided, further = guide(stages, exact, visits, ends, seed)
+            sampler = guided or exact
+            evaluations += further
         return Tuned(sampler.on(self.target), lambda chain: ends[chain % PILOTS], evaluations)
 
     def cost(self) -> ChainCost:
@@ -115,7 +112,6 @@ def run_pilots(
     seed: int,
     metric_windows: Sequence[int] = _METRIC_WINDOWS,
     *,
-    last_window: int = _LAST_WINDOW,
     keep_visits: bool = False,
 ) -> tuple[SplitHamiltonian, list[WarmUpWindow]]:
     """Return the tuned sampler and all windows. The pilots start apart, around each of the `optima`."""
@@ -123,7 +119,7 @@ def run_pilots(
     modes = [replace(normal, position=position) for position in optima]
     starts = [dispersed_start(modes, len(normal.position), seed, pilot) for pilot in range(PILOTS)]
     windows: list[WarmUpWindow] = []
-    lengths = [*metric_windows, last_window] if last_window else metric_windows
+    lengths = [*metric_windows, _LAST_WINDOW]
     with meter("Tuning", PILOTS * len(lengths)) as advance:
         for stage, moves in enumerate(lengths):
             tasks = {
