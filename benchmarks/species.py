@@ -21,7 +21,7 @@ def main(folder):
     posterior = open_posterior(folder / "mcmc.zarr")
     table = posterior.summary()
     report("Seconds for the whole command", seconds)
-    report("Evaluations, tuning included", stored_fit(posterior).attributes["evaluations"])
+    report("Evaluations with their gradients, tuning included", stored_fit(posterior).attributes["evaluations"])
     report("Largest R-hat", table["rhat"].max(), most=1.01)
     report(f"Smallest bulk ESS, that of {table['ess_bulk'].idxmin()}", table["ess_bulk"].min())
     rate = table["ess_bulk"].min() / seconds

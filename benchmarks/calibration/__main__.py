@@ -6,12 +6,10 @@ A sampler that ignored the data would pass that. So two ranks are also flipped b
 """
 
 import argparse
-import contextlib
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,7 +21,6 @@ from benchmarks.calibration.cases import CASES
 from benchmarks.calibration.generating import KNOTS, World, table_of
 from benchmarks.harness import conclude, report
 from ppdist.core.linalg import blas
-from ppdist.inference.mcmc.tuning import pilots
 from ppdist.io.posterior import parameter_draws
 from ppdist.io.tables.sources import read_table
 from ppdist.jobs.fitting.running import fit_in_task
@@ -59,9 +56,7 @@ def ranks(case, seed, *, swapped=False):
             return {}
         if len(ready.model.family.classes) not in (0, case.classes):
             return {}
-        limits = {"_LEAST_GUIDED_EVALUATIONS": 0, "_LEAST_GUIDED_OPERATIONS": 0}
-        with mock.patch.multiple(pilots, **limits) if case.is_guided else contextlib.nullcontext():
-            fit = fit_in_task(ready, case.method, case.draws, seed)
+        fit = fit_in_task(ready, case.method, case.draws, seed)
         effect = "positive_effect" if "zeros" in case.options else "effect"
         wanted = {"quantity": "coefficients" if "varying" in case.options else effect, "seed": seed, "exact": True}
         found = ppdist.predict(ppdist.Posterior(fit), table[-1:], draws=case.draws, keep_draws=case.draws, **wanted)

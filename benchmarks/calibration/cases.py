@@ -31,7 +31,6 @@ class Case:
     options: dict
     method: str = "mcmc"
     draws: int = 300
-    is_guided: bool = False  # by a learnt force, which so small a fit would otherwise do without
 
     @property
     def classes(self):
@@ -39,8 +38,8 @@ class Case:
         return 4 if self.options.get("family") == "ordinal" else 3
 
 
-def _case(generate, priors, formula="a ~ c", *, method="mcmc", draws=300, is_guided=False, **options):
-    return Case(generate, {"formula": formula, "priors": priors, **options}, method, draws, is_guided)
+def _case(generate, priors, formula="a ~ c", *, method="mcmc", draws=300, **options):
+    return Case(generate, {"formula": formula, "priors": priors, **options}, method, draws)
 
 
 # With every plot a neighbour, the nearest process is the parent one, which can be simulated.
@@ -56,7 +55,6 @@ CASES = {
     "varying": _case(of.varying, _JOINT, varying="Intercept,c"),
     "two-outcomes": _case(of.outcomes, _JOINT, _TWO),
     "three-outcomes": _case(of.outcomes, _COMMON | {"K": "IW(7,3)", "Psi": "IW(7,2)"}, [*_TWO, "d ~ c"]),
-    "guided": _case(of.outcomes, _JOINT | {"K": "IW(7,3)"}, [*_TWO, "d ~ c"], is_guided=True),
     "logit": _case(of.linked, _LINKED, family="binomial"),
     "probit": _case(of.linked, _LINKED, family="binomial", link="probit", trials=4),
     "poisson": _case(of.linked, _LINKED, family="poisson"),

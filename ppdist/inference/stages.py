@@ -12,7 +12,6 @@ The keys and the records are part of the stored format. Each record has a `Codec
     checks/N                        `targets.marginal.EffectErrors`
     tuning/N                        `importance_sampling.Batch`
     pilots/N                        `mcmc.tuning.pilots.WarmUpWindow`, or `local_covariance.tuning.Pilot`
-    forces/N, trials/N              `mcmc.learnt_force.LearntForce`, and its trials in `mcmc.tuning.guidance`
     knots/N                         `mcmc.adaptive_knots.tuning.Layout`
     chains/CHAIN/DRAWS              `mcmc.chain.ChainState`, or after a Laplace fit an empty dictionary
 """

@@ -16,7 +16,6 @@ class Purpose(enum.IntEnum):
     LATENT = 5  # the knot values and coefficients of one draw of a Laplace fit
     CHECK = 6  # a check of a Laplace fit's accuracy
     PART = 7  # the seed of a part of the model that is fitted separately
-    GUIDE = 8  # the trials of a learnt force
 
 
 def generator(seed: int, purpose: Purpose, *numbers: int) -> np.random.Generator:

@@ -19,7 +19,6 @@ from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.mcmc.sampler import PositionSampler
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
-from ppdist.inference.mcmc.tuning.guidance import Recorder, Visits, guide
 from ppdist.inference.mcmc.tuning.tuner import PILOTS, ChainCost, DesignTuner, Tuned, dispersed_start
 from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Codec, Stages
@@ -33,10 +32,6 @@ _LAST_WINDOW = 15  # moves that tune only the step size
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
-# Learning a force takes some seconds. It pays where paths are long and costly, and fails with too many parameters.
-_LEAST_GUIDED_EVALUATIONS = 3  # of a move
-_LEAST_GUIDED_OPERATIONS = 2e7  # of an evaluation
-_MOST_GUIDED_PARAMETERS = 64
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,6 @@ class WarmUpWindow:
     mean_log_density: float
     step_size: float
     evaluations: int
-    visits: Visits | None = None  # along its paths, if a force may be learnt from them
 
 
 def _encode_window(window: WarmUpWindow) -> dict[str, Any]:
@@ -58,7 +52,7 @@ def _encode_window(window: WarmUpWindow) -> dict[str, Any]:
         "height": window.mean_log_density,
         "step": window.step_size,
         "evaluations": window.evaluations,
-    } | ({} if window.visits is None else {"visits": window.visits.encode()})
+    }
 
 
 def _decode_window(record: dict[str, Any]) -> WarmUpWindow:
@@ -68,7 +62,6 @@ def _decode_window(record: dict[str, Any]) -> WarmUpWindow:
         mean_log_density=record["height"],
         step_size=record["step"],
         evaluations=record["evaluations"],
-        visits=Visits.decode(record["visits"]) if "visits" in record else None,
     )
 
 
@@ -78,25 +71,14 @@ _WINDOW_CODEC = Codec(_encode_window, _decode_window)
 class PilotTuner(DesignTuner):
     """Starts the pilots from the design's normal approximation. The chains go on from where the pilots end.
 
-    No other tuner makes a `SplitHamiltonian`, or the `GuidedHamiltonian` around one, which a long position
-    without blocks needs.
+    No other tuner makes a `SplitHamiltonian`, which a long position without blocks needs.
     """
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes
-        is_costly = self.target.operations > _LEAST_GUIDED_OPERATIONS
-        may_guide = is_costly and len(normal.position) <= _MOST_GUIDED_PARAMETERS
-        exact, windows = run_pilots(stages, design, normal, design.optima, seed, keep_visits=may_guide)
-        ends = _ends(windows)
-        sampler: PositionSampler = exact
+        sampler, windows = run_pilots(stages, design, normal, design.optima, seed)
+        ends = [window.positions[-1] for window in windows[-PILOTS:]]
         evaluations = design.evaluations + sum(window.evaluations for window in windows)
-        path_evaluations = np.mean([window.evaluations for window in windows[-PILOTS:]]) / _LAST_WINDOW
-        # The first windows are only on their way. A fit of format 1 has no visits, and so keeps its sampler.
-        visits = [window.visits for window in windows[PILOTS:] if window.visits is not None]
-        if len(visits) == len(windows) - PILOTS and path_evaluations > _LEAST_GUIDED_EVALUATIONS:
-            guided, further = guide(stages, exact, visits, ends, seed)
-            sampler = guided or exact
-            evaluations += further
         return Tuned(sampler.on(self.target), lambda chain: ends[chain % PILOTS], evaluations)
 
     def cost(self) -> ChainCost:
@@ -111,21 +93,16 @@ def run_pilots(
     optima: Sequence[Array],
     seed: int,
     metric_windows: Sequence[int] = _METRIC_WINDOWS,
-    *,
-    keep_visits: bool = False,
 ) -> tuple[SplitHamiltonian, list[WarmUpWindow]]:
     """Return the tuned sampler and all windows. The pilots start apart, around each of the `optima`."""
     sampler = SplitHamiltonian(density, normal.position, np.linalg.cholesky(normal.covariance))
     modes = [replace(normal, position=position) for position in optima]
     starts = [dispersed_start(modes, len(normal.position), seed, pilot) for pilot in range(PILOTS)]
     windows: list[WarmUpWindow] = []
-    lengths = [*metric_windows, _LAST_WINDOW]
-    with meter("Tuning", PILOTS * len(lengths)) as advance:
-        for stage, moves in enumerate(lengths):
+    with meter("Tuning", PILOTS * (len(metric_windows) + 1)) as advance:
+        for stage, moves in enumerate([*metric_windows, _LAST_WINDOW]):
             tasks = {
-                f"pilots/{number}": partial(
-                    _run_window, sampler, [start, normal.position], moves, seed, number, keep_visits
-                )
+                f"pilots/{number}": partial(_run_window, sampler, [start, normal.position], moves, seed, number)
                 for number, start in enumerate(starts, len(windows))
             }
             latest = _without_stragglers(stages.run(tasks, _WINDOW_CODEC, advance))
@@ -134,21 +111,13 @@ def run_pilots(
             sampler = replace(sampler, step_size=step_size)
             if stage < len(metric_windows):
                 sampler = _with_metric(sampler, windows[-2 * PILOTS :])
-            starts = _ends(windows)
+            starts = [window.positions[-1] for window in latest]
     return sampler, windows
 
 
-def _ends(windows: Sequence[WarmUpWindow]) -> list[Array]:
-    return [window.positions[-1] for window in windows[-PILOTS:]]
-
-
-def _run_window(
-    sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, seed: int, number: int, keep_visits: bool
-) -> WarmUpWindow:
+def _run_window(sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, seed: int, number: int) -> WarmUpWindow:
     """Run one pilot for one window, from the first of `starts` that has a gradient."""
     rng = generator(seed, Purpose.EXPLORE, number)
-    recorder = Recorder(sampler.target)
-    sampler = sampler.on(recorder)
     state = next(state for state in map(sampler.init, starts) if finite_gradient(state.gradient) is not None)
     position = state.position
     evaluations = 1
@@ -175,7 +144,6 @@ def _run_window(
         mean_log_density=float(np.mean(log_densities[settled:])),
         step_size=float(np.exp(np.log(step_sizes[settled:]).mean())),
         evaluations=evaluations,
-        visits=recorder.visits if keep_visits else None,
     )
 
 
