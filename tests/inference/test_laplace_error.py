@@ -5,8 +5,12 @@ import pytest
 
 import ppdist
 from ppdist.inference.diagnostics import unwrapped
+from ppdist.inference.laplace.design import explore
+from ppdist.inference.mcmc.tuning.pilot_check import error_against_pilots
+from ppdist.inference.registry import target_of
 from ppdist.jobs.fitting import laplace
-from tests.making import make_plots, make_times
+from tests.inference.doubles import StagesInMemory
+from tests.making import TWO, make_outcomes, make_plots, make_times, prepared
 
 CASES = {
     "space and time": (make_times(20), {"time": "year", "time_kernel": "gneiting"}, ["time_range", "interaction"]),
@@ -32,3 +36,14 @@ def test_a_surface_that_is_tilted_along_one_parameter_is_noticed(case, client, m
         values = unwrapped(values[None])[0] if name == "angle" else np.log(values)
         tilt = 0.6 * (values - values.mean()) / values.std()
         assert measure(*context, marginal, surface, anchors, tilt, seed) == pytest.approx(0.6, abs=0.08), name
+
+
+def test_short_exact_chains_notice_draws_that_are_off():
+    """Tight priors leave this posterior close to its normal, whose draws are then moved by two SDs of a nugget."""
+    priors = {"phi": "LogN(-7,0.05)", "K": "IW(40,150,20)", "tau2": "IG(40,40)"}
+    ready = prepared(TWO, make_outcomes(60), knots=5, priors=priors)
+    design = explore(StagesInMemory(), target_of(ready.model, *ready.parts))
+    draws = design.approximation.anchors(500, np.random.default_rng(0))
+    assert error_against_pilots(StagesInMemory(), design, draws, 0) < 0.4
+    draws[:, -1] += 2 * draws[:, -1].std()
+    assert error_against_pilots(StagesInMemory(), design, draws, 0) == pytest.approx(2, abs=0.7)
