@@ -13,6 +13,7 @@ from ppdist.io.files.location import split_part
 from ppdist.io.stores.posterior_store import StoredFit
 from ppdist.io.tables.table import Table
 from ppdist.io.tables.times import time_columns
+from ppdist.model.formula.spelling import unified, warn_of_lookalikes
 from ppdist.prepare.plots.plot_table import table_of_columns
 from ppdist.prepare.sites import SiteReader, coordinates_of
 
@@ -35,7 +36,8 @@ class OwnTable:
         if self.source is not None or not table.has(name):
             table = self._read(name)
         table.require([name], f"for `{option}=`")
-        labels = table.labels(name)
+        labels = unified(table.labels(name))
+        warn_of_lookalikes(labels, name, f"labels for `{option}=`", table.where)
         if pd.isna(labels).any():
             raise InputError(
                 f"{table.where(pd.isna(labels))}: {name!r} is empty, but `{option}=` needs it at every plot."

@@ -199,3 +199,11 @@ def test_doubtful_strata_are_warned_of_and_folds_follow_a_cluster_across_them(su
     for words in ("strata but no sampling weights", "labels of 'site' occur in several strata"):
         assert any(words in str(warning.message) for warning in caught)
     np.testing.assert_array_equal(stored_fit(posterior).held_out_together, plots["site"])
+
+
+def test_strata_that_look_alike_are_one_and_those_spelt_otherwise_are_warned_of(survey, client):
+    plots = survey.assign(w=1.0, stratum=["forêt"] * 148 + ["fore\u0302t", "Forêt"])
+    with pytest.warns(ppdist.InputWarning, match="'Forêt' and 'forêt' differ .* count as two strata"):
+        model = ppdist.Model("height ~ elev", process="none")
+        posterior = ppdist.fit(model, plots, strata="stratum", sampling_weights="w", client=client, **QUICK)
+    assert set(stored_fit(posterior).columns.data["stratum"]) == {"forêt", "Forêt"}

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ppdist.core.jit import Array
 from ppdist.errors import InputError, warn
+from ppdist.model.formula.spelling import unified, warn_of_lookalikes
 from ppdist.model.sampling import Sampling
 from ppdist.prepare.plots.plot_rows import PlotRows
 
@@ -16,8 +17,11 @@ def with_sampling(rows: PlotRows, sampling: Sampling) -> PlotRows:
     table.require(sampling.columns, "for the sampling design")
     data = dict(rows.data)
     for name in sampling.columns:
-        if name not in data:
-            data[name] = table.numbers(name) if name == sampling.weights else table.labels(name)
+        if name == sampling.weights and name not in data:
+            data[name] = table.numbers(name)
+        elif name not in data:
+            data[name] = unified(table.labels(name))
+            warn_of_lookalikes(data[name], name, "strata" if name in sampling.strata else "clusters", table.where)
         missing = pd.isna(data[name])
         if missing.any():
             raise InputError(
