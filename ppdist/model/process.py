@@ -59,7 +59,7 @@ class Process:
                 )
             return cls(name)
         if name not in family.local_processes:
-            other = next(iter(family.local_processes), "modified")
+            other = family.local_processes[0]
             raise InputError(
                 f"The process {name!r} does not go with the family {family.name!r}. Use `process={other!r}`."
             )

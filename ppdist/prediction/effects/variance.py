@@ -6,6 +6,7 @@ link, those variances say little of the response's. There the summands are added
 the squared correlation between the expected and the measured values.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable
 
@@ -27,7 +28,12 @@ def variance_shares(part: Part, rows: Array, linear: Array) -> list[dict[str, Ar
     if model.process.spatial:
         summands["process"] = part.spatial_effects(linear, plots.data)
     observed = np.array([*plots.observed_by_label(model).values()])
-    running_sums = [*itertools.accumulate(summands.values(), initial=part.offsets(plots.data, count))][1:]
+
+    @functools.cache
+    def expected_in_turn() -> list[Array]:
+        """The expected values of all outcomes, after each summand has been added."""
+        _, *running_sums = itertools.accumulate(summands.values(), initial=part.offsets(plots.data, count))
+        return [part.expected(values, plots.data, are_measured=True) for values in running_sums]
 
     by_outcome = []
     for j, outcome in enumerate(plots.outcomes(model)):
@@ -42,9 +48,7 @@ def variance_shares(part: Part, rows: Array, linear: Array) -> list[dict[str, Ar
             labels = slice(None) if family.classes else slice(j, j + 1)
             sizes = family.sizes(outcome.trials, outcome.offset)
             *partly_fitted, fitted = (
-                part.expected(values, plots.data, are_measured=True)[labels][:, outcome.seen]
-                * (outcome.trials / sizes)[:, None]
-                for values in running_sums
+                expected[labels][:, outcome.seen] * (outcome.trials / sizes)[:, None] for expected in expected_in_turn()
             )
             measured = observed[labels][:, outcome.seen] / sizes
             explained = _r_squared(measured, fitted)
