@@ -16,6 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from ppdist.cli.sweeper import DESCRIPTORS
 from ppdist.io.files import cleanup
 
 INTERRUPTED = "Interrupted. The same command will go on from here with a fit or a map."
@@ -65,9 +66,22 @@ def _watch(reader: int, numbers: set[signal.Signals]) -> None:
         _call_together(cleanup.actions())
         message = f"{_SHOW_CURSOR}\n{INTERRUPTED}" if os.isatty(2) else INTERRUPTED  # progress bars hide the cursor
         sweeper = str(Path(__file__).with_name("sweeper.py"))
+        _keep_files_open()
         os.execv(sys.executable, [sys.executable, "-P", sweeper, str(status), message, *folders])
     finally:
         os._exit(status)
+
+
+def _keep_files_open() -> None:
+    """Let the sweeper inherit every open file, and keep other threads from opening more until it takes over.
+
+    A worker that has just been started waits for its instructions on a pipe. If that closed before the sweeper had
+    ended the worker, the worker would print a traceback.
+    """
+    sys.setswitchinterval(_LAST_RESORT_SECONDS)  # nothing below gives up Python's lock
+    for descriptor in range(3, DESCRIPTORS):
+        with suppress(OSError):
+            os.set_inheritable(descriptor, True)
 
 
 def _call_together(actions: list[Callable[[], object]]) -> None:

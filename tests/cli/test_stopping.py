@@ -30,6 +30,17 @@ with lease.hold(store), store.scratch(), tempfile.TemporaryDirectory():
 """
 
 
+# A child waits on a pipe, as a worker does for its instructions, and complains at once if the pipe closes.
+WAITING_CHILD = """
+import subprocess, time
+from ppdist.cli.stopping import stop_on_signals
+
+stop_on_signals()
+child = subprocess.Popen(["sh", "-c", "touch waiting; read line; echo abandoned >&2"], stdin=subprocess.PIPE)
+time.sleep(60)
+"""
+
+
 @contextmanager
 def started(folder, *arguments):
     """Python as a terminal's foreground job, with `folder/tmp` for its temporary files."""
@@ -60,6 +71,14 @@ def test_a_signal_stops_compiled_code_and_leaves_only_finished_work(tmp_path, nu
         assert process.wait(30) == 128 + number
     assert [path.name for path in (tmp_path / "store").iterdir()] == ["tile"]
     assert not list((tmp_path / "tmp").iterdir())
+
+
+def test_a_child_is_ended_before_it_sees_its_pipe_close(tmp_path):
+    with started(tmp_path, "-c", WAITING_CHILD) as process:
+        wait_for((tmp_path / "waiting").exists, 60)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+        assert process.stderr.read() == f"{INTERRUPTED}\n"
 
 
 @pytest.mark.parametrize("way", ["Ctrl-C as workers start", pytest.param("SIGTERM", marks=pytest.mark.thorough)])
