@@ -1,6 +1,7 @@
 """Banerjee, Gelfand, Finley and Sang (2008), 5.1: the plain process on an anisotropic field, and on three regions."""
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import cholesky
 
 import ppdist
@@ -52,22 +53,43 @@ def missed_by(knots, sites, regions, ellipses):
     return 1 - (cross * np.linalg.solve(joint[: len(knots), : len(knots)], cross)).sum(axis=0).mean()
 
 
-def table1():
+def one_field(title, cases):
+    """Fit the field of Tables 1 to 3 with each case's options. Show the table, and return the last posterior."""
     rng, ellipses, columns = np.random.default_rng(1), ellipse(45, 300, 50)[None], {}
     sites, regions = rng.uniform(0, 1000, (3000 + HELD, 2)), np.zeros(3000 + HELD, int)
     plots, held = simulated(sites, regions, ellipses, np.ones(1), rng)
-    cases = {f"plain, {side**2}": {"process": "plain", "knots": lattice(side, 0, 1000)} for side in SIDES}
-    cases |= {"modified, 144": {"knots": lattice(12, 0, 1000)}, "full": {"process": "full"}}
     for name, options in cases.items():
         model = ppdist.Model("z ~ 1", anisotropic=True, priors=PRIORS | {"range": "U(30,1200)"}, **options)
         posterior, column = fitted(model, plots, method="laplace")
         columns[name] = column | axes(posterior.draws) | held_out(posterior, held)
         if "knots" in options:
-            columns[name]["tau2 + missed"] = NUGGET + missed_by(options["knots"], sites, regions, ellipses)
-    show("Table 1", columns)
+            knots = xr.open_zarr(posterior.store, group="latent")["knots"].to_numpy()
+            columns[name]["tau2 + missed"] = NUGGET + missed_by(knots, sites, regions, ellipses)
+    show(title, columns)
+    report(f"{title}: lowest coverage", min(column["coverage"] for column in columns.values()), least=0.92)
+    return posterior
+
+
+def table1():
+    cases = {f"plain, {side**2}": {"process": "plain", "knots": lattice(side, 0, 1000)} for side in SIDES}
+    cases |= {"modified, 144": {"knots": lattice(12, 0, 1000)}, "full": {"process": "full"}}
+    posterior = one_field("Table 1", cases)
     truth = {"beta[Intercept]": 1, "sigma2": 1, "tau2": NUGGET, "phi": (300 * 50) ** -0.5, "axis_ratio": 6, "angle": 45}
     report("True values outside the full process's intervals, of 6", len(missed(posterior, truth)), most=1)
-    report("Lowest coverage", min(column["coverage"] for column in columns.values()), least=0.92)
+
+
+def table2():
+    """A lattice with close pairs. The paper lays out only its 256 knots, whose shares `pairs:` keeps at any count."""
+    one_field(
+        "Table 2", {f"plain, pairs:{side**2}": {"process": "plain", "knots": f"pairs:{side**2}"} for side in SIDES}
+    )
+
+
+def table3():
+    """A lattice with a finer one in some of its cells."""
+    one_field(
+        "Table 3", {f"plain, infill:{side**2}": {"process": "plain", "knots": f"infill:{side**2}"} for side in SIDES}
+    )
 
 
 def table4():
@@ -94,4 +116,4 @@ def table4():
 
 
 if __name__ == "__main__":
-    run(table1, table4)
+    run(table1, table2, table3, table4)

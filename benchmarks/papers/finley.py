@@ -1,6 +1,7 @@
 """Finley, Sang, Banerjee and Gelfand (2009): the modified process, six outcomes, greedy knots, and Bartlett."""
 
 import tempfile
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,24 @@ from benchmarks.papers.study import fitted, held_out, lattice, missed, run, show
 from benchmarks.simulating import surfaces
 
 SPECIES = ["BE", "EH", "RM", "SM", "YB"]
+
+# The true values of Table 2, and the paper's prior for each decay.
+OUTCOMES = [f"y{j}" for j in range(1, 7)]
+COVARIANCE = pd.DataFrame(
+    [
+        [50, 25, 25, -25, 0, 0],
+        [25, 50, 25, -25, 0, 0],
+        [25, 25, 50, -25, 0, 0],
+        [-25, -25, -25, 50, 0, 0],
+        [0, 0, 0, 0, 50, 45],
+        [0, 0, 0, 0, 45, 50],
+    ],
+    OUTCOMES,
+    OUTCOMES,
+)
+NUGGETS = pd.Series([25, 50] * 3, OUTCOMES)
+DECAYS = pd.Series([0.004] * 4 + [0.015] * 2, OUTCOMES)
+DECAY_PRIOR = {"phi": "U(0.003,3)"}
 
 
 def table1():
@@ -30,26 +49,93 @@ def table1():
     show("Table 1", columns)
 
 
-def table3():
-    covariance = np.zeros((6, 6))
-    covariance[:4, :4], covariance[4:, 4:] = 25 * np.outer(*[[1, 1, 1, -1]] * 2), 45
-    np.fill_diagonal(covariance, 50)
-    nuggets, decays, names = np.array([25, 50] * 3), [0.004] * 4 + [0.015] * 2, [f"y{j}" for j in range(1, 7)]
+def six_outcomes():
+    """The design of Table 2: 1,000 plots to fit, and 1,000 to hold out."""
     sites = (rng := np.random.default_rng(3)).uniform(0, 1000, (2000, 2))
-    spatial = np.linalg.cholesky(covariance) @ np.vstack([surfaces(sites, phi, 1, rng) for phi in decays])
-    values = 1 + spatial + np.sqrt(nuggets)[:, None] * rng.standard_normal(spatial.shape)
-    table = table_of(sites, **dict(zip(names, values, strict=True)))
-    # The paper takes the scales from variograms, which estimate these.
-    priors = {"K": "IW(7,50)", "Psi": f"IW(7,{','.join(map(str, nuggets))})", "phi": "U(0.003,3)"}
-    model = ppdist.Model([f"{name} ~ 1" for name in names], knots=lattice(8, 0, 1000), priors=priors)
-    posterior, column = fitted(model, table[:1000], draws=300)
-    show("Table 3", {"modified, 64": column | held_out(posterior, table[1000:], names)})
+    spatial = np.linalg.cholesky(COVARIANCE) @ np.vstack([surfaces(sites, phi, 1, rng) for phi in DECAYS])
+    values = 1 + spatial + np.sqrt(NUGGETS.to_numpy())[:, None] * rng.standard_normal(spatial.shape)
+    table = table_of(sites, **dict(zip(OUTCOMES, values, strict=True)))
+    return table[:1000], table[1000:]
+
+
+def joint_priors(names):
+    """What the paper's inverse Wisharts imply for these outcomes. Its scales are variograms' estimates of ours."""
+    freedom = len(names) + 1
+    return {"K": f"IW({freedom},50)", "Psi": f"IW({freedom},{','.join(map(str, NUGGETS[names]))})"} | DECAY_PRIOR
+
+
+def joint_truth(names):
+    """The true values of a joint fit of these outcomes, by their names in a summary."""
     truth = {f"beta[{name},Intercept]": 1 for name in names}
-    truth |= {f"phi[{name}]": phi for name, phi in zip(names, decays, strict=True)}
-    for j, k in zip(*np.tril_indices(6), strict=True):
-        truth |= {f"K[{names[j]},{names[k]}]": covariance[j, k], f"Psi[{names[j]},{names[k]}]": nuggets[j] * (j == k)}
+    truth |= {f"phi[{name}]": DECAYS[name] for name in names}
+    for column, row in combinations_with_replacement(names, 2):
+        truth[f"K[{row},{column}]"] = COVARIANCE.at[row, column]
+        truth[f"Psi[{row},{column}]"] = NUGGETS[row] * (row == column)
+    return truth
+
+
+def table3():
+    plots, held = six_outcomes()
+    model = ppdist.Model([f"{name} ~ 1" for name in OUTCOMES], knots=lattice(8, 0, 1000), priors=joint_priors(OUTCOMES))
+    posterior, column = fitted(model, plots, draws=300)
+    show("Table 3", {"modified, 64": column | held_out(posterior, held, OUTCOMES)})
+    truth = joint_truth(OUTCOMES)
     print("Missed:", *(wrong := missed(posterior, truth)))
     report(f"True values outside their intervals, of {len(truth)}", len(wrong), most=7)
+
+
+def alone():
+    """Controls for Table 3: each outcome by itself, on the paper's three grids and by `nearest`.
+
+    The processes that an outcome mixes all have the same decay, so its own model is the true one.
+    """
+    plots, _ = six_outcomes()
+    cases = {f"modified, {side**2}": {"knots": lattice(side, 0, 1000)} for side in (8, 10, 15)}
+    cases["nearest, 64"] = {"process": "nearest", "knots": lattice(8, 0, 1000)}
+    counts = {}
+    for case, options in cases.items():
+        columns = {}
+        counts[case] = 0
+        for name in OUTCOMES:
+            # These are the margins of the paper's inverse Wisharts.
+            priors = {"sigma2": "IG(1,25)", "tau2": f"IG(1,{NUGGETS[name] / 2})"} | DECAY_PRIOR
+            posterior, column = fitted(ppdist.Model(f"{name} ~ 1", priors=priors, **options), plots, method="laplace")
+            wrong = missed(posterior, {"sigma2": COVARIANCE.at[name, name], "tau2": NUGGETS[name], "phi": DECAYS[name]})
+            columns[name] = column | {"missed": " ".join(wrong)}
+            counts[case] += len(wrong)
+        show(f"Each outcome alone: {case}", columns)
+    for case, count in counts.items():
+        # Of 18 independent 95% intervals, more than 3 miss about once in a hundred data sets.
+        report(f"True values outside their intervals, of 18: {case}", count, most=3 if "nearest" in case else np.inf)
+
+
+def fit_pair(names, cases):
+    """Fit two outcomes of Table 3 with each case's process, side of its grid of knots, and prior for the decays."""
+    plots, _ = six_outcomes()
+    truth = joint_truth(names)
+    columns = {}
+    for process, side, prior in cases:
+        priors = joint_priors(names) | {"phi": prior}
+        formulas = [f"{name} ~ 1" for name in names]
+        model = ppdist.Model(formulas, process=process, knots=lattice(side, 0, 1000), priors=priors)
+        posterior, column = fitted(model, plots, draws=300)
+        case = f"{process}, {side**2}, {prior}"
+        wrong = missed(posterior, truth)
+        columns[case] = column | {"missed": " ".join(wrong)}
+        report(f"True values outside their intervals, of {len(truth)}: {case}", len(wrong))
+    show(f"{' and '.join(names)} together", columns)
+
+
+def long_ranges():
+    """Controls for Table 3: the third and fourth outcomes, whose processes all have the same decay."""
+    prior = DECAY_PRIOR["phi"]
+    fit_pair(["y3", "y4"], [("modified", 8, prior), ("modified", 10, prior), ("nearest", 8, prior)])
+
+
+def short_ranges():
+    """Controls for Table 3: the last two outcomes, which are independent of the rest, also with an even prior in log φ."""
+    priors = DECAY_PRIOR["phi"], "LogU(0.003,3)"
+    fit_pair(["y5", "y6"], [(*process, prior) for prior in priors for process in (("modified", 10), ("nearest", 8))])
 
 
 def figure6():
@@ -94,4 +180,4 @@ def bartlett():
 
 
 if __name__ == "__main__":
-    run(table1, table3, figure6, bartlett)
+    run(table1, table3, alone, long_ranges, short_ranges, figure6, bartlett)

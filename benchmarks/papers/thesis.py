@@ -1,4 +1,4 @@
-"""Guhaniyogi (2012): a local covariance (3.6.1), and the plain, modified and tapered processes (4.5)."""
+"""Guhaniyogi (2012): adaptive knots (2.3.1), a local covariance (3.6.1), and three processes compared (4.5)."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pandas as pd
 import ppdist
 from benchmarks.harness import DATA, report
 from benchmarks.papers.study import fitted, held_out, interval, lattice, missed, run, show, table_of
-from benchmarks.simulating import changing_correlation, surfaces
+from benchmarks.simulating import changing_correlation, short_range, surfaces
 
 VARIANCES = {"sigma2": "IG(2,1)", "tau2": "IG(2,1)"}
 
@@ -28,6 +28,27 @@ def processes(formula, knots, priors):
 def report_order(title, columns):
     scores = [column["D"] for column in columns.values()]
     report(f"{title}: D over that of the process before, at most", max(np.divide(scores[1:], scores[:-1])), most=1)
+
+
+def table21():
+    """The thesis's main comparison: 36 adaptive knots against 225 fixed ones, with 36 fixed ones as a control."""
+    plots, held = short_range(0)
+    priors = VARIANCES | {"phi": "U(3,300)"}
+    models = {f"fixed, {side**2}": ppdist.Model("z ~ 1", knots=f"grid:{side**2}", priors=priors) for side in (6, 15)}
+    models["adaptive, 36"] = ppdist.Model("z ~ 1", knots="grid:36", adaptive="log-gaussian", priors=priors)
+    posteriors, columns = compared(models, plots, draws=500)
+    errors = {}
+    for name, posterior in posteriors.items():
+        columns[name] |= held_out(posterior, held)
+        predicted = ppdist.predict(posterior, held)
+        errors[name] = np.square(predicted["mean"].to_numpy() - held["z"].to_numpy())
+        # The thesis may score a draw. A draw's squared error adds the predictive variance to the mean's.
+        columns[name]["MSPE of a draw"] = errors[name].mean() + float(np.square(predicted["sd"]).mean())
+    show("Table 2.1", columns)
+    for name in list(models)[:-1]:
+        excess = errors["adaptive, 36"] - errors[name]
+        report(f"MSPE of 36 adaptive knots less that of {name}", excess.mean(), most=0)
+        report("  Its standard error", excess.std(ddof=1) / len(excess) ** 0.5)
 
 
 def table31():
@@ -78,4 +99,4 @@ def zurich():
 
 
 if __name__ == "__main__":
-    run(table31, table41, table42, zurich)
+    run(table21, table31, table41, table42, zurich)
