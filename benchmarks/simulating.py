@@ -1,4 +1,4 @@
-"""The simulated designs of Guhaniyogi's thesis (2012), on the unit square."""
+"""Simulated designs on the unit square: those of Guhaniyogi's thesis (2012), and a community of species."""
 
 import numpy as np
 import pandas as pd
@@ -36,3 +36,19 @@ def changing_correlation(seed, side):
     }
     plots = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": covariate, **outcomes})[:500]
     return plots, (a21 / np.hypot(a21, a22))[500:].reshape(side, side)
+
+
+def community(seed, species=30, factors=4, plots=2000, held=500):
+    """The presence of species that share some processes, with one value in ten missing. Also plots to hold out."""
+    rng = np.random.default_rng(seed)
+    sites = rng.random((plots + held, 2))
+    shared = np.vstack([surfaces(sites, phi, 1, rng) for phi in np.geomspace(4, 20, factors)])
+    elev = surfaces(sites, 5, 1, rng)[0]
+    wet = rng.standard_normal(len(sites))
+    beta = rng.normal([-1, 0, 0], [1, 0.7, 0.4], (species, 3))
+    linear = beta @ [np.ones(len(sites)), elev - elev.mean(), wet] + rng.normal(0, 0.7, (species, factors)) @ shared
+    present = 1.0 * (rng.logistic(size=linear.shape) < linear)
+    present[:, :plots][rng.random((species, plots)) < 0.1] = np.nan
+    table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "elev": elev - elev.mean(), "wet": wet})
+    table = table.join(pd.DataFrame(present.T, columns=[f"s{j + 1}" for j in range(species)]))
+    return table[:plots], table[plots:]

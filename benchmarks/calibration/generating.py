@@ -167,6 +167,21 @@ def classes(world):
     return {"a": np.argmax(eta + world.rng.gumbel(size=(3, PLOTS + 1)), axis=0)}, effects["1"][-1]
 
 
+def factors(world):
+    names = [formula[0] for formula in world.options["formula"]]
+    unordered = [replace(world, truth={}) for _ in range(world.options["factors"])]
+    values = np.array([each.effect() for each in unordered])
+    loadings = world.rng.standard_normal((len(names), len(values)))
+    for number, each in enumerate(sorted(unordered, key=lambda each: -each.truth["phi"]), 1):
+        world.truth |= {f"{stem}[factor{number}]": value for stem, value in each.truth.items()}
+    for name, variance in zip(names, loadings**2 @ [each.truth["sigma2"] for each in unordered], strict=True):
+        world.keep(variance, "spatial_variance", name)
+    effects = loadings @ values
+    respond = RESPONSES[world.options["family"]]
+    columns = {name: respond(world, world.trend(name) + effect) for name, effect in zip(names, effects, strict=True)}
+    return columns, effects[0, -1]
+
+
 def outcomes(world):
     names = [formula[0] for formula in world.options["formula"]]
     processes, root = np.array([world.process(name) for name in names]), world.root("K", names)

@@ -133,7 +133,7 @@ def long_ranges():
 
 
 def short_ranges():
-    """Controls for Table 3: the last two outcomes, which are independent of the rest, also with an even prior in log φ."""
+    """Controls for Table 3: the last two outcomes, which are independent of the rest. Also with a log-uniform φ."""
     priors = DECAY_PRIOR["phi"], "LogU(0.003,3)"
     fit_pair(["y5", "y6"], [(*process, prior) for prior in priors for process in (("modified", 10), ("nearest", 8))])
 

@@ -47,7 +47,7 @@ def _settings(model: FrozenModel) -> dict[str, Any]:
         "baseline": model.family.arguments.get("baseline"),
         **process_and_kernel_arguments(model),
         "varying": list(model.loading.varying),
-        **{name: variation[name] for name in ("local_covariance", "adaptive", "time", "dynamic")},
+        **{name: variation[name] for name in ("local_covariance", "factors", "adaptive", "time", "dynamic")},
         "evolving": list(model.variation.evolution.names),
         "knots": model.knots.shape[1],
         "priors": model.priors,

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ppdist.inference import importance_sampling
+from ppdist.inference.factors.target import FactorTarget
+from ppdist.inference.factors.tuning import FactorTuner
 from ppdist.inference.latent.sampler import LatentTuner
 from ppdist.inference.latent.target import LatentTarget
 from ppdist.inference.local_covariance.target import LocalCovarianceTarget
@@ -27,6 +29,8 @@ def target_of(model: FrozenModel, plots: RotatedPlots) -> Target:
 
 
 def _target_class(model: FrozenModel) -> Callable[[FrozenModel, Any], Target]:
+    if model.variation.factors:
+        return FactorTarget
     if not model.family.is_conjugate:
         return LatentTarget
     if model.variation.local_covariance:
@@ -41,6 +45,8 @@ def _target_class(model: FrozenModel) -> Callable[[FrozenModel, Any], Target]:
 def tuner_of(target: Target) -> Tuner:
     """The tuner that makes the sampler for this target."""
     match target:
+        case FactorTarget():
+            return FactorTuner(target)
         case LocalCovarianceTarget():
             return LocalCovarianceTuner(target)
         case GaussianTarget() if target.model.variation.moves_knots:

@@ -122,6 +122,11 @@ class FrozenModel:
             for part in self.family.parts
         ]
 
+    def with_lone_process(self) -> "FrozenModel":
+        """A model with the same knots and kernel, but with one process and no trend."""
+        loading = Loading(outcomes=self.loading.outcomes[:1], coefficients=((),), mean_squares=(1.0,))
+        return replace(self, loading=loading, designs=self.designs[:1])
+
     @property
     def averages_residual(self) -> bool:
         """Whether predictions average the residual out, where others draw it.
@@ -153,7 +158,7 @@ class FrozenModel:
     @property
     def unknowns(self) -> int:
         """The number of knot values and coefficients."""
-        return len(self.loading.layers) * self.knots.shape[1] + len(self.loading.coefficient_labels)
+        return len(self.loading.processes) * self.knots.shape[1] + len(self.loading.coefficient_labels)
 
     # Its priors, parsed.
 
@@ -168,7 +173,7 @@ class FrozenModel:
         for name, prior in priors.items():
             if stem(name) == "interaction":
                 priors[name] = prior.within(0.0, 1.0)
-        for number, layer in enumerate(self.loading.layers):
+        for number, layer in enumerate(self.loading.processes):
             name = layer.named("sigma2")
             largest = self.family.of_outcome(self.loading.outcome_of(layer.predictor)).largest_variance
             priors[name] = cut_off(name, priors[name], 0.0, largest / self.loading.mean_square(number))
@@ -208,16 +213,6 @@ class FrozenModel:
     # The names and dimensions of its draws.
 
     @property
-    def class_dimensions(self) -> Dimensions:
-        return {"class": self.loading.classes} if self.loading.classes else {}
-
-    @property
-    def layer_dimensions(self) -> Dimensions:
-        """The dimensions of an array with one value for each layer. A lone layer has none."""
-        names = tuple(layer.name for layer in self.loading.class_layers if layer.name is not None)
-        return self.class_dimensions | ({"process": names} if names else {})
-
-    @property
     def knot_dimensions(self) -> Dimensions:
         return unlabelled("knot", self.knots.shape[1])
 
@@ -225,7 +220,7 @@ class FrozenModel:
     def coefficient_dimensions(self) -> Dimensions:
         """The dimensions of β. Outcomes may differ in their coefficients, so theirs form one row, such as `BE,ELEV`."""
         if len(self.designs) == 1:
-            return self.class_dimensions | {"coefficient": self.loading.coefficients[0]}
+            return self.loading.class_dimensions | {"coefficient": self.loading.coefficients[0]}
         return {"coefficient": tuple(",".join(map(str, labels)) for labels in self.loading.coefficient_labels)}
 
     @functools.cached_property
@@ -244,7 +239,7 @@ class FrozenModel:
 
     @property
     def _variance_parameters(self) -> dict[str, Dimensions]:
-        layers = self.layer_dimensions
+        layers = self.loading.process_dimensions
         return {"K": layers | {"process_bis": layers["process"]}} if self.loading.correlated else {"sigma2": layers}
 
     @property
@@ -255,7 +250,7 @@ class FrozenModel:
 
     @property
     def _kernel_parameters(self) -> dict[str, Dimensions]:
-        layers = self.layer_dimensions
+        layers = self.loading.process_dimensions
         regions = {"region": self.kernel.regions} if self.kernel.regions else {}
         return {name: layers | (regions if by_region else {}) for name, by_region in self.kernel.variables.items()}
 

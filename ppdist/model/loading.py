@@ -3,13 +3,13 @@
 w = A v holds one *layer* for each outcome, class or varying coefficient, and Z(s) adds each layer to its predictor,
 times its covariate. A is lower triangular, and K = A A' ties the layers of one *group* together: this is the linear
 model of coregionalisation. So there are as many processes v as layers, and process l takes the name of layer l, the
-first that it enters.
+first that it enters. A factor model has fewer processes, and a subclass of `Loading` in `variation/factors.py`.
 """
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.errors import InputError, flag, require_choice
 from ppdist.model.coefficient_names import coefficients_named, names_of
+from ppdist.model.families.family import Family
 from ppdist.model.naming import INTERCEPT, indexed
 from ppdist.model.terms.design import Design
+from ppdist.model.variables import Dimensions
 
 GROUP_LIMIT = 20  # layers, in each class; a round number, at which K has 210 entries to estimate
 
@@ -56,6 +58,9 @@ class Loading:
     classes: tuple[str, ...] = ()  # the classes that have a linear predictor, which the baseline has not
     mean_squares: tuple[float, ...] = ()  # for each layer of one class, the mean of its Z(s)² over the plots
 
+    layer_limit: ClassVar[int] = GROUP_LIMIT
+    has_factors: ClassVar[bool] = False  # whether A is a full matrix, whose processes belong to no layer
+
     @classmethod
     def chosen(cls, varying: Any, independent: Any, nugget: Any, *, outcomes: int, spatial: bool) -> "Loading":
         """Check a user's arguments, and make the loading of a model with this number of outcomes."""
@@ -85,10 +90,10 @@ class Loading:
                     f"None of the varying coefficients is in {design.formula.text!r}, which leaves that outcome "
                     f"with no spatial process. Add {INTERCEPT} to them."
                 )
-        if len(one_class.layers) > GROUP_LIMIT:
+        if len(one_class.layers) > self.layer_limit:
             raise InputError(
                 f"This model has {len(one_class.layers)} latent processes, one for each outcome and varying "
-                f"coefficient. The limit is {GROUP_LIMIT}."
+                f"coefficient. The limit is {self.layer_limit}."
             )
         multipliers = [one_class.multiplier(layer, matrices[layer.predictor]) for layer in one_class.layers]
         mean_squares = tuple(float(np.mean(multiplier**2)) for multiplier in multipliers)
@@ -143,6 +148,21 @@ class Loading:
         return layers
 
     @property
+    def processes(self) -> list[Layer]:
+        """For each process, the layer after which its parameters are named."""
+        return self.layers
+
+    @property
+    def class_dimensions(self) -> Dimensions:
+        return {"class": self.classes} if self.classes else {}
+
+    @property
+    def process_dimensions(self) -> Dimensions:
+        """The dimensions of an array with one value for each process. A lone process has none."""
+        names = tuple(layer.name for layer in self.class_layers if layer.name is not None)
+        return self.class_dimensions | ({"process": names} if names else {})
+
+    @property
     def class_layers(self) -> list[Layer]:
         """The layers of the first class, which every other class repeats. Without classes, they are all layers."""
         return self.layers[: len(self.layers) // max(len(self.classes), 1)]
@@ -173,6 +193,12 @@ class Loading:
     def mean_square(self, layer: int) -> float:
         """The mean over the plots of the square of what multiplies the layer with this number."""
         return self.mean_squares[layer % len(self.mean_squares)]
+
+    def variance_prior(self, process: int, family: Family, residual_variances: Array) -> str:
+        """The default prior of one process's variance, given that of each predictor's least-squares residuals."""
+        predictor = self.layers[process].predictor
+        spread = self.mean_square(process) * sum(other.predictor == predictor for other in self.layers)
+        return family.of_outcome(self.outcome_of(predictor)).variance_prior(spread, residual_variances[predictor])
 
     def column_of(self, layer: Layer) -> int:
         """The position of a layer's varying coefficient in its predictor's design matrix."""

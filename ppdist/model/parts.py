@@ -10,7 +10,7 @@ from ppdist.model.families.two_part import POSITIVE, PRESENCE
 from ppdist.model.formula.parsing import Formula, parse_formula, parse_right_side
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.request import KnotRequest
-from ppdist.model.loading import GROUP_LIMIT, Loading
+from ppdist.model.loading import Loading
 from ppdist.model.noise import Noise
 from ppdist.model.priors.choice import PROCESS_PARAMETERS, check_priors
 from ppdist.model.priors.distributions import stem
@@ -45,8 +45,10 @@ class Parts(NamedTuple):
 def check_model(model: "Model") -> None:
     """Refuse options that are wrong or do not combine, and warn of those that the model's process does not use."""
     outcomes = len(formula_texts(model))
-    if not 1 <= outcomes <= GROUP_LIMIT:
-        raise InputError(f"A model takes 1 to {GROUP_LIMIT} formulas, but {outcomes} were given.")
+    variation = _variation(model)
+    if not 1 <= outcomes <= variation.most_formulas:
+        advice = " For more, add `factors=`." if outcomes and not variation.factors else ""
+        raise InputError(f"A model takes 1 to {variation.most_formulas} formulas, but {outcomes} were given.{advice}")
     KnotRequest.of(model.knots)  # it raises for a wrong count or design
     if flag("auto", model.auto):
         return
@@ -79,10 +81,13 @@ def assemble(model: "Model") -> Parts:
 
 def _around(model: "Model", formulas: list[Formula], family: Family, noise: Noise, varying: Any) -> Parts:
     """Add the process, and all that goes with it, to the parts that describe the response."""
-    variation = choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS})
+    variation = _variation(model)
     if noise.is_unequal or any(formula.groups for formula in formulas):
         _refuse_conjugate_only(model, variation, "group effects or unequal noise")
         family = family.in_latent_form()
+    if not variation.takes_groups and any(formula.groups for formula in formulas):
+        raise InputError(f"{str(variation.name).capitalize()} cannot go with group effects.")
+    family = variation.family_for(family)
     if not variation.takes_penalised_terms and any(formula.written_terms[1:] for formula in formulas):
         raise InputError(f"{str(variation.name).capitalize()} cannot go with s(), ridge() or gp(). Use bs() or cr().")
     process = Process.chosen(model.process, model.neighbours, model.taper, family)
@@ -90,11 +95,15 @@ def _around(model: "Model", formulas: list[Formula], family: Family, noise: Nois
         for formula in formulas:
             family.check_without_process(formula)
     kernel = _spatial_kernel(model, process)
-    loading = _loading(model, varying, family, process, len(formulas))
+    loading = variation.loading_for(_loading(model, varying, family, process, len(formulas)))
     variation.check(family, process, kernel, loading, len(formulas))
     kernel = variation.extend(kernel, model.time_kernel)
     process.check_time_knots(model.time_knots)
     return Parts(formulas, family, process, kernel, loading, variation, noise)
+
+
+def _variation(model: "Model") -> Variation:
+    return choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS})
 
 
 def _refuse_conjugate_only(model: "Model", variation: Variation, cause: str) -> None:
@@ -113,7 +122,7 @@ def _presence(model: "Model", formulas: Sequence[Formula]) -> Parts | None:
         return None
     if len(formulas) > 1:
         raise InputError("`zeros=True` goes with one formula. For several outcomes with zeros, use `family='tweedie'`.")
-    _refuse_conjugate_only(model, choose_variation({name: getattr(model, name) for name in VARIATION_OPTIONS}), "zeros")
+    _refuse_conjugate_only(model, _variation(model), "zeros")
     text = formulas[0].right_side if model.zeros_formula is None else model.zeros_formula
     formula = parse_right_side("zeros_formula", text, formulas[0].outcome)
     return _around(model, [formula], choose_family("binomial", None, {}), Noise(), varying=None)
@@ -173,6 +182,6 @@ def _loading(model: "Model", varying: Any, family: Family, process: Process, out
     if nugget is None:  # a prior for the matrix Psi implies a full one
         nugget = "full" if "Psi" in model.priors and "nugget" in family.options else "diagonal"
     if nugget == "full" and not family.is_conjugate:
-        raise InputError("A full nugget needs Gaussian outcomes alone, without group effects. Leave `nugget=` out.")
+        raise InputError("A full nugget needs Gaussian outcomes alone, without groups or factors. Leave `nugget=` out.")
     independent = model.independent if varying is model.varying else False  # presence has only one process
     return Loading.chosen(varying, independent, nugget, outcomes=outcomes, spatial=process.spatial)

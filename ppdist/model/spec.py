@@ -54,6 +54,11 @@ class Model:
 
     >>> ppdist.Model(["oak ~ elev", "pine ~ elev + slope"]).formula
     ['oak ~ elev', 'pine ~ elev + slope']
+
+    The presence of several species, driven by two shared processes:
+
+    >>> ppdist.Model("oak, pine, fir ~ elev", family="binomial", factors=2).formula
+    ['oak ~ elev', 'pine ~ elev', 'fir ~ elev']
     """
 
     formula: str | Sequence[str] = option(
@@ -61,7 +66,7 @@ class Model:
         Topic.RESPONSE,
         kind=kinds.TEXTS,
         metavar="F",
-        details="Several go in a list.",
+        details="Several go in a list. Outcomes with the same terms can share one, as in 'oak, pine ~ elev'.",
     )
     _: KW_ONLY
     auto: bool = option(
@@ -137,6 +142,12 @@ class Model:
     )
     local_covariance: bool = option(
         "For several Gaussian outcomes: let their covariance change across the map.", Topic.OUTCOMES, default=False
+    )
+    factors: int | None = option(
+        "For many outcomes, or classes: the number of shared processes that drive them all.",
+        Topic.OUTCOMES,
+        default=None,
+        metavar="K",
     )
     adaptive: str | None = option(
         "Sample the knots' places, under the intensity uniform, mixture or log-gaussian.",
@@ -279,10 +290,12 @@ class Model:
     )
 
     def __post_init__(self) -> None:
+        from ppdist.model.formula.summands import by_response
         from ppdist.model.parts import check_model
 
-        if isinstance(self.formula, list | tuple):
-            self.formula = self.formula[0] if len(self.formula) == 1 else list(self.formula)
+        given: Any = self.formula if isinstance(self.formula, list | tuple) else [self.formula]
+        texts = [each for text in given for each in (by_response(text) if isinstance(text, str) else [text])]
+        self.formula = texts[0] if len(texts) == 1 else texts
         if not isinstance(self.priors, Mapping | None):
             raise InputError(f"`priors=` must be a dictionary, such as {{'tau2': 'IG(2,10)'}}, not {self.priors!r}.")
         self.priors = dict(self.priors or {})

@@ -49,7 +49,7 @@ class LayersAlone:
         return effects if self.levels is None else effects + self.levels[:, None]
 
     def forms(self, request: "PredictionRequest", draws: Draws) -> list[LinearForm]:
-        levels = np.zeros((len(draws.processes), len(draws))) if self.levels is None else self.levels
+        levels = np.zeros((draws.layer_count, len(draws))) if self.levels is None else self.levels
         no_nugget = np.zeros(len(draws))
         return [LinearForm([ONE], level[:, None], [layer], [ONE], no_nugget) for layer, level in enumerate(levels)]
 

@@ -2,6 +2,7 @@
 
 A *layer* is a spatial effect in the model: that of an outcome, of a class, or of a varying coefficient. The layers are
 w(s) = A v(s), where the *processes* v are independent and A is lower triangular (a linear model of coregionalisation).
+In a factor model, A is a full matrix with fewer columns than rows.
 """
 
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ppdist.core.draws.mixing import mix_lower_by_draw
 from ppdist.core.jit import Array
 from ppdist.model import group_layout, penalties
 from ppdist.model.families.parameter import NUGGET
@@ -17,6 +19,7 @@ from ppdist.model.frozen import FrozenModel
 from ppdist.model.training_data import TrainingData
 from ppdist.model.variation import Variation
 from ppdist.model.variation.dynamic import Dynamic
+from ppdist.model.variation.factors import LOADINGS, Factors
 from ppdist.model.variation.local_covariance import LocalCovariance
 from ppdist.solver.basis import KnotBasis
 
@@ -56,6 +59,7 @@ class Draws:
     parameters: Array  # (draws, entries): the response's own, as `OwnParameters` lists them
     plots: TrainingData | None = None  # for a sparse residual, which is kriged from them
     site_values: Array | None = None  # (draws, layers × those plots): the layers there, in a family with a link
+    has_factors: bool = False  # if so, `mixing` is (draws, 1, layers, factors), and `site_values` holds the factors
     # For a local covariance, the process by which each entry of A(s) departs from that of `roots`.
     entries: list[ProcessDraws] = field(default_factory=list)
     group_effects: Array | None = None  # (draws, coefficients of all groups)
@@ -75,11 +79,11 @@ class Draws:
         """Arrange the variables of a store, each of which has its draws along the first axis."""
         loading = model.loading
         variables = _BY_VARIATION.get(type(model.variation), _StoredVariables)(stored)
-        mixing, processes = _unmixed(model, variables)
+        mixing, values, sds = variables.unmixed(model)
         parameters = model.own_parameters.joined(stored, variables.count)
         return cls(
             beta=variables.shaped("beta", len(loading.coefficient_labels)),
-            processes=processes,
+            processes=_processes(model, variables, values, sds),
             mixing=mixing,
             nugget=_nugget_roots(model, variables, parameters),
             parameters=parameters,
@@ -124,7 +128,36 @@ class Draws:
     def whole_mixing(self) -> Array:
         """The blocks of `mixing` as one block-diagonal matrix for each draw: (draws, layers, processes)."""
         blocks = np.einsum("dgab,gh->dgahb", self.mixing, np.eye(self.mixing.shape[1]))
-        return blocks.reshape(len(self), len(self.processes), -1)
+        return blocks.reshape(len(self), self.layer_count, len(self.processes))
+
+    @property
+    def layer_count(self) -> int:
+        return int(self.mixing.shape[1] * self.mixing.shape[2])
+
+    def unmixed(self, layers: Array) -> Array:
+        """Turn (draws, layers, places) values into those of the processes, or the nearest that factors can give."""
+        if self.has_factors:
+            return np.asarray(np.linalg.pinv(self.whole_mixing) @ layers)
+        return np.linalg.solve(self.whole_mixing, layers)
+
+    @property
+    def processes_at_sites(self) -> Array:
+        """The (draws, processes, sites) values that go with `site_values`."""
+        assert self.site_values is not None
+        stored = self.site_values.reshape(len(self), len(self.processes), -1)
+        return stored if self.has_factors else np.linalg.inv(self.whole_mixing).astype(stored.dtype) @ stored
+
+    def mixed_by_draw(self, processes: Array) -> Array:
+        """Turn (processes, draws, sites) values into those of the layers, in place where that is possible."""
+        mixing = self.mixing.astype(processes.dtype)
+        if self.has_factors:
+            layers = np.empty((self.layer_count, *processes.shape[1:]), processes.dtype)
+            np.matmul(mixing[:, 0], processes.swapaxes(0, 1), out=layers.swapaxes(0, 1))
+            return layers
+        size = mixing.shape[2]
+        for group in range(mixing.shape[1]):
+            mix_lower_by_draw(processes[group * size : (group + 1) * size], np.ascontiguousarray(mixing[:, group]))
+        return processes
 
     def mixed(self, processes: Array) -> Array:
         """Turn the (processes, sites, draws) values of the processes into those of the layers."""
@@ -206,6 +239,19 @@ class _StoredVariables:
         """The layers' values at the knots, as (draws, *shape)."""
         return self.shaped("knot_values", *shape)
 
+    def unmixed(self, model: FrozenModel) -> tuple[Array, Array, Array]:
+        """`Draws.mixing`, and the processes' (draws, processes, knots) values and (draws, processes) SDs."""
+        loading = model.loading
+        layers = len(loading.layers)
+        knots = model.knots.shape[1]
+        size = len(loading.class_layers) if loading.correlated else 1  # of a group of correlated layers
+        groups = layers // size
+        roots = _cholesky(self.shaped("K" if loading.correlated else "sigma2", groups, size, size))
+        sds = np.diagonal(roots, axis1=2, axis2=3)
+        mixing = roots / sds[:, :, None]
+        values = np.linalg.solve(mixing, self.knot_values(groups, size, knots))
+        return mixing, values.reshape(self.count, layers, knots), sds.reshape(self.count, layers)
+
     def added_fields(self, model: FrozenModel) -> dict[str, Any]:
         """The fields of `Draws` that only this variation has."""
         return {}
@@ -237,26 +283,26 @@ class _LocalCovarianceVariables(_StoredVariables):
         return {"entries": entries}
 
 
+class _FactorVariables(_StoredVariables):
+    def unmixed(self, model: FrozenModel) -> tuple[Array, Array, Array]:
+        factors = len(model.loading.processes)
+        sds = np.sqrt(self.shaped("sigma2", factors))
+        return self.shaped(LOADINGS, 1, -1, factors) / sds[:, None, None], self.knot_values(factors, -1), sds
+
+    def added_fields(self, model: FrozenModel) -> dict[str, Any]:
+        return {"has_factors": True}
+
+
 _BY_VARIATION: dict[type[Variation], type[_StoredVariables]] = {
+    Factors: _FactorVariables,
     Dynamic: _DynamicVariables,
     LocalCovariance: _LocalCovarianceVariables,
 }
 
 
-def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[ProcessDraws]]:
-    """Split the stored layers into `Draws.mixing` and independent processes."""
-    loading = model.loading
-    count = stored.count
-    layers = len(loading.layers)
-    knots = model.knots.shape[1]
-    size = len(loading.class_layers) if loading.correlated else 1  # of a group of correlated layers
-    groups = layers // size
-
-    roots = _cholesky(stored.shaped("K" if loading.correlated else "sigma2", groups, size, size))
-    sds = np.diagonal(roots, axis1=2, axis2=3)
-    mixing = roots / sds[:, :, None]
-    values = np.linalg.solve(mixing, stored.knot_values(groups, size, knots)).reshape(count, layers, knots)
-
+def _processes(model: FrozenModel, stored: _StoredVariables, values: Array, sds: Array) -> list[ProcessDraws]:
+    """The draws of each process, from the results of `_StoredVariables.unmixed`."""
+    count, process_count, knots = values.shape
     moving_knots = None
     knot_draws = model.variation.knot_draws(stored.arrays)
     if knot_draws is not None:
@@ -264,11 +310,13 @@ def _unmixed(model: FrozenModel, stored: _StoredVariables) -> tuple[Array, list[
         moving_knots = points.reshape(-1, count, knots).swapaxes(0, 1).copy()
 
     processes = []
-    for k, sd in enumerate(sds.reshape(count, layers).T):
-        reported = {name: stored.arrays[name].reshape(count, layers, -1)[:, k] for name in model.kernel.variables}
+    for k, sd in enumerate(sds.T):
+        reported = {
+            name: stored.arrays[name].reshape(count, process_count, -1)[:, k] for name in model.kernel.variables
+        }
         kernel = model.kernel.parameters_of(reported)
         processes.append(ProcessDraws(values[:, k], sd**2, kernel, tau2=np.zeros(count), knots=moving_knots))
-    return mixing, processes
+    return processes
 
 
 def _nugget_roots(model: FrozenModel, stored: _StoredVariables, parameters: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ppdist.core.draws.mixing import mix_lower
+from ppdist.core.draws.mixing import mix_full, mix_lower
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
@@ -20,7 +20,7 @@ class Mixer(Protocol):
     """A at one block of sites, in each draw."""
 
     def __call__(self, processes: Array) -> Array:
-        """Turn the (processes, sites, draws) values of the processes into those of the layers, in place."""
+        """Turn the (processes, sites, draws) values of the processes, which it may overwrite, into the layers'."""
 
     def correlations(self) -> Array:
         """The correlations of A A' below its diagonal, row by row, as (pairs, sites, draws)."""
@@ -68,6 +68,13 @@ class ConstantMixing(Mixing):
 
     def loadings(self) -> Array:
         raise NotImplementedError("Constant loadings follow from the parameters of the fit, and are not mapped.")
+
+
+class FactorMixing(ConstantMixing):
+    """A is the same everywhere, and has a column for each factor."""
+
+    def __call__(self, processes: Array) -> Array:
+        return mix_full(np.ascontiguousarray(processes), self._blocks[0].astype(processes.dtype))
 
 
 class LocalMixing(Mixing):
@@ -139,4 +146,6 @@ def _dot(first: Array, second: Array) -> Array:
 
 
 def mixing_type(model: FrozenModel) -> type[Mixing]:
+    if model.loading.has_factors:
+        return FactorMixing
     return LocalMixing if model.variation.local_covariance else ConstantMixing

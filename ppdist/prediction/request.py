@@ -55,7 +55,10 @@ class PredictionRequest:
     ) -> "PredictionRequest":
         """Check a user's arguments, and make the request."""
         quantity = choose_quantity(model, quantity)
-        functions = () if derived is None else parse_derived(derived, model.loading.outcomes)
+        functions: tuple[Derived, ...] = ()
+        if derived is not None:
+            observation = model.family.observation
+            functions = parse_derived(derived, model.loading.outcomes, None if quantity == observation else observation)
         request = cls(model, quantity, functions, extras)
         if functions and not request.predictand.takes_derived:
             raise InputError(

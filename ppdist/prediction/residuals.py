@@ -29,7 +29,7 @@ from ppdist.prediction.mixing import AddNoise
 from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.surfaces import Surfaces
 
-Mix = Callable[[Array], Array]  # turns (processes, sites, draws) values into those of the layers, in place
+Mix = Callable[[Array], Array]  # turns (processes, sites, draws) values into the layers', and may overwrite them
 
 
 class Residual:

@@ -28,7 +28,7 @@ class Projection:
     """The design of all unknowns at the plots, at one value of the covariance parameters."""
 
     plots: JointPlots
-    root: Array  # A: (layers, k), lower triangular
+    root: Array  # A: (layers, k), lower triangular unless the processes are factors
     bases: list[KnotBasis]  # one for each process
     columns: Columns
     missed: Array | None  # (k, n): the share of each process's variance that the knots miss, if that is white noise
@@ -38,7 +38,7 @@ class Projection:
         cls, model: FrozenModel, plots: JointPlots, root: Array, kernels: Array, knots: Array | None = None
     ) -> "Projection":
         """Project the processes. `kernels` has a row of kernel parameters for each. The `knots` may be a draw's own."""
-        processes = len(root)
+        processes = root.shape[1]
         m = model.knots.shape[1]
         values = np.empty((processes * m + len(plots.columns), plots.count))
         values[processes * m :] = plots.columns
@@ -65,7 +65,7 @@ class Projection:
     @property
     def _loadings(self) -> Array:
         """Z A, of shape (q, k, n), or (q, k, 1) if it is the same everywhere."""
-        return self.columns.mixing[:, : len(self.root)]
+        return self.columns.mixing[:, : len(self.bases)]
 
     @property
     def residual(self) -> Array | None:
@@ -83,7 +83,9 @@ class Projection:
 
     def effects(self, unknowns: Array) -> Array:
         """Turn unknowns into effects, which mean the same whatever the covariance parameters."""
-        return np.append(np.zeros(self.knot_count), self.plots.least_squares) + self.changes(unknowns)
+        changes = self.changes(unknowns)
+        changes[len(changes) - len(self.plots.least_squares) :] += self.plots.least_squares
+        return changes
 
     def changes(self, unknowns: Array) -> Array:
         """Apply only the linear part of `effects`. It also takes a matrix, with the unknowns along its first axis."""
@@ -91,20 +93,17 @@ class Projection:
         changes = np.concatenate([unknowns[:knots], self.plots.rotation @ unknowns[knots:]])
         for basis, span in zip(self.bases, self.columns.spans, strict=False):
             changes[span] = basis.factor @ unknowns[span]
-        changes[:knots] = (self.root @ self._knot_rows(changes)).reshape(changes[:knots].shape)
-        return changes
+        layers = self.root @ _in_rows(changes[:knots], len(self.bases))
+        return np.concatenate([layers.reshape(-1 if layers.size else 0, *changes.shape[1:]), changes[knots:]])
 
     def unknowns(self, effects: Array) -> Array:
         """Invert `effects`."""
-        at_knots = blas.solve_lower(self.root, self._knot_rows(effects).copy())
+        layers, beta = np.split(effects, [len(effects) - len(self.plots.least_squares)])
+        layers = _in_rows(layers, len(self.root))
+        is_triangular = len(self.root) == len(self.bases) and not np.triu(self.root, 1).any()
+        at_knots = blas.solve_lower(self.root, layers.copy()) if is_triangular else np.linalg.pinv(self.root) @ layers
         z = [blas.solve_vector(basis.factor, row) for basis, row in zip(self.bases, at_knots, strict=True)]
-        beta = effects[self.knot_count :]
         return np.concatenate([*z, np.linalg.solve(self.plots.rotation, beta - self.plots.least_squares)])
-
-    def _knot_rows(self, values: Array) -> Array:
-        """Take the entries that belong to the knots, with a row for each process."""
-        at_knots = values[: self.knot_count]
-        return at_knots.reshape(len(self.root), at_knots.size // max(len(self.root), 1))
 
     def pull_back(
         self, terms: Sequence[tuple[Array, Array]], weights: Array, covariances: SiteCovariances, by_residual: Array
@@ -136,3 +135,8 @@ class Projection:
                 by_basis -= 2 * by_missed[k] * columns.values[span]
             by_kernels.append(basis.pull_back(self.plots.sites, columns.values[span], by_basis))
         return np.einsum("jen,jkn->ek", self.plots.multipliers, by_loadings), np.array(by_kernels)
+
+
+def _in_rows(at_knots: Array, count: int) -> Array:
+    """Give each of `count` processes or layers a row of these values at the knots."""
+    return at_knots.reshape(count, at_knots.size // max(count, 1))

@@ -46,6 +46,7 @@ EXAMPLES = {
     "independent": {"independent": True},
     'nugget="full"': {"nugget": "full"},
     "local_covariance": {"local_covariance": True},
+    "factors": {"factors": 1},
     "time": {"time": "year"},
     'time_kernel="gneiting"': {"time_kernel": "gneiting"},
     "time_knots": {"time_knots": 3},

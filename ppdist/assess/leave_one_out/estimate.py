@@ -29,6 +29,8 @@ def improved(fit: StoredFit, conditional: Estimate, count: int, seed: int) -> Es
     At most `count` draws are used.
     """
     integration = integration_of(fit.model, fit.columns, seed, fit.knot_draws)
+    if integration is None:
+        return conditional
     affordable = int(_BUDGET / max(integration.operations, 1.0))
     if affordable < FEWEST_DRAWS and conditional.holds:
         return conditional

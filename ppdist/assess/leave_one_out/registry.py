@@ -20,8 +20,12 @@ _BY_RESIDUAL: dict[str, Callable[[FrozenModel, GaussianPlots], Integration]] = {
 }
 
 
-def integration_of(model: FrozenModel, columns: PlotColumns, seed: int, knot_draws: Array | None = None) -> Integration:
-    """The integration that suits this model. `knot_draws` is (draws, m, 2), for knots that move."""
+def integration_of(
+    model: FrozenModel, columns: PlotColumns, seed: int, knot_draws: Array | None = None
+) -> Integration | None:
+    """The integration that suits this model, if there is one. `knot_draws` is (draws, m, 2), for knots that move."""
+    if model.variation.factors:  # its loadings and factors cannot both be integrated out
+        return None
     sites = columns.sites(model)
     outcomes = columns.outcomes(model)
     if model.family.is_fitted_in_parts:

@@ -22,6 +22,21 @@ def mix_lower(values: Array, lower: Array) -> None:
 
 
 @jit
+def mix_full(values: Array, matrices: Array) -> Array:
+    """Multiply (k, sites, draws) `values` by each draw's matrix. `matrices` is (rows, k, draws)."""
+    mixed = np.zeros((len(matrices), values.shape[1], values.shape[2]), values.dtype)
+    for i in range(values.shape[1]):
+        for row in range(len(matrices)):
+            out = mixed[row, i]
+            for column in range(len(values)):
+                weights = matrices[row, column]
+                source = values[column, i]
+                for draw in range(len(out)):
+                    out[draw] += weights[draw] * source[draw]
+    return mixed
+
+
+@jit
 def add_scaled(out: Array, values: Array, factors: Array) -> None:
     """Add (sites, draws) `values` to `out`, each multiplied by its site's factor."""
     for i in range(len(out)):

@@ -34,6 +34,7 @@ from ppdist.model.variation import Variation
 from ppdist.model.variation.adaptive_knots import AdaptiveKnots
 from ppdist.model.variation.dynamic import Dynamic
 from ppdist.model.variation.evolution import Evolution
+from ppdist.model.variation.factors import Factors
 from ppdist.model.variation.local_covariance import LocalCovariance
 from ppdist.model.variation.space_time import SpaceTime
 
@@ -72,9 +73,10 @@ def decode_model(record: _Stored, knots: Array) -> FrozenModel:
     require_choice("process", process["name"], PROCESSES)
     designs = tuple(_decode_design(outcome) for outcome in record["outcomes"])
     families = [_decode_family(outcome["family"], designs) for outcome in record["outcomes"]]
+    variation = _decode_variation(record["variation"])
     return FrozenModel(
         designs=designs,
-        loading=_decode_loading(record["loading"]),
+        loading=variation.loading_for(_decode_loading(record["loading"])),
         process=Process(name=process["name"], neighbours=process["neighbours"], taper=process["taper"]),
         kernel=_decode_kernel(record["kernel"]),
         family=joined(families),
@@ -85,7 +87,7 @@ def decode_model(record: _Stored, knots: Array) -> FrozenModel:
         extent=Extent(centre=tuple(record["extent"]["centre"]), radius=record["extent"]["radius"]),
         knot_regions=tuple(record["knot_regions"]),
         knot_times=tuple(record["knot_times"]),
-        variation=_decode_variation(record["variation"]),
+        variation=variation,
         nodata=record.get("nodata", {}),
         noise=_decode_noise(record["noise"]) if "noise" in record else Noise(),
     )
@@ -240,6 +242,7 @@ def encode_variation(variation: Variation) -> Record:
         },
         "adaptive": adaptive and {"intensity": adaptive.intensity, "freeze": adaptive.freeze, "area": adaptive.area},
         "local_covariance": variation.local_covariance,
+        **({"factors": variation.factors} if variation.factors else {}),
     }
 
 
@@ -250,6 +253,8 @@ def _decode_variation(record: _Stored) -> Variation:
     adaptive = record["adaptive"]
     if adaptive is not None:
         return AdaptiveKnots(intensity=adaptive["intensity"], freeze=adaptive["freeze"], area=adaptive["area"])
+    if "factors" in record:
+        return Factors(record["factors"])
     return LocalCovariance() if record["local_covariance"] else Variation()
 
 

@@ -26,9 +26,9 @@ BYTE_LIMIT = 8 * 2**30  # for all draws together, because they are held in memor
 def variables_of(model: FrozenModel, method: str, sites: int) -> list[Variable]:
     """The arrays of draws that a store of this model has. `sites` is the model's number of `drawn_sites`."""
     steps = model.variation.step_dimensions
-    knot_dimensions = steps | model.layer_dimensions | model.knot_dimensions
+    knot_dimensions = steps | model.loading.process_dimensions | model.knot_dimensions
     # A lone process at the sites has no dimension of layers, even if it is named as a varying intercept.
-    site_layers = model.class_dimensions if model.loading.simple else model.layer_dimensions
+    site_layers = model.loading.class_dimensions if model.loading.simple else model.loading.process_dimensions
     part_dimensions = model.family.part_dimensions
     variables = [Variable("posterior", name, dimensions) for name, dimensions in model.parameters.items()]
     variables += [

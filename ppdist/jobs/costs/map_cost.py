@@ -55,7 +55,7 @@ def _working_bytes(model: FrozenModel, plan: MapPlan) -> int:
     bands = height * width * (24 * len(plan.stack.bands) + 14 * len(plan.layout.bands))
     block = min(block_side(plan.request) ** 2, height * width)
     designs = 24 * block * sum(len(design.coefficients) for design in model.designs)
-    kriging = KEPT_BYTES + 8 * len(model.loading.layers) * knots * (20 * knots + 20 * plan.draws)
+    kriging = KEPT_BYTES + 8 * len(model.loading.processes) * knots * (20 * knots + 20 * plan.draws)
     buffers = (200 if plan.exact else 50) * 2**20
     return bands + designs + kriging + buffers
 

@@ -211,6 +211,13 @@ class Family(abc.ABC):
         # The indicators of classes are not independent, and a class's probability stands in for its variance.
         return np.asarray((np.square(slopes) / np.maximum(mean if self.classes else variance, 1e-300)).sum(axis=0))
 
+    def curvature_along(self, directions: Array, eta: Array, curvature: Array) -> Array:
+        """The (plots, draws, k, k) curvature of the log likelihood along (k, predictors, plots, draws) directions.
+
+        `curvature` is that along each predictor, as `Likelihood.by_plot` gives it at `eta`.
+        """
+        return np.einsum("kjnd,ljnd->ndkl", directions * curvature, directions)
+
     def likelihood_of(self, outcome: Observed) -> Likelihood:
         """The `likelihood` of an outcome, with any unequal noise that it has."""
         likelihood = self.likelihood(outcome.values, outcome.trials)

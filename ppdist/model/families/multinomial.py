@@ -106,6 +106,11 @@ class Multinomial(ClassFamily):
         probabilities = softmax(np.insert(eta, 0, 0, axis=0), axis=0)
         return probabilities, probabilities * (1 - probabilities)
 
+    def curvature_along(self, directions: Array, eta: Array, curvature: Array) -> Array:
+        weighted = directions * softmax(np.insert(eta, 0, 0, axis=0), axis=0)[1:]
+        means = weighted.sum(axis=1)
+        return np.asarray(np.einsum("kjnd,ljnd->ndkl", weighted, directions) - np.einsum("knd,lnd->ndkl", means, means))
+
     @property
     def note_on_parameters(self) -> str:
         return f" The baseline, {self.baseline!r}, has none."

@@ -22,6 +22,7 @@ def check_priors(priors: Mapping[str, str], parts: "Parts") -> None:
     """Refuse a prior on a parameter that the model lacks, or one that is not valid for its parameter."""
     family = parts.family
     known = _parameters(parts)
+    parts.variation.check_priors([name for name in priors if isinstance(name, str)])
     for name, text in priors.items():
         if not isinstance(name, str) or stem(name) not in known:
             raise InputError(
@@ -39,7 +40,7 @@ def _parameters(parts: "Parts") -> list[str]:
     has_several_layers = bool(loading.varying) or len(parts.formulas) > 1
     return [
         "sigma2",
-        *(["K"] if has_several_layers and not loading.independent else []),
+        *(["K"] if has_several_layers and not (loading.independent or loading.has_factors) else []),
         *parts.kernel.prior_names,
         *parts.family.parameter_names,
         *(["Psi"] if loading.full_nugget else []),

@@ -64,11 +64,8 @@ def complete_priors(
 
 def _choose_for_layers(matcher: PriorMatcher, family: Family, kernel: Kernel, loading: Loading, scales: Scales) -> None:
     assert scales.ranges is not None
-    for number, layer in enumerate(loading.layers):
-        layers_in_predictor = sum(other.predictor == layer.predictor for other in loading.layers)
-        spread = loading.mean_square(number) * layers_in_predictor
-        own_family = family.of_outcome(loading.outcome_of(layer.predictor))
-        matcher.choose(["sigma2"], own_family.variance_prior(spread, scales.residual_variances[layer.predictor]), layer)
+    for number, layer in enumerate(loading.processes):
+        matcher.choose(["sigma2"], loading.variance_prior(number, family, scales.residual_variances), layer)
         for forms, default, region in kernel.default_priors(scales.ranges, scales.time_ranges):
             matcher.choose(forms, default, layer, region)
 

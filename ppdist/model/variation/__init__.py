@@ -1,4 +1,4 @@
-"""What a model lets change besides its process's values: the time, the knots' places, or the outcomes' covariance.
+"""What a model lets change besides its process's values: the time, the knots, or how outcomes covary.
 
 `base.Variation` says what a kind of variation must answer, each kind has a file, and `choice` picks one.
 """

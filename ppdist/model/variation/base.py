@@ -11,7 +11,7 @@ from ppdist.errors import InputError, listing
 from ppdist.model.families.family import Family
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.request import DEFAULT_KNOTS
-from ppdist.model.loading import Loading
+from ppdist.model.loading import GROUP_LIMIT, Loading
 from ppdist.model.process import PROCESSES, Process
 from ppdist.model.terms.design import Design
 from ppdist.model.variables import Dimensions, Variable
@@ -48,11 +48,13 @@ class Variation:
     takes_two_ranges: ClassVar[bool] = True
     takes_penalised_terms: ClassVar[bool] = True
     takes_any_family: ClassVar[bool] = True  # or else only a conjugate one
+    takes_groups: ClassVar[bool] = True  # which also needs `takes_any_family`
     takes_several_formulas: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True
     _advice_on_method: ClassVar[str] = ""  # anything to add to the error for a method that it cannot use
 
     # Its size.
+    most_formulas: ClassVar[int] = GROUP_LIMIT
     default_knots: ClassVar[int] = DEFAULT_KNOTS
     size_limits: ClassVar[SizeLimits] = SizeLimits(unknowns=6000, basis=250_000_000)  # as float64, 0.3 GB and 2 GB
     holds_basis: ClassVar[bool] = False  # whether those limits hold even for one Gaussian outcome with white noise
@@ -63,6 +65,7 @@ class Variation:
     # What samplers and predictors read of the kinds.
     is_dynamic: ClassVar[bool] = False
     local_covariance: ClassVar[bool] = False
+    factors: int | None = None
     clock: Clock | None = None
     evolution: Evolution = Evolution()
 
@@ -125,6 +128,7 @@ class Variation:
             "adaptive": None,
             "freeze": False,
             "local_covariance": False,
+            "factors": None,
         }
 
     def knots_argument(self, model: "FrozenModel") -> Any:
@@ -160,6 +164,18 @@ class Variation:
     def _advice(self, process: Process, kernel: Kernel) -> str:
         """Anything to add to the error for a conflict."""
         return ""
+
+    def check_priors(self, names: list[str]) -> None:
+        """Refuse any of the names under which a user has given priors."""
+        return
+
+    def family_for(self, family: Family) -> Family:
+        """The form of the family in which it is fitted."""
+        return family
+
+    def loading_for(self, loading: Loading) -> Loading:
+        """How its processes enter the linear predictors, given how they would without it."""
+        return loading
 
     def extend(self, kernel: Kernel, time_kernel: str | None) -> Kernel:
         """The kernel of its processes, given the spatial one and the form over time that the user named, if any."""

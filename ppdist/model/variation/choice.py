@@ -12,6 +12,7 @@ from ppdist.model.variation.adaptive_knots import AdaptiveKnots
 from ppdist.model.variation.base import Variation
 from ppdist.model.variation.dynamic import Dynamic
 from ppdist.model.variation.evolution import Evolution
+from ppdist.model.variation.factors import FACTOR_LIMIT, Factors
 from ppdist.model.variation.local_covariance import LocalCovariance
 from ppdist.model.variation.space_time import SpaceTime
 
@@ -24,7 +25,7 @@ _NEEDS = {
     "evolving": "dynamic",
     "freeze": "adaptive",
 }
-OPTIONS = ("time", *_NEEDS, "adaptive", "local_covariance")
+OPTIONS = ("time", *_NEEDS, "adaptive", "local_covariance", "factors")
 
 
 def choose_variation(options: Mapping[str, Any]) -> Variation:
@@ -41,6 +42,8 @@ def choose_variation(options: Mapping[str, Any]) -> Variation:
         return Dynamic(clock, evolution) if clock.dynamic else SpaceTime(clock)
     if adaptive is not None:
         return adaptive
+    if "factors" in given:
+        return Factors(whole_number("factors", options["factors"], 1, FACTOR_LIMIT))
     return LocalCovariance() if local_covariance else Variation()
 
 
@@ -48,7 +51,7 @@ def _refuse_mismatched(given: set[str]) -> None:
     for name, needed in _NEEDS.items():
         if name in given and needed not in given:
             raise InputError(f"`{name}=` goes with `{needed}=`, which is not given.")
-    kinds = [name for name in ("time", "adaptive", "local_covariance") if name in given]
+    kinds = [name for name in ("time", "adaptive", "local_covariance", "factors") if name in given]
     if len(kinds) > 1:
         mentions = " and ".join(f"`{name}=`" for name in kinds)
         raise InputError(f"A model takes only one of {mentions}.")

@@ -14,6 +14,7 @@ from ppdist.model.training_data import PlotColumns, TrainingData
 from ppdist.prediction.at_plots.block import PlotBlock
 from ppdist.prediction.at_plots.gaussian import PROPOSALS, GaussianBlock, LocalCovarianceBlock
 from ppdist.prediction.at_plots.linked import LinkedBlock, LinkedOutcome
+from ppdist.prediction.at_plots.shared import SharedResidualBlock
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.mixing import mixing_type
 from ppdist.prediction.predictor import Predictor
@@ -82,7 +83,9 @@ class PlotBlocks:
             outcomes.append(
                 LinkedOutcome(family, plots, self._seen[j, rows], block.mean[span], variance[span], parameters)
             )
-        return LinkedBlock(rows, block.mean, block.loads, outcomes)
+        return (SharedResidualBlock if model.loading.has_factors else LinkedBlock)(
+            rows, block.mean, block.loads, outcomes
+        )
 
     def _proposals(self, rows: Array) -> Iterator[PlotBlock]:
         """Some plots, for one independent value of the local A after another."""

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.model.families.family import Family
+from ppdist.model.families.likelihood import Likelihood
 from ppdist.model.observed import Observed
 from ppdist.prediction.at_plots.block import PlotBlock, Pointwise
 
@@ -24,9 +25,13 @@ class LinkedOutcome:
     parameters: Array  # (parameters, draws)
 
     @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        return self.family.likelihood_of(self.plots)
+
+    @functools.cached_property
     def marginalised(self) -> Sequence[Array]:
         """The log likelihood with the residual integrated out, and its slope and its curvature in the mean."""
-        return self.family.likelihood_of(self.plots).by_plot(self.mean, self.variance, self.parameters)
+        return self.likelihood.by_plot(self.mean, self.variance, self.parameters)
 
     def given_the_plot(self, rng: np.random.Generator) -> Array:
         """Draw the predictors given the response, from the normal that those derivatives give."""
@@ -35,11 +40,15 @@ class LinkedOutcome:
         return np.asarray(self.mean + self.variance * slope + np.sqrt(variance) * rng.standard_normal(self.mean.shape))
 
     def pointwise(self, rng: np.random.Generator) -> Pointwise:
+        terms = self.pointwise_at(self.given_the_plot(rng))
+        return replace(terms, log_likelihood=self.marginalised[0] * self.seen[:, None])
+
+    def pointwise_at(self, eta: Array) -> Pointwise:
+        """The terms for these draws of the predictors, with a log likelihood that is conditional on them too."""
         plots = self.plots
         parameters = self.parameters
-        likelihood = self.family.likelihood_of(plots)
-        eta = self.given_the_plot(rng)
-        deviance = -2 * likelihood.by_plot(eta, None, parameters)[0].mean(axis=1)
+        likelihood = self.likelihood
+        logs = likelihood.by_plot(eta, None, parameters)[0]
         mean_parameters = parameters.mean(axis=1, keepdims=True)
         at_mean = -2 * likelihood.by_plot(eta.mean(axis=2, keepdims=True), None, mean_parameters)[0][:, 0]
         sizes = plots.trials[:, None]
@@ -49,7 +58,7 @@ class LinkedOutcome:
         expected, response_variance = self.family.moments(eta, sizes, parameters)
         misfit = np.square(self.family.components(plots.values) - expected.mean(axis=2)).sum(axis=0)
         penalty = (response_variance.mean(axis=2) + expected.var(axis=2)).sum(axis=0)
-        return Pointwise(self.marginalised[0], deviance, at_mean, misfit, penalty).only(self.seen)
+        return Pointwise(logs, -2 * logs.mean(axis=1), at_mean, misfit, penalty).only(self.seen)
 
 
 @dataclass(frozen=True)

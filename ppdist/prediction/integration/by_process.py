@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
-from ppdist.core.draws.mixing import mix_lower_by_draw
 from ppdist.core.jit import Array
 from ppdist.model.frozen import FrozenModel
 from ppdist.prediction.draws import Draws
@@ -28,9 +27,7 @@ class ConditionalsByProcess(Conditionals):
     def pieces(self, points: Array, dtype: type) -> Iterator[Piece]:
         batch = self.batch_size(is_cached=all(own.is_cached for own in self._processes))
         for pieces in zip(*(own.pieces(points, dtype, batch) for own in self._processes), strict=True):
-            means = np.concatenate([piece.means for piece in pieces])
-            for number, group in enumerate(self.model.loading.groups):
-                mix_lower_by_draw(means[group], self.draws.mixing[:, number].astype(dtype))
+            means = self.draws.mixed_by_draw(np.concatenate([piece.means for piece in pieces]))
             yield pieces[0]._replace(means=means, terms=np.concatenate([piece.terms for piece in pieces]))
 
     def loads(self, first: Array, second: Array) -> csr_array:

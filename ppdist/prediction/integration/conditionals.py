@@ -94,7 +94,7 @@ class Conditionals(abc.ABC):
     def batch_size(self, *, is_cached: bool) -> int:
         """The most sites in a piece. `is_cached` says whether the factorisations outlast it."""
         values = _BATCH_VALUES if is_cached else _UNCACHED_BATCH_VALUES
-        return max(values // len(self.draws) // max(len(self.draws.processes), 1), _SMALLEST_BATCH)
+        return max(values // len(self.draws) // max(self.draws.layer_count, 1), _SMALLEST_BATCH)
 
 
 def sparse_rows(values: Array, columns: Array, width: int) -> csr_array:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from ppdist.core.draws.mixing import mix_lower_by_draw
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.model.frozen import FrozenModel
@@ -39,9 +38,7 @@ class KnotConditionals(Conditionals):
             terms: Array = np.empty((self._term_count, count), dtype)
             for projector, span, values in zip(self._projectors, self._spans, means, strict=True):
                 terms[span] = projector.project(block, values)
-            for number, group in enumerate(self.model.loading.groups):
-                mix_lower_by_draw(means[group], self.draws.mixing[:, number].astype(dtype))
-            yield Piece(np.arange(start, start + count), np.ones(count, dtype), means, terms)
+            yield Piece(np.arange(start, start + count), np.ones(count, dtype), self.draws.mixed_by_draw(means), terms)
 
     def loads(self, first: Array, second: Array) -> csr_array:
         draws = self.draws

@@ -98,7 +98,7 @@ class Moments:
         self._conditionals = conditionals
         self._rows = rows
         self._reference = rows.mean(axis=1, keepdims=True)
-        self._layer_count = len(conditionals.draws.processes)
+        self._layer_count = conditionals.draws.layer_count
         self._layers = [layer for form in forms for layer in form.layers]
         self._spans = slices_of([len(form.layers) for form in forms])
         self._weights = np.array([len(members) / len(conditionals.draws) for members in groups])

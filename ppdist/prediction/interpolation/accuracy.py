@@ -34,6 +34,8 @@ class ErrorUnits:
             count = len(draws.fields)
             return cls(np.zeros((count, 1, len(draws))), [constant] * count, counts_scales=True)
         own, others = _split_coefficients(model, draws)
+        if draws.has_factors:
+            return _FactorUnits(own.T[:, None], None, counts_scales=True, mixing=draws.whole_mixing)
         unmixed = np.linalg.solve(draws.mixing, own.reshape(*draws.mixing.shape[:3], 1)).reshape(own.shape)
         bases = None
         if not draws.processes[0].tau2.any():
@@ -50,6 +52,22 @@ class ErrorUnits:
         means = np.split(fields[0] + self.coefficients, classes)
         by_class = zip(means, np.split(noise_variances, classes), self.cancelling_bases, strict=True)
         return np.concatenate([_class_units(*parts) for parts in by_class])
+
+
+@dataclass(frozen=True)
+class _FactorUnits(ErrorUnits):
+    """A factor's sign and rotation change from draw to draw, so the units follow from the SDs of the layers.
+
+    Its `coefficients` are those of the layers themselves.
+    """
+
+    mixing: Array  # (draws, layers, factors)
+
+    def __call__(self, fields: Array) -> Array:
+        means = np.einsum("dlk,knd->lnd", self.mixing, fields[0]) + self.coefficients
+        noise = np.square(self.mixing).mean(axis=0) @ np.square(fields[1]).mean(axis=2)
+        reach = np.abs(self.mixing).sum(axis=2).mean(axis=0)  # of a unit error in every factor
+        return np.broadcast_to((np.sqrt(means.var(axis=2) + noise) / reach[:, None]).min(axis=0), fields.shape[1:3])
 
 
 def _split_coefficients(model: FrozenModel, draws: Draws) -> tuple[Array, Array]:

@@ -5,36 +5,31 @@ one, where kriging them together would cost k³ times.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import neighbours
 from ppdist.model.frozen import FrozenModel
-from ppdist.model.loading import Loading
 from ppdist.prediction.draws import Draws
 from ppdist.prediction.kriging.direct import Blocks
 from ppdist.prediction.kriging.nearby import NearbyKriging
 from ppdist.prediction.simulation.surfaces import Surfaces
 from ppdist.prediction.sites import Sites
 
-_BATCH_VALUES = 2_000_000  # processes × sites × draws in a block
+_BATCH_VALUES = 2_000_000  # layers × sites × draws in a block
 # Each process is held to this round share of the tolerance, since its own check cannot see what the others cancel.
 _TOLERANCE_SHARE = 0.5
 
 
 def lone_processes(model: FrozenModel, draws: Draws) -> tuple[FrozenModel, list[Draws]]:
     """A model with one process and no trend, and for each process its draws as those of that model."""
-    assert draws.site_values is not None
     count = len(draws)
-    loading = Loading(outcomes=model.loading.outcomes[:1], coefficients=((),), mean_squares=(1.0,))
-    layers = draws.site_values.reshape(count, len(draws.processes), -1)
-    at_sites = np.linalg.inv(draws.whole_mixing).astype(layers.dtype) @ layers
     nothing = np.empty((count, 0))
-    return replace(model, loading=loading, designs=model.designs[:1]), [
+    return model.with_lone_process(), [
         Draws(nothing, [process], np.ones((count, 1, 1, 1)), np.zeros((count, 1, 1)), nothing, draws.plots, values)
-        for process, values in zip(draws.processes, at_sites.swapaxes(0, 1), strict=True)
+        for process, values in zip(draws.processes, draws.processes_at_sites.swapaxes(0, 1), strict=True)
     ]
 
 
@@ -64,12 +59,13 @@ class KrigingByProcess:
             for process, own in enumerate(by_process)
         ]
         self._draw_count = len(draws)
+        self._layer_count = draws.layer_count
 
     def blocks(self, sites: Sites, without: Array | None = None) -> Blocks:
         if not len(sites):
             return
         order = neighbours.spatial_order(sites.points.T)
-        batch = max(_BATCH_VALUES // len(self._krigings) // self._draw_count, 1)
+        batch = max(_BATCH_VALUES // self._layer_count // self._draw_count, 1)
         for members in np.split(order, range(batch, len(order), batch)):
             fields = np.empty((2, len(self._krigings), len(members), self._draw_count))
             for process, kriging in enumerate(self._krigings):

@@ -36,7 +36,7 @@ class Projector:
         self._grid = KnotGrid.of(model)
         rows = draws.knot_values.shape[1] if self._grid is None else self._grid.places.shape[1]
         # If the bases are not kept, each call factorises anew.
-        self.keeps_bases = 8 * rows**2 * self.node_count * len(model.loading.layers) <= KEPT_BYTES
+        self.keeps_bases = 8 * rows**2 * self.node_count * len(model.loading.processes) <= KEPT_BYTES
         self._kept: dict[int, _Projection | SeparableProjection] = {}
         self._sites_at_a_time = max(_BASIS_VALUES // max(rows, 1), _FEWEST_SITES)
 

@@ -80,7 +80,7 @@ def absorbed_change(
     """
     effects = effects_of(draws)
     fit = CentralFit(model, draws, effects, columns.sites(model), columns.outcomes(model))
-    size = effects.shape[1]
+    size = model.unknowns
     knot_count = size - draws.beta.shape[1]
     missed = MissedSurfaces(model, draws, surfaces, at_knots)
     sums, projection = _sum_over_plots(fit, draws, missed, np.broadcast_to(omitted, fit.plots.count), size)
@@ -120,7 +120,7 @@ def _sum_over_plots(
         simulated=np.zeros((size, len(draws))),
         fitted=np.zeros((size, len(draws))),
     )
-    values_per_plot = len(fit.plots.multipliers) * size + len(draws.processes) * len(draws)
+    values_per_plot = len(fit.plots.multipliers) * size + draws.layer_count * len(draws)
     step = max(_BLOCK_VALUES // values_per_plot, _SMALLEST_BLOCK)
     for start in range(0, fit.points.shape[1], step):
         part = slice(start, start + step)

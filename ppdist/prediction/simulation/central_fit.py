@@ -72,7 +72,8 @@ class CentralFit:
         clusters = Clusters.of(model, plots)
         missed = projection.residual_variances
         assert missed is not None
-        self._curvature = plots.likelihood(means, None if clusters else missed, draws.parameters[centre]).curvature
+        is_shared = clusters or model.loading.has_factors  # and so is not integrated out of each response alone
+        self._curvature = plots.likelihood(means, None if is_shared else missed, draws.parameters[centre]).curvature
         self._large_groups = [block for k, block in enumerate(blocks) if not (clusters and k in clusters.blocks)]
         if clusters:
             variances = missed.copy()
@@ -107,9 +108,12 @@ class CentralFit:
 
     def weights(self, part: slice, residual: Array) -> Array:
         """W at some of the plots, whose `residual` has these covariances."""
-        if self._curvature is not None:
-            return self._curvature[..., part]
-        return weights_of(residual + self._nugget[..., None], self._seen[:, part])[0]
+        if self._curvature is None:
+            return weights_of(residual + self._nugget[..., None], self._seen[:, part])[0]
+        curvature = self._curvature[..., part]
+        if not self.model.loading.has_factors:
+            return curvature
+        return np.linalg.solve(np.eye(len(curvature)) + curvature.T @ residual.T, curvature.T).T
 
 
 def _clustered(curvature: Array, variances: Array, numbers: Array) -> tuple[Array, Array]:

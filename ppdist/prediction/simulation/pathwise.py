@@ -94,7 +94,7 @@ def _corrected(draws: Draws, correction: Correction) -> Draws:
     layers, beta = np.split(effects, [effects.shape[1] - draws.beta.shape[1]], axis=1)
     of_processes, of_entries = np.split(correction.at_knots, [len(draws.processes)])
     layers = layers - draws.mixed(of_processes).reshape(-1, len(draws)).T
-    values = np.linalg.solve(draws.whole_mixing, layers.reshape(len(draws), len(draws.processes), -1))
+    values = draws.unmixed(layers.reshape(len(draws), draws.layer_count, -1))
     processes = [replace(process, knot_values=values[:, k]) for k, process in enumerate(draws.processes)]
     pairs = zip(draws.entries, of_entries, strict=True)
     entries = [replace(entry, knot_values=entry.knot_values - at_knots.T) for entry, at_knots in pairs]

@@ -83,7 +83,10 @@ def refuse_more_plots(model: FrozenModel, training_data: TrainingData | None, pl
 
 def _most_drawn_sites(model: FrozenModel) -> int:
     """The sparse factor of k processes at n sites takes k³ n^1.5 operations, and the limit holds that constant."""
-    return _DRAWN_SITE_LIMIT // max(len(model.parts[0].loading.layers), 1) ** 2
+    loading = model.parts[0].loading
+    if loading.has_factors:  # each has a sparse factor of its own
+        return _DRAWN_SITE_LIMIT // len(loading.processes)
+    return _DRAWN_SITE_LIMIT // max(len(loading.processes), 1) ** 2
 
 
 def _refuse_too_dense(count: int, what: str) -> None:
@@ -99,7 +102,7 @@ def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     """Refuse a local process whose sparse residual would link too many pairs of observations."""
     sites = drawn_sites(training_data)
     if sites > _most_drawn_sites(model):
-        layers = len(model.parts[0].loading.layers)
+        layers = len(model.parts[0].loading.processes)
         processes = "it is" if layers == 1 else f"{layers} processes are"
         raise InputError(
             f"In the family {model.family.name!r}, the process 'nearest' takes at most {_most_drawn_sites(model):,} "

@@ -15,7 +15,7 @@ _RELEASED = frozenset(
     }
 )
 # Later options that `digests.py` covers by their meaning, so that 100 and 100.0, or another spacing, are one fit.
-_DIGESTED_BY_PARTS = frozenset({"scale", "order", "zeros", "zeros_formula", "weights", "error_sd", "noise"})
+_DIGESTED_BY_PARTS = frozenset({"scale", "order", "zeros", "zeros_formula", "weights", "error_sd", "noise", "factors"})
 
 
 def later_option_digests(model: Model) -> dict[str, str]:
