@@ -3,6 +3,7 @@
 import time
 import timeit
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,9 +31,9 @@ def each_month(used, held):
     return found
 
 
-def timed_fit(plots, **options):
+def timed_fit(plots, model=MODEL, **options):
     began = time.perf_counter()
-    return ppdist.fit(MODEL, plots, **options), time.perf_counter() - began
+    return ppdist.fit(model, plots, **options), time.perf_counter() - began
 
 
 def draw_seconds(plots, months, repeats):
@@ -60,6 +61,13 @@ def main():
     report("Dynamic: RMSE", ours["rmse"], most=theirs["RMSE"])
     report("Dynamic: CRPS", ours["crps"], most=theirs["CRPS"])
     report("Dynamic: coverage", ours["coverage"], least=0.92, most=0.98)
+    nearest, seconds = timed_fit(used, replace(MODEL, process="nearest"))
+    report("By nearest: seconds", seconds)
+    report("By nearest: largest R-hat", nearest.summary()["rhat"].max(), most=1.01)
+    sharper = ppdist.validate(nearest, held).scores.loc["temp", "model"]
+    report("By nearest: RMSE", sharper["rmse"], most=ours["rmse"])
+    report("By nearest: CRPS", sharper["crps"], most=ours["crps"])
+    report("By nearest: coverage", sharper["coverage"], least=0.92, most=0.98)
     costs = {repeats: draw_seconds(used, months, repeats) for repeats in (1, 2, 4, 8)}
     for repeats, seconds in costs.items():
         report(f"Milliseconds to filter and draw {len(months) * repeats:,} steps", 1e3 * seconds)

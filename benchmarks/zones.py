@@ -31,6 +31,7 @@ STUDIES = {
     "Two parts, log": {"plots": 600, "range": 3000, "knots": 64, "log": True, "zeros": True},
     "Space-time": SPACE_TIME,
     "Space-time, permanent plots": SPACE_TIME | {"permanent": True},
+    "Space-time, nearest": SPACE_TIME | {"process": "nearest", "knots": 9},
     "Dynamic": DYNAMIC,
     "Dynamic, permanent plots": DYNAMIC | {"permanent": True},
     "Moving knots": BY_MCMC | {"plots": 500, "adaptive": "uniform"},

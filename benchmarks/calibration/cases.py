@@ -65,6 +65,12 @@ CASES = {
     "nearest-classes": _case(of.classes, _LINKED, family="multinomial", baseline=0, **_NEAREST),
     "space-time": _case(of.space_time, _TIMED | {"interaction": "U(0,1)"}, time="t", time_kernel="gneiting"),
     "dynamic": _case(of.dynamic, _TIMED | {"drift": "IG(3,1)"}, time="t", dynamic=True, evolving="Intercept"),
+    "nearest-space-time": _case(
+        of.space_time, _TIMED | {"interaction": "U(0,1)"}, time="t", time_kernel="gneiting", **_NEAREST
+    ),
+    "nearest-dynamic": _case(
+        of.dynamic, _TIMED | {"drift": "IG(3,1)"}, time="t", dynamic=True, evolving="Intercept", **_NEAREST
+    ),
     "adaptive": _case(of.gaussian, _GAUSSIAN, adaptive="uniform"),
     "local-covariance": _case(
         of.outcomes,

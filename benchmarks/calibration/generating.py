@@ -129,6 +129,8 @@ class World:
         cross = correlations[count:, :count]
         captured = cross @ np.linalg.solve(correlations[:count, :count], cross.T)
         kept = {"plain": 0, "modified": np.eye(PLOTS + 1), "full": 1, "nearest": 1}
+        if self.options.get("dynamic"):
+            kept["nearest"] = TIMES[:, None] == TIMES
         if process == "tapered":
             kept[process] = oracles.wendland(cdist(PLACES, PLACES), self.options["taper"])
         covariance = captured + kept[process] * (correlations[count:, count:] - captured)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ppdist.core.jit import Array
+from ppdist.core.linalg.neighbours import on_lattice, spatial_order
 from ppdist.errors import InputError, require_choice, whole_number
 from ppdist.model.families.family import Family
 
@@ -36,6 +37,9 @@ PROCESSES = {
 _NEIGHBOUR_LIMIT = 200  # a site's cost grows with the cube of its neighbours
 _PLOTS_WITHIN_TAPER = 40  # by default, on average; more come closer to the full process, with a denser factor
 _SAMPLED_PLOTS = 2000  # around which that average is taken
+# The default knots of a local process with many sites, and with time their places. Neighbours do most of the work.
+_KNOTS_OF_MANY_SITES = 36
+_PLACES_WITH_TIME = 16
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Process:
     name: str
     neighbours: int | None = None  # how many plots a site is conditioned on, if the residual is sparse
     taper: float | None = None  # the distance at which a taper reaches 0; `fitted_to` fills in its default
+    # These two are filled in once the plots are known, for a local process that needs them.
+    time_scale: float | None = None  # the distance that one unit of time counts as, when neighbours are sought
+    most_sites: int | None = None  # the number of sites at which it is drawn, if the plots have more
 
     @classmethod
     def chosen(cls, name: str, neighbours: Any, taper: Any, family: Family) -> "Process":
@@ -79,13 +86,36 @@ class Process:
             return self
         return replace(self, taper=_default_taper(sites))
 
+    def default_knots(self, usual: int) -> int:
+        if self.time_scale is not None:
+            return _PLACES_WITH_TIME
+        return usual if self.most_sites is None else _KNOTS_OF_MANY_SITES
+
+    def neighbour_points(self, sites: Array, axes: int) -> Array:
+        """The (n, dimensions) points by which nearness is measured, for sites whose first `axes` rows are places."""
+        if self.time_scale is None:
+            return sites[:axes].T
+        return np.vstack([sites[:axes], self.time_scale * sites[-1]]).T
+
+    def drawn_among(self, sites: Array, axes: int) -> Array:
+        """The ascending numbers of those distinct sites at which it is drawn: all, or some that are spread as they are.
+
+        A store holds the values at these sites without their places, so this choice is part of the format.
+        """
+        count = sites.shape[1]
+        if self.most_sites is None or count <= self.most_sites:
+            return np.arange(count)
+        order = spatial_order(on_lattice(self.neighbour_points(sites, axes)))
+        return np.sort(order[(2 * np.arange(self.most_sites) + 1) * count // (2 * self.most_sites)])
+
     @property
     def description(self) -> str:
         """A phrase for the summary of a fit."""
         if self.taper is not None:
             return f"process {self.name} at {self.taper:.4g}"
         if self.is_local:
-            return f"process {self.name} with {self.neighbours} neighbours"
+            among = "" if self.most_sites is None else f" among {self.most_sites:,} of the sites"
+            return f"process {self.name} with {self.neighbours} neighbours{among}"
         return f"process {self.name}"
 
     @property

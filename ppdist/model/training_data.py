@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.model.families.family import Family
 from ppdist.model.formula.levels import positions_of
@@ -130,15 +131,25 @@ class TrainingData:
     region: Array | None = None  # (n,): the number of each row's region, if the kernel has regions
     response: Array | None = None  # (n, outcomes): transformed, less any offset, and NaN where it is missing
     design: Array | None = None  # (n, all coefficients): the outcomes' design matrices, with zeros where one is missing
+    time: Array | None = None  # (n,), if the model has time
 
     @classmethod
     def of(cls, model: FrozenModel, columns: PlotColumns) -> "TrainingData":
         sites = columns.sites(model)
-        _, first_plots = np.unique(model.family.training_rows(sites), return_index=True)
+        _, first_plots = _rows_of(model, sites)
         coordinates = np.ascontiguousarray(columns.coordinates(model).T[first_plots])
         region = sites[-1, first_plots] if model.kernel.regions else None
+        time = sites[-1, first_plots] if model.clock else None
         response, design = model.family.training_values(lambda: columns.outcomes(model))
-        return cls(coordinates, region, response, design)
+        return cls(coordinates, region, response, design, time)
+
+    def at_step(self, steps: Steps, step: int) -> "TrainingData | None":
+        """The rows of one step of a dynamic model, as those of a spatial one. None if the step has none."""
+        assert self.time is not None and self.response is not None and self.design is not None
+        rows = steps.index(self.time) == step
+        return (
+            TrainingData(self.coordinates[rows], None, self.response[rows], self.design[rows]) if rows.any() else None
+        )
 
     @staticmethod
     def own_rows(model: FrozenModel, sites: Array) -> Array:
@@ -146,13 +157,26 @@ class TrainingData:
 
         Where the process is drawn at the distinct sites, a repeated one serves several plots.
         """
-        rows = model.family.training_rows(sites)
-        return np.where(np.bincount(rows)[rows] == 1, rows, -1)
+        rows, _ = _rows_of(model, sites)
+        steps = model.variation.steps
+        if steps is not None:  # the rows are those of `at_step`
+            return pd.Series(rows).groupby(steps.index(sites[-1])).cumcount().to_numpy()
+        return np.where(np.bincount(rows + 1)[rows + 1] == 1, rows, -1)
 
     @property
     def seen(self) -> Array:
         """(outcomes, n) flags of where each outcome was measured. Without responses, it is one row of True."""
         return np.ones((1, len(self.coordinates)), bool) if self.response is None else ~np.isnan(self.response.T)
+
+
+def _rows_of(model: FrozenModel, sites: Array) -> tuple[Array, Array]:
+    """Each plot's row in the `TrainingData`, or -1 if the process is not drawn there, and each row's first plot."""
+    rows = model.family.training_rows(sites)
+    _, first_plots = np.unique(rows, return_index=True)
+    drawn = model.process.drawn_among(sites[:, first_plots], model.space.axes)
+    numbers = np.full(len(first_plots), -1)
+    numbers[drawn] = np.arange(len(drawn))
+    return numbers[rows], first_plots[drawn]
 
 
 def linked_plots(model: FrozenModel, read_columns: Callable[[], PlotColumns]) -> TrainingData | None:

@@ -41,6 +41,7 @@ class Predictor(SamplingPredictor):
         With `paths`, each draw holds for all sites together, as a total needs. With a `coupling`, the noise is
         correlated with that of the predictor for the other time of a change.
         """
+        request = request.for_draws(draws)
         super().__init__(request)
         heap.keep_freed_memory()
         self._converter = converter_of(request, draws, seed)

@@ -15,7 +15,9 @@ from ppdist.model.families.quantity import Quantity
 from ppdist.model.formula.expression import columns_of, compared_columns
 from ppdist.model.formula.levels import positions_of
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.process import Process
 from ppdist.model.terms.design import Design
+from ppdist.prediction.draws import Draws
 from ppdist.prediction.outputs.derived import Derived, parse_derived
 from ppdist.prediction.outputs.extras import Extras
 from ppdist.prediction.outputs.layout import Description, Layout
@@ -73,6 +75,12 @@ class PredictionRequest:
     def at(self, times: tuple[float, ...], change: bool) -> "PredictionRequest":
         """The same request at these times, or for the change between the two of them."""
         return replace(self, times=times, change=change)
+
+    def for_draws(self, draws: Draws) -> "PredictionRequest":
+        """The request that these draws can serve. At a step without plots, a local residual is as good as white."""
+        if draws.plots is not None or not self.model.process.is_local:
+            return self
+        return replace(self, model=replace(self.model, process=Process("modified")))
 
     @classmethod
     def at_plots(cls, model: FrozenModel, quantity: str) -> "PredictionRequest":

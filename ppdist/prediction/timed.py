@@ -17,6 +17,7 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.simulation.pathwise import Simulation
 from ppdist.prediction.sites import Sites
 
+_FINEST_SCALE = 1e-4  # in radii of the plots, below which the surfaces of a change are white: a round number
 _FEW_SITES = 1500  # a round number, below which the direct formula is quicker than setting a shortcut up
 
 
@@ -94,6 +95,9 @@ def _for_change(
         coupling = coupling.reversed()
         at_times = at_times[::-1]
         times = times[::-1]
+    if simulation is None and model.process.time_scale is not None:
+        # Plots tie the two times together in a way that no coupling of each pixel's noise could follow.
+        simulation = Simulation(_FINEST_SCALE * model.extent.radius)
     paths = [None, None] if simulation is None else simulation.paths(model, draws, at_times, times, seed, coupling)
     free = predictor(at_times[0], seed=seed, paths=paths[0])
     coupled = predictor(at_times[1], seed=coupling.own_seed, paths=paths[1], coupling=coupling)
@@ -115,9 +119,11 @@ class StepwisePredictor(SamplingPredictor):
                 yield at_step[members], sample
 
     def moments(self, sites: Sites, without: Array | None = None) -> Moments:
-        """As `Predictor.moments`. No residual of a dynamic model is kriged from the plots, so `without` is not used."""
+        """As `Predictor.moments`. `without` numbers the plots within their own steps."""
         for at_step, predictor in self._by_step(sites):
-            for members, means, loads in predictor.moments(sites[at_step]):
+            for members, means, loads in predictor.moments(
+                sites[at_step], None if without is None else without[at_step]
+            ):
                 yield at_step[members], means, loads
 
     def _by_step(self, sites: Sites) -> Iterator[tuple[Array, Predictor]]:

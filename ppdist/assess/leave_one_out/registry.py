@@ -34,7 +34,7 @@ def integration_of(
         return Cavity(model, sites, outcomes)
     plots = GaussianPlots.of(sites, outcomes, model.loading)
     if model.variation.is_dynamic:
-        return Dynamic(model, plots)
+        return None if model.process.is_local else Dynamic(model, plots)
     if model.variation.local_covariance:
         return LocalCovariance(model, plots, seed)
     if knot_draws is not None:

@@ -133,6 +133,18 @@ def add_at_pairs(
 
 
 @jit
+def profile_at_pairs(profile: int, table: Array, points: Array, first: Array, second: Array, shrinks: Array) -> Array:
+    """Return ρ(sqrt(shrinks[k]) d), for the distance d between the (n, axes) points first[k] and second[k]."""
+    squared = np.zeros(len(first))
+    for k in range(len(first)):
+        for axis in range(points.shape[1]):
+            squared[k] += shrinks[k] * (points[first[k], axis] - points[second[k], axis]) ** 2
+    values = np.empty(len(first))
+    _apply_profile(profile, table, squared, 1.0, values)
+    return values
+
+
+@jit
 def matern32_from_products(products: Array, knot_squares: Array, site_squares: Array) -> None:
     """Overwrite the (knots, sites) inner products of points with (1 + d) exp(-d), for their distance d.
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from ppdist.core.jit import Array
 from ppdist.core.linalg.pairs import Pairs
 from ppdist.core.linalg.vecchia import Vecchia
+from ppdist.inference.latent.between import Between
 from ppdist.inference.latent.sparse import Slots
 from ppdist.model.frozen import FrozenModel
 from ppdist.solver.projection import Projection
@@ -26,12 +27,20 @@ class SiteResiduals:
     network: Network
     slots: Slots
     projection: Projection
+    missed: Array | None  # (processes, n): the share of the variance that is left to white noise, if any is
 
     @classmethod
-    def of(cls, model: FrozenModel, distinct: Array, numbers: Array, projection: Projection) -> "SiteResiduals":
-        """Take the distinct sites, and the number of each plot's site among them."""
+    def of(cls, model: FrozenModel, distinct: Array, numbers: Array | None, projection: Projection) -> "SiteResiduals":
+        """Take the distinct sites, and the number of each plot's among them. Without it, plots lie `Between` them."""
         network = network_of(model, distinct)
-        of_plots = np.argsort(network.order)[numbers.ravel()]
+        missed = None
+        if numbers is None:
+            between = Between.of(model, distinct, projection.plots.sites)
+            neighbours = between.neighbours
+            weights, missed = map(np.array, zip(*map(between.kriged, projection.bases), strict=True))
+        else:
+            neighbours = numbers.reshape(1, -1)
+            weights = np.ones((len(projection.bases), *neighbours.shape))
         # A process enters the predictors of its own layer, and of the later layers that are correlated with that.
         loading = model.loading
         entered = {
@@ -41,9 +50,14 @@ class SiteResiduals:
             for layer in loading.layers[process : group.stop]
         }
         processes, predictors = np.transpose(sorted(entered))
-        unknowns = of_plots + distinct.shape[1] * processes[:, None]
+        unknowns = np.argsort(network.order)[neighbours] + distinct.shape[1] * processes[:, None, None]
         multipliers = projection.columns.mixing[predictors, processes] / projection.root.diagonal()[processes, None]
-        return cls(network, Slots(unknowns, np.broadcast_to(multipliers, unknowns.shape), predictors), projection)
+        slots = Slots(
+            np.concatenate(unknowns),
+            np.concatenate(multipliers[:, None] * weights[processes]),
+            np.repeat(predictors, len(neighbours)),
+        )
+        return cls(network, slots, projection, missed)
 
     @functools.cached_property
     def pairs(self) -> Pairs:

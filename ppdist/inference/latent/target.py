@@ -64,12 +64,13 @@ class LatentTarget(JointTarget):
         return JointCoordinates(self.model, units, leading_blocks=self._clusters.blocks if self._clusters else ())
 
     @functools.cached_property
-    def _unique_sites(self) -> tuple[Array, Array]:
-        """The distinct sites at which a local process is drawn, and the number of each plot's among them."""
+    def _drawn_sites(self) -> tuple[Array, Array | None]:
+        """The distinct sites at which a local process is drawn, and each plot's number among them if all have one."""
         plots = self.plots
         sites = plots.sites if plots.other_sites is None else np.hstack([plots.sites, plots.other_sites])
         distinct, numbers = np.unique(sites, axis=1, return_inverse=True)
-        return distinct, numbers.ravel()[: plots.count]
+        drawn = self.model.process.drawn_among(distinct, self.model.space.axes)
+        return distinct.take(drawn, axis=1), numbers.ravel()[: plots.count] if len(drawn) == distinct.shape[1] else None
 
     @functools.cached_property
     def _clusters(self) -> Clusters | None:
@@ -119,8 +120,10 @@ class LatentTarget(JointTarget):
         projection = Projection.of(self.model, self.plots, root, kernels)
         sparse: list[SparseUnknowns] = []
         if self.residual.links_plots:  # not cached, as its network must not be pickled
-            sparse.append(SiteResiduals.of(self.model, *self._unique_sites, projection))
-        if self._clusters is not None and projection.residual_variances is not None:
+            residuals = SiteResiduals.of(self.model, *self._drawn_sites, projection)
+            sparse.append(residuals)
+            projection = replace(projection, missed=residuals.missed)
+        elif self._clusters is not None and projection.residual_variances is not None:
             sparse.append(ClusterResiduals(self._clusters.numbers, projection.residual_variances))
             projection = replace(projection, missed=None)
         sparse += map(GroupCoefficients, self.model.groups.blocks, self.plots.groups, group_roots)

@@ -18,6 +18,7 @@ from ppdist.axes.steps import Steps
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.core.linalg.gram import Gram
+from ppdist.core.linalg.vecchia import Vecchia
 from ppdist.errors import InputError
 from ppdist.inference.targets.coordinates import Shape
 from ppdist.inference.targets.gaussian import GaussianTarget
@@ -27,6 +28,8 @@ from ppdist.model.kernels.space_time import persistence
 from ppdist.solver.basis import KnotBasis
 from ppdist.solver.kalman import Filtered
 from ppdist.solver.linear_gaussian import Conditional, unexplained
+from ppdist.solver.residuals.network import networks_of
+from ppdist.solver.residuals.pair_covariances import PairCovariances
 from ppdist.solver.residuals.residual import Reduction
 
 _STEP_OVERHEAD = 4e6  # roughly the operations that take as long as Python's work for one step
@@ -39,6 +42,10 @@ class _StepPlots:
     places: Array  # the number of each one's place among the distinct places
     columns: Array  # (walks + p + 1, plots): what each walk multiplies, and then the transpose of [X y]
     repeats_places: bool  # whether the step before had the same places, and so the same Gram matrix of the basis
+
+    @property
+    def needs_network(self) -> bool:
+        return len(self.places) > 0 and not self.repeats_places
 
 
 @dataclass(frozen=True)
@@ -83,7 +90,7 @@ class DynamicTarget(GaussianTarget):
         correlation = float(persistence(self._steps.length, math.exp(shape.further["time_range"])))
         drifts = np.exp([shape.further[name] for name in model.variation.evolution.drifts])
         filtered = Filtered.of(
-            self._grams(basis, self.residual.variance(ratio)),
+            (self._linked_grams if self.residual.links_plots else self._grams)(basis, self.residual.variance(ratio)),
             self._steps.count,
             persistence=np.append(np.full(knots, correlation), np.ones(len(drifts))),
             variances=np.append(np.full(knots, ratio * (1 - correlation**2)), drifts),
@@ -116,6 +123,32 @@ class DynamicTarget(GaussianTarget):
             matrix[knots:, :knots] = columns @ block.T
             matrix[knots:, knots:] = columns @ columns.T
             yield Gram(matrix, log_determinant, len(sds))
+
+    def _linked_grams(self, basis: KnotBasis, residual: float) -> Iterator[Gram]:
+        """The same for a residual that ties the plots of each step together, and is independent between steps."""
+        places, schedule = self._schedule
+        knots = len(basis.factor)
+        networks = iter(networks_of(self.model, places, [step.places for step in schedule if step.needs_network]))
+        for step in schedule:
+            size = knots + len(step.columns)
+            if not len(step.places):
+                yield Gram(np.zeros((size, size)), 0.0, 0)
+                continue
+            if step.needs_network:
+                network = next(networks)
+                assert network.sets is not None
+                loads = np.full((1, len(step.places)), math.sqrt(residual))
+                pairs = PairCovariances.of(network.links, [basis], loads, np.eye(1))
+                vecchia = Vecchia.of(network.sets, pairs.covariances)
+                whitener = vecchia.whitener
+                block = whitener @ pairs.columns / math.sqrt(residual)
+                basis_gram = block.T @ block
+            columns = whitener @ step.columns.T[network.order]
+            matrix = np.zeros((size, size))
+            matrix[:knots, :knots] = np.tril(basis_gram)
+            matrix[knots:, :knots] = columns.T @ block
+            matrix[knots:, knots:] = columns.T @ columns
+            yield Gram(matrix, vecchia.log_determinant, len(columns))
 
     def draw_effects(
         self, reduction: Reduction, conditional: Conditional, rng: np.random.Generator | None

@@ -50,7 +50,7 @@ def encode_model(model: FrozenModel) -> Record:
             for j, design in enumerate(model.designs)
         ],
         "loading": _encode_loading(model.loading),
-        "process": {"name": model.process.name, "neighbours": model.process.neighbours, "taper": model.process.taper},
+        "process": _encode_process(model.process),
         "kernel": encode_kernel(model.kernel),
         "knot_regions": list(model.knot_regions),
         "knot_times": list(model.knot_times),
@@ -69,15 +69,13 @@ def encode_model(model: FrozenModel) -> Record:
 
 def decode_model(record: _Stored, knots: Array) -> FrozenModel:
     """The inverse of `encode_model`, given the (2, m) coordinates of the knots."""
-    process = record["process"]
-    require_choice("process", process["name"], PROCESSES)
     designs = tuple(_decode_design(outcome) for outcome in record["outcomes"])
     families = [_decode_family(outcome["family"], designs) for outcome in record["outcomes"]]
     variation = _decode_variation(record["variation"])
     return FrozenModel(
         designs=designs,
         loading=variation.loading_for(_decode_loading(record["loading"])),
-        process=Process(name=process["name"], neighbours=process["neighbours"], taper=process["taper"]),
+        process=_decode_process(record["process"]),
         kernel=_decode_kernel(record["kernel"]),
         family=joined(families),
         priors=record["priors"],
@@ -90,6 +88,23 @@ def decode_model(record: _Stored, knots: Array) -> FrozenModel:
         variation=variation,
         nodata=record.get("nodata", {}),
         noise=_decode_noise(record["noise"]) if "noise" in record else Noise(),
+    )
+
+
+def _encode_process(process: Process) -> Record:
+    further = {"time_scale": process.time_scale, "most_sites": process.most_sites}
+    record = {"name": process.name, "neighbours": process.neighbours, "taper": process.taper}
+    return record | {key: value for key, value in further.items() if value is not None}
+
+
+def _decode_process(record: _Stored) -> Process:
+    require_choice("process", record["name"], PROCESSES)
+    return Process(
+        name=record["name"],
+        neighbours=record["neighbours"],
+        taper=record["taper"],
+        time_scale=record.get("time_scale"),
+        most_sites=record.get("most_sites"),
     )
 
 

@@ -19,12 +19,14 @@ import numpy as np
 
 from ppdist.core.functions import correlation
 from ppdist.core.jit import Array
+from ppdist.core.linalg.pairs import Pairs
 from ppdist.errors import InputError, require_choice
 from ppdist.model.kernels.profiles import CORRELATION_AT_RANGE
 from ppdist.model.kernels.spatial import DIFFERENCE_STEP, Fill, Kernel, KernelPrior, Separated
 
 TIME_KERNELS = ("separable", "gneiting")
 _INTERACTION_PRIOR = "U(0,1)"  # all values for which Gneiting's kernel is valid
+_PAIRS = 16_384  # at a time: a round number that stays in the processor's cache
 _LEAST_LOG_CORRELATION = -60  # exp(-60) is nothing beside 1, and is still a normal number in float32
 
 
@@ -119,6 +121,17 @@ class SpaceTimeKernel(Kernel):
             correlation.over_time(code, table, places, scaling @ sites[:-1], time_numbers, heights, shrinks, out)
 
         return fill
+
+    def add_at_pairs(self, sites: Array, pairs: Pairs, parameters: Array, loads: Array, out: Array) -> None:
+        spatial, _, _ = self._split(parameters)
+        code, table = self.in_space.profile(spatial)
+        points = np.ascontiguousarray((self.in_space.scaling(spatial, len(sites) - 1) @ sites[:-1]).T)
+        for start in range(0, len(out), _PAIRS):
+            part = slice(start, start + _PAIRS)
+            first, second = pairs.first[part], pairs.second[part]
+            heights, shrinks = self.at_lags(sites[-1].take(first) - sites[-1].take(second), parameters)
+            heights *= loads.take(first) * loads.take(second)
+            out[part] += heights * correlation.profile_at_pairs(code, table, points, first, second, shrinks)
 
     def pull_back(self, knots: Array, sites: Array, parameters: Array, adjoint: Array) -> Array:
         """As for a spatial kernel, but by a backward difference in every parameter."""

@@ -28,7 +28,7 @@ class Dynamic(Timed):
     evolution: Evolution
 
     name = "a dynamic model"
-    processes = ("modified", "plain")
+    processes = ("modified", "plain", "nearest")
     takes_any_family = False
     takes_several_formulas = False
     takes_varying = False

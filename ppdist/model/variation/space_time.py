@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class SpaceTime(Timed):
     name = "a space-time model"
-    processes = ("modified", "plain", "full")
+    processes = ("modified", "plain", "full", "nearest")
     takes_two_ranges = False
 
     @property

@@ -70,7 +70,7 @@ class PlotConditionals(Conditionals):
     def __init__(self, model: FrozenModel, draws: Draws, node_count: int | None, kept_bytes: int = KEPT_BYTES) -> None:
         super().__init__(model, draws, node_count)
         self._plots = PlotRows(model, draws)
-        self._patches = Patches(model, self._plots.places, self._plots.seen)
+        self._patches = Patches(model, self._plots.points, self._plots.seen)
         self.anchors = np.hstack([model.space.embed(model.knots), self._plots.places])
         self.anchor_regions = np.append(model.knot_regions, () if self._plots.regions is None else self._plots.regions)
         self._layer_count = len(draws.processes)
@@ -104,7 +104,8 @@ class PlotConditionals(Conditionals):
         return _AFFORDABLE_WORK / len(self._plots.plots)
 
     def probes(self) -> Array:
-        return probes_in_clusters(self.model, self._plots.places, self._plots.regions, self._plots.outliers())
+        plots = self._plots
+        return probes_in_clusters(self.model, plots.places, plots.regions_or_times, plots.outliers())
 
     def loads(self, first: Array, second: Array) -> csr_array:
         products = np.outer(first, second).ravel()

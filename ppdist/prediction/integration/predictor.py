@@ -108,7 +108,7 @@ class IntegratedPredictor(BasePredictor):
     def of(cls, request: PredictionRequest, draws: Draws, *, exact: bool) -> "IntegratedPredictor | None":
         """Set up the shortcuts, unless it is to be `exact`. The result is None if the mixture is far from normal."""
         heap.keep_freed_memory()
-        integrand = _Integrand(request, draws)
+        integrand = _Integrand(request.for_draws(draws), draws)
         groups = integrand.groups()
         if groups is None:
             return None

@@ -33,13 +33,14 @@ def probes_for(model: FrozenModel) -> Array:
 def probes_around(model: FrozenModel, anchors: Array, regions: Sequence[int] | Array | None) -> Array:
     """Probes on the anchors, between them, over the study area, and out to where no correlation is left.
 
-    The (axes, n) `anchors` are the knots or plots that a field is kriged from. With `regions`, the probes get some.
+    The (axes, n) `anchors` are the knots or plots that a field is kriged from. With their `regions`, or in a
+    space-time model their times, the probes get some too.
     """
     rng = np.random.default_rng(0)
     radius = model.extent.radius
     centre = np.array(model.extent.centre)[:, None]
     picked = rng.permutation(anchors.shape[1])[:_EACH_KIND]
-    spacing = np.minimum(KDTree(anchors.T).query(anchors.T[picked], k=2)[0][:, 1], radius)
+    spacing = np.minimum(_tree_of(model, anchors).query(anchors.T[picked], k=2)[0][:, 1], radius)
 
     displaced = functools.partial(_displaced, rng)
     between = displaced(anchors[:, picked], spacing * rng.random(len(picked)))
@@ -59,12 +60,17 @@ def probes_in_clusters(model: FrozenModel, anchors: Array, regions: Array | None
     """
     rng = np.random.default_rng(0)
     picked = np.union1d(hardest, rng.permutation(anchors.shape[1])[:_CLUSTERS])
-    neighbours = min(_IN_A_CLUSTER, anchors.shape[1])
-    reach = KDTree(anchors.T).query(anchors.T[picked], k=[neighbours])[0]
+    tree = _tree_of(model, anchors)
+    reach = tree.query(anchors.T[picked], k=[min(_IN_A_CLUSTER, tree.n)])[0]
     distances = np.ravel(reach * np.geomspace(0.01, 0.5, _IN_A_CLUSTER))
     near = _displaced(rng, np.repeat(anchors[:, picked], _IN_A_CLUSTER, axis=1), distances)
     far = _displaced(rng, np.array(model.extent.centre)[:, None], model.extent.radius * np.array([1.2]))
     return _with_anchors(model, anchors, regions, picked, np.hstack([near, far]))
+
+
+def _tree_of(model: FrozenModel, anchors: Array) -> KDTree:
+    """The visits to one place count as one anchor."""
+    return KDTree((distinct(anchors) if model.knot_times else anchors).T)
 
 
 def _displaced(rng: np.random.Generator, origins: Array, distances: Array) -> Array:
@@ -75,13 +81,17 @@ def _displaced(rng: np.random.Generator, origins: Array, distances: Array) -> Ar
 def _with_anchors(
     model: FrozenModel, anchors: Array, regions: Sequence[int] | Array | None, chosen: Array, others: Array
 ) -> Array:
-    """The `chosen` anchors and then the other probes, with a last row of regions if the anchors have any."""
+    """The `chosen` anchors and then the other probes, with a last row of regions or times if the anchors have any."""
     # The round trip through coordinates puts points back on the surface of a globe.
     probes = np.hstack([anchors[:, chosen], model.space.embed(model.space.coordinates(others))])
     if regions is None or not len(regions):
         return probes
-    # Every third of the others takes each region in turn, and the rest that of the nearest anchor.
+    # Every third of the others takes each region or lag in turn, and the rest go with the nearest anchor.
     probe_regions = np.take(regions, KDTree(anchors.T).query(probes.T)[1])
     mixed = probe_regions[len(chosen) :: 3]
-    mixed[:] = np.arange(len(mixed)) % len(model.kernel.regions)
+    if model.clock is None:
+        mixed[:] = np.arange(len(mixed)) % len(model.kernel.regions)
+    else:
+        probe_regions[: len(chosen)] = np.take(regions, chosen)
+        mixed += model.clock.duration * np.resize(_LAG_SCALES, len(mixed))
     return np.vstack([probes, probe_regions])

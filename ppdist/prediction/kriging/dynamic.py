@@ -23,7 +23,7 @@ def at_steps(model: FrozenModel, draws: Draws, steps: Sequence[int], seed: int) 
         nearest_fitted = min(max(step, 0), last)
         same_side = [other for other in known if (other - nearest_fitted) * (step - nearest_fitted) > 0]
         start = same_side[-1] if same_side else nearest_fitted
-        at_start = known[start] if start in known else _at_fitted_step(draws, start)
+        at_start = known[start] if start in known else _at_fitted_step(model, draws, start)
         if step == start:
             known[step] = at_start
         else:
@@ -32,11 +32,12 @@ def at_steps(model: FrozenModel, draws: Draws, steps: Sequence[int], seed: int) 
     return [known[step] for step in steps]
 
 
-def _at_fitted_step(draws: Draws, step: int) -> Draws:
-    assert draws.step_values is not None
+def _at_fitted_step(model: FrozenModel, draws: Draws, step: int) -> Draws:
+    assert draws.step_values is not None and model.variation.steps is not None
     process = replace(draws.processes[0], knot_values=draws.step_values[:, step].astype(np.float64))
     beta = draws.beta if draws.step_beta is None else draws.step_beta[:, step]
-    return Draws(beta, [process], draws.mixing, draws.nugget, draws.parameters)
+    plots = None if draws.plots is None else draws.plots.at_step(model.variation.steps, step)
+    return Draws(beta, [process], draws.mixing, draws.nugget, draws.parameters, plots)
 
 
 def _evolved(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.random.Generator) -> Draws:
@@ -51,4 +52,4 @@ def _evolved(model: FrozenModel, draws: Draws, start: Draws, lag: int, rng: np.r
     if draws.drift is not None:
         walks = np.sqrt(lag * draws.drift) * rng.standard_normal(draws.drift.shape)
         beta = beta + walks @ model.variation.evolution.directions
-    return replace(start, beta=beta, processes=[replace(process, knot_values=values)])
+    return replace(start, beta=beta, processes=[replace(process, knot_values=values)], plots=None)

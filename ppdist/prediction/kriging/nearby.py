@@ -166,7 +166,8 @@ class NearbyKriging:
 
     def _interpolate(self, tolerance: float) -> list[_Panel]:
         """Panels that cover all draws, each within `tolerance` of the exact field at a set of probes."""
-        probes = self._index.around(probes_around(self._model, self._index.rows.places, self._index.rows.regions))
+        rows = self._index.rows
+        probes = self._index.around(probes_around(self._model, rows.places, rows.regions_or_times))
         parameters = self._parameters()
         units = self._error_units(probes)
 

@@ -38,7 +38,7 @@ class NeighbourIndex:
         self._draws = draws
         self._surfaces = surfaces
         self.rows = PlotRows(model, draws)
-        self._trees = [KDTree(self.rows.places.T[flags]) for flags in self.rows.seen]
+        self._trees = [KDTree(self.rows.neighbour_points[flags]) for flags in self.rows.seen]
         self._counts = [min(model.process.neighbours, tree.n) for tree in self._trees]
 
     def around(self, points: Array, without: Array | None = None) -> Neighbourhood:
@@ -68,9 +68,10 @@ class NeighbourIndex:
         """The (sites, neighbours of all outcomes) rows that are nearest to each site."""
         nearest = []
         first_row = 0
+        located = self._model.process.neighbour_points(points, self._model.space.axes)
         for tree, count in zip(self._trees, self._counts, strict=True):
             wanted = count if without is None else min(count + 1, tree.n)
-            rows = first_row + tree.query(points[: tree.m].T, k=wanted)[1].reshape(points.shape[1], -1)
+            rows = first_row + tree.query(located, k=wanted)[1].reshape(points.shape[1], -1)
             if without is not None:  # drop that plot if it is among them, and else the farthest
                 order = np.argsort(self.rows.plots[rows] == without[:, None], kind="stable")
                 rows = np.take_along_axis(rows, order, 1)[:, :-1]
@@ -84,7 +85,7 @@ class NeighbourIndex:
         layers = self._draws.mixed(surfaces(self.rows.points[:, plots]))
         values = np.einsum("ln,lnd->nd", self.rows.multipliers[:, rows], layers, order="C")
         keys = ~plots.astype(np.uint64)  # counted down from the largest key, so that no pixel shares a plot's noise
-        for j, column in enumerate(self._draws.nugget.T):
+        for j, column in enumerate(self._draws.nugget_at_plots.T):
             scales = np.ascontiguousarray(column[self.rows.outcomes[rows]])
             noise.add_noise(values, scales, keys, noise.stream_of(surfaces.seed, noise.NUGGET, j))
         return values

@@ -23,7 +23,9 @@ class PlotRows:
         self.seen = self._training.seen  # (outcomes, plots)
         self.places = model.space.embed(self._training.coordinates.T)
         self.regions = self._training.region
-        self.points = self.places if self.regions is None else np.vstack([self.places, self.regions])
+        self.regions_or_times = self._training.time if self.regions is None else self.regions
+        self.points = self.places if self.regions_or_times is None else np.vstack([self.places, self.regions_or_times])
+        self.neighbour_points = model.process.neighbour_points(self.points, model.space.axes)
         self.outcomes, self.plots = np.nonzero(self.seen)  # of each row
 
         self._design = np.empty((self.seen.shape[1], 0)) if self._training.design is None else self._training.design
@@ -51,7 +53,7 @@ class PlotRows:
         for outcome in range(len(self.seen)):
             rows = np.flatnonzero(self.outcomes == outcome)
             values = self.observed(rows, slice(1))[:, 0]
-            places = self.places[:, self.plots[rows]].T
+            places = self.neighbour_points[self.plots[rows]]
             near = KDTree(places).query(places, k=np.arange(min(_NEIGHBOURS, len(rows))) + 1)[1]
             contrasts = np.abs(values - values[near].mean(axis=1))
             found.append(self.plots[rows[np.argsort(-contrasts)[: max(_OUTLIERS // len(self.seen), 1)]]])

@@ -33,7 +33,8 @@ class TemporalCoupling:
             correlations, products = _from_space_time_kernel(model, draws, times)
         else:
             lag = np.ptp(steps.index(np.array(times))) * steps.length
-            correlations = persistence(lag, draws.time_range)[None]
+            # A dynamic model's local residual is independent between steps.
+            correlations = persistence(lag, draws.time_range)[None] * (not (model.process.is_local and lag))
             ones = np.ones_like(correlations)
             products = np.array([[ones, correlations], [correlations, ones]])
         return cls(seed, variances, correlations, products)

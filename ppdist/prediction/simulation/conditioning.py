@@ -18,6 +18,7 @@ class Correction(NamedTuple):
 
     at_knots: Array  # (processes, knots, draws): the surfaces' values, which are taken off the knot values
     absorbed: Array | float = 0.0  # what is added to the (draws, size) effects
+    surfaces: Surfaces | None = None  # to use in place of those at this time alone
 
 
 @dataclass(frozen=True)

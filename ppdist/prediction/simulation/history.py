@@ -95,7 +95,9 @@ class History:
         places = np.ascontiguousarray(places)
         times, time_numbers = np.unique(points[-1], return_inverse=True)
         loads: Array = self.loads(times).transpose(2, 0, 3, 1).astype(dtype, "C")
-        terms = zip(loads, self.sources, strict=True)
+        # At the anchors themselves, no later source has a load.
+        needed = np.flatnonzero(np.isin(self.anchors, times)).max() + 1 if np.isin(times, self.anchors).all() else None
+        terms = zip(loads[:needed], self.sources[:needed], strict=True)
         return np.asarray(sum(own[:, time_numbers] * z(places, dtype)[:, place_numbers.ravel()] for own, z in terms))
 
 

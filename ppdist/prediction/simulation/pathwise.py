@@ -81,7 +81,10 @@ class Simulation:
             surfaces.append(Blend(sources[0], sources[1], coupling.weights))
         conditioning = _conditioning_type(model.variation)(model, draws, times, surfaces, sources)
         corrections = conditioning.without_plots() if self.plots is None else conditioning.given(self.plots)
-        return [SamplePaths(*pair) for pair in zip(surfaces, map(_corrected, at_times, corrections), strict=True)]
+        return [
+            SamplePaths(correction.surfaces or at_time, _corrected(own_draws, correction))
+            for at_time, own_draws, correction in zip(surfaces, at_times, corrections, strict=True)
+        ]
 
 
 def _conditioning_type(variation: Variation) -> type[Conditioning]:

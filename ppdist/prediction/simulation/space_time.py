@@ -20,12 +20,17 @@ class SpaceTimeConditioning(Conditioning):
     """One set of knot values serves all times, so both times of a change have the same correction."""
 
     def without_plots(self) -> list[Correction]:
-        return [Correction(at_timed_knots(self.model, self.draws, self.surfaces, self.times))] * len(self.times)
+        linked = self.draws.plots
+        if linked is None or linked.time is None:
+            return [Correction(at_timed_knots(self.model, self.draws, self.surfaces, self.times))] * len(self.times)
+        # A local residual is kriged from plots of any time, so the surfaces must go on to those.
+        history = self._history(linked.time)
+        return [Correction(self._at_knots(history), surfaces=history)] * len(self.times)
 
     def given(self, plots: PlotColumns) -> list[Correction]:
         plot_times = plots.sites(self.model)[-1]
         history = self._history(plot_times)
-        at_knots = history(self.model.knot_points, np.float64) + self._omitted_at_knots(history)
+        at_knots = self._at_knots(history)
         change = absorbed_change(self.model, self.draws, history, at_knots, plots, history.omitted(plot_times))
         return [Correction(at_knots, change)] * len(self.times)
 
@@ -44,6 +49,9 @@ class SpaceTimeConditioning(Conditioning):
         shares = np.concatenate([np.full(len(group), 1 / len(group)) for group in groups])
         nearness = persistence.typical(times[:, None] - wanted).max(axis=0)
         return History.of(persistence, self.sources, times, wanted, shares * nearness)
+
+    def _at_knots(self, history: History) -> Array:
+        return np.asarray(history(self.model.knot_points, np.float64) + self._omitted_at_knots(history))
 
     def _omitted_at_knots(self, history: History) -> Array:
         """Draw the (processes, knots, draws) rest of the surfaces, at the knots whose times are no anchors."""

@@ -41,7 +41,7 @@ def choose_knots(model: Model, process: Process, variation: Variation, placer: P
     if request is None:
         knots = _from_table(_knot_table(model.knots, rows.table.coords), placer, clock, model.time_knots)
     else:
-        knots = _from_design(request, placer, variation.default_knots)
+        knots = _from_design(request, placer, process.default_knots(variation.default_knots))
     if clock is None or knots.times:
         return knots
     return _repeated_over_time(knots, np.unique(rows.data[clock.column]), model.time_knots)

@@ -5,13 +5,17 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
+from ppdist.core.jit import Array
 from ppdist.errors import InputError
+from ppdist.model.families.family import Family
 from ppdist.model.frozen import FrozenModel
+from ppdist.model.loading import Loading
 from ppdist.model.process import Process
 from ppdist.model.training_data import TrainingData, drawn_sites
 
 _DENSE_LIMIT = 5000  # observations of the full process, whose cost grows with their cube
 _DRAWN_SITE_LIMIT = 20_000  # distinct sites at which a lone local process is drawn
+_FEWEST_THINNED_SITES = 2000
 _NEIGHBOUR_ENTRY_LIMIT = 300_000_000  # entries in the triangles of all observations' matrices with their neighbours
 _TAPERED_PAIR_LIMIT = 5_000_000  # pairs of observations within a taper
 _SAMPLED_OBSERVATIONS = 2000  # from which those pairs are estimated
@@ -77,16 +81,28 @@ def refuse_more_plots(model: FrozenModel, training_data: TrainingData | None, pl
     is_blockwise = model.family.is_conjugate and model.loading.simple and training_data is None
     for part in [] if is_blockwise else model.parts:
         refuse_too_large_a_basis(part, round(plots * factor))
-    if drawn_sites(training_data) * factor > _most_drawn_sites(model):
-        raise InputError(f"In this model, 'nearest' takes at most {_most_drawn_sites(model):,} sites.")
+    most = _most_drawn_sites(model.family, model.loading)
+    if drawn_sites(training_data) * factor > most:
+        raise InputError(f"In this model, 'nearest' is drawn at no more than {most:,} sites.")
 
 
-def _most_drawn_sites(model: FrozenModel) -> int:
+def _most_drawn_sites(family: Family, loading: Loading) -> int:
     """The sparse factor of k processes at n sites takes k³ n^1.5 operations, and the limit holds that constant."""
-    loading = model.parts[0].loading
+    processes = max(len(loading.processes) // len(family.parts), 1)
     if loading.has_factors:  # each has a sparse factor of its own
-        return _DRAWN_SITE_LIMIT // len(loading.processes)
-    return _DRAWN_SITE_LIMIT // max(len(loading.processes), 1) ** 2
+        return _DRAWN_SITE_LIMIT // processes
+    return _DRAWN_SITE_LIMIT // processes**2
+
+
+def thinned_sites(family: Family, loading: Loading, sites: Array) -> int | None:
+    """The number of the plots' (axes, n) sites at which a local process is to be drawn, if that is not all of them.
+
+    Too few would be no sharper than knots. Nor can factors leave any out, as all outcomes share what would be missed.
+    """
+    most = _most_drawn_sites(family, loading)
+    if family.is_conjugate or loading.has_factors or most < _FEWEST_THINNED_SITES or sites.shape[1] <= most:
+        return None
+    return most if family.training_rows(sites).max() >= most else None
 
 
 def _refuse_too_dense(count: int, what: str) -> None:
@@ -101,11 +117,12 @@ def _refuse_too_dense(count: int, what: str) -> None:
 def refuse_too_linked(model: FrozenModel, training_data: TrainingData) -> None:
     """Refuse a local process whose sparse residual would link too many pairs of observations."""
     sites = drawn_sites(training_data)
-    if sites > _most_drawn_sites(model):
+    most = _most_drawn_sites(model.family, model.loading)
+    if sites > most:
         layers = len(model.parts[0].loading.processes)
         processes = "it is" if layers == 1 else f"{layers} processes are"
         raise InputError(
-            f"In the family {model.family.name!r}, the process 'nearest' takes at most {_most_drawn_sites(model):,} "
+            f"In the family {model.family.name!r}, the process 'nearest' takes at most {most:,} "
             f"distinct sites, because {processes} drawn at each, and there are {sites:,}. Use "
             f"`process='modified'`{model.parts[0].family.smaller_alternative}."
         )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ppdist.axes.space import Extent
@@ -15,18 +15,22 @@ from ppdist.model.kernels.regions import knot_regions
 from ppdist.model.kernels.spatial import Kernel
 from ppdist.model.knots.first_range import first_range
 from ppdist.model.knots.placing import Placer, isotropic
+from ppdist.model.loading import Loading
 from ppdist.model.observed import Observed
 from ppdist.model.parts import Parts, assemble
 from ppdist.model.priors.defaults import Scales, complete_priors
+from ppdist.model.process import Process
 from ppdist.model.sampling import Sampling
 from ppdist.model.spec import Model
+from ppdist.model.time_scale import time_scale
 from ppdist.model.training_data import PlotColumns, TrainingData, linked_plots
 from ppdist.model.two_part import priors_of
+from ppdist.model.variation import Variation
 from ppdist.prepare.plots import plot_rows
 from ppdist.prepare.plots.digests import input_digests
 from ppdist.prepare.plots.dot_columns import with_dots_expanded
 from ppdist.prepare.plots.knot_choice import choose_knots
-from ppdist.prepare.plots.limits import limits_of, refuse_too_linked
+from ppdist.prepare.plots.limits import limits_of, refuse_too_linked, thinned_sites
 from ppdist.prepare.plots.locations import Locations, default_ranges, locate
 from ppdist.prepare.plots.observations import read_outcomes
 from ppdist.prepare.plots.option_digests import later_option_digests
@@ -115,7 +119,8 @@ def _prepare_rows(
     priors = complete_priors(given_priors, designs, family, noise, kernel, loading, variation, scales)
 
     # Place the knots.
-    knots = choose_knots(model, chosen.process, variation, _placer(locations, kernel, family, outcomes), rows)
+    process = _fitted_process(chosen.process, family, loading, variation, locations, outcomes)
+    knots = choose_knots(model, process, variation, _placer(locations, kernel, family, outcomes), rows)
     knot_points = locations.space.embed(knots.coordinates)
     variation = variation.with_knots(locations.space, locations.places, knot_points)
 
@@ -123,7 +128,7 @@ def _prepare_rows(
     frozen = FrozenModel(
         designs=designs,
         loading=loading,
-        process=chosen.process.fitted_to(locations.places),
+        process=process,
         kernel=embedded(kernel, locations.space, extent),
         family=family,
         priors=priors,
@@ -148,6 +153,24 @@ def _prepare_rows(
     )
     _refuse_oversized(prepared, solver_input)
     return prepared
+
+
+def _fitted_process(
+    process: Process,
+    family: Family,
+    loading: Loading,
+    variation: Variation,
+    locations: Locations,
+    outcomes: Sequence[Observed],
+) -> Process:
+    """Fill in all that a local process needs to know of the plots."""
+    if not process.is_local:
+        return process
+    return replace(
+        process.fitted_to(locations.places),
+        time_scale=time_scale(family, locations.sites, outcomes) if variation.knot_clock else None,
+        most_sites=thinned_sites(family, loading, locations.sites),
+    )
 
 
 def _refuse_oversized(prepared: Prepared, solver_input: SolverInput) -> None:

@@ -6,6 +6,7 @@ worker builds it once.
 
 import functools
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,12 +52,24 @@ def network_of(model: FrozenModel, sites: Array, seen: Array | None = None) -> N
         return _build(model.process, model.space.axes, len(sites), sites.tobytes(), seen.tobytes())
 
 
+def networks_of(model: FrozenModel, places: Array, subsets: Sequence[Array]) -> list[Network]:
+    """The network of each subset of the (axes, n) places, for one outcome. A subset holds their numbers."""
+    with _building:
+        return _build_all(model.process, len(places), tuple(places[:, subset].tobytes() for subset in subsets))
+
+
+@functools.lru_cache(maxsize=2)
+def _build_all(process: Process, axes: int, site_bytes: tuple[bytes, ...]) -> list[Network]:
+    all_seen = (np.ones(len(np.frombuffer(own)) // axes, bool).tobytes() for own in site_bytes)
+    return [_build.__wrapped__(process, axes, axes, *pair) for pair in zip(site_bytes, all_seen, strict=True)]
+
+
 @functools.lru_cache(maxsize=2)
 def _build(process: Process, axes: int, site_rows: int, site_bytes: bytes, seen_bytes: bytes) -> Network:
     """Build a network. The arrays come as bytes, so that the cache can compare them."""
     sites = np.frombuffer(site_bytes).reshape(site_rows, -1)
     seen = np.frombuffer(seen_bytes, bool).reshape(-1, sites.shape[1])
-    points = neighbours.on_lattice(sites[:axes].T)
+    points = neighbours.on_lattice(process.neighbour_points(sites, axes))
     plot_order = np.lexsort([*seen, *points.T])  # so that the order of the user's table does not matter
     plot_order = plot_order[neighbours.spatial_order(points[plot_order])]
     plots, outcomes = np.nonzero(seen.T[plot_order])
