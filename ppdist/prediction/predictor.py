@@ -1,5 +1,7 @@
 """Composition sampling: one new value for each site and posterior draw."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ppdist.core import heap
@@ -41,7 +43,7 @@ class Predictor(SamplingPredictor):
         With `paths`, each draw holds for all sites together, as a total needs. With a `coupling`, the noise is
         correlated with that of the predictor for the other time of a change.
         """
-        request = request.for_draws(draws)
+        request = (request if paths is None else replace(request, model=paths.model)).for_draws(draws)
         super().__init__(request)
         heap.keep_freed_memory()
         self._converter = converter_of(request, draws, seed)

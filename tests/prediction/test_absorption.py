@@ -220,11 +220,11 @@ def spatial_parts(sites, knots, phi=PHI):
     return kriging, star, np.exp(-phi * cdist(sites, sites)) - kriging @ cross.T
 
 
-def test_with_moving_knots_each_draw_has_the_error_of_its_own_knots(monkeypatch):
-    monkeypatch.setattr("ppdist.prediction.simulation.drawwise._HELD_VALUES", 300 * 150)  # the draws in three runs
+def test_with_moving_knots_the_draws_have_the_error_of_the_average_over_the_layouts():
     plots = plots_at(YEARS[:1], 300)
     ready = prepared("height ~ 1", plots, adaptive="uniform", knots=9)
     points, weights = points_and_weights(plots, YEARS[:1])
+    points[len(plots) :, :2] = sites = CORNER + SIDE / 3 + (BLOCK - CORNER) / 4
     layouts = CORNER + SIDE * np.random.default_rng(1).random((4, 9, 2))
     by_layout = []
     for knots in layouts:
@@ -238,11 +238,15 @@ def test_with_moving_knots_each_draw_has_the_error_of_its_own_knots(monkeypatch)
         stored = {"knot_values": effects[:, :-1], "beta": effects[:, -1:], "knot_draws": layouts.repeat(DRAWS // 4, 0)}
         return draws_of(ready.model, stored)
 
-    found = block_means(ready.model, draw, ready.columns).reshape(SEEDS, 4, -1)
-    means, sds = np.transpose([(oracle.estimator @ plots["height"], oracle.error_sd) for oracle in by_layout])[
-        ..., None
-    ]
-    assert_follows((found - means) / sds, 0, 1)
+    estimator = np.mean([oracle.estimator for oracle in by_layout], axis=0)
+    errors = np.append(-estimator, weights)
+    variance = (
+        errors @ (SIGMA2 * np.exp(-PHI * cdist(points[:, :2], points[:, :2]))) @ errors + TAU2 * estimator @ estimator
+    )
+    assert variance**0.5 < 0.9 * np.mean([oracle.error_sd for oracle in by_layout])
+    assert_follows(
+        block_means(ready.model, draw, ready.columns, sites=sites), estimator @ plots["height"], variance**0.5
+    )
 
 
 @pytest.mark.parametrize("departs", [False, True], ids=["uncertain entries", "entries that vary"])

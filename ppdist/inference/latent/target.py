@@ -192,6 +192,10 @@ class LatentTarget(JointTarget):
 
         return MarginalPoint(inner.log_density, problem.effects(inner.normal.centre), drawer, inner.gradient)
 
+    @property
+    def is_refined(self) -> bool:
+        return self.refining is Refine.EVERYWHERE
+
     def refined(self) -> Self | None:
         return None if self._is_exact else replace(self, refining=Refine.EVERYWHERE)
 

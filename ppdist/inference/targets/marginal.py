@@ -85,6 +85,11 @@ class MarginalTarget(Target):
         """Whether an evaluation costs so little that a design can afford to be generous."""
         return self.operations < TASK_OPERATIONS
 
+    @property
+    def is_refined(self) -> bool:
+        """Whether it is what `refined` gives, and so costs several times its `operations`."""
+        return False
+
     def evaluate(self, position: Array, near: Array | None = None) -> Evaluation:
         point = self(position, near)
 

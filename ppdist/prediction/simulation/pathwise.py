@@ -25,10 +25,10 @@ from ppdist.prediction.request import PredictionRequest
 from ppdist.prediction.residuals import residual_type
 from ppdist.prediction.simulation.absorption import effects_of
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
-from ppdist.prediction.simulation.drawwise import DrawwiseConditioning
 from ppdist.prediction.simulation.dynamic import DynamicConditioning
 from ppdist.prediction.simulation.fourier_features import FourierFeatures
 from ppdist.prediction.simulation.local_covariance import LocalConditioning
+from ppdist.prediction.simulation.moving_knots import averaged_estimate
 from ppdist.prediction.simulation.space_time import SpaceTimeConditioning
 from ppdist.prediction.simulation.surfaces import Blend, Surfaces
 
@@ -45,6 +45,7 @@ class SamplePaths:
 
     surfaces: Surfaces  # u
     draws: Draws  # the posterior draws, with u taken off their knot values
+    model: FrozenModel  # which those draws are of
 
 
 @dataclass(frozen=True)
@@ -75,21 +76,19 @@ class Simulation:
     ) -> list[SamplePaths]:
         """The paths for the `draws` at one time, or with a `coupling` at each time of a change, as in `at_times`."""
         sources = [FourierFeatures(model, draws, self.spacing, seed)]
+        if model.variation.moves_knots and self.plots is not None:
+            averaged, estimates = averaged_estimate(model, draws, sources[0], self.plots)
+            return [SamplePaths(sources[0], estimates, averaged)]
         surfaces: list[Surfaces] = [sources[0]]
         if coupling is not None:
             sources.append(FourierFeatures(model, draws, self.spacing, coupling.own_seed))
             surfaces.append(Blend(sources[0], sources[1], coupling.weights))
-        conditioning = _conditioning_type(model.variation)(model, draws, times, surfaces, sources)
+        conditioning = _BY_VARIATION.get(type(model.variation), Conditioning)(model, draws, times, surfaces, sources)
         corrections = conditioning.without_plots() if self.plots is None else conditioning.given(self.plots)
         return [
-            SamplePaths(correction.surfaces or at_time, _corrected(own_draws, correction))
+            SamplePaths(correction.surfaces or at_time, _corrected(own_draws, correction), model)
             for at_time, own_draws, correction in zip(surfaces, at_times, corrections, strict=True)
         ]
-
-
-def _conditioning_type(variation: Variation) -> type[Conditioning]:
-    """Adaptive knots that were frozen are like any other fixed ones."""
-    return DrawwiseConditioning if variation.moves_knots else _BY_VARIATION.get(type(variation), Conditioning)
 
 
 def _corrected(draws: Draws, correction: Correction) -> Draws:

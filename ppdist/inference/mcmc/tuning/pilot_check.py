@@ -17,7 +17,8 @@ _WINDOWS = (12, 20)  # the moves of each pilot before each update of the metric:
 
 def is_worth_checking(design: Design, own_error: float) -> bool:
     """Whether the fit is a normal that knows itself to be poor, of a marginal on which chains are affordable."""
-    return design.marginal.blocks is None and design.marginal.is_cheap and own_error > LAPLACE_LIMIT
+    marginal = design.marginal
+    return marginal.blocks is None and marginal.is_cheap and not marginal.is_refined and own_error > LAPLACE_LIMIT
 
 
 def error_against_pilots(stages: Stages, design: Design, positions: Array, seed: int) -> float:
