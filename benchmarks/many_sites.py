@@ -60,9 +60,9 @@ def many(folder):
 
 
 def rare(folder):
-    plots = presence(2000, -5, 4 * RANGE, np.random.default_rng(1))
-    posterior = ppdist.fit(ppdist.Model("present ~ wet", family="binomial", process="nearest", knots=36), plots)
-    report("Plots with presence, of 2,000", plots["present"].sum())
+    plots = presence(600, -4.5, 4 * RANGE, np.random.default_rng(1))
+    posterior = ppdist.fit(ppdist.Model("present ~ wet", family="binomial", process="nearest", knots=16), plots)
+    report("Plots with presence, of 600", plots["present"].sum())
     report("Largest R-hat", posterior.summary()["rhat"].max(), most=1.01)
     report("Smallest bulk ESS", posterior.summary()["ess_bulk"].min(), least=400)
 

@@ -211,5 +211,6 @@ def _notes_on_knots(table: pd.DataFrame, model: FrozenModel, facts: Mapping[str,
 def _remedy_for_sparse_knots(model: FrozenModel) -> str:
     more = "more knots: 'ppdist knots' shows how many."
     if model.variation.name:
-        return "Use more `knots=`" + (" or `time_knots=`." if model.knot_times else ".")
+        sharper = "`process='nearest'`, or " if "nearest" in model.variation.processes else ""
+        return f"Use {sharper}more `knots=`" + (" or `time_knots=`." if model.knot_times else ".")
     return f"Use `process='nearest'`, which also draws on the plots near each pixel, or {more}"

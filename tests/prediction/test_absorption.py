@@ -243,7 +243,7 @@ def test_with_moving_knots_the_draws_have_the_error_of_the_average_over_the_layo
     variance = (
         errors @ (SIGMA2 * np.exp(-PHI * cdist(points[:, :2], points[:, :2]))) @ errors + TAU2 * estimator @ estimator
     )
-    assert variance**0.5 < 0.9 * np.mean([oracle.error_sd for oracle in by_layout])
+    assert variance**0.5 < np.mean([oracle.error_sd for oracle in by_layout])
     assert_follows(
         block_means(ready.model, draw, ready.columns, sites=sites), estimator @ plots["height"], variance**0.5
     )

@@ -24,6 +24,12 @@ from ppdist.inference.mcmc.tuning.tuner import ChainCost, DesignTuner, Tuned, Tu
 from ppdist.inference.stages import Stages
 from ppdist.inference.targets.target import NOT_COMPUTABLE, NUMERICAL_ERRORS, Evaluation
 
+# Where presence is rare, a process that is drawn at every site is far from its normal approximation, which shows in a
+# short Hamiltonian step. One move then renews the unknowns only in part, and they hold the position back. So a step
+# makes this many moves of the position, each followed by this many of the unknowns. See `benchmarks.many_sites`.
+_SHORT_STEP = 0.45
+_EFFORT_IF_HARD = (2, 5)
+
 
 @dataclass(frozen=True)
 class LatentState:
@@ -64,10 +70,19 @@ class LatentSampler(Sampler[LatentState]):
     def step(
         self, state: LatentState, rng: np.random.Generator, warm_up: int | None = None
     ) -> tuple[LatentState, StepInfo]:
-        conditional = _GivenNormals(self, state.point.normals)
-        evaluation, info = self.position_sampler.on(conditional).step(self.evaluation_of(state.point), rng)
-        # A position without mass is never accepted, so the evaluation is one of this sampler's own.
-        point, acceptance, _ = cast(_JointEvaluation, evaluation).point.move(state.step_size, rng)
+        is_hard = self.target.residual.links_plots and state.step_size < _SHORT_STEP
+        moves, renewals = _EFFORT_IF_HARD if is_hard else (1, 1)
+        point = state.point
+        infos = []
+        for _ in range(moves):
+            conditional = _GivenNormals(self, point.normals)
+            evaluation, info = self.position_sampler.on(conditional).step(self.evaluation_of(point), rng)
+            infos.append(info)
+            # A position without mass is never accepted, so the evaluation is one of this sampler's own.
+            point = cast(_JointEvaluation, evaluation).point
+            for _ in range(renewals):
+                point, acceptance, _ = point.move(state.step_size, rng)
+        info = StepInfo(any(each.accepted for each in infos), sum(each.evaluations for each in infos))
         if warm_up is None:
             return LatentState(point, state.step_size), info
         return LatentState(point, hamiltonian.adapt_step_size(state.step_size, acceptance, warm_up)), info
