@@ -20,7 +20,7 @@ _MISTAKES = (InputError, PermissionError, NotADirectoryError, IsADirectoryError,
 
 
 def _say(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -46,9 +46,15 @@ class _Notices(logging.Handler):
     def __init__(self, wording: Callable[[str], str]) -> None:
         super().__init__()
         self._wording = wording
+        self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        _say(self._wording(record.getMessage()))
+        """A record that is marked `once` is left out if its text has been said."""
+        message = record.getMessage()
+        if message not in self._said:
+            _say(self._wording(message))
+        if getattr(record, "once", False):
+            self._said.add(message)
 
 
 def _load(module: str) -> None:

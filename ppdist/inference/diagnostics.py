@@ -164,16 +164,14 @@ def _notes_on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
     own_names = [entry.name for entry in model.own_parameters.entries]
     for name, prior in model.scalar_priors.items():
         reported = model.diagonals.get(name, name)
+        of_prior = []
         for side, bound, tail in zip(("lower", "upper"), prior.bounds, ("q2.5", "q97.5"), strict=True):
             if stem(name) == "interaction" and bound == 1:  # it is not defined beyond 1, so no prior can be wider
                 continue
             if not (0 < bound < np.inf and _presses(bound, table.at[reported, tail], table.at[reported, "q50"])):
                 continue
             if bound in scalar_prior(name, model.priors[name]).bounds:
-                texts.append(
-                    f"{reported} is pressing against the {side} {AT_A_BOUND}, {bound:.4g}, so the prior limits "
-                    f"it and the data do not. Unless that bound is known, fit again with a wider prior on {name}."
-                )
+                of_prior.append(f"the {side} {AT_A_BOUND}, {bound:.4g}")
             elif reported in own_names:
                 texts.append(
                     f"{reported} is pressing against its limit of {bound:g}, so another family may suit better."
@@ -183,6 +181,11 @@ def _notes_on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
                     f"{reported} is pressing against its limit of {bound:g}: neither the data nor the prior bound it, "
                     "and the coefficients grow with it. Give it a prior with a light tail, such as the default."
                 )
+        if of_prior:
+            texts.append(
+                f"{reported} is pressing against {', and '.join(of_prior)}, so the prior limits it and the data do "
+                f"not. Unless that bound is known, fit again with a wider prior on {name}."
+            )
     return texts
 
 

@@ -68,7 +68,7 @@ def with_rasters(table: Table, rasters: Any, wanted: RasterColumns, *, spare: bo
             key = f"{name} {k}"
             values[rows] = _sampled(table.rows(rows), xy[:, rows], crs, screen, bands[key], grids[key])
         columns[name] = _as_column(values, name, _bands(source)[0], table, wanted)
-    log.info("%s: %s taken from the rasters.", table.label, listing(columns))
+    log.info("%s: %s taken from the rasters.", table.label, listing(columns), extra={"once": True})
     return replace(table.with_columns(columns).without_screening(columns), crs=crs)
 
 

@@ -35,6 +35,11 @@ def test_too_few_effective_draws():
     assert "too few effective draws" in notes(np.repeat(healthy()[:, :50], 20, axis=1))
 
 
+def test_two_bounds_that_are_hit_give_one_note():
+    flat = 100 * 100 ** np.random.default_rng(0).random((4, 1000))
+    assert "lower bound of its prior, 100, and the upper bound of its prior, 1e+04, so" in notes(flat)
+
+
 def test_a_bound_that_is_hit():
     assert "upper bound of its prior, 1e+04" in notes(10_000 / np.exp(np.abs(np.log(healthy() / 2000))))
     assert "lower bound of its prior, 100" in notes(100 * np.exp(np.abs(np.log(healthy() / 2000))))

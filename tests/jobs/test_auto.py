@@ -78,6 +78,7 @@ def test_what_the_user_chose_stays_even_if_it_is_the_default():
     assert {(model.process, model.kernel) for model in models} == {("modified", "exponential")}
     assert all(model.formula.startswith("log(volume) ~ poly(area, 2)") for model in models if "(elev" in model.formula)
     assert len({model.knots for model in models}) > 1
+    assert len(open_model.by_kernel(start)) == 1
 
 
 def test_a_confidential_fit_tries_nothing_that_would_store_plots(client):

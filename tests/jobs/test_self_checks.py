@@ -7,6 +7,7 @@ import pytest
 import ppdist
 from ppdist.errors import FitWarning, InputWarning
 from ppdist.io.rasters.versions import RasterVersions
+from ppdist.prediction.checks.plausibility import Plausibility
 from tests.making import CRS, NORTH, SHAPE, WEST, command, make_counts, make_plots, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppdist.errors.FitWarning")
@@ -74,6 +75,12 @@ def test_totals_give_the_shares_that_are_outside_unseen_and_undefined(client, tm
     said = " ".join(str(each.message) for each in caught)
     assert all(name in said for name in shares.columns[:3]) and "1 of 2 zones ('1')" in said
     assert table["caution"].str.count(";").tolist() == [2, 0] and table.at[1, "caution"] == ""
+
+
+def test_a_mean_above_its_interval_is_no_fault_where_nearly_all_values_are_zero():
+    mean, lower, upper = np.array([[[5.0, 5.0, 20.0]], [[0.0, 0.01, 0.0]], [[0.0, 0.5, 0.0]]])
+    _, is_outside = Plausibility(low=(0.0,), high=(200.0,)).faults(mean, lower, upper)
+    assert is_outside.tolist() == [[False, True, True]]
 
 
 def test_an_absurd_mean_is_never_printed_bare(client, tmp_path):

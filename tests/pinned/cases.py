@@ -38,6 +38,8 @@ KINDS = {
     "dynamic": (HEIGHT, "times", DYNAMIC | {"evolving": "Intercept"}, MCMC),
     "adaptive": (HEIGHT, "plots", {"adaptive": "mixture"}, MCMC),
     "frozen": (HEIGHT, "plots", {"adaptive": "uniform", "freeze": True}, LAPLACE),
+    "time-nearest": (HEIGHT, "times", {"time": "year", "process": "nearest"}, LAPLACE),
+    "factors": (TWO, "outcomes", {"factors": 1}, MCMC),
     "local": (TWO, "outcomes", {"local_covariance": True}, MCMC),
 }
 NAMES = [f"{kind}.{method}" for kind, (*_, methods) in KINDS.items() for method in methods]

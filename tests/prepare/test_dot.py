@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 import pytest
+import rioxarray
+import xarray as xr
 
 import ppdist
 from ppdist.io.tables.sources import read_table
@@ -47,6 +49,13 @@ def test_with_rasters_it_stands_for_their_bands_and_says_so(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "ppdist"):
         assert expanded("height ~ . - image_band2", rasters=tmp_path) == "image_band1 + image_band3 + rain"
     assert "3 of the rasters' bands" in caplog.text
+
+
+def test_with_a_dataset_it_stands_for_its_variables(tmp_path):
+    values = np.random.default_rng(0).normal(size=make_layers()["elev"].shape).astype("float32")
+    rain = rioxarray.open_rasterio(write_raster(tmp_path / "any.tif", values)).squeeze("band", drop=True)
+    dataset = xr.Dataset({"rain": rain, "heat": (rain**2).assign_attrs(long_name="Mean temperature")})
+    assert expanded("height ~ .", rasters=dataset) == "rain + heat"
 
 
 @pytest.mark.parametrize(

@@ -48,10 +48,10 @@ class Catalogue:
                 (band,) = source.bands
                 names.append(source.name or band.source_name or band.description or _numbered(source, 0))
             else:
-                names += [
-                    _numbered(source, k) if source.name or not band.description else band.description
-                    for k, band in enumerate(source.bands)
-                ]
+                variables = [band.source_name for band in source.bands]  # which differ in an xarray Dataset
+                for k, band in enumerate(source.bands):
+                    own = band.source_name if variables.count(band.source_name) == 1 else None
+                    names.append((None if source.name else own or band.description) or _numbered(source, k))
         return list(dict.fromkeys(names))
 
     def names(self, covariate: str) -> bool:

@@ -143,10 +143,10 @@ class OpenModel:
         return self.valid(replace(best, shape=shape) for shape in shapes)
 
     def by_kernel(self, best: Candidate) -> list[Candidate]:
-        """The best so far, and that with each further feature of the kernel."""
+        """The best so far, and that with each further feature of the kernel. A kernel that is given gets none."""
         if (best.process.get("process") or self.given.process) == "none":
             return [best]
-        names = [name for name in _KERNELS if name != "matern" or not is_set(self.given.kernel)]
+        names = [] if is_set(self.given.kernel) else _KERNELS
         further = (tuple(each for each in names if each in (*best.kernels, name)) for name in names)
         return self.valid([best, *(replace(best, kernels=kernels) for kernels in further)])
 

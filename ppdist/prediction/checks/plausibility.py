@@ -19,9 +19,11 @@ ABSURD = (
     f"a mean that is {FAR_BEYOND}, or {OUTSIDE_INTERVAL}. Do not use it. The usual causes are a curve that is "
     "extrapolated beyond the plots' covariates, and a transformed response whose tail is too heavy."
 )
-# The share of the plots' range by which a mean may stray, a round number. A rare species' interval may end at 0 where
-# its mean is a little more.
+# The share of the plots' range by which a mean may stray, a round number.
 _NEGLIGIBLE = 0.01
+# The same for an interval that starts at 0. Where only 2.5% of the values are above zero it also ends there, though
+# the mean may be that share of the largest value.
+_NEGLIGIBLE_WITH_ZEROS = 0.03
 _UNBOUNDED = (-1e30, 1e30)  # the range of an outcome that needs none, beside others that do
 
 
@@ -86,7 +88,8 @@ class Plausibility:
         for j, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             width = (high - low) or np.inf
             is_far[j] = (mean[j] < low - width) | (mean[j] > high + width)
-            is_outside[j] = np.maximum(mean[j] - upper[j], lower[j] - mean[j]) > _NEGLIGIBLE * width
+            allowed = width * np.where(lower[j] == 0, _NEGLIGIBLE_WITH_ZEROS, _NEGLIGIBLE)
+            is_outside[j] = np.maximum(mean[j] - upper[j], lower[j] - mean[j]) > allowed
         return is_far, is_outside
 
     def absurd_sites(self, layout: Layout, bands: Array) -> Array:

@@ -41,7 +41,7 @@ def averaged_estimate(
     plots = GaussianPlots.of(columns.sites(model), columns.outcomes(model), model.loading)
     count = int(np.clip(_MOST_KNOTS // model.knots.shape[1], 2, _MOST_LAYOUTS))
     layouts = process.knots[np.arange(count) * len(draws) // count]
-    places = model.space.coordinates(distinct(np.hstack(layouts)))
+    places = model.space.coordinates(distinct(np.hstack(list(layouts))))
     together = replace(model, knots=places, process=Process("plain"), variation=Variation())
 
     centre = central_draw(draws)
