@@ -17,7 +17,7 @@ import psutil
 
 from benchmarks.harness import conclude, ppdist, report, start
 
-FORMULA = "log(biomass) ~ poly(elevation, 2) + cover + C(soil)"
+FORMULA = "sqrt(biomass) ~ poly(elevation, 2) + cover + C(soil)"
 JOB = f"""
 [model]
 formula = "{FORMULA}"
@@ -31,12 +31,12 @@ out = "map.tif"
 [cluster]
 workers = 5
 """
-FIT = "../demo/fit.zarr"
+FIT, RASTER = "../demo/fit.zarr", ("--raster", "../demo/covariates.tif")
 COMMANDS = {
-    "fit": ["../demo/plots.csv", "--formula", FORMULA, "--crs", "EPSG:32633", "--out", "fit.zarr"],
+    "fit": ["../demo/plots.csv", "--formula", FORMULA, *RASTER, "--crs", "EPSG:32633", "--out", "fit.zarr"],
     "map": [FIT, "../demo/covariates.tif", "--out", "map.tif"],
     "totals": [FIT, "../demo/covariates.tif", "--out", "totals.csv"],
-    "predict": [FIT, "../demo/plots.csv", "--out", "sites.csv"],
+    "predict": [FIT, "../demo/plots.csv", *RASTER, "--out", "sites.csv"],
     "validate": [FIT, "--workers", 5],  # so many cores get a process each
     "compare": [FIT, "../other.zarr"],
     "report": [FIT, "--map", "../demo/map.tif", "--out", "report.html"],
@@ -90,7 +90,16 @@ def interrupt(folder, command, number, moment, *, cold=False):
 def main(folder, commands):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would hand down an ignored one
     ppdist("demo", folder / "demo")
-    other = "--formula", "log(biomass) ~ cover", "--crs", "EPSG:32633", "--method", "laplace"
+    other = (
+        "--formula",
+        "sqrt(biomass) ~ cover",
+        "--raster",
+        folder / "demo/covariates.tif",
+        "--crs",
+        "EPSG:32633",
+        "--method",
+        "laplace",
+    )
     ppdist("fit", folder / "demo/plots.csv", *other, "--out", folder / "other.zarr")
     signals = (signal.SIGINT, signal.SIGTERM)
     outcomes = []

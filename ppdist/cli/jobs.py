@@ -16,16 +16,19 @@ from ppdist.options.declaration import Option
     loads="ppdist.demo.run",
 )
 def demo(folder: str, workers: int | None) -> None:
-    """Simulate a forest of 4 million pixels, fit it, map it, and draw the result."""
-    from ppdist.cli.summaries import summary_text
+    """Simulate a forest of a million pixels, choose and fit a model, map it, sum it, and draw the result."""
+    from ppdist.cli.summaries import choice_text, summary_text
     from ppdist.cluster.clients import connect
     from ppdist.demo.run import run_demo
 
     with connect(workers=workers) as client:
         result = run_demo(Path(folder), client)
-    print(summary_text(result.posterior))
+    print(choice_text(result.posterior) + summary_text(result.posterior))
+    totals = result.totals.set_index("name")[["total", "total_q2.5", "total_q97.5", "truth"]] / 1000
+    print("\nBiomass by district, in thousand tonnes:")
+    print(totals.rename_axis(None).to_string(float_format="{:.0f}".format))
     print(f"\nThe 95% intervals hold the truth at {result.coverage:.1%} of {result.pixels:,} pixels.")
-    print(f"Map: {result.map}\nPicture: {result.picture}")
+    print(f"Map: {result.map}\nTotals: {result.map.with_name('totals.csv')}\nPicture: {result.picture}")
 
 
 @command(

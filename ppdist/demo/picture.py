@@ -8,16 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppdist.core.jit import Array
+from ppdist.demo.landscape import Landscape
 
 _LAKE_COLOUR = "#b8d4ea"
 
 
-def draw_comparison(truth: Array, result: xr.Dataset, plots: Array, quantity: str, path: Path) -> None:
-    """Save a picture of the truth with the plots on it, beside the predicted mean and SD.
+def draw_comparison(landscape: Landscape, result: xr.Dataset, plots: Array, quantity: str, path: Path) -> None:
+    """Save a picture of the truth with the plots and the districts on it, beside the predicted mean and SD.
 
     `plots` holds the plots' coordinates in metres, with shape (2, plots). `quantity` labels the colour bars.
     """
-    figure = Figure(figsize=(15, 5.6), layout="constrained")
+    truth = landscape.biomass
+    figure = Figure(figsize=(12, 5.3), layout="constrained")
     truth_axes, mean_axes, sd_axes = figure.subplots(1, 3, sharey=True)
     left, bottom, right, top = np.array(result.rio.bounds()) / 1000
 
@@ -34,6 +36,10 @@ def draw_comparison(truth: Array, result: xr.Dataset, plots: Array, quantity: st
     draw_layer(mean_axes, "Predicted mean", mean, scaled_by=truth, colours="YlGn")
     draw_layer(sd_axes, "Predictive SD", sd, scaled_by=sd, colours="magma_r")
     east, north = plots / 1000
-    truth_axes.plot(east, north, ".", color="black", markersize=1)
-    truth_axes.set(ylabel="North (km)")
-    figure.savefig(path, dpi=110)
+    truth_axes.plot(east, north, ".", color="black", markersize=1.5)
+    for name, district in landscape.districts.items():
+        truth_axes.plot(*np.array(district.exterior.xy) / 1000, color="black", linewidth=0.6)
+        label = {"ha": "center", "bbox": {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}}
+        truth_axes.text(district.centroid.x / 1000, district.centroid.y / 1000, name, **label)
+    truth_axes.set(ylabel="North (km)", xlim=(left, right), ylim=(bottom, top))
+    figure.savefig(path, dpi=100)

@@ -1,4 +1,4 @@
-"""The demo's steps: simulate, fit, map, and compare with the truth."""
+"""The demo's steps: simulate, choose and fit a model, map, sum, and compare with the truth."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,61 +6,70 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import rasterio
 
-from ppdist.core.jit import Array
-from ppdist.demo.landscape import CRS, FORMULA, Landscape, simulate
+from ppdist.demo.files import write_polygons, write_raster
+from ppdist.demo.landscape import CRS, SIDE, Fields, Landscape, simulate
 from ppdist.demo.picture import draw_comparison
 from ppdist.errors import InputError
+from ppdist.io.files.location import Location
 from ppdist.io.posterior import Posterior
-from ppdist.io.rasters.grid import Grid
+from ppdist.io.tables.delimited import write_delimited
 from ppdist.jobs.fit import fit
 from ppdist.jobs.map import predict_raster
+from ppdist.jobs.totals import predict_totals
 from ppdist.model.spec import Model
 from ppdist.progress import meter
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_PLOTS = 2000
+_FORMULA = "biomass ~ . + C(soil)"
+_PLOTS = 400
+_DRAWS = 150  # for the map and the totals. It is a round number, at which the demo takes about a minute.
 _SEED = 2008
 # The file that marks a folder as the demo's, so that a later demo may replace the files in it.
 _MARKER = ".ppdist-demo"
-_FILES = ("plots.csv", "covariates.tif", "truth.tif", "fit.zarr", "map.tif", "map.png")
+_INPUTS = ("plots.csv", "covariates.tif", "districts.gpkg", "truth.tif")
+_RESULTS = ("fit.zarr", "map.tif", "totals.csv", "map.png")
 
 
 @dataclass(frozen=True)
 class DemoResult:
-    """What the demo has made, and how well its map holds the truth."""
+    """What the demo has made, and how well it holds the truth."""
 
     posterior: Posterior
     map: Path
     picture: Path
     pixels: int  # how many pixels were mapped
     coverage: float  # the share of the mapped pixels whose 95% predictive interval holds the true biomass
+    totals: pd.DataFrame  # for each district, with the true one as `truth`
 
 
 def run_demo(folder: Path, client: "Client") -> DemoResult:
     """Run the demo on a Dask client, and leave its inputs and results in a folder."""
     _claim_folder(folder)
     landscape, plots = _simulate_inputs(folder)
-    tiff = folder / "map.tif"
-    picture = folder / "map.png"
-    posterior = fit(
-        Model(FORMULA), folder / "plots.csv", crs=CRS, store=folder / "fit.zarr", overwrite=True, client=client
-    )
-    result = predict_raster(posterior, folder / "covariates.tif", store=tiff, overwrite=True, client=client)
+    table, covariates, districts, _ = (folder / name for name in _INPUTS)
+    store, tiff, sums, picture = (folder / name for name in _RESULTS)
+
+    model = Model(_FORMULA, auto=True, kernel="exponential")  # the simplest kernel is the quickest to map
+    posterior = fit(model, table, rasters=covariates, crs=CRS, store=store, overwrite=True, client=client)
+    result = predict_raster(posterior, covariates, draws=_DRAWS, store=tiff, overwrite=True, client=client)
+    totals = predict_totals(posterior, covariates, zones=districts, by="name", draws=_DRAWS, client=client)
+    write_delimited(totals, Location.of(sums))
+
     result = result.compute(scheduler="synchronous")
-    draw_comparison(landscape.biomass, result, plots[["x", "y"]].to_numpy().T, "Biomass (t/ha)", picture)
+    draw_comparison(landscape, result, plots[["x", "y"]].to_numpy().T, "Biomass (t/ha)", picture)
     is_covered = (result["q2.5"] <= landscape.biomass) & (landscape.biomass <= result["q97.5"])
     pixels = result.attrs["mapped_pixels"]
-    return DemoResult(posterior, tiff, picture, pixels, coverage=int(is_covered.sum()) / pixels)
+    totals["truth"] = totals["area"] * totals["name"].map(landscape.district_means)
+    return DemoResult(posterior, tiff, picture, pixels, int(is_covered.sum()) / pixels, totals)
 
 
 def _claim_folder(folder: Path) -> None:
     """Make the folder and mark it as the demo's. Raises if the demo would replace a file that it did not write."""
     if not (folder / _MARKER).exists():
-        existing = [folder / name for name in _FILES if (folder / name).exists()]
+        existing = [folder / name for name in (*_INPUTS, *_RESULTS) if (folder / name).exists()]
         if existing:
             raise InputError(f"{existing[0]} already exists, and the demo would replace it. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
@@ -69,22 +78,15 @@ def _claim_folder(folder: Path) -> None:
 
 def _simulate_inputs(folder: Path) -> tuple[Landscape, pd.DataFrame]:
     """Simulate the landscape and its plots, and write them to the files that a user would have, with the truth."""
+    table, covariates, districts, truth = (folder / name for name in _INPUTS)
     with meter("Simulating", 2) as advance:
         rng = np.random.default_rng(_SEED)
-        landscape = simulate(rng)
+        landscape = simulate(Fields(SIDE, rng))
         advance(1)
         plots = landscape.plots(_PLOTS, rng)
-        plots.to_csv(folder / "plots.csv", index=False)
-        _write_raster(folder / "covariates.tif", landscape.grid, landscape.covariates)
-        _write_raster(folder / "truth.tif", landscape.grid, {"biomass": landscape.biomass})
+        plots.to_csv(table, index=False)
+        write_raster(covariates, landscape.grid, landscape.covariates)
+        write_polygons(districts, landscape.districts)
+        write_raster(truth, landscape.grid, {"biomass": landscape.biomass})
         advance(1)
     return landscape, plots
-
-
-def _write_raster(path: Path, grid: Grid, layers: dict[str, Array]) -> None:
-    """Write a GeoTIFF with one named band for each layer."""
-    shape = {"height": grid.height, "width": grid.width, "count": len(layers)}
-    layout = {"tiled": True, "compress": "deflate", "zlevel": 1, "dtype": "float32", "nodata": np.nan}
-    with rasterio.open(path, "w", driver="GTiff", crs=CRS, transform=grid.transform, **shape, **layout) as dataset:
-        dataset.write(np.array(list(layers.values())))
-        dataset.descriptions = tuple(layers)

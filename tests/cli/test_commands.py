@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from rio_cogeo import cog_validate
 from typer.testing import CliRunner
 
-from ppdist import fit
+from ppdist import Model, fit
 from ppdist.cli.commands import app
 from tests.cli.running import ppdist
 from tests.making import CRS, VARIABLES, assert_within_sds, command, stacked
@@ -97,22 +97,27 @@ def test_a_script_needs_no_main_guard(plots, tmp_path):
 
 
 def test_a_corner_of_the_demo(tmp_path, monkeypatch):
-    for name, value in {"landscape._SIDE": 400, "landscape._TORUS": 1200, "run._PLOTS": 150}.items():
-        monkeypatch.setattr(f"ppdist.demo.{name}", value)
-    monkeypatch.setattr("ppdist.demo.run.fit", partial(fit, chains=1))
+    monkeypatch.setattr("ppdist.demo.run.SIDE", 200)
+    monkeypatch.setattr("ppdist.demo.run._PLOTS", 150)
+    model = Model("sqrt(biomass) ~ cover", zeros=True, knots=9)  # the search is left to the whole demo's test
+    monkeypatch.setattr("ppdist.demo.run.Model", lambda *_, **__: model)
+    monkeypatch.setattr("ppdist.demo.run.fit", partial(fit, chains=1, method="ccd"))
     share = re.search(r"hold the truth at ([\d.]+)%", command("demo", tmp_path))
-    assert 90 < float(share[1]) < 99 and imread(tmp_path / "map.png").std() > 0.1
+    assert 90 < float(share[1]) < 99.5 and imread(tmp_path / "map.png").std() > 0.1
 
 
 @pytest.mark.thorough
 def test_the_demo(tmp_path):
-    assert "Warning" not in ppdist("demo", cwd=tmp_path).stderr
+    said = ppdist("demo", cwd=tmp_path).stderr
+    assert "Warning" not in said and said.count("taken from the rasters") == 1
     folder = tmp_path / "ppdist-demo"
     assert cog_validate(folder / "map.tif", strict=True)[0]
     with rasterio.open(folder / "map.tif") as result, rasterio.open(folder / "truth.tif") as source:
         truth, (mean, _, low, _, high) = source.read(1), result.read()
     land = np.isfinite(mean)
-    assert land.sum() >= 4_000_000
-    assert 0.93 < ((low <= truth) & (truth <= high))[land].mean() < 0.97
-    assert mean[land].mean() == pytest.approx(truth[land].mean(), rel=0.015)  # exp of the mean log is 2.5% low
+    assert land.sum() >= 950_000 and (truth[land] == 0).mean() > 0.1 and low[land].min() == 0
+    assert 0.93 < ((low <= truth) & (truth <= high))[land].mean() < 0.985  # an interval from 0 holds all the zeros
+    totals = pd.read_csv(folder / "totals.csv")
+    assert totals["total"].sum() == pytest.approx(0.09 * truth[land].sum(), abs=2 * totals["total_sd"].sum())
+    assert totals["total"].sum() == pytest.approx(0.09 * mean[land].sum(), rel=0.005)
     assert imread(folder / "map.png").std() > 0.1
