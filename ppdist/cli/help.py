@@ -14,6 +14,13 @@ class GroupedHelp(TyperCommand):
     """A command whose plain help has a section for each topic. Typer itself groups options only in Rich's boxes."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        for heading, rows in self.sections(ctx).items():
+            if rows:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
+
+    def sections(self, ctx: Any) -> dict[str, list[tuple[str, str]]]:
+        """The label and the description of each parameter, by the heading that it stands under."""
         parameters: list[Any] = self.get_params(ctx)
         headings = ["Arguments", "Options", *(topic.value for topic in Topic)]
         sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in headings}
@@ -27,7 +34,4 @@ class GroupedHelp(TyperCommand):
             else:
                 heading = getattr(parameter, "rich_help_panel", None) or Topic.OTHER.value  # --help has no topic
             sections[heading].append((label, description))
-        for heading, rows in sections.items():
-            if rows:
-                with formatter.section(heading):
-                    formatter.write_dl(rows)
+        return sections

@@ -7,6 +7,7 @@ from ppdist.options.kinds import Kind
 
 _TABLE = Kind(dict)
 _LINES = Kind(list[str])
+_TABLE_FILE = Option("out", kinds.PATH, "The CSV file to write.", required=True)
 
 
 def _section(options: tuple[Option, ...]) -> tuple[Option, ...]:
@@ -28,31 +29,31 @@ SECTIONS = {
     "model": MODEL_OPTIONS,
     "fit": _section(functions.FIT),
     "map": _section(functions.MAP),
-    "totals": (Option("out", kinds.PATH, required=True), *_section(functions.TOTALS)),
-    "effects": (Option("out", kinds.PATH, required=True), *functions.EFFECT_FILES[1:], *_section(functions.EFFECTS)),
+    "totals": (_TABLE_FILE, *_section(functions.TOTALS)),
+    "effects": (_TABLE_FILE, *functions.EFFECT_FILES[1:], *_section(functions.EFFECTS)),
 }
 
 # The keys of [cluster], by its type. Those for SLURM, apart from `jobs`, are the arguments of dask-jobqueue.
 CLUSTERS = {
     "local": (functions.WORKERS,),
-    "scheduler": (functions.SCHEDULER, Option("tls", Kind(dict[str, str]))),
+    "scheduler": (functions.SCHEDULER, Option("tls", Kind(dict[str, str]), "The files for a TLS connection.")),
     "slurm": (
-        Option("jobs", kinds.WHOLE_NUMBER, required=True),
-        Option("cores", kinds.WHOLE_NUMBER, required=True),
-        Option("memory", kinds.TEXT, required=True),
-        Option("walltime", kinds.TEXT),
-        Option("queue", kinds.TEXT),
-        Option("account", kinds.TEXT),
-        Option("interface", kinds.TEXT),
-        Option("log_directory", kinds.PATH),
-        Option("shared_temp_directory", kinds.PATH),
-        Option("job_extra_directives", _LINES),
-        Option("job_script_prologue", _LINES),
+        Option("jobs", kinds.WHOLE_NUMBER, "How many SLURM jobs of workers to keep running.", required=True),
+        Option("cores", kinds.WHOLE_NUMBER, "The cores of each job.", required=True),
+        Option("memory", kinds.TEXT, "The memory of each job, such as 16GiB.", required=True),
+        Option("walltime", kinds.TEXT, "The time limit of each job, such as 01:00:00."),
+        Option("queue", kinds.TEXT, "The partition."),
+        Option("account", kinds.TEXT, "The account that is charged."),
+        Option("interface", kinds.TEXT, "The network interface, such as ib0."),
+        Option("log_directory", kinds.PATH, "Where the jobs write their logs."),
+        Option("shared_temp_directory", kinds.PATH, "A folder that all nodes share, for the run's certificates."),
+        Option("job_extra_directives", _LINES, "Further options of sbatch."),
+        Option("job_script_prologue", _LINES, "Commands that each job runs first."),
     ),
 }
 
 TLS = (
-    Option("ca_file", kinds.PATH, required=True),
-    Option("cert", kinds.PATH, required=True),
-    Option("key", kinds.PATH),
+    Option("ca_file", kinds.PATH, "The certificate of the authority.", required=True),
+    Option("cert", kinds.PATH, "The certificate of this client.", required=True),
+    Option("key", kinds.PATH, "Its private key, unless the certificate's file holds that."),
 )

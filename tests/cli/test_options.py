@@ -6,7 +6,6 @@ import logging
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -15,7 +14,6 @@ from ppdist import progress
 from ppdist.cli.terminal import terminal
 from ppdist.cli.wording import with_flags, with_job_keys
 from ppdist.errors import distance, warn
-from ppdist.jobs import job_keys
 from ppdist.model.families.names import FAMILY_CLASSES
 from ppdist.options import functions
 from tests.making import command
@@ -42,12 +40,6 @@ def test_the_declarations_mirror_the_signatures(name, options):
         if parameter.name not in ("model", "client")
     }
     assert {option.name: option.default for option in options} == defaults
-
-
-def test_the_docs_list_every_key_of_a_job_file():
-    docs = (Path(__file__).parents[2] / "docs/clusters.md").read_text(encoding="utf-8")
-    sections = [*job_keys.SECTIONS.values(), *job_keys.CLUSTERS.values()]
-    assert [option.key for section in sections for option in section if f"`{option.key}`" not in docs] == []
 
 
 @pytest.mark.parametrize(

@@ -37,9 +37,10 @@ def covariates(rng):
 
 
 def biomass(rasters, rng):
-    """In tonnes per hectare."""
+    """In tonnes per hectare. Open and cleared land has none."""
     trend = 4.6 - 0.001 * rasters["elev"] + 0.012 * rasters["cover"]
-    return np.exp(trend + 0.3 * surface(6000, rng) + 0.15 * noise(rng))
+    has_trees = rasters["cover"] + 25 * surface(7000, rng, smooth=True) + 20 * noise(rng) > 35
+    return has_trees * np.exp(trend + 0.3 * surface(6000, rng) + 0.15 * noise(rng))
 
 
 def survey(truth, count, rng):

@@ -1,0 +1,1 @@
+"""What runs the manual's commands, and makes its outputs, pictures and reference. docs/contributing.md describes it."""
