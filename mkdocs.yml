@@ -37,7 +37,7 @@ validation:
 
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - tutorial.md
       - which-model.md
       - warnings.md

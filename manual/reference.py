@@ -65,8 +65,7 @@ def _docstring(public):
         entries = _ENTRY.findall(body)
         if heading == "Parameters":
             defaults = _defaults(public)
-            rows = [(_codes(names), defaults.get(names.split(", ")[0], ""), _prose(text)) for names, text in entries]
-            yield _table(["Argument", "Default", "Meaning"], rows)
+            yield _table(["Argument", "Default", "Meaning"], [_argument_row(*entry, defaults) for entry in entries])
         elif heading == "Examples":
             for paragraph in body.strip().split("\n\n"):
                 yield f"```pycon\n{paragraph}\n```" if paragraph.startswith(">>>") else _prose(paragraph)
@@ -77,8 +76,12 @@ def _docstring(public):
             yield f"**{heading}.** {_prose(body.strip())}"
 
 
-def _codes(names):
-    return ", ".join(f"`{name}`" for name in names.split(", "))
+def _argument_row(heading, text, defaults):
+    """The heading of a docstring's entry has one or more names, and may have their type after a colon."""
+    names, _, kind = heading.partition(" : ")
+    names, kind = names.split(", "), kind.removesuffix("optional").removesuffix(", ")
+    meaning = _prose(text) + (f" Type: {_prose(kind)}." if kind else "")
+    return ", ".join(f"`{name}`" for name in names), ", ".join(defaults.get(name, "") for name in names), meaning
 
 
 def _defaults(public):
