@@ -21,7 +21,10 @@ def cluster(sites: Array, count: int) -> Array:
     """The (axes, count) centres of k-means, which are dense where the plots are dense."""
     rng = np.random.default_rng(0)
     points, extent = _standardised(sites, rng)
-    with warnings.catch_warnings(action="ignore"):  # a cluster that empties keeps its centre, which is fine
+    with warnings.catch_warnings():
+        # An empty cluster keeps its centre, which is fine. The filter names just that warning, because it can outlive
+        # this block when several threads are inside at once.
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
         centres, _ = kmeans2(points, count, iter=_KMEANS_ITERATIONS, minit="++", rng=rng)
     return _restored(centres, extent)
 
