@@ -181,10 +181,15 @@ def _notes_on_bounds(table: pd.DataFrame, model: FrozenModel) -> list[str]:
                     f"{reported} is pressing against its limit of {bound:g}: neither the data nor the prior bound it, "
                     "and the coefficients grow with it. Give it a prior with a light tail, such as the default."
                 )
-        if of_prior:
+        if len(of_prior) == 2:
             texts.append(
-                f"{reported} is pressing against {', and '.join(of_prior)}, so the prior limits it and the data do "
-                f"not. Unless that bound is known, fit again with a wider prior on {name}."
+                f"{reported} is pressing against {', and '.join(of_prior)}, so the plots say little about it. The "
+                "intervals allow for every value between those, and need no other prior unless it may lie beyond."
+            )
+        elif of_prior:
+            texts.append(
+                f"{reported} is pressing against {of_prior[0]}, so the prior limits it and the data do not. Unless "
+                f"that bound is known, fit again with a wider prior on {name}."
             )
     return texts
 

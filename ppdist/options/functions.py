@@ -93,7 +93,8 @@ _QUANTITIES = (
     Option(
         "quantity",
         kinds.TEXT,
-        "mean (no nugget), effect, coefficients, correlation, loadings or knots; count, rate or probability.",
+        "mean (no nugget), effect, coefficients, correlation, loadings or knots; count, rate or probability; with "
+        "two parts, presence or positive.",
         Topic.QUANTITIES,
         "Q",
     ),

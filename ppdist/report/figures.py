@@ -39,12 +39,12 @@ def draw_places(pane: Any, plots: Array | None, knots: Array, geographic: bool, 
             x = x % 360 if crosses_antimeridian else x
             pane.plot(x, y, marker, color=colour, markersize=size, label=f"{places.shape[1]:,} {name}")
 
-    if plots is not None:
-        draw(plots, ".", GREY, 3, "plots")
     if drawn:
         draw(knots, "o", ORANGE, 1.5, "draws of knots")
     else:
         draw(knots, "o", ORANGE, 4, "knots")
+    if plots is not None:  # on top, since a small survey has a knot at every plot
+        draw(plots, ".", GREY, 2, "plots")
     as_map(pane, geographic, float(np.mean(pane.get_ylim())))
 
 

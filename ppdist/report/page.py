@@ -31,7 +31,8 @@ from ppdist.report.thinned_map import read_map
 from ppdist.report.totals import Totals
 from ppdist.report.verdict import verdict_on
 
-_FLAGS = flag_spellings([*functions.TOTALS, *functions.MAP, *functions.FIT, *MODEL_OPTIONS])  # for advice
+# How the page spells the options that its advice names.
+_FLAGS = flag_spellings([*functions.REPORT, *functions.TOTALS, *functions.MAP, *functions.FIT, *MODEL_OPTIONS])
 _MARK = b'<meta name="generator" content="ppdist'  # by which an earlier report is known
 _MARK_WITHIN = 1000  # bytes from the start of the file
 

@@ -177,7 +177,8 @@ def _of_the_totals(totals: Totals) -> Iterator[Check]:
         if (zones := totals.zones_with([text]))
     ]
     claim = "No total is absurd, is in the wrong unit, or leaves out over 1% of its zone for a fault of the model."
-    yield _check(claim, faults + totals.unit_faults, "None is.", TOTALS)
+    finding = "None is." if totals.units else "None is, but their unit cannot be checked without `units=`."
+    yield _check(claim, faults + totals.unit_faults, finding, TOTALS)
     zones = totals.zones_with(cautions.EXTRAPOLATING)
     faults = (
         [f"Much of {listing(zones, most=5)} is unlike the plots, so the model extrapolates there."] if zones else []

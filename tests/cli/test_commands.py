@@ -109,7 +109,8 @@ def test_a_corner_of_the_demo(tmp_path, monkeypatch):
 @pytest.mark.thorough
 def test_the_demo(tmp_path):
     said = ppdist("demo", cwd=tmp_path).stderr
-    assert "Warning" not in said and said.count("taken from the rasters") == 1
+    assert said.count("taken from the rasters") == 1
+    assert said.count("Warning") == 1 and "4 of 5 zones have parts with no map" in said  # the lakes
     folder = tmp_path / "ppdist-demo"
     assert cog_validate(folder / "map.tif", strict=True)[0]
     with rasterio.open(folder / "map.tif") as result, rasterio.open(folder / "truth.tif") as source:

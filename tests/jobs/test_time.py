@@ -134,7 +134,7 @@ def test_a_job_over_space_and_time(folder):
         ({"time": "year", "evolving": "elev"}, "`evolving=` goes with `dynamic=`"),
         ({"time": "year", "dynamic": True, "time_kernel": "gneiting"}, "takes no `time_kernel=`"),
         ({"time": "year", "dynamic": True, "family": "poisson"}, "family 'poisson'. Without `dynamic=True`, time can"),
-        ({"time": "year", "process": "nearest"}, "space-time model cannot go with the process 'nearest'"),
+        ({"time": "year", "process": "tapered"}, "space-time model cannot go with the process 'tapered'"),
         ({"time": "year", "time_kernel": "gneiting", "kernel": "spherical"}, "not a valid correlation"),
         ({"time": "year", "kernel": "gneiting"}, "Give it as `time_kernel=`"),
         ({"time": "height"}, "cannot be the time"),

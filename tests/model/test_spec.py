@@ -108,6 +108,7 @@ REFITTED = [
     (making.make_outcomes, making.TWO, {"regions": "zone"}),
     (making.make_outcomes, making.TWO, {"varying": "Intercept,elev", "independent": True, "nugget": "full"}),
     (making.make_outcomes, making.TWO, {"local_covariance": True}),
+    (making.make_outcomes, making.TWO, {"factors": 1}),
     (making.make_times, HEIGHT, {"time": "year", "time_kernel": "gneiting", "time_knots": 2}),
     (making.make_times, HEIGHT, {"time": "year", "dynamic": True, "step": 0.5, "evolving": "Intercept"}),
     (making.make_counts, "dead ~ elev", {"family": "binomial", "link": "probit", "trials": "trees"}),

@@ -45,6 +45,7 @@ def test_a_good_fit_passes_and_its_commands_make_the_same_page(tmp_path):
     assert "Every check passed." in reported("height ~ elev", "--units", "t/ha")
     page = Page(tmp_path / "report.html")
     assert ASSURANCE in page.text and "direct total (t)" in page.text and "chain" not in page.text
+    assert "says little more than the average" not in page.text and "cannot be checked" not in page.text
     assert "$\\frac$ <i>" in page.text and "simple random sample" in page.text
     before = (tmp_path / "report.html").read_bytes()
     lines = [line for line in page.text.splitlines() if line.startswith("ppdist ")]
@@ -57,6 +58,13 @@ def test_a_good_fit_passes_and_its_commands_make_the_same_page(tmp_path):
     ppdist.write_report("fit.zarr", "report.html", **options)
     text = Page(tmp_path / "report.html").text
     assert "Do not use the totals.\nThe response is in t per acre, but was summed per ha. Use --per acre." in text
+
+
+@pytest.mark.usefixtures("_survey")
+def test_a_map_without_skill_and_totals_without_units_say_so(tmp_path):
+    reported("height ~ I(elev**2)")
+    top, _, rest = Page(tmp_path / "report.html").text.partition("The model rests on")
+    assert "says little more than the average" in top and "cannot be checked without --units" in rest
 
 
 @pytest.mark.usefixtures("_survey")
