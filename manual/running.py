@@ -16,7 +16,7 @@ import nbformat
 from nbclient import NotebookClient
 from typer.testing import CliRunner
 
-from manual import pictures, stac
+from manual import demo_check, pictures, stac
 from manual.blocks import blocks_of, with_outputs
 from ppdist.cli.commands import app
 
@@ -51,7 +51,8 @@ def _run_text(page, *, write):
     blocks = blocks_of(text)
     is_shown = any(block.shown for block in blocks)
     added = {} if is_shown and write else dict.fromkeys(["map", "totals"], _SHORT_PREDICTION)
-    if added and "ppdist demo" not in text:  # whose fit the page uses again
+    runs_demo = any("ppdist demo" in block.commands for block in blocks)
+    if added and not runs_demo:  # the page would no longer find the demo's fit
         added |= {"fit": _SHORT_FIT, "--auto": _SHORT_SEARCH, "--method": ["--method", "mode"]}
     namespace = {}
     outputs = {}
@@ -60,6 +61,8 @@ def _run_text(page, *, write):
             output = _run_block(block, namespace, added)
             if block.shown:
                 outputs[block.shown] = _portable(output, Path.cwd())
+    if runs_demo:
+        demo_check.check(Path.cwd())
     pictures.draw(page, write=write)
     if write:
         page.write_text(with_outputs(text, outputs), "utf-8")

@@ -4,12 +4,10 @@ import subprocess
 import sys
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 from matplotlib.image import imread
-from rio_cogeo import cog_validate
 from typer.testing import CliRunner
 
 from ppdist import Model, fit
@@ -104,21 +102,3 @@ def test_a_corner_of_the_demo(tmp_path, monkeypatch):
     monkeypatch.setattr("ppdist.demo.run.fit", partial(fit, chains=1, method="ccd"))
     share = re.search(r"hold the truth at ([\d.]+)%", command("demo", tmp_path))
     assert 90 < float(share[1]) < 99.5 and imread(tmp_path / "map.png").std() > 0.1
-
-
-@pytest.mark.thorough
-def test_the_demo(tmp_path):
-    said = ppdist("demo", cwd=tmp_path).stderr
-    assert said.count("taken from the rasters") == 1
-    assert said.count("Warning") == 1 and "4 of 5 zones have parts with no map" in said  # the lakes
-    folder = tmp_path / "ppdist-demo"
-    assert cog_validate(folder / "map.tif", strict=True)[0]
-    with rasterio.open(folder / "map.tif") as result, rasterio.open(folder / "truth.tif") as source:
-        truth, (mean, _, low, _, high) = source.read(1), result.read()
-    land = np.isfinite(mean)
-    assert land.sum() >= 950_000 and (truth[land] == 0).mean() > 0.1 and low[land].min() == 0
-    assert 0.93 < ((low <= truth) & (truth <= high))[land].mean() < 0.985  # an interval from 0 holds all the zeros
-    totals = pd.read_csv(folder / "totals.csv")
-    assert totals["total"].sum() == pytest.approx(0.09 * truth[land].sum(), abs=2 * totals["total_sd"].sum())
-    assert totals["total"].sum() == pytest.approx(0.09 * mean[land].sum(), rel=0.005)
-    assert imread(folder / "map.png").std() > 0.1

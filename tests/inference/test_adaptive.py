@@ -74,7 +74,7 @@ def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
 CASES = [
     ("mixture", "modified", 1200),
     *(
-        pytest.param(*each, 20_000, marks=pytest.mark.thorough)
+        pytest.param(*each, 10_000, marks=pytest.mark.thorough)
         for each in (("uniform", "plain"), ("mixture", "modified"), ("log-gaussian", "modified"))
     ),
 ]

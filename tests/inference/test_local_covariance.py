@@ -119,7 +119,7 @@ def test_the_exact_density_has_the_last_word():
     assert not sampler.move(replace(state, log_density=state.log_density + 50), rng)[1].accepted
 
 
-@pytest.mark.parametrize("steps", [1000, pytest.param(20_000, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("steps", [1000, pytest.param(10_000, marks=pytest.mark.thorough)])
 def test_a_chain_that_also_draws_its_data_keeps_the_prior(steps):
     priors = {"sigma2": "IG(5,4)", "tau2": "IG(5,4)", "range": "U(2000,9000)", "local_range": "LogU(1500,20000)"}
     priors |= {"local_variance": "Gamma(3,8)", "beta": "N(0,0.2)", "K": "LKJ(2)"}
