@@ -9,7 +9,9 @@ from rio_cogeo import cog_validate
 _HECTARES_OF_A_PIXEL = 0.09
 
 
-def check(folder):
+def check(folder, printed):
+    assert printed.count("taken from the rasters") == 1
+    assert printed.count("Warning") == 1 and "4 of 5 zones have parts with no map" in printed  # the lakes
     assert cog_validate(folder / "map.tif", strict=True)[0]
     with rasterio.open(folder / "map.tif") as result, rasterio.open(folder / "truth.tif") as source:
         truth, (mean, _, low, _, high) = source.read(1), result.read()

@@ -51,8 +51,8 @@ def _run_text(page, *, write):
     blocks = blocks_of(text)
     is_shown = any(block.shown for block in blocks)
     added = {} if is_shown and write else dict.fromkeys(["map", "totals"], _SHORT_PREDICTION)
-    runs_demo = any("ppdist demo" in block.commands for block in blocks)
-    if added and not runs_demo:  # the page would no longer find the demo's fit
+    demo = next((block for block in blocks if "ppdist demo" in block.commands), None)
+    if added and demo is None:  # the page would no longer find the demo's fit
         added |= {"fit": _SHORT_FIT, "--auto": _SHORT_SEARCH, "--method": ["--method", "mode"]}
     namespace = {}
     outputs = {}
@@ -61,8 +61,8 @@ def _run_text(page, *, write):
             output = _run_block(block, namespace, added)
             if block.shown:
                 outputs[block.shown] = _portable(output, Path.cwd())
-    if runs_demo:
-        demo_check.check(Path.cwd())
+            if block is demo:  # which ends in the demo's folder
+                demo_check.check(Path.cwd(), output)
     pictures.draw(page, write=write)
     if write:
         page.write_text(with_outputs(text, outputs), "utf-8")

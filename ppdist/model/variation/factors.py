@@ -79,7 +79,7 @@ class Factors(Variation):
     name = "a factor model"
     processes = ("modified", "nearest")
     most_formulas = _OUTCOME_LIMIT
-    default_knots = 100  # a round number, at which 30 species at 2,000 plots take minutes
+    default_knots = 100  # a round number, and fewer than usual because each factor has its own basis
     takes_groups = False
     takes_penalised_terms = False
     takes_varying = False
