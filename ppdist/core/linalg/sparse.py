@@ -1,18 +1,17 @@
-"""The Cholesky factor of a sparse matrix, by QDLDL.
+"""The Cholesky factor of a sparse matrix, with solves and selected entries of the inverse.
 
-That library lacks two things, which are added here: solves with many columns, and selected entries of the inverse.
+QDLDL finds the order of elimination and the pattern of the factor. Its own factorisation goes one column at a time and
+has no inverse, so the numbers come from `supernodal`.
 """
 
-import functools
-import queue
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 
-from ppdist.core.jit import Array, jit, jit_reduction
+from ppdist.core.jit import Array, jit
+from ppdist.core.linalg import supernodal
 from ppdist.core.linalg.gram import Gram
 from ppdist.core.linalg.pairs import Pairs
 
@@ -26,54 +25,36 @@ class Pattern:
         order: The rows of the matrix, in the order in which they are eliminated.
         starts: Where each column of the factor begins in `below`, and where the last one ends.
         below: The rows of the factor's entries below its diagonal, column by column.
+        supernodes: The number of each column's supernode.
+        places: The index of each pair in a list of the factor's entries below its diagonal, followed by those on it.
     """
 
     def __init__(self, pairs: Pairs) -> None:
         self.pairs = pairs
+        size = pairs.rows
         # The lower triangle by rows is also the upper triangle by columns, which is what QDLDL takes.
-        numbered = pairs.lower(np.arange(len(pairs.first))).sorted_indices()
-        self._sorting = numbered.data
-        self._indices = numbered.indices
-        self._indptr = numbered.indptr
-
-        solver = self._new_solver()
-        lower, _, order = solver.factors()
+        identity = pairs.lower((pairs.first == pairs.second).astype(np.float64)).sorted_indices()
+        upper = csc_matrix((identity.data, identity.indices, identity.indptr), shape=(size, size))
+        lower, _, order = qdldl.Solver(upper, upper=True).factors()
         self.order = np.asarray(order)
         self.starts = lower.indptr
         self.below = lower.indices
-        self._idle_solvers = queue.SimpleQueue[Any]()
-        self._idle_solvers.put(solver)
+        self.supernodes = supernodal.find_supernodes(self.starts, self.below)
+
+        ranks = np.argsort(self.order)
+        columns, rows = np.sort([ranks[pairs.first], ranks[pairs.second]], axis=0)
+        keys = np.repeat(np.arange(size), np.diff(self.starts)) * size + self.below
+        self.places = np.where(columns == rows, len(keys) + columns, np.searchsorted(keys, columns * size + rows))
 
     def factorise(self, entries: Array) -> "Cholesky":
         """Factorise the matrix that has these entries at the pairs, or raise `LinAlgError`."""
-        try:
-            solver = self._idle_solvers.get_nowait()
-        except queue.Empty:  # a solver serves one thread at a time
-            solver = self._new_solver()
-        solver.update(self._upper_triangle(entries), upper=True)
-        lower, pivots, _ = solver.factors()
-        pivots = np.array(pivots)  # a copy, made before another thread can take the solver
-        self._idle_solvers.put(solver)
+        factor = np.zeros(len(self.below) + self.pairs.rows)
+        factor[self.places] = entries
+        supernodal.factorise(self.starts, self.below, self.supernodes, factor)
+        lower, pivots = np.split(factor, [len(self.below)])
         if not ((pivots > 0).all() and np.isfinite(pivots).all()):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return Cholesky(self, lower.data, np.sqrt(pivots))
-
-    @functools.cached_property
-    def places(self) -> Array:
-        """The index of each pair in a list of the factor's entries below its diagonal, followed by those on it."""
-        size = self.pairs.rows
-        ranks = np.argsort(self.order)
-        columns, rows = np.sort([ranks[self.pairs.first], ranks[self.pairs.second]], axis=0)
-        keys = np.repeat(np.arange(size), np.diff(self.starts)) * size + self.below
-        return np.where(columns == rows, len(keys) + columns, np.searchsorted(keys, columns * size + rows))
-
-    def _upper_triangle(self, entries: Array) -> csc_matrix:
-        size = self.pairs.rows
-        return csc_matrix((entries[self._sorting], self._indices, self._indptr), shape=(size, size))
-
-    def _new_solver(self) -> Any:
-        identity = (self.pairs.first == self.pairs.second).astype(np.float64)
-        return qdldl.Solver(self._upper_triangle(identity), upper=True)
+        return Cholesky(self, lower, np.sqrt(pivots))
 
 
 @dataclass(frozen=True)
@@ -104,9 +85,8 @@ class Cholesky:
     def inverse(self) -> Array:
         """Return the entries of D⁻¹ at the pattern's pairs."""
         pattern = self.pattern
-        longest_column = np.diff(pattern.starts).max() + 1
         out = np.concatenate([np.empty(len(self.lower)), self.diagonal**-2])
-        _takahashi(pattern.starts, pattern.below, self.lower, np.empty((longest_column, longest_column)), out)
+        supernodal.invert(pattern.starts, pattern.below, pattern.supernodes, self.lower, out)
         return out[pattern.places]
 
     def gram(self, columns: Array) -> Gram:
@@ -143,40 +123,3 @@ def _substitute(starts: Array, below: Array, lower: Array, block: Array, backwar
                 source_row = block[source]
                 for column in range(width):
                     target_row[column] -= weight * source_row[column]
-
-
-@jit_reduction
-def _takahashi(starts: Array, below: Array, lower: Array, dense: Array, out: Array) -> None:
-    """Fill `out` with the inverse Z on the pattern of L, by the recursion of Takahashi, Fagan and Chen (1973).
-
-    From the last column back, with i and k among the rows of column j:
-
-        Z[i, j] = -Σ_k Z[i, k] L[k, j]        Z[j, j] = 1 / pivot[j] - Σ_k Z[k, j] L[k, j]
-
-    `out` lists the entries below the diagonal and then those on it, which must come holding 1 / pivot. The scratch
-    matrix `dense` holds Z among the rows of the column in hand, the last row first. Most columns have the rows of the
-    next one and that one itself (they share a supernode), so they only extend it.
-    """
-    weights = np.empty(len(dense))
-    diagonal = len(lower)  # where the diagonal begins in `out`
-    for j in range(len(starts) - 2, -1, -1):
-        last = starts[j + 1] - 1
-        count = starts[j + 1] - starts[j]
-        if not (count and below[starts[j]] == j + 1 and starts[j + 2] - starts[j + 1] == count - 1):
-            for a in range(count):  # a new supernode, so gather its block afresh
-                column = below[last - a]
-                dense[a, a] = out[diagonal + column]
-                entry = starts[column]
-                for b in range(a - 1, -1, -1):
-                    while below[entry] < below[last - b]:
-                        entry += 1
-                    dense[a, b] = dense[b, a] = out[entry]
-        for a in range(count):
-            weights[a] = lower[last - a]
-        for a in range(count):
-            total = 0.0
-            for b in range(count):
-                total -= dense[a, b] * weights[b]
-            dense[a, count] = dense[count, a] = out[last - a] = total
-            out[diagonal + j] -= total * weights[a]
-        dense[count, count] = out[diagonal + j]

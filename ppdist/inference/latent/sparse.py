@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
@@ -156,12 +156,12 @@ class SparseProblem(Problem):
         """For each predictor, the (n, unknowns) design of the low-rank unknowns."""
         return [self.projection.columns.matrix(j) for j in range(len(self.plots.offset))]
 
-    def summing(self, weights: Array) -> csr_array:
+    def summing(self, weights: Array) -> csc_array:
         """The (sparse unknowns, n) transpose of their design, with these weights on the (slots, n) multipliers."""
         slots = self.slots
-        plots = np.indices(slots.unknowns.shape)[1]
-        entries = (slots.multipliers * weights).ravel(), (slots.unknowns.ravel(), plots.ravel())
-        return csr_array(entries, shape=(self._spans[-1].stop, self.plots.count))
+        starts = len(slots.unknowns) * np.arange(self.plots.count + 1)
+        by_plot = (slots.multipliers * weights).T.ravel(), slots.unknowns.T.ravel(), starts
+        return csc_array(by_plot, shape=(self._spans[-1].stop, self.plots.count))
 
     def _split(self, unknowns: Array) -> list[Array]:
         return np.split(unknowns, [self.projection.size])
