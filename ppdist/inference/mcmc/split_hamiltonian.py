@@ -3,13 +3,14 @@
 No other general sampler copes with dozens of correlated parameters, as in `benchmarks.species`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference.mcmc import hamiltonian
 from ppdist.inference.mcmc.sampler import PositionSampler, StepInfo
+from ppdist.inference.targets.chart import Chart, Linearised
 from ppdist.inference.targets.target import Evaluation
 
 
@@ -19,21 +20,19 @@ class _Whitened:
 
     evaluation: Evaluation
     normals: Array
+    log_density: float
     force: Array
-
-    @property
-    def log_density(self) -> float:
-        return float(self.evaluation.log_density)
 
 
 @dataclass(frozen=True)
 class SplitHamiltonian(PositionSampler):
     """Follows the normal part of the posterior exactly, and takes steps only for the rest."""
 
-    mean: Array  # of the normal part
+    mean: Array  # of the normal part, which is over the chart's points
     root: Array  # the Cholesky factor of its covariance, which is the inverse mass matrix
     step_size: float = hamiltonian.FIRST_STEP_SIZE
     width: float = 1.5  # the posterior's largest variance, relative to that of the normal part
+    chart: Chart = field(default_factory=Chart)
 
     needs_gradient = True
 
@@ -45,14 +44,24 @@ class SplitHamiltonian(PositionSampler):
 
     def move(self, state: Evaluation, position: Array, rng: np.random.Generator) -> hamiltonian.Move[_Whitened]:
         """Follow one path from `position`, which is that of the state up to rounding."""
-        start = self._whitened(state, np.linalg.solve(self.root, position - self.mean))
+        (point,) = self.chart.points(position[None])
+        start = self._whitened(state, np.linalg.solve(self.root, point - self.mean), self.chart.around(point))
         return hamiltonian.move(self._evaluate, start, self.step_size, rng, self.width)
 
     def position_of(self, normals: Array) -> Array:
-        return self.mean + self.root @ normals
+        return self.chart.around(self.mean + self.root @ normals).position
+
+    def in_chart(self, chart: Chart) -> "SplitHamiltonian":
+        """The same sampler in another chart, with its normal part carried over as both charts are at its mean."""
+        old = self.chart.around(self.mean)
+        (mean,) = chart.points(old.position[None])
+        half = np.linalg.solve(chart.around(mean).jacobian, old.jacobian @ self.root)
+        return replace(self, chart=chart, mean=mean, root=np.linalg.cholesky(half @ half.T))
 
     def _evaluate(self, normals: Array) -> _Whitened:
-        return self._whitened(self.target.evaluate(self.position_of(normals)), normals)
+        local = self.chart.around(self.mean + self.root @ normals)
+        return self._whitened(self.target.evaluate(local.position), normals, local)
 
-    def _whitened(self, evaluation: Evaluation, normals: Array) -> _Whitened:
-        return _Whitened(evaluation, normals, evaluation.gradient() @ self.root + normals)
+    def _whitened(self, evaluation: Evaluation, normals: Array, local: Linearised) -> _Whitened:
+        force = local.gradient(evaluation.gradient()) @ self.root + normals
+        return _Whitened(evaluation, normals, float(evaluation.log_density) + local.log_volume, force)

@@ -24,10 +24,12 @@ import numpy as np
 from ppdist.core.jit import Array
 from ppdist.core.linalg.gram import slices_of
 from ppdist.inference.targets.bounds import confine
+from ppdist.inference.targets.chart import Chart
 from ppdist.inference.targets.coordinates import Coordinates
 from ppdist.inference.targets.group_coordinates import GroupCoordinates
 from ppdist.inference.targets.marginal import MarginalTarget
 from ppdist.inference.targets.straightening import Straightening, free_variance, log_variance
+from ppdist.inference.targets.variance_shares import MatrixShares, Places, VarianceShares
 from ppdist.model import group_layout, penalties
 from ppdist.model.frozen import FrozenModel
 from ppdist.model.priors.covariances import Covariance, CovariancePrior
@@ -167,6 +169,20 @@ class JointCoordinates:
     def size(self) -> int:
         return self._layout.terms.stop
 
+    @functools.cached_property
+    def chart(self) -> Chart:
+        """It is curved if each outcome has one layer, whose missed variance trades against that outcome's nugget."""
+        layout = self._layout
+        loading = self.model.loading
+        if self.straightening is None or not self.processes or loading.varying or None in self._straightenings:
+            return Chart()
+        places = np.arange(self.size)
+        ranges = np.array([span.start for span in layout.shapes])
+        layers = Places(ranges + 1, places[layout.shapes[-1].stop : layout.noise.start])
+        nugget = Places(places[layout.noise], places[layout.nugget_correlations])
+        are_full = len(layers.correlations) and len(nugget.correlations)
+        return (MatrixShares if are_full else VarianceShares)(self.straightening, ranges, layers, nugget)
+
     def start(self, share: float, relative_range: float) -> Array:
         """The position with about `share` of the variance in the processes, this range, and no correlation."""
         layout = self._layout
@@ -293,6 +309,10 @@ class JointTarget(MarginalTarget):
 
     def start(self, share: float, relative_range: float) -> Array:
         return self.coordinates.start(share, relative_range)
+
+    @property
+    def chart(self) -> Chart:
+        return self.coordinates.chart
 
     def report(self, position: Array, effects: Array) -> dict[str, Any]:
         return self.coordinates.report(position, effects)

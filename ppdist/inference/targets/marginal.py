@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.inference.targets.chart import Chart
 from ppdist.inference.targets.target import STARTS, Evaluation, Target, no_gradient
 
 # One task should take at least this many operations, or it would be all overhead. A round number.
@@ -70,6 +71,11 @@ class MarginalTarget(Target):
     def variance_slopes(self, position: Array) -> Array:
         """The derivatives of each layer's log variance by the position, of shape (layers, parameters)."""
         raise NotImplementedError
+
+    @property
+    def chart(self) -> Chart:
+        """The coordinates in which Hamiltonian moves do best."""
+        return Chart()
 
     @property
     def marginal(self) -> Self:

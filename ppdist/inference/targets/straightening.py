@@ -68,6 +68,20 @@ class Straightening:
         log_missed = plain[1] + plain[0] + self._log_missed_share(plain[0])
         return np.concatenate([[free_range, free_variance(log_missed, self.knee)], plain[2:]])
 
+    # The same maps for whole arrays of free numbers, as a chart needs them.
+
+    def log_missed_shares(self, free_ranges: Array) -> Array:
+        return np.asarray(np.vectorize(lambda free: self._log_missed_share(_log_range(free)), [float])(free_ranges))
+
+    def log_variances(self, free: Array) -> Array:
+        return np.asarray(np.log(self.knee * np.logaddexp(0, free)))
+
+    def free_variances(self, log_values: Array) -> tuple[Array, Array]:
+        """Invert `log_variances`, and add the log of the inverse's slope."""
+        levels = np.exp(log_values) / self.knee
+        log_rises = np.log(-np.expm1(-levels))
+        return levels + log_rises, np.log(levels) - log_rises
+
     def _log_missed_share(self, log_range: float) -> float:
         share = -math.expm1(-self.spacing * math.exp(-log_range))
         if not share > 0:

@@ -23,7 +23,8 @@ def is_worth_checking(design: Design, own_error: float) -> bool:
 
 def error_against_pilots(stages: Stages, design: Design, positions: Array, seed: int) -> float:
     """The largest gap between the medians of a parameter at these draws and at the pilots', in the latter's SDs."""
-    _, windows = run_pilots(stages, design, design.approximation.modes[0], design.optima, seed, _WINDOWS)
+    (normal,) = design.approximation.modes
+    _, windows = run_pilots(stages, design, normal, design.optima, seed, design.marginal.chart, _WINDOWS)
     by_pilot = np.array(
         [
             _parameters(design, np.vstack([window.positions for window in windows[PILOTS + pilot :: PILOTS]]))

@@ -17,12 +17,14 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc import hamiltonian
+from ppdist.inference.mcmc.normal_scores import NormalScores
 from ppdist.inference.mcmc.sampler import PositionSampler
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
 from ppdist.inference.mcmc.tuning.tuner import PILOTS, ChainCost, DesignTuner, Tuned, dispersed_start
 from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.streams import Purpose, generator
+from ppdist.inference.targets.chart import Chart, Linearised
 from ppdist.inference.targets.target import Density, finite_gradient
 from ppdist.progress import meter
 
@@ -30,6 +32,7 @@ from ppdist.progress import meter
 _METRIC_WINDOWS = (12, 20, 40)  # the moves of each pilot before each update of the metric
 _LAST_WINDOW = 15  # moves that tune only the step size
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
+_FEWEST_FOR_SCORES = 50  # distinct draws, from which the quantiles of skewed numbers are taken
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
 
@@ -76,7 +79,7 @@ class PilotTuner(DesignTuner):
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes
-        sampler, windows = run_pilots(stages, design, normal, design.optima, seed)
+        sampler, windows = run_pilots(stages, design, normal, design.optima, seed, design.marginal.chart)
         ends = [window.positions[-1] for window in windows[-PILOTS:]]
         evaluations = design.evaluations + sum(window.evaluations for window in windows)
         return Tuned(sampler.on(self.target), lambda chain: ends[chain % PILOTS], evaluations)
@@ -92,10 +95,13 @@ def run_pilots(
     normal: Mode,
     optima: Sequence[Array],
     seed: int,
+    chart: Chart,
     metric_windows: Sequence[int] = _METRIC_WINDOWS,
 ) -> tuple[SplitHamiltonian, list[WarmUpWindow]]:
     """Return the tuned sampler and all windows. The pilots start apart, around each of the `optima`."""
     sampler = SplitHamiltonian(density, normal.position, np.linalg.cholesky(normal.covariance))
+    if chart != sampler.chart:
+        sampler = sampler.in_chart(chart)
     modes = [replace(normal, position=position) for position in optima]
     starts = [dispersed_start(modes, len(normal.position), seed, pilot) for pilot in range(PILOTS)]
     windows: list[WarmUpWindow] = []
@@ -110,7 +116,7 @@ def run_pilots(
             step_size = float(np.exp(np.mean([np.log(window.step_size) for window in latest])))
             sampler = replace(sampler, step_size=step_size)
             if stage < len(metric_windows):
-                sampler = _with_metric(sampler, windows[-2 * PILOTS :])
+                sampler = _with_metric(sampler, chart, windows[-2 * PILOTS :])
             starts = [window.positions[-1] for window in latest]
     return sampler, windows
 
@@ -134,7 +140,7 @@ def _run_window(sampler: SplitHamiltonian, starts: Sequence[Array], moves: int, 
         sampler = replace(sampler, step_size=step_size)
         positions.append(position)
         gradients.append(state.gradient())
-        log_densities.append(move.point.log_density)
+        log_densities.append(state.log_density)
         step_sizes.append(step_size)
     settled = moves // 3
     first = settled if number < PILOTS else 0  # a pilot's very first moves are still on their way
@@ -161,11 +167,15 @@ def _without_stragglers(windows: Sequence[WarmUpWindow]) -> list[WarmUpWindow]:
     ]
 
 
-def _with_metric(sampler: SplitHamiltonian, windows: Sequence[WarmUpWindow]) -> SplitHamiltonian:
-    """Fit the sampler's Gaussian reference and width to these windows, in the old metric's whitened coordinates."""
+def _with_metric(sampler: SplitHamiltonian, chart: Chart, windows: Sequence[WarmUpWindow]) -> SplitHamiltonian:
+    """Fit the sampler's scores, normal part and width to these windows, in the old metric's whitened coordinates."""
     positions = np.vstack([window.positions for window in windows])
-    gradients = np.vstack([window.gradients for window in windows])
-    offsets = np.linalg.solve(sampler.root, (positions - positions.mean(axis=0)).T)
+    if chart.skewed and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
+        sampler = sampler.in_chart(NormalScores.through(chart, positions))
+    points = sampler.chart.points(positions)
+    by_positions = np.vstack([window.gradients for window in windows])
+    gradients = np.array([*map(Linearised.gradient, map(sampler.chart.around, points), by_positions)])
+    offsets = np.linalg.solve(sampler.root, (points - points.mean(axis=0)).T)
     slopes = ((gradients - gradients.mean(axis=0)) @ sampler.root).T
     prior = _PRIOR_DRAWS * np.eye(len(offsets))
     scatter = offsets @ offsets.T + prior
@@ -173,4 +183,4 @@ def _with_metric(sampler: SplitHamiltonian, windows: Sequence[WarmUpWindow]) -> 
     squares, directions = eigen(factor.T @ scatter @ factor)
     half = sampler.root @ np.linalg.solve(factor.T, directions * squares**0.25)
     width = max(squares[-1] ** 0.5 / (len(positions) + _PRIOR_DRAWS), 1.0)
-    return replace(sampler, mean=positions.mean(axis=0), root=np.linalg.cholesky(half @ half.T), width=float(width))
+    return replace(sampler, mean=points.mean(axis=0), root=np.linalg.cholesky(half @ half.T), width=float(width))
