@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
+from ppdist.inference.mcmc.adaptive_knots.binned import BinnedLikelihood, BinnedPlots
 from ppdist.inference.mcmc.adaptive_knots.moves import MovingBasis, Variances
 from ppdist.inference.mcmc.adaptive_knots.sampler import AdaptiveKnotSampler
 from ppdist.inference.modes import Mode
@@ -17,6 +18,11 @@ from ppdist.solver.basis import KnotBasis
 from ppdist.solver.plots import SingleOutcomePlots
 from tests import oracles
 from tests.making import make_plots, prepared
+
+
+def target_for(plots, formula, **options):
+    ready = prepared(formula, plots, adaptive="uniform", **options)
+    return GaussianTarget(ready.model, *ready.parts)
 
 
 @pytest.mark.parametrize("process", ["plain", "modified"])
@@ -60,15 +66,56 @@ def test_sweeps_of_one_knot_follow_its_posterior_on_a_grid():
     )
     moving, chain = sampler.moving_basis(flat, drawn, np.log([1 / 1500])), []
     for _ in range(4000):
-        flat = sampler.sweep(
-            moving,
-            flat,
-            sampler.intensity.log_probabilities(np.zeros(0)),
-            sampler.knot_proposal(np.empty((2, 0)), [0, 1]),
-            rng,
-        )
+        flat = sampler.sweep(moving, flat, sampler.intensity.log_probabilities(np.zeros(0)), rng)
         chain.append([np.linalg.norm(flat - ready.sites[:, :1])])
     assert oracles.geweke_scores(chain, [[weights @ np.linalg.norm(grid - ready.sites[:, :1], axis=0)]]) < 4
+
+
+def test_the_binned_likelihood_is_the_dense_one_if_plots_are_at_the_centres_of_cells():
+    rng = np.random.default_rng(0)
+    area = AdaptiveKnotSampler(target_for(make_plots(60), "height ~ 1", knots=3)).area.divided(2)
+    sites = area.centres[:, rng.integers(area.centres.shape[1], size=80)]
+    design = np.column_stack([np.ones(80), rng.normal(size=80)])
+    y = rng.normal(size=80)
+    binned = BinnedPlots.of(area, SingleOutcomePlots.of(sites, design, y, ["Intercept", "elev"]))
+    knots = area.corner + area.sides * rng.random((2, 4))
+    rough = BinnedLikelihood(binned, Kernel(), np.log([1 / 2000]), 2.0, 0.5, knots)
+    knots[:, 1] += 700
+    rough.move(1, knots[:, 1])
+    cells = rng.integers(area.centres.shape[1], size=6)
+    for knot, found in enumerate(rough.log_likelihoods()[:, cells]):
+        layouts = [np.where(np.arange(4) == knot, place[:, None], knots) for place in area.centres.T[cells]]
+        covariances = [oracles.covariances("plain", sites.T, each.T, 2.0, 0.5, 1 / 2000)[0] for each in layouts]
+        expected = [oracles.log_likelihood(each, design, y, np.zeros(2), np.zeros(2)) for each in covariances]
+        np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-5)
+
+
+def test_relocations_of_one_knot_follow_its_posterior_whatever_the_corrections():
+    plots, rng = make_plots(40), np.random.default_rng(0)
+    sampler = AdaptiveKnotSampler(target_for(plots.assign(height=rng.normal(size=40)), "height ~ 1", knots=1))
+    area, shape = sampler.area, sampler.target.coordinates.shape(sampler.target.start(0.7, 0.3)[1:])
+    log_cells = np.linspace(-1, 1, area.centres.shape[1])
+    knots = area.centres[:, :1]
+    relocation = sampler.relocation(knots, shape, 0.4, log_cells)
+    weights = softmax(log_cells + [relocation.log_likelihood(place[:, None]) for place in area.centres.T])
+    corrections = rng.normal(0, 0.7, len(weights))
+    chain = []
+    for _ in range(600):
+        knots = relocation.run(knots, 4, corrections, rng, learn=False).knots
+        chain.append(knots.ravel())
+    assert oracles.geweke_scores(chain, [area.centres @ weights]).max() < 4
+
+
+def test_learning_lowers_the_cells_that_the_binned_likelihood_overrates():
+    sampler = AdaptiveKnotSampler(target_for(make_plots(40), "height ~ 1", knots=1))
+    area, rng = sampler.area, np.random.default_rng(0)
+    knots = area.centres[:, :1]
+    shape = sampler.target.coordinates.shape(sampler.target.start(0.01, 0.3)[1:])
+    middle = area.centres[0].mean()
+    flat = sampler.relocation(knots, shape, 1e4, np.zeros(area.centres.shape[1]))
+    relocation = replace(flat, log_likelihood=lambda layout: -10.0 * (layout[0, 0] > middle))
+    learnt = relocation.run(knots, 1500, np.zeros(area.centres.shape[1]), rng, learn=True).corrections
+    assert learnt[area.centres[0] > middle].mean() < learnt[area.centres[0] < middle].mean() - 3
 
 
 CASES = [
@@ -120,10 +167,11 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
         return statistics(drawn, flat, normals, simulated(drawn, flat))
 
     state, chain = first.init(first.target.start(0.8, 0.5)), []
-    # The promising plots are all on one side, which would show if the moves did not allow for them.
+    # The corrections favour one side, which would show if the moves did not allow for them.
     state = replace(
         state,
-        promising=np.argsort(sites[0])[:4],
+        attempts=8,
+        corrections=np.linspace(-1.5, 1.5, len(state.corrections)),
         mode=Mode(np.array([0, -0.5, 3]), np.diag([1, 0.2, 0.4]), 0, 0),
     )
     for _ in range(steps):

@@ -40,7 +40,8 @@ YEARS = 2001.0 + np.arange(4)
 
 @pytest.fixture(autouse=True)
 def _without_matching(monkeypatch):
-    """The parameters are the true ones, so the simulated variance needs no correction."""
+    """The parameters are the true ones, so neither the simulated variance nor a forecast's range needs correcting."""
+    monkeypatch.setattr("ppdist.prediction.simulation.forecast.KnotSeries.last_before", lambda *_: None)
     monkeypatch.setattr("ppdist.prediction.predictor.match_moments", lambda *_: None)
 
 

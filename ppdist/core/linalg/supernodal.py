@@ -3,9 +3,9 @@
 A *supernode* is a run of columns of L that have the same rows below the run. Nearly all the work of a spatial problem
 is in a few wide ones, which BLAS does many times faster than a loop over single columns.
 
-All functions take the pattern of L: `below` lists the rows below the diagonal column by column, `starts` says where each
-column begins in it, and `supernodes` gives each column the number of its supernode. A matrix on that pattern is one
-array of *entries*, which holds those below the diagonal and then those on it.
+All functions take the pattern of L: `below` lists the rows below the diagonal column by column, `starts` says where
+each column begins in it, and `supernodes` gives each column the number of its supernode. A matrix on that pattern is
+one array of *entries*, which holds those below the diagonal and then those on it.
 """
 
 import numpy as np

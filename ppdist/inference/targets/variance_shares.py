@@ -85,7 +85,9 @@ class VarianceShares(CurvedChart):
 
     def positions(self, points: Array) -> tuple[Array, Array]:
         log_missed = self.straightening.log_missed_shares(points[:, self.ranges])
-        missed_root, nugget_root, log_volumes = self._split(self.layers.triangles(points), self.nugget.triangles(points))
+        missed_root, nugget_root, log_volumes = self._split(
+            self.layers.triangles(points), self.nugget.triangles(points)
+        )
         mixing = missed_root / np.exp(log_missed / 2)[:, None]
         log_volumes -= log_missed[:, self.layers.below[1]].sum(axis=1) / 2
         positions = points.copy()

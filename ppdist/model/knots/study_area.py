@@ -4,7 +4,7 @@
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -49,8 +49,7 @@ class StudyArea:
         inside = (distances <= usual_gap(flat_sites)).reshape(shape)
         x_index, y_index = ((points - corner) / cell).astype(int)
         inside[x_index, y_index] = True
-        numbers = np.where(inside, np.cumsum(inside).reshape(shape) - 1, -1)
-        return cls(space, extent, corner, cell, numbers)
+        return cls(space, extent, corner, cell, _numbered(inside))
 
     @functools.cached_property
     def centres(self) -> Array:
@@ -74,10 +73,14 @@ class StudyArea:
         x_index, y_index = indices * on_grid
         return np.where(on_grid, self.numbers[x_index, y_index], -1)
 
-    def scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw flat points uniformly from the study area."""
-        cells = rng.integers(self.centres.shape[1], size=count)
-        return np.asarray(self.centres[:, cells] + self.cell * (rng.random((2, count)) - 0.5))
+    def divided(self, parts: int) -> "StudyArea":
+        """The same area, with each side of a cell cut into this many parts."""
+        inside = (self.numbers >= 0).repeat(parts, axis=0).repeat(parts, axis=1)
+        return replace(self, cell=self.cell / parts, numbers=_numbered(inside))
+
+    def embed(self, flat: Array) -> Array:
+        """Invert `flat`."""
+        return self.space.embed(self.coordinates(flat))
 
     def flat(self, points: Array) -> Array:
         """Points of the embedding space as flat points."""
@@ -89,6 +92,10 @@ class StudyArea:
             return flat
         height = np.full(flat.shape[1], np.linalg.norm(self.extent.centre))
         return self.space.coordinates(tangent_axes(self.extent).T @ np.vstack([flat, height]))
+
+
+def _numbered(inside: Array) -> Array:
+    return np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
 
 
 def _flat(space: Space, extent: Extent, points: Array) -> Array:

@@ -43,3 +43,7 @@ class Conditioning:
         (surfaces,) = self.surfaces
         at_knots = at_spatial_knots(self.model, self.draws, surfaces)
         return [Correction(at_knots, absorbed_change(self.model, self.draws, surfaces, at_knots, plots))]
+
+    def with_forecasts(self, corrections: list[Correction], at_times: Sequence[Draws]) -> list[Correction]:
+        """The corrections, with the surfaces of `forecast` at any time beyond the fitted ones."""
+        return corrections

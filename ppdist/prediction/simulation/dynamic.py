@@ -5,6 +5,7 @@ only for them. Kalman smoothing gives it, at a cost that is linear in the steps.
 fitted step from which it goes on.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from ppdist.prediction.kriging.dynamic import at_steps
 from ppdist.prediction.simulation.absorption import MissedSurfaces, effects_of, given_parameters, shrinkage
 from ppdist.prediction.simulation.central_fit import central_draw
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
+from ppdist.prediction.simulation.forecast import KnotSeries
 from ppdist.prediction.simulation.history import History, Persistence
 from ppdist.prediction.simulation.surfaces import at_spatial_knots
 from ppdist.prediction.state_space import StateSpace
@@ -49,6 +51,27 @@ class DynamicConditioning(Conditioning):
             at_knots, of_beta = np.split(by_step[number], [model.knots.shape[1]], axis=1)
             carried = persistence(lag * space.steps.length, self.draws.time_range)[:, None]
             corrections.append(correction._replace(absorbed=np.hstack([carried * at_knots, of_beta])))
+        return corrections
+
+    def with_forecasts(self, corrections: list[Correction], at_times: Sequence[Draws]) -> list[Correction]:
+        model, draws = self.model, self.draws
+        steps = model.variation.steps
+        assert steps is not None and draws.step_values is not None and draws.time_range is not None
+        (process,) = draws.processes
+        series = KnotSeries(
+            kernel=model.kernel,
+            parameters=process.kernel[None, central_draw(draws)],
+            persistence=Persistence(persistence, draws.time_range[None]),
+            places=model.knot_points,
+            times=steps.length * np.arange(steps.count),
+            values=draws.step_values[None] / np.sqrt(process.sigma2)[:, None, None],
+        )
+        for number, time in enumerate(steps.length * steps.index(np.array(self.times))):
+            start = series.last_before(time)
+            if start is not None:
+                ends = draws.step_values[:, start].T[None], at_times[number].processes[0].knot_values.T[None]
+                surfaces = series.forecast(self.surfaces[number], time - series.times[start], *ends)
+                corrections[number] = corrections[number]._replace(surfaces=surfaces)
         return corrections
 
     def _absorbed(self, space: StateSpace, gain: "_Gain", steps: Array) -> tuple[Array, Array]:

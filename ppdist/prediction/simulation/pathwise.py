@@ -85,6 +85,8 @@ class Simulation:
             surfaces.append(Blend(sources[0], sources[1], coupling.weights))
         conditioning = _BY_VARIATION.get(type(model.variation), Conditioning)(model, draws, times, surfaces, sources)
         corrections = conditioning.without_plots() if self.plots is None else conditioning.given(self.plots)
+        if residual_type(model).is_absorbed:
+            corrections = conditioning.with_forecasts(corrections, at_times)
         return [
             SamplePaths(correction.surfaces or at_time, _corrected(own_draws, correction), model)
             for at_time, own_draws, correction in zip(surfaces, at_times, corrections, strict=True)

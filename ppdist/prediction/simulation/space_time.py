@@ -1,15 +1,21 @@
 """Matheron's rule for a space-time model, whose knots and plots have times of their own."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.core.linalg import blas
 from ppdist.model.kernels.space_time import SpaceTimeKernel
 from ppdist.model.kernels.spatial import JITTER, correlation_matrix
+from ppdist.model.knots.geometry import distinct
 from ppdist.model.training_data import PlotColumns
+from ppdist.prediction.draws import Draws
 from ppdist.prediction.interpolation.snapping import members_of
 from ppdist.prediction.simulation.absorption import absorbed_change
+from ppdist.prediction.simulation.central_fit import central_draw
 from ppdist.prediction.simulation.conditioning import Conditioning, Correction
+from ppdist.prediction.simulation.forecast import KnotSeries
 from ppdist.prediction.simulation.history import History, Persistence
 from ppdist.prediction.simulation.surfaces import at_timed_knots
 
@@ -34,6 +40,35 @@ class SpaceTimeConditioning(Conditioning):
         change = absorbed_change(self.model, self.draws, history, at_knots, plots, history.omitted(plot_times))
         return [Correction(at_knots, change)] * len(self.times)
 
+    def with_forecasts(self, corrections: list[Correction], at_times: Sequence[Draws]) -> list[Correction]:
+        """Only in a separable kernel does the last time say all that the earlier ones do."""
+        rows = _knots_by_time(self.model.knot_points)
+        if rows is None or self._kernel.separated is None:
+            return corrections
+        knots = self.model.knot_points
+        processes = self.draws.processes
+        centre = central_draw(self.draws)
+        series = KnotSeries(
+            kernel=self._kernel.in_space,
+            parameters=np.array([self._kernel.separated(process.kernel[centre])[1] for process in processes]),
+            persistence=self._persistence,
+            places=knots[:-1].take(rows[0], axis=1),
+            times=knots[-1, rows[:, 0]],
+            values=np.array([(each.knot_values / np.sqrt(each.sigma2)[:, None])[:, rows] for each in processes]),
+        )
+        for number, (time, free) in enumerate(zip(self.times, self.surfaces, strict=True)):
+            start = series.last_before(time)
+            if start is not None:
+                ends = corrections[number].at_knots[:, rows[start]], free(series.places, np.float64)
+                surfaces = series.forecast(free, time - series.times[start], *ends)
+                corrections[number] = corrections[number]._replace(surfaces=surfaces)
+        return corrections
+
+    @property
+    def _persistence(self) -> Persistence:
+        kernels = np.array([process.kernel for process in self.draws.processes])
+        return Persistence(lambda lags, parameters: self._kernel.at_lags(lags, parameters)[0], kernels)
+
     @property
     def _kernel(self) -> SpaceTimeKernel:
         assert isinstance(self.model.kernel, SpaceTimeKernel)
@@ -41,8 +76,7 @@ class SpaceTimeConditioning(Conditioning):
 
     def _history(self, plot_times: Array) -> History:
         """The knots together count as much as the plots, and each time by its correlation with the total's."""
-        kernels = np.array([process.kernel for process in self.draws.processes])
-        persistence = Persistence(lambda lags, parameters: self._kernel.at_lags(lags, parameters)[0], kernels)
+        persistence = self._persistence
         times = np.array(self.times, float)
         groups = plot_times, self.model.knot_points[-1]
         wanted = np.concatenate(groups)
@@ -74,3 +108,11 @@ class SpaceTimeConditioning(Conditioning):
                 factor = blas.cholesky(covariance + _ROUNDING * np.eye(len(rows)))
                 values[k][np.ix_(rows, members)] = factor @ scores[:, members]
         return values
+
+
+def _knots_by_time(knots: Array) -> Array | None:
+    """The (times, places) numbers of the knots, if the same places have one at each time."""
+    times = len(np.unique(knots[-1]))
+    if times * distinct(knots[:-1]).shape[1] != knots.shape[1]:
+        return None
+    return np.asarray(np.lexsort(knots).reshape(times, -1))

@@ -32,11 +32,10 @@ class AdaptiveKnotTuner(Tuner):
         if not np.isfinite(self.target.log_density(start)):
             raise InputError(NOT_COMPUTABLE)
         sampler = AdaptiveKnotSampler(self.target)
-        state = sampler.init(start)
+        state, _ = sampler.step(sampler.init(start), rng, warm_up=1)  # which sets the number of attempts
         seconds, draws = time_repeatedly(lambda: sampler.draw(sampler.step(state, rng)[0], rng))
-        evaluations = PARAMETER_TRIES + 1
-        warm_up = 2 * sampler.burn_in  # adapting costs roughly as much as the steps themselves
-        return TimingProbe(seconds / evaluations, draws, evaluations, warm_up, basis_copies=3)
+        evaluations = PARAMETER_TRIES + sampler.proposals_per_step + 2
+        return TimingProbe(seconds / evaluations, draws, evaluations, sampler.burn_in, basis_copies=3)
 
 
 @dataclass(frozen=True)
