@@ -74,14 +74,32 @@ def joint_truth(names):
     return truth
 
 
-def table3():
+def fit_six(process, side, most_misses=np.inf):
+    """Fit all six outcomes of Table 3 with this process, on a grid of knots with this side."""
     plots, held = six_outcomes()
-    model = ppdist.Model([f"{name} ~ 1" for name in OUTCOMES], knots=lattice(8, 0, 1000), priors=joint_priors(OUTCOMES))
+    formulas = [f"{name} ~ 1" for name in OUTCOMES]
+    model = ppdist.Model(formulas, process=process, knots=lattice(side, 0, 1000), priors=joint_priors(OUTCOMES))
     posterior, column = fitted(model, plots, draws=300)
-    show("Table 3", {"modified, 64": column | held_out(posterior, held, OUTCOMES)})
+    case = f"{process}, {side**2}"
+    show("Table 3", {case: column | held_out(posterior, held, OUTCOMES)})
     truth = joint_truth(OUTCOMES)
     print("Missed:", *(wrong := missed(posterior, truth)))
-    report(f"True values outside their intervals, of {len(truth)}", len(wrong), most=7)
+    report(f"True values outside their intervals, of {len(truth)}: {case}", len(wrong), most=most_misses)
+
+
+def table3():
+    """On the second of the paper's three grids. Of 54 independent 95% intervals, more than 7 seldom miss."""
+    fit_six("modified", 10, most_misses=7)
+
+
+def few_knots():
+    """A control for Table 3, on the paper's coarsest grid."""
+    fit_six("modified", 8)
+
+
+def nearest():
+    """A control for Table 3, by a process that needs no knots to see short distances."""
+    fit_six("nearest", 3, most_misses=7)
 
 
 def alone():
@@ -180,4 +198,4 @@ def bartlett():
 
 
 if __name__ == "__main__":
-    run(table1, table3, alone, long_ranges, short_ranges, figure6, bartlett)
+    run(table1, table3, few_knots, nearest, alone, long_ranges, short_ranges, figure6, bartlett)

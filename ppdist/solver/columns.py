@@ -149,6 +149,9 @@ def _contract(
 
 def _congruence(weights: Array, mixing: Array) -> Array:
     """Compute M' W M at each site."""
+    if mixing.shape[2] == 1:  # BLAS is several times faster
+        transposed = np.ascontiguousarray(mixing[..., 0].T)
+        return np.asarray(transposed @ np.tensordot(transposed, weights, 1))
     return np.einsum("jan,jbn->abn", mixing, product(weights, mixing), order="C")
 
 

@@ -13,6 +13,7 @@ from tests.making import make_outcomes, prepared
 
 THREE = ["height ~ elev", "girth ~ elev", "depth ~ 1"]
 OPTIONS = [{"nugget": nugget, "independent": alone} for nugget in ("diagonal", "full") for alone in (False, True)]
+OPTIONS += [{"process": "nearest"}, {"process": "plain", "priors": {"range": "U(1000,3000)"}}]
 
 
 def chart_and_positions(count, **options):

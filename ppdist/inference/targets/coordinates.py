@@ -254,6 +254,12 @@ class Coordinates:
         low, high = self.priors["nu"].log_bounds
         return low, min(high, math.log(MAX_SMOOTHNESS) - 1e-9)
 
+    @property
+    def log_range_bounds(self) -> tuple[float, float]:
+        """Those of the first region's log relative range, at a typical smoothness."""
+        _, log_range_times_phi, _ = self._smoothness(np.zeros(3))
+        return self._range_bounds(0, log_range_times_phi)
+
     def _range_bounds(self, region: int, log_range_times_phi: float) -> tuple[float, float]:
         """The bounds of a region's log relative range."""
         form, prior = self.range_priors[region]

@@ -171,17 +171,20 @@ class JointCoordinates:
 
     @functools.cached_property
     def chart(self) -> Chart:
-        """It is curved if each outcome has one layer, whose missed variance trades against that outcome's nugget."""
+        """It is curved if each Gaussian outcome has one layer, and no prior holds the variance of one tightly."""
         layout = self._layout
-        loading = self.model.loading
-        if self.straightening is None or not self.processes or loading.varying or None in self._straightenings:
+        shears = {process.shear for process in self.processes}
+        if self.straightening is None or self.model.loading.varying or shears != {1.0}:
             return Chart()
         places = np.arange(self.size)
         ranges = np.array([span.start for span in layout.shapes])
         layers = Places(ranges + 1, places[layout.shapes[-1].stop : layout.noise.start])
         nugget = Places(places[layout.noise], places[layout.nugget_correlations])
         are_full = len(layers.correlations) and len(nugget.correlations)
-        return (MatrixShares if are_full else VarianceShares)(self.straightening, ranges, layers, nugget)
+        bounds = [process.log_range_bounds for process in self.processes]
+        is_straight = self._straightenings[0] is not None
+        shares = MatrixShares if are_full else VarianceShares
+        return shares(self.straightening, is_straight, ranges, bounds, layers, nugget)
 
     def start(self, share: float, relative_range: float) -> Array:
         """The position with about `share` of the variance in the processes, this range, and no correlation."""

@@ -32,15 +32,16 @@ class OutcomesTarget(JointTarget):
     @functools.cached_property
     def coordinates(self) -> JointCoordinates:
         knee = knee_for(int(self.plots.seen.sum(axis=1).min()))
-        return JointCoordinates(self.model, self.plots.residual_variances, Straightening(knee, self._knot_spacing()))
+        return JointCoordinates(self.model, self.plots.residual_variances, Straightening(knee, self._spacing()))
 
-    def _knot_spacing(self) -> float:
-        """Four times the mean distance from a plot to its nearest knot, in diameters of the plots."""
+    def _spacing(self) -> float:
+        """Four times the mean distance from a plot to the nearest place that it is kriged from, in diameters."""
         model = self.model
-        if not model.process.chooses_knots:
-            return 1.0
         places = self.plots.sites[: len(model.extent.centre)]
-        distances, _ = KDTree(model.space.embed(model.knots).T).query(places.T)
+        if model.process.has_white_residual:
+            distances, _ = KDTree(model.space.embed(model.knots).T).query(places.T)
+        else:
+            distances = KDTree(places.T).query(places.T, k=2)[0][:, 1]
         return max(2 * float(distances.mean()) / model.extent.radius, _LEAST_SPACING)
 
     @property

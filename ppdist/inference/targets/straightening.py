@@ -45,6 +45,13 @@ def free_variance(log_value: float, knee: float) -> float:
     return level + math.log(-math.expm1(-level))
 
 
+def free_variances(log_values: Array, knee: float) -> tuple[Array, Array]:
+    """`free_variance` for a whole array, and the log of its slope."""
+    levels = np.exp(log_values) / knee
+    log_rises = np.log(-np.expm1(-levels))
+    return levels + log_rises, np.log(levels) - log_rises
+
+
 @dataclass(frozen=True)
 class Straightening:
     """Replaces the first two numbers of a shape by the squeezed range, and by the variance that the knots miss."""
@@ -55,39 +62,27 @@ class Straightening:
     def unstraighten(self, position: Array) -> tuple[Array, float]:
         """Return the shape's numbers as `Coordinates` takes them, and the log of the Jacobian."""
         log_missed, log_slope = log_variance(position[1], self.knee)
-        log_range = _log_range(position[0])
+        log_range = unsqueezed(position[0])
         plain = position.copy()
         plain[0] = log_range
-        plain[1] = log_missed - self._log_missed_share(log_range) - log_range
+        plain[1] = log_missed - self.log_missed_share(log_range) - log_range
         past_bend = (position[0] - _LONG_RANGE) / _BEND_WIDTH
         return plain, log_slope + math.log1p(_SQUEEZE * math.exp(-softplus(-past_bend)))
 
     def straighten(self, plain: Array) -> Array:
         """Invert `unstraighten`."""
-        free_range = brentq(lambda x: _log_range(x) - plain[0], min(plain[0], _LONG_RANGE) - 1, plain[0] + 1)
-        log_missed = plain[1] + plain[0] + self._log_missed_share(plain[0])
+        free_range = brentq(lambda x: unsqueezed(x) - plain[0], min(plain[0], _LONG_RANGE) - 1, plain[0] + 1)
+        log_missed = plain[1] + plain[0] + self.log_missed_share(plain[0])
         return np.concatenate([[free_range, free_variance(log_missed, self.knee)], plain[2:]])
 
-    # The same maps for whole arrays of free numbers, as a chart needs them.
-
-    def log_missed_shares(self, free_ranges: Array) -> Array:
-        return np.asarray(np.vectorize(lambda free: self._log_missed_share(_log_range(free)), [float])(free_ranges))
-
-    def log_variances(self, free: Array) -> Array:
-        return np.asarray(np.log(self.knee * np.logaddexp(0, free)))
-
-    def free_variances(self, log_values: Array) -> tuple[Array, Array]:
-        """Invert `log_variances`, and add the log of the inverse's slope."""
-        levels = np.exp(log_values) / self.knee
-        log_rises = np.log(-np.expm1(-levels))
-        return levels + log_rises, np.log(levels) - log_rises
-
-    def _log_missed_share(self, log_range: float) -> float:
+    def log_missed_share(self, log_range: float) -> float:
+        """Roughly that of a typical plot, at this log relative range."""
         share = -math.expm1(-self.spacing * math.exp(-log_range))
         if not share > 0:
             raise FloatingPointError("beyond the range of a float")
         return math.log(share)
 
 
-def _log_range(free: float) -> float:
+def unsqueezed(free: float) -> float:
+    """The log range that a squeezed one stands for."""
     return free + _SQUEEZE * _BEND_WIDTH * softplus((free - _LONG_RANGE) / _BEND_WIDTH)

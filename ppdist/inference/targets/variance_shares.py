@@ -1,6 +1,6 @@
 """A chart for several Gaussian outcomes, by the total of their noise and the nugget's share in it.
 
-At a typical plot, the knots miss a share m of each process. That adds the covariance L L', with L = A diag(√m), to the
+At a typical plot, the knots or neighbours miss a share m of each process. That adds the covariance L L', with L = A diag(√m), to the
 nugget's R R'. Data fix the sum sharply and its split only loosely. They also fix L far better than A, whose column for
 a process grows with that process's range. A position has the variances and correlations of A A' instead, in which
 both ridges are bent.
@@ -9,6 +9,7 @@ A point has the layout of a position. A triangular matrix has the logs of its sq
 variances, and its other entries in the place of the correlations.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ppdist.core.jit import Array
+from ppdist.inference.targets.bounds import confine
 from ppdist.inference.targets.chart import CurvedChart
-from ppdist.inference.targets.straightening import Straightening
+from ppdist.inference.targets.straightening import Straightening, free_variances, unsqueezed
 
 
 class Places(NamedTuple):
@@ -63,8 +65,10 @@ class Places(NamedTuple):
 class VarianceShares(CurvedChart):
     """Each outcome has the log of L² + R² and the log of R² / L², on the diagonals. The rest of L and R stays."""
 
-    straightening: Straightening  # of the position
+    straightening: Straightening
+    has_straight_layers: bool  # whether a position has the processes' shapes straightened, and not only the nugget
     ranges: Array  # the place of each process's range
+    range_bounds: Sequence[tuple[float, float]]  # of each log relative range
     layers: Places
     nugget: Places
 
@@ -73,29 +77,53 @@ class VarianceShares(CurvedChart):
         return [*self.ranges, *self.nugget.variances]
 
     def points(self, positions: Array) -> Array:
-        log_missed = self.straightening.log_missed_shares(positions[:, self.ranges])
-        of_layers = self.straightening.log_variances(positions[:, self.layers.variances]) - log_missed
-        of_nugget = self.straightening.log_variances(positions[:, self.nugget.variances])
-        missed_root = self.layers.roots(of_layers, positions) * np.exp(log_missed / 2)[:, None]
-        total, ratio = self._joined(missed_root, self.nugget.roots(of_nugget, positions))
+        log_missed, offsets = self._of_ranges(positions)
+        of_layers = positions[:, self.layers.variances]
+        if self.has_straight_layers:
+            of_layers = self._log_variances(of_layers)
+        missed_root = self.layers.roots(of_layers - offsets, positions) * np.exp(log_missed / 2)[:, None]
+        nugget_root = self.nugget.roots(self._log_variances(positions[:, self.nugget.variances]), positions)
+        total, ratio = self._joined(missed_root, nugget_root)
         points = positions.copy()
         self.layers.put_triangles(total, points)
         self.nugget.put_triangles(ratio, points)
         return points
 
     def positions(self, points: Array) -> tuple[Array, Array]:
-        log_missed = self.straightening.log_missed_shares(points[:, self.ranges])
-        missed_root, nugget_root, log_volumes = self._split(
-            self.layers.triangles(points), self.nugget.triangles(points)
-        )
-        mixing = missed_root / np.exp(log_missed / 2)[:, None]
-        log_volumes -= log_missed[:, self.layers.below[1]].sum(axis=1) / 2
+        knee = self.straightening.knee
+        log_missed, offsets = self._of_ranges(points)
+        missed_root, nugget_root, volumes = self._split(self.layers.triangles(points), self.nugget.triangles(points))
+        volumes -= log_missed[:, self.layers.below[1]].sum(axis=1) / 2
         positions = points.copy()
-        for places, root, log_share in (self.layers, mixing, log_missed), (self.nugget, nugget_root, 0.0):
-            log_variances, of_correlations = places.put_correlations(root, positions)
-            positions[:, places.variances], log_slopes = self.straightening.free_variances(log_variances + log_share)
-            log_volumes += of_correlations + log_slopes.sum(axis=1)
-        return positions, log_volumes
+
+        of_layers, of_map = self.layers.put_correlations(missed_root / np.exp(log_missed / 2)[:, None], positions)
+        volumes += of_map
+        of_layers += offsets
+        if self.has_straight_layers:
+            of_layers, log_slopes = free_variances(of_layers, knee)
+            volumes += log_slopes.sum(axis=1)
+        positions[:, self.layers.variances] = of_layers
+
+        of_nugget, of_map = self.nugget.put_correlations(nugget_root, positions)
+        positions[:, self.nugget.variances], log_slopes = free_variances(of_nugget, knee)
+        return positions, volumes + of_map + log_slopes.sum(axis=1)
+
+    def _log_variances(self, free: Array) -> Array:
+        return np.asarray(np.log(self.straightening.knee * np.logaddexp(0, free)))
+
+    def _of_ranges(self, points: Array) -> Array:
+        """The (2, n, q) log of each m, and what a position adds to the log variance of each layer."""
+        at_range = functools.cache(self._at_range)  # differences leave most ranges as they are
+        rows = [list(map(at_range, row, self.range_bounds)) for row in points[:, self.ranges].tolist()]
+        return np.moveaxis(rows, 2, 0)
+
+    def _at_range(self, free: float, bounds: tuple[float, float]) -> tuple[float, float]:
+        offset = 0.0
+        if self.has_straight_layers:
+            free = unsqueezed(free)
+            offset = self.straightening.log_missed_share(free) + free
+        log_range, _ = confine(free, *bounds)
+        return self.straightening.log_missed_share(log_range), offset - log_range
 
     def _joined(self, missed_root: Array, nugget_root: Array) -> tuple[Array, Array]:
         """The two triangular matrices of a point, from L and R."""
