@@ -40,7 +40,8 @@ def simulated(case, rng):
     if "adaptive" in case.options:
         ready = prepared(case, table_of({"a": rng.standard_normal(len(table_of({})))}))
         area = StudyArea.of(ready.model.space, ready.model.extent, ready.sites, ready.model.knot_points)
-        knots = area.scatter(len(KNOTS), rng).T
+        centres = rng.choice(area.centres, len(KNOTS), axis=1)
+        knots = (centres + area.cell * (rng.random(centres.shape) - 0.5)).T
     columns, effect = case.generate(world := World(case.options, rng, knots))
     return table_of(columns), world.truth | {"effect": effect}
 

@@ -46,7 +46,7 @@ class KnotBasis:
         The function must depend on the basis only through b(s)'b(t), so that the derivative of L itself drops out.
         """
         by_sites = self.inverse.T @ by_basis
-        by_knots = by_sites @ basis.T @ self.inverse / -2
+        by_knots = by_sites @ basis.T @ (self.inverse / -2)
         points = np.hstack([sites, self.knots])
         return self.kernel.pull_back(self.knots, points, self.parameters, np.hstack([by_sites, by_knots]))
 

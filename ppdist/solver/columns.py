@@ -24,7 +24,7 @@ class SiteCovariances:
 
     predictors: Array  # (q, q, n): H Σ H'
     cross: Array  # (q, components, n): the covariances of the predictors with the components
-    by_columns: Array  # (unknowns, n): half the derivative of tr(Σ H' W H) by the columns; empty without weights
+    by_columns: Array  # (knot values, n): half the derivative of tr(Σ H' W H) by the processes' columns
 
 
 @dataclass(frozen=True)
@@ -90,21 +90,28 @@ class Columns:
             matrix[-1] = np.append(self.gather(weighted), np.vdot(weighted, response))
         return matrix
 
-    def site_covariances(self, covariance: Array, weights: Array | None = None) -> SiteCovariances:
-        """Carry the covariance matrix of the unknowns to the sites. A gradient also needs the (q, q, n) weights."""
-        size, sites = self.values.shape
+    def site_covariances(self, covariance: Array, weights: Array | None = None, processes: int = 0) -> SiteCovariances:
+        """Carry the covariance matrix of the unknowns to the sites.
+
+        A gradient also needs the (q, q, n) weights, and the number of components that are `processes`.
+        """
+        sites = self.values.shape[1]
         count = len(self.sizes)
         cross = np.empty((len(self.mixing), count, sites))
-        by_columns = np.zeros((0 if weights is None else size, sites))
+        knots = sum(self.sizes[:processes])
+        by_columns = np.empty((knots, sites))
         owners = np.repeat(np.arange(count), self.sizes)
         for rows, mixing in self._row_blocks():
             block = self.values[:, rows]
             pair_weights = np.zeros((count, count, 0)) if weights is None else _congruence(weights[..., rows], mixing)
+            for span, own_weights in zip(self.spans[:processes], pair_weights, strict=False):
+                by_columns[span, rows] = covariance[span, knots:] @ (own_weights[owners[knots:]] * block[knots:])
             between = np.zeros((count, count, block.shape[1]))
             for b, span in enumerate(self.spans):
-                first = span.start if weights is None else 0  # a symmetric result needs only half of the products
+                # A symmetric result needs only half of the products, but the derivatives need all of a process's.
+                first, derivatives = (0, by_columns) if b < processes else (span.start, by_columns[:0])
                 products = covariance[first:, span] @ block[span]
-                _contract(products, self.values, owners, first, rows.start, pair_weights[b], between[b], by_columns)
+                _contract(products, self.values, owners, first, rows.start, pair_weights[b], between[b], derivatives)
                 between[b, :b] = between[:b, b]
             cross[..., rows] = np.einsum("jan,abn->jbn", mixing, between)
         return SiteCovariances(np.einsum("jan,lan->jln", cross, self.mixing), cross, by_columns)
@@ -127,7 +134,7 @@ def _contract(
     between: Array,
     by_columns: Array,
 ) -> None:
-    """Add one component's covariances with all components to `between`, and its term to `by_columns` unless empty.
+    """Add one component's covariances with all components to `between`, and its term to `by_columns`' rows.
 
     `products` is Σ times that component's columns, for the unknowns from `first` on and the sites from `start` on.
     `owners` gives the component of each unknown.
@@ -140,7 +147,7 @@ def _contract(
         total = between[owner]
         for i in range(count):
             total[i] += column[i] * row[i]
-        if len(by_columns):
+        if first + j < len(by_columns):
             weight = weights[owner]
             derivative = by_columns[first + j, start : start + count]
             for i in range(count):

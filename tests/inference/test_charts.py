@@ -39,7 +39,7 @@ def test_a_chart_is_one_to_one_and_knows_its_volume(options, with_scores):
 
 def test_scores_take_the_skew_out():
     chart, positions = chart_and_positions(2000)
-    skewed = chart.skewed[0]
+    skewed = chart.blocks[0, 0]
     positions[:, skewed] = np.random.default_rng(1).gamma(2, 0.3, len(positions)) - 2
     scores = NormalScores.through(chart, positions).points(positions)[:, skewed]
     assert stats.kstest(scores, "norm").statistic < 0.04 < stats.kstest(stats.zscore(positions[:, skewed]), "norm")[0]

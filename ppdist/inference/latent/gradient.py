@@ -36,7 +36,7 @@ def _of_laplace(problem: Problem, mode: Array, covariance: Array) -> Derivatives
     means = problem.means(mode)
     at_mode = problem.likelihood(means)
     weights = at_mode.curvature
-    at_plots = columns.site_covariances(covariance, weights)
+    at_plots = columns.site_covariances(covariance, weights, len(problem.projection.bases))
 
     def slopes(expansion: Expansion) -> Array:
         return np.array([expansion.slope, _by_variance(expansion)])
@@ -64,7 +64,7 @@ def _of_propagation(problem: Problem, centre: Array, covariance: Array, sites: P
     def tilted(changed: Problem) -> Expansion:
         return changed.likelihood(sites.cavity_means, sites.cavity_variances)
 
-    at_plots = problem.projection.columns.site_covariances(covariance, sites.weights)
+    at_plots = problem.projection.columns.site_covariances(covariance, sites.weights, len(problem.projection.bases))
     by_residual = _diagonal(_by_variance(tilted(problem)))
     by_root, by_kernels = problem.projection.pull_back([(sites.slope, centre)], sites.weights, at_plots, by_residual)
     return Derivatives(by_root, by_kernels, _by_own_parameters(problem, lambda changed: tilted(changed).value))

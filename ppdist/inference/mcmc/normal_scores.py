@@ -1,6 +1,5 @@
-"""A chart that is learnt from pilot draws, in which each skewed number of another chart is about standard normal."""
+"""A chart that is learnt from pilot draws, in which each number of another chart's blocks is standard normal."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,16 +18,16 @@ _BISECTIONS = 55  # which reach the rounding of a score
 
 @dataclass(frozen=True)
 class NormalScores(CurvedChart):
-    """Each skewed number is a rising function of its score, which is linear between a few smooth bends."""
+    """Each of those numbers is a rising function of its score, which is linear between a few smooth bends."""
 
     inner: Chart
-    offsets: Array  # (skewed,)
-    slopes: Array  # (bends + 1, skewed)
+    offsets: Array  # (numbers,)
+    slopes: Array  # (bends + 1, numbers)
 
     @classmethod
     def through(cls, inner: Chart, positions: Array) -> "NormalScores":
         """Follow the quantiles of these (n, d) draws, which must differ."""
-        values = inner.points(positions)[:, inner.skewed]
+        values = inner.points(positions)[:, inner.blocks.ravel()]
         quantiles = np.quantile(values, ndtr(_SCORES), axis=0)
         slopes = np.diff(quantiles, axis=0) / np.diff(_SCORES)[:, None]
         slopes += (values.std(axis=0) - slopes) * _NORMAL_DRAWS / (_NORMAL_DRAWS + len(values))
@@ -36,13 +35,13 @@ class NormalScores(CurvedChart):
         return replace(chart, offsets=(quantiles - chart._values(_SCORES[:, None])).mean(axis=0))
 
     @property
-    def skewed(self) -> Sequence[int]:
-        return self.inner.skewed
+    def blocks(self) -> Array:
+        return self.inner.blocks
 
     def positions(self, points: Array) -> tuple[Array, Array]:
-        scores = points[:, self.skewed]
+        scores = points[:, self.blocks.ravel()]
         inner_points = points.copy()
-        inner_points[:, self.skewed] = self._values(scores)
+        inner_points[:, self.blocks.ravel()] = self._values(scores)
         positions, log_volumes = self.inner.positions(inner_points)
         past_bends = expit((scores[:, None] - _BENDS) / _BEND_WIDTH)
         slopes = self.slopes[0] + (past_bends * np.diff(self.slopes, axis=0)).sum(axis=1)
@@ -50,12 +49,12 @@ class NormalScores(CurvedChart):
 
     def points(self, positions: Array) -> Array:
         points = self.inner.points(positions)
-        values = points[:, self.skewed]
+        values = points[:, self.blocks.ravel()]
         scores = np.zeros(values.shape)
         reach = np.abs(values - self._values(scores)) / self.slopes.min(axis=0)
         for halvings in range(1, _BISECTIONS):
             scores += np.sign(values - self._values(scores)) * reach / 2**halvings
-        points[:, self.skewed] = scores
+        points[:, self.blocks.ravel()] = scores
         return points
 
     def _values(self, scores: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ppdist.core.jit import Array
 from ppdist.inference.mcmc import hamiltonian
+from ppdist.inference.mcmc.plateau_jumps import PlateauJumps
 from ppdist.inference.mcmc.sampler import PositionSampler, StepInfo
 from ppdist.inference.targets.chart import Chart, Linearised
 from ppdist.inference.targets.target import Evaluation
@@ -39,8 +40,10 @@ class SplitHamiltonian(PositionSampler):
     def step(
         self, state: Evaluation, rng: np.random.Generator, warm_up: int | None = None
     ) -> tuple[Evaluation, StepInfo]:
-        end, _, evaluations = self.move(state, state.position, rng)
-        return end.evaluation, StepInfo(end.evaluation is not state, evaluations)
+        end, _, of_path = self.move(state, state.position, rng)
+        jumps = PlateauJumps(self.target, self.chart, self.mean, self.root)
+        last, of_jumps = jumps.sweep(end.evaluation, self.mean + self.root @ end.normals, rng)
+        return last, StepInfo(last is not state, of_path + of_jumps)
 
     def move(self, state: Evaluation, position: Array, rng: np.random.Generator) -> hamiltonian.Move[_Whitened]:
         """Follow one path from `position`, which is that of the state up to rounding."""

@@ -3,7 +3,6 @@
 A position's own coordinates are part of the stored format. A chart is not: only the moves of a sampler see it.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,9 +31,9 @@ class Chart:
     """A one-to-one map from *points* to positions of the same length. This one leaves them as they are."""
 
     @property
-    def skewed(self) -> Sequence[int]:
-        """The numbers of a point whose own distributions may be far from normal."""
-        return ()
+    def blocks(self) -> Array:
+        """The (blocks, 2) places in a point of the pairs that may be far from normal: each a range and a share."""
+        return np.empty((0, 2), int)
 
     def points(self, positions: Array) -> Array:
         """The points of (n, d) positions."""

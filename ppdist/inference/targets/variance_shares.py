@@ -73,8 +73,8 @@ class VarianceShares(CurvedChart):
     nugget: Places
 
     @property
-    def skewed(self) -> Sequence[int]:
-        return [*self.ranges, *self.nugget.variances]
+    def blocks(self) -> Array:
+        return np.column_stack([self.ranges, self.nugget.variances])
 
     def points(self, positions: Array) -> Array:
         log_missed, offsets = self._of_ranges(positions)

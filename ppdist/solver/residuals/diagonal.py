@@ -45,7 +45,9 @@ class DiagonalResidual(Residual):
 
         def derivatives() -> Derivatives:
             mean = np.concatenate(conditional.sample(None))
-            at_plots = columns.site_covariances(blas.invert_from_factor(conditional.root), weights)
+            at_plots = columns.site_covariances(
+                blas.invert_from_factor(conditional.root), weights, len(projection.bases)
+            )
             slope = apply(weights, plots.residuals - columns.means(mean))
             by_noise = (slope[:, None] * slope + product(product(weights, at_plots.predictors), weights) - weights) / 2
             by_root, by_kernels = projection.pull_back([(slope, mean)], weights, at_plots, by_noise)

@@ -32,7 +32,7 @@ from ppdist.progress import meter
 _METRIC_WINDOWS = (12, 20, 40)  # the moves of each pilot before each update of the metric
 _LAST_WINDOW = 15  # moves that tune only the step size
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
-_FEWEST_FOR_SCORES = 50  # distinct draws, from which the quantiles of skewed numbers are taken
+_FEWEST_FOR_SCORES = 50  # distinct draws, from which the quantiles of a chart's blocks are taken
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
 
@@ -170,7 +170,7 @@ def _without_stragglers(windows: Sequence[WarmUpWindow]) -> list[WarmUpWindow]:
 def _with_metric(sampler: SplitHamiltonian, chart: Chart, windows: Sequence[WarmUpWindow]) -> SplitHamiltonian:
     """Fit the sampler's scores, normal part and width to these windows, in the old metric's whitened coordinates."""
     positions = np.vstack([window.positions for window in windows])
-    if chart.skewed and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
+    if len(chart.blocks) and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
         sampler = sampler.in_chart(NormalScores.through(chart, positions))
     points = sampler.chart.points(positions)
     by_positions = np.vstack([window.gradients for window in windows])
