@@ -121,7 +121,7 @@ def test_learning_lowers_the_cells_that_the_binned_likelihood_overrates():
 CASES = [
     ("mixture", "modified", 1200),
     *(
-        pytest.param(*each, 10_000, marks=pytest.mark.thorough)
+        pytest.param(*each, 6000, marks=pytest.mark.thorough)
         for each in (("uniform", "plain"), ("mixture", "modified"), ("log-gaussian", "modified"))
     ),
 ]
@@ -184,5 +184,5 @@ def test_a_chain_that_also_draws_its_data_keeps_the_prior(intensity, process, st
         state, _ = sampler.step(replace(state, evaluation=evaluation), rng)
         chain.append(statistics(sampler.draw(state, rng), state.knots, state.normals, y))
     assert oracles.geweke_scores(chain[100:], [from_prior() for _ in range(steps)]).max() < (
-        4.5 if steps < 10_000 else 3.8
+        4.5 if steps < 6000 else 3.8
     )

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 from ppdist.inference.mcmc.normal_scores import NormalScores
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
 from ppdist.inference.registry import target_of
+from ppdist.inference.targets.chart import Chart
 from ppdist.inference.targets.variance_shares import MatrixShares, VarianceShares
+from tests import oracles
 from tests.inference.doubles import Function
 from tests.making import make_outcomes, prepared
 
@@ -62,3 +65,30 @@ def test_a_chain_through_a_chart_keeps_a_known_density(nugget):
     # About half of the draws are effective, so a mean has a standard error of 0.065, and the whole variance of 0.025.
     assert np.abs(np.mean(draws, axis=0)).max() < 0.25
     assert np.var(draws) == pytest.approx(1, abs=0.1)
+
+
+class OneBlock(Chart):
+    blocks = np.array([[0, 1]])
+
+
+def test_jumps_give_a_plateau_behind_a_valley_its_share_of_the_draws():
+    means = np.array([[0, 0, 0], [-16, -2, 0]])
+    sds = np.array([[1, 1, 1], [2, 1.5, 1]])
+
+    def components(position):
+        return np.log([0.9, 0.1]) - (np.log(sds) + np.square((position - means) / sds) / 2).sum(axis=1)
+
+    density = Function(
+        lambda at: logsumexp(components(at)), lambda at: softmax(components(at)) @ ((means - at) / sds**2)
+    )
+    # The chart is steeper on the plateau's side, so that a wrong volume would show.
+    chart = NormalScores(OneBlock(), np.array([2.0, 2.0]), np.array([[2.5] * 2] + [[1.0] * 2] * 5))
+    sampler = SplitHamiltonian(density, np.zeros(3), np.eye(3), step_size=0.8, width=1.0, chart=chart)
+    rng = np.random.default_rng(0)
+    state = sampler.init(np.zeros(3))
+    is_on_plateau = []
+    for _ in range(1500):
+        state = sampler.step(state, rng)[0]
+        is_on_plateau.append([state.position[0] < -6])
+    assert np.abs(np.diff(np.ravel(is_on_plateau))).sum() > 60
+    assert oracles.geweke_scores(np.array(is_on_plateau, float), [[0.1]]) < 4

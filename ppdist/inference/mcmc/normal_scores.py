@@ -48,7 +48,7 @@ class NormalScores(CurvedChart):
         return positions, log_volumes + np.log(slopes).sum(axis=1)
 
     def points(self, positions: Array) -> Array:
-        points = self.inner.points(positions)
+        points = self.inner.points(positions).copy()
         values = points[:, self.blocks.ravel()]
         scores = np.zeros(values.shape)
         reach = np.abs(values - self._values(scores)) / self.slopes.min(axis=0)

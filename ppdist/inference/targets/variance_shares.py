@@ -1,9 +1,9 @@
 """A chart for several Gaussian outcomes, by the total of their noise and the nugget's share in it.
 
-At a typical plot, the knots or neighbours miss a share m of each process. That adds the covariance L L', with L = A diag(√m), to the
-nugget's R R'. Data fix the sum sharply and its split only loosely. They also fix L far better than A, whose column for
-a process grows with that process's range. A position has the variances and correlations of A A' instead, in which
-both ridges are bent.
+At a typical plot, the knots or neighbours miss a share m of each process. That adds the covariance L L', with
+L = A diag(√m), to the nugget's R R'. Data fix the sum sharply and its split only loosely. They also fix L far better
+than A, whose column for a process grows with that process's range. A position has the variances and correlations of
+A A' instead, in which both ridges are bent.
 
 A point has the layout of a position. A triangular matrix has the logs of its squared diagonal in the place of the
 variances, and its other entries in the place of the correlations.
@@ -115,7 +115,7 @@ class VarianceShares(CurvedChart):
         """The (2, n, q) log of each m, and what a position adds to the log variance of each layer."""
         at_range = functools.cache(self._at_range)  # differences leave most ranges as they are
         rows = [list(map(at_range, row, self.range_bounds)) for row in points[:, self.ranges].tolist()]
-        return np.moveaxis(rows, 2, 0)
+        return np.moveaxis(np.array(rows), 2, 0)
 
     def _at_range(self, free: float, bounds: tuple[float, float]) -> tuple[float, float]:
         offset = 0.0
