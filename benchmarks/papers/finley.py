@@ -98,7 +98,7 @@ def more_knots():
 
 
 def nearest():
-    """A control for Table 3, by a process that knows the residual to be correlated. Few neighbours keep it affordable."""
+    """A control for Table 3, by a process that knows the residual to be correlated. Few neighbours save time."""
     fit_six("nearest", 3, most_misses=7, chains=2, draws=200, neighbours=6)
 
 
