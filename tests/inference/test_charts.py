@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from ppdist.inference.mcmc.conditional_scores import ConditionalScores
 from ppdist.inference.mcmc.normal_scores import NormalScores
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
 from ppdist.inference.registry import target_of
@@ -33,7 +34,8 @@ def test_a_chart_is_one_to_one_and_knows_its_volume(options, with_scores):
     chart, positions = chart_and_positions(80, **options)
     assert type(chart) is (MatrixShares if options == {"nugget": "full", "independent": False} else VarianceShares)
     if with_scores:
-        chart = NormalScores.through(chart, positions)
+        scores = NormalScores.through(chart, positions)
+        chart = ConditionalScores.through(scores, *scores.carried(positions, positions.mean(axis=0) - positions))
     points = chart.points(positions)
     np.testing.assert_allclose(chart.positions(points)[0], positions, atol=1e-9)
     gaps = [np.linalg.slogdet(local.jacobian)[1] - local.log_volume for local in map(chart.around, points[:10])]
@@ -92,3 +94,11 @@ def test_jumps_give_a_plateau_behind_a_valley_its_share_of_the_draws():
         is_on_plateau.append([state.position[0] < -6])
     assert np.abs(np.diff(np.ravel(is_on_plateau))).sum() > 60
     assert oracles.geweke_scores(np.array(is_on_plateau, float), [[0.1]]) < 4
+
+
+def test_conditional_scores_straighten_a_bent_ridge_whose_width_changes():
+    shares, normals, other = np.random.default_rng(0).standard_normal((3, 400))
+    sds = 0.3 * np.exp(np.tanh(shares) / 2)
+    points = np.column_stack([np.logaddexp(0, 2 * shares) / 2 + sds * normals, shares, other])
+    chart = ConditionalScores.through(OneBlock(), points, np.column_stack([-normals / sds, 0 * shares, -other]))
+    assert np.std(chart.points(points)[:, 0] - normals) < 0.15

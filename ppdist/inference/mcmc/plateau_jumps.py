@@ -21,8 +21,8 @@ from ppdist.inference.targets.target import NUMERICAL_ERRORS, Density, Evaluatio
 _TRIES = 6  # for each block in a step
 _OUTWARD_SHARE = 0.015  # of the tries from the bulk, that are made
 _EDGE = -3.5  # of the bulk, in the range
-_PLATEAU = np.array([-7.5, -0.8])  # where a jump to it aims
-_PLATEAU_SDS = np.array([2.8, 1.1])
+_PLATEAU = np.array([-9.0, -0.8])  # where a jump to it aims
+_PLATEAU_SDS = np.array([3.5, 1.1])
 _FREEDOM = 8.0
 
 

@@ -46,6 +46,11 @@ class Chart:
     def around(self, point: Array) -> Linearised:
         return Linearised(point, np.eye(len(point)), 0.0, np.zeros(len(point)))
 
+    def carried(self, positions: Array, gradients: Array) -> tuple[Array, Array]:
+        """The points of (n, d) positions, and the gradients of the points' log density from those of the positions'."""
+        points = self.points(positions)
+        return points, np.array([*map(Linearised.gradient, map(self.around, points), gradients)])
+
 
 class CurvedChart(Chart):
     """A chart that is differentiated by differences, all of which it computes at once."""

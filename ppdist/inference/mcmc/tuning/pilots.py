@@ -17,6 +17,7 @@ from ppdist.core.jit import Array
 from ppdist.core.linalg.symmetric import eigen
 from ppdist.inference.laplace.design import Design, typical_evaluations
 from ppdist.inference.mcmc import hamiltonian
+from ppdist.inference.mcmc.conditional_scores import ConditionalScores
 from ppdist.inference.mcmc.normal_scores import NormalScores
 from ppdist.inference.mcmc.sampler import PositionSampler
 from ppdist.inference.mcmc.split_hamiltonian import SplitHamiltonian
@@ -24,12 +25,13 @@ from ppdist.inference.mcmc.tuning.tuner import PILOTS, ChainCost, DesignTuner, T
 from ppdist.inference.modes import Mode
 from ppdist.inference.stages import Codec, Stages
 from ppdist.inference.streams import Purpose, generator
-from ppdist.inference.targets.chart import Chart, Linearised
+from ppdist.inference.targets.chart import Chart
 from ppdist.inference.targets.target import Density, finite_gradient
 from ppdist.progress import meter
 
 # These are round numbers, which trade time in warm-up against the quality of the metric.
 _METRIC_WINDOWS = (12, 20, 40)  # the moves of each pilot before each update of the metric
+_WINDOWS_FOR_SCORES = (12, 20, 70)  # the same, where a chart's scores are learnt too
 _LAST_WINDOW = 15  # moves that tune only the step size
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
 _FEWEST_FOR_SCORES = 50  # distinct draws, from which the quantiles of a chart's blocks are taken
@@ -79,14 +81,18 @@ class PilotTuner(DesignTuner):
 
     def tune_from(self, design: Design, stages: Stages, seed: int) -> Tuned[PositionSampler]:
         (normal,) = design.approximation.modes
-        sampler, windows = run_pilots(stages, design, normal, design.optima, seed, design.marginal.chart)
+        sampler, windows = run_pilots(stages, design, normal, design.optima, seed, design.marginal.chart, self._windows)
         ends = [window.positions[-1] for window in windows[-PILOTS:]]
         evaluations = design.evaluations + sum(window.evaluations for window in windows)
         return Tuned(sampler.on(self.target), lambda chain: ends[chain % PILOTS], evaluations)
 
     def cost(self) -> ChainCost:
-        tuning = typical_evaluations(self.target.marginal) + _PATH_EVALUATIONS * PILOTS * sum(_METRIC_WINDOWS)
+        tuning = typical_evaluations(self.target.marginal) + _PATH_EVALUATIONS * PILOTS * sum(self._windows)
         return ChainCost(tuning, SplitHamiltonian.burn_in, _PATH_EVALUATIONS)
+
+    @property
+    def _windows(self) -> Sequence[int]:
+        return _WINDOWS_FOR_SCORES if len(self.target.marginal.chart.blocks) else _METRIC_WINDOWS
 
 
 def run_pilots(
@@ -170,11 +176,11 @@ def _without_stragglers(windows: Sequence[WarmUpWindow]) -> list[WarmUpWindow]:
 def _with_metric(sampler: SplitHamiltonian, chart: Chart, windows: Sequence[WarmUpWindow]) -> SplitHamiltonian:
     """Fit the sampler's scores, normal part and width to these windows, in the old metric's whitened coordinates."""
     positions = np.vstack([window.positions for window in windows])
-    if len(chart.blocks) and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
-        sampler = sampler.in_chart(NormalScores.through(chart, positions))
-    points = sampler.chart.points(positions)
     by_positions = np.vstack([window.gradients for window in windows])
-    gradients = np.array([*map(Linearised.gradient, map(sampler.chart.around, points), by_positions)])
+    if len(chart.blocks) and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
+        scores = NormalScores.through(chart, positions)
+        sampler = sampler.in_chart(ConditionalScores.through(scores, *scores.carried(positions, by_positions)))
+    points, gradients = sampler.chart.carried(positions, by_positions)
     offsets = np.linalg.solve(sampler.root, (points - points.mean(axis=0)).T)
     slopes = ((gradients - gradients.mean(axis=0)) @ sampler.root).T
     prior = _PRIOR_DRAWS * np.eye(len(offsets))
