@@ -87,8 +87,8 @@ class AdaptiveKnots(Variation):
         if self.freeze:
             return []
         return [
-            "Many layouts of the knots fit about as well, and a chain seldom leaves its own, so more draws may not "
-            "help. Predictions average over the chains: check them with 'ppdist validate'."
+            "Some groups of knots help only together, and a chain seldom finds or leaves one, so it may take many more "
+            "draws. Predictions average over the chains: check them with 'ppdist validate'."
         ]
 
     @property
