@@ -131,9 +131,16 @@ def invert_lower(lower: Array) -> Array:
 def invert_from_factor(lower: Array) -> Array:
     """Return the whole symmetric matrix (L L')⁻¹, for the lower Cholesky factor L."""
     triangle = _lapack_in_place("potri", _lower_triangle(lower))
-    inverse = triangle + triangle.T
-    np.fill_diagonal(inverse, triangle.diagonal())
-    return inverse
+    _mirror(triangle)
+    return triangle
+
+
+@jit
+def _mirror(matrix: Array) -> None:
+    """Copy the lower triangle into the upper one."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
 
 
 def multiply_lower(lower: Array, block: Array) -> Array:

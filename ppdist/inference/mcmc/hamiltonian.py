@@ -19,7 +19,7 @@ _QUARTER_TURN = math.pi / 2  # after which a normal has forgotten its start
 FIRST_STEP_SIZE = 0.5
 _MOST_STEPS = 60
 _TARGET_ACCEPTANCE = 0.8
-_SHORT_STEP_SHARE = 0.1  # of the moves, which take shorter steps for a steep wall or the neck of a funnel
+SHORT_STEP_SHARE = 0.1  # of the moves, which take shorter steps for a steep wall or the neck of a funnel
 _DIVERGENCE = 200.0  # a path whose energy spans more is given up, as its reverse would be
 
 
@@ -54,13 +54,14 @@ def move(
     width: float = 1.0,
     most_steps: int = _MOST_STEPS,
     unsplit: int = 0,
+    short_share: float = SHORT_STEP_SHARE,
 ) -> Move[_Point]:
     """Follow one path, and accept or refuse its end.
 
     `width` is the posterior's largest variance in u. Paths grow with it, and vary more in length. The first `unsplit`
     numbers of u are nothing like standard normals. They take plain leapfrog steps, with the whole gradient as force.
     """
-    step_size, steps = _random_path(step_size, width, most_steps, rng)
+    step_size, steps = _random_path(step_size, width, most_steps, short_share, rng)
     momentum = rng.standard_normal(len(start.normals))
     cos = np.full(len(momentum), math.cos(step_size))
     sin = np.full(len(momentum), math.sin(step_size))
@@ -90,12 +91,14 @@ def move(
     return Move(end if rng.random() < acceptance else start, acceptance, evaluations)
 
 
-def _random_path(step_size: float, width: float, most_steps: int, rng: np.random.Generator) -> tuple[float, int]:
+def _random_path(
+    step_size: float, width: float, most_steps: int, short_share: float, rng: np.random.Generator
+) -> tuple[float, int]:
     """Choose the size and the number of a path's steps. They vary, so that no periodic orbit can trap a chain."""
     length = _QUARTER_TURN * rng.uniform(0.8, 1.2) * width ** rng.uniform(0.4, 1.0)
     steps = min(math.ceil(length / step_size - 0.2), most_steps) or 1
     step_size = min(length / steps, 1.2 * step_size)
-    if rng.random() < _SHORT_STEP_SHARE:
+    if rng.random() < short_share:
         return 0.3 * step_size, max(steps, 3)
     return step_size, steps
 

@@ -1,5 +1,6 @@
 """A chart that is learnt from pilot draws, in which each number of another chart's blocks is standard normal."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,8 @@ _SCORES = np.linspace(-2, 2, 7)  # at which the quantiles are matched
 _BENDS = _SCORES[1:-1, None]
 _BEND_WIDTH = 0.25
 _NORMAL_DRAWS = 30  # what a normal of the same SD counts as, beside the pilots' draws
-_BISECTIONS = 55  # which reach the rounding of a score
+_BISECTIONS = 12  # after which Newton's steps converge
+_NEWTON_STEPS = 4  # which reach the rounding of a score
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,7 @@ class NormalScores(CurvedChart):
         inner_points = points.copy()
         inner_points[:, self.blocks.ravel()] = self._values(scores)
         positions, log_volumes = self.inner.positions(inner_points)
-        past_bends = expit((scores[:, None] - _BENDS) / _BEND_WIDTH)
-        slopes = self.slopes[0] + (past_bends * np.diff(self.slopes, axis=0)).sum(axis=1)
-        return positions, log_volumes + np.log(slopes).sum(axis=1)
+        return positions, log_volumes + np.log(self._slopes(scores)).sum(axis=1)
 
     def points(self, positions: Array) -> Array:
         points = self.inner.points(positions).copy()
@@ -54,9 +54,21 @@ class NormalScores(CurvedChart):
         reach = np.abs(values - self._values(scores)) / self.slopes.min(axis=0)
         for halvings in range(1, _BISECTIONS):
             scores += np.sign(values - self._values(scores)) * reach / 2**halvings
+        for _ in range(_NEWTON_STEPS):
+            scores += (values - self._values(scores)) / self._slopes(scores)
         points[:, self.blocks.ravel()] = scores
         return points
 
     def _values(self, scores: Array) -> Array:
         ramps = _BEND_WIDTH * np.logaddexp(0, (scores[:, None] - _BENDS) / _BEND_WIDTH)
-        return np.asarray(self.offsets + self.slopes[0] * scores + (ramps * np.diff(self.slopes, axis=0)).sum(axis=1))
+        return np.asarray(self.offsets + self.slopes[0] * scores + (ramps * self._changes).sum(axis=1))
+
+    def _slopes(self, scores: Array) -> Array:
+        return np.asarray(
+            self.slopes[0] + (expit((scores[:, None] - _BENDS) / _BEND_WIDTH) * self._changes).sum(axis=1)
+        )
+
+    @functools.cached_property
+    def _changes(self) -> Array:
+        """Of the slope at each bend."""
+        return np.diff(self.slopes, axis=0)

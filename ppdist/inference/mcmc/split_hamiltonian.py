@@ -34,6 +34,7 @@ class SplitHamiltonian(PositionSampler):
     step_size: float = hamiltonian.FIRST_STEP_SIZE
     width: float = 1.5  # the posterior's largest variance, relative to that of the normal part
     chart: Chart = field(default_factory=Chart)
+    short_share: float = hamiltonian.SHORT_STEP_SHARE
 
     needs_gradient = True
 
@@ -49,7 +50,7 @@ class SplitHamiltonian(PositionSampler):
         """Follow one path from `position`, which is that of the state up to rounding."""
         (point,) = self.chart.points(position[None])
         start = self._whitened(state, np.linalg.solve(self.root, point - self.mean), self.chart.around(point))
-        return hamiltonian.move(self._evaluate, start, self.step_size, rng, self.width)
+        return hamiltonian.move(self._evaluate, start, self.step_size, rng, self.width, short_share=self.short_share)
 
     def position_of(self, normals: Array) -> Array:
         return self.chart.around(self.mean + self.root @ normals).position

@@ -12,7 +12,6 @@ variances, and its other entries in the place of the correlations.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,14 @@ from ppdist.inference.targets.chart import CurvedChart
 from ppdist.inference.targets.straightening import Straightening, free_variances, unsqueezed
 
 
-class Places(NamedTuple):
+@dataclass(frozen=True)
+class Places:
     """Where a covariance matrix is in a position."""
 
     variances: Array
     correlations: Array  # it is empty if the matrix is diagonal
 
-    @property
+    @functools.cached_property
     def below(self) -> tuple[Array, Array]:
         """The rows and the columns of the correlations."""
         return np.tril_indices(len(self.variances) if len(self.correlations) else 0, -1)
@@ -72,7 +72,7 @@ class VarianceShares(CurvedChart):
     layers: Places
     nugget: Places
 
-    @property
+    @functools.cached_property
     def blocks(self) -> Array:
         return np.column_stack([self.ranges, self.nugget.variances])
 

@@ -35,6 +35,7 @@ _WINDOWS_FOR_SCORES = (12, 20, 70)  # the same, where a chart's scores are learn
 _LAST_WINDOW = 15  # moves that tune only the step size
 _PRIOR_DRAWS = 3  # what the old metric counts as, in case the pilots have hardly moved
 _FEWEST_FOR_SCORES = 50  # distinct draws, from which the quantiles of a chart's blocks are taken
+_SHORT_SHARE_WITH_SCORES = 0.03  # fewer paths need short steps once the scores have widened the funnels
 _LAG = 10.0  # a pilot is left behind if its log density is this far below the best, beyond three of its SDs
 _PATH_EVALUATIONS = 6  # typical of a move: from 1 for a normal posterior to about 20 for a bent one
 
@@ -180,6 +181,7 @@ def _with_metric(sampler: SplitHamiltonian, chart: Chart, windows: Sequence[Warm
     if len(chart.blocks) and len(np.unique(positions, axis=0)) >= _FEWEST_FOR_SCORES:
         scores = NormalScores.through(chart, positions)
         sampler = sampler.in_chart(ConditionalScores.through(scores, *scores.carried(positions, by_positions)))
+        sampler = replace(sampler, short_share=_SHORT_SHARE_WITH_SCORES)
     points, gradients = sampler.chart.carried(positions, by_positions)
     offsets = np.linalg.solve(sampler.root, (points - points.mean(axis=0)).T)
     slopes = ((gradients - gradients.mean(axis=0)) @ sampler.root).T
