@@ -24,6 +24,8 @@ _ITERATIONS = 6
 
 @dataclass(frozen=True)
 class ConditionalScores(CurvedChart):
+    """The score of a range is μ + σ times its number in a point, where μ and σ follow the score of the share."""
+
     inner: Chart  # whose blocks hold normal scores
     means: Array  # (blocks, features): the coefficients of μ
     log_sds: Array  # (blocks, features - 1): those of log σ
@@ -84,5 +86,6 @@ def _fitted(shares: Array, ranges: Array, gradients: Array) -> tuple[Array, Arra
         log_sd = log_sd + np.linalg.solve(4 * bounded.T @ bounded + _SD_PENALTY, rise)
         variances = np.exp(2 * bounded @ log_sd)
         weighted = features.T / variances
+        # The positions alone give μ too, so this is the average of the two estimates.
         mean = np.linalg.solve(weighted @ features + _MEAN_PENALTY, weighted @ (ranges + variances * gradients / 2))
     return mean, log_sd

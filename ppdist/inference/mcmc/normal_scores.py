@@ -20,7 +20,7 @@ _NEWTON_STEPS = 4  # which reach the rounding of a score
 
 @dataclass(frozen=True)
 class NormalScores(CurvedChart):
-    """Each of those numbers is a rising function of its score, which is linear between a few smooth bends."""
+    """Each number of a block is a rising function of its score, which is linear between a few smooth bends."""
 
     inner: Chart
     offsets: Array  # (numbers,)
@@ -64,9 +64,8 @@ class NormalScores(CurvedChart):
         return np.asarray(self.offsets + self.slopes[0] * scores + (ramps * self._changes).sum(axis=1))
 
     def _slopes(self, scores: Array) -> Array:
-        return np.asarray(
-            self.slopes[0] + (expit((scores[:, None] - _BENDS) / _BEND_WIDTH) * self._changes).sum(axis=1)
-        )
+        past_bends = expit((scores[:, None] - _BENDS) / _BEND_WIDTH)
+        return np.asarray(self.slopes[0] + (past_bends * self._changes).sum(axis=1))
 
     @functools.cached_property
     def _changes(self) -> Array:

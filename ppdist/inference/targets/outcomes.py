@@ -35,7 +35,10 @@ class OutcomesTarget(JointTarget):
         return JointCoordinates(self.model, self.plots.residual_variances, Straightening(knee, self._spacing()))
 
     def _spacing(self) -> float:
-        """Four times the mean distance from a plot to the nearest place that it is kriged from, in diameters."""
+        """Four times the mean distance from a plot to the nearest place that it is kriged from, in diameters.
+
+        Positions depend on it only for the modified process. For the others it serves the chart alone.
+        """
         model = self.model
         places = self.plots.sites[: len(model.extent.centre)]
         if model.process.has_white_residual:

@@ -105,7 +105,7 @@ class AdaptiveKnotSampler(Sampler[KnotState]):
             knots=knots,
             normals=np.array(memory["normals"]),
             evaluation=self.target_with(knots).evaluate(position),
-            attempts=memory.get("attempts", self._knot_count),  # a chain of format 1 has neither of these two
+            attempts=memory.get("attempts", self._knot_count),  # an older chain has neither of these two
             corrections=np.array(memory.get("corrections", no_corrections)),
             mode=decode_mode(memory["mode"]),
         )
@@ -142,9 +142,8 @@ class AdaptiveKnotSampler(Sampler[KnotState]):
         wide = Mixture.single(state.mode.position, 1.5 * state.mode.covariance, freedom=5.0)
         metropolis = IndependenceMetropolis(target, [wide], random_walk_share=0.5, tries=PARAMETER_TRIES)
         evaluation, info = metropolis.step(state.evaluation, rng)
-        return replace(state, evaluation=evaluation), StepInfo(
-            info.accepted, info.evaluations + relocated.proposals + 2
-        )
+        evaluations = info.evaluations + relocated.proposals + 2  # with those of the layout before and after relocating
+        return replace(state, evaluation=evaluation), StepInfo(info.accepted, evaluations)
 
     def draw(self, state: KnotState, rng: np.random.Generator) -> dict[str, Any]:
         return state.evaluation.draw(rng) | {"knot_draws": self.area.coordinates(state.knots).T}
