@@ -80,7 +80,6 @@ CASES = {
         local_covariance=True,
     ),
     "factors": _case(of.factors, _LINKED, [*_TWO, "d ~ c"], family="poisson", factors=2),
-    "nearest-factors": _case(of.factors, _LINKED, [*_TWO, "d ~ c"], family="poisson", factors=2, **_NEAREST),
     "tweedie": _case(of.linked, _TWEEDIE, family="tweedie"),
     "beta": _case(of.linked, _BETA, family="beta"),
     "student-t": _case(of.linked, _STUDENT, family="student_t"),
