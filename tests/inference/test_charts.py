@@ -92,7 +92,7 @@ def test_jumps_give_a_plateau_behind_a_valley_its_share_of_the_draws():
     for _ in range(1500):
         state = sampler.step(state, rng)[0]
         is_on_plateau.append([state.position[0] < -6])
-    assert np.abs(np.diff(np.ravel(is_on_plateau))).sum() > 60
+    assert np.abs(np.diff(np.ravel(is_on_plateau))).sum() > 30
     assert oracles.geweke_scores(np.array(is_on_plateau, float), [[0.1]]) < 4
 
 

@@ -76,7 +76,7 @@ def test_a_lengthened_chain_is_the_one_that_ran_in_one_go_and_no_checkpoint_hold
     )
     xr.testing.assert_allclose(lengthened.draws, ppdist.fit(model, with_a_peak(40, 0), draws=20, **options).draws)
     records = b"".join(path.read_bytes() for path in (tmp_path / "fit.zarr" / "progress").rglob("*") if path.is_file())
-    assert b"visited" in records and not any(f"{x:.6f}"[:-1].encode() in records for x in with_a_peak(40, 0)["x"])
+    assert b"corrections" in records and not any(f"{x:.6f}"[:-1].encode() in records for x in with_a_peak(40, 0)["x"])
 
 
 def test_frozen_knots_on_the_globe(tmp_path, monkeypatch):

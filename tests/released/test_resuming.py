@@ -124,8 +124,24 @@ def assert_agrees(posterior, expected):
         assert posterior.log_marginal_likelihood == pytest.approx(expected["log_marginal_likelihood"], abs=1)
 
 
+def on_its_knots(store, client):
+    """The quartiles of a fresh fit on a frozen fit's knots, which must be the likeliest of its pilots' layouts.
+
+    The last pilot's layout is random, and the posterior follows the layout. So the release's own result cannot serve.
+    """
+    _, knots = max(json.loads(path.read_text()) for path in Path(store, "progress", "knots").iterdir())
+    np.testing.assert_allclose(zarr.open_array(Path(store, "latent", "knots"))[:], knots)
+    formula, table, _, _ = resumable.MODELS["frozen"]
+    priors = json.loads(Path(store, "zarr.json").read_text())["attributes"]["model"]["priors"]
+    model = ppdist.Model(formula, knots=np.array(knots), priors=priors)
+    fresh = ppdist.fit(model, table, crs="EPSG:32633", chains=2, draws=LONG, seed=1, client=client)
+    draws = resumable.scalar_draws(fresh)
+    quartiles = {name: np.quantile(each, resumable.QUARTILES, axis=0) for name, each in draws.items()}
+    return {"quartiles": quartiles, "log_marginal_likelihood": None}
+
+
 @pytest.fixture
-def resume(undisturbed, watch_files):
+def resume(undisturbed, watch_files, client):
     """A function that repeats a fit's call, and checks all that is promised of the result."""
 
     def check(model, store, call):
@@ -149,7 +165,7 @@ def resume(undisturbed, watch_files):
         for path, index, before in draws:
             np.testing.assert_array_equal(zarr.open_array(path)[index], before, err_msg=str(path))
         assert posterior.draws.sizes["draw"] == LONG
-        assert_agrees(posterior, undisturbed[model])
+        assert_agrees(posterior, on_its_knots(store, client) if model == "frozen" else undisturbed[model])
 
     return check
 
