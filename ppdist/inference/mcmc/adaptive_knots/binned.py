@@ -16,7 +16,7 @@ import numpy as np
 from scipy import fft
 
 from ppdist.core.jit import Array
-from ppdist.model.kernels.spatial import JITTER, Kernel
+from ppdist.model.kernels.spatial import Kernel, correlation_matrix
 from ppdist.model.knots.study_area import StudyArea
 from ppdist.solver.plots import SingleOutcomePlots
 
@@ -64,6 +64,7 @@ class BinnedLikelihood:
     ) -> None:
         """`noise` is the variance at every plot, and the (axes, m) `knots` are in the embedding space."""
         self._correlations = functools.partial(_correlations, kernel, parameters)
+        self._correlation_matrix = functools.partial(correlation_matrix, kernel, parameters=parameters)
         self._plots = plots
         self._ratio = sigma2 / noise
         self._noise = noise
@@ -91,7 +92,7 @@ class BinnedLikelihood:
         """For each knot, those of its being in each cell. A row does not depend on where its own knot is."""
         basis = self._basis
         sums = self._plots.sums
-        among_knots = self._correlations(self._knots, self._knots) + JITTER * np.eye(len(basis))
+        among_knots = self._correlation_matrix(self._knots)
         explained = basis @ sums[:-2].T
         precision = (basis * sums[-1]) @ basis.T - explained @ explained.T + among_knots / self._ratio
         cross = self._with_knots + basis / self._ratio
